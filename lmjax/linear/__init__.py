@@ -1,0 +1,1 @@
+"""Solvers of the damped linear system (JᵀJ + diag(damping)) δ = -Jᵀr."""

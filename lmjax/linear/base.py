@@ -1,0 +1,54 @@
+"""What every linear solver takes and returns."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+PyTree = Any
+
+
+class Linearization(NamedTuple):
+    """The quadratic model of the cost at one point."""
+
+    cost: Array
+    gradient: Array  # Jᵀr
+    diagonal: Array  # diag(JᵀJ)
+    factors: PyTree  # the solver's own form of J
+
+
+class Factorization(NamedTuple):
+    """A damped system, solved once and ready for other right-hand sides."""
+
+    step: Array
+    solve: Callable[[Array], Array]
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A product at full precision; a GPU would otherwise use TF32."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def epsilon(like: Any) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def reciprocal(value: Array, usable: Array) -> Array:
+    """1/value where usable and 0 elsewhere, with finite derivatives everywhere."""
+    return jnp.where(usable, 1 / jnp.where(usable, value, 1), 0)
+
+
+def root(value: Array) -> Array:
+    """A square root whose derivative at zero is zero, not infinite."""
+    zero = value == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
+
+
+def diagonal_matrix(values: Array) -> Array:
+    return jnp.where(jnp.eye(len(values), dtype=bool), values[:, None], 0)
+
+
+def diagonal_of(matrix: Array) -> Array:
+    """The diagonal, by operations that stay elementwise across a batch."""
+    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=0)

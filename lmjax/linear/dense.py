@@ -1,0 +1,156 @@
+"""Direct solvers for a dense Jacobian.
+
+Each one condenses J and r to the form it needs once a point, and then solves for any
+damping. `free` marks the parameters that may move; the step is zero in the others.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from lmjax.linear import unrolled
+from lmjax.linear.base import (
+    Factorization,
+    Linearization,
+    diagonal_matrix,
+    diagonal_of,
+    epsilon,
+    matmul,
+    reciprocal,
+    root,
+)
+
+# J as separate columns, which keeps constant ones cheap, or as the matrix Jᵀ.
+Columns = Sequence[Array] | Array
+
+
+class DenseSolver(Protocol):
+    def condense(self, cost: Array, columns: Columns, residual: Array) -> Linearization: ...
+
+    def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization: ...
+
+    def multiply(self, model: Linearization, vector: Array) -> Array:
+        """JᵀJ vector."""
+
+
+class Cholesky:
+    """The normal equations: fastest, but the condition number is squared."""
+
+    def condense(self, cost: Array, columns: Columns, residual: Array) -> Linearization:
+        if not isinstance(columns, Sequence):
+            gram = matmul(columns, columns.T)
+            return Linearization(cost, matmul(columns, residual), jnp.diagonal(gram), gram)
+        size = range(len(columns))
+        sums = {(i, j): jnp.sum(columns[i] * columns[j]) for i in size for j in size if j <= i}
+        entries = jnp.stack([sums[max(i, j), min(i, j)] for i in size for j in size])
+        return Linearization(
+            cost,
+            jnp.stack([jnp.sum(column * residual) for column in columns]),
+            jnp.stack([sums[j, j] for j in size]),
+            entries.reshape(len(size), len(size)),
+        )
+
+    def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
+        matrix = jnp.where(free[:, None] & free[None, :], model.factors, 0)
+        matrix += diagonal_matrix(jnp.where(free, damping, 1))
+        right = jnp.where(free, -model.gradient, 0)
+        if len(free) <= unrolled.MAX_SIZE:
+            triangle = unrolled.eliminate(jnp.concatenate([matrix, right[:, None]], axis=1))
+            return Factorization(
+                triangle.solve_last_column(), lambda b: triangle.solve(jnp.where(free, b, 0))
+            )
+        lower = jnp.linalg.cholesky(matrix, symmetrize_input=False)
+
+        def solve(vector: Array) -> Array:
+            return cho_solve((lower, True), jnp.where(free, vector, 0))
+
+        return Factorization(solve(right), solve)
+
+    def multiply(self, model: Linearization, vector: Array) -> Array:
+        return jnp.sum(model.factors * vector[:, None], axis=0)
+
+
+@dataclass(frozen=True)
+class QR:
+    """Keeps [R Qᵀr], and factors R stacked on √damping for each step."""
+
+    unroll: bool = False  # slower to compile than LAPACK, and far faster across many fits
+
+    def condense(self, cost: Array, columns: Columns, residual: Array) -> Linearization:
+        size = len(columns)
+        if isinstance(columns, Sequence):
+            matrix = jnp.stack([*columns, residual], axis=1)
+        else:
+            matrix = jnp.concatenate([columns.T, residual[:, None]], axis=1)
+        diagonal = jnp.sum(matrix[:, :size] ** 2, axis=0)
+        upper = _unrolled_upper(matrix, diagonal) if self.unroll else _upper(matrix)
+        return Linearization(cost, jnp.sum(upper[:, :size] * upper[:, size:], 0), diagonal, upper)
+
+    def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
+        size = len(free)
+        top = jnp.where(jnp.append(free, True)[None, :], model.factors, 0)
+        bottom = diagonal_matrix(root(jnp.where(free, damping, 1)))
+        stacked = jnp.concatenate([top, jnp.pad(bottom, ((0, 0), (0, 1)))])
+        if self.unroll:
+            triangle = unrolled.orthogonalize(stacked, jnp.zeros_like(damping))
+            return Factorization(
+                -triangle.solve_last_column(), lambda b: triangle.solve(jnp.where(free, b, 0))
+            )
+        upper = _upper(stacked)
+        return Factorization(
+            jnp.where(free, -solve_triangular(upper[:, :size], upper[:, size]), 0),
+            lambda b: jnp.where(free, cho_solve((upper[:, :size], False), b), 0),
+        )
+
+    def multiply(self, model: Linearization, vector: Array) -> Array:
+        upper = model.factors[:, :-1]
+        return jnp.sum(upper * jnp.sum(upper * vector[None, :], axis=1)[:, None], axis=0)
+
+
+class SVD(QR):
+    """Filters each singular value σ of the scaled Jacobian by σ² / (σ² + λ)."""
+
+    def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
+        # Dividing by √damping leaves a system with λ = 1.
+        scale = reciprocal(root(damping), free)
+        left, values, right = jnp.linalg.svd(model.factors[:, :-1] * scale[None, :])
+
+        def finish(projected: Array) -> Array:
+            return scale * matmul(right.T, projected / (values**2 + 1))
+
+        return Factorization(
+            -finish(values * matmul(left.T, model.factors[:, -1])),
+            lambda b: finish(matmul(right, scale * b)),
+        )
+
+
+def _upper(matrix: Array) -> Array:
+    """The first rows of R in the QR factorisation of [J r], one for each parameter."""
+    rows, columns = matrix.shape
+    return jnp.linalg.qr(jnp.pad(matrix, ((0, max(0, columns - rows)), (0, 0))), mode="r")[:-1]
+
+
+def _unrolled_upper(matrix: Array, diagonal: Array) -> Array:
+    triangle = unrolled.orthogonalize(matrix, (4 * epsilon(matrix)) ** 2 * diagonal)
+    rows = [
+        jnp.concatenate([jnp.zeros(j, row.dtype), jnp.ones(1, row.dtype), row])
+        for j, row in enumerate(triangle.rows)
+    ]
+    kept = jnp.stack(triangle.inverse_pivots) != 0
+    return jnp.stack(rows) * root(jnp.where(kept, jnp.stack(triangle.pivots), 0))[:, None]
+
+
+def is_well_conditioned(model: Linearization, movable: Array) -> Array:
+    """Whether the normal equations keep at least half of the digits."""
+    gram = model.factors + diagonal_matrix(jnp.where(movable, 0, 1).astype(model.cost.dtype))
+    pivots = jnp.stack(unrolled.eliminate(gram).pivots)
+    return jnp.all(pivots > epsilon(gram) ** 0.5 * diagonal_of(gram))
+
+
+def dense_solver(name: str, unroll: bool) -> DenseSolver:
+    solvers: dict[str, DenseSolver] = {"cholesky": Cholesky(), "qr": QR(unroll), "svd": SVD(unroll)}
+    return solvers[name]

@@ -1,0 +1,53 @@
+"""Inverses of JᵀJ that survive a loss of rank."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lmjax.linear import unrolled
+from lmjax.linear.base import diagonal_of, matmul, reciprocal, root
+
+
+class Inverse(NamedTuple):
+    matrix: Array  # exact in the rows and columns of determined parameters
+    rank: Array
+    undetermined: Array  # the parameters that take part in a null vector
+
+
+def invert_gram(gram: Array) -> Inverse:
+    """Invert a small JᵀJ that is well conditioned but for rows of zeros."""
+    diagonal = diagonal_of(gram)
+    matrix, _, kept = _invert(unrolled.eliminate(gram, jnp.zeros_like(diagonal)))
+    return Inverse(matrix, jnp.sum(kept, dtype=jnp.int32), ~kept)
+
+
+def invert_root(upper: Array, tolerance: float) -> Inverse:
+    """Invert RᵀR. Columns within `tolerance` of the others' span count as dependent.
+
+    The columns are scaled to unit length first, so the rank does not depend on units.
+    """
+    norms = root(jnp.sum(upper**2, axis=0))
+    scale = reciprocal(norms, norms > 0)
+    upper = upper * scale[None, :]
+    if len(norms) <= unrolled.MAX_SIZE:
+        floors = jnp.full_like(norms, tolerance**2)
+        matrix, directions, kept = _invert(unrolled.orthogonalize(upper, floors))
+    else:
+        _, values, right = jnp.linalg.svd(upper, full_matrices=False)
+        directions, kept = right.T, values > tolerance
+        matrix = matmul(directions * reciprocal(values**2, kept)[None, :], right)
+    involved = ~kept[None, :] & (jnp.abs(directions) > tolerance**0.5)
+    return Inverse(
+        matrix * scale[:, None] * scale[None, :],
+        jnp.sum(kept, dtype=jnp.int32),
+        jnp.any(involved, axis=1),
+    )
+
+
+def _invert(triangle: unrolled.Triangle) -> tuple[Array, Array, Array]:
+    """A generalised inverse; U⁻¹, whose dropped columns are null vectors; the kept pivots."""
+    weights = jnp.stack(triangle.inverse_pivots)
+    directions = triangle.back_substitute(list(jnp.eye(len(weights), dtype=weights.dtype)))
+    outer = directions[:, None, :] * directions[None, :, :]
+    return jnp.sum(outer * weights[None, None, :], axis=2), directions, weights != 0

@@ -1,0 +1,1 @@
+"""The Levenberg-Marquardt iteration for one problem, on a flat vector of parameters."""

@@ -1,0 +1,94 @@
+"""Rules that accept or reject a step and update λ, given the gain ratio ρ.
+
+A step that could not be evaluated arrives as ρ = -∞.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Decision(NamedTuple):
+    accept: Array
+    factor: Array  # multiplies λ
+
+
+@runtime_checkable
+class Rule(Protocol):
+    def decide(self, gain: Array, rejections: Array) -> Decision:
+        """`rejections` counts the steps rejected in a row before this one."""
+
+
+@dataclass(frozen=True)
+class Nielsen:
+    """λ × max(1/3, 1 - (2ρ - 1)³) after a good step; × 2, 4, 8, … after rejections.
+
+    Nielsen, "Damping parameter in Marquardt's method" (1999).
+    """
+
+    def decide(self, gain: Array, rejections: Array) -> Decision:
+        accept = gain > 0
+        shrink = jnp.maximum(1 / 3, 1 - (2 * jnp.clip(gain, 0, 1) - 1) ** 3)
+        grow = (2 << jnp.minimum(rejections, 20)).astype(gain.dtype)
+        return Decision(accept, jnp.where(accept, shrink, grow))
+
+
+@dataclass(frozen=True)
+class Marquardt:
+    """λ ÷ factor after a step that lowers the cost, and × factor otherwise."""
+
+    factor: float = 10.0
+
+    def __post_init__(self) -> None:
+        if not self.factor > 1:
+            raise ValueError(f"Marquardt's factor must exceed 1, not {self.factor}.")
+
+    def decide(self, gain: Array, rejections: Array) -> Decision:
+        return Decision(gain > 0, jnp.where(gain > 0, 1 / self.factor, self.factor))
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """Accept when ρ > accept. λ ÷ shrink above `high`, × grow up to `low`, × jump at ρ ≤ 0.
+
+    `Thresholds(accept=0.1, low=0.1, grow=10)` accepts above 0.1 and takes × 10 below it.
+    """
+
+    accept: float = 0.25
+    low: float = 0.25
+    high: float = 0.75
+    shrink: float = 3.0
+    grow: float = 2.0
+    jump: float = 10.0
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.accept <= self.low <= self.high:
+            raise ValueError(
+                "Thresholds needs 0 <= accept <= low <= high, so that a rejection raises λ."
+            )
+        if not (self.shrink >= 1 and self.grow > 1 and self.jump > 1):
+            raise ValueError("Thresholds needs shrink >= 1, grow > 1 and jump > 1.")
+
+    def decide(self, gain: Array, rejections: Array) -> Decision:
+        factor = jnp.where(gain > self.high, 1 / self.shrink, 1.0)
+        factor = jnp.where(gain > self.low, factor, self.grow)
+        return Decision(gain > self.accept, jnp.where(gain > 0, factor, self.jump))
+
+
+@dataclass(frozen=True)
+class GaussNewton:
+    """No damping: take every finite step, even uphill, and stall at one that is not."""
+
+    def decide(self, gain: Array, rejections: Array) -> Decision:
+        accept = gain > -jnp.inf
+        return Decision(accept, jnp.where(accept, 0.0, jnp.inf))
+
+
+RULES: dict[str, Rule] = {
+    "nielsen": Nielsen(),
+    "marquardt": Marquardt(),
+    "thresholds": Thresholds(),
+    "none": GaussNewton(),
+}

@@ -1,0 +1,191 @@
+"""The one Levenberg-Marquardt loop.
+
+An iteration evaluates the pending proposal, judges it, updates λ and D, proposes the next
+step and tests for a stop. A start is a proposal that is always taken, so the model is
+compiled once, and a fit that has converged never evaluates its last, negligible step.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lmjax.core import stopping
+from lmjax.core.bounds import Box
+from lmjax.core.damping import GaussNewton
+from lmjax.core.options import Method
+from lmjax.core.proposal import propose
+from lmjax.core.scaling import SCALINGS
+from lmjax.core.state import History, Proposal, State, System, select
+from lmjax.core.status import Status, is_success
+from lmjax.linear.base import Linearization, epsilon
+
+
+@dataclass(frozen=True)
+class Loop:
+    system: System
+    method: Method
+    limits: stopping.Limits
+    box: Box | None = None
+
+    def begin(self, x: Array, history_length: int = 0) -> State:
+        """A state whose first `advance` evaluates x."""
+        x = x if self.box is None else self.box.clip(x)
+        shapes = jax.eval_shape(lambda: self.system.linearize(x))
+        model = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+        zeros, nan = model.gradient, jnp.full((), jnp.nan, x.dtype)
+        return State(
+            x=x,
+            model=model,
+            proposal=Proposal(x, zeros, nan),
+            damping=nan,
+            scale=zeros,
+            peak=zeros,
+            milestone=(zeros, nan),
+            rejections=jnp.int32(0),
+            swept=jnp.array(False),
+            fresh=jnp.array(True),
+            steps=jnp.int32(0),
+            status=jnp.int32(Status.UNFINISHED),
+            best=(x, nan) if isinstance(self.method.rule, GaussNewton) else None,
+            history=History(*[jnp.full(history_length, nan)] * 5) if history_length else None,
+        )
+
+    def advance(self, state: State) -> State:
+        """One iteration of an unfinished state."""
+        return self.plan(self.evaluate(state))
+
+    def step(self, state: State, damping: Array | None = None) -> State:
+        """One iteration, under the given λ if there is one; or none if the state has finished."""
+        planned = state
+        if damping is not None:
+            planned = self.plan(state._replace(damping=jnp.asarray(damping, state.x.dtype)))
+        return select(is_running(state), self.advance(planned), state)
+
+    def run(self, state: State) -> State:
+        return lax.while_loop(is_running, self.advance, state)
+
+    def evaluate(self, state: State) -> State:
+        """Try the proposal, move there or stay, and update λ and D."""
+        trial = self.system.linearize(state.proposal.x)
+        gain, blurred = self._gain_ratio(state, trial)
+        decision = self.method.rule.decide(gain, state.rejections)
+        accept = decision.accept | state.fresh
+
+        # Where the two costs differ by rounding alone, the recorded one does not rise.
+        cost = jnp.where(blurred, jnp.minimum(trial.cost, state.model.cost), trial.cost)
+        x, model = select(
+            accept, (state.proposal.x, trial._replace(cost=cost)), (state.x, state.model)
+        )
+        rescale = SCALINGS[self.method.scaling]
+        scale = jnp.where(accept, rescale(state.scale, model.diagonal), state.scale)
+        moved = state._replace(
+            x=x,
+            model=model,
+            damping=self._next_damping(state, decision.factor, model, scale),
+            scale=scale,
+            peak=jnp.maximum(state.peak, model.diagonal),
+            rejections=jnp.where(accept, 0, state.rejections + 1),
+            swept=state.swept & ~(accept & ~blurred),
+            fresh=jnp.array(False),
+            steps=jnp.where(state.fresh, state.steps, state.steps + 1),
+            best=state.best and select(state.best[1] < model.cost, state.best, (x, model.cost)),
+        )
+        return moved._replace(history=_record(state, moved, gain))
+
+    def plan(self, state: State) -> State:
+        """Propose the next step and set the status."""
+        x, model = state.x, state.model
+        unblocked = self.unblocked(state)
+        noise = stopping.cost_noise(self.system, x, model)
+        proposal = propose(
+            self.system,
+            self.box,
+            x,
+            model,
+            state.damping * state.scale,
+            unblocked & (model.diagonal > 0),
+            100 * noise if self.method.acceleration else None,
+        )
+        state = state._replace(proposal=proposal)
+        status, hidden = stopping.check(
+            self.system, self.limits, lax.stop_gradient(state), unblocked, noise
+        )
+        # Before a stall is declared, λ drops to its least and rises through every size once.
+        least = jnp.minimum(state.damping, self.system.least_damping(x))
+        return state._replace(
+            status=status,
+            milestone=select(
+                stopping.is_milestone(state),
+                (self.system.magnitude(x), model.cost),
+                state.milestone,
+            ),
+            swept=state.swept | hidden,
+            damping=jnp.where(hidden, least, state.damping),
+            rejections=jnp.where(hidden, 0, state.rejections),
+        )
+
+    def unblocked(self, state: State) -> Array:
+        if self.box is None:
+            return jnp.ones(state.scale.shape, bool)
+        return ~self.box.blocks(state.x, state.model.gradient)
+
+    def _gain_ratio(self, state: State, trial: Linearization) -> tuple[Array, Array]:
+        """Actual over predicted fall, and whether rounding blurs the actual fall.
+
+        Near a minimum the costs cancel long before the gradients do, so there the fall is
+        the trapezoid rule on the two gradients.
+        """
+        model, (_, step, predicted) = state.model, state.proposal
+        fall = model.cost - trial.cost
+        blur = jnp.minimum(stopping.cost_noise(self.system, state.x, model), 1e-3 * model.cost)
+        blurred = (jnp.abs(fall) <= blur) & (predicted <= blur)
+        fall = jnp.where(blurred, -0.5 * jnp.sum(step * (model.gradient + trial.gradient)), fall)
+        usable = (
+            jnp.isfinite(trial.cost)
+            & (stopping.has_finite_jacobian(trial) | (trial.cost <= self.limits.cost_target))
+            & (predicted > 0)
+            & jnp.any(state.proposal.x != state.x)
+        )
+        gain = jnp.where(usable, fall, 0) / jnp.where(usable, predicted, 1)
+        return jnp.where(usable, gain, -jnp.inf), blurred
+
+    def _next_damping(
+        self, state: State, factor: Array, model: Linearization, scale: Array
+    ) -> Array:
+        unit = jnp.max(model.diagonal / jnp.where(scale > 0, scale, 1))
+        floor = epsilon(scale) ** 2 * unit
+        first = self.method.initial_damping or self.method.tau * unit
+        first = floor if isinstance(self.method.rule, GaussNewton) else first
+        unset = jnp.isnan(state.damping)
+        updated = jnp.where(unset, 1, state.damping) * jnp.where(state.fresh, 1, factor)
+        return jnp.where(unset, first, jnp.maximum(updated, floor)).astype(scale.dtype)
+
+
+def is_running(state: State) -> Array:
+    return state.status == Status.UNFINISHED.value
+
+
+def best_point(state: State) -> State:
+    """A failed run that was allowed uphill goes back to its lowest point."""
+    if state.best is None:
+        return state
+    x, cost = select(is_success(state.status), (state.x, state.model.cost), state.best)
+    return state._replace(x=x, model=state.model._replace(cost=cost))
+
+
+def _record(before: State, after: State, gain: Array) -> History | None:
+    if before.history is None:
+        return None
+    entry = History(
+        cost=after.model.cost,
+        damping=jnp.where(before.fresh, after.damping, before.damping),
+        gain_ratio=jnp.where(before.fresh, jnp.nan, gain),
+        gradient_norm=jnp.linalg.norm(after.model.gradient),
+        step_norm=jnp.linalg.norm(before.proposal.step),
+    )
+    # A restart part-way is not a step, and keeps the entry that is there.
+    is_new = ~before.fresh | (after.steps == 0)
+    here = is_new & (jnp.arange(len(before.history.cost), dtype=jnp.int32) == after.steps)
+    return select(here, lax.stop_gradient(entry), before.history)

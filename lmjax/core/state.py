@@ -1,0 +1,78 @@
+"""What the loop carries, and what it needs from a problem."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lmjax.linear.base import Factorization, Linearization, PyTree, epsilon
+
+
+class System:
+    """The replaceable part of the loop: how a problem is linearised and solved."""
+
+    def linearize(self, x: Array) -> Linearization:
+        raise NotImplementedError
+
+    def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
+        """Solve (JᵀJ + diag(damping)) δ = -Jᵀr in the free parameters."""
+        raise NotImplementedError
+
+    def multiply(self, model: Linearization, vector: Array) -> Array:
+        """JᵀJ vector. Needed for bounds."""
+        raise NotImplementedError
+
+    def bend(self, x: Array, velocity: Array) -> Array:
+        """Jᵀ times the second derivative of r along velocity. Needed for acceleration."""
+        raise NotImplementedError
+
+    def retract(self, x: Array, step: Array) -> Array:
+        return x + step
+
+    def magnitude(self, x: Array) -> Array:
+        """The size of x along each coordinate of a step."""
+        return jnp.abs(x)
+
+    def least_damping(self, x: Array) -> float:
+        """A λ that stands in for zero and still lets a singular system be solved."""
+        return 16 * epsilon(x)
+
+
+class Proposal(NamedTuple):
+    """The step that the next iteration will try."""
+
+    x: Array
+    step: Array
+    predicted: Array  # the fall in cost; NaN for a step that is refused untried
+
+
+class History(NamedTuple):
+    """Entry k describes step k, and entry 0 the start. Entries past the end are NaN."""
+
+    cost: Array  # after the step was accepted or rejected
+    damping: Array  # the λ that the step used
+    gain_ratio: Array
+    gradient_norm: Array  # after the step
+    step_norm: Array  # of the trial step
+
+
+class State(NamedTuple):
+    x: Array
+    model: Linearization  # at x
+    proposal: Proposal
+    damping: Array  # λ; NaN until the first linearisation sets it
+    scale: Array  # D
+    peak: Array  # the largest diag(JᵀJ) seen
+    milestone: tuple[Array, Array]  # the size of x, and the cost, some steps ago
+    rejections: Array  # in a row
+    swept: Array  # whether λ was reset to its least since the last real progress
+    fresh: Array  # whether the proposal is a start, to be taken without judging it
+    steps: Array
+    status: Array
+    best: tuple[Array, Array] | None  # x and cost, kept only if steps may go uphill
+    history: History | None
+
+
+def select(flag: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)

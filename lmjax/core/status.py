@@ -1,0 +1,82 @@
+"""Why a solve ended, and what to do about it."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """The values of a result's `status` array.
+
+    >>> Status(5).name, Status.MAX_STEPS.success
+    ('MAX_STEPS', False)
+    """
+
+    UNFINISHED = 0
+    CONVERGED_GRADIENT = 1
+    CONVERGED_STEP = 2
+    CONVERGED_COST = 3
+    TARGET_REACHED = 4
+    MAX_STEPS = 5
+    NONFINITE_START = 6
+    NONFINITE_JACOBIAN = 7
+    FLAT_JACOBIAN = 8
+    STALLED = 9
+    RUNAWAY = 10
+    INVALID_INPUT = 11
+
+    @property
+    def success(self) -> bool:
+        return Status.CONVERGED_GRADIENT <= self <= Status.TARGET_REACHED
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.UNFINISHED: "The fit has not finished. Take more steps, or run it again.",
+    Status.CONVERGED_GRADIENT: "Converged: the projected gradient is negligible.",
+    Status.CONVERGED_STEP: "Converged: an undamped step would barely move the parameters.",
+    Status.CONVERGED_COST: "Converged: an undamped step would barely lower the cost.",
+    Status.TARGET_REACHED: "Converged: the cost is at or below its target.",
+    Status.MAX_STEPS: (
+        "The step limit was reached. Try a closer start, or a larger Stopping(max_steps=...)."
+    ),
+    Status.NONFINITE_START: (
+        "The cost at the start is NaN or out of floating-point range. Mask NaN in the data, "
+        "start inside the model's domain, and rescale very large or small data."
+    ),
+    Status.NONFINITE_JACOBIAN: (
+        "The residuals are finite but their derivatives are not, as with a norm or a square "
+        "root at zero. Move the start, or use Method(jacobian='finite')."
+    ),
+    Status.FLAT_JACOBIAN: (
+        "The residuals do not respond to a parameter here: this is a plateau, not a minimum. "
+        "Start where the model overlaps the data, or bound the parameter."
+    ),
+    Status.STALLED: (
+        "No step lowers the cost although the gradient is not small. Look for a kink, noise "
+        "or a domain edge in the model, or a wrong Jacobian; try bounds or float64."
+    ),
+    Status.RUNAWAY: (
+        "A parameter keeps growing while the cost has all but stopped falling, so there may be "
+        "no finite minimum. Bound or fix that parameter, or use a simpler model."
+    ),
+    Status.INVALID_INPUT: (
+        "This fit's input is impossible: crossed bounds, a sigma that is not positive, a "
+        "negative count, or no unmasked data. Correct or mask it."
+    ),
+}
+
+
+def is_success(status: Array) -> Array:
+    return (status >= Status.CONVERGED_GRADIENT.value) & (status <= Status.TARGET_REACHED.value)
+
+
+def first_that_holds(*tests: tuple[Array, Status], otherwise: Array | Status) -> Array:
+    status = jnp.asarray(otherwise, jnp.int32)
+    for holds, verdict in reversed(tests):
+        status = jnp.where(holds, verdict.value, status)
+    return status

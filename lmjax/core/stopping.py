@@ -1,0 +1,121 @@
+"""The stopping tests. Each is a comparison that NaN fails.
+
+Convergence is judged on an undamped step, so a large λ cannot imitate it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lmjax.core.options import Stopping
+from lmjax.core.state import State, System
+from lmjax.core.status import Status, first_that_holds
+from lmjax.linear.base import Linearization, epsilon
+
+# A runaway grows by a quarter over 32 steps that lower the cost by less than a millionth.
+_WINDOW, _GROWTH, _CRAWL = 32, 1.25, 1e-6
+
+
+class Limits(NamedTuple):
+    """`Stopping`, with its defaults filled in."""
+
+    max_steps: Array
+    gradient_tol: Array
+    step_tol: Array
+    cost_tol: Array
+    cost_target: Array
+
+
+def pack_limits(stopping: Stopping, dtype: Any) -> Any:
+    """The fields of `Limits` as one array, which is cheaper to pass than five."""
+    eps = float(jnp.finfo(dtype).eps)
+    values = [
+        stopping.max_steps,
+        eps if stopping.gradient_tol is None else stopping.gradient_tol,
+        2 * eps if stopping.step_tol is None else stopping.step_tol,
+        eps / 4 if stopping.cost_tol is None else stopping.cost_tol,
+        stopping.cost_target,
+    ]
+    traced = any(isinstance(value, Array) for value in values)
+    return (jnp if traced else np).asarray(values, dtype)
+
+
+def cost_noise(system: System, x: Array, model: Linearization) -> Array:
+    """How far rounding, in the sum and in the parameters, can move the cost."""
+    return epsilon(x) * (4 * model.cost + jnp.sqrt(2 * model.cost) * _reach(system, x, model))
+
+
+def is_settled(system: System, x: Array, model: Linearization) -> Array:
+    """For each parameter, whether its gradient is as small as a stuck solver can ask."""
+    eps = epsilon(x)
+    allowed = eps ** (1 / 3) * jnp.sqrt(2 * model.cost) + 1000 * eps * _reach(system, x, model)
+    return jnp.abs(model.gradient) <= allowed * jnp.sqrt(model.diagonal)
+
+
+def _reach(system: System, x: Array, model: Linearization) -> Array:
+    """The size of x in the units of the residual."""
+    return jnp.sqrt(jnp.sum((jnp.sqrt(model.diagonal) * system.magnitude(x)) ** 2))
+
+
+def check(
+    system: System, limits: Limits, state: State, unblocked: Array, noise: Array
+) -> tuple[Array, Array]:
+    """The status after a new proposal, and whether damping is hiding real progress."""
+    x, model, proposal = state.x, state.model, state.proposal
+    cost, eps = model.cost, epsilon(x)
+    free = unblocked & (model.diagonal > 0)
+    small_step = limits.step_tol * system.magnitude(x)
+    small_fall = limits.cost_tol * cost
+
+    def undamped() -> tuple[Array, Array]:
+        damping = system.least_damping(x) * model.diagonal
+        step = system.factor(model, damping, free).step
+        fall = 0.5 * jnp.sum(step * (damping * step - model.gradient))
+        return jnp.abs(fall), jnp.all(jnp.abs(step) <= small_step)
+
+    # Damping only shrinks a step, so the second solve waits until the damped one is small.
+    nearly_done = (proposal.predicted <= jnp.maximum(noise, small_fall)) | jnp.all(
+        jnp.abs(proposal.step) <= small_step
+    )
+    fall, step_is_small = lax.cond(
+        nearly_done, undamped, lambda: (jnp.full_like(cost, jnp.nan), jnp.array(False))
+    )
+    is_faint = (proposal.predicted > 0) & (proposal.predicted <= noise)
+    hidden = is_faint & ~(fall <= jnp.maximum(noise, 100 * proposal.predicted))
+    exploded = jnp.all(~free | ~(eps**2 * state.damping * state.scale < model.diagonal))
+    stuck = (hidden & state.swept) | (exploded & (state.rejections > 0))
+
+    cosine_limit = limits.gradient_tol * jnp.sqrt(2 * cost) * jnp.sqrt(model.diagonal)
+    status = first_that_holds(
+        (~jnp.isfinite(cost), Status.NONFINITE_START),
+        (cost <= limits.cost_target, Status.TARGET_REACHED),
+        (~has_finite_jacobian(model), Status.NONFINITE_JACOBIAN),
+        (jnp.any(unblocked) & jnp.all(model.diagonal == 0), Status.FLAT_JACOBIAN),
+        (jnp.all(~free | (jnp.abs(model.gradient) <= cosine_limit)), Status.CONVERGED_GRADIENT),
+        (step_is_small, Status.CONVERGED_STEP),
+        ((fall <= small_fall) | ((fall <= noise) & (state.rejections > 0)), Status.CONVERGED_COST),
+        (stuck & jnp.all(~free | is_settled(system, x, model)), Status.CONVERGED_GRADIENT),
+        (stuck, Status.STALLED),
+        (_is_runaway(system, state), Status.RUNAWAY),
+        (~(state.steps.astype(x.dtype) < limits.max_steps), Status.MAX_STEPS),
+        otherwise=Status.UNFINISHED,
+    )
+    return status, hidden
+
+
+def is_milestone(state: State) -> Array:
+    return state.steps & (_WINDOW - 1) == 0
+
+
+def _is_runaway(system: System, state: State) -> Array:
+    (earlier_size, earlier_cost), cost = state.milestone, state.model.cost
+    size = system.magnitude(state.x)
+    matters = size * jnp.sqrt(state.model.diagonal) > jnp.sqrt(2 * cost)
+    grew = jnp.any(matters & (size > _GROWTH * earlier_size))
+    return is_milestone(state) & grew & (earlier_cost - cost < _CRAWL * cost)
+
+
+def has_finite_jacobian(model: Linearization) -> Array:
+    return jnp.all(jnp.isfinite(model.diagonal) & jnp.isfinite(model.gradient))

@@ -1,0 +1,1 @@
+"""Tracing the caller's function once, and knowing when that trace is out of date."""

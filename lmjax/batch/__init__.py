@@ -1,0 +1,1 @@
+"""Running one `Problem` on many inputs."""

@@ -1,0 +1,53 @@
+"""Text for results."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from lmjax.core.status import Status
+
+Table = Sequence[Sequence[str]]  # the heading first
+
+
+class Verbatim(str):
+    """Text that prints without quotes inside a container."""
+
+    __repr__ = str.__str__
+
+
+def is_printable(result: Any) -> bool:
+    """Whether the leaves are values, and not tracers, shapes or whatever a tree map left."""
+    return all(
+        isinstance(leaf, jax.Array | np.ndarray | np.generic)
+        and not isinstance(leaf, jax.core.Tracer)
+        and getattr(leaf, "is_fully_addressable", True)
+        for leaf in jax.tree.leaves(result)
+    )
+
+
+def status_text(status: Any) -> str:
+    if np.ndim(status) == 0:
+        return f"{Status(int(status)).name}. {Status(int(status)).message}"
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    return "\n".join(
+        f"{count:>10,}  {Status(code).name}"
+        + ("" if Status(code).success else f". {Status(code).message}")
+        for code, count in zip(codes.tolist(), counts.tolist(), strict=True)
+    )
+
+
+def batch_heading(success: Any, steps: Any) -> str:
+    success = np.asarray(success)
+    shape = f" of shape {success.shape}" if success.ndim > 1 else ""
+    return (
+        f"{success.size:,} fits{shape}: {success.sum():,} converged ({success.mean():.2%}), "
+        f"median {np.median(np.asarray(steps)):g} steps"
+    )
+
+
+def table_text(table: Table) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in table]
+    return "\n".join("  ".join(line).rstrip() for line in lines)

@@ -1,0 +1,39 @@
+"""Running a prepared problem: alone or as a batch, now or inside the caller's trace."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+
+from lmjax.arrays import is_traced
+from lmjax.batch.host import solve_in_chunks
+from lmjax.batch.plans import solve_anywhere
+from lmjax.batch.rows import Rows, mark_rows
+from lmjax.problem import Inputs, Problem
+
+
+def solve_one(problem: Problem, inputs: Inputs) -> Any:
+    return _single_program(problem)(inputs)
+
+
+def solve_many(problem: Problem, inputs: Inputs, batch: tuple[int, ...]) -> Any:
+    """The per-fit leaves of `inputs` are `Rows`."""
+    problem = dataclasses.replace(problem, in_batch=True)
+    arrays = [leaf.array if isinstance(leaf, Rows) else leaf for leaf in jax.tree.leaves(inputs)]
+    if not any(map(is_traced, arrays)):
+        return solve_in_chunks(problem, inputs, batch)
+    rows = jax.tree.map(lambda leaf: leaf.on_device() if isinstance(leaf, Rows) else leaf, inputs)
+    results = _batch_program(problem, mark_rows(inputs), math.prod(batch))(rows)
+    return jax.tree.map(lambda leaf: leaf.reshape(*batch, *leaf.shape[1:]), results)
+
+
+@functools.lru_cache(maxsize=128)
+def _single_program(problem: Problem) -> Any:
+    return jax.jit(lambda inputs: problem.solve(inputs))
+
+
+@functools.lru_cache(maxsize=64)
+def _batch_program(problem: Problem, per_fit: Inputs, count: int) -> Any:
+    return jax.jit(lambda rows: solve_anywhere(problem, rows, per_fit, count))

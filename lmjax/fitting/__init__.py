@@ -1,0 +1,1 @@
+"""Curve fitting with named parameters, on top of solves."""

@@ -1,0 +1,82 @@
+"""`fit`."""
+
+from collections.abc import Callable
+from typing import Any
+
+from lmjax.core.options import Method, Stopping
+from lmjax.execute import solve_many, solve_one
+from lmjax.fitting.prepare import prepare_fit
+from lmjax.fitting.result import Fit
+
+
+def fit(
+    model: Callable[..., Any],
+    x: Any,
+    y: Any,
+    p0: Any,
+    *,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    data_covariance: Any = None,
+    mask: Any = None,
+    nan_policy: str = "propagate",
+    x_per_fit: bool | int = False,
+    bounds: Any = None,
+    fixed: Any = None,
+    errors: bool = True,
+    method: Method | None = None,
+    stopping: Stopping | None = None,
+    history: bool = False,
+) -> Fit:
+    """Fit `model(x, **params)` to y: one curve, a table of curves or an image volume.
+
+    Axes of y before the model's output shape are batch axes. Starts, bounds and fixed
+    values broadcast over them; sigma and mask broadcast to y. A numerical failure does not
+    raise: check `success`.
+
+    Args:
+        model: a `jax.numpy` function of x and scalar parameters.
+        x: an array, or a tuple or dict of arrays.
+        y: real or complex data.
+        p0: starts by name, or a sequence in the order of the model's signature. An array
+            has the parameters on its last axis.
+        sigma: the standard deviation of each point.
+        absolute_sigma: if false, errors are scaled by the reduced chi-square.
+        data_covariance: the covariance of a curve's points, in place of sigma.
+        mask: true for the points to use. What the others hold does not matter.
+        nan_policy: "propagate" fails a fit that has unmasked NaN; "omit" masks NaN.
+        x_per_fit: whether x begins with the batch axes, or the number of those axes.
+        bounds: {name: (lower, upper)} with None for no bound, or SciPy's (lower, upper).
+        fixed: names that keep their start, or {name: flag or value}.
+        errors: false skips the covariance, and takes the rank to be full.
+        method: how to step.
+        stopping: when to stop.
+        history: whether to record each step.
+
+    >>> import jax.numpy as jnp
+    >>> def decay(t, height, rate):
+    ...     return height * jnp.exp(-rate * t)
+    >>> t = jnp.linspace(0, 4, 21)
+    >>> result = fit(decay, t, decay(t, 2.0, 0.7), {"height": 1, "rate": 1})
+    >>> round(float(result.params["rate"]), 4)
+    0.7
+    """
+    problem, inputs, batch = prepare_fit(
+        model,
+        x,
+        y,
+        p0,
+        sigma=sigma,
+        absolute_sigma=absolute_sigma,
+        data_covariance=data_covariance,
+        mask=mask,
+        nan_policy=nan_policy,
+        x_per_fit=x_per_fit,
+        bounds=bounds,
+        fixed=fixed,
+        errors=errors,
+        method=method,
+        stopping=stopping,
+        history=history,
+    )
+    return solve_many(problem, inputs, batch) if batch else solve_one(problem, inputs)

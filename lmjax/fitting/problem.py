@@ -1,0 +1,153 @@
+"""A curve fit as a `Problem`: weighted residuals in, parameters and errors out."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lmjax.core.bounds import movable
+from lmjax.core.objective import Point
+from lmjax.core.state import State
+from lmjax.core.status import is_success
+from lmjax.fitting.result import Fit
+from lmjax.layout import ravel_residual
+from lmjax.linear.base import PyTree, diagonal_of, epsilon, matmul, root
+from lmjax.linear.inverse import Inverse, invert_gram, invert_root
+from lmjax.problem import Inputs, Problem, Stage
+
+
+class Data(NamedTuple):
+    x: PyTree
+    y: Any
+    sigma: Any = None
+    mask: Any = None  # true for the points to use
+    whitener: Any = None  # L⁻¹, where L Lᵀ is the covariance of the unmasked points
+
+
+@dataclass(frozen=True)
+class CurveProblem(Problem):
+    names: tuple[str, ...]
+    shape: tuple[int, ...]  # of one curve
+    is_complex: bool
+    absolute_sigma: bool
+    errors: bool
+
+    def predict(self, inputs: Inputs, point: Point) -> Array:
+        data = inputs.data
+        output = self.function(inputs.consts[0], self.layout.unravel(point), _finite_x(data))
+        return jnp.broadcast_to(output, self.shape).astype(data.y.dtype)
+
+    def residual(self, inputs: Inputs, point: Point) -> Array:
+        data = inputs.data
+        y = data.y if data.mask is None else jnp.where(data.mask, data.y, 0)
+        return self._weigh(data, self.predict(inputs, point) - y)
+
+    def given_columns(self, inputs: Inputs, x: Array) -> Array:
+        assert self.jacobian is not None
+        columns = self.jacobian(inputs.consts[1], self.layout.unravel(x), _finite_x(inputs.data))
+        return jax.vmap(lambda column: self._weigh(inputs.data, column))(
+            columns.astype(inputs.data.y.dtype)
+        )
+
+    def is_valid(self, inputs: Inputs) -> Array:
+        data, valid = inputs.data, super().is_valid(inputs)
+        if data.sigma is not None:
+            valid &= jnp.all(_sigma(data, self.shape) > 0)
+        return valid & (self.point_count(data) > 0)
+
+    def point_count(self, data: Data) -> Array:
+        """Real residuals that carry weight."""
+        used = jnp.broadcast_to(True if data.mask is None else data.mask, self.shape)
+        if data.sigma is not None:
+            used &= ~jnp.isinf(jnp.broadcast_to(data.sigma, self.shape))
+        # A float sum is the fast one across lanes, and exact for a curve of this size.
+        dtype = jnp.float32 if used.size < 2**24 else jnp.int32
+        return jnp.sum(used.astype(dtype)).astype(jnp.int32) * (2 if self.is_complex else 1)
+
+    @property
+    def residual_count(self) -> int:
+        return math.prod(self.shape) * (2 if self.is_complex else 1)
+
+    def position(self, result: Fit) -> Array:
+        return self.layout.ravel(list(result.params.values()))
+
+    def report(self, inputs: Inputs, stage: Stage, state: State) -> Fit:
+        free = movable(self.box(inputs), state.x)
+        inverse = self._invert(inputs, stage, state) if self.errors else None
+        rank = inverse.rank if inverse else jnp.sum(free, dtype=jnp.int32)
+        dof, cost = self.point_count(inputs.data) - rank, state.model.cost
+        spread = 2 * cost / jnp.maximum(dof, 1).astype(cost.dtype)
+        success = is_success(state.status)
+        covariance = errors = None
+        if inverse:
+            # With no degree of freedom left, the noise level is unknown.
+            unknown = inverse.undetermined | (False if self.absolute_sigma else dof <= 0)
+            scaled = inverse.matrix if self.absolute_sigma else inverse.matrix * spread
+            covariance = jnp.where(unknown[:, None] | unknown[None, :], jnp.inf, scaled)
+            covariance = jnp.where(free[:, None] & free[None, :], covariance, 0)
+            covariance = jnp.where(success, covariance, jnp.nan)
+            stderr = jnp.where(unknown & free, jnp.inf, root(diagonal_of(scaled)))
+            errors = tuple(jnp.where(success, stderr, jnp.nan))
+        return Fit(
+            self.names,
+            tuple(state.x),
+            errors,
+            covariance,
+            cost=cost,
+            status=state.status,
+            success=success,
+            steps=state.steps,
+            rank=rank,
+            dof=dof,
+            reduced_chi_square=jnp.where(dof > 0, spread, jnp.nan),
+            history=state.history,
+        )
+
+    def _invert(self, inputs: Inputs, stage: Stage, state: State) -> Inverse:
+        if stage.quick:  # its fits are well conditioned, or else handed on
+            return invert_gram(state.model.factors)
+        model = state.model
+        if stage.method.linear_solver not in ("qr", "svd"):
+            method = dataclasses.replace(stage.method, linear_solver="qr")
+            model = self.system(inputs, method).linearize(state.x)
+        eps = epsilon(state.x)
+        accuracy = eps ** (2 / 3) if self.method.jacobian == "finite" else eps
+        tolerance = 8 * min(math.sqrt(self.residual_count), 16) * accuracy
+        return invert_root(model.factors[:, :-1], min(tolerance, eps**0.5))
+
+    def _weigh(self, data: Data, difference: Array) -> Array:
+        if data.mask is not None:  # a select, since a zero weight would keep a NaN
+            difference = jnp.where(jnp.broadcast_to(data.mask, self.shape), difference, 0)
+        if data.sigma is not None:
+            difference *= (1 / _sigma(data, self.shape)).astype(difference.dtype)
+        if data.whitener is not None:
+            difference = matmul(data.whitener.astype(difference.dtype), difference.reshape(-1))
+        return ravel_residual(difference, self.layout.dtype)
+
+
+def _sigma(data: Data, shape: tuple[int, ...]) -> Array:
+    sigma = jnp.broadcast_to(data.sigma, shape)
+    return sigma if data.mask is None else jnp.where(jnp.broadcast_to(data.mask, shape), sigma, 1)
+
+
+def _finite_x(data: Data) -> PyTree:
+    """x with real values in place of NaN padding, which would spoil reverse derivatives.
+
+    NaN is replaced only at masked points, so that NaN elsewhere still fails the fit.
+    """
+    if data.mask is None:
+        return data.x
+
+    def fill(leaf: Array) -> Array:
+        mask = jnp.broadcast_to(data.mask, data.y.shape)
+        if not jnp.issubdtype(leaf.dtype, jnp.floating) or leaf.shape[-mask.ndim :] != mask.shape:
+            return leaf
+        finite = jnp.isfinite(leaf)
+        stand_in = jax.lax.stop_gradient(jnp.max(jnp.where(finite, leaf, -jnp.inf)))
+        return jnp.where(finite | jnp.broadcast_to(mask, leaf.shape), leaf, stand_in)
+
+    return jax.tree.map(fill, data.x)

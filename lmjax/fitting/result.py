@@ -1,0 +1,101 @@
+"""The result of `fit`."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from lmjax import display
+from lmjax.core.state import History
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Fit:
+    """A pytree of arrays. In a batch, each has the batch axes first.
+
+    A failed fit holds its best point so far, and NaN errors.
+
+    Attributes:
+        names: the parameters, in the order of the covariance's rows.
+        covariance: infinite for a parameter that the data cannot determine, and zero for a
+            fixed one. None with `errors=False`.
+        cost: ½Σr² of the weighted residuals.
+        status: a `Status` value.
+        success: whether the status is one of convergence.
+        steps: trial steps taken, rejected ones included.
+        rank: how many combinations of the free parameters the data determine.
+        dof: unmasked points minus rank.
+        reduced_chi_square: 2 × cost / dof.
+        history: per-step diagnostics if they were asked for, else None.
+    """
+
+    names: tuple[str, ...] = field(metadata={"static": True})
+    # Tuples, because JAX would sort the keys of a dict.
+    _values: tuple[Array, ...]
+    _errors: tuple[Array, ...] | None
+    covariance: Array | None
+    cost: Array
+    status: Array
+    success: Array
+    steps: Array
+    rank: Array
+    dof: Array
+    reduced_chi_square: Array
+    history: History | None = None
+
+    @property
+    def params(self) -> dict[str, Array]:
+        return dict(zip(self.names, self._values, strict=True))
+
+    @property
+    def stderr(self) -> dict[str, Array]:
+        if self._errors is None:
+            raise AttributeError("This fit has no errors: it was run with errors=False.")
+        return dict(zip(self.names, self._errors, strict=True))
+
+    @property
+    def undetermined(self) -> tuple[str, ...]:
+        """The parameters with an infinite error; in a batch, in any of its fits."""
+        return tuple(name for name, error in self.stderr.items() if np.isinf(error).any())
+
+    @property
+    def message(self) -> str:
+        """What the status means and what to try; for a batch, a line for each status."""
+        return display.status_text(self.status)
+
+    def __repr__(self) -> str:
+        if not display.is_printable(self):
+            return f"Fit(params={self.params}, cost={self.cost}, status={self.status})"
+        return f"{self._heading()}\n{display.table_text(self._table())}"
+
+    def _heading(self) -> str:
+        if np.ndim(self.status):
+            return f"{display.batch_heading(self.success, self.steps)}\n{self.message}"
+        return (
+            f"{self.message}\n{self.steps} steps, cost {self.cost:.7g}, reduced chi-square "
+            f"{self.reduced_chi_square:.5g}, {self.dof} degrees of freedom, rank {self.rank}"
+        )
+
+    def _table(self) -> display.Table:
+        errors = self._errors or [np.full(np.shape(self.status), np.nan)] * len(self.names)
+        columns = zip(self.names, self._values, errors, strict=True)
+        if np.ndim(self.status) == 0:
+            return [["parameter", "value", "stderr", ""]] + [
+                [name, f"{value:.7g}", f"{error:.4g}", self._remark(error)]
+                for name, value, error in columns
+            ]
+        good = np.asarray(self.success)
+        table = [["of converged", "5%", "median", "95%", "median stderr", "undetermined"]]
+        for name, values, spreads in columns if good.any() else ():
+            kept = np.asarray(spreads)[good]
+            figures = [*np.percentile(np.asarray(values)[good], [5, 50, 95]), np.median(kept)]
+            table.append([name, *(f"{f:.5g}" for f in figures), f"{np.isinf(kept).sum():,}"])
+        return table
+
+    def _remark(self, error: Any) -> str:
+        if np.isinf(error):
+            return "undetermined by the data"
+        return "fixed" if error == 0 and self.cost > 0 else ""

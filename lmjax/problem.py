@@ -1,0 +1,234 @@
+"""One solve from start to result, in pieces that a batch can schedule its own way.
+
+A `Problem` is the static, hashable part, and so the key to compiled code. `Inputs` are its
+arrays. Every method here describes a single fit.
+"""
+
+import dataclasses
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lmjax.core.audit import audit
+from lmjax.core.bounds import Box, movable
+from lmjax.core.loop import Loop, best_point, is_running
+from lmjax.core.objective import Objective, Point
+from lmjax.core.options import Method
+from lmjax.core.state import State, System, select
+from lmjax.core.status import Status, first_that_holds, is_success
+from lmjax.core.stopping import Limits
+from lmjax.core.systems import DenseSystem
+from lmjax.layout import Layout, ravel_residual
+from lmjax.linear import unrolled
+from lmjax.linear.base import PyTree
+from lmjax.linear.dense import dense_solver, is_well_conditioned
+from lmjax.solution import Solution
+from lmjax.tracing.graph import Graph
+
+_QUICK_STEPS = 30
+_COLLAPSE = 1e-2  # of diag(JᵀJ), in one step
+_MAX_QR_SIZE = 64  # above this, QR costs several times what the Jacobian does
+
+
+class Inputs(NamedTuple):
+    """The first four hold a leaf for each leaf of the parameters."""
+
+    start: tuple[Any, ...]
+    lower: tuple[Any, ...] | None
+    upper: tuple[Any, ...] | None
+    fixed: tuple[Any, ...] | None
+    data: PyTree
+    consts: tuple[tuple[Array, ...], ...]  # closed over by the function, and by its Jacobian
+    limits: Array
+
+
+class Stage(NamedTuple):
+    method: Method
+    quick: bool  # leaves a fit unfinished at any sign of trouble
+
+
+@dataclass(frozen=True)
+class Problem:
+    layout: Layout
+    function: Graph
+    jacobian: Graph | None
+    method: Method
+    history_length: int
+    in_batch: bool = dataclasses.field(default=False, kw_only=True)
+
+    def residual(self, inputs: Inputs, point: Point) -> Array:
+        output = self.function(inputs.consts[0], self.layout.unravel(point), inputs.data)
+        return ravel_residual(output, self.layout.dtype)
+
+    def given_columns(self, inputs: Inputs, x: Array) -> Array:
+        """Jᵀ from the caller's Jacobian."""
+        assert self.jacobian is not None
+        columns = self.jacobian(inputs.consts[1], self.layout.unravel(x), inputs.data)
+        return jax.vmap(lambda column: ravel_residual(column, x.dtype))(columns)
+
+    def is_valid(self, inputs: Inputs) -> Array:
+        box = self.box(inputs)
+        return jnp.array(True) if box is None else jnp.all(box.lower <= box.upper)
+
+    def report(self, inputs: Inputs, stage: Stage, state: State) -> Any:
+        return Solution(
+            params=self.layout.unravel(state.x),
+            cost=state.model.cost,
+            status=state.status,
+            success=is_success(state.status),
+            steps=state.steps,
+            history=state.history,
+        )
+
+    def position(self, result: Any) -> Array:
+        """The flat parameters of a result."""
+        return self.layout.ravel(jax.tree.leaves(result.params))
+
+    @property
+    def residual_count(self) -> int:
+        return sum(
+            math.prod(leaf.shape) * (2 if jnp.issubdtype(leaf.dtype, jnp.complexfloating) else 1)
+            for leaf in jax.tree.leaves(self.function.output)
+        )
+
+    @functools.cached_property
+    def stages(self) -> tuple[Stage, ...]:
+        """Easy fits need neither QR nor acceleration, so "auto" tries without them first."""
+        method, size = self.method, self.layout.size
+        if method.linear_solver != "auto":
+            return (Stage(method, quick=False),)
+        careful = dataclasses.replace(
+            method,
+            linear_solver="qr" if size <= _MAX_QR_SIZE else "cholesky",
+            acceleration=method.acceleration is not False and method.damping != "none",
+        )
+        if size > unrolled.MAX_SIZE or method.acceleration or method.damping != "nielsen":
+            return (Stage(careful, quick=False),)
+        quick = dataclasses.replace(method, linear_solver="cholesky", acceleration=False)
+        return Stage(quick, quick=True), Stage(careful, quick=False)
+
+    def box(self, inputs: Inputs) -> Box | None:
+        if inputs.lower is None and inputs.upper is None and inputs.fixed is None:
+            return None
+        absent = (None,) * len(inputs.start)
+        start = self.layout.ravel(inputs.start)
+        fixed = self.layout.ravel(inputs.fixed or absent, False, bool)
+        return Box(
+            jnp.where(fixed, start, self.layout.ravel(inputs.lower or absent, -jnp.inf)),
+            jnp.where(fixed, start, self.layout.ravel(inputs.upper or absent, jnp.inf)),
+        )
+
+    def objective(self, inputs: Inputs) -> Objective:
+        given = self.jacobian and functools.partial(self.given_columns, inputs)
+        residual = functools.partial(self.residual, inputs)
+        return Objective(residual, given or self._jacobian_mode(), self.box(inputs))
+
+    def system(self, inputs: Inputs, method: Method) -> System:
+        unroll = self.in_batch and self.layout.size <= unrolled.MAX_SIZE
+        solver = dense_solver(method.linear_solver, unroll)
+        return DenseSystem(self.objective(inputs), solver, separate_columns=unroll)
+
+    def loop(self, inputs: Inputs, stage: Stage) -> Loop:
+        system = self.system(inputs, stage.method)
+        return Loop(system, stage.method, Limits(*inputs.limits), self.box(inputs))
+
+    def begin(self, inputs: Inputs, stage: Stage, earlier: Any = None) -> State:
+        """A state at the start, or where the result of an earlier stage left off."""
+        x = self.layout.ravel(inputs.start) if earlier is None else self.position(earlier)
+        state = self.loop(inputs, stage).begin(x, self.history_length)
+        if earlier is not None:
+            state = state._replace(
+                steps=earlier.steps, status=earlier.status, history=earlier.history
+            )
+        status = first_that_holds(
+            (~self.is_valid(inputs), Status.INVALID_INPUT),
+            (~jnp.all(jnp.isfinite(state.x)), Status.NONFINITE_START),
+            otherwise=state.status,
+        )
+        unknown = jnp.full_like(state.model.cost, jnp.nan)
+        return state._replace(status=status, model=state.model._replace(cost=unknown))
+
+    def continues(self, stage: Stage, state: State) -> Array:
+        return is_running(state) & (state.steps < _QUICK_STEPS if stage.quick else True)
+
+    def advance(self, inputs: Inputs, stage: Stage, state: State) -> State:
+        moved = self.loop(inputs, stage).advance(state)
+        if not stage.quick:
+            return moved
+        # A step that collapses a column may be leaving for a plateau: give up before it.
+        collapsed = jnp.any(moved.model.diagonal < _COLLAPSE * state.model.diagonal)
+        return moved._replace(
+            x=jnp.where(collapsed, state.x, moved.x),
+            steps=jnp.where(collapsed, state.steps, moved.steps),
+            history=select(collapsed, state.history, moved.history),
+            status=jnp.where(collapsed, Status.FLAT_JACOBIAN.value, moved.status),
+        )
+
+    def finish(self, inputs: Inputs, stage: Stage, state: State) -> Any:
+        status = (self._vouch if stage.quick else self.audit)(inputs, state)
+        return self.report(inputs, stage, best_point(state._replace(status=status)))
+
+    def solve(self, inputs: Inputs) -> Any:
+        def run(stage: Stage, earlier: Any) -> Any:
+            state = lax.while_loop(
+                functools.partial(self.continues, stage),
+                functools.partial(self.advance, inputs, stage),
+                self.begin(inputs, stage, earlier),
+            )
+            return self.finish(inputs, stage, state)
+
+        result = run(self.stages[0], None)
+        for stage in self.stages[1:]:
+            unfinished = result.status == Status.UNFINISHED.value
+            result = lax.cond(unfinished, functools.partial(run, stage), lambda done: done, result)
+        return result
+
+    def _jacobian_mode(self) -> str:
+        mode, size = self.method.jacobian, self.layout.size
+        assert isinstance(mode, str)
+        is_small = size <= unrolled.MAX_SIZE
+        if mode == "auto":
+            is_wide = not is_small and self.residual_count < size
+            can_reverse = "while" not in self.function.primitives
+            reverse = self.function.is_reverse_only or (is_wide and can_reverse)
+            mode = "reverse" if reverse else "forward"
+        # Each scalar repeats the function, and XLA merges the repeats unless they are loops.
+        if mode == "forward" and is_small and not self.function.has_loops:
+            return "scalars"
+        return mode
+
+    def _vouch(self, inputs: Inputs, state: State) -> Array:
+        """The quick stage's verdict where it is beyond doubt, and UNFINISHED elsewhere."""
+        is_sound = (
+            is_success(state.status)
+            & is_well_conditioned(state.model, movable(self.box(inputs), state.x))
+            & (state.model.cost >= _smallest_residual(state.x) ** 2)
+        )
+        is_hopeless = (state.status == Status.NONFINITE_START.value) | ~self.is_valid(inputs)
+        return select(is_sound | is_hopeless, state.status, Status.UNFINISHED.value)
+
+    def audit(self, inputs: Inputs, state: State) -> Array:
+        """The final status of a finished state."""
+        objective = self.objective(inputs)
+        status = audit(self.loop(inputs, self.stages[-1]), state, objective.cost)
+        # When the squares underflow from the start, a cost of zero means nothing.
+        smallest = _smallest_residual(state.x)
+        is_tiny = jnp.all(jnp.abs(state.x) * jnp.sqrt(state.model.diagonal) < smallest)
+        start = self.layout.ravel(inputs.start)
+        first = lax.cond(
+            is_tiny, lambda: jnp.max(jnp.abs(objective.residual(start))), lambda: 0 * start[0]
+        )
+        return first_that_holds(
+            ((first > 0) & (first < smallest), Status.NONFINITE_START), otherwise=status
+        )
+
+
+def _smallest_residual(like: Array) -> float:
+    """Below this, the square of a residual has no room left to fall."""
+    limits = jnp.finfo(like.dtype)
+    return math.sqrt(float(limits.tiny) / float(limits.eps))

@@ -1,0 +1,19 @@
+"""`python -m benchmarks [name ...]`. Each runs in its own process, so first calls are cold."""
+
+import subprocess
+import sys
+
+from benchmarks.harness import describe_machine
+
+NAMES = ["batch"]
+
+chosen = sys.argv[1:] or NAMES
+if unknown := sorted(set(chosen) - set(NAMES)):
+    sys.exit(f"Unknown benchmarks {unknown}. Choose from {NAMES}.")
+print(describe_machine())
+failed = []
+for name in chosen:
+    print(f"\n== {name}", flush=True)
+    if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode:
+        failed.append(name)
+sys.exit(f"Failed: {failed}" if failed else 0)

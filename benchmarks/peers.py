@@ -1,0 +1,74 @@
+"""Other fitters on a workload. Each function returns a call that gives the fitted parameters."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.optimize import curve_fit
+
+MAX_STEPS = 50
+
+
+def tolerance(work: Any) -> float:
+    return 1e-4 if work.y.dtype == np.float32 else 1e-6
+
+
+def _vmapped(work: Any, solve: Callable[..., Any]) -> Callable[[], Any]:
+    def residual(params: Any, y: Any) -> Any:
+        return work.model(work.x, *params) - y
+
+    batch = jax.jit(jax.vmap(lambda start, y: solve(residual, start, y)))
+    return lambda: batch(work.start, work.y)
+
+
+def optimistix_solve(work: Any) -> Callable[..., Any]:
+    import optimistix
+
+    solver = optimistix.LevenbergMarquardt(tolerance(work), tolerance(work))
+    return lambda residual, start, y: (
+        optimistix.least_squares(residual, solver, start, y, max_steps=MAX_STEPS, throw=False).value
+    )
+
+
+def optimistix(work: Any) -> Callable[[], Any]:
+    return _vmapped(work, optimistix_solve(work))
+
+
+def jaxopt(work: Any) -> Callable[[], Any]:
+    with warnings.catch_warnings(action="ignore"):
+        from jaxopt import LevenbergMarquardt
+
+    def solve(residual: Any, start: Any, y: Any) -> Any:
+        solver = LevenbergMarquardt(residual, MAX_STEPS, solver="cholesky", materialize_jac=True)
+        return solver.run(start, y).params
+
+    return _vmapped(work, solve)
+
+
+def scipy_loop(work: Any, rows: np.ndarray, **options: Any) -> np.ndarray:
+    """`work` has a NumPy model. A fit that SciPy gives up on is NaN."""
+    found = np.full((len(rows), work.start.shape[1]), np.nan)
+    with warnings.catch_warnings(action="ignore"):
+        for place, row in enumerate(rows):
+            try:
+                found[place] = curve_fit(
+                    work.model, work.x, work.y[row], work.start[row], **options
+                )[0]
+            except RuntimeError:
+                continue
+    return found
+
+
+def costs(work: Any, rows: np.ndarray, params: Any) -> np.ndarray:
+    """½Σr² in float64 by NumPy, so that no fitter grades itself."""
+    with np.errstate(all="ignore"):
+        curves = work.model(work.x.astype(float), *np.asarray(params, float).T[..., None])
+        return 0.5 * np.sum((curves - work.y[rows]) ** 2, axis=1)
+
+
+def share_as_good(work: Any, rows: np.ndarray, params: Any, reference: np.ndarray) -> float:
+    """The share of fits at SciPy's cost or lower, to 1e-4, among those that SciPy finished."""
+    found, wanted = costs(work, rows, np.asarray(params)[rows]), costs(work, rows, reference)
+    return float(np.mean((found <= wanted * (1 + 1e-4))[np.isfinite(wanted)]))

@@ -1,8 +1,10 @@
 """Levenberg-Marquardt nonlinear least squares in JAX."""
 
+import importlib
+
 from lmjax import damping
 from lmjax.arrays import PrecisionWarning
-from lmjax.core.options import Method, Stopping
+from lmjax.core.options import Method, Stopping, Unrolled
 from lmjax.core.status import Status
 from lmjax.fitting.fit import fit
 from lmjax.fitting.result import Fit
@@ -18,6 +20,7 @@ __all__ = [
     "Solution",
     "Status",
     "Stopping",
+    "Unrolled",
     "damping",
     "fit",
     "init",
@@ -25,3 +28,12 @@ __all__ = [
     "solve_batch",
     "step",
 ]
+
+# Imported on first use, so that `import lmjax` does not wait for their dependencies.
+_SUBMODULES = ("optax",)
+
+
+def __getattr__(name: str) -> object:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

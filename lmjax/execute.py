@@ -11,6 +11,8 @@ from lmjax.arrays import is_traced
 from lmjax.batch.host import solve_in_chunks
 from lmjax.batch.plans import solve_anywhere
 from lmjax.batch.rows import Rows, mark_rows
+from lmjax.derivatives.implicit import with_implicit_derivative
+from lmjax.derivatives.unrolling import solve_unrolled
 from lmjax.problem import Inputs, Problem
 
 
@@ -22,7 +24,7 @@ def solve_many(problem: Problem, inputs: Inputs, batch: tuple[int, ...]) -> Any:
     """The per-fit leaves of `inputs` are `Rows`."""
     problem = dataclasses.replace(problem, in_batch=True)
     arrays = [leaf.array if isinstance(leaf, Rows) else leaf for leaf in jax.tree.leaves(inputs)]
-    if not any(map(is_traced, arrays)):
+    if not any(map(is_traced, arrays)) and not problem.is_unrolled:
         return solve_in_chunks(problem, inputs, batch)
     rows = jax.tree.map(lambda leaf: leaf.on_device() if isinstance(leaf, Rows) else leaf, inputs)
     results = _batch_program(problem, mark_rows(inputs), math.prod(batch))(rows)
@@ -31,9 +33,27 @@ def solve_many(problem: Problem, inputs: Inputs, batch: tuple[int, ...]) -> Any:
 
 @functools.lru_cache(maxsize=128)
 def _single_program(problem: Problem) -> Any:
-    return jax.jit(lambda inputs: problem.solve(inputs))
+    problem.check()
+    if problem.is_unrolled:
+        return jax.jit(lambda inputs: solve_unrolled(problem, inputs))
+    return jax.jit(with_implicit_derivative(problem, jax.jit(lambda i: problem.solve(i)), None))
 
 
 @functools.lru_cache(maxsize=64)
 def _batch_program(problem: Problem, per_fit: Inputs, count: int) -> Any:
-    return jax.jit(lambda rows: solve_anywhere(problem, rows, per_fit, count))
+    if problem.is_unrolled:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, per_fit)
+        return jax.vmap(_single_program(problem), (axes,))
+    problem.check()
+    traced = jax.jit(lambda rows: solve_anywhere(problem, rows, per_fit, count))
+
+    def solve(rows: Inputs) -> Any:
+        if any(map(is_traced, jax.tree.leaves(rows))):
+            return traced(rows)
+        # Under grad without jit, the values are concrete again here.
+        inputs = jax.tree.map(
+            lambda a, flag: Rows(a, (count,), a.shape[1:], a.dtype) if flag else a, rows, per_fit
+        )
+        return solve_in_chunks(problem, inputs, (count,))
+
+    return with_implicit_derivative(problem, solve, per_fit)

@@ -3,15 +3,16 @@
 import dataclasses
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lmjax import arrays
-from lmjax.batch.rows import Rows
-from lmjax.core.options import Method, Stopping
+from lmjax.batch.rows import Rows, fit_shape
+from lmjax.chunking import Chunking, one_example
+from lmjax.core.options import Method, Stopping, Unrolled, check_choice
 from lmjax.core.stopping import pack_limits
 from lmjax.layout import Layout
 from lmjax.linear.base import PyTree
@@ -23,43 +24,58 @@ _DEFAULT_METHOD, _DEFAULT_STOPPING = Method(), Stopping()
 _NUMBERS = (bool, int, float, complex)
 
 
-def settle_options(
-    method: Method | None, stopping: Stopping | None, history: bool
-) -> tuple[Method, Stopping, int]:
-    """The options with their defaults, and the length of the history."""
-    method, stopping = method or _DEFAULT_METHOD, stopping or _DEFAULT_STOPPING
+class Options(NamedTuple):
+    """The keywords that all entry points share, as the caller gave them."""
+
+    bounds: Any = None
+    fixed: Any = None
+    method: Method | None = None
+    stopping: Stopping | None = None
+    history: bool = False
+    derivative: str | Unrolled = "implicit"
+
+
+class Settings(NamedTuple):
+    """Checked options, as the last fields of a `Problem` and of its `Inputs`."""
+
+    static: tuple[Method, int, str | int]
+    dynamic: tuple[Any, Any]
+    jacobian: Callable[..., Any] | None
+
+
+def settle(options: Options, dtype: np.dtype) -> Settings:
+    method, stopping = options.method or _DEFAULT_METHOD, options.stopping or _DEFAULT_STOPPING
     if not isinstance(method, Method):
         raise TypeError(f"method must be a lmjax.Method, not {method!r}.")
     if not isinstance(stopping, Stopping):
         raise TypeError(f"stopping must be a lmjax.Stopping, not {stopping!r}.")
-    if history and arrays.is_traced(stopping.max_steps):
+    derivative: Any = options.derivative
+    schedule, steps = None, stopping.max_steps
+    if isinstance(derivative, Unrolled):
+        if derivative.damping is not None:
+            schedule = jnp.broadcast_to(jnp.asarray(derivative.damping, dtype), derivative.steps)
+        derivative = steps = derivative.steps
+    else:
+        check_choice("derivative", derivative, ("implicit", "gauss_newton"))
+    if options.history and arrays.is_traced(steps):
         raise ValueError("history=True needs a max_steps that is not traced: it sets a shape.")
-    return method, stopping, int(stopping.max_steps) + 1 if history else 0
-
-
-def without_function(method: Method) -> Method:
-    """The method as a cache key. The caller's Jacobian is keyed by its trace instead."""
-    return dataclasses.replace(method, jacobian="auto") if callable(method.jacobian) else method
+    jacobian = method.jacobian if callable(method.jacobian) else None
+    if jacobian:  # compiled code is keyed by its trace instead
+        method = dataclasses.replace(method, jacobian="auto")
+    static = method, int(steps) + 1 if options.history else 0, derivative
+    return Settings(static, (pack_limits(stopping, dtype), schedule), jacobian)
 
 
 def prepare(
-    residual: Callable[..., PyTree],
-    params: PyTree,
-    args: PyTree,
-    bounds: Any,
-    fixed: PyTree,
-    method: Method | None,
-    stopping: Stopping | None,
-    history: bool,
+    residual: Callable[..., PyTree], params: PyTree, args: PyTree, options: Options
 ) -> tuple[Problem, Inputs]:
     """Any leaf may be `Rows`, and is then checked as one fit's row."""
     if not callable(residual):
         raise TypeError(f"residual must be a function residual(params, *args), not {residual!r}.")
-    method, stopping, history_length = settle_options(method, stopping, history)
     paths, tree = jax.tree.flatten_with_path(params)
     names = [f"params{jax.tree_util.keystr(path)}" for path, _ in paths]
     start = [_numeric(leaf, name) for (_, leaf), name in zip(paths, names, strict=True)]
-    shapes = tuple(map(_fit_shape, start))
+    shapes = tuple(map(fit_shape, start))
     if sum(map(math.prod, shapes)) == 0:
         raise ValueError("params is empty: there is nothing to solve for.")
     if any(leaf.dtype.kind == "c" for leaf in start):
@@ -76,22 +92,36 @@ def prepare(
         traced = arguments.trace(residual, layout)
     if not any(leaf.size for leaf in jax.tree.leaves(traced.graph.output)):
         raise ValueError("residual returned no values. Is the data empty, or a return missing?")
-    given = None
-    if callable(method.jacobian):
-        given = arguments.trace(method.jacobian, layout, traced.graph)
-
-    lower, upper = _bounds(bounds, layout, names)
+    settings = settle(options, layout.dtype)
+    given = settings.jacobian and arguments.trace(settings.jacobian, layout, traced.graph)
+    problem = Problem(layout, traced.graph, given and given.graph, *settings.static)
+    consts = [traced.consts, given.consts if given else ()]
+    if problem.method.chunk_rows:
+        axes, total = arguments.example_axes(traced.graph)
+        example = arguments.trace(residual, layout, example_axes=axes)
+        one = dataclasses.replace(problem, function=example.graph)
+        problem = chunked(problem, one, axes, total)
+        consts.append(example.consts)
     inputs = Inputs(
-        start=tuple(cast(leaf, layout.dtype) for leaf in start),
-        lower=lower,
-        upper=upper,
-        fixed=_per_leaf(fixed, "fixed", layout, names, np.dtype(bool)),
-        data=arguments.data(layout.dtype),
-        consts=(traced.consts, given.consts if given else ()),
-        limits=pack_limits(stopping, layout.dtype),
+        tuple(cast(leaf, layout.dtype) for leaf in start),
+        *_bounds(options.bounds, layout, names),
+        _per_leaf(options.fixed, "fixed", layout, names, np.dtype(bool)),
+        arguments.data(layout.dtype),
+        tuple(consts),
+        *settings.dynamic,
     )
-    graph = given.graph if given else None
-    return Problem(layout, traced.graph, graph, without_function(method), history_length), inputs
+    return problem, inputs
+
+
+def chunked(problem: Any, example: Problem, axes: tuple[int | None, ...], total: int) -> Any:
+    if example.residual_count * total != problem.residual_count:
+        raise ValueError(
+            "chunk_rows needs each example to give its own residuals, but one example gave "
+            f"{example.residual_count} and all {total} gave {problem.residual_count}. Pass all "
+            "data as arguments, and close over none of it."
+        )
+    size = min(int(problem.method.chunk_rows), total)
+    return dataclasses.replace(problem, chunking=Chunking(example, axes, total, size))
 
 
 def cast(leaf: Any, dtype: Any) -> Any:
@@ -122,9 +152,31 @@ class _Arguments:
             arrays.warn_if_rounding_matters(source, dtype, "an array in args")
         return tuple(_canonical(value, dtype) for value in self.values)
 
-    def trace(self, function: Any, layout: Layout, jacobian_of: Graph | None = None) -> Traced:
+    def example_axes(self, whole: Graph) -> tuple[tuple[int | None, ...], int]:
+        """Which arrays hold a row for each example, and the number of examples."""
+        lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(whole.output)}
+        shapes = [() if isinstance(v, _NUMBERS) else fit_shape(v) for v in self.values]
+        axes = tuple(0 if shape and {shape[:1]} == lengths else None for shape in shapes)
+        if 0 not in axes:
+            raise ValueError(
+                "chunk_rows needs the data in args, with one row for each example, and every "
+                f"residual to begin with that axis. The residuals begin with {sorted(lengths)} "
+                f"and args have shapes {shapes}."
+            )
+        return axes, lengths.pop()[0]
+
+    def trace(
+        self,
+        function: Any,
+        layout: Layout,
+        jacobian_of: Graph | None = None,
+        example_axes: tuple[int | None, ...] | None = None,
+    ) -> Traced:
         data = [_canonical(value, layout.dtype) for value in self.values]
-        avals = tuple((_fit_shape(leaf), leaf.dtype) for leaf in data)
+        avals = tuple(
+            (one_example(fit_shape(leaf), axis), leaf.dtype)
+            for leaf, axis in zip(data, example_axes or [None] * len(data), strict=True)
+        )
 
         def call(params: PyTree, data: Sequence[Any]) -> PyTree:
             remaining = iter(data)
@@ -183,10 +235,6 @@ def _numeric(leaf: Any, name: str) -> Any:
     return leaf if isinstance(leaf, Rows) else arrays.as_array(leaf, name)
 
 
-def _fit_shape(leaf: Any) -> tuple[int, ...]:
-    return leaf.row_shape if isinstance(leaf, Rows) else tuple(leaf.shape)
-
-
 def _canonical(value: Any, dtype: np.dtype) -> Any:
     if isinstance(value, float | complex):
         return np.asarray(value, arrays.like_dtype(np.asarray(value), dtype))
@@ -224,7 +272,7 @@ def _per_leaf(
     for value, shape, name in zip(values, layout.shapes, names, strict=True):
         if value is not None:
             value = _numeric(value, f"{argument} for {name}")
-            arrays.check_broadcasts(_fit_shape(value), shape, f"{argument} for {name}", "its shape")
+            arrays.check_broadcasts(fit_shape(value), shape, f"{argument} for {name}", "its shape")
             value = cast(value, dtype)
         leaves.append(value)
     return tuple(leaves)

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lmjax.chunking import Chunking
 from lmjax.core.audit import audit
 from lmjax.core.bounds import Box, movable
 from lmjax.core.loop import Loop, best_point, is_running
@@ -22,11 +23,12 @@ from lmjax.core.options import Method
 from lmjax.core.state import State, System, select
 from lmjax.core.status import Status, first_that_holds, is_success
 from lmjax.core.stopping import Limits
-from lmjax.core.systems import DenseSystem
+from lmjax.core.systems import ChunkedSystem, DenseSystem, MatrixFreeSystem
 from lmjax.layout import Layout, ravel_residual
 from lmjax.linear import unrolled
 from lmjax.linear.base import PyTree
 from lmjax.linear.dense import dense_solver, is_well_conditioned
+from lmjax.memory import check_dense_fits
 from lmjax.solution import Solution
 from lmjax.tracing.graph import Graph
 
@@ -43,8 +45,10 @@ class Inputs(NamedTuple):
     upper: tuple[Any, ...] | None
     fixed: tuple[Any, ...] | None
     data: PyTree
-    consts: tuple[tuple[Array, ...], ...]  # closed over by the function, and by its Jacobian
+    # What each trace closed over: the function, its Jacobian, the function on one example.
+    consts: tuple[tuple[Array, ...], ...]
     limits: Array
+    schedule: Array | None = None  # λ for each unrolled step
 
 
 class Stage(NamedTuple):
@@ -59,6 +63,8 @@ class Problem:
     jacobian: Graph | None
     method: Method
     history_length: int
+    derivative: str | int  # "implicit", "gauss_newton" or a number of unrolled steps
+    chunking: Chunking | None = dataclasses.field(default=None, kw_only=True)
     in_batch: bool = dataclasses.field(default=False, kw_only=True)
 
     def residual(self, inputs: Inputs, point: Point) -> Array:
@@ -96,12 +102,35 @@ class Problem:
             for leaf in jax.tree.leaves(self.function.output)
         )
 
+    @property
+    def is_unrolled(self) -> bool:
+        return isinstance(self.derivative, int)
+
+    def check(self) -> None:
+        """Refuse what cannot work, before it is compiled."""
+        solver = self.stages[-1].method.linear_solver
+        if self.function.is_reverse_only and (solver == "cg" or self.method.jacobian == "forward"):
+            raise ValueError(
+                "The function has only a reverse rule (custom_vjp), and forward mode was asked "
+                "for. Use Method(jacobian='reverse'), with a linear_solver other than 'cg'."
+            )
+        if solver == "cg" and (self.is_unrolled or "while" in self.function.primitives):
+            raise ValueError("linear_solver='cg' cannot be unrolled, nor reverse a while_loop.")
+        if solver != "cg":
+            rows = self.chunking.size if self.chunking else self.residual_count
+            check_dense_fits(rows, self.layout.size, solver, self.layout.dtype.itemsize)
+
     @functools.cached_property
     def stages(self) -> tuple[Stage, ...]:
         """Easy fits need neither QR nor acceleration, so "auto" tries without them first."""
         method, size = self.method, self.layout.size
+        if method.scaling == "auto":
+            scaling = "decaying" if size <= unrolled.MAX_SIZE else "pooled"
+            method = dataclasses.replace(method, scaling=scaling)
         if method.linear_solver != "auto":
             return (Stage(method, quick=False),)
+        if size > unrolled.MAX_SIZE and self.residual_count < size and not self.chunking:
+            return (Stage(dataclasses.replace(method, linear_solver="dual"), quick=False),)
         careful = dataclasses.replace(
             method,
             linear_solver="qr" if size <= _MAX_QR_SIZE else "cholesky",
@@ -124,18 +153,26 @@ class Problem:
         )
 
     def objective(self, inputs: Inputs) -> Objective:
-        given = self.jacobian and functools.partial(self.given_columns, inputs)
+        given = functools.partial(self.given_columns, inputs) if self.jacobian else None
         residual = functools.partial(self.residual, inputs)
-        return Objective(residual, given or self._jacobian_mode(), self.box(inputs))
+        can_reverse = "while" not in self.function.primitives
+        return Objective(residual, self._jacobian_mode(), can_reverse, self.box(inputs), given)
 
     def system(self, inputs: Inputs, method: Method) -> System:
+        objective = self.objective(inputs)
+        if method.linear_solver == "cg":
+            return MatrixFreeSystem(objective, method)
         unroll = self.in_batch and self.layout.size <= unrolled.MAX_SIZE
         solver = dense_solver(method.linear_solver, unroll)
-        return DenseSystem(self.objective(inputs), solver, separate_columns=unroll)
+        if self.chunking:
+            chunk = functools.partial(self.chunking.objective, objective, inputs)
+            return ChunkedSystem(chunk, self.chunking.count, solver)
+        return DenseSystem(objective, solver, separate_columns=unroll)
 
     def loop(self, inputs: Inputs, stage: Stage) -> Loop:
         system = self.system(inputs, stage.method)
-        return Loop(system, stage.method, Limits(*inputs.limits), self.box(inputs))
+        groups = tuple(map(math.prod, self.layout.shapes))
+        return Loop(system, stage.method, Limits(*inputs.limits), self.box(inputs), groups)
 
     def begin(self, inputs: Inputs, stage: Stage, earlier: Any = None) -> State:
         """A state at the start, or where the result of an earlier stage left off."""
@@ -192,6 +229,10 @@ class Problem:
         mode, size = self.method.jacobian, self.layout.size
         assert isinstance(mode, str)
         is_small = size <= unrolled.MAX_SIZE
+        if self.jacobian:
+            return "given"
+        if mode == "auto" and self.function.is_opaque:
+            return "finite"
         if mode == "auto":
             is_wide = not is_small and self.residual_count < size
             can_reverse = "while" not in self.function.primitives
@@ -214,15 +255,13 @@ class Problem:
 
     def audit(self, inputs: Inputs, state: State) -> Array:
         """The final status of a finished state."""
-        objective = self.objective(inputs)
-        status = audit(self.loop(inputs, self.stages[-1]), state, objective.cost)
+        loop = self.loop(inputs, self.stages[-1])
+        status = audit(loop, state)
         # When the squares underflow from the start, a cost of zero means nothing.
         smallest = _smallest_residual(state.x)
         is_tiny = jnp.all(jnp.abs(state.x) * jnp.sqrt(state.model.diagonal) < smallest)
         start = self.layout.ravel(inputs.start)
-        first = lax.cond(
-            is_tiny, lambda: jnp.max(jnp.abs(objective.residual(start))), lambda: 0 * start[0]
-        )
+        first = lax.cond(is_tiny, lambda: loop.system.measure(start)[1], lambda: 0 * start[0])
         return first_that_holds(
             ((first > 0) & (first < smallest), Status.NONFINITE_START), otherwise=status
         )

@@ -9,10 +9,10 @@ import numpy as np
 
 from lmjax import arrays
 from lmjax.batch.rows import Rows
-from lmjax.core.options import Method, Stopping
+from lmjax.core.options import Method, Stopping, Unrolled
 from lmjax.execute import solve_many, solve_one
 from lmjax.linear.base import PyTree
-from lmjax.prepare import expand_prefix, prepare
+from lmjax.prepare import Options, expand_prefix, prepare
 from lmjax.solution import Solution
 
 
@@ -26,6 +26,7 @@ def solve(
     method: Method | None = None,
     stopping: Stopping | None = None,
     history: bool = False,
+    derivative: str | Unrolled = "implicit",
 ) -> Solution:
     """Minimise ½Σr², where r = `residual(params, *args)`, by Levenberg-Marquardt.
 
@@ -40,13 +41,17 @@ def solve(
         method: how to step.
         stopping: when to stop.
         history: whether to record each step.
+        derivative: how `jax.grad` and its kin see the result. "implicit" is exact,
+            "gauss_newton" puts JᵀJ in place of the Hessian, and `Unrolled(steps)`
+            differentiates a fixed number of steps.
 
     >>> import jax.numpy as jnp
     >>> solution = solve(lambda p: jnp.stack([10 * (p[1] - p[0] ** 2), 1 - p[0]]), [-1.2, 1.0])
     >>> bool(solution.success), [round(float(p), 4) for p in solution.params]
     (True, [1.0, 1.0])
     """
-    return solve_one(*prepare(residual, params, args, bounds, fixed, method, stopping, history))
+    options = Options(bounds, fixed, method, stopping, history, derivative)
+    return solve_one(*prepare(residual, params, args, options))
 
 
 def solve_batch(
@@ -60,6 +65,7 @@ def solve_batch(
     method: Method | None = None,
     stopping: Stopping | None = None,
     history: bool = False,
+    derivative: str | Unrolled = "implicit",
 ) -> Solution:
     """What `jax.vmap(solve)` returns, by the tuned path.
 
@@ -79,7 +85,8 @@ def solve_batch(
     if isinstance(bounds, tuple | list):
         bounds = tuple(_rows_by_rank(side, params, count, "bounds") for side in bounds)  # type: ignore[assignment]
     fixed = _rows_by_rank(fixed, params, count, "fixed")
-    prepared = prepare(residual, params, tuple(mapped), bounds, fixed, method, stopping, history)
+    options = Options(bounds, fixed, method, stopping, history, derivative)
+    prepared = prepare(residual, params, tuple(mapped), options)
     return solve_many(*prepared, (count,))
 
 

@@ -12,7 +12,7 @@ from lmjax.core.options import Method, Stopping
 from lmjax.core.state import History, State, select
 from lmjax.core.status import is_success
 from lmjax.linear.base import PyTree
-from lmjax.prepare import prepare
+from lmjax.prepare import Options, prepare
 from lmjax.problem import Inputs, Problem
 
 
@@ -93,7 +93,8 @@ def init(
     >>> round(float(state.params), 5)
     1.41421
     """
-    return _init(*prepare(residual, params, args, bounds, fixed, method, stopping, history))
+    options = Options(bounds, fixed, method, stopping, history)
+    return _init(*prepare(residual, params, args, options))
 
 
 @jax.jit
@@ -106,6 +107,7 @@ def step(state: Iterate, damping: Any = None) -> Iterate:
 
 @jax.jit(static_argnums=0)
 def _init(problem: Problem, inputs: Inputs) -> Iterate:
+    problem.check()
     stage = problem.stages[-1]
     return _audited(problem, inputs, problem.loop(inputs, stage).step(problem.begin(inputs, stage)))
 

@@ -36,6 +36,7 @@ def solve_in_chunks(problem: Problem, inputs: Inputs, batch: tuple[int, ...]) ->
     """Solve concrete inputs, whose per-fit leaves are `Rows`."""
     device = _default_device()
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    inputs = jax.tree.map(_with_shape, inputs)
     per_fit = mark_rows(inputs)
     single, count = one_fit(inputs, per_fit)
     workers = _core_count() if device.platform == "cpu" else 2
@@ -77,6 +78,7 @@ def solve_in_chunks(problem: Problem, inputs: Inputs, batch: tuple[int, ...]) ->
 
 @functools.lru_cache(maxsize=64)
 def _compile(problem: Problem, single: Inputs, per_fit: Inputs, device: Any, x64: bool) -> _Program:
+    problem.check()
     on_cpu = device.platform == "cpu"
     values = problem.residual_count + problem.layout.size**2 + 5 * problem.history_length
     capacity = max(_CHUNK_VALUES["cpu" if on_cpu else "accelerator"] // values, 256)
@@ -101,6 +103,11 @@ def _split(count: int, capacity: int, workers: int) -> list[tuple[int, int]]:
     workers = max(1, min(workers, count // _MIN_SHARE))
     pieces = workers * math.ceil(count / (capacity * workers))
     return [(count * k // pieces, count * (k + 1) // pieces) for k in range(pieces)]
+
+
+def _with_shape(leaf: Any) -> Any:
+    """JAX may hand over a closed-over scalar as a Python number."""
+    return leaf if hasattr(leaf, "shape") else np.asarray(leaf, jax.typeof(leaf).dtype)
 
 
 def _buffer(leaf: Any, capacity: int) -> Any:

@@ -42,6 +42,11 @@ class Rows:
         return jnp.broadcast_to(array, (*self.batch, *self.row_shape)).reshape(self.shape)
 
 
+def fit_shape(leaf: Any) -> tuple[int, ...]:
+    """The shape that one fit sees."""
+    return leaf.row_shape if isinstance(leaf, Rows) else tuple(leaf.shape)
+
+
 def mark_rows(inputs: PyTree) -> PyTree:
     """For each leaf, whether it differs from fit to fit."""
     return jax.tree.map(lambda leaf: isinstance(leaf, Rows), inputs)

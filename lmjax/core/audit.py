@@ -4,8 +4,6 @@ First derivatives cannot tell a plateau from a parameter that the model ignores,
 true minimum such as that of a² at zero. A few more values of the cost can.
 """
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,9 +14,10 @@ from lmjax.core.stopping import cost_noise, is_settled
 from lmjax.linear.base import epsilon
 
 _PROBES = 4
+_MAX_SUSPECTS = 64
 
 
-def audit(loop: Loop, state: State, cost_at: Callable[[Array], Array]) -> Array:
+def audit(loop: Loop, state: State) -> Array:
     """The final status."""
     x, model = state.x, state.model
     stalled = state.status == Status.STALLED.value
@@ -29,6 +28,8 @@ def audit(loop: Loop, state: State, cost_at: Callable[[Array], Array]) -> Array:
         (vanished & (stalled | stationary) & (model.cost > noise))
         | (stalled & ~is_settled(loop.system, x, model))
     )
+    # Each suspect costs evaluations, and a large problem may have any number of them.
+    probed = suspects & (jnp.sum(suspects) <= _MAX_SUSPECTS)
     length = jnp.sqrt(2 * model.cost)
     nudge = 0.01 * length / jnp.sqrt(jnp.where(state.peak > 0, state.peak, jnp.inf))
     # Two probes near x look for a minimum, and two far away for any response at all.
@@ -39,10 +40,10 @@ def audit(loop: Loop, state: State, cost_at: Callable[[Array], Array]) -> Array:
         waiting, rises = carry
         here = index == jnp.min(jnp.where(waiting, index, probes.size))
         point = jnp.where(jnp.any(here, axis=0), jnp.sum(jnp.where(here, probes, 0), axis=0), x)
-        cost = cost_at(point if loop.box is None else loop.box.clip(point))
+        cost, _ = loop.system.measure(point if loop.box is None else loop.box.clip(point))
         return waiting & ~here, jnp.where(here, cost - model.cost, rises)
 
-    waiting = jnp.broadcast_to(suspects, (_PROBES, len(x)))
+    waiting = jnp.broadcast_to(probed, (_PROBES, len(x)))
     _, rises = lax.while_loop(lambda c: jnp.any(c[0]), probe, (waiting, jnp.zeros_like(probes)))
 
     is_minimum = (model.diagonal <= 1e-4 * state.peak) & jnp.all(rises[:2] > noise, axis=0)

@@ -16,7 +16,7 @@ from lmjax.core.bounds import Box
 from lmjax.core.damping import GaussNewton
 from lmjax.core.options import Method
 from lmjax.core.proposal import propose
-from lmjax.core.scaling import SCALINGS
+from lmjax.core.scaling import next_scale
 from lmjax.core.state import History, Proposal, State, System, select
 from lmjax.core.status import Status, is_success
 from lmjax.linear.base import Linearization, epsilon
@@ -27,7 +27,8 @@ class Loop:
     system: System
     method: Method
     limits: stopping.Limits
-    box: Box | None = None
+    box: Box | None
+    groups: tuple[int, ...]  # the size of each array of parameters
 
     def begin(self, x: Array, history_length: int = 0) -> State:
         """A state whose first `advance` evaluates x."""
@@ -78,14 +79,15 @@ class Loop:
         x, model = select(
             accept, (state.proposal.x, trial._replace(cost=cost)), (state.x, state.model)
         )
-        rescale = SCALINGS[self.method.scaling]
-        scale = jnp.where(accept, rescale(state.scale, model.diagonal), state.scale)
+        peak = jnp.maximum(state.peak, model.diagonal)
+        scale = next_scale(self.method.scaling, state.scale, model.diagonal, peak, self.groups)
+        scale = jnp.where(accept, scale, state.scale)
         moved = state._replace(
             x=x,
             model=model,
             damping=self._next_damping(state, decision.factor, model, scale),
             scale=scale,
-            peak=jnp.maximum(state.peak, model.diagonal),
+            peak=peak,
             rejections=jnp.where(accept, 0, state.rejections + 1),
             swept=state.swept & ~(accept & ~blurred),
             fresh=jnp.array(False),
@@ -141,7 +143,8 @@ class Loop:
         fall = model.cost - trial.cost
         blur = jnp.minimum(stopping.cost_noise(self.system, state.x, model), 1e-3 * model.cost)
         blurred = (jnp.abs(fall) <= blur) & (predicted <= blur)
-        fall = jnp.where(blurred, -0.5 * jnp.sum(step * (model.gradient + trial.gradient)), fall)
+        slopes = jnp.where(blurred, model.gradient + trial.gradient, 0)
+        fall = jnp.where(blurred, -0.5 * jnp.sum(step * slopes), fall)
         usable = (
             jnp.isfinite(trial.cost)
             & (stopping.has_finite_jacobian(trial) | (trial.cost <= self.limits.cost_target))

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lmjax.core.bounds import Box
 from lmjax.core.differences import finite_differences
 from lmjax.linear.base import matmul
+from lmjax.linear.cg import Operator
 from lmjax.linear.dense import Columns
 
 # Flat parameters, as one vector or as separate scalars.
@@ -18,34 +21,41 @@ Point = Array | Sequence[Array]
 
 @dataclass(frozen=True)
 class Objective:
-    """`jacobian` is "scalars", "forward", "reverse", "finite" or a function that gives Jᵀ.
+    """`mode` is "scalars", "forward", "reverse", "finite" or "given".
 
     "scalars" is forward mode on one parameter at a time. JAX then drops every term that does
     not depend on that parameter, which a vmapped tangent cannot do.
     """
 
     residual: Callable[[Point], Array]
-    jacobian: str | Callable[[Array], Array]
+    mode: str
+    can_reverse: bool
     box: Box | None = None
+    columns: Callable[[Array], Array] | None = None  # a way to Jᵀ that replaces the mode's own
 
-    def cost(self, x: Array) -> Array:
-        return 0.5 * jnp.sum(self.residual(x) ** 2)
+    def measure(self, x: Array) -> tuple[Array, Array]:
+        """The cost and the largest residual."""
+        residual = self.residual(x)
+        return 0.5 * jnp.sum(residual**2), jnp.max(jnp.abs(residual))
 
     def linearize(self, x: Array) -> tuple[Array, Columns, Array]:
         """The cost, the columns of J and the residual."""
         residual, columns = self._differentiate(x)
-        if self.box is not None:
-            # A fixed parameter may sit where its derivative is not finite.
-            fixed = self.box.lower == self.box.upper
-            if isinstance(columns, Sequence):
-                columns = [jnp.where(fixed[j], 0, column) for j, column in enumerate(columns)]
-            else:
-                columns = jnp.where(fixed[:, None], 0, columns)
         return 0.5 * jnp.sum(residual**2), columns, residual
+
+    def operators(self, x: Array) -> tuple[Array, Array, Operator, Operator]:
+        """The cost, the residual, and products with J and with Jᵀ."""
+        residual, push = jax.linearize(self.residual, x)
+        pull_back = jax.linear_transpose(push, x)
+        cost = 0.5 * jnp.sum(residual**2)
+        return cost, residual, push, lambda vector: self._unfixed(pull_back(vector)[0])
+
+    def gradient(self, x: Array) -> Array:
+        return self._pull_back(x, self.residual(x))
 
     def bend(self, x: Array, velocity: Array) -> Array:
         """Jᵀ times the second derivative of the residual along velocity."""
-        if self.jacobian in ("scalars", "forward"):
+        if self.mode in ("scalars", "forward"):
 
             def slope(point: Array) -> Array:
                 return jax.jvp(self.residual, (point,), (velocity,))[1]
@@ -55,34 +65,42 @@ class Objective:
             # One-sided, so that every point lies on the step and inside the bounds.
             near, middle, far = (self.residual(x + t * velocity) for t in (0.0, 0.1, 0.2))
             second = 100 * (near - 2 * middle + far)
-        return _transpose_times(self.linearize(x)[1], second)
+        return self._pull_back(x, second)
+
+    def _pull_back(self, x: Array, vector: Array) -> Array:
+        """Jᵀ vector."""
+        if self.mode == "reverse" or (self.mode == "forward" and self.can_reverse):
+            return self._unfixed(jax.vjp(self.residual, x)[1](vector)[0])
+        columns = self._differentiate(x)[1]
+        if isinstance(columns, Sequence):
+            return jnp.stack([jnp.sum(column * vector) for column in columns])
+        return matmul(columns, vector)
 
     def _differentiate(self, x: Array) -> tuple[Array, Columns]:
-        if self.jacobian == "scalars":
+        if self.columns is not None:
+            residual, columns = self.residual(x), self.columns(x)
+        elif self.mode == "scalars":
             scalars = list(x)
             return self.residual(scalars), [self._column(scalars, j) for j in range(len(x))]
-        if self.jacobian == "forward":
-            return jax.vmap(lambda t: jax.jvp(self.residual, (x,), (t,)), out_axes=(None, 0))(
-                jnp.eye(len(x), dtype=x.dtype)
-            )
-        if self.jacobian == "reverse":
+        elif self.mode == "forward":
+            push = jax.vmap(lambda t: jax.jvp(self.residual, (x,), (t,)), out_axes=(None, 0))
+            residual, columns = push(jnp.eye(len(x), dtype=x.dtype))
+        elif self.mode == "reverse":
             residual, pull_back = jax.vjp(self.residual, x)
-            return residual, jax.vmap(pull_back, out_axes=1)(jnp.eye(len(residual), dtype=x.dtype))[
-                0
-            ]
-        residual = self.residual(x)
-        if callable(self.jacobian):
-            return residual, self.jacobian(x)
-        return residual, finite_differences(self.residual, x, residual, self.box)
+            (columns,) = jax.vmap(pull_back, out_axes=1)(jnp.eye(len(residual), dtype=x.dtype))
+        else:
+            residual = self.residual(x)
+            columns = finite_differences(self.residual, x, residual, self.box)
+        return residual, self._unfixed(columns, np.s_[:, None])
 
     def _column(self, scalars: list[Array], j: int) -> Array:
         def along(value: Array) -> Array:
             return self.residual([*scalars[:j], value, *scalars[j + 1 :]])
 
-        return jax.jvp(along, (scalars[j],), (jnp.ones_like(scalars[j]),))[1]
+        return self._unfixed(jax.jvp(along, (scalars[j],), (jnp.ones_like(scalars[j]),))[1], j)
 
-
-def _transpose_times(columns: Columns, vector: Array) -> Array:
-    if isinstance(columns, Sequence):
-        return jnp.stack([jnp.sum(column * vector) for column in columns])
-    return matmul(columns, vector)
+    def _unfixed(self, derivatives: Array, index: Any = ...) -> Array:
+        """Zero for a fixed parameter, which may sit where its derivative is not finite."""
+        if self.box is None:
+            return derivatives
+        return jnp.where((self.box.lower == self.box.upper)[index], 0, derivatives)

@@ -11,6 +11,7 @@ from lmjax.core.damping import RULES, Rule
 from lmjax.core.scaling import SCALINGS
 
 _NUMBER = int | float | np.integer | np.floating
+_LINEAR_SOLVERS = ("auto", "cholesky", "qr", "svd", "dual", "cg")
 
 
 def check_choice(argument: str, value: Any, choices: Collection[Any]) -> None:
@@ -26,37 +27,51 @@ class Method:
     """How steps are chosen. Changing a field compiles again.
 
     Attributes:
-        linear_solver: "cholesky", "qr" or "svd". "auto" takes Cholesky steps while they go
-            well and hands a hard fit to QR.
+        linear_solver: "cholesky", "qr", "svd", "dual" (for fewer residuals than parameters)
+            or "cg" (matrix-free). "auto" takes Cholesky steps while they go well and hands a
+            hard fit to QR; for many parameters it picks "cholesky" or "dual" by shape.
         acceleration: geodesic acceleration. None uses it for the hard fits of "auto".
         scaling: D. "levenberg" is the identity, "marquardt" is diag(JᵀJ), "more" is its
-            running maximum, and "decaying" lets that maximum fade.
+            running maximum, "decaying" lets that maximum fade, and "pooled" shares it within
+            each array of parameters. "auto" is "decaying", or "pooled" above 16 parameters.
         damping: "nielsen", "marquardt", "thresholds", "none" or a rule from `lmjax.damping`.
         initial_damping: the first λ. None takes `tau` × max(diag(JᵀJ) / D).
         jacobian: "forward", "reverse", "finite", "auto", or a function with the arguments
             of the residual or model that returns its Jacobian.
+        chunk_rows: build the linear system from this many examples at a time. Each example's
+            residuals must depend on that example alone.
+        cg_tol: conjugate gradients stop once their residual has fallen by this factor,
+        cg_max_steps: or after this many iterations.
     """
 
     linear_solver: str = "auto"
     acceleration: bool | None = None
-    scaling: str = "decaying"
+    scaling: str = "auto"
     damping: str | Rule = "nielsen"
     initial_damping: float | None = None
     tau: float = 1e-3
     jacobian: str | Callable[..., Any] = "auto"
+    chunk_rows: int | None = None
+    cg_tol: float = 0.1
+    cg_max_steps: int = 500
 
     def __post_init__(self) -> None:
-        check_choice("linear_solver", self.linear_solver, ("auto", "cholesky", "qr", "svd"))
+        check_choice("linear_solver", self.linear_solver, _LINEAR_SOLVERS)
         check_choice("acceleration", self.acceleration, (None, True, False))
-        check_choice("scaling", self.scaling, SCALINGS)
+        check_choice("scaling", self.scaling, ("auto", *SCALINGS))
         if not isinstance(self.damping, Rule):
             check_choice("damping", self.damping, RULES)
         if not callable(self.jacobian):
             check_choice("jacobian", self.jacobian, ("auto", "forward", "reverse", "finite"))
-        for name in ("initial_damping", "tau"):
+        for name in ("initial_damping", "tau", "chunk_rows", "cg_tol", "cg_max_steps"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, _NUMBER) and value > 0):
                 raise ValueError(f"{name} must be a positive number, not {value!r}.")
+        is_autodiff = self.jacobian in ("auto", "forward", "reverse")
+        if self.linear_solver == "cg" and not is_autodiff:
+            raise ValueError("linear_solver='cg' forms no Jacobian, so leave jacobian='auto'.")
+        if self.chunk_rows and (self.linear_solver in ("dual", "cg") or callable(self.jacobian)):
+            raise ValueError("chunk_rows needs 'cholesky', 'qr' or 'svd', and no given Jacobian.")
 
     @property
     def rule(self) -> Rule:
@@ -88,3 +103,23 @@ class Stopping:
             value = getattr(self, field.name)
             if isinstance(value, str) or (isinstance(value, _NUMBER) and not value >= 0):
                 raise ValueError(f"{field.name} must be zero or positive, not {value!r}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Unrolled:
+    """Pass as `derivative=` to take a fixed number of steps and differentiate through them.
+
+    Attributes:
+        steps: how many. A fit that converges sooner stands still for the rest.
+        damping: λ for every step or for each one, in place of the damping rule. It may be traced.
+    """
+
+    steps: int
+    damping: Any = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.steps, int) or self.steps < 1:
+            raise ValueError(f"steps must be a positive Python integer, not {self.steps!r}.")
+        shape = getattr(self.damping, "shape", None)
+        if (np.shape(self.damping) if shape is None else shape) not in ((), (self.steps,)):
+            raise ValueError(f"damping must be one number, or {self.steps}: one for each step.")

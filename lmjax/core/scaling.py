@@ -1,18 +1,34 @@
 """The diagonal D in (JᵀJ + λD) δ = -Jᵀr."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+SCALINGS = ("levenberg", "marquardt", "more", "decaying", "pooled")
 
 # Column norms may fall by 0.7 a step. A parameter cannot run onto a plateau as its column
 # fades, and yet one early large column does not damp it for ever.
 _DECAY = 0.7**2
+# How far pooling may raise an entry above its own peak, in case an array mixes units.
+_MAX_POOLING = 1e4
 
-# Each maps (previous D, diag(JᵀJ)) to the new D.
-SCALINGS: dict[str, Callable[[Array, Array], Array]] = {
-    "levenberg": lambda previous, diagonal: jnp.ones_like(diagonal),
-    "marquardt": lambda previous, diagonal: diagonal,
-    "more": jnp.maximum,
-    "decaying": lambda previous, diagonal: jnp.maximum(_DECAY * previous, diagonal),
-}
+
+def next_scale(
+    scaling: str, previous: Array, diagonal: Array, peak: Array, groups: Sequence[int]
+) -> Array:
+    """`peak` is the running maximum of diag(JᵀJ), and `groups` the sizes of the arrays."""
+    if scaling == "levenberg":
+        return jnp.ones_like(diagonal)
+    if scaling == "marquardt":
+        return diagonal
+    if scaling == "more":
+        return jnp.maximum(previous, diagonal)
+    if scaling == "pooled":
+        # The weights of a layer share a unit. Scaled one by one, those of a saturating
+        # neuron would be damped less and less, and run away.
+        pieces = jnp.split(diagonal, np.cumsum(groups)[:-1])
+        shared = jnp.concatenate([jnp.full_like(p, jnp.max(p, initial=0)) for p in pieces])
+        diagonal = jnp.minimum(shared, _MAX_POOLING * peak)
+    return jnp.maximum(_DECAY * previous, diagonal)

@@ -1,16 +1,27 @@
 """What the loop carries, and what it needs from a problem."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lmjax.linear.base import Factorization, Linearization, PyTree, epsilon
+from lmjax.linear.base import Factorization, Linearization, PyTree, epsilon, reciprocal
 
 
 class System:
     """The replaceable part of the loop: how a problem is linearised and solved."""
+
+    is_explicit: ClassVar[bool] = True  # whether a parameters × parameters matrix is affordable
+
+    def measure(self, x: Array) -> tuple[Array, Array]:
+        """The cost and the largest residual."""
+        raise NotImplementedError
+
+    def gradient(self, x: Array) -> Array:
+        """Jᵀr, in a form that can be differentiated."""
+        raise NotImplementedError
 
     def linearize(self, x: Array) -> Linearization:
         raise NotImplementedError
@@ -26,6 +37,10 @@ class System:
     def bend(self, x: Array, velocity: Array) -> Array:
         """Jᵀ times the second derivative of r along velocity. Needed for acceleration."""
         raise NotImplementedError
+
+    def preconditioner(self, model: Linearization, free: Array) -> Callable[[Array], Array]:
+        """An approximate inverse of JᵀJ on the free parameters."""
+        return lambda vector: reciprocal(model.diagonal, free) * vector
 
     def retract(self, x: Array, step: Array) -> Array:
         return x + step

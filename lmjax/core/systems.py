@@ -1,19 +1,38 @@
 """The systems that the loop runs on for a residual function."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from lmjax.core.objective import Objective
+from lmjax.core.options import Method
 from lmjax.core.state import System
-from lmjax.linear.base import Factorization, Linearization
+from lmjax.linear.base import Factorization, Linearization, PyTree, reciprocal
+from lmjax.linear.cg import conjugate_gradients
 from lmjax.linear.dense import DenseSolver
+
+_PROBES = 16  # random projections that estimate diag(JᵀJ), each entry to about 35%
 
 
 @dataclass(frozen=True)
-class DenseSystem(System):
+class _WholeSystem(System):
     objective: Objective
+
+    def measure(self, x: Array) -> tuple[Array, Array]:
+        return self.objective.measure(x)
+
+    def gradient(self, x: Array) -> Array:
+        return self.objective.gradient(x)
+
+    def bend(self, x: Array, velocity: Array) -> Array:
+        return self.objective.bend(x, velocity)
+
+
+@dataclass(frozen=True)
+class DenseSystem(_WholeSystem):
     solver: DenseSolver
     separate_columns: bool = False  # faster across many fits; one matrix compiles sooner
 
@@ -29,5 +48,84 @@ class DenseSystem(System):
     def multiply(self, model: Linearization, vector: Array) -> Array:
         return self.solver.multiply(model, vector)
 
+
+@dataclass(frozen=True)
+class ChunkedSystem(System):
+    """A dense system gathered from chunks of rows, so that J is never whole."""
+
+    chunk: Callable[[Array], Objective]
+    count: int
+    solver: DenseSolver
+
+    def linearize(self, x: Array) -> Linearization:
+        def part(objective: Objective) -> Linearization:
+            return DenseSystem(objective, self.solver).linearize(x)
+
+        return self._gather(part, self.solver.merge)
+
+    def measure(self, x: Array) -> tuple[Array, Array]:
+        return self._gather(
+            lambda objective: objective.measure(x),
+            lambda a, b: (a[0] + b[0], jnp.maximum(a[1], b[1])),
+        )
+
+    def gradient(self, x: Array) -> Array:
+        return self._gather(lambda objective: objective.gradient(x), jnp.add)
+
     def bend(self, x: Array, velocity: Array) -> Array:
-        return self.objective.bend(x, velocity)
+        return self._gather(lambda objective: objective.bend(x, velocity), jnp.add)
+
+    def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
+        return self.solver.factor(model, damping, free)
+
+    def multiply(self, model: Linearization, vector: Array) -> Array:
+        return self.solver.multiply(model, vector)
+
+    def _gather(
+        self, part: Callable[[Objective], PyTree], merge: Callable[[PyTree, PyTree], PyTree]
+    ) -> PyTree:
+        @jax.checkpoint  # so that a reverse pass keeps no chunk either
+        def add(total: PyTree, index: Array) -> tuple[PyTree, None]:
+            return merge(total, part(self.chunk(index))), None
+
+        shapes = jax.eval_shape(lambda: part(self.chunk(jnp.int32(0))))
+        nothing = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+        return lax.scan(add, nothing, jnp.arange(self.count, dtype=jnp.int32))[0]
+
+
+@dataclass(frozen=True)
+class MatrixFreeSystem(_WholeSystem):
+    """Only products with J and Jᵀ. The linearisation keeps the point, not a matrix."""
+
+    method: Method
+    is_explicit = False
+
+    def linearize(self, x: Array) -> Linearization:
+        cost, residual, _, pull_back = self.objective.operators(x)
+
+        # E[(Jᵀz)²] = diag(JᵀJ). The same z at each point keeps the estimate smooth.
+        def add(total: Array, key: Array) -> tuple[Array, None]:
+            probe = jax.random.uniform(key, residual.shape, jnp.float32, -(3**0.5), 3**0.5)
+            return total + pull_back(probe.astype(x.dtype)) ** 2, None
+
+        total, _ = lax.scan(add, jnp.zeros_like(x), jax.random.split(jax.random.key(0), _PROBES))
+        return Linearization(cost, pull_back(residual), total / _PROBES, x)
+
+    def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
+        _, _, push, pull_back = self.objective.operators(model.factors)
+        jacobi = reciprocal(model.diagonal + damping, free)
+
+        def solve(right: Array) -> Array:
+            return conjugate_gradients(
+                lambda v: jnp.where(free, pull_back(push(v)) + damping * v, 0),
+                lambda v: jacobi * v,
+                jnp.where(free, right, 0),
+                self.method.cg_tol,
+                self.method.cg_max_steps,
+            )
+
+        return Factorization(solve(-model.gradient), solve)
+
+    def multiply(self, model: Linearization, vector: Array) -> Array:
+        _, _, push, pull_back = self.objective.operators(model.factors)
+        return pull_back(push(vector))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from lmjax.core.options import Method, Stopping
+from lmjax.core.options import Method, Stopping, Unrolled
 from lmjax.execute import solve_many, solve_one
 from lmjax.fitting.prepare import prepare_fit
 from lmjax.fitting.result import Fit
@@ -27,6 +27,7 @@ def fit(
     method: Method | None = None,
     stopping: Stopping | None = None,
     history: bool = False,
+    derivative: str | Unrolled = "implicit",
 ) -> Fit:
     """Fit `model(x, **params)` to y: one curve, a table of curves or an image volume.
 
@@ -52,6 +53,7 @@ def fit(
         method: how to step.
         stopping: when to stop.
         history: whether to record each step.
+        derivative: as for `solve`.
 
     >>> import jax.numpy as jnp
     >>> def decay(t, height, rate):
@@ -78,5 +80,6 @@ def fit(
         method=method,
         stopping=stopping,
         history=history,
+        derivative=derivative,
     )
     return solve_many(problem, inputs, batch) if batch else solve_one(problem, inputs)

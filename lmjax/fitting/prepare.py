@@ -1,5 +1,6 @@
 """From the arguments of `fit` to a problem and its inputs."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,15 +9,14 @@ import jax
 import numpy as np
 
 from lmjax import arrays
-from lmjax.batch.rows import Rows
-from lmjax.core.options import Method, Stopping
-from lmjax.core.stopping import pack_limits
+from lmjax.batch.rows import Rows, fit_shape
+from lmjax.chunking import one_example
 from lmjax.fitting.data import read_data, whitener
 from lmjax.fitting.model import match_model, trace_model
 from lmjax.fitting.names import name_bounds, name_fixed, name_starts
 from lmjax.fitting.problem import CurveProblem, Data
 from lmjax.layout import Layout
-from lmjax.prepare import cast, settle_options, without_function
+from lmjax.prepare import Options, cast, chunked, settle
 from lmjax.problem import Inputs
 
 _BOOL = np.dtype(bool)
@@ -40,14 +40,12 @@ def prepare_fit(
     mask: Any = None,
     nan_policy: str = "propagate",
     x_per_fit: bool | int = False,
-    bounds: Any = None,
-    fixed: Any = None,
     errors: bool = True,
-    method: Method | None = None,
-    stopping: Stopping | None = None,
-    history: bool = False,
+    **shared: Any,
 ) -> Prepared:
-    method, stopping, history_length = settle_options(method, stopping, history)
+    """The arguments are those of `fit`."""
+    options = Options(**shared)
+    bounds, fixed = options.bounds, options.fixed
     parameters = name_starts(model, p0)
     names, starts, flags = parameters.names, parameters.starts, None
     if fixed is not None:
@@ -70,11 +68,11 @@ def prepare_fit(
     y_dtype = arrays.like_dtype(data.y, dtype)
     if traced.graph.output.dtype.kind == "c" and y_dtype.kind != "c":
         raise TypeError("The model is complex but y is real. Return .real or abs(), or cast y.")
-    given = None
-    if callable(method.jacobian):
-        one_x = tuple((s[x_axes:], t) for s, t in x_avals)
+    settings, given = settle(options, dtype), None
+    one_x = tuple((s[x_axes:], t) for s, t in x_avals)
+    if settings.jacobian:
         curve = jax.ShapeDtypeStruct(shape, y_dtype)
-        given = trace_model(method.jacobian, parameters, layout, x_tree, one_x, curve)
+        given = trace_model(settings.jacobian, parameters, layout, x_tree, one_x, curve)
 
     def over_batch(array: Any, rank: int, dtype: np.dtype) -> Any:
         """`Rows` if the array has more axes than the `rank` of one fit's value."""
@@ -125,21 +123,38 @@ def prepare_fit(
             whitener=over_batch(whitening, 2, dtype),
         ),
         consts=(traced.consts, given.consts if given else ()),
-        limits=pack_limits(stopping, dtype),
+        limits=settings.dynamic[0],
+        schedule=settings.dynamic[1],
     )
     problem = CurveProblem(
         layout,
         traced.graph,
         given.graph if given else None,
-        without_function(method),
-        history_length,
+        *settings.static,
         names=names,
         shape=shape,
         is_complex=y_dtype.kind == "c",
         absolute_sigma=bool(absolute_sigma),
         errors=bool(errors),
     )
+    if problem.method.chunk_rows:
+        axes = _point_axes(inputs.data, shape)
+        point_x = tuple(
+            (one_example(s, axis), t) for (s, t), axis in zip(one_x, axes, strict=False)
+        )
+        point = trace_model(model, parameters, layout, x_tree, point_x)
+        one = dataclasses.replace(problem, function=point.graph, shape=point.graph.output.shape)
+        problem = chunked(problem, one, axes, shape[0])
+        inputs = inputs._replace(consts=(*inputs.consts, point.consts))
     return Prepared(problem, inputs, batch)
+
+
+def _point_axes(data: Data, shape: tuple[int, ...]) -> tuple[int | None, ...]:
+    """For each leaf of the data, the axis that runs over the points."""
+    if len(shape) != 1 or data.whitener is not None:
+        raise ValueError("chunk_rows needs a one-dimensional curve with independent points.")
+    shapes = map(fit_shape, jax.tree.leaves(data))
+    return tuple(s.index(shape[0]) if shape[0] in s else None for s in shapes)
 
 
 @functools.cache

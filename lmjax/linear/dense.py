@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
@@ -35,6 +36,9 @@ class DenseSolver(Protocol):
 
     def multiply(self, model: Linearization, vector: Array) -> Array:
         """JᵀJ vector."""
+
+    def merge(self, first: Linearization, second: Linearization) -> Linearization:
+        """The linearisation of two sets of rows together."""
 
 
 class Cholesky:
@@ -73,6 +77,9 @@ class Cholesky:
     def multiply(self, model: Linearization, vector: Array) -> Array:
         return jnp.sum(model.factors * vector[:, None], axis=0)
 
+    def merge(self, first: Linearization, second: Linearization) -> Linearization:
+        return jax.tree.map(jnp.add, first, second)
+
 
 @dataclass(frozen=True)
 class QR:
@@ -109,6 +116,33 @@ class QR:
     def multiply(self, model: Linearization, vector: Array) -> Array:
         upper = model.factors[:, :-1]
         return jnp.sum(upper * jnp.sum(upper * vector[None, :], axis=1)[:, None], axis=0)
+
+    def merge(self, first: Linearization, second: Linearization) -> Linearization:
+        stacked = jnp.concatenate([first.factors, second.factors])
+        return self.condense(first.cost + second.cost, stacked[:, :-1].T, stacked[:, -1])
+
+
+class Dual(QR):
+    """For few residuals: δ = -D⁻¹Jᵀ(J D⁻¹ Jᵀ + I)⁻¹ r, with D the damping. Keeps [J r]."""
+
+    def condense(self, cost: Array, columns: Columns, residual: Array) -> Linearization:
+        jacobian = jnp.asarray(columns).T
+        factors = jnp.concatenate([jacobian, residual[:, None]], axis=1)
+        return Linearization(cost, matmul(residual, jacobian), jnp.sum(jacobian**2, 0), factors)
+
+    def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
+        scale = reciprocal(root(damping), free)
+        scaled, residual = model.factors[:, :-1] * scale[None, :], model.factors[:, -1]
+        kernel = matmul(scaled, scaled.T) + jnp.eye(len(residual), dtype=scale.dtype)
+        lower = jnp.linalg.cholesky(kernel, symmetrize_input=False)
+
+        def lift(vector: Array) -> Array:
+            return matmul(cho_solve((lower, True), vector), scaled)
+
+        return Factorization(
+            -scale * lift(residual),
+            lambda b: scale * (scale * b - lift(matmul(scaled, scale * b))),
+        )
 
 
 class SVD(QR):
@@ -152,5 +186,4 @@ def is_well_conditioned(model: Linearization, movable: Array) -> Array:
 
 
 def dense_solver(name: str, unroll: bool) -> DenseSolver:
-    solvers: dict[str, DenseSolver] = {"cholesky": Cholesky(), "qr": QR(unroll), "svd": SVD(unroll)}
-    return solvers[name]
+    return Cholesky() if name == "cholesky" else {"qr": QR, "svd": SVD, "dual": Dual}[name](unroll)

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from lmjax.linear import unrolled
-from lmjax.linear.base import diagonal_of, matmul, reciprocal, root
+from lmjax.linear.base import diagonal_matrix, diagonal_of, epsilon, matmul, reciprocal, root
 
 
 class Inverse(NamedTuple):
@@ -43,6 +43,24 @@ def invert_root(upper: Array, tolerance: float) -> Inverse:
         jnp.sum(kept, dtype=jnp.int32),
         jnp.any(involved, axis=1),
     )
+
+
+def pseudo_inverse(matrix: Array) -> Array:
+    """The Moore-Penrose inverse of a symmetric matrix, taken with its diagonal scaled to 1."""
+    size = len(matrix)
+    lengths = root(jnp.abs(diagonal_of(lax.stop_gradient(matrix))))
+    scale = reciprocal(lengths, lengths > 0)
+    scales = scale[:, None] * scale[None, :]
+    scaled, tolerance = matrix * scales, 8 * size * epsilon(matrix)
+    if size > unrolled.MAX_SIZE:
+        return jnp.linalg.pinv(scaled, rtol=tolerance, hermitian=True) * scales
+    inverse, directions, kept = _invert(unrolled.eliminate(scaled, jnp.full_like(scale, tolerance)))
+    # Projecting out the null vectors makes that generalised inverse the one of least norm.
+    null = jnp.where(kept[None, :], 0, directions)
+    overlaps = matmul(null.T, null) + diagonal_matrix(kept.astype(matrix.dtype))
+    along = matmul(null, matmul(_invert(unrolled.eliminate(overlaps))[0], null.T))
+    across = jnp.eye(size, dtype=matrix.dtype) - along
+    return matmul(across, matmul(inverse, across)) * scales
 
 
 def _invert(triangle: unrolled.Triangle) -> tuple[Array, Array, Array]:

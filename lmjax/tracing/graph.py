@@ -29,6 +29,12 @@ class Graph:
         return any(name.startswith("custom_vjp") for name in self.primitives)
 
     @property
+    def is_opaque(self) -> bool:
+        """Whether it calls back to the host with no derivative rule."""
+        has_rule = self.is_reverse_only or "custom_jvp_call" in self.primitives
+        return "pure_callback" in self.primitives and not has_rule
+
+    @property
     def has_loops(self) -> bool:
         return not self.primitives.isdisjoint({"while", "scan"})
 

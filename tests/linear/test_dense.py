@@ -7,7 +7,7 @@ from lmjax.linear.dense import dense_solver
 from lmjax.linear.inverse import invert_root
 
 
-@pytest.mark.parametrize("name", ["cholesky", "qr", "svd"])
+@pytest.mark.parametrize("name", ["cholesky", "qr", "svd", "dual"])
 @pytest.mark.parametrize(("rows", "size", "unroll"), [(9, 4, True), (2, 3, True), (12, 20, False)])
 def test_steps_equal_a_numpy_solve_on_the_free_set(name, rows, size, unroll):
     rng = np.random.default_rng(0)

@@ -1,0 +1,1 @@
+"""Derivatives of a solve: implicit, or through its unrolled steps."""

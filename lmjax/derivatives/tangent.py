@@ -1,0 +1,131 @@
+"""How one fit's result moves with its inputs.
+
+At a solution the gradient g(x, θ) is zero in the free parameters, so there H dx = -∂g/∂θ dθ,
+where H = ∂g/∂x is the full Hessian, undamped. A parameter at an active bound follows it.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lmjax.core.state import System
+from lmjax.derivatives.gate import gate, is_inexact
+from lmjax.linear import unrolled
+from lmjax.linear.base import PyTree, epsilon
+from lmjax.linear.cg import Operator, conjugate_gradients
+from lmjax.linear.inverse import pseudo_inverse
+from lmjax.problem import Inputs, Problem
+
+_MAX_CG_STEPS = 5000
+
+
+def result_tangents(
+    problem: Problem, result: Any, inputs: Inputs, tangents: dict[int, Array]
+) -> list[Array]:
+    """The tangent of each inexact leaf of the result, from those of some leaves of `inputs`."""
+    # LAPACK's QR has no finite derivative at a loss of rank, and the unrolled one has.
+    problem = dataclasses.replace(problem, in_batch=True)
+    stage, ok = problem.stages[-1], result.success
+    x, inputs = gate(ok, (problem.position(result), inputs))
+    leaves, tree = jax.tree.flatten(inputs)
+    moving = {place: leaves[place] for place in tangents}
+    tangents = {place: jnp.where(ok, tangent, 0) for place, tangent in tangents.items()}
+    push = _jvp_by_rows if problem.function.is_reverse_only else _jvp
+
+    def with_leaves(values: dict[int, Array]) -> Inputs:
+        return jax.tree.unflatten(tree, [values.get(k, leaf) for k, leaf in enumerate(leaves)])
+
+    def gradient(values: dict[int, Array]) -> Array:
+        return problem.system(with_leaves(values), stage.method).gradient(x)
+
+    def outputs(arguments: tuple[Array, dict[int, Array]]) -> list[Array]:
+        point, changed = arguments[0], with_leaves(arguments[1])
+        model = problem.system(changed, stage.method).linearize(point)
+        state = problem.begin(changed, stage, lax.stop_gradient(result))
+        report = problem.report(changed, stage, state._replace(x=point, model=model))
+        return list(filter(is_inexact, jax.tree.leaves(report)))
+
+    system, box = problem.system(inputs, stage.method), problem.box(inputs)
+    curve = _curvature(problem, system, x)
+    force = push(gradient, moving, tangents)
+    free, held = jnp.ones(force.shape, bool), jnp.zeros_like(force)
+    if box is not None:
+        slope = gradient(moving)
+        moved = _jvp(lambda values: problem.box(with_leaves(values)), moving, tangents)
+        free = ~box.blocks(x, slope)
+        held = jnp.where(free, 0, jnp.where(slope > 0, moved.lower, moved.upper))
+    step = held - _solve(problem, system, x, curve, free, force, None if box is None else held)
+    dx = _jvp(lambda along: system.retract(x, along), jnp.zeros_like(step), step)
+    return [jnp.where(ok, tangent, 0) for tangent in push(outputs, (x, moving), (dx, tangents))]
+
+
+def _curvature(problem: Problem, system: System, x: Array) -> Operator:
+    """Products with the Hessian."""
+    if problem.derivative == "gauss_newton":
+        model = system.linearize(x)
+        return lambda vector: system.multiply(model, vector)
+
+    def gradient(step: Array) -> Array:
+        return system.gradient(system.retract(x, step))
+
+    origin = jnp.zeros_like(system.magnitude(x))
+    if problem.function.is_reverse_only:
+        pull_back = jax.vjp(gradient, origin)[1]
+        return lambda vector: pull_back(vector)[0]
+    return jax.linearize(gradient, origin)[1]
+
+
+def _solve(
+    problem: Problem,
+    system: System,
+    x: Array,
+    curve: Operator,
+    free: Array,
+    force: Array,
+    held: Array | None,
+) -> Array:
+    """H⁺ (force + H held), on the free parameters."""
+    if system.is_explicit:
+        basis = jnp.eye(len(free), dtype=x.dtype)
+        if len(free) <= unrolled.MAX_SIZE and not problem.function.has_loops:
+            hessian = jnp.stack([curve(direction) for direction in basis])
+        else:
+            hessian = lax.map(curve, basis, batch_size=64)
+        if held is not None:
+            force += jnp.sum(hessian * held[:, None], axis=0)
+        inverse = pseudo_inverse(jnp.where(free[:, None] & free[None, :], hessian, 0))
+        return jnp.sum(inverse * jnp.where(free, force, 0)[:, None], axis=0)
+
+    model = lax.stop_gradient(system.linearize(x))
+    free &= model.diagonal > 0
+    precondition = system.preconditioner(model, free)
+    return lax.custom_linear_solve(
+        lambda vector: jnp.where(free, curve(jnp.where(free, vector, 0)), 0),
+        jnp.where(free, force if held is None else force + curve(held), 0),
+        lambda multiply, right: conjugate_gradients(
+            multiply, precondition, jnp.where(free, right, 0), epsilon(x) ** 0.6, _MAX_CG_STEPS
+        ),
+        symmetric=True,
+    )
+
+
+def _jvp(function: Callable[[PyTree], PyTree], primal: PyTree, tangent: PyTree) -> PyTree:
+    return jax.jvp(function, (primal,), (tangent,))[1]
+
+
+def _jvp_by_rows(function: Callable[[PyTree], PyTree], primal: PyTree, tangent: PyTree) -> PyTree:
+    """A JVP from reverse passes, for a function that has no forward rule."""
+    outputs, tree = jax.tree.flatten(jax.eval_shape(function, primal))
+
+    def one(place: int) -> Array:
+        # A pass for each output, so that those which nobody uses cost nothing.
+        jacobian = jax.jacrev(lambda p: jax.tree.leaves(function(p))[place])(primal)
+        pairs = zip(jax.tree.leaves(jacobian), jax.tree.leaves(tangent), strict=True)
+        terms = [jnp.tensordot(block, t, t.ndim, precision="highest").real for block, t in pairs]
+        return sum(terms[1:], terms[0]).astype(outputs[place].dtype)
+
+    return jax.tree.unflatten(tree, [one(place) for place in range(len(outputs))])

@@ -1,0 +1,35 @@
+"""Refusing a dense problem that cannot fit, before anything is allocated."""
+
+import functools
+import os
+from pathlib import Path
+
+import jax
+
+_COPIES = 3  # of a matrix, alive at once
+_ALWAYS_FITS = 2**26
+
+
+def check_dense_fits(rows: int, size: int, solver: str, itemsize: int) -> None:
+    square = min(rows, size) ** 2 if solver == "dual" else size**2
+    needed = _COPIES * (rows * size + square) * itemsize
+    if needed > _ALWAYS_FITS and needed > _device_memory():
+        raise ValueError(
+            f"A dense Jacobian of {rows:,} residuals by {size:,} parameters needs about "
+            f"{needed / 1e9:,.0f} GB, and the device has {_device_memory() / 1e9:,.0f} GB. Use the "
+            "matrix-free Method(linear_solver='cg'), or Method(chunk_rows=4096) if the "
+            "parameters are few."
+        )
+
+
+@functools.cache
+def _device_memory() -> float:
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    if "bytes_limit" in statistics:
+        return statistics["bytes_limit"]
+    if not hasattr(os, "sysconf"):
+        return float("inf")
+    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    container = Path("/sys/fs/cgroup/memory.max")
+    limit = container.read_text().strip() if container.exists() else ""
+    return min(physical, int(limit)) if limit.isdigit() else physical

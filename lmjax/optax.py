@@ -1,0 +1,107 @@
+"""Levenberg-Marquardt as an optax transformation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from lmjax.core.options import Method
+from lmjax.linear.base import PyTree
+from lmjax.prepare import Options, prepare
+from lmjax.problem import Inputs, Problem
+
+__all__ = ["LevenbergMarquardtState", "levenberg_marquardt"]
+
+
+class LevenbergMarquardtState(NamedTuple):
+    steps: Array
+    damping: Array  # λ; NaN before the first update
+    scale: Array  # D, flat, as it stood before the present point
+    rejections: Array  # in a row; zero if the last step was taken
+    cost: Array  # on the last batch, after the update
+    status: Array  # a Status; UNFINISHED while there is progress to make on that batch
+
+
+def levenberg_marquardt(
+    method: Method | None = None, *, min_damping: float = 0.0
+) -> optax.GradientTransformationExtraArgs:
+    """Each update is one step of `lmjax.solve`'s loop: (JᵀJ + λD) δ = -Jᵀr.
+
+    Call it as `update(grads, state, params, residual_fn=f)`, where `f(params, *args)` gives
+    the residuals of the current batch and `args` is an optional keyword. `grads` is ignored
+    and may be None, so this goes first in a chain. The updates are δ, with the sign that
+    `optax.apply_updates` expects, or zeros when the step is rejected.
+
+    Args:
+        method: how to step.
+        min_damping: a floor under λ. With minibatches it keeps a step from fitting one batch
+            exactly, and acts like the inverse of a learning rate.
+
+    >>> optimizer, params = levenberg_marquardt(), {"root": jnp.array(1.0)}
+    >>> state = optimizer.init(params)
+    >>> def residual(params):
+    ...     return params["root"] ** 2 - 2
+    >>> for _ in range(8):
+    ...     updates, state = optimizer.update(None, state, params, residual_fn=residual)
+    ...     params = optax.apply_updates(params, updates)
+    >>> round(float(params["root"]), 5)
+    1.41421
+    """
+    options = Options(method=method)
+
+    def init(params: PyTree) -> LevenbergMarquardtState:
+        leaves = jax.tree.leaves(params)
+        dtype = jnp.result_type(jnp.float32, *leaves)
+        nan, zero = jnp.full((), jnp.nan, dtype), jnp.int32(0)
+        scale = jnp.zeros(sum(map(jnp.size, leaves)), dtype)
+        return LevenbergMarquardtState(zero, nan, scale, zero, nan, zero)
+
+    def update(
+        updates: PyTree,
+        state: Any,
+        params: PyTree = None,
+        *,
+        residual_fn: Callable[..., PyTree] | None = None,
+        args: tuple[Any, ...] = (),
+        **unused: Any,
+    ) -> tuple[PyTree, LevenbergMarquardtState]:
+        if params is None or residual_fn is None:
+            raise ValueError(
+                "levenberg_marquardt needs the parameters and the residuals: call "
+                "update(grads, state, params, residual_fn=f)."
+            )
+        step, state = _step(*prepare(residual_fn, params, args, options), state, min_damping)
+        return jax.tree.map(lambda s, p: s.astype(jnp.result_type(p, 0.0)), step, params), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+@jax.jit(static_argnums=0)
+def _step(
+    problem: Problem, inputs: Inputs, carried: LevenbergMarquardtState, min_damping: float
+) -> tuple[PyTree, LevenbergMarquardtState]:
+    problem.check()
+    stage, dtype = problem.stages[-1], problem.layout.dtype
+    loop = problem.loop(inputs, stage)
+    # The batch or the parameters may have changed, so each update linearises afresh.
+    blank = problem.begin(inputs, stage)._replace(
+        damping=carried.damping.astype(dtype), scale=carried.scale.astype(dtype)
+    )
+    here = loop.evaluate(blank)
+    damping = jnp.maximum(here.damping, min_damping)
+    moved = loop.step(loop.plan(here._replace(damping=damping, rejections=carried.rejections)))
+    # A batch of NaN must not spoil the later ones, nor a run of rejections freeze them.
+    is_sound = jnp.isfinite(moved.damping) & jnp.all(jnp.isfinite(moved.scale))
+    state = LevenbergMarquardtState(
+        carried.steps + 1,
+        jnp.where(is_sound, moved.damping, carried.damping),
+        jnp.where(is_sound & (moved.rejections == 0), here.scale, carried.scale),
+        jnp.where(moved.steps > 0, moved.rejections, 0),
+        moved.model.cost,
+        moved.status,
+    )
+    state = jax.tree.map(lambda new, old: new.astype(old.dtype), state, carried)
+    return problem.layout.unravel(moved.x - blank.x), state

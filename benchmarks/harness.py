@@ -5,12 +5,14 @@ import os
 import platform
 import statistics
 import sys
+import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import psutil
 
 SHARED = Path(os.environ.get("LMJAX_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 
@@ -51,3 +53,29 @@ def describe_machine() -> str:
         f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, Python "
         f"{platform.python_version()}, {os.cpu_count()} {platform.machine()} cores"
     )
+
+
+class PeakMemory:
+    """The most that the process allocated within the block, in GB, sampled every 2 ms.
+
+    Pages of a mapped file are left out: they are the system's cache, not an allocation.
+    """
+
+    def __enter__(self) -> "PeakMemory":
+        self.gigabytes, self._before, self._done = 0.0, self._allocated(), threading.Event()
+        self._sampler = threading.Thread(target=self._sample)
+        self._sampler.start()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._done.set()
+        self._sampler.join()
+
+    def _sample(self) -> None:
+        while not self._done.wait(0.002):
+            self.gigabytes = max(self.gigabytes, self._allocated() - self._before)
+
+    @staticmethod
+    def _allocated() -> float:
+        memory = psutil.Process().memory_info()
+        return (memory.rss - getattr(memory, "shared", 0)) / 1e9

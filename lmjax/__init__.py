@@ -4,6 +4,7 @@ import importlib
 
 from lmjax import damping
 from lmjax.arrays import PrecisionWarning
+from lmjax.batch.options import Batching, Interrupted
 from lmjax.core.options import Method, Stopping, Unrolled
 from lmjax.core.status import Status
 from lmjax.fitting.fit import fit
@@ -13,7 +14,9 @@ from lmjax.solving import solve, solve_batch
 from lmjax.stepping import Iterate, init, step
 
 __all__ = [
+    "Batching",
     "Fit",
+    "Interrupted",
     "Iterate",
     "Method",
     "PrecisionWarning",

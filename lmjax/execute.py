@@ -6,11 +6,14 @@ import math
 from typing import Any
 
 import jax
+from jax.sharding import Mesh
 
 from lmjax.arrays import is_traced
 from lmjax.batch.host import solve_in_chunks
+from lmjax.batch.options import Batching
 from lmjax.batch.plans import solve_anywhere
 from lmjax.batch.rows import Rows, mark_rows
+from lmjax.batch.sharded import across_devices, mesh_of
 from lmjax.derivatives.implicit import with_implicit_derivative
 from lmjax.derivatives.unrolling import solve_unrolled
 from lmjax.problem import Inputs, Problem
@@ -20,14 +23,20 @@ def solve_one(problem: Problem, inputs: Inputs) -> Any:
     return _single_program(problem)(inputs)
 
 
-def solve_many(problem: Problem, inputs: Inputs, batch: tuple[int, ...]) -> Any:
+def solve_many(
+    problem: Problem, inputs: Inputs, batch: tuple[int, ...], batching: Batching | None = None
+) -> Any:
     """The per-fit leaves of `inputs` are `Rows`."""
+    batching = batching or Batching()
+    if not isinstance(batching, Batching):
+        raise TypeError(f"batching must be a lmjax.Batching, not {batching!r}.")
     problem = dataclasses.replace(problem, in_batch=True)
     arrays = [leaf.array if isinstance(leaf, Rows) else leaf for leaf in jax.tree.leaves(inputs)]
-    if not any(map(is_traced, arrays)) and not problem.is_unrolled:
-        return solve_in_chunks(problem, inputs, batch)
+    mesh = batching.mesh or mesh_of(arrays)
+    if not (mesh or any(map(is_traced, arrays)) or problem.is_unrolled):
+        return solve_in_chunks(problem, inputs, batch, batching.progress)
     rows = jax.tree.map(lambda leaf: leaf.on_device() if isinstance(leaf, Rows) else leaf, inputs)
-    results = _batch_program(problem, mark_rows(inputs), math.prod(batch))(rows)
+    results = _batch_program(problem, mark_rows(inputs), math.prod(batch), mesh)(rows)
     return jax.tree.map(lambda leaf: leaf.reshape(*batch, *leaf.shape[1:]), results)
 
 
@@ -40,7 +49,10 @@ def _single_program(problem: Problem) -> Any:
 
 
 @functools.lru_cache(maxsize=64)
-def _batch_program(problem: Problem, per_fit: Inputs, count: int) -> Any:
+def _batch_program(problem: Problem, per_fit: Inputs, count: int, mesh: Mesh | None) -> Any:
+    if mesh is not None:
+        shard = functools.partial(_batch_program, problem, per_fit, mesh=None)
+        return across_devices(shard, mesh, per_fit, count)
     if problem.is_unrolled:
         axes = jax.tree.map(lambda flag: 0 if flag else None, per_fit)
         return jax.vmap(_single_program(problem), (axes,))
@@ -54,6 +66,6 @@ def _batch_program(problem: Problem, per_fit: Inputs, count: int) -> Any:
         inputs = jax.tree.map(
             lambda a, flag: Rows(a, (count,), a.shape[1:], a.dtype) if flag else a, rows, per_fit
         )
-        return solve_in_chunks(problem, inputs, (count,))
+        return solve_in_chunks(problem, inputs, (count,), None)
 
     return with_implicit_derivative(problem, solve, per_fit)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lmjax import arrays
+from lmjax.batch.options import Batching
 from lmjax.batch.rows import Rows
 from lmjax.core.options import Method, Stopping, Unrolled
 from lmjax.execute import solve_many, solve_one
@@ -66,6 +67,7 @@ def solve_batch(
     stopping: Stopping | None = None,
     history: bool = False,
     derivative: str | Unrolled = "implicit",
+    batching: Batching | None = None,
 ) -> Solution:
     """What `jax.vmap(solve)` returns, by the tuned path.
 
@@ -87,7 +89,7 @@ def solve_batch(
     fixed = _rows_by_rank(fixed, params, count, "fixed")
     options = Options(bounds, fixed, method, stopping, history, derivative)
     prepared = prepare(residual, params, tuple(mapped), options)
-    return solve_many(*prepared, (count,))
+    return solve_many(*prepared, (count,), batching)
 
 
 def _map_axes(arguments: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], int]:

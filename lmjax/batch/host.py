@@ -1,124 +1,129 @@
-"""Feeding a batch to the device in chunks, from a thread for each core.
-
-Every chunk has the same capacity, whatever the size of the batch, so one compiled program
-serves all batches and memory does not grow with them.
-"""
+"""Feeding a batch to the device in chunks, from a thread for each core."""
 
 import functools
 import math
 import os
 import threading
-from collections.abc import Iterator
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from typing import Any
 
 import jax
 import numpy as np
+from tqdm import tqdm
 
-from lmjax.batch.plans import plan_for
+from lmjax.batch.options import Interrupted
+from lmjax.batch.program import ChunkProgram, aligned_empty, chunk_program
 from lmjax.batch.rows import Rows, mark_rows, one_fit
 from lmjax.problem import Inputs, Problem
 
-_CHUNK_VALUES = {"cpu": 2**19, "accelerator": 2**24}  # residuals and results in a chunk
-_MAX_CPU_CHUNK = 8192
 _MIN_SHARE = 128  # fewer fits than this are not worth another thread
-_ALIGNMENT = 64  # JAX uses host memory without a copy if it is aligned so
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_POLL_SECONDS = 0.1
+_QUIET_SECONDS = 2.0
 
 
-class _Program(NamedTuple):
-    run: Any
-    capacity: int
-    results: Any  # their shapes, for one chunk
-
-
-def solve_in_chunks(problem: Problem, inputs: Inputs, batch: tuple[int, ...]) -> Any:
+def solve_in_chunks(
+    problem: Problem, inputs: Inputs, batch: tuple[int, ...], progress: bool | None
+) -> Any:
     """Solve concrete inputs, whose per-fit leaves are `Rows`."""
-    device = _default_device()
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    device, x64 = _default_device(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def in_thread(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        def call() -> Any:
+            with jax.enable_x64(x64), jax.default_device(device):  # settings belong to a thread
+                return function(*arguments)
+
+        return _threads(os.getpid()).submit(call)
+
     inputs = jax.tree.map(_with_shape, inputs)
     per_fit = mark_rows(inputs)
     single, count = one_fit(inputs, per_fit)
+    program = in_thread(chunk_program, problem, single, per_fit, device, x64).result()
     workers = _core_count() if device.platform == "cpu" else 2
-    stop = threading.Event()
-
-    def in_callers_precision(function: Any, *arguments: Any) -> Any:
-        with jax.enable_x64(x64):  # JAX's settings belong to a thread
-            return function(*arguments)
-
-    def work(chunks: Iterator[tuple[int, int]]) -> None:
-        buffers = jax.tree.map(lambda leaf: _buffer(leaf, program.capacity), inputs)
-        for first, last in chunks:
-            if stop.is_set():
-                return
-            for leaf, buffer in zip(*map(jax.tree.leaves, (inputs, buffers)), strict=True):
-                if isinstance(leaf, Rows):
-                    buffer[: last - first] = leaf.read(first, last)
-            solved = program.run(buffers, np.int32(last - first))
-            for whole, part in zip(*map(jax.tree.leaves, (results, solved)), strict=True):
-                whole[first:last] = np.asarray(part)[: last - first]
-
-    threads = _threads(os.getpid())
-    compiling = threads.submit(
-        in_callers_precision, _compile, problem, single, per_fit, device, x64
-    )
-    program = compiling.result()
-    results = jax.tree.map(lambda s: _aligned((count, *s.shape[1:]), s.dtype), program.results)
-    spans = _split(count, program.capacity, workers)
-    chunks = iter(spans)
-    tasks = [threads.submit(in_callers_precision, work, chunks) for _ in spans[:workers]]
+    job = _Job(program, inputs, count, max(1, min(workers, count // _MIN_SHARE)))
     try:
-        for task in wait(tasks, return_when=FIRST_EXCEPTION).done:
-            task.result()
+        job.watch([in_thread(job.work) for _ in range(job.workers)], progress)
+    except KeyboardInterrupt:
+        job.stop()
+        raise Interrupted(job.result(batch), job.finished_count) from None
     finally:
-        stop.set()
-    shaped = jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), results)
-    return jax.device_put(shaped, may_alias=True)
+        job.stop()
+    return job.result(batch)
 
 
-@functools.lru_cache(maxsize=64)
-def _compile(problem: Problem, single: Inputs, per_fit: Inputs, device: Any, x64: bool) -> _Program:
-    problem.check()
-    on_cpu = device.platform == "cpu"
-    values = problem.residual_count + problem.layout.size**2 + 5 * problem.history_length
-    capacity = max(_CHUNK_VALUES["cpu" if on_cpu else "accelerator"] // values, 256)
-    capacity = min(capacity, _MAX_CPU_CHUNK) if on_cpu else capacity
-    shapes = jax.tree.map(
-        lambda s, flag: jax.ShapeDtypeStruct((capacity, *s.shape), s.dtype) if flag else s,
-        single,
-        per_fit,
-    )
-    plan = plan_for(device.platform)
-    with jax.default_device(device):
-        lowered = jax.jit(lambda rows, count: plan(problem, rows, per_fit, count)).lower(
-            shapes, np.int32(0)
-        )
-        return _Program(
-            lowered.compile(_CPU_OPTIONS if on_cpu else None), capacity, lowered.out_info
-        )
+class _Job:
+    def __init__(self, program: ChunkProgram, inputs: Inputs, count: int, workers: int) -> None:
+        self.program, self.count, self.workers = program, count, workers
+        leaves = jax.tree.leaves(inputs)
+        self.rows = [leaf for leaf in leaves if isinstance(leaf, Rows)]
+        self.shared = [leaf for leaf in leaves if not isinstance(leaf, Rows)]
+        self.results = [
+            aligned_empty((count, *s.shape[1:]), s.dtype) for s in program.result_shapes
+        ]
+        pieces = workers * math.ceil(count / (program.capacity * workers))
+        self.chunks = [(count * k // pieces, count * (k + 1) // pieces) for k in range(pieces)]
+        self.waiting = iter(self.chunks)
+        self.finished: set[tuple[int, int]] = set()
+        self.finished_count = 0
+        self.stopped = False
+        self.lock = threading.Lock()
 
+    def work(self) -> None:
+        with self.program.workspace() as workspace:
+            while chunk := self._take():
+                first, last = chunk
+                for source, buffer in zip(self.rows, workspace.rows, strict=True):
+                    buffer[: last - first] = source.read(first, last)
+                self._keep(chunk, workspace.solve(self.shared, last - first))
 
-def _split(count: int, capacity: int, workers: int) -> list[tuple[int, int]]:
-    """Equal chunks, the same number for each worker."""
-    workers = max(1, min(workers, count // _MIN_SHARE))
-    pieces = workers * math.ceil(count / (capacity * workers))
-    return [(count * k // pieces, count * (k + 1) // pieces) for k in range(pieces)]
+    def watch(self, tasks: list[Future[Any]], progress: bool | None) -> None:
+        """Wait in short spells, so that Ctrl-C gets through on every platform."""
+
+        def is_over(seconds: float) -> bool:
+            done, running = wait(tasks, seconds, FIRST_EXCEPTION)
+            for task in done:
+                task.result()
+            return not running
+
+        if not progress and is_over(_POLL_SECONDS):
+            return
+        hidden, delay = (None, _QUIET_SECONDS) if progress is None else (not progress, 0)
+        with tqdm(
+            total=self.count, unit="fit", unit_scale=True, disable=hidden, delay=delay
+        ) as bar:
+            while not is_over(_POLL_SECONDS):
+                bar.update(self.finished_count - bar.n)
+            bar.update(self.count - bar.n)
+
+    def stop(self) -> None:
+        """A chunk that is still running is dropped, and not waited for."""
+        with self.lock:
+            self.stopped = True
+
+    def result(self, batch: tuple[int, ...]) -> Any:
+        for first, last in set(self.chunks) - self.finished:
+            for whole in self.results:  # a status of zero is UNFINISHED
+                whole[first:last] = np.nan if whole.dtype.kind == "f" else 0
+        shaped = [whole.reshape(*batch, *whole.shape[1:]) for whole in self.results]
+        return jax.tree.unflatten(self.program.result_tree, jax.device_put(shaped, may_alias=True))
+
+    def _take(self) -> tuple[int, int] | None:
+        with self.lock:
+            return None if self.stopped else next(self.waiting, None)
+
+    def _keep(self, chunk: tuple[int, int], parts: list[np.ndarray]) -> None:
+        with self.lock:
+            if self.stopped:
+                return
+            for whole, part in zip(self.results, parts, strict=True):
+                whole[chunk[0] : chunk[1]] = part
+            self.finished.add(chunk)
+            self.finished_count += chunk[1] - chunk[0]
 
 
 def _with_shape(leaf: Any) -> Any:
     """JAX may hand over a closed-over scalar as a Python number."""
     return leaf if hasattr(leaf, "shape") else np.asarray(leaf, jax.typeof(leaf).dtype)
-
-
-def _buffer(leaf: Any, capacity: int) -> Any:
-    return _aligned((capacity, *leaf.row_shape), leaf.dtype) if isinstance(leaf, Rows) else leaf
-
-
-def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    offset = -memory.ctypes.data % _ALIGNMENT
-    return memory[offset : offset + size].view(dtype).reshape(shape)
 
 
 def _default_device() -> Any:

@@ -20,10 +20,6 @@ def solve_wide(problem: Problem, inputs: Inputs, per_fit: Inputs, count: Any) ->
     return jax.vmap(problem.solve, (axes,))(jax.tree.map(padded, inputs, per_fit))
 
 
-def plan_for(platform: str) -> Any:
-    return pool.solve_rows if platform == "cpu" else solve_wide
-
-
 def solve_anywhere(problem: Problem, inputs: Inputs, per_fit: Inputs, count: int) -> Any:
     """Both plans are traced, and the one for the platform is kept when it is lowered."""
     return lax.platform_dependent(

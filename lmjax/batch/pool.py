@@ -16,8 +16,10 @@ from lmjax.batch.lanes import lanes
 from lmjax.batch.rows import one_fit
 from lmjax.core.state import State, select
 from lmjax.core.status import Status
+from lmjax.linear import unrolled
 from lmjax.problem import Inputs, Problem, Stage
 
+_CACHE_BYTES, _MAX_LANE_BYTES = 2**18, 2**18
 _REFILL_STEPS = 1.0  # what a refill costs, in steps of the whole pool
 
 
@@ -30,15 +32,28 @@ class _Pool(NamedTuple):
 
 
 def lane_count(problem: Problem) -> int:
-    return 64
+    """Two to four vectors' worth, or one lane where a single fit fills the cache itself."""
+    size = problem.layout.size
+    lane_bytes = problem.residual_count * (size + 2) * problem.layout.dtype.itemsize
+    if size > unrolled.MAX_SIZE or lane_bytes > _MAX_LANE_BYTES:
+        return 1
+    return 64 if 64 * lane_bytes <= _CACHE_BYTES else 32
 
 
-def solve_rows(problem: Problem, inputs: Inputs, per_fit: Inputs, count: Any) -> Any:
-    """Solve the first `count` rows of the inputs marked in `per_fit`."""
+def result_shapes(problem: Problem, single: Inputs) -> Any:
+    stage = problem.stages[0]
+    return jax.eval_shape(lambda one: problem.report(one, stage, problem.begin(one, stage)), single)
+
+
+def solve_rows(
+    problem: Problem, inputs: Inputs, per_fit: Inputs, count: Any, results: Any = None
+) -> Any:
+    """Solve the first `count` rows of the inputs marked in `per_fit`, into `results` if given."""
     single, capacity = one_fit(inputs, per_fit)
     first = problem.stages[0]
-    shapes = jax.eval_shape(lambda i: problem.finish(i, first, problem.begin(i, first)), single)
-    results = jax.tree.map(lambda s: lax.empty((capacity, *s.shape), s.dtype), shapes)
+    if results is None:
+        shapes = result_shapes(problem, single)
+        results = jax.tree.map(lambda s: jnp.zeros((capacity, *s.shape), s.dtype), shapes)
     rows = jnp.arange(capacity, dtype=jnp.int32)
     queue, length = rows, jnp.asarray(count, jnp.int32)
     for stage in problem.stages:

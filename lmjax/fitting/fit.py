@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from lmjax.batch.options import Batching
 from lmjax.core.options import Method, Stopping, Unrolled
 from lmjax.execute import solve_many, solve_one
 from lmjax.fitting.prepare import prepare_fit
@@ -28,6 +29,7 @@ def fit(
     stopping: Stopping | None = None,
     history: bool = False,
     derivative: str | Unrolled = "implicit",
+    batching: Batching | None = None,
 ) -> Fit:
     """Fit `model(x, **params)` to y: one curve, a table of curves or an image volume.
 
@@ -38,7 +40,7 @@ def fit(
     Args:
         model: a `jax.numpy` function of x and scalar parameters.
         x: an array, or a tuple or dict of arrays.
-        y: real or complex data.
+        y: real or complex data. A memmap, HDF5 or Zarr array is read in chunks.
         p0: starts by name, or a sequence in the order of the model's signature. An array
             has the parameters on its last axis.
         sigma: the standard deviation of each point.
@@ -54,6 +56,7 @@ def fit(
         stopping: when to stop.
         history: whether to record each step.
         derivative: as for `solve`.
+        batching: the devices and the progress bar of a batch.
 
     >>> import jax.numpy as jnp
     >>> def decay(t, height, rate):
@@ -82,4 +85,4 @@ def fit(
         history=history,
         derivative=derivative,
     )
-    return solve_many(problem, inputs, batch) if batch else solve_one(problem, inputs)
+    return solve_many(problem, inputs, batch, batching) if batch else solve_one(problem, inputs)

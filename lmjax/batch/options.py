@@ -1,0 +1,35 @@
+"""What a caller can say about how a batch runs, and how one ends early."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from jax.sharding import Mesh
+
+
+@dataclass(frozen=True, kw_only=True)
+class Batching:
+    """Where a batch runs, and what it shows meanwhile.
+
+    Attributes:
+        mesh: divide the fits among all of these devices. By default, the mesh that the data
+            is sharded over, if it is concrete and has one.
+        progress: a progress bar. By default one appears on a terminal after two seconds.
+    """
+
+    mesh: Mesh | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.mesh is not None and not isinstance(self.mesh, Mesh):
+            raise TypeError(f"mesh must be a jax.sharding.Mesh, not {self.mesh!r}.")
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a batch. `result` holds the finished fits; the rest are UNFINISHED.
+
+    If the exception was not caught, it is `sys.last_value` in an interactive session.
+    """
+
+    def __init__(self, result: Any, finished: int) -> None:
+        super().__init__(f"{finished:,} fits had finished. They are in this exception's .result.")
+        self.result = result

@@ -5,7 +5,7 @@ import sys
 
 from benchmarks.harness import describe_machine
 
-NAMES = ["batch", "gradients", "network", "large"]
+NAMES = ["batch", "shapes", "stragglers", "memmap", "latency", "gradients", "network", "large"]
 
 chosen = sys.argv[1:] or NAMES
 if unknown := sorted(set(chosen) - set(NAMES)):

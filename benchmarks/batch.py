@@ -1,5 +1,7 @@
 """The whole `lmjax.fit` call, on NumPy input with default options, beside its peers."""
 
+import importlib.util
+import shutil
 import time
 from typing import Any
 
@@ -11,7 +13,7 @@ import lmjax
 from benchmarks import peers
 from benchmarks.harness import measure, workloads
 
-SCIPY_FITS = 10_000
+SCIPY_FITS = 5000
 
 
 def compare(name: str, work: Any, plain: Any, others: dict[str, Any], **options: Any) -> None:
@@ -25,7 +27,12 @@ def compare(name: str, work: Any, plain: Any, others: dict[str, Any], **options:
     ours = measure(lambda: lmjax.fit(work.model, work.x, work.y, work.start, **options), 21)
     converged = np.mean(np.asarray(ours.result.success))
     timings = {"lmjax": ours._replace(result=np.stack(list(ours.result.params.values()), 1))}
-    timings |= {peer: measure(make(work), 3) for peer, make in others.items()}
+    jitted = jax.jit(lambda y, start: lmjax.fit(work.model, work.x, y, start, **options).params)
+    if "jaxopt" in others:
+        inside = measure(lambda: jitted(work.y, work.start))
+        columns = [inside.result[name] for name in ours.result.names]
+        timings["  under jit"] = inside._replace(result=np.stack(columns, 1))
+    timings |= {peer: measure(make(work), 5, 3.0) for peer, make in others.items()}
     print(
         f"{name}: {count:,} fits of {work.start.shape[1]} parameters to {work.y.shape[1]} points, "
         f"{work.y.dtype}; lmjax reports {converged:.2%} converged"
@@ -46,6 +53,10 @@ def main() -> None:
     for name in ("spots", "t2_map", "qpcr"):
         make = getattr(workloads(), name)
         others = {"optimistix": peers.optimistix, "jaxopt": peers.jaxopt}
+        if name == "spots" and importlib.util.find_spec("nlls_gram"):
+            others["nlls-gram"] = peers.nlls_gram
+        if name == "spots" and shutil.which("gcc"):
+            others["ceiling.c"] = peers.ceiling
         with jax.enable_x64(name != "spots"):
             compare(name, make(jnp), make(np), others)
 

@@ -1,5 +1,8 @@
 """Other fitters on a workload. Each function returns a call that gives the fitted parameters."""
 
+import ctypes
+import subprocess
+import tempfile
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 from scipy.optimize import curve_fit
+
+import lmjax
+from benchmarks.harness import shared
 
 MAX_STEPS = 50
 
@@ -45,6 +51,37 @@ def jaxopt(work: Any) -> Callable[[], Any]:
         return solver.run(start, y).params
 
     return _vmapped(work, solve)
+
+
+def nlls_gram(work: Any) -> Callable[[], Any]:
+    """8 steps without acceleration, which is enough for spots."""
+    from nlls_gram import LevenbergMarquardt
+
+    def solve(residual: Any, start: Any, y: Any) -> Any:
+        return (
+            LevenbergMarquardt(residual, geodesic_acceleration=False).solve(start, y, max_steps=8).x
+        )
+
+    return _vmapped(work, solve)
+
+
+def vmap_of_solve(work: Any, **options: Any) -> Callable[[], Any]:
+    return _vmapped(work, lambda f, start, y: lmjax.solve(f, start, (y,), **options).params)
+
+
+def ceiling(work: Any) -> Callable[[], Any]:
+    """The hand-written vector kernel for spots, which has no checks and no covariance."""
+    with tempfile.TemporaryDirectory() as folder:
+        flags = ["-O3", "-march=native", "-fopenmp", "-shared", "-fPIC", "-o", f"{folder}/c.so"]
+        subprocess.run(["gcc", shared("speed/ceiling.c"), *flags], check=True)
+        kernel = ctypes.CDLL(f"{folder}/c.so").fit_spots
+
+    def run() -> np.ndarray:
+        arrays = work.start, work.y, np.empty_like(work.start)
+        kernel(ctypes.c_long(len(work.y)), *(ctypes.c_void_p(a.ctypes.data) for a in arrays))
+        return arrays[2]
+
+    return run
 
 
 def scipy_loop(work: Any, rows: np.ndarray, **options: Any) -> np.ndarray:

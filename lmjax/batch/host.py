@@ -42,7 +42,7 @@ def solve_in_chunks(
     workers = _core_count() if device.platform == "cpu" else 2
     job = _Job(program, inputs, count, max(1, min(workers, count // _MIN_SHARE)))
     try:
-        job.watch([in_thread(job.work) for _ in range(job.workers)], progress)
+        job.watch([in_thread(job.work, guard) for guard in job.guards], progress)
     except KeyboardInterrupt:
         job.stop()
         raise Interrupted(job.result(batch), job.finished_count) from None
@@ -53,7 +53,7 @@ def solve_in_chunks(
 
 class _Job:
     def __init__(self, program: ChunkProgram, inputs: Inputs, count: int, workers: int) -> None:
-        self.program, self.count, self.workers = program, count, workers
+        self.program, self.count = program, count
         leaves = jax.tree.leaves(inputs)
         self.rows = [leaf for leaf in leaves if isinstance(leaf, Rows)]
         self.shared = [leaf for leaf in leaves if not isinstance(leaf, Rows)]
@@ -63,18 +63,18 @@ class _Job:
         pieces = workers * math.ceil(count / (program.capacity * workers))
         self.chunks = [(count * k // pieces, count * (k + 1) // pieces) for k in range(pieces)]
         self.waiting = iter(self.chunks)
-        self.finished: set[tuple[int, int]] = set()
-        self.finished_count = 0
+        self.finished: list[tuple[int, int]] = []
         self.stopped = False
-        self.lock = threading.Lock()
+        self.guards = [threading.Lock() for _ in range(workers)]  # held while writing results
 
-    def work(self) -> None:
+    def work(self, guard: threading.Lock) -> None:
         with self.program.workspace() as workspace:
-            while chunk := self._take():
-                first, last = chunk
+            for first, last in self.waiting:
+                if self.stopped:
+                    break
                 for source, buffer in zip(self.rows, workspace.rows, strict=True):
                     buffer[: last - first] = source.read(first, last)
-                self._keep(chunk, workspace.solve(self.shared, last - first))
+                self._keep((first, last), workspace.solve(self.shared, last - first), guard)
 
     def watch(self, tasks: list[Future[Any]], progress: bool | None) -> None:
         """Wait in short spells, so that Ctrl-C gets through on every platform."""
@@ -97,28 +97,29 @@ class _Job:
 
     def stop(self) -> None:
         """A chunk that is still running is dropped, and not waited for."""
-        with self.lock:
-            self.stopped = True
+        self.stopped = True
+        for guard in self.guards:
+            with guard:
+                pass
 
     def result(self, batch: tuple[int, ...]) -> Any:
-        for first, last in set(self.chunks) - self.finished:
+        for first, last in set(self.chunks) - set(self.finished):
             for whole in self.results:  # a status of zero is UNFINISHED
                 whole[first:last] = np.nan if whole.dtype.kind == "f" else 0
         shaped = [whole.reshape(*batch, *whole.shape[1:]) for whole in self.results]
         return jax.tree.unflatten(self.program.result_tree, jax.device_put(shaped, may_alias=True))
 
-    def _take(self) -> tuple[int, int] | None:
-        with self.lock:
-            return None if self.stopped else next(self.waiting, None)
+    @property
+    def finished_count(self) -> int:
+        return sum(last - first for first, last in self.finished)
 
-    def _keep(self, chunk: tuple[int, int], parts: list[np.ndarray]) -> None:
-        with self.lock:
+    def _keep(self, chunk: tuple[int, int], parts: list[np.ndarray], guard: threading.Lock) -> None:
+        with guard:
             if self.stopped:
                 return
             for whole, part in zip(self.results, parts, strict=True):
                 whole[chunk[0] : chunk[1]] = part
-            self.finished.add(chunk)
-            self.finished_count += chunk[1] - chunk[0]
+            self.finished.append(chunk)
 
 
 def _with_shape(leaf: Any) -> Any:

@@ -5,7 +5,17 @@ import sys
 
 from benchmarks.harness import describe_machine
 
-NAMES = ["batch", "shapes", "stragglers", "memmap", "latency", "gradients", "network", "large"]
+NAMES = [
+    "batch",
+    "shapes",
+    "stragglers",
+    "memmap",
+    "latency",
+    "losses",
+    "gradients",
+    "network",
+    "large",
+]
 
 chosen = sys.argv[1:] or NAMES
 if unknown := sorted(set(chosen) - set(NAMES)):

@@ -5,6 +5,7 @@ import importlib
 from lmjax import damping
 from lmjax.arrays import PrecisionWarning
 from lmjax.batch.options import Batching, Interrupted
+from lmjax.core.losses import Loss
 from lmjax.core.options import Method, Stopping, Unrolled
 from lmjax.core.status import Status
 from lmjax.fitting.fit import fit
@@ -18,6 +19,7 @@ __all__ = [
     "Fit",
     "Interrupted",
     "Iterate",
+    "Loss",
     "Method",
     "PrecisionWarning",
     "Solution",
@@ -33,7 +35,7 @@ __all__ = [
 ]
 
 # Imported on first use, so that `import lmjax` does not wait for their dependencies.
-_SUBMODULES = ("optax",)
+_SUBMODULES = ("models", "optax", "plot", "scipy", "stats", "strategies")
 
 
 def __getattr__(name: str) -> object:

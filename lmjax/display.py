@@ -1,6 +1,7 @@
 """Text for results."""
 
 from collections.abc import Sequence
+from html import escape
 from typing import Any
 
 import jax
@@ -51,3 +52,12 @@ def table_text(table: Table) -> str:
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in table]
     return "\n".join("  ".join(line).rstrip() for line in lines)
+
+
+def html(heading: str, table: Table) -> str:
+    rows = [
+        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+        for row, tag in zip(table, ["th", *["td"] * (len(table) - 1)], strict=True)
+    ]
+    body = "".join(f"<tr>{row}</tr>" for row in rows)
+    return f'<pre style="white-space: pre-wrap">{escape(heading)}</pre><table>{body}</table>'

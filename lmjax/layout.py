@@ -45,8 +45,9 @@ class Layout:
 
 
 def ravel_residual(residual: PyTree, dtype: Any) -> Array:
-    """One real vector. A complex residual counts as its real and imaginary parts."""
-    pieces = []
-    for leaf in map(jnp.ravel, jax.tree.leaves(residual)):
-        pieces += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
-    return jnp.concatenate([piece.astype(dtype) for piece in pieces])
+    """One real vector. A complex residual counts as its real, then its imaginary part."""
+    pieces = [
+        jnp.stack([leaf.real, leaf.imag], axis=-1) if jnp.iscomplexobj(leaf) else leaf
+        for leaf in jax.tree.leaves(residual)
+    ]
+    return jnp.concatenate([piece.astype(dtype).reshape(-1) for piece in pieces])

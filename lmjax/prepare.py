@@ -16,6 +16,7 @@ from lmjax.core.options import Method, Stopping, Unrolled, check_choice
 from lmjax.core.stopping import pack_limits
 from lmjax.layout import Layout
 from lmjax.linear.base import PyTree
+from lmjax.loss_setup import POISSON, LossKind, split_loss
 from lmjax.problem import Inputs, Problem
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.trace import Traced, trace
@@ -33,13 +34,14 @@ class Options(NamedTuple):
     stopping: Stopping | None = None
     history: bool = False
     derivative: str | Unrolled = "implicit"
+    loss: Any = None
 
 
 class Settings(NamedTuple):
     """Checked options, as the last fields of a `Problem` and of its `Inputs`."""
 
-    static: tuple[Method, int, str | int]
-    dynamic: tuple[Any, Any]
+    static: tuple[Method, int, str | int, LossKind | None]
+    dynamic: tuple[Any, Any, Any]
     jacobian: Callable[..., Any] | None
 
 
@@ -62,8 +64,9 @@ def settle(options: Options, dtype: np.dtype) -> Settings:
     jacobian = method.jacobian if callable(method.jacobian) else None
     if jacobian:  # compiled code is keyed by its trace instead
         method = dataclasses.replace(method, jacobian="auto")
-    static = method, int(steps) + 1 if options.history else 0, derivative
-    return Settings(static, (pack_limits(stopping, dtype), schedule), jacobian)
+    loss, loss_inputs = split_loss(options.loss, dtype)
+    static = method, int(steps) + 1 if options.history else 0, derivative, loss
+    return Settings(static, (pack_limits(stopping, dtype), schedule, loss_inputs), jacobian)
 
 
 def prepare(
@@ -95,6 +98,10 @@ def prepare(
     settings = settle(options, layout.dtype)
     given = settings.jacobian and arguments.trace(settings.jacobian, layout, traced.graph)
     problem = Problem(layout, traced.graph, given and given.graph, *settings.static)
+    if problem.loss == POISSON:
+        raise ValueError("The Poisson loss needs counts and a model of them: use lmjax.fit.")
+    if np.ndim(getattr(options.loss, "scale", 0)):
+        raise ValueError("The scale of loss must be one number. Divide the residuals by the rest.")
     consts = [traced.consts, given.consts if given else ()]
     if problem.method.chunk_rows:
         axes, total = arguments.example_axes(traced.graph)
@@ -186,9 +193,10 @@ class _Arguments:
                 return jax.tree.map(jnp.asarray, output)
             return as_columns(output, jacobian_of.output, layout)
 
-        signature: Hashable = (layout, self.tree, self.static, avals, jacobian_of)
+        static = tuple(leaf if isinstance(leaf, str) else id(leaf) for leaf in self.static)
+        signature: Hashable = (layout, self.tree, static, avals, jacobian_of)
         shapes = layout.abstract(), [jax.ShapeDtypeStruct(*aval) for aval in avals]
-        return trace(function, signature, lambda: (call, shapes))
+        return trace(function, signature, lambda: (call, shapes), reads=self.static)
 
 
 def as_columns(jacobian: PyTree, residual: PyTree, layout: Layout) -> PyTree:

@@ -7,6 +7,7 @@ arrays. Every method here describes a single fit.
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from lmjax.chunking import Chunking
 from lmjax.core.audit import audit
 from lmjax.core.bounds import Box, movable
 from lmjax.core.loop import Loop, best_point, is_running
+from lmjax.core.losses import Weighted, robust
 from lmjax.core.objective import Objective, Point
 from lmjax.core.options import Method
 from lmjax.core.state import State, System, select
@@ -28,6 +30,7 @@ from lmjax.layout import Layout, ravel_residual
 from lmjax.linear import unrolled
 from lmjax.linear.base import PyTree
 from lmjax.linear.dense import dense_solver, is_well_conditioned
+from lmjax.loss_setup import LossInputs, LossKind
 from lmjax.memory import check_dense_fits
 from lmjax.solution import Solution
 from lmjax.tracing.graph import Graph
@@ -49,6 +52,7 @@ class Inputs(NamedTuple):
     consts: tuple[tuple[Array, ...], ...]
     limits: Array
     schedule: Array | None = None  # λ for each unrolled step
+    loss: LossInputs | None = None
 
 
 class Stage(NamedTuple):
@@ -64,6 +68,7 @@ class Problem:
     method: Method
     history_length: int
     derivative: str | int  # "implicit", "gauss_newton" or a number of unrolled steps
+    loss: LossKind | None
     chunking: Chunking | None = dataclasses.field(default=None, kw_only=True)
     in_batch: bool = dataclasses.field(default=False, kw_only=True)
 
@@ -79,7 +84,8 @@ class Problem:
 
     def is_valid(self, inputs: Inputs) -> Array:
         box = self.box(inputs)
-        return jnp.array(True) if box is None else jnp.all(box.lower <= box.upper)
+        valid = jnp.array(True) if box is None else jnp.all(box.lower <= box.upper)
+        return valid if inputs.loss is None else valid & (inputs.loss.scale > 0)
 
     def report(self, inputs: Inputs, stage: Stage, state: State) -> Any:
         return Solution(
@@ -116,6 +122,11 @@ class Problem:
             )
         if solver == "cg" and (self.is_unrolled or "while" in self.function.primitives):
             raise ValueError("linear_solver='cg' cannot be unrolled, nor reverse a while_loop.")
+        if self.loss and self.residual_count % self.loss.block:
+            raise ValueError(
+                f"The loss has blocks of {self.loss.block}, which do not divide the "
+                f"{self.residual_count} residuals."
+            )
         if solver != "cg":
             rows = self.chunking.size if self.chunking else self.residual_count
             check_dense_fits(rows, self.layout.size, solver, self.layout.dtype.itemsize)
@@ -152,11 +163,23 @@ class Problem:
             jnp.where(fixed, start, self.layout.ravel(inputs.upper or absent, jnp.inf)),
         )
 
+    def weighting(self, inputs: Inputs) -> Callable[[Array], Weighted] | None:
+        if self.loss is None or inputs.loss is None:
+            return None
+        return functools.partial(robust, *self.loss.bind(inputs.loss))
+
     def objective(self, inputs: Inputs) -> Objective:
         given = functools.partial(self.given_columns, inputs) if self.jacobian else None
         residual = functools.partial(self.residual, inputs)
         can_reverse = "while" not in self.function.primitives
-        return Objective(residual, self._jacobian_mode(), can_reverse, self.box(inputs), given)
+        return Objective(
+            residual,
+            self._jacobian_mode(),
+            can_reverse,
+            self.box(inputs),
+            given,
+            self.weighting(inputs),
+        )
 
     def system(self, inputs: Inputs, method: Method) -> System:
         objective = self.objective(inputs)

@@ -37,10 +37,22 @@ class Solution:
         """What the status means and what to try; for a batch, a line for each status."""
         return display.status_text(self.status)
 
+    def _repr_html_(self) -> str | None:
+        if not display.is_printable(self) or np.ndim(self.status):
+            return None
+        rows = [
+            [f"params{jax.tree_util.keystr(path)}", np.array2string(np.asarray(leaf), threshold=12)]
+            for path, leaf in jax.tree.leaves_with_path(self.params)
+        ]
+        return display.html(self._heading(), [["parameter", "value"], *rows])
+
+    def _heading(self) -> str:
+        return f"{self.message}\ncost {self.cost:.7g} after {self.steps} steps"
+
     def __repr__(self) -> str:
         if not display.is_printable(self):
             return f"Solution(params={self.params}, cost={self.cost}, status={self.status})"
         if np.ndim(self.status):
             return f"{display.batch_heading(self.success, self.steps)}\n{self.message}"
         params = jax.tree.map(lambda leaf: display.Verbatim(np.asarray(leaf)), self.params)
-        return f"{self.message}\ncost {self.cost:.7g} after {self.steps} steps\nparams {params}"
+        return f"{self._heading()}\nparams {params}"

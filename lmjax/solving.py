@@ -24,6 +24,7 @@ def solve(
     *,
     bounds: tuple[PyTree, PyTree] | None = None,
     fixed: PyTree = None,
+    loss: Any = None,
     method: Method | None = None,
     stopping: Stopping | None = None,
     history: bool = False,
@@ -39,6 +40,7 @@ def solve(
         args: further arguments. Numbers and arrays are traced; other leaves are static.
         bounds: (lower, upper), each a prefix of `params`. None means no bound.
         fixed: a prefix of `params`, true where a parameter keeps its start.
+        loss: a robust loss: a name, a function ρ(z), or a `Loss` with a scale and blocks.
         method: how to step.
         stopping: when to stop.
         history: whether to record each step.
@@ -51,7 +53,7 @@ def solve(
     >>> bool(solution.success), [round(float(p), 4) for p in solution.params]
     (True, [1.0, 1.0])
     """
-    options = Options(bounds, fixed, method, stopping, history, derivative)
+    options = Options(bounds, fixed, method, stopping, history, derivative, loss)
     return solve_one(*prepare(residual, params, args, options))
 
 
@@ -63,6 +65,7 @@ def solve_batch(
     in_axes: Any = 0,
     bounds: tuple[PyTree, PyTree] | None = None,
     fixed: PyTree = None,
+    loss: Any = None,
     method: Method | None = None,
     stopping: Stopping | None = None,
     history: bool = False,
@@ -87,7 +90,7 @@ def solve_batch(
     if isinstance(bounds, tuple | list):
         bounds = tuple(_rows_by_rank(side, params, count, "bounds") for side in bounds)  # type: ignore[assignment]
     fixed = _rows_by_rank(fixed, params, count, "fixed")
-    options = Options(bounds, fixed, method, stopping, history, derivative)
+    options = Options(bounds, fixed, method, stopping, history, derivative, loss)
     prepared = prepare(residual, params, tuple(mapped), options)
     return solve_many(*prepared, (count,), batching)
 

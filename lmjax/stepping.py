@@ -79,6 +79,7 @@ def init(
     *,
     bounds: tuple[PyTree, PyTree] | None = None,
     fixed: PyTree = None,
+    loss: Any = None,
     method: Method | None = None,
     stopping: Stopping | None = None,
     history: bool = False,
@@ -93,8 +94,8 @@ def init(
     >>> round(float(state.params), 5)
     1.41421
     """
-    options = Options(bounds, fixed, method, stopping, history)
-    return _init(*prepare(residual, params, args, options))
+    options = Options(bounds, fixed, method, stopping, history, loss=loss)
+    return first_iterate(*prepare(residual, params, args, options))
 
 
 @jax.jit
@@ -106,7 +107,7 @@ def step(state: Iterate, damping: Any = None) -> Iterate:
 
 
 @jax.jit(static_argnums=0)
-def _init(problem: Problem, inputs: Inputs) -> Iterate:
+def first_iterate(problem: Problem, inputs: Inputs) -> Iterate:
     problem.check()
     stage = problem.stages[-1]
     return _audited(problem, inputs, problem.loop(inputs, stage).step(problem.begin(inputs, stage)))

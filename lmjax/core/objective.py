@@ -11,6 +11,7 @@ from jax import Array
 
 from lmjax.core.bounds import Box
 from lmjax.core.differences import finite_differences
+from lmjax.core.losses import Weighted
 from lmjax.linear.base import matmul
 from lmjax.linear.cg import Operator
 from lmjax.linear.dense import Columns
@@ -32,26 +33,36 @@ class Objective:
     can_reverse: bool
     box: Box | None = None
     columns: Callable[[Array], Array] | None = None  # a way to Jᵀ that replaces the mode's own
+    loss: Callable[[Array], Weighted] | None = None
 
     def measure(self, x: Array) -> tuple[Array, Array]:
         """The cost and the largest residual."""
         residual = self.residual(x)
-        return 0.5 * jnp.sum(residual**2), jnp.max(jnp.abs(residual))
+        return self._weigh(residual)[0], jnp.max(jnp.abs(residual))
 
     def linearize(self, x: Array) -> tuple[Array, Columns, Array]:
-        """The cost, the columns of J and the residual."""
+        """The cost, and the columns of J and the residual as the loss weights them."""
         residual, columns = self._differentiate(x)
-        return 0.5 * jnp.sum(residual**2), columns, residual
+        cost, residual, weigh = self._weigh(residual)
+        if isinstance(columns, Sequence):
+            return cost, [weigh(column) for column in columns], residual
+        return cost, jax.vmap(weigh)(columns), residual
 
     def operators(self, x: Array) -> tuple[Array, Array, Operator, Operator]:
         """The cost, the residual, and products with J and with Jᵀ."""
         residual, push = jax.linearize(self.residual, x)
         pull_back = jax.linear_transpose(push, x)
-        cost = 0.5 * jnp.sum(residual**2)
-        return cost, residual, push, lambda vector: self._unfixed(pull_back(vector)[0])
+        cost, residual, weigh = self._weigh(residual)
+        return (
+            cost,
+            residual,
+            lambda vector: weigh(push(vector)),
+            lambda vector: self._unfixed(pull_back(weigh(vector))[0]),
+        )
 
     def gradient(self, x: Array) -> Array:
-        return self._pull_back(x, self.residual(x))
+        residual = self.residual(x)
+        return self._pull_back(x, residual if self.loss is None else self.loss(residual).slope)
 
     def bend(self, x: Array, velocity: Array) -> Array:
         """Jᵀ times the second derivative of the residual along velocity."""
@@ -65,7 +76,14 @@ class Objective:
             # One-sided, so that every point lies on the step and inside the bounds.
             near, middle, far = (self.residual(x + t * velocity) for t in (0.0, 0.1, 0.2))
             second = 100 * (near - 2 * middle + far)
-        return self._pull_back(x, second)
+        weigh = self._weigh(self.residual(x))[2]
+        return self._pull_back(x, weigh(weigh(second)))
+
+    def _weigh(self, residual: Array) -> tuple[Array, Array, Operator]:
+        if self.loss is None:
+            return 0.5 * jnp.sum(residual**2), residual, lambda rows: rows
+        weighted = self.loss(residual)
+        return weighted.cost, weighted.residual, lambda rows: weighted.weight * rows
 
     def _pull_back(self, x: Array, vector: Array) -> Array:
         """Jᵀ vector."""

@@ -83,6 +83,24 @@ def _check_sigma(sigma: Any, mask: Any) -> None:
         )
 
 
+def check_counts(data: Data, covariance: Any, chunk_rows: int | None) -> None:
+    if data.sigma is not None or covariance is not None or data.y.dtype.kind == "c" or chunk_rows:
+        raise ValueError(
+            "The Poisson loss takes real counts, which set their own variance: it goes with "
+            "neither sigma, data_covariance nor chunk_rows."
+        )
+    can_look = arrays.is_in_memory(data.y) and (data.mask is None or arrays.is_in_memory(data.mask))
+    if can_look and np.any(np.asarray(data.y) < 0, where=_used(data)):
+        raise ValueError(
+            "The Poisson loss needs counts, but y has negative values. Put a background in the "
+            "model and do not subtract it, or mask those points."
+        )
+
+
+def _used(data: Data) -> Any:
+    return True if data.mask is None else np.asarray(data.mask, bool)
+
+
 def whitener(covariance: Any, mask: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
     """L⁻¹, where L Lᵀ is the covariance of the points that are in use."""
     size = int(np.prod(shape))

@@ -14,7 +14,7 @@ def fit(
     model: Callable[..., Any],
     x: Any,
     y: Any,
-    p0: Any,
+    p0: Any = None,
     *,
     sigma: Any = None,
     absolute_sigma: bool = False,
@@ -24,6 +24,7 @@ def fit(
     x_per_fit: bool | int = False,
     bounds: Any = None,
     fixed: Any = None,
+    loss: Any = None,
     errors: bool = True,
     method: Method | None = None,
     stopping: Stopping | None = None,
@@ -42,7 +43,8 @@ def fit(
         x: an array, or a tuple or dict of arrays.
         y: real or complex data. A memmap, HDF5 or Zarr array is read in chunks.
         p0: starts by name, or a sequence in the order of the model's signature. An array
-            has the parameters on its last axis.
+            has the parameters on its last axis. A curve from `lmjax.models` finds any
+            start that is left out.
         sigma: the standard deviation of each point.
         absolute_sigma: if false, errors are scaled by the reduced chi-square.
         data_covariance: the covariance of a curve's points, in place of sigma.
@@ -51,6 +53,7 @@ def fit(
         x_per_fit: whether x begins with the batch axes, or the number of those axes.
         bounds: {name: (lower, upper)} with None for no bound, or SciPy's (lower, upper).
         fixed: names that keep their start, or {name: flag or value}.
+        loss: "poisson" for counts, or a robust loss as for `solve`.
         errors: false skips the covariance, and takes the rank to be full.
         method: how to step.
         stopping: when to stop.
@@ -79,6 +82,7 @@ def fit(
         x_per_fit=x_per_fit,
         bounds=bounds,
         fixed=fixed,
+        loss=loss,
         errors=errors,
         method=method,
         stopping=stopping,

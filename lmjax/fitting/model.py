@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lmjax.fitting.names import Parameters
+from lmjax.fitting.names import Parameters, call_model
 from lmjax.layout import Layout
 from lmjax.linear.base import PyTree
 from lmjax.prepare import as_columns
@@ -27,11 +27,10 @@ def trace_model(
     x_avals: tuple[tuple[tuple[int, ...], Any], ...],
     jacobian_of: jax.ShapeDtypeStruct | None = None,
 ) -> Traced:
-    names, by_position = parameters.names, parameters.by_position
+    names = parameters.names
 
     def call(values: tuple[Any, ...], x: PyTree) -> Any:
-        keywords = {} if by_position else dict(zip(names, values, strict=True))
-        output = function(x, *(values if by_position else ()), **keywords)
+        output = call_model(function, x, dict(zip(names, values, strict=True)))
         if jacobian_of is None:
             if output is None or isinstance(output, dict):
                 raise TypeError(f"model must return an array, not {type(output).__name__}.")
@@ -46,7 +45,7 @@ def trace_model(
         x = x_tree.unflatten(jax.ShapeDtypeStruct(*aval) for aval in x_avals)
         return call, (layout.abstract(), x)
 
-    signature = (names, by_position, layout.dtype, x_tree, x_avals, jacobian_of)
+    signature = (names, layout.dtype, x_tree, x_avals, jacobian_of)
     return trace(function, signature, prepare)
 
 
@@ -64,8 +63,8 @@ def match_model(
     x_avals = tuple((shape[x_axes:], dtype) for shape, dtype in x_avals)
     traced = trace_model(function, parameters, layout, x_tree, x_avals)
     shape = traced.graph.output.shape
-    if shape == () and x_avals:  # a constant model stands for a constant curve
-        shape = x_avals[0][0] if _ends_with(y_shape, x_avals[0][0]) else y_shape[-1:]
+    if shape == ():  # a constant model stands for a constant curve
+        shape = next((s for s, _ in x_avals if s and _ends_with(y_shape, s)), y_shape[-1:])
     if not _ends_with(y_shape, shape) or (x_axes and x_axes + len(shape) != len(y_shape)):
         raise ValueError(
             f"The model returns shape {shape} for x of shape "

@@ -17,6 +17,7 @@ class Signature(NamedTuple):
 
     named: tuple[str, ...]
     required: tuple[str, ...]
+    positional: tuple[str, ...]
     positional_only: tuple[str, ...]
     variadic: str | None  # the name of *args
     any_keyword: bool
@@ -25,7 +26,6 @@ class Signature(NamedTuple):
 class Parameters(NamedTuple):
     names: tuple[str, ...]
     starts: tuple[Any, ...]
-    by_position: bool  # how the model is called
 
 
 def signature_of(model: Callable[..., Any]) -> Signature:
@@ -42,29 +42,43 @@ def _signature(model: Callable[..., Any], code: Any) -> Signature:
     try:
         parameters = list(inspect.signature(model).parameters.values())
     except ValueError:
-        return Signature((), (), (), "p", True)
+        return Signature((), (), (), (), "p", True)
     if parameters and parameters[0].kind != _Kind.VAR_POSITIONAL:
         parameters = parameters[1:]
     named = [p for p in parameters if p.kind not in (_Kind.VAR_POSITIONAL, _Kind.VAR_KEYWORD)]
     return Signature(
         named=tuple(p.name for p in named),
         required=tuple(p.name for p in named if p.default is _Kind.empty),
+        positional=tuple(p.name for p in named if p.kind != _Kind.KEYWORD_ONLY),
         positional_only=tuple(p.name for p in named if p.kind == _Kind.POSITIONAL_ONLY),
         variadic=next((p.name for p in parameters if p.kind == _Kind.VAR_POSITIONAL), None),
         any_keyword=any(p.kind == _Kind.VAR_KEYWORD for p in parameters),
     )
 
 
+def call_model(model: Callable[..., Any], x: Any, params: dict[str, Any]) -> Any:
+    """Call a model with the `params` of a fit."""
+    signature = signature_of(model)
+    is_variadic = signature.variadic and f"{signature.variadic}0" in params
+    if signature.positional_only or is_variadic:
+        return model(x, *params.values())
+    return model(x, **params)
+
+
+def needs_guess(model: Callable[..., Any], p0: Any) -> bool:
+    return p0 is None or (isinstance(p0, Mapping) and len(p0) < len(signature_of(model).named))
+
+
 def name_starts(model: Callable[..., Any], p0: Any) -> Parameters:
     """Starts in the order of the model's signature."""
     signature = signature_of(model)
+    p0 = {} if p0 is None else p0
     if isinstance(p0, Mapping) or hasattr(p0, "to_dict"):
-        starts, by_position = {name: p0[name] for name in p0.keys()}, False  # noqa: SIM118
+        starts = {name: p0[name] for name in p0.keys()}  # noqa: SIM118
         for name in () if signature.any_keyword else starts:
             check_choice("p0", name, signature.named)
     else:
         starts = _from_sequence(signature, p0)
-        by_position = len(starts) > len(signature.named)
     missing = [name for name in signature.required if name not in starts]
     if missing:
         raise ValueError(f"p0 is missing a start for {missing}. The model takes {signature.named}.")
@@ -72,8 +86,7 @@ def name_starts(model: Callable[..., Any], p0: Any) -> Parameters:
         raise ValueError("p0 is empty: give a start for each parameter to fit.")
     names = tuple(name for name in signature.named if name in starts)
     names += tuple(name for name in starts if name not in names)
-    by_position = by_position or bool(signature.positional_only)
-    return Parameters(names, tuple(starts[name] for name in names), by_position)
+    return Parameters(names, tuple(starts[name] for name in names))
 
 
 def _from_sequence(signature: Signature, p0: Any) -> dict[str, Any]:

@@ -11,11 +11,12 @@ import numpy as np
 from lmjax import arrays
 from lmjax.batch.rows import Rows, fit_shape
 from lmjax.chunking import one_example
-from lmjax.fitting.data import read_data, whitener
+from lmjax.fitting.data import check_counts, read_data, whitener
 from lmjax.fitting.model import match_model, trace_model
-from lmjax.fitting.names import name_bounds, name_fixed, name_starts
+from lmjax.fitting.names import name_bounds, name_fixed, name_starts, needs_guess
 from lmjax.fitting.problem import CurveProblem, Data
 from lmjax.layout import Layout
+from lmjax.loss_setup import POISSON
 from lmjax.prepare import Options, cast, chunked, settle
 from lmjax.problem import Inputs
 
@@ -46,18 +47,20 @@ def prepare_fit(
     """The arguments are those of `fit`."""
     options = Options(**shared)
     bounds, fixed = options.bounds, options.fixed
+    data = read_data(x, y, sigma, mask, nan_policy)
+    if hasattr(model, "guess") and needs_guess(model, p0):
+        p0 = model.guess(data.x, data.y, data.mask, x_per_fit=bool(x_per_fit)) | dict(p0 or {})
     parameters = name_starts(model, p0)
     names, starts, flags = parameters.names, parameters.starts, None
     if fixed is not None:
         flags, starts = name_fixed(fixed, parameters)
-    data = read_data(x, y, sigma, mask, nan_policy)
     x_leaves, x_tree = jax.tree.flatten(data.x)
     typed = [*(() if isinstance(x, list) else x_leaves), None if isinstance(y, list) else data.y]
     dtype = arrays.working_dtype([*typed, sigma, *starts])
     for name, array in (*(("x", leaf) for leaf in x_leaves), ("y", data.y)):
         arrays.warn_if_rounding_matters(array, dtype, name)
 
-    layout = _scalars(len(names), dtype)
+    layout = scalar_layout(len(names), dtype)
     x_dtypes = [_x_dtype(leaf, dtype, leaf is data.x) for leaf in x_leaves]
     x_avals = tuple((tuple(leaf.shape), t) for leaf, t in zip(x_leaves, x_dtypes, strict=True))
     y_shape = tuple(data.y.shape)
@@ -104,6 +107,10 @@ def prepare_fit(
         arrays.check_broadcasts(covariance.shape[:-2], batch, "data_covariance", "the batch")
         whitening = whitener(covariance, data.mask, shape, dtype)
 
+    limits, schedule, loss = settings.dynamic
+    if loss is not None:
+        scale = _parameter_value(loss.scale, "loss", "scale", batch)
+        loss = loss._replace(scale=over_batch(scale, 0, dtype))
     inputs = Inputs(
         start=by_name(starts, "p0", dtype),
         lower=lower,
@@ -123,8 +130,9 @@ def prepare_fit(
             whitener=over_batch(whitening, 2, dtype),
         ),
         consts=(traced.consts, given.consts if given else ()),
-        limits=settings.dynamic[0],
-        schedule=settings.dynamic[1],
+        limits=limits,
+        schedule=schedule,
+        loss=loss,
     )
     problem = CurveProblem(
         layout,
@@ -137,6 +145,8 @@ def prepare_fit(
         absolute_sigma=bool(absolute_sigma),
         errors=bool(errors),
     )
+    if problem.loss == POISSON:
+        check_counts(data, data_covariance, problem.method.chunk_rows)
     if problem.method.chunk_rows:
         axes = _point_axes(inputs.data, shape)
         point_x = tuple(
@@ -158,7 +168,7 @@ def _point_axes(data: Data, shape: tuple[int, ...]) -> tuple[int | None, ...]:
 
 
 @functools.cache
-def _scalars(count: int, dtype: np.dtype) -> Layout:
+def scalar_layout(count: int, dtype: np.dtype) -> Layout:
     return Layout(jax.tree.structure((0,) * count), ((),) * count, dtype)
 
 

@@ -1,7 +1,9 @@
 """A curve fit as a `Problem`: weighted residuals in, parameters and errors out."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lmjax.core.bounds import movable
+from lmjax.core.losses import Weighted, influence, poisson
 from lmjax.core.objective import Point
 from lmjax.core.state import State
 from lmjax.core.status import is_success
@@ -17,6 +20,7 @@ from lmjax.fitting.result import Fit
 from lmjax.layout import ravel_residual
 from lmjax.linear.base import PyTree, diagonal_of, epsilon, matmul, root
 from lmjax.linear.inverse import Inverse, invert_gram, invert_root
+from lmjax.loss_setup import POISSON
 from lmjax.problem import Inputs, Problem, Stage
 
 
@@ -43,7 +47,9 @@ class CurveProblem(Problem):
 
     def residual(self, inputs: Inputs, point: Point) -> Array:
         data = inputs.data
-        y = data.y if data.mask is None else jnp.where(data.mask, data.y, 0)
+        if self.loss == POISSON:  # the loss holds the counts; a masked point is a perfect fit
+            return self._masked(data, self.predict(inputs, point), 1).reshape(-1)
+        y = self._masked(data, data.y, 0)
         return self._weigh(data, self.predict(inputs, point) - y)
 
     def given_columns(self, inputs: Inputs, x: Array) -> Array:
@@ -53,17 +59,34 @@ class CurveProblem(Problem):
             columns.astype(inputs.data.y.dtype)
         )
 
+    def weighting(self, inputs: Inputs) -> Callable[[Array], Weighted] | None:
+        if self.loss == POISSON:
+            return functools.partial(
+                poisson, self._masked(inputs.data, inputs.data.y, 1).reshape(-1)
+            )
+        return super().weighting(inputs)
+
+    @property
+    def known_noise(self) -> bool:
+        return self.absolute_sigma or self.loss == POISSON
+
     def is_valid(self, inputs: Inputs) -> Array:
         data, valid = inputs.data, super().is_valid(inputs)
         if data.sigma is not None:
-            valid &= jnp.all(_sigma(data, self.shape) > 0)
+            valid &= jnp.all(self._masked(data, data.sigma, 1) > 0)
+        if self.loss == POISSON:
+            valid &= ~jnp.any(self._masked(data, data.y, 0) < 0)
         return valid & (self.point_count(data) > 0)
 
-    def point_count(self, data: Data) -> Array:
-        """Real residuals that carry weight."""
+    def used_points(self, data: Data) -> Array:
         used = jnp.broadcast_to(True if data.mask is None else data.mask, self.shape)
         if data.sigma is not None:
             used &= ~jnp.isinf(jnp.broadcast_to(data.sigma, self.shape))
+        return used
+
+    def point_count(self, data: Data) -> Array:
+        """Real residuals that carry weight."""
+        used = self.used_points(data)
         # A float sum is the fast one across lanes, and exact for a curve of this size.
         dtype = jnp.float32 if used.size < 2**24 else jnp.int32
         return jnp.sum(used.astype(dtype)).astype(jnp.int32) * (2 if self.is_complex else 1)
@@ -85,8 +108,8 @@ class CurveProblem(Problem):
         covariance = errors = None
         if inverse:
             # With no degree of freedom left, the noise level is unknown.
-            unknown = inverse.undetermined | (False if self.absolute_sigma else dof <= 0)
-            scaled = inverse.matrix if self.absolute_sigma else inverse.matrix * spread
+            unknown = inverse.undetermined | (False if self.known_noise else dof <= 0)
+            scaled = inverse.matrix * self._variance(inputs, state.x, spread, dof)
             covariance = jnp.where(unknown[:, None] | unknown[None, :], jnp.inf, scaled)
             covariance = jnp.where(free[:, None] & free[None, :], covariance, 0)
             covariance = jnp.where(success, covariance, jnp.nan)
@@ -94,6 +117,7 @@ class CurveProblem(Problem):
             errors = tuple(jnp.where(success, stderr, jnp.nan))
         return Fit(
             self.names,
+            self.known_noise,
             tuple(state.x),
             errors,
             covariance,
@@ -108,30 +132,48 @@ class CurveProblem(Problem):
         )
 
     def _invert(self, inputs: Inputs, stage: Stage, state: State) -> Inverse:
+        """(JᵀJ)⁻¹, without the weights of a robust loss."""
+        model, method = state.model, stage.method
+        if not stage.quick and method.linear_solver != "svd":
+            method = dataclasses.replace(method, linear_solver="qr")
+        if inputs.loss is not None or method != stage.method:
+            model = self.system(inputs._replace(loss=None), method).linearize(state.x)
         if stage.quick:  # its fits are well conditioned, or else handed on
-            return invert_gram(state.model.factors)
-        model = state.model
-        if stage.method.linear_solver not in ("qr", "svd"):
-            method = dataclasses.replace(stage.method, linear_solver="qr")
-            model = self.system(inputs, method).linearize(state.x)
-        eps = epsilon(state.x)
+            return invert_gram(model.factors)
+        return invert_root(model.factors[:, :-1], self.rank_tolerance(state.x))
+
+    def rank_tolerance(self, x: Array) -> float:
+        eps = epsilon(x)
         accuracy = eps ** (2 / 3) if self.method.jacobian == "finite" else eps
         tolerance = 8 * min(math.sqrt(self.residual_count), 16) * accuracy
-        return invert_root(model.factors[:, :-1], min(tolerance, eps**0.5))
+        return min(tolerance, eps**0.5)
+
+    def _variance(self, inputs: Inputs, x: Array, spread: Array, dof: Array) -> Array | float:
+        """What multiplies (JᵀJ)⁻¹. For a robust loss it is Huber's E[ψ²] / E[ψ']²."""
+        if self.loss is None or inputs.loss is None:
+            return 1.0 if self.known_noise else spread
+        squares, slopes = influence(*self.loss.bind(inputs.loss), self.residual(inputs, x))
+        count = self.point_count(inputs.data).astype(x.dtype)
+        mean_slope = (slopes - (self.residual_count - count)) / count  # less the masked zeros
+        mean_slope = jnp.where(mean_slope > 0, mean_slope, jnp.nan)
+        if self.known_noise:
+            return 1 / mean_slope
+        return squares / jnp.maximum(dof, 1).astype(x.dtype) / mean_slope**2
+
+    def _masked(self, data: Data, values: Array, filler: float) -> Array:
+        """A select, since a zero weight would keep a NaN."""
+        values = jnp.broadcast_to(values, self.shape)
+        if data.mask is None:
+            return values
+        return jnp.where(jnp.broadcast_to(data.mask, self.shape), values, filler)
 
     def _weigh(self, data: Data, difference: Array) -> Array:
-        if data.mask is not None:  # a select, since a zero weight would keep a NaN
-            difference = jnp.where(jnp.broadcast_to(data.mask, self.shape), difference, 0)
+        difference = self._masked(data, difference, 0)
         if data.sigma is not None:
-            difference *= (1 / _sigma(data, self.shape)).astype(difference.dtype)
+            difference *= (1 / self._masked(data, data.sigma, 1)).astype(difference.dtype)
         if data.whitener is not None:
             difference = matmul(data.whitener.astype(difference.dtype), difference.reshape(-1))
         return ravel_residual(difference, self.layout.dtype)
-
-
-def _sigma(data: Data, shape: tuple[int, ...]) -> Array:
-    sigma = jnp.broadcast_to(data.sigma, shape)
-    return sigma if data.mask is None else jnp.where(jnp.broadcast_to(data.mask, shape), sigma, 1)
 
 
 def _finite_x(data: Data) -> PyTree:

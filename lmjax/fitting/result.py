@@ -9,6 +9,7 @@ from jax import Array
 
 from lmjax import display
 from lmjax.core.state import History
+from lmjax.core.status import Status
 
 
 @jax.tree_util.register_dataclass
@@ -20,6 +21,7 @@ class Fit:
 
     Attributes:
         names: the parameters, in the order of the covariance's rows.
+        known_noise: true with absolute sigma or counts; false if it comes from the residuals.
         covariance: infinite for a parameter that the data cannot determine, and zero for a
             fixed one. None with `errors=False`.
         cost: ½Σr² of the weighted residuals.
@@ -33,6 +35,7 @@ class Fit:
     """
 
     names: tuple[str, ...] = field(metadata={"static": True})
+    known_noise: bool = field(metadata={"static": True})
     # Tuples, because JAX would sort the keys of a dict.
     _values: tuple[Array, ...]
     _errors: tuple[Array, ...] | None
@@ -65,6 +68,25 @@ class Fit:
     def message(self) -> str:
         """What the status means and what to try; for a batch, a line for each status."""
         return display.status_text(self.status)
+
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with a row for each fit, indexed by its place in the batch."""
+        import pandas as pd
+
+        columns: dict[str, Any] = dict(self.params)
+        if self._errors is not None:
+            columns |= {f"{name}_stderr": error for name, error in self.stderr.items()}
+        for name in ("cost", "reduced_chi_square", "dof", "rank", "steps", "success", "status"):
+            columns[f"fit_{name}" if name in self.names else name] = getattr(self, name)
+        shape = np.shape(self.status)
+        index = pd.MultiIndex.from_product(list(map(range, shape))) if len(shape) > 1 else None
+        frame = pd.DataFrame({name: np.asarray(a).ravel() for name, a in columns.items()}, index)
+        status = frame.columns[-1]
+        frame[status] = pd.Categorical.from_codes(frame[status], [s.name for s in Status])
+        return frame
+
+    def _repr_html_(self) -> str | None:
+        return display.html(self._heading(), self._table()) if display.is_printable(self) else None
 
     def __repr__(self) -> str:
         if not display.is_printable(self):

@@ -28,7 +28,7 @@ class UntraceableError(TypeError):
 class _Entry(NamedTuple):
     traced: Traced
     watches: list[Watch]
-    function: Any  # held so that its id is not reused
+    owners: Any  # held so that their ids are not reused
 
 
 _cache: OrderedDict[Hashable, _Entry] = OrderedDict()
@@ -39,10 +39,12 @@ def trace(
     function: Callable[..., Any],
     signature: Hashable,
     prepare: Callable[[], tuple[Callable[..., PyTree], tuple[PyTree, ...]]],
+    reads: tuple[Any, ...] = (),
 ) -> Traced:
     """Trace `function`, unless it was traced for this signature and has not changed.
 
     `prepare` returns a wrapper that calls `function`, and the shapes of its arguments.
+    `reads` are static objects that the wrapper passes on.
     """
     key = (_identity(function), signature, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
     with _lock:
@@ -52,12 +54,12 @@ def trace(
     if entry is not None and all(map(holds, entry.watches)):
         return entry.traced
 
-    watches = watch(function)
+    watches = watch(function) + [w for value in reads for w in watch(value)]
     traced = _trace(function, *prepare())
     if not any(isinstance(const, jax.core.Tracer) for const in traced.consts):
         # What tracing itself changed, such as a call counter, is no input of the function.
         with _lock:
-            _cache[key] = _Entry(traced, list(filter(holds, watches)), function)
+            _cache[key] = _Entry(traced, list(filter(holds, watches)), (function, reads))
             if len(_cache) > _CACHE_SIZE:
                 _cache.popitem(last=False)
     return traced

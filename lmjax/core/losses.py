@@ -1,0 +1,124 @@
+"""Costs other than ½Σr², as row weights on a least-squares problem."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lmjax.core.options import check_choice
+from lmjax.linear.base import reciprocal, root
+
+Rho = Callable[[Array], Array]
+
+
+def _huber(z: Array) -> Array:
+    return jnp.where(z <= 1, z, 2 * jnp.sqrt(jnp.where(z <= 1, 1, z)) - 1)
+
+
+def _tukey(z: Array) -> Array:
+    return jnp.where(z >= 1, 1 / 3, z * (1 - z + z**2 / 3))
+
+
+# Each is ρ(z) of z = (r / scale)², with ρ(z) ≈ z near zero, written so as not to cancel there.
+ROBUST: dict[str, Rho] = {
+    "huber": _huber,
+    "soft_l1": lambda z: 2 * z / (jnp.sqrt(1 + z) + 1),
+    "cauchy": jnp.log1p,
+    "arctan": jnp.arctan,
+    "tukey": _tukey,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Loss:
+    """The cost ½ Σ scale² ρ(‖r‖² / scale²), summed over points or blocks of them.
+
+    A name or a function can be passed as `loss=` directly, and means a scale of 1.
+
+    Attributes:
+        kind: "huber", "soft_l1", "cauchy", "arctan", "tukey", "linear", or an elementwise
+            function ρ(z). For `fit`, "poisson" is maximum likelihood for counts.
+        scale: the size of weighted residual at which a point starts to count as an outlier.
+            It may be traced.
+        block: how many consecutive residuals share one norm. A complex value is two. None
+            means 1, or a whole residual block in a sparse problem.
+    """
+
+    kind: str | Rho
+    scale: Any = 1.0
+    block: int | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.kind):
+            check_choice("loss", self.kind, (*ROBUST, "linear", "poisson"))
+        if isinstance(self.scale, int | float) and not self.scale > 0:
+            raise ValueError(f"The scale of a loss must be positive, not {self.scale}.")
+        if self.block is not None and not (isinstance(self.block, int) and self.block > 0):
+            raise ValueError(f"block must be a positive integer, not {self.block!r}.")
+
+
+class Weighted(NamedTuple):
+    cost: Array
+    slope: Array  # ∂cost/∂r
+    weight: Array  # the root of the curvature that the steps assume
+
+    @property
+    def residual(self) -> Array:
+        """The residual that gives the true gradient with the weighted Jacobian."""
+        return self.slope * reciprocal(self.weight, self.weight != 0)
+
+
+def _derivatives(rho: Rho, z: Array) -> tuple[Array, Array, Array]:
+    def with_slope(z: Array) -> tuple[Array, Array]:
+        return jax.jvp(rho, (z,), (jnp.ones_like(z),))
+
+    (value, first), (_, second) = jax.jvp(with_slope, (z,), (jnp.ones_like(z),))
+    return value, first, second
+
+
+def _block_squares(residual: Array, scale: Array, block: int) -> Array:
+    squares = (residual * (1 / scale)) ** 2
+    return squares if block == 1 else jnp.sum(squares.reshape(-1, block), axis=1)
+
+
+def _per_residual(values: Array, block: int) -> Array:
+    return jnp.broadcast_to(values[:, None], (len(values), block)).reshape(-1)
+
+
+def robust(rho: Rho, scale: Array, block: int, residual: Array) -> Weighted:
+    z = _block_squares(residual, scale, block)
+    value, first, second = _derivatives(rho, z)
+    curvature = first
+    if block == 1:
+        # ρ' never overshoots but converges slowly. The true curvature ρ' + 2zρ'' is fast, but
+        # vanishes for outliers, so it takes over only as far as inliers carry the fit.
+        exact = jnp.maximum(first + 2 * z * second, 0)
+        outlying = 1 - jnp.sum(exact) * reciprocal(jnp.sum(first), jnp.sum(first) > 0)
+        curvature = jnp.maximum(exact, jnp.clip(outlying**4, 1e-3, 1) * first)
+    return Weighted(
+        0.5 * scale**2 * jnp.sum(value),
+        _per_residual(first, block) * residual,
+        _per_residual(root(curvature), block),
+    )
+
+
+def influence(rho: Rho, scale: Array, block: int, residual: Array) -> tuple[Array, Array]:
+    """Σψ² and Σψ' over the residuals, where ψ = ∂cost/∂r."""
+    z = _block_squares(residual, scale, block)
+    _, first, second = _derivatives(rho, z)
+    return scale**2 * jnp.sum(first**2 * z), jnp.sum(block * first + 2 * z * second)
+
+
+def poisson(counts: Array, mean: Array) -> Weighted:
+    """Half the deviance, with the Fisher information as curvature. A negative mean is NaN."""
+    seen = counts > 0
+    divisor = jnp.where(seen, counts, 1)
+    ratio = jnp.where(seen, mean / divisor, 1)
+    # The second term puts back what rounding the ratio lost, as log1p would.
+    log_ratio = jnp.log(ratio) + jnp.where(seen, (mean - counts) / divisor - (ratio - 1), 0)
+    terms = jnp.where(mean < 0, jnp.nan, mean - counts - counts * log_ratio)
+    information = reciprocal(mean, mean > 0)
+    return Weighted(jnp.abs(jnp.sum(terms)), 1 - counts * information, root(information))

@@ -1,0 +1,44 @@
+"""Running each fit of a batch several times, with some inputs changed, as one batch."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from lmjax.batch.rows import Rows
+from lmjax.execute import solve_many
+from lmjax.fitting.prepare import Prepared
+from lmjax.problem import Inputs
+
+
+def on_device(prepared: Prepared) -> tuple[Inputs, Inputs]:
+    """The inputs with one flat batch axis where they have any, and their `vmap` axes."""
+    return (
+        jax.tree.map(lambda a: a.on_device() if isinstance(a, Rows) else a, prepared.inputs),
+        jax.tree.map(lambda a: 0 if isinstance(a, Rows) else None, prepared.inputs),
+    )
+
+
+class Repeats:
+    """The batch of a prepared fit, with one more axis of length `count` after it."""
+
+    def __init__(self, prepared: Prepared, count: int) -> None:
+        self.problem, self.batch = prepared.problem, (*prepared.batch, count)
+
+        def widen(leaf: Any) -> Any:
+            if not isinstance(leaf, Rows):
+                return leaf
+            return self.rows(leaf.on_device().reshape(*prepared.batch, 1, *leaf.row_shape))
+
+        self.inputs: Inputs = jax.tree.map(widen, prepared.inputs)
+
+    def rows(self, array: Array) -> Rows:
+        """`array` has all the batch axes, each of full length or of length 1."""
+        return Rows(array, self.batch, array.shape[len(self.batch) :], array.dtype)
+
+    def by_parameter(self, array: Array) -> tuple[Rows, ...]:
+        """`array` has the batch axes and then one of parameters."""
+        return tuple(self.rows(array[..., j]) for j in range(array.shape[-1]))
+
+    def solve(self, **changes: Any) -> Any:
+        return solve_many(self.problem, self.inputs._replace(**changes), self.batch)

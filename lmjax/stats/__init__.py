@@ -1,0 +1,40 @@
+"""Uncertainty and diagnosis for the result of `lmjax.fit`, alone or in a batch.
+
+A `Fit` holds no model and no data. A function that needs them takes them again, followed by
+the keywords that the fit was given.
+"""
+
+from lmjax.crossing import Crossing
+from lmjax.stats.bootstrap import Bootstrap, bootstrap
+from lmjax.stats.diagnosis import Diagnosis, diagnose
+from lmjax.stats.linear import (
+    Estimate,
+    Interval,
+    aic,
+    bic,
+    confidence_band,
+    correlation,
+    derived,
+    intervals,
+    prediction_band,
+)
+from lmjax.stats.profile import ProfileInterval, profile_intervals
+
+__all__ = [
+    "Bootstrap",
+    "Crossing",
+    "Diagnosis",
+    "Estimate",
+    "Interval",
+    "ProfileInterval",
+    "aic",
+    "bic",
+    "bootstrap",
+    "confidence_band",
+    "correlation",
+    "derived",
+    "diagnose",
+    "intervals",
+    "prediction_band",
+    "profile_intervals",
+]

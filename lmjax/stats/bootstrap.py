@@ -1,0 +1,106 @@
+"""The bootstrap: refitting resampled data, all as one batch."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from lmjax.fitting.problem import CurveProblem
+from lmjax.fitting.repeats import Repeats
+from lmjax.fitting.result import Fit
+from lmjax.loss_setup import POISSON
+from lmjax.problem import Inputs
+from lmjax.stats.linear import Interval, check_level
+from lmjax.stats.revisit import map_fits, revisit
+
+
+class Bootstrap(NamedTuple):
+    """Errors and percentile intervals from the replicates that converged.
+
+    They are NaN where fewer than half did. `replicates` has the samples on its last batch axis.
+    """
+
+    stderr: dict[str, Array]
+    intervals: dict[str, Interval]
+    success_rate: Array
+    replicates: Fit
+
+
+def bootstrap(
+    fit: Fit,
+    model: Callable[..., Any],
+    x: Any,
+    y: Any,
+    level: float = 0.95,
+    *,
+    samples: int = 1000,
+    seed: int = 0,
+    **options: Any,
+) -> Bootstrap:
+    """Resample the weighted residuals, or under the Poisson loss draw new counts.
+
+    `options` are the keywords that `fit` was given.
+    """
+    check_level(level)
+    if samples < 2:
+        raise ValueError(f"samples must be at least 2, not {samples}.")
+    prepared = revisit(fit, model, x, y, options)
+    problem = dataclasses.replace(prepared.problem, errors=False)
+    repeats = Repeats(prepared._replace(problem=problem), samples)
+    parts = map_fits(_decompose, prepared)
+    inflation = jnp.sqrt((fit.dof + fit.rank) / fit.dof).astype(fit.cost.dtype)
+    resampled = _resample(problem.loss == POISSON, samples, jax.random.key(seed), inflation, *parts)
+    resampled = repeats.rows(resampled.reshape(*repeats.batch, *problem.shape))
+    replicates = repeats.solve(data=repeats.inputs.data._replace(y=resampled))
+
+    rate = jnp.mean(replicates.success, axis=-1, dtype=fit.cost.dtype)
+    usable = replicates.success & (fit.success & (rate >= 0.5))[..., None]
+    kept = {name: jnp.where(usable, value, jnp.nan) for name, value in replicates.params.items()}
+    tails = jnp.array([1 - level, 1 + level], fit.cost.dtype) / 2
+    return Bootstrap(
+        {name: jnp.nanstd(value, axis=-1, ddof=1) for name, value in kept.items()},
+        {name: Interval(*jnp.nanquantile(value, tails, axis=-1)) for name, value in kept.items()},
+        rate,
+        replicates,
+    )
+
+
+def _decompose(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array, Array, Array]:
+    """The fitted curve, the whitened residuals, the points in use, and what undoes whitening."""
+    data = inputs.data
+    curve = problem.predict(inputs, problem.layout.ravel(inputs.start)).reshape(-1)
+    used = problem.used_points(data).reshape(-1)
+    noise = jnp.where(used, data.y.reshape(-1) - curve, 0)
+    if data.whitener is not None:
+        colour = solve_triangular(
+            data.whitener, jnp.eye(len(curve), dtype=problem.layout.dtype), lower=True
+        )
+        return curve, jnp.matmul(data.whitener, noise, precision="highest"), used, colour
+    sigma = jnp.broadcast_to(1.0 if data.sigma is None else data.sigma, problem.shape).reshape(-1)
+    sigma = jnp.where(used, sigma, 1).astype(problem.layout.dtype)
+    return curve, noise / sigma, used, sigma
+
+
+@jax.jit(static_argnums=(0, 1))
+def _resample(is_poisson: bool, samples: int, key: Array, inflation: Array, *parts: Array) -> Array:
+    def one(
+        key: Array, inflation: Array, curve: Array, noise: Array, used: Array, colour: Array
+    ) -> Array:
+        shape = (samples, len(curve))
+        if is_poisson:
+            return jax.random.poisson(key, jnp.where(used, curve, 0), shape).astype(curve.dtype)
+        # Residuals are smaller than the noise by the degrees of freedom that the fit took.
+        centred = inflation * (noise - jnp.mean(noise, where=used))
+        drawn = jax.random.choice(key, centred, shape, p=used / jnp.sum(used))
+        if colour.ndim == 2:
+            return curve[None] + jnp.matmul(drawn, colour.T, precision="highest")
+        return curve[None] + drawn * colour[None]
+
+    mapped: Any = one
+    for _ in inflation.shape:
+        mapped = jax.vmap(mapped)
+    return mapped(jax.random.split(key, inflation.size).reshape(inflation.shape), inflation, *parts)

@@ -1,0 +1,135 @@
+"""Why a fit is poorly determined, or slow."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.sparse.csgraph import connected_components
+
+from lmjax import display
+from lmjax.core.bounds import movable
+from lmjax.fitting.problem import CurveProblem
+from lmjax.fitting.result import Fit
+from lmjax.linear.base import matmul, reciprocal
+from lmjax.problem import Inputs
+from lmjax.stats.revisit import map_fits, revisit
+
+_SLOW_RATE = 0.5
+_INVOLVED = 1e-4  # of a parameter's axis, squared, in the null space
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """A pytree of arrays, batch axes first. The lists of names cover any fit of a batch.
+
+    Attributes:
+        singular_values: of the weighted Jacobian with columns of unit length, largest first.
+            Each fixed parameter adds a zero at the end.
+        directions: the right singular vectors, one a row, in those scaled parameters.
+        condition_number: the largest singular value over the smallest, fixed ones aside.
+        null_projector: onto the scaled directions that the data cannot determine.
+        is_at_bound: for each parameter that is not fixed.
+        convergence_rate: the factor by which an undamped step shrinks the error here. It is 0
+            for a zero residual, and nears or passes 1 as large residuals meet a curved model.
+    """
+
+    names: tuple[str, ...] = field(metadata={"static": True})
+    singular_values: Array
+    directions: Array
+    condition_number: Array
+    null_projector: Array
+    is_at_bound: Array
+    convergence_rate: Array
+
+    def filter_factors(self, damping: float) -> Array:
+        """σ² / (σ² + λ): how much of each direction a step under this λ takes."""
+        return self.singular_values**2 / (self.singular_values**2 + damping)
+
+    @property
+    def combinations(self) -> tuple[tuple[str, ...], ...]:
+        """Groups of parameters that can trade against each other without changing the fit."""
+        size = len(self.names)
+        linked = (np.abs(self.null_projector) > _INVOLVED).reshape(-1, size, size).any(axis=0)
+        labels = connected_components(linked, directed=False)[1]
+        groups = [(labels == label) & linked.diagonal() for label in np.unique(labels)]
+        return tuple(self._named(group) for group in groups if group.any())
+
+    @property
+    def undetermined(self) -> tuple[str, ...]:
+        return self._named(np.diagonal(self.null_projector, axis1=-2, axis2=-1) > _INVOLVED)
+
+    @property
+    def at_bound(self) -> tuple[str, ...]:
+        return self._named(np.asarray(self.is_at_bound))
+
+    @property
+    def is_slow(self) -> Array:
+        return self.convergence_rate > _SLOW_RATE
+
+    def __repr__(self) -> str:
+        if not display.is_printable(self):
+            return f"Diagnosis(names={self.names}, singular_values={self.singular_values})"
+        worst = "worst " if np.ndim(self.condition_number) else ""
+        lines = [f"{worst}condition number {np.nanmax(self.condition_number):.3g}"]
+        lines += [
+            f"The data cannot {'separate' if len(group) > 1 else 'determine'} "
+            f"{' and '.join(group)}: fix {'one of them' if len(group) > 1 else 'it'}."
+            for group in self.combinations
+        ]
+        if self.at_bound:
+            lines.append(f"At a bound, where standard errors mislead: {', '.join(self.at_bound)}.")
+        if np.any(self.is_slow):
+            lines.append(
+                f"Convergence is slow and linear (rate {np.nanmax(self.convergence_rate):.2f}): "
+                "the residual is large for so curved a model. Check it, or use a robust loss."
+            )
+        return "\n".join(lines)
+
+    def _named(self, flags: np.ndarray) -> tuple[str, ...]:
+        flags = flags.reshape(-1, len(self.names)).any(axis=0)
+        return tuple(name for name, flag in zip(self.names, flags, strict=True) if flag)
+
+
+def diagnose(fit: Fit, model: Callable[..., Any], x: Any, y: Any, **options: Any) -> Diagnosis:
+    """Examine the Jacobian at the fit's point. `options` are the keywords that `fit` was given."""
+    return map_fits(_diagnose, revisit(fit, model, x, y, options))
+
+
+def _diagnose(problem: CurveProblem, inputs: Inputs) -> Diagnosis:
+    x, box, objective = (
+        problem.layout.ravel(inputs.start),
+        problem.box(inputs),
+        problem.objective(inputs),
+    )
+    size, free = len(x), movable(box, x)
+    jacobian = jnp.asarray(objective.linearize(x)[1]).T
+    lengths = jnp.linalg.norm(jacobian, axis=0)
+    scale = reciprocal(lengths, lengths > 0)
+    scaled = jnp.pad(jacobian * scale[None, :], ((0, max(0, size - len(jacobian))), (0, 0)))
+    _, values, directions = jnp.linalg.svd(scaled, full_matrices=False)
+    is_null = values <= problem.rank_tolerance(x)
+    projector = matmul(directions.T, jnp.where(is_null[:, None], directions, 0))
+
+    # Gauss-Newton multiplies the error by -(JᵀJ)⁻¹(H - JᵀJ), on the parameters that move.
+    gradient = objective.gradient(x)
+    moving = free if box is None else ~box.blocks(x, gradient)
+    _, kept, basis = jnp.linalg.svd(jnp.where(moving[None, :], scaled, 0), full_matrices=False)
+    is_kept = kept > problem.rank_tolerance(x)
+    whiten = basis * reciprocal(kept, is_kept)[:, None] * jnp.where(moving, scale, 0)[None, :]
+    differentiate = jax.jacrev if problem.function.is_reverse_only else jax.jacfwd
+    hessian = matmul(whiten, matmul(differentiate(objective.gradient)(x), whiten.T))
+    excess = jnp.linalg.eigvalsh(hessian - jnp.diag(is_kept.astype(x.dtype)))
+    return Diagnosis(
+        problem.names,
+        singular_values=values,
+        directions=directions,
+        condition_number=values[0] / values[jnp.sum(free) - 1],
+        null_projector=jnp.where(free[:, None] & free[None, :], projector, 0),
+        is_at_bound=free & (False if box is None else (x <= box.lower) | (x >= box.upper)),
+        convergence_rate=jnp.max(jnp.abs(excess)),
+    )

@@ -1,0 +1,97 @@
+"""Profile-likelihood intervals, which do not assume that the model is linear."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lmjax.core.bounds import Box
+from lmjax.crossing import Crossing, find_crossing
+from lmjax.fitting.problem import CurveProblem
+from lmjax.fitting.repeats import Repeats
+from lmjax.fitting.result import Fit
+from lmjax.linear.base import epsilon
+from lmjax.problem import Inputs
+from lmjax.stats.linear import quantile
+from lmjax.stats.revisit import map_fits, revisit
+
+_REACH = math.log(1e6)  # how far to look, in units of the linear interval
+
+
+class ProfileInterval(NamedTuple):
+    """Each status is a `Crossing`.
+
+    Where the profile STAYS_BELOW its threshold, the end is the parameter's bound, or infinite
+    if it has none. Where the search FAILED, it is NaN.
+    """
+
+    lower: Array
+    upper: Array
+    lower_status: Array
+    upper_status: Array
+
+
+def profile_intervals(
+    fit: Fit, model: Callable[..., Any], x: Any, y: Any, level: float = 0.95, **options: Any
+) -> dict[str, ProfileInterval]:
+    """Move each parameter, refitting the rest, until χ² has risen by t² times the noise.
+
+    Both sides of every parameter of every fit advance together, as one batch a round.
+    `options` are the keywords that `fit` was given. The result has no derivative.
+    """
+    prepared = revisit(fit, model, x, y, options)
+    prepared = prepared._replace(problem=dataclasses.replace(prepared.problem, errors=False))
+    fit, size = lax.stop_gradient(fit), len(fit.names)
+    repeats, box = Repeats(prepared, 2 * size), map_fits(_box, prepared)
+    best, errors = (jnp.stack(list(d.values()), axis=-1) for d in (fit.params, fit.stderr))
+
+    # The last batch axis runs over the lower ends, then the upper ones.
+    centre, error = (jnp.concatenate([a, a], axis=-1) for a in (best, errors))
+    sign = jnp.broadcast_to(jnp.repeat(jnp.array([-1, 1], best.dtype), size), centre.shape)
+    bound = lax.stop_gradient(jnp.concatenate([box.lower, box.upper], axis=-1))
+    is_moved = jnp.broadcast_to(jnp.tile(jnp.eye(size, dtype=bool), (2, 1)), (*centre.shape, size))
+    factor, cost = quantile(fit, level)[..., None], fit.cost[..., None]
+    rise = factor**2 * (1 if fit.known_noise else fit.reduced_chi_square[..., None])
+    unit = jnp.where(
+        jnp.isinf(error) | (error == 0), jnp.abs(centre) + (centre == 0), factor * error
+    )
+    room = jnp.minimum(jnp.log(jnp.abs(bound - centre) / unit), _REACH)
+    fixed = repeats.by_parameter(is_moved | (box.lower == box.upper)[..., None, :])
+
+    def position(at: Array) -> Array:
+        return centre + sign * jnp.minimum(unit * jnp.exp(at), jnp.abs(bound - centre))
+
+    def evaluate(at: Array, warm: Array) -> tuple[Array, Array, Array]:
+        start = jnp.where(is_moved, position(at)[..., None], warm)
+        found = lax.stop_gradient(repeats.solve(start=repeats.by_parameter(start), fixed=fixed))
+        value = jnp.sqrt(jnp.maximum(2 * (found.cost - cost) / rise, 0)) - 1
+        is_guide = (found.success & (value < 0.5))[..., None]
+        return (
+            value,
+            found.success,
+            jnp.where(is_guide, jnp.stack(list(found.params.values()), -1), warm),
+        )
+
+    warm = jnp.broadcast_to(best[..., None, :], is_moved.shape)
+    tolerance = 3 * epsilon(best) ** 0.45
+    at, status, _ = find_crossing(
+        evaluate, jnp.minimum(room, 0), (-_REACH, room), math.log(2), tolerance, warm
+    )
+    ends = jnp.where(status == Crossing.FOUND.value, position(at), jnp.nan)
+    ends = jnp.where(status == Crossing.STAYS_BELOW.value, bound, ends)
+    status = jnp.where(fit.success[..., None], status, Crossing.FAILED.value)
+    ends = jnp.where(fit.success[..., None], ends, jnp.nan)
+    return {
+        name: ProfileInterval(
+            ends[..., j], ends[..., size + j], status[..., j], status[..., size + j]
+        )
+        for j, name in enumerate(fit.names)
+    }
+
+
+def _box(problem: CurveProblem, inputs: Inputs) -> Box:
+    infinite = jnp.full(problem.layout.size, jnp.inf, problem.layout.dtype)
+    return problem.box(inputs) or Box(-infinite, infinite)

@@ -1,0 +1,67 @@
+"""Rebuilding the problem that a `Fit` came from."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lmjax import arrays
+from lmjax.core.bounds import movable
+from lmjax.fitting.prepare import Prepared, prepare_fit
+from lmjax.fitting.problem import CurveProblem
+from lmjax.fitting.repeats import on_device
+from lmjax.fitting.result import Fit
+from lmjax.problem import Inputs
+
+
+def revisit(
+    fit: Fit, model: Callable[..., Any], x: Any, y: Any, options: dict[str, Any]
+) -> Prepared:
+    """The fit's problem, started at its solution and checked against its cost."""
+    options = {"absolute_sigma": fit.known_noise} | options
+    options.pop("batching", None)
+    prepared = prepare_fit(model, x, y, fit.params, **options)
+    if prepared.batch != fit.cost.shape:
+        raise ValueError(f"y holds a batch {prepared.batch}, but fit holds {fit.cost.shape}.")
+    cost, size, free = map_fits(_measure, prepared)
+    if arrays.is_in_memory(cost) and arrays.is_in_memory(fit.cost):
+        margin = 1e-3 * cost + (100 * np.finfo(cost.dtype).eps * size) ** 2
+        has_fewer = (fit.rank > free) | ((_fixed_count(fit) > len(fit.names) - free) & (cost > 0))
+        if jnp.any(fit.success & (has_fewer | ~(jnp.abs(cost - fit.cost) <= margin))):
+            raise ValueError(
+                "The model and data do not reproduce this fit. Pass the keywords that fit was "
+                "given: sigma, mask, loss, bounds, fixed."
+            )
+    return prepared
+
+
+def map_fits(function: Callable[[CurveProblem, Inputs], Any], prepared: Prepared) -> Any:
+    inputs, axes = on_device(prepared)
+    results = _mapped(function, prepared.problem, axes if prepared.batch else None, inputs)
+    if not prepared.batch:
+        return results
+    return jax.tree.map(lambda leaf: leaf.reshape(*prepared.batch, *leaf.shape[1:]), results)
+
+
+@jax.jit(static_argnums=(0, 1, 2))
+def _mapped(function: Any, problem: CurveProblem, axes: Inputs | None, inputs: Inputs) -> Any:
+    if axes is None:
+        return function(problem, inputs)
+    return jax.vmap(lambda one: function(problem, one), (axes,))(inputs)
+
+
+def _measure(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array, Array]:
+    """The cost at the start, the size of the weighted data, and how many parameters are free."""
+    x, box = problem.layout.ravel(inputs.start), problem.box(inputs)
+    no_data = inputs._replace(data=inputs.data._replace(y=jnp.zeros_like(inputs.data.y)))
+    size = jnp.linalg.norm(problem.residual(no_data, x))
+    return problem.objective(inputs).measure(x)[0], size, jnp.sum(movable(box, x))
+
+
+def _fixed_count(fit: Fit) -> Array | int:
+    if fit.covariance is None:
+        return 0
+    return jnp.sum(jnp.diagonal(fit.covariance, axis1=-2, axis2=-1) == 0, axis=-1)

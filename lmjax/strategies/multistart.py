@@ -1,0 +1,122 @@
+"""Many starts from a space-filling design, solved as one batch."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.stats import qmc
+
+from lmjax import arrays
+from lmjax.fitting.prepare import prepare_fit
+from lmjax.fitting.repeats import Repeats
+from lmjax.layout import Layout
+from lmjax.linear.base import PyTree
+from lmjax.solving import solve_batch
+
+_SAME = 1e-3  # of the range, in every parameter
+
+
+class MultiStart(NamedTuple):
+    """`runs` has the starts on its last batch axis: the converged ones first, by cost.
+
+    `best` is the first of them, and so a failure only if every start failed. `is_distinct`
+    marks the first run that reached each minimum.
+    """
+
+    best: Any
+    runs: Any
+    is_distinct: Array
+
+    @property
+    def minima(self) -> list[Any]:
+        """The distinct minima of a single problem, best first."""
+        if self.is_distinct.ndim > 1:
+            raise ValueError("In a batch, each fit has its own minima: use runs and is_distinct.")
+        places = np.flatnonzero(self.is_distinct)
+        return [jax.tree.map(lambda leaf, k=k: leaf[k], self.runs) for k in places]
+
+
+def multistart(
+    residual: Callable[..., PyTree],
+    ranges: tuple[PyTree, PyTree],
+    args: tuple[Any, ...] = (),
+    *,
+    starts: int = 64,
+    seed: int = 0,
+    **options: Any,
+) -> MultiStart:
+    """`lmjax.solve` from scrambled Sobol points in `ranges` = (lowest, highest), two pytrees.
+
+    The ranges place the starts only; `options`, such as `bounds`, go to the solver.
+
+    >>> found = multistart(lambda p: p**2 - 4, (-3.0, 3.0), starts=8)
+    >>> sorted(round(float(minimum.params), 4) for minimum in found.minima)
+    [-2.0, 2.0]
+    """
+    leaves, tree = jax.tree.flatten(ranges[0])
+    if len(ranges) != 2 or len({tree, jax.tree.structure(ranges[1])}) != 1:
+        raise ValueError("ranges must be (lowest, highest), each shaped like the parameters.")
+    dtype = arrays.working_dtype(jax.tree.leaves((ranges, args)))
+    layout = Layout(tree, tuple(map(jnp.shape, leaves)), dtype)
+    low, high = (layout.ravel(jax.tree.leaves(side)) for side in ranges)
+    design = _design(low, high, starts, seed)
+    axes = (0, *[None] * len(args))
+    runs = solve_batch(residual, jax.vmap(layout.unravel)(design), args, in_axes=axes, **options)
+    found = jax.vmap(lambda params: layout.ravel(jax.tree.leaves(params)))(runs.params)
+    return _rank(runs, found, high - low)
+
+
+def multistart_fit(
+    model: Callable[..., Any],
+    x: Any,
+    y: Any,
+    ranges: Mapping[str, Any],
+    *,
+    starts: int = 64,
+    seed: int = 0,
+    **options: Any,
+) -> MultiStart:
+    """`lmjax.fit` from scrambled Sobol points, for one curve or for each of a batch.
+
+    `ranges` gives each parameter a tuple (lowest, highest), or else its one start.
+    """
+    pairs = {name: r if isinstance(r, tuple | list) else (r, r) for name, r in ranges.items()}
+    sides = [
+        prepare_fit(model, x, y, {name: pair[side] for name, pair in pairs.items()}, **options)
+        for side in (0, 1)
+    ]
+    low, high = (
+        jnp.stack(
+            [jnp.broadcast_to(getattr(s, "array", s), side.batch) for s in side.inputs.start], -1
+        )
+        for side in sides
+    )
+    repeats = Repeats(sides[0], starts)
+    design = _design(low, high, starts, seed).astype(repeats.problem.layout.dtype)
+    runs = repeats.solve(start=repeats.by_parameter(design))
+    return _rank(runs, jnp.stack(list(runs.params.values()), axis=-1), high - low)
+
+
+def _design(low: Array, high: Array, count: int, seed: int) -> Array:
+    if count < 1:
+        raise ValueError(f"starts must be at least 1, not {count}.")
+    if arrays.is_in_memory(width := high - low) and not np.all(np.isfinite(width) & (width >= 0)):
+        raise ValueError("ranges must be finite, with the lowest start first.")
+    points = qmc.Sobol(low.shape[-1], rng=seed).random_base2((count - 1).bit_length())[:count]
+    points = jnp.asarray(points, low.dtype).reshape((1,) * (low.ndim - 1) + points.shape)
+    return low[..., None, :] + width[..., None, :] * points
+
+
+@jax.jit
+def _rank(runs: Any, found: Array, width: Array) -> MultiStart:
+    if found.ndim > 2:
+        return lax.map(lambda one: _rank(*one), (runs, found, width), batch_size=256)
+    order = jnp.lexsort((lax.stop_gradient(runs.cost), ~runs.success))
+    runs, found = jax.tree.map(lambda leaf: leaf[order], (runs, found))
+    unit = jnp.where(width > 0, width, jnp.abs(found[0]))[None, None, :]
+    is_same = jnp.all(jnp.abs(found[:, None] - found[None, :]) <= _SAME * unit, axis=-1)
+    is_distinct = runs.success & ~jnp.any(jnp.tril(is_same, -1), axis=1)
+    return MultiStart(jax.tree.map(lambda leaf: leaf[0], runs), runs, is_distinct)

@@ -1,0 +1,226 @@
+"""Regularised inversion: minimise ½‖r‖² + ½β‖L(p - reference)‖².
+
+β belongs to the problem and shapes the answer. The solver's λ only shapes the path to it.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from lmjax import arrays
+from lmjax.crossing import Crossing, find_crossing
+from lmjax.layout import ravel_residual
+from lmjax.linear.base import PyTree, matmul
+from lmjax.solution import Solution
+from lmjax.solving import solve
+
+# The search for β, in factors of the β at which the data and the prior weigh the same.
+_FIRST, _LOWEST, _HIGHEST = math.log(1e2), math.log(1e-10), math.log(1e8)
+_TOLERANCE = 1e-3  # on the misfit, relative
+
+
+class Regularized(NamedTuple):
+    """`misfit` is ‖r‖², `roughness` is ‖L(p - reference)‖², and `status` is a `Crossing`."""
+
+    solution: Solution
+    beta: Array
+    misfit: Array
+    roughness: Array
+    status: Array
+
+    @property
+    def params(self) -> PyTree:
+        return self.solution.params
+
+    @property
+    def success(self) -> Array:
+        return self.solution.success & (self.status == Crossing.FOUND.value)
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES.get(Crossing(int(self.status)), self.solution.message)
+
+
+_MESSAGES = {
+    Crossing.STAYS_BELOW: (
+        "No β reaches the target: even the smoothest model fits better. The noise is overstated, "
+        "or the prior alone explains the data."
+    ),
+    Crossing.STAYS_ABOVE: (
+        "No β reaches the target: even the roughest model fits worse. The noise is understated, "
+        "or the model cannot explain the data."
+    ),
+}
+
+
+class LCurve(NamedTuple):
+    """Solutions stacked along β, from the largest down, and the index of the sharpest bend."""
+
+    points: Regularized
+    corner: Array
+
+
+class _Inversion:
+    def __init__(
+        self,
+        residual: Callable[..., PyTree],
+        params: PyTree,
+        args: tuple[Any, ...],
+        operator: Any,
+        reference: PyTree,
+        options: dict[str, Any],
+    ) -> None:
+        if options.get("loss") is not None:
+            raise ValueError("loss would reshape the prior as well. Apply it inside the residual.")
+        self.dtype = arrays.working_dtype(jax.tree.leaves((params, args)))
+        self.start = jax.tree.map(lambda leaf: jnp.asarray(leaf, self.dtype), params)
+        self.residual, self.args, self.options = residual, args, options
+        matrix = None
+        if not (operator is None or callable(operator)):
+            matrix = jnp.asarray(operator.toarray() if hasattr(operator, "toarray") else operator)
+            size = ravel_pytree(self.start)[0].size
+            if matrix.ndim != 2 or matrix.shape[1] != size:
+                raise ValueError(f"operator has shape {matrix.shape}, but needs {size} columns.")
+
+        def prior(params: PyTree) -> Array:
+            if reference is not None:
+                params = jax.tree.map(jnp.subtract, params, jax.tree.broadcast(reference, params))
+            flat = ravel_residual(operator(params) if callable(operator) else params, self.dtype)
+            return flat if matrix is None else matmul(matrix.astype(flat.dtype), flat)
+
+        self.prior = prior
+        self.stacked = lambda p, weight, *args: (residual(p, *args), weight * prior(p))
+
+    def data_residual(self, params: PyTree) -> Array:
+        return ravel_residual(self.residual(params, *self.args), self.dtype)
+
+    def solve(self, beta: Any, start: PyTree) -> Regularized:
+        beta = jnp.asarray(beta, self.dtype)
+        solution = solve(self.stacked, start, (jnp.sqrt(beta), *self.args), **self.options)
+        misfit, roughness = (
+            jnp.sum(f(solution.params) ** 2) for f in (self.data_residual, self.prior)
+        )
+        status = jnp.where(solution.success, Crossing.FOUND.value, Crossing.FAILED.value)
+        return Regularized(solution, beta, misfit, roughness, status.astype(jnp.int32))
+
+    def log_balance(self) -> Array:
+        """log(‖J‖² / ‖L‖²) from one random projection of each, which frees β of units."""
+
+        def size(function: Callable[[PyTree], Array]) -> Array:
+            values, pull_back = jax.vjp(function, self.start)
+            probe = jax.random.normal(jax.random.key(0), values.shape, values.dtype)
+            return jnp.sum(ravel_pytree(pull_back(probe))[0] ** 2)
+
+        balance = jnp.log(size(self.data_residual) / size(self.prior))
+        return lax.stop_gradient(jnp.where(jnp.isfinite(balance), balance, 0))
+
+
+def regularized(
+    residual: Callable[..., PyTree],
+    params: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    beta: Any,
+    operator: Any = None,
+    reference: PyTree = None,
+    **options: Any,
+) -> Regularized:
+    """Solve for one β.
+
+    Args:
+        residual: the data residuals, divided by their standard deviations.
+        params: the start.
+        args: as for `lmjax.solve`, which also receives `options`.
+        beta: the weight of the prior.
+        operator: L, as a matrix on the flattened parameters or a function of their pytree.
+            None is the identity.
+        reference: a prefix of `params`. None is zero.
+
+    >>> round(float(regularized(lambda p: p - 3, 0.0, beta=2.0).params), 4)
+    1.0
+    """
+    _check_betas(beta)
+    inversion = _Inversion(residual, params, args, operator, reference, options)
+    return inversion.solve(beta, inversion.start)
+
+
+def discrepancy(
+    residual: Callable[..., PyTree],
+    params: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    target: Any = None,
+    operator: Any = None,
+    reference: PyTree = None,
+    **options: Any,
+) -> Regularized:
+    """Choose β so that the misfit ‖r‖² is `target`: by default, the number of residuals.
+
+    The search goes from smooth models to rough ones, each warm-started by the last. If no β
+    reaches the target, `success` is false and β is NaN. Derivatives hold β constant.
+    """
+    if isinstance(target, int | float) and not target > 0:
+        raise ValueError(f"target must be a positive misfit, not {target}.")
+    inversion = _Inversion(residual, params, args, operator, reference, options)
+    if target is None:
+        target = jax.eval_shape(inversion.data_residual, inversion.start).size
+
+    def evaluate(at: Array, warm: PyTree) -> tuple[Array, Array, PyTree]:
+        found = lax.stop_gradient(inversion.solve(jnp.exp(at), warm))
+        return lax.stop_gradient(jnp.log(found.misfit / target)), found.success, found.params
+
+    balance = inversion.log_balance()
+    limits = balance + _LOWEST, balance + _HIGHEST
+    at, status, warm = find_crossing(
+        evaluate,
+        balance + _FIRST,
+        limits,
+        math.log(10),
+        _TOLERANCE,
+        lax.stop_gradient(inversion.start),
+    )
+    found = inversion.solve(jnp.exp(at), warm)
+    beta = jnp.where(status == Crossing.FOUND.value, found.beta, jnp.nan)
+    return found._replace(beta=beta, status=status)
+
+
+def l_curve(
+    residual: Callable[..., PyTree],
+    params: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    betas: Any,
+    operator: Any = None,
+    reference: PyTree = None,
+    **options: Any,
+) -> LCurve:
+    """Solve for each β, warm-started, and find the corner of log roughness against log misfit."""
+    _check_betas(betas)
+    betas = jnp.sort(jnp.ravel(jnp.asarray(betas)), descending=True)
+    if len(betas) < 3:
+        raise ValueError("betas needs at least three values to show a corner.")
+    inversion = _Inversion(residual, params, args, operator, reference, options)
+    found = [inversion.solve(betas[0], inversion.start)]
+    for beta in betas[1:]:
+        found.append(inversion.solve(beta, found[-1].params))
+    points = jax.tree.map(lambda *leaves: jnp.stack(leaves), *found)
+
+    # The signed curvature of the circle through each three neighbours. Where β no longer
+    # matters the points crowd together, and their bends mean nothing.
+    path = jnp.log(jnp.stack([points.misfit, points.roughness], axis=1))
+    before, after = path[1:-1] - path[:-2], path[2:] - path[1:-1]
+    sides = jnp.linalg.norm(jnp.stack([before, after, before + after]), axis=2)
+    bend = (before[:, 1] * after[:, 0] - before[:, 0] * after[:, 1]) / jnp.prod(sides, axis=0)
+    counts = points.success[1:-1] & (sides[2] > 0.02 * jnp.max(sides[2]))
+    return LCurve(points, 1 + jnp.argmax(jnp.where(counts, bend, -jnp.inf)))
+
+
+def _check_betas(betas: Any) -> None:
+    if not arrays.is_traced(betas) and not np.all(np.asarray(betas) >= 0):
+        raise ValueError("beta must be zero or positive.")

@@ -1,0 +1,131 @@
+"""Variable projection, for models that are linear in some of their parameters."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lmjax.batch.operations import Program
+from lmjax.batch.rows import fit_shape
+from lmjax.core.objective import Point
+from lmjax.core.state import State
+from lmjax.core.status import is_success
+from lmjax.execute import solve_many, solve_one
+from lmjax.fitting.fit import fit
+from lmjax.fitting.prepare import prepare_fit, scalar_layout
+from lmjax.fitting.problem import CurveProblem
+from lmjax.fitting.result import Fit
+from lmjax.linear.base import epsilon
+from lmjax.linear.unrolled import orthogonalize
+from lmjax.problem import Inputs, Problem, Stage
+from lmjax.solution import Solution
+
+
+@dataclass(frozen=True)
+class _Projected(Problem):
+    """A problem in the nonlinear parameters. Its inputs hold the whole fit's as their data."""
+
+    whole: CurveProblem
+    linear: tuple[int, ...]
+
+    @property
+    def residual_count(self) -> int:
+        return self.whole.residual_count
+
+    def residual(self, inputs: Inputs, point: Point) -> Array:
+        return self._project(inputs, point)[0]
+
+    def report(self, inputs: Inputs, stage: Stage, state: State) -> Solution:
+        params = self._merge(state.x, self._project(inputs, state.x)[1])
+        return Solution(
+            params, state.model.cost, state.status, is_success(state.status), state.steps
+        )
+
+    def position(self, result: Solution) -> Array:
+        return jnp.stack([value for j, value in enumerate(result.params) if j not in self.linear])
+
+    def columns(
+        self, inputs: Inputs, point: Point, values: list[Array]
+    ) -> tuple[Array, list[Array]]:
+        """The residual at these linear values, and its slope in each of them."""
+        offset, push = jax.linearize(
+            lambda values: self.whole.residual(inputs.data, self._merge(point, values)), values
+        )
+        return offset, [push(list(unit)) for unit in jnp.eye(len(values), dtype=offset.dtype)]
+
+    def _project(self, inputs: Inputs, point: Point) -> tuple[Array, Array]:
+        """The residual at the best linear values, and those values.
+
+        Autodiff through this gives the full Jacobian of Golub and Pereyra (1973).
+        """
+        zeros = [jnp.zeros((), self.layout.dtype)] * len(self.linear)
+        offset, columns = self.columns(inputs, point, zeros)
+        floors = jnp.stack([(16 * epsilon(offset)) ** 2 * jnp.sum(c**2) for c in columns])
+        values = -orthogonalize(jnp.stack([*columns, offset], axis=1), floors).solve_last_column()
+        return sum((c * v for c, v in zip(columns, values, strict=True)), offset), values
+
+    def _merge(self, nonlinear: Point, linear: Any) -> list[Array]:
+        sources = {True: iter(linear), False: iter(nonlinear)}
+        return [next(sources[j in self.linear]) for j in range(len(self.whole.names))]
+
+
+def separable_fit(
+    model: Callable[..., Any],
+    x: Any,
+    y: Any,
+    p0: Mapping[str, Any],
+    linear: Sequence[str],
+    **options: Any,
+) -> Fit:
+    """`lmjax.fit`, with the parameters named in `linear` solved exactly at every step.
+
+    They need no start. An ordinary fit from the projected solution then applies their bounds
+    and any loss, and gives the errors and derivatives; `steps` counts both.
+    """
+    linear = [linear] if isinstance(linear, str) else list(linear)
+    plain = {
+        k: v for k, v in options.items() if k not in ("loss", "history", "derivative", "batching")
+    }
+    whole, data, batch = prepare_fit(model, x, y, dict.fromkeys(linear, 0.0) | dict(p0), **plain)
+    held = [n for n, flag in zip(whole.names, data.fixed or (), strict=False) if flag is not None]
+    if not 0 < len(linear) < len(whole.names) or set(held) & set(linear):
+        raise ValueError("linear must name some of the parameters, not all, and no fixed one.")
+    places = tuple(j for j, name in enumerate(whole.names) if name in linear)
+
+    def nonlinear(leaves: Any) -> Any:
+        return leaves and tuple(leaf for j, leaf in enumerate(leaves) if j not in places)
+
+    layout = scalar_layout(len(whole.names) - len(places), whole.layout.dtype)
+    problem = _Projected(
+        layout, whole.function, None, whole.method, 0, "implicit", None, whole, places
+    )
+    rest = data._replace(start=(), lower=None, upper=None, fixed=None)
+    inputs = Inputs._make([*map(nonlinear, data[:4]), rest, (), data.limits, None, None])
+    _check_linear(problem, inputs, linear)
+    projected = lax.stop_gradient(
+        solve_many(problem, inputs, batch, options.get("batching"))
+        if batch
+        else solve_one(problem, inputs)
+    )
+    starts = dict(zip(whole.names, projected.params, strict=True))
+    starts = {name: jnp.where(jnp.isnan(value), 0, value) for name, value in starts.items()}
+    if held:  # so that derivatives still reach a fixed value
+        starts |= {n: starts[n] + (p0[n] - lax.stop_gradient(jnp.asarray(p0[n]))) for n in held}
+    result = fit(model, x, y, starts, **options)
+    return dataclasses.replace(result, steps=result.steps + projected.steps)
+
+
+def _check_linear(problem: _Projected, inputs: Inputs, names: list[str]) -> None:
+    """The slopes in the linear parameters must not read those parameters."""
+    scalar = jax.ShapeDtypeStruct((), problem.layout.dtype)
+    single = jax.tree.map(lambda a: jax.ShapeDtypeStruct(fit_shape(a), a.dtype), inputs)
+    slopes = jax.make_jaxpr(lambda values, point, one: problem.columns(one, point, values)[1])
+    program = Program(slopes([scalar] * len(names), [scalar] * problem.layout.size, single), False)
+    if any(program.readers[place] for place in range(len(names))):
+        raise ValueError(
+            f"The model is not linear in {names} together. Remove the others from linear."
+        )

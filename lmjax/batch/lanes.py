@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lmjax.batch.folds import FOLDS, MAX_UNROLLED, fold
 from lmjax.batch.operations import CHOOSE, Operation, Program
 from lmjax.linear.base import PyTree
 
@@ -23,20 +24,11 @@ ELEMENTWISE = frozenset(
     min mul ne neg not or pow real rem round rsqrt select_n shift_left sign sin sinh sqrt
     square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
 )
-_FOLDS: dict[str, Callable[[Array, Array], Array]] = {
-    "reduce_sum": lax.add,
-    "reduce_max": lax.max,
-    "reduce_min": lax.min,
-    "reduce_prod": lax.mul,
-    "reduce_and": lax.bitwise_and,
-    "reduce_or": lax.bitwise_or,
-}
 # Their axis parameters count from the front, so an extra last axis changes nothing.
 _FRONT_AXES = frozenset(
     """argmax argmin concatenate cummax cummin cumprod cumsum rev split squeeze stack
     unstack""".split()  # noqa: SIM905
 )
-_MAX_UNROLLED_FOLD = 16
 _MAX_ELEMENTWISE_PRODUCT = 4096  # multiplications in a dot_general, for one fit
 _MAX_REPEATED = 8  # operations that may be computed again for each reader
 _MAX_BROADCAST = 1  # and for each element that they are broadcast to
@@ -132,7 +124,7 @@ class _Evaluator:
             results = fallback(*(value.array for value in values))
         if name in _JOINING:  # fused, a join becomes branches in its reader's loop
             return [Value(lax.optimization_barrier(results[0]), True)]
-        is_stored = name == "dot_general" or (name in _FOLDS and copies == 1)
+        is_stored = name == "dot_general" or (name in FOLDS and copies == 1)
         return [Value(result, True, 0 if is_stored else work) for result in results]
 
     def spread(self, value: Value, shape: tuple[int, ...] | None = None) -> Array:
@@ -152,8 +144,9 @@ class _Evaluator:
             return _bind(equation, [self.spread(value, shape) for value in values])
         if name in _FRONT_AXES:
             return _bind(equation, [self.spread(value) for value in values])
-        if name in _FOLDS:
-            return [_fold(name, first, params["axes"], equation)]
+        if name in FOLDS:
+            folded = fold(name, first, params["axes"])
+            return _bind(equation, [first]) if folded is None else [folded]
         if name == "dot_general":
             return self.multiply_and_sum(equation, *values)
         if name == "broadcast_in_dim":
@@ -187,25 +180,8 @@ class _Evaluator:
             axes = (*range(common), *range(place, place + len(rest)), len(shape))
             factors.append(lax.broadcast_in_dim(array, (*shape, self.width), axes))
             place += len(rest)
-        return [_fold("reduce_sum", lax.mul(*factors), tuple(range(len(summed[0]))), None)]
-
-
-def _fold(name: str, array: Array, axes: Sequence[int], equation: Any) -> Array:
-    """A reduction. XLA's own is slow over any axis but the last."""
-    kept = [axis for axis in range(array.ndim) if axis not in axes]
-    shape, count = [array.shape[axis] for axis in kept], math.prod(array.shape[a] for a in axes)
-    rows = lax.reshape(lax.transpose(array, (*axes, *kept)), (count, *shape))
-    if 0 < count <= _MAX_UNROLLED_FOLD:
-        total = lax.index_in_dim(rows, 0, keepdims=False)
-        for row in range(1, count):
-            total = _FOLDS[name](total, lax.index_in_dim(rows, row, keepdims=False))
-        return total
-    if name == "reduce_sum" and (equation is None or jnp.issubdtype(array.dtype, jnp.floating)):
-        ones = lax.full((count,), 1, array.dtype)
-        # Stored first: a reshape fused into the loop would cost a division for each index.
-        rows = lax.reshape(lax.optimization_barrier(rows), (count, math.prod(shape)))
-        return lax.reshape(lax.dot(ones, rows, precision=lax.Precision.HIGHEST), shape)
-    return _bind(equation, [array])[0]
+        total = fold("reduce_sum", lax.mul(*factors), range(len(summed[0])))
+        return None if total is None else [total]
 
 
 def _bind(equation: Any, arrays: Sequence[Any]) -> list[Any]:
@@ -216,8 +192,8 @@ def _bind(equation: Any, arrays: Sequence[Any]) -> list[Any]:
 
 def _copies(operation: Operation) -> int:
     """How many times an operation reads the expression of its first operand."""
-    if operation.name not in _FOLDS:
+    if operation.name not in FOLDS:
         return len(operation.outputs) if operation.name in ("split", "unstack") else 1
     equation = operation.equation
     count = math.prod(equation.invars[0].aval.shape[axis] for axis in equation.params["axes"])
-    return count if count <= _MAX_UNROLLED_FOLD else 1
+    return count if count <= MAX_UNROLLED else 1

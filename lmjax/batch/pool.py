@@ -57,7 +57,7 @@ def solve_rows(
     rows = jnp.arange(capacity, dtype=jnp.int32)
     queue, length = rows, jnp.asarray(count, jnp.int32)
     for stage in problem.stages:
-        if stage is not first:
+        if stage != first:
             waiting = (results.status == Status.UNFINISHED.value) & (rows < count)
             queue = jnp.nonzero(waiting, size=capacity)[0].astype(jnp.int32)
             length = jnp.sum(waiting, dtype=jnp.int32)
@@ -84,7 +84,7 @@ def _drain(
         return array.at[fits].set(jnp.moveaxis(lane_values, -1, 0), mode="drop")
 
     def begin(one: Inputs, earlier: Any) -> State:
-        return problem.begin(one, stage, None if stage is problem.stages[0] else earlier)
+        return problem.begin(one, stage, None if stage == problem.stages[0] else earlier)
 
     def enter(one: Inputs, earlier: Any, state: State, busy: Array, new: Array) -> Any:
         state = select(new, begin(one, earlier), state)

@@ -35,7 +35,7 @@ __all__ = [
 ]
 
 # Imported on first use, so that `import lmjax` does not wait for their dependencies.
-_SUBMODULES = ("models", "optax", "plot", "scipy", "stats", "strategies")
+_SUBMODULES = ("models", "optax", "plot", "scipy", "sparse", "stats", "strategies")
 
 
 def __getattr__(name: str) -> object:

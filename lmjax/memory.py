@@ -12,13 +12,20 @@ _ALWAYS_FITS = 2**26
 
 def check_dense_fits(rows: int, size: int, solver: str, itemsize: int) -> None:
     square = min(rows, size) ** 2 if solver == "dual" else size**2
-    needed = _COPIES * (rows * size + square) * itemsize
+    check_fits(
+        (rows * size + square) * itemsize,
+        f"A dense Jacobian of {rows:,} residuals by {size:,} parameters",
+        "Use the matrix-free Method(linear_solver='cg'), or Method(chunk_rows=4096) if the "
+        "parameters are few.",
+    )
+
+
+def check_fits(matrix_bytes: int, what: str, advice: str) -> None:
+    needed = _COPIES * matrix_bytes
     if needed > _ALWAYS_FITS and needed > _device_memory():
         raise ValueError(
-            f"A dense Jacobian of {rows:,} residuals by {size:,} parameters needs about "
-            f"{needed / 1e9:,.0f} GB, and the device has {_device_memory() / 1e9:,.0f} GB. Use the "
-            "matrix-free Method(linear_solver='cg'), or Method(chunk_rows=4096) if the "
-            "parameters are few."
+            f"{what} needs about {needed / 1e9:,.0f} GB, and the device has "
+            f"{_device_memory() / 1e9:,.0f} GB. {advice}"
         )
 
 

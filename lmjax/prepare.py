@@ -45,7 +45,7 @@ class Settings(NamedTuple):
     jacobian: Callable[..., Any] | None
 
 
-def settle(options: Options, dtype: np.dtype) -> Settings:
+def settle(options: Options, dtype: np.dtype, cost_tol: float | None = None) -> Settings:
     method, stopping = options.method or _DEFAULT_METHOD, options.stopping or _DEFAULT_STOPPING
     if not isinstance(method, Method):
         raise TypeError(f"method must be a lmjax.Method, not {method!r}.")
@@ -66,7 +66,9 @@ def settle(options: Options, dtype: np.dtype) -> Settings:
         method = dataclasses.replace(method, jacobian="auto")
     loss, loss_inputs = split_loss(options.loss, dtype)
     static = method, int(steps) + 1 if options.history else 0, derivative, loss
-    return Settings(static, (pack_limits(stopping, dtype), schedule, loss_inputs), jacobian)
+    return Settings(
+        static, (pack_limits(stopping, dtype, cost_tol), schedule, loss_inputs), jacobian
+    )
 
 
 def prepare(

@@ -115,6 +115,8 @@ class Problem:
     def check(self) -> None:
         """Refuse what cannot work, before it is compiled."""
         solver = self.stages[-1].method.linear_solver
+        if solver in ("schur", "direct"):
+            raise ValueError(f"linear_solver={solver!r} is for problems of lmjax.sparse.")
         if self.function.is_reverse_only and (solver == "cg" or self.method.jacobian == "forward"):
             raise ValueError(
                 "The function has only a reverse rule (custom_vjp), and forward mode was asked "

@@ -25,12 +25,18 @@ class Rule(Protocol):
 class Nielsen:
     """λ × max(1/3, 1 - (2ρ - 1)³) after a good step; × 2, 4, 8, … after rejections.
 
-    Nielsen, "Damping parameter in Marquardt's method" (1999).
+    Nielsen, "Damping parameter in Marquardt's method" (1999). `shrink` is the 3.
     """
+
+    shrink: float = 3.0
+
+    def __post_init__(self) -> None:
+        if not self.shrink > 1:
+            raise ValueError(f"Nielsen's shrink must exceed 1, not {self.shrink}.")
 
     def decide(self, gain: Array, rejections: Array) -> Decision:
         accept = gain > 0
-        shrink = jnp.maximum(1 / 3, 1 - (2 * jnp.clip(gain, 0, 1) - 1) ** 3)
+        shrink = jnp.maximum(1 / self.shrink, 1 - (2 * jnp.clip(gain, 0, 1) - 1) ** 3)
         grow = (2 << jnp.minimum(rejections, 20)).astype(gain.dtype)
         return Decision(accept, jnp.where(accept, shrink, grow))
 

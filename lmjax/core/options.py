@@ -11,7 +11,7 @@ from lmjax.core.damping import RULES, Rule
 from lmjax.core.scaling import SCALINGS
 
 _NUMBER = int | float | np.integer | np.floating
-_LINEAR_SOLVERS = ("auto", "cholesky", "qr", "svd", "dual", "cg")
+_LINEAR_SOLVERS = ("auto", "cholesky", "qr", "svd", "dual", "cg", "schur", "direct")
 
 
 def check_choice(argument: str, value: Any, choices: Collection[Any]) -> None:
@@ -30,6 +30,7 @@ class Method:
         linear_solver: "cholesky", "qr", "svd", "dual" (for fewer residuals than parameters)
             or "cg" (matrix-free). "auto" takes Cholesky steps while they go well and hands a
             hard fit to QR; for many parameters it picks "cholesky" or "dual" by shape.
+            A sparse problem takes "schur", "direct" or "cg".
         acceleration: geodesic acceleration. None uses it for the hard fits of "auto".
         scaling: D. "levenberg" is the identity, "marquardt" is diag(JᵀJ), "more" is its
             running maximum, "decaying" lets that maximum fade, and "pooled" shares it within

@@ -28,14 +28,14 @@ class Limits(NamedTuple):
     cost_target: Array
 
 
-def pack_limits(stopping: Stopping, dtype: Any) -> Any:
+def pack_limits(stopping: Stopping, dtype: Any, cost_tol: float | None = None) -> Any:
     """The fields of `Limits` as one array, which is cheaper to pass than five."""
     eps = float(jnp.finfo(dtype).eps)
     values = [
         stopping.max_steps,
         eps if stopping.gradient_tol is None else stopping.gradient_tol,
         2 * eps if stopping.step_tol is None else stopping.step_tol,
-        eps / 4 if stopping.cost_tol is None else stopping.cost_tol,
+        (cost_tol or eps / 4) if stopping.cost_tol is None else stopping.cost_tol,
         stopping.cost_target,
     ]
     traced = any(isinstance(value, Array) for value in values)

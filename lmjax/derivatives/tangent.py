@@ -29,7 +29,7 @@ def result_tangents(
     """The tangent of each inexact leaf of the result, from those of some leaves of `inputs`."""
     # LAPACK's QR has no finite derivative at a loss of rank, and the unrolled one has.
     problem = dataclasses.replace(problem, in_batch=True)
-    stage, ok = problem.stages[-1], result.success
+    stage, ok = problem.stages[-1], jnp.all(result.success)
     x, inputs = gate(ok, (problem.position(result), inputs))
     leaves, tree = jax.tree.flatten(inputs)
     moving = {place: leaves[place] for place in tangents}

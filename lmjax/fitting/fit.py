@@ -1,6 +1,6 @@
 """`fit`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from lmjax.batch.options import Batching
@@ -8,6 +8,7 @@ from lmjax.core.options import Method, Stopping, Unrolled
 from lmjax.execute import solve_many, solve_one
 from lmjax.fitting.prepare import prepare_fit
 from lmjax.fitting.result import Fit
+from lmjax.fitting.shared import fit_shared
 
 
 def fit(
@@ -25,6 +26,7 @@ def fit(
     bounds: Any = None,
     fixed: Any = None,
     loss: Any = None,
+    shared: str | Sequence[str] = (),
     errors: bool = True,
     method: Method | None = None,
     stopping: Stopping | None = None,
@@ -54,6 +56,7 @@ def fit(
         bounds: {name: (lower, upper)} with None for no bound, or SciPy's (lower, upper).
         fixed: names that keep their start, or {name: flag or value}.
         loss: "poisson" for counts, or a robust loss as for `solve`.
+        shared: names that have one value for the whole batch, which makes it one global fit.
         errors: false skips the covariance, and takes the rank to be full.
         method: how to step.
         stopping: when to stop.
@@ -69,7 +72,7 @@ def fit(
     >>> round(float(result.params["rate"]), 4)
     0.7
     """
-    problem, inputs, batch = prepare_fit(
+    prepared = prepare_fit(
         model,
         x,
         y,
@@ -89,4 +92,7 @@ def fit(
         history=history,
         derivative=derivative,
     )
+    if shared:
+        return fit_shared(prepared, [shared] if isinstance(shared, str) else shared)
+    problem, inputs, batch = prepared
     return solve_many(problem, inputs, batch, batching) if batch else solve_one(problem, inputs)

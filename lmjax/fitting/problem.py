@@ -102,19 +102,17 @@ class CurveProblem(Problem):
         free = movable(self.box(inputs), state.x)
         inverse = self._invert(inputs, stage, state) if self.errors else None
         rank = inverse.rank if inverse else jnp.sum(free, dtype=jnp.int32)
-        dof, cost = self.point_count(inputs.data) - rank, state.model.cost
+        count, cost = self.point_count(inputs.data), state.model.cost
+        dof = count - rank
         spread = 2 * cost / jnp.maximum(dof, 1).astype(cost.dtype)
         success = is_success(state.status)
         covariance = errors = None
         if inverse:
             # With no degree of freedom left, the noise level is unknown.
             unknown = inverse.undetermined | (False if self.known_noise else dof <= 0)
-            scaled = inverse.matrix * self._variance(inputs, state.x, spread, dof)
-            covariance = jnp.where(unknown[:, None] | unknown[None, :], jnp.inf, scaled)
-            covariance = jnp.where(free[:, None] & free[None, :], covariance, 0)
-            covariance = jnp.where(success, covariance, jnp.nan)
-            stderr = jnp.where(unknown & free, jnp.inf, root(diagonal_of(scaled)))
-            errors = tuple(jnp.where(success, stderr, jnp.nan))
+            variance = self.variance(*self.influence(inputs, state.x, cost), count, dof)
+            covariance, stderr = finish_errors(inverse.matrix * variance, unknown, free, success)
+            errors = tuple(stderr)
         return Fit(
             self.names,
             self.known_noise,
@@ -139,7 +137,7 @@ class CurveProblem(Problem):
         if inputs.loss is not None or method != stage.method:
             model = self.system(inputs._replace(loss=None), method).linearize(state.x)
         if stage.quick:  # its fits are well conditioned, or else handed on
-            return invert_gram(model.factors)
+            return invert_gram(model.factors, jnp.zeros_like(state.x))
         return invert_root(model.factors[:, :-1], self.rank_tolerance(state.x))
 
     def rank_tolerance(self, x: Array) -> float:
@@ -148,17 +146,20 @@ class CurveProblem(Problem):
         tolerance = 8 * min(math.sqrt(self.residual_count), 16) * accuracy
         return min(tolerance, eps**0.5)
 
-    def _variance(self, inputs: Inputs, x: Array, spread: Array, dof: Array) -> Array | float:
-        """What multiplies (JᵀJ)⁻¹. For a robust loss it is Huber's E[ψ²] / E[ψ']²."""
-        if self.loss is None or inputs.loss is None:
-            return 1.0 if self.known_noise else spread
-        squares, slopes = influence(*self.loss.bind(inputs.loss), self.residual(inputs, x))
+    def influence(self, inputs: Inputs, x: Array, cost: Array) -> tuple[Array, Array]:
+        """Σψ² and Σψ' over the points in use, where ψ = ∂cost/∂r."""
         count = self.point_count(inputs.data).astype(x.dtype)
-        mean_slope = (slopes - (self.residual_count - count)) / count  # less the masked zeros
-        mean_slope = jnp.where(mean_slope > 0, mean_slope, jnp.nan)
+        if self.loss is None or inputs.loss is None:
+            return 2 * cost, count
+        squares, slopes = influence(*self.loss.bind(inputs.loss), self.residual(inputs, x))
+        return squares, slopes - (self.residual_count - count)  # a masked zero has ψ' = 1
+
+    def variance(self, squares: Array, slopes: Array, count: Array, dof: Array) -> Array:
+        """What multiplies (JᵀJ)⁻¹: Huber's E[ψ²] / E[ψ']², which for squares is χ² / dof."""
+        mean_slope = jnp.where(slopes > 0, slopes / count.astype(slopes.dtype), jnp.nan)
         if self.known_noise:
             return 1 / mean_slope
-        return squares / jnp.maximum(dof, 1).astype(x.dtype) / mean_slope**2
+        return squares / jnp.maximum(dof, 1).astype(squares.dtype) / mean_slope**2
 
     def _masked(self, data: Data, values: Array, filler: float) -> Array:
         """A select, since a zero weight would keep a NaN."""
@@ -174,6 +175,16 @@ class CurveProblem(Problem):
         if data.whitener is not None:
             difference = matmul(data.whitener.astype(difference.dtype), difference.reshape(-1))
         return ravel_residual(difference, self.layout.dtype)
+
+
+def finish_errors(
+    matrix: Array, unknown: Array, free: Array, success: Array
+) -> tuple[Array, Array]:
+    """The covariance and errors: infinite if unknown, zero if fixed, and NaN after a failure."""
+    covariance = jnp.where(unknown[:, None] | unknown[None, :], jnp.inf, matrix)
+    covariance = jnp.where(free[:, None] & free[None, :], covariance, 0)
+    errors = jnp.where(unknown & free, jnp.inf, root(diagonal_of(matrix)))
+    return jnp.where(success, covariance, jnp.nan), jnp.where(success, errors, jnp.nan)
 
 
 def _finite_x(data: Data) -> PyTree:

@@ -32,6 +32,9 @@ class Fit:
         dof: unmasked points minus rank.
         reduced_chi_square: 2 × cost / dof.
         history: per-step diagnostics if they were asked for, else None.
+        shared: the parameters that the curves of a global fit have in common. Their values and
+            errors repeat over the batch, as do the status, steps, rank, dof and reduced
+            chi-square of the whole; the cost is each curve's own.
     """
 
     names: tuple[str, ...] = field(metadata={"static": True})
@@ -48,6 +51,7 @@ class Fit:
     dof: Array
     reduced_chi_square: Array
     history: History | None = None
+    shared: tuple[str, ...] = field(default=(), metadata={"static": True})
 
     @property
     def params(self) -> dict[str, Array]:
@@ -114,7 +118,8 @@ class Fit:
         for name, values, spreads in columns if good.any() else ():
             kept = np.asarray(spreads)[good]
             figures = [*np.percentile(np.asarray(values)[good], [5, 50, 95]), np.median(kept)]
-            table.append([name, *(f"{f:.5g}" for f in figures), f"{np.isinf(kept).sum():,}"])
+            label = f"{name} (shared)" if name in self.shared else name
+            table.append([label, *(f"{f:.5g}" for f in figures), f"{np.isinf(kept).sum():,}"])
         return table
 
     def _remark(self, error: Any) -> str:

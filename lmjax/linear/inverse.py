@@ -15,11 +15,12 @@ class Inverse(NamedTuple):
     undetermined: Array  # the parameters that take part in a null vector
 
 
-def invert_gram(gram: Array) -> Inverse:
-    """Invert a small JᵀJ that is well conditioned but for rows of zeros."""
-    diagonal = diagonal_of(gram)
-    matrix, _, kept = _invert(unrolled.eliminate(gram, jnp.zeros_like(diagonal)))
-    return Inverse(matrix, jnp.sum(kept, dtype=jnp.int32), ~kept)
+def invert_gram(gram: Array, floors: Array) -> Inverse:
+    """Invert a small JᵀJ. A column whose pivot is at its floor counts as dependent."""
+    matrix, directions, kept = _invert(unrolled.eliminate(gram, floors))
+    shares = directions**2 * floors[:, None] > epsilon(gram) ** 0.5 * floors[None, :]
+    undetermined = ~kept | jnp.any(shares & ~kept[None, :], axis=1)
+    return Inverse(matrix, jnp.sum(kept, dtype=jnp.int32), undetermined)
 
 
 def invert_root(upper: Array, tolerance: float) -> Inverse:

@@ -21,6 +21,10 @@ def revisit(
     fit: Fit, model: Callable[..., Any], x: Any, y: Any, options: dict[str, Any]
 ) -> Prepared:
     """The fit's problem, started at its solution and checked against its cost."""
+    if fit.shared:
+        raise ValueError(
+            "This refits or examines curves one by one, so it cannot take a global fit."
+        )
     options = {"absolute_sigma": fit.known_noise} | options
     options.pop("batching", None)
     prepared = prepare_fit(model, x, y, fit.params, **options)

@@ -1,5 +1,6 @@
 """Ready-made models. A curve from here finds its own start: `lmjax.fit(gaussian, x, y)`."""
 
+from lmjax.models.bal import bundle, read_bal, write_bal
 from lmjax.models.curves import (
     damped_sine,
     double_exponential,
@@ -10,8 +11,10 @@ from lmjax.models.curves import (
     lorentzian,
     michaelis_menten,
 )
+from lmjax.models.g2o import pose_graph, read_g2o, write_g2o
 
 __all__ = [
+    "bundle",
     "damped_sine",
     "double_exponential",
     "exponential",
@@ -20,4 +23,9 @@ __all__ = [
     "logistic",
     "lorentzian",
     "michaelis_menten",
+    "pose_graph",
+    "read_bal",
+    "read_g2o",
+    "write_bal",
+    "write_g2o",
 ]

@@ -1,0 +1,180 @@
+"""Pose graphs in two and three dimensions, in g2o's text format."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jaxlie
+import numpy as np
+from jax import Array
+
+from lmjax.core.options import check_choice
+from lmjax.models.text import (
+    FilePath,
+    Line,
+    check_width,
+    malformed,
+    numbers,
+    read_lines,
+    write_lines,
+)
+from lmjax.sparse.statement import Problem, Residuals, Variables
+
+
+class _Format(NamedTuple):
+    vertex: str
+    edge: str
+    group: Any
+    width: int  # of a pose in the file
+    from_file: Callable[[np.ndarray], np.ndarray]  # to jaxlie's parameters
+    to_file: Callable[[np.ndarray], np.ndarray]
+
+
+def _unit_quaternions(rows: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        rotation = rows[:, [6, 3, 4, 5]] / np.linalg.norm(rows[:, 3:], axis=1, keepdims=True)
+    return np.column_stack([rotation, rows[:, :3]])
+
+
+_FORMATS = (
+    _Format(
+        "VERTEX_SE2",
+        "EDGE_SE2",
+        jaxlie.SE2,
+        3,
+        lambda rows: np.column_stack([np.cos(rows[:, 2]), np.sin(rows[:, 2]), rows[:, :2]]),
+        lambda rows: np.column_stack([rows[:, 2:], np.arctan2(rows[:, 1], rows[:, 0])]),
+    ),
+    _Format(
+        "VERTEX_SE3:QUAT",
+        "EDGE_SE3:QUAT",
+        jaxlie.SE3,
+        7,
+        _unit_quaternions,
+        lambda rows: rows[:, [4, 5, 6, 1, 2, 3, 0]],
+    ),
+)
+_FIX = "FIX"
+
+
+def pose_error(first: Any, second: Any, measured: Any, root_information: Array) -> Array:
+    """The group logarithm of the relative pose's error, translation first, whitened."""
+    return jnp.matmul(root_information, (measured.inverse() @ first.inverse() @ second).log())
+
+
+def pose_graph(
+    poses: Any,
+    first: Any,
+    second: Any,
+    measured: Any,
+    information: Any,
+    *,
+    fixed: Any = None,
+    labels: Any = None,
+    loss: Any = None,
+) -> Problem:
+    """The problem of "poses", a batch of jaxlie SE2 or SE3, with one relative pose an edge.
+
+    `fixed` has a boolean for each pose; by default, the first one is held.
+    """
+    # A root by eigenvalues, since real information matrices can be singular.
+    values, vectors = np.linalg.eigh(np.asarray(information, float))
+    roots = np.sqrt(np.maximum(values, 0))[..., None] * vectors.swapaxes(-1, -2)
+    stored = jax.tree.leaves(poses)[0]
+    fixed = np.arange(len(stored)) == 0 if fixed is None else fixed
+    picks, data = [("poses", first), ("poses", second)], (measured, roots.astype(stored.dtype))
+    return Problem(
+        {"poses": Variables(poses, fixed, labels=labels)},
+        [Residuals(pose_error, picks, data, loss=loss)],
+    )
+
+
+def read_g2o(path: FilePath, *, loss: Any = None) -> Problem:
+    """Read a 2-D or 3-D g2o file as a `pose_graph`, with its poses in the order of their ids.
+
+    The ids become the variables' `labels`. The lowest is held, unless the file has FIX lines.
+    """
+    lines = read_lines(path)
+    form = next(
+        (f for a in lines for f in _FORMATS if a.words[0] in (f.vertex, f.edge)), _FORMATS[0]
+    )
+    records: dict[str, list[Line]] = {form.vertex: [], form.edge: [], _FIX: []}
+    for line in lines:
+        check_choice(f"{path}, line {line.number}: the record", line.words[0], records)
+        records[line.words[0]].append(line)
+    vertices, edges, fixes = records.values()
+    size = form.group.tangent_dim
+    check_width(path, vertices, 2 + form.width, form.vertex)
+    check_width(path, edges, 3 + form.width + size * (size + 1) // 2, form.edge)
+    if not (vertices and edges):
+        raise malformed(
+            path, lines[-1], f"the file ends with no {form.edge if vertices else form.vertex}."
+        )
+
+    ids = numbers(path, vertices, int, slice(1, 2))
+    labels, order = np.unique(ids, return_index=True)
+    for row in np.setdiff1d(np.arange(len(ids)), order)[:1]:
+        raise malformed(path, vertices[row], f"vertex {ids[row]} is defined twice.")
+
+    def places(lines: list[Line], part: slice) -> np.ndarray:
+        named = numbers(path, lines, int, part)
+        for label in named[~np.isin(named, labels)][:1]:
+            line = next(a for a in lines if label in map(int, a.words[part]))
+            raise malformed(path, line, f"vertex {label} is not defined.")
+        return np.searchsorted(labels, named)
+
+    def poses(lines: list[Line], first: int) -> Any:
+        rows = numbers(path, lines, float, slice(first, first + form.width))
+        parameters = form.from_file(rows.reshape(-1, form.width))
+        for row in np.flatnonzero(np.isnan(parameters).any(axis=1))[:1]:
+            raise malformed(path, lines[row], "the quaternion is zero. No rotation is 0 0 0 1.")
+        return form.group(parameters)
+
+    ends = places(edges, slice(1, 3)).reshape(-1, 2)
+    held = places(fixes, slice(1, None))
+    return pose_graph(
+        poses([vertices[row] for row in order], 2),
+        ends[:, 0],
+        ends[:, 1],
+        poses(edges, 3),
+        _information(path, edges, size, 3 + form.width),
+        fixed=np.isin(np.arange(len(labels)), held) if held.size else None,
+        labels=labels,
+        loss=loss,
+    )
+
+
+def _information(path: FilePath, edges: list[Line], size: int, first: int) -> np.ndarray:
+    matrices, (rows, columns) = np.zeros((len(edges), size, size)), np.triu_indices(size)
+    upper = numbers(path, edges, float, slice(first, None)).reshape(len(edges), -1)
+    matrices[:, rows, columns] = matrices[:, columns, rows] = upper
+    values = np.linalg.eigvalsh(matrices)
+    # Six printed digits can push a singular matrix's eigenvalue this far below zero.
+    for row in np.flatnonzero(values[:, 0] < -1e-5 * np.abs(values[:, -1]))[:1]:
+        raise malformed(path, edges[row], "the information matrix has a negative eigenvalue.")
+    return matrices
+
+
+def write_g2o(path: FilePath, problem: Problem) -> None:
+    """Write a `pose_graph`. For a solved one, pass `problem.with_params(solution.params)`."""
+    if [group.function for group in problem.residuals] != [pose_error]:
+        raise ValueError("The g2o format holds only a problem from read_g2o or pose_graph.")
+    poses, (edges,) = problem.variables["poses"], problem.residuals
+    form = next(form for form in _FORMATS if isinstance(poses.values, form.group))
+    stored, measured = (
+        form.to_file(np.asarray(g.parameters(), float)) for g in (poses.values, edges.data[0])
+    )
+    labels = np.arange(len(stored)) if poses.labels is None else poses.labels.array
+    roots = np.asarray(edges.data[1], float)
+    upper = (roots.swapaxes(1, 2) @ roots)[:, *np.triu_indices(form.group.tangent_dim)]
+    ends = np.column_stack([labels[index.array] for _, index in edges.variables])
+    held = labels[np.broadcast_to(np.asarray(poses.fixed, bool), labels.shape)]
+    rows = [
+        [form.vertex, label, *pose] for label, pose in zip(labels, stored.tolist(), strict=True)
+    ]
+    rows += [[_FIX, label] for label in held]
+    values = np.column_stack([measured, upper]).tolist()
+    write_lines(
+        path, rows + [[form.edge, *pair, *row] for pair, row in zip(ends, values, strict=True)]
+    )

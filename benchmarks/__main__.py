@@ -15,6 +15,8 @@ NAMES = [
     "gradients",
     "network",
     "large",
+    "sparse",
+    "sparse_scale",
 ]
 
 chosen = sys.argv[1:] or NAMES

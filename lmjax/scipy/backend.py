@@ -1,5 +1,6 @@
 """One SciPy-style problem on lmjax's solver: compiled if it can be traced, else on the host."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,9 @@ from lmjax.prepare import Options, prepare
 from lmjax.problem import Inputs, Problem
 from lmjax.scipy.functions import HostFunctions, hint_once, proxy
 from lmjax.stepping import first_iterate, step
+
+# One careful stage: a lone fit gains less from a quick one than it costs to compile.
+_METHOD = Method(linear_solver="qr", acceleration=True)
 
 # Gives a vector from x, using the array library that it is handed.
 Residual = Callable[[Any, Any], Any]
@@ -40,7 +44,9 @@ def minimize(
     """Call this with x64 on. `observe` sees each accepted step, and returns true to stop."""
     if jacobian is None:
         try:
-            problem, inputs = prepare(lambda x: residual(x, jnp), x0, (), options)
+            problem, inputs = prepare(
+                lambda x: residual(x, jnp), x0, (), options._replace(method=_METHOD)
+            )
         except Exception:  # whatever a tracer broke; it has already run on real numbers
             hint_once(source)
         else:
@@ -48,10 +54,8 @@ def minimize(
             # Differences step over a point, such as a norm's zero, that has no derivative.
             if outcome.status != Status.NONFINITE_JACOBIAN:
                 return outcome
-    method = Method(
-        jacobian=proxy(1, (rows, len(x0))) if jacobian else "finite",
-        linear_solver="qr",
-        acceleration=True,
+    method = dataclasses.replace(
+        _METHOD, jacobian=proxy(1, (rows, len(x0))) if jacobian else "finite"
     )
     with HostFunctions(lambda x: residual(x, np), jacobian).registered() as handle:
         problem, inputs = prepare(proxy(0, (rows,)), x0, (handle,), options._replace(method=method))

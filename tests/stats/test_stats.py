@@ -69,10 +69,13 @@ def test_profiles_agree_with_lmfit_on_puromycin(shared_data):
 
 def test_a_profile_that_never_crosses_says_so():
     x = np.linspace(0.1, 1, 12)
-    y = np.random.default_rng(0).normal(saturation(x, 10, 4), 0.2, (2, 12))
+    y = np.random.default_rng(0).normal(saturation(x, 10, 4), 0.4, (2, 12))
     y[1] = np.nan
     options = PLAIN | {"bounds": {"km": (0, None)}}
     fits = lmjax.fit(saturation, x, y, [10, 4], **options)
+    # The limit of an infinite km is a line through the origin, and here that fits well enough.
+    line_cost = 0.5 * np.linalg.lstsq(x[:, None], y[0])[1][0]
+    assert line_cost < fits.cost[0] * (1 + scipy.stats.f.ppf(0.95, 1, 10) / 10)
     km = stats.profile_intervals(fits, saturation, x, y, **options)["km"]
     assert km.lower_status.tolist() == [Crossing.FOUND, Crossing.FAILED]
     assert km.upper_status.tolist() == [Crossing.STAYS_BELOW, Crossing.FAILED]

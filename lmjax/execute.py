@@ -40,7 +40,8 @@ def solve_many(
     return jax.tree.map(lambda leaf: leaf.reshape(*batch, *leaf.shape[1:]), results)
 
 
-@functools.lru_cache(maxsize=128)
+# The caches are small because a program takes up to 2,000 of Linux's 65,530 memory maps.
+@functools.lru_cache(maxsize=24)
 def _single_program(problem: Problem) -> Any:
     problem.check()
     if problem.is_unrolled:
@@ -48,7 +49,7 @@ def _single_program(problem: Problem) -> Any:
     return jax.jit(with_implicit_derivative(problem, jax.jit(lambda i: problem.solve(i)), None))
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=8)
 def _batch_program(problem: Problem, per_fit: Inputs, count: int, mesh: Mesh | None) -> Any:
     if mesh is not None:
         shard = functools.partial(_batch_program, problem, per_fit, mesh=None)

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -19,3 +20,12 @@ def shared_data():
     if not Path(shared, "data").is_dir():
         pytest.skip("the third-party data in ../shared/data is absent")
     return Path(shared, "data")
+
+
+@pytest.fixture(autouse=True)
+def stay_below_the_limit_on_memory_maps():
+    """Each compiled kernel takes several, and Linux allows a process 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()

@@ -38,7 +38,8 @@ def map_rows(
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def block(rows: PyTree) -> PyTree:
         # The barriers keep the transposes out of the loops, which then stay contiguous.
-        rows = lax.optimization_barrier(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), rows))
+        # One for each leaf: a joint one would make primal values depend on tangents.
+        rows = jax.tree.map(lambda leaf: lax.optimization_barrier(jnp.moveaxis(leaf, 0, -1)), rows)
         merged = jax.tree.map(lambda shared, own: shared if own is None else own, arguments, rows)
         found = lanes(function, marks, width, differentiable=True)(*merged)
         return jax.tree.map(lambda leaf: jnp.moveaxis(lax.optimization_barrier(leaf), -1, 0), found)

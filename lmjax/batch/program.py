@@ -83,7 +83,7 @@ class ChunkProgram:
         return jax.ShapeDtypeStruct((self.capacity, *shape.shape), shape.dtype)
 
 
-@functools.lru_cache(maxsize=32)
+@functools.lru_cache(maxsize=10)
 def chunk_program(
     problem: Problem, single: Inputs, per_fit: Inputs, device: Any, x64: bool
 ) -> ChunkProgram:

@@ -5,17 +5,22 @@ did so would return a confident answer to the previous question.
 """
 
 import functools
+import os
 import sysconfig
 import types
 import zlib
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 _MAX_DEPTH = 6
 _MAX_ITEMS = 256  # in one container
-_LIBRARIES = tuple(sysconfig.get_paths()[key] for key in ("stdlib", "purelib"))
+_LIBRARIES = (
+    *(sysconfig.get_paths()[key] for key in ("stdlib", "purelib")),
+    f"{Path(__file__).parents[1]}{os.sep}",
+)
 _VALUES = (int, float, complex, str, bytes, np.generic)
 _MISSING = object()
 

@@ -99,7 +99,8 @@ def test_lowers_for_cuda_with_no_host_callback(name):
     exported = jax.export.export(function, platforms=["cuda"])(jnp.ones((9, 21)))
     text = exported.mlir_module()
     calls = re.findall(r"custom_call @(\w+)", text)
-    assert "stablehlo.while" in text and all(call.startswith("cu") for call in calls), calls
+    assert all(call.startswith("cu") for call in calls), calls
+    assert "stablehlo.while" in text or name == "optax"  # which is one step, and no loop
 
 
 def test_the_accelerator_plan_gives_the_same_results(monkeypatch):

@@ -73,6 +73,17 @@ def test_a_minimum_where_the_jacobian_vanishes_is_found():
     assert solution.success and abs(solution.params) < 1e-6
 
 
+@pytest.mark.parametrize(("offset", "success"), [(1.0, True), (-1.0, False)])
+def test_a_column_that_vanishes_on_a_bound_is_a_minimum_or_a_plateau(offset, success):
+    def residual(p, offset):
+        return p[0] ** 2 + offset, p[1] - 1
+
+    start = np.array([1.0 if success else 0.0, 0.0])
+    solution = lmjax.solve(residual, start, (offset,), bounds=(0, None), method=PLAIN)
+    assert solution.success == success
+    assert_allclose(solution.params, [0, 1], atol=1e-6)
+
+
 @pytest.mark.parametrize("factor", [-1.0, 1e6])
 def test_a_wrong_jacobian_is_never_called_convergence_away_from_the_minimum(factor):
     method = Method(jacobian=lambda p, factor: factor * jnp.ones(2), linear_solver="qr")

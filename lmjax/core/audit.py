@@ -7,6 +7,7 @@ true minimum such as that of a² at zero. A few more values of the cost can.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lmjax.core.bounds import movable
 from lmjax.core.loop import Loop
 from lmjax.core.state import State
 from lmjax.core.status import Status, first_that_holds, is_success
@@ -23,11 +24,12 @@ def audit(loop: Loop, state: State) -> Array:
     stalled = state.status == Status.STALLED.value
     stationary = is_success(state.status) & (state.status != Status.TARGET_REACHED.value)
     noise = cost_noise(loop.system, x, model)
-    vanished = model.diagonal == 0
-    suspects = loop.unblocked(state) & (
-        (vanished & (stalled | stationary) & (model.cost > noise))
-        | (stalled & ~is_settled(loop.system, x, model))
-    )
+    unblocked = loop.unblocked(state)
+    # On a bound, a column that has all but vanished blocks the parameter by rounding alone.
+    faded = ~unblocked & movable(loop.box, x) & (model.diagonal <= epsilon(x) * state.peak)
+    vanished = (unblocked & (model.diagonal == 0)) | faded
+    suspects = vanished & (stalled | stationary) & (model.cost > noise)
+    suspects |= unblocked & stalled & ~is_settled(loop.system, x, model)
     # Each suspect costs evaluations, and a large problem may have any number of them.
     probed = suspects & (jnp.sum(suspects) <= _MAX_SUSPECTS)
     length = jnp.sqrt(2 * model.cost)
@@ -46,7 +48,10 @@ def audit(loop: Loop, state: State) -> Array:
     waiting = jnp.broadcast_to(probed, (_PROBES, len(x)))
     _, rises = lax.while_loop(lambda c: jnp.any(c[0]), probe, (waiting, jnp.zeros_like(probes)))
 
-    is_minimum = (model.diagonal <= 1e-4 * state.peak) & jnp.all(rises[:2] > noise, axis=0)
+    is_wall = False if loop.box is None else jnp.stack([x <= loop.box.lower, x >= loop.box.upper])
+    is_minimum = (model.diagonal <= 1e-4 * state.peak) & jnp.all(
+        is_wall | (rises[:2] > noise), axis=0
+    )
     is_ignored = vanished & ~jnp.any(jnp.abs(rises) > noise, axis=0)
     unexplained = suspects & ~is_minimum & ~is_ignored
     is_flat = jnp.abs(x) * jnp.sqrt(model.diagonal) <= epsilon(x) ** 0.5 * length

@@ -15,7 +15,8 @@ def finite_differences(
     """Jᵀ to second order: central differences, or one-sided ones next to a bound.
 
     The spacing is relative to each parameter. For one so near zero that such a spacing is
-    lost in rounding, it grows until the function responds.
+    lost in rounding, it grows until the function responds. For one with a large offset, such
+    as the centre of a narrow peak, it shrinks once if the function bends within it.
     """
     eps = epsilon(x)
     relative = eps ** (1 / 3)
@@ -25,7 +26,7 @@ def finite_differences(
     def column(j: Array) -> Array:
         below, above = x[j] - lower[j], upper[j] - x[j]
 
-        def differ(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def differ(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             wanted = carry[0]
             central = jnp.minimum(below, above) >= wanted
             spacing = jnp.where(central, wanted, jnp.minimum(wanted, jnp.maximum(below, above) / 2))
@@ -37,9 +38,14 @@ def finite_differences(
             change = jnp.max(jnp.abs(first))
             lost = (change <= eps**0.5 * size) & (wanted < relative)
             slope = (first * (b / a) - second * (a / b)) / (b - a)
-            return jnp.minimum(1000 * wanted, relative), slope, lost
+            bend = jnp.max(jnp.abs(first / a - second / b)) / jnp.max(jnp.abs(slope))
+            bent = carry[3] & ~lost & (bend > 30 * relative)
+            finer = jnp.maximum(wanted * relative / bend, wanted * relative**0.5)
+            following = jnp.where(bent, finer, jnp.minimum(1000 * wanted, relative))
+            return following, slope, lost | bent, jnp.array(False)
 
         spacing = relative * jnp.where(x[j] == 0, 1, jnp.abs(x[j]))
-        return lax.while_loop(lambda carry: carry[2], differ, (spacing, value, jnp.array(True)))[1]
+        first = spacing, value, jnp.array(True), jnp.array(True)  # and: go on, is the first try
+        return lax.while_loop(lambda carry: carry[2], differ, first)[1]
 
     return lax.map(column, jnp.arange(len(x)))

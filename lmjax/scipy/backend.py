@@ -19,9 +19,6 @@ from lmjax.stepping import first_iterate, step
 # One careful stage: a lone fit gains less from a quick one than it costs to compile.
 _METHOD = Method(linear_solver="qr", acceleration=True)
 
-# Gives a vector from x, using the array library that it is handed.
-Residual = Callable[[Any, Any], Any]
-
 
 class Outcome(NamedTuple):
     x: np.ndarray
@@ -33,7 +30,8 @@ class Outcome(NamedTuple):
 
 
 def minimize(
-    residual: Residual,
+    traced: Callable[[jax.Array], jax.Array],
+    on_host: Callable[[np.ndarray], np.ndarray],
     jacobian: Callable[[np.ndarray], np.ndarray] | None,
     x0: np.ndarray,
     rows: int,
@@ -44,9 +42,7 @@ def minimize(
     """Call this with x64 on. `observe` sees each accepted step, and returns true to stop."""
     if jacobian is None:
         try:
-            problem, inputs = prepare(
-                lambda x: residual(x, jnp), x0, (), options._replace(method=_METHOD)
-            )
+            problem, inputs = prepare(traced, x0, (), options._replace(method=_METHOD))
         except Exception:  # whatever a tracer broke; it has already run on real numbers
             hint_once(source)
         else:
@@ -57,7 +53,7 @@ def minimize(
     method = dataclasses.replace(
         _METHOD, jacobian=proxy(1, (rows, len(x0))) if jacobian else "finite"
     )
-    with HostFunctions(lambda x: residual(x, np), jacobian).registered() as handle:
+    with HostFunctions(on_host, jacobian).registered() as handle:
         problem, inputs = prepare(proxy(0, (rows,)), x0, (handle,), options._replace(method=method))
         return _run(problem, inputs, observe)
 

@@ -66,6 +66,14 @@ def proxy(which: int, shape: tuple[int, ...]) -> Callable[[Array, Array], Array]
     return lambda x, handle: host_call(dispatch, jax.ShapeDtypeStruct(shape, x.dtype), x, handle)
 
 
+def remembering(function: Callable[[np.ndarray], Any]) -> Callable[[np.ndarray], np.ndarray]:
+    """Never calls the function twice in a row at one point, as SciPy does not."""
+    latest = functools.lru_cache(maxsize=1)(
+        lambda raw: np.array(function(np.frombuffer(raw).copy()))
+    )
+    return lambda x: latest(x.tobytes()).copy()
+
+
 def hint_once(function: Any) -> None:
     key = getattr(function, "__code__", type(function))
     if key not in _hinted:

@@ -15,7 +15,11 @@ from lmjax.core.options import Stopping, check_choice
 from lmjax.core.status import Status
 from lmjax.host_call import host_call
 from lmjax.prepare import Options
-from lmjax.scipy.backend import Residual, minimize
+from lmjax.scipy.backend import minimize
+from lmjax.scipy.functions import remembering
+
+# Gives a vector from x, using the array library that it is handed.
+Residual = Callable[[Any, Any], Any]
 
 _EPS = float(np.finfo(float).eps)
 _CODES = {
@@ -106,8 +110,9 @@ def run(
         raise ValueError("method='lm' takes neither bounds nor a loss. Use 'trf'.")
     _check_scale(x_scale, x0)
 
+    on_host = remembering(lambda x: residual(x, np))
     with jax.enable_x64(True):
-        first = residual(x0.copy(), np)
+        first = on_host(x0)
         if first.ndim != 1 or np.iscomplexobj(first) or not np.isfinite(first).all():
             raise ValueError(
                 "Residuals are not finite in the initial point, or are not a real 1-D array."
@@ -120,9 +125,11 @@ def run(
             stopping=_stopping(ftol, xtol, gtol, max_nfev, len(x0)),
             loss=Loss(_autodiff_form(loss) if callable(loss) else loss, float(f_scale)),
         )
-        observe = _observer(callback, verbose, lambda x: residual(x, np))
-        found = minimize(residual, jacobian, x0, len(first), options, observe, source)
-        final = np.array(residual(found.x.copy(), np), float)
+        observe = _observer(callback, verbose, on_host)
+        found = minimize(
+            lambda x: residual(x, jnp), on_host, jacobian, x0, len(first), options, observe, source
+        )
+        final = on_host(found.x).astype(float)
 
     active = (found.x >= upper).astype(int) - (found.x <= lower)
     code = _CODES.get(found.status, _FAILED)
@@ -185,12 +192,13 @@ def _stopping(ftol: Any, xtol: Any, gtol: Any, max_nfev: int | None, size: int) 
 
 
 def _dense_jacobian(jac: Any, x0: np.ndarray, rows: int) -> Callable[[np.ndarray], np.ndarray]:
+    @remembering
     def dense(x: np.ndarray) -> np.ndarray:
         matrix = jac(x)
         is_operator = hasattr(matrix, "matvec") or hasattr(matrix, "toarray")
         return np.atleast_2d(np.asarray(matrix @ np.eye(len(x)) if is_operator else matrix, float))
 
-    if (shape := dense(x0.copy()).shape) != (rows, len(x0)):
+    if (shape := dense(x0).shape) != (rows, len(x0)):
         raise ValueError(f"`jac` returned shape {shape}, but must return {(rows, len(x0))}.")
     return dense
 

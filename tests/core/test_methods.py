@@ -97,3 +97,11 @@ def test_bad_options(make, message):
 def test_every_failure_says_what_to_try():
     for status in lmjax.Status:
         assert status.success or status.message.count(". ") >= 1
+
+
+def test_finite_differences_of_a_narrow_peak_far_from_zero():
+    def peak(centre):
+        return jnp.exp(-0.5 * ((574 + np.linspace(-0.02, 0.02, 9) - centre) / 0.01) ** 2)
+
+    x = jnp.array([574.0])
+    assert_allclose(finite_differences(peak, x, peak(x), None).T, jax.jacfwd(peak)(x), atol=1e-4)

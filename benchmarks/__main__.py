@@ -17,6 +17,7 @@ NAMES = [
     "large",
     "sparse",
     "sparse_scale",
+    "heston",
 ]
 
 chosen = sys.argv[1:] or NAMES

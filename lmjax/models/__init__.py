@@ -1,5 +1,6 @@
 """Ready-made models. A curve from here finds its own start: `lmjax.fit(gaussian, x, y)`."""
 
+from lmjax.models import black_scholes, heston, sabr
 from lmjax.models.bal import bundle, read_bal, write_bal
 from lmjax.models.curves import (
     damped_sine,
@@ -14,18 +15,21 @@ from lmjax.models.curves import (
 from lmjax.models.g2o import pose_graph, read_g2o, write_g2o
 
 __all__ = [
+    "black_scholes",
     "bundle",
     "damped_sine",
     "double_exponential",
     "exponential",
     "gaussian",
     "gaussian_2d",
+    "heston",
     "logistic",
     "lorentzian",
     "michaelis_menten",
     "pose_graph",
     "read_bal",
     "read_g2o",
+    "sabr",
     "write_bal",
     "write_g2o",
 ]

@@ -1,0 +1,60 @@
+"""Checking option quotes."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lmjax import arrays
+
+
+def refuse(is_bad: Any, problem: str) -> None:
+    """Name the first bad quote. Traced values cannot be seen, and give NaN later."""
+    if not arrays.is_traced(is_bad) and np.any(is_bad):
+        place = ", ".join(map(str, np.argwhere(np.atleast_1d(is_bad))[0]))
+        raise ValueError(f"Quote {place} {problem}. Correct it, or leave it out.")
+
+
+def broadcast(**values: Any) -> list[Any]:
+    """Floats of one dtype and shape; concrete ones stay in NumPy so they can be checked."""
+    dtype = arrays.working_dtype(values.values())
+    given = [arrays.as_array(value, name) for name, value in values.items()]
+    try:
+        shape = np.broadcast_shapes(*(array.shape for array in given))
+    except ValueError:
+        shapes = {name: array.shape for name, array in zip(values, given, strict=True)}
+        raise ValueError(f"The quotes' shapes do not broadcast together: {shapes}.") from None
+    return [
+        (jnp if arrays.is_traced(a) else np).broadcast_to(a, shape).astype(dtype) for a in given
+    ]
+
+
+def check_contracts(underlying: Any, strike: Any, expiry: Any) -> None:
+    refuse(~(expiry > 0), "has expired: its expiry, in years, must be positive")
+    refuse(~(strike > 0), "has a strike that is not positive")
+    refuse(~(underlying > 0), "has a spot or forward that is not positive")
+
+
+def forward_and_discount(spot: Any, expiry: Any, rate: Any, dividend: Any) -> tuple[Array, Array]:
+    """From continuously compounded zero rates."""
+    return spot * jnp.exp((rate - dividend) * expiry), jnp.exp(-rate * expiry)
+
+
+def checked_volatility(volatility: Any) -> Any:
+    volatility = arrays.as_array(volatility, "volatility")
+    refuse(volatility <= 0, "has a volatility that is negative or zero")
+    return (
+        jnp.where(volatility > 0, volatility, jnp.nan)
+        if arrays.is_traced(volatility)
+        else volatility
+    )
+
+
+def sigma_from(weights: Any) -> Any:
+    """A weight multiplies a quote's error, and zero leaves the quote out."""
+    if weights is None:
+        return None
+    weights = arrays.as_array(weights, "weights")
+    refuse(~(weights >= 0), "has a weight that is negative or NaN")
+    return jnp.where(weights == 0, jnp.inf, 1 / jnp.where(weights == 0, 1, weights))

@@ -1,0 +1,99 @@
+"""The SABR smile, by the expansion of Hagan, Kumar, Lesniewski and Woodward (2002)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lmjax import arrays
+from lmjax.fitting.fit import fit
+from lmjax.fitting.result import Fit
+from lmjax.linear.base import epsilon
+from lmjax.models import quotes
+
+__all__ = ["calibrate", "implied_volatility"]
+
+_BOUNDS = {"alpha": (0, None), "beta": (0, 1), "rho": (-0.999, 0.999), "nu": (0, None)}
+
+
+def implied_volatility(params: Mapping[str, Any], forward: Any, strike: Any, expiry: Any) -> Array:
+    """Lognormal volatilities for `params` alpha, beta, rho and nu. All arguments broadcast.
+
+    >>> round(float(implied_volatility({"alpha": 0.2, "beta": 1, "rho": 0, "nu": 0}, 5, 4, 1)), 6)
+    0.2
+    """
+    contracts = quotes.broadcast(forward=forward, strike=strike, expiry=expiry)
+    quotes.check_contracts(*contracts)
+    return _smile(contracts, **params)
+
+
+def calibrate(
+    volatility: Any,
+    forward: Any,
+    strike: Any,
+    expiry: Any,
+    *,
+    beta: Any = 0.5,
+    start: Mapping[str, Any] | None = None,
+    weights: Any = None,
+    bounds: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Fit:
+    """Fit alpha, rho and nu to each smile, with strikes on the last axis.
+
+    One smile cannot tell beta from rho, so beta is fixed; `fixed=()` frees it. The contracts
+    broadcast to `volatility`, and the keywords are those of `heston.calibrate`.
+    """
+    volatility, *contracts = quotes.broadcast(
+        volatility=quotes.checked_volatility(volatility),
+        forward=forward,
+        strike=strike,
+        expiry=expiry,
+    )
+    quotes.check_contracts(*contracts)
+    xp = jnp if any(map(arrays.is_traced, (volatility, contracts[0], beta))) else np
+    alpha = xp.nanmedian(volatility, axis=-1) * contracts[0][..., 0] ** (1 - beta)
+    return fit(
+        _smile,
+        tuple(contracts),
+        volatility,
+        {"alpha": alpha, "beta": beta, "rho": 0.0, "nu": 0.5} | dict(start or {}),
+        x_per_fit=volatility.ndim - 1,
+        sigma=quotes.sigma_from(weights),
+        bounds=_BOUNDS | dict(bounds or {}),
+        **({"fixed": "beta"} | options),
+    )
+
+
+def _smile(contracts: Any, alpha: Any, beta: Any, rho: Any, nu: Any) -> Array:
+    forward, strike, expiry = contracts
+    moneyness = jnp.log(forward / strike)
+    level = alpha * jnp.exp((beta - 1) / 2 * jnp.log(forward * strike))
+    skew = ((1 - beta) * moneyness) ** 2
+    drift = (
+        ((1 - beta) * level) ** 2 / 24 + rho * beta * nu * level / 4 + (2 - 3 * rho**2) * nu**2 / 24
+    )
+    shape = _z_over_x(nu * moneyness / level, rho)
+    return level * shape * (1 + drift * expiry) / (1 + skew / 24 + skew**2 / 1920)
+
+
+def _z_over_x(z: Array, rho: Any) -> Array:
+    """z / x(z), which is 0 / 0 at the money. There, x / z is a series in Legendre polynomials."""
+    is_near = jnp.abs(z) < epsilon(z) ** 0.2
+    legendre = [
+        1,
+        rho,
+        (3 * rho**2 - 1) / 2,
+        (5 * rho**2 - 3) * rho / 2,
+        (35 * rho**4 - 30 * rho**2 + 3) / 8,
+    ]
+    series = sum(term * z**n / (n + 1) for n, term in enumerate(legendre))
+    far = jnp.where(is_near, 1, z)
+    # x(z, rho) = -x(-z, -rho) turns a difference that would cancel into a sum.
+    sign = jnp.where(far < rho, -1, 1)
+    x = sign * jnp.log(
+        (jnp.sqrt(1 - 2 * rho * far + far**2) + sign * (far - rho)) / (1 - sign * rho)
+    )
+    return jnp.where(is_near, 1 / jnp.where(is_near, series, 1), far / x)

@@ -17,10 +17,14 @@ from lmjax.batch.sharded import across_devices, mesh_of
 from lmjax.derivatives.implicit import with_implicit_derivative
 from lmjax.derivatives.unrolling import solve_unrolled
 from lmjax.problem import Inputs, Problem
+from lmjax.staging import StagedProgram
 
 
 def solve_one(problem: Problem, inputs: Inputs) -> Any:
-    return _single_program(problem)(inputs)
+    is_staged = len(problem.stages) > 1 and not problem.is_unrolled
+    is_concrete = not any(map(is_traced, jax.tree.leaves(inputs)))
+    result = _staged_program(problem)(inputs) if is_staged and is_concrete else None
+    return _single_program(problem)(inputs) if result is None else result
 
 
 def solve_many(
@@ -41,7 +45,10 @@ def solve_many(
 
 
 # The caches are small because a program takes up to 2,000 of Linux's 65,530 memory maps.
-@functools.lru_cache(maxsize=24)
+_staged_program = functools.lru_cache(maxsize=16)(StagedProgram)
+
+
+@functools.lru_cache(maxsize=16)
 def _single_program(problem: Problem) -> Any:
     problem.check()
     if problem.is_unrolled:

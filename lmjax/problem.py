@@ -37,6 +37,7 @@ from lmjax.tracing.graph import Graph
 
 _QUICK_STEPS = 30
 _COLLAPSE = 1e-2  # of diag(JᵀJ), in one step
+_MAX_FUSED_GRAM = 4096  # products; without a matrix product, XLA makes the loop one kernel
 _MAX_QR_SIZE = 64  # above this, QR costs several times what the Jacobian does
 
 
@@ -192,7 +193,9 @@ class Problem:
         if self.chunking:
             chunk = functools.partial(self.chunking.objective, objective, inputs)
             return ChunkedSystem(chunk, self.chunking.count, solver)
-        return DenseSystem(objective, solver, separate_columns=unroll)
+        is_tiny = self.residual_count * self.layout.size**2 <= _MAX_FUSED_GRAM
+        separate = unroll or (is_tiny and method.linear_solver == "cholesky")
+        return DenseSystem(objective, solver, separate_columns=separate)
 
     def loop(self, inputs: Inputs, stage: Stage) -> Loop:
         system = self.system(inputs, stage.method)
@@ -235,19 +238,20 @@ class Problem:
         status = (self._vouch if stage.quick else self.audit)(inputs, state)
         return self.report(inputs, stage, best_point(state._replace(status=status)))
 
-    def solve(self, inputs: Inputs) -> Any:
-        def run(stage: Stage, earlier: Any) -> Any:
-            state = lax.while_loop(
-                functools.partial(self.continues, stage),
-                functools.partial(self.advance, inputs, stage),
-                self.begin(inputs, stage, earlier),
-            )
-            return self.finish(inputs, stage, state)
+    def run(self, stage: Stage, inputs: Inputs, earlier: Any = None) -> Any:
+        state = lax.while_loop(
+            functools.partial(self.continues, stage),
+            functools.partial(self.advance, inputs, stage),
+            self.begin(inputs, stage, earlier),
+        )
+        return self.finish(inputs, stage, state)
 
-        result = run(self.stages[0], None)
+    def solve(self, inputs: Inputs) -> Any:
+        result = self.run(self.stages[0], inputs)
         for stage in self.stages[1:]:
             unfinished = result.status == Status.UNFINISHED.value
-            result = lax.cond(unfinished, functools.partial(run, stage), lambda done: done, result)
+            go_on = functools.partial(self.run, stage, inputs)
+            result = lax.cond(unfinished, go_on, lambda done: done, result)
         return result
 
     def _jacobian_mode(self) -> str:

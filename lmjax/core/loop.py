@@ -64,9 +64,6 @@ class Loop:
             planned = self.plan(state._replace(damping=jnp.asarray(damping, state.x.dtype)))
         return select(is_running(state), self.advance(planned), state)
 
-    def run(self, state: State) -> State:
-        return lax.while_loop(is_running, self.advance, state)
-
     def evaluate(self, state: State) -> State:
         """Try the proposal, move there or stay, and update λ and D."""
         trial = self.system.linearize(state.proposal.x)

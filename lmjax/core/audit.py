@@ -26,7 +26,8 @@ def audit(loop: Loop, state: State) -> Array:
     noise = cost_noise(loop.system, x, model)
     unblocked = loop.unblocked(state)
     # On a bound, a column that has all but vanished blocks the parameter by rounding alone.
-    faded = ~unblocked & movable(loop.box, x) & (model.diagonal <= epsilon(x) * state.peak)
+    is_faint = model.diagonal <= epsilon(x) ** (2 / 3) * state.peak
+    faded = ~unblocked & movable(loop.box, x) & is_faint
     vanished = (unblocked & (model.diagonal == 0)) | faded
     suspects = vanished & (stalled | stationary) & (model.cost > noise)
     suspects |= unblocked & stalled & ~is_settled(loop.system, x, model)
@@ -52,6 +53,7 @@ def audit(loop: Loop, state: State) -> Array:
     is_minimum = (model.diagonal <= 1e-4 * state.peak) & jnp.all(
         is_wall | (rises[:2] > noise), axis=0
     )
+    is_minimum |= faded & jnp.all(rises >= -noise, axis=0)
     is_ignored = vanished & ~jnp.any(jnp.abs(rises) > noise, axis=0)
     unexplained = suspects & ~is_minimum & ~is_ignored
     is_flat = jnp.abs(x) * jnp.sqrt(model.diagonal) <= epsilon(x) ** 0.5 * length

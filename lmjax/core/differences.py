@@ -45,7 +45,8 @@ def finite_differences(
             return following, slope, lost | bent, jnp.array(False)
 
         spacing = relative * jnp.where(x[j] == 0, 1, jnp.abs(x[j]))
-        first = spacing, value, jnp.array(True), jnp.array(True)  # and: go on, is the first try
+        go_on = is_first_try = jnp.array(True)
+        first: tuple[Array, ...] = spacing, value, go_on, is_first_try
         return lax.while_loop(lambda carry: carry[2], differ, first)[1]
 
     return lax.map(column, jnp.arange(len(x)))

@@ -55,6 +55,7 @@ def calibrate(
     quotes.check_contracts(*contracts)
     xp = jnp if any(map(arrays.is_traced, (volatility, contracts[0], beta))) else np
     alpha = xp.nanmedian(volatility, axis=-1) * contracts[0][..., 0] ** (1 - beta)
+    options.setdefault("fixed", "beta")
     return fit(
         _smile,
         tuple(contracts),
@@ -63,7 +64,7 @@ def calibrate(
         x_per_fit=volatility.ndim - 1,
         sigma=quotes.sigma_from(weights),
         bounds=_BOUNDS | dict(bounds or {}),
-        **({"fixed": "beta"} | options),
+        **options,
     )
 
 

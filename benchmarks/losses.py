@@ -10,6 +10,7 @@ work = workloads().spots(jnp)
 sigma = np.sqrt(np.maximum(work.y, 1))
 CASES = {
     "plain": {},
+    "plain, with sigma": {"sigma": sigma},
     "Poisson": {"loss": "poisson"},
     "Huber at 1.345 sigma": {"loss": lmjax.Loss("huber", 1.345), "sigma": sigma},
     "Huber at 10 counts": {"loss": lmjax.Loss("huber", 10.0)},

@@ -16,6 +16,7 @@ from lmjax.tracing.trace import trace
 class LossInputs(NamedTuple):
     scale: Any
     consts: tuple[Array, ...]
+    is_early: Array | None = None  # set by the quick stage for its first steps
 
 
 class LossKind(NamedTuple):

@@ -35,7 +35,7 @@ from lmjax.memory import check_dense_fits
 from lmjax.solution import Solution
 from lmjax.tracing.graph import Graph
 
-_QUICK_STEPS = 30
+_EARLY_STEPS, _QUICK_STEPS = 4, 30
 _COLLAPSE = 1e-2  # of diag(JᵀJ), in one step
 _MAX_FUSED_GRAM = 4096  # products; without a matrix product, XLA makes the loop one kernel
 _MAX_QR_SIZE = 64  # above this, QR costs several times what the Jacobian does
@@ -169,7 +169,9 @@ class Problem:
     def weighting(self, inputs: Inputs) -> Callable[[Array], Weighted] | None:
         if self.loss is None or inputs.loss is None:
             return None
-        return functools.partial(robust, *self.loss.bind(inputs.loss))
+        return functools.partial(
+            robust, *self.loss.bind(inputs.loss), is_early=inputs.loss.is_early
+        )
 
     def objective(self, inputs: Inputs) -> Objective:
         given = functools.partial(self.given_columns, inputs) if self.jacobian else None
@@ -222,9 +224,10 @@ class Problem:
         return is_running(state) & (state.steps < _QUICK_STEPS if stage.quick else True)
 
     def advance(self, inputs: Inputs, stage: Stage, state: State) -> State:
-        moved = self.loop(inputs, stage).advance(state)
         if not stage.quick:
-            return moved
+            return self.loop(inputs, stage).advance(state)
+        loss = inputs.loss and inputs.loss._replace(is_early=state.steps < _EARLY_STEPS)
+        moved = self.loop(inputs._replace(loss=loss), stage).advance(state)
         # A step that collapses a column may be leaving for a plateau: give up before it.
         collapsed = jnp.any(moved.model.diagonal < _COLLAPSE * state.model.diagonal)
         return moved._replace(

@@ -88,7 +88,9 @@ def _per_residual(values: Array, block: int) -> Array:
     return jnp.broadcast_to(values[:, None], (len(values), block)).reshape(-1)
 
 
-def robust(rho: Rho, scale: Array, block: int, residual: Array) -> Weighted:
+def robust(
+    rho: Rho, scale: Array, block: int, residual: Array, is_early: Array | None = None
+) -> Weighted:
     z = _block_squares(residual, scale, block)
     value, first, second = _derivatives(rho, z)
     curvature = first
@@ -96,8 +98,12 @@ def robust(rho: Rho, scale: Array, block: int, residual: Array) -> Weighted:
         # ρ' never overshoots but converges slowly. The true curvature ρ' + 2zρ'' is fast, but
         # vanishes for outliers, so it takes over only as far as inliers carry the fit.
         exact = jnp.maximum(first + 2 * z * second, 0)
-        outlying = 1 - jnp.sum(exact) * reciprocal(jnp.sum(first), jnp.sum(first) > 0)
-        curvature = jnp.maximum(exact, jnp.clip(outlying**4, 1e-3, 1) * first)
+        # Early on, the inliers are the points that say least, so each counts by its size.
+        size = jnp.ones_like(z) if is_early is None else jnp.where(is_early, z, 1)
+        total = jnp.sum(size * first)
+        outlying = (1 - jnp.sum(size * exact) * reciprocal(total, total > 0)) ** 2
+        caution = outlying**2 if is_early is None else jnp.where(is_early, outlying, outlying**2)
+        curvature = jnp.maximum(exact, jnp.clip(caution, 1e-3, 1) * first)
     return Weighted(
         0.5 * scale**2 * jnp.sum(value),
         _per_residual(first, block) * residual,

@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lmjax.batch.compiler import FUSES_LOOPS
+
 FOLDS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_sum": lax.add,
     "reduce_max": lax.max,
@@ -28,22 +30,27 @@ def fold(name: str, array: Array, axes: Sequence[int]) -> Array | None:
     if 0 < count <= MAX_UNROLLED:
         return functools.reduce(FOLDS[name], _rows_from(rows, 0))
     if count and name == "reduce_sum" and jnp.issubdtype(array.dtype, jnp.floating):
-        return _long_sum(rows)
+        return _sum_by_slabs(rows) if FUSES_LOOPS else _sum_by_product(rows)
     return None
 
 
-def _long_sum(rows: Array) -> Array:
+def _sum_by_product(rows: Array) -> Array:
+    # Stored first: a reshape fused into the loop would cost a division for each index.
+    flat = lax.optimization_barrier(rows).reshape(len(rows), math.prod(rows.shape[1:]))
+    ones = lax.full((len(rows),), 1, rows.dtype)
+    return lax.dot(ones, flat, precision=lax.Precision.HIGHEST).reshape(rows.shape[1:])
+
+
+def _sum_by_slabs(rows: Array) -> Array:
     """Slabs are added as they are computed, so only a fraction of the terms reaches memory."""
     slabs = min(range(8, 4, -1), key=lambda slabs: len(rows) % slabs)
     height = len(rows) // slabs
     pieces = [lax.slice_in_dim(rows, k * height, (k + 1) * height) for k in range(slabs)]
-    # Stored first: a reshape fused into the loop would cost a division for each index.
-    partial = lax.optimization_barrier(functools.reduce(lax.add, pieces))
+    partial = functools.reduce(lax.add, pieces)
     if height <= MAX_UNROLLED:
-        terms = _rows_from(partial, 0)
+        terms = _rows_from(lax.optimization_barrier(partial), 0)
     else:
-        ones, flat = lax.full((height,), 1, rows.dtype), partial.reshape(height, -1)
-        terms = [lax.dot(ones, flat, precision=lax.Precision.HIGHEST).reshape(rows.shape[1:])]
+        terms = [_sum_by_product(partial)]
     return lax.optimization_barrier(
         functools.reduce(lax.add, terms + _rows_from(rows, slabs * height))
     )

@@ -32,7 +32,9 @@ _FRONT_AXES = frozenset(
 _MAX_ELEMENTWISE_PRODUCT = 4096  # multiplications in a dot_general, for one fit
 _MAX_REPEATED = 8  # operations that may be computed again for each reader
 _MAX_BROADCAST = 1  # and for each element that they are broadcast to
-_REINDEXING = frozenset({"broadcast_in_dim", "slice", "split", "squeeze", "unstack"})
+# Reindexing is free. XLA takes a sine to be as cheap as a sum, and would repeat it as readily.
+_WORK = dict.fromkeys(("broadcast_in_dim", "slice", "split", "squeeze", "unstack"), 0)
+_WORK |= dict.fromkeys(("sin", "cos", "tan"), _MAX_REPEATED + 1)
 _JOINING = frozenset({"concatenate", "pad", "stack"})
 
 
@@ -107,7 +109,7 @@ class _Evaluator:
             self.store(operation.inputs[0], above=_MAX_REPEATED // copies)
         values = [self.known[number] for number in operation.inputs]
         batched = any(value.batched for value in values)
-        work = copies * sum(value.work for value in values) + (name not in _REINDEXING)
+        work = copies * sum(value.work for value in values) + _WORK.get(name, 1)
         if name == CHOOSE:
             index, *cases = values
             arrays = [self.spread(case) for case in cases]

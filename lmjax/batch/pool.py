@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lmjax.batch.compiler import FUSES_LOOPS
 from lmjax.batch.lanes import lanes
 from lmjax.batch.rows import one_fit
 from lmjax.core.state import State, select
@@ -32,11 +33,16 @@ class _Pool(NamedTuple):
 
 
 def lane_count(problem: Problem) -> int:
-    """Two to four vectors' worth, or one lane where a single fit fills the cache itself."""
+    """One vector's worth, or more where each call has a cost to spread.
+
+    One lane where a single fit fills the cache itself.
+    """
     size = problem.layout.size
     lane_bytes = problem.residual_count * (size + 2) * problem.layout.dtype.itemsize
     if size > unrolled.MAX_SIZE or lane_bytes > _MAX_LANE_BYTES:
         return 1
+    if FUSES_LOOPS:
+        return 16 if size <= 8 else 32  # many parameters compile twice as slowly in 16 lanes
     return 64 if 64 * lane_bytes <= _CACHE_BYTES else 32
 
 

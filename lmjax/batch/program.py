@@ -13,13 +13,13 @@ import jax
 import numpy as np
 
 from lmjax.batch import pool
+from lmjax.batch.compiler import CPU_OPTIONS
 from lmjax.batch.plans import solve_wide
 from lmjax.problem import Inputs, Problem
 
 _CPU_VALUES, _CPU_FITS = 2**20, 8192  # about 10 ms of work, so that Ctrl-C is prompt
 _ACCELERATOR_VALUES = 2**24
 _ALIGNMENT = 64  # JAX uses host memory without a copy if it is aligned so
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
 class Workspace:
@@ -68,7 +68,7 @@ class ChunkProgram:
         lowered = jax.jit(run, donate_argnums=3, keep_unused=True).lower(
             self.row_shapes, shared, np.int32(0), self.result_shapes
         )
-        self.run = lowered.compile(_CPU_OPTIONS if on_cpu else None)
+        self.run = lowered.compile(CPU_OPTIONS if on_cpu else None)
 
     @contextlib.contextmanager
     def workspace(self) -> Iterator[Workspace]:

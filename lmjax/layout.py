@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lmjax.core.objective import Point
@@ -51,3 +52,37 @@ def ravel_residual(residual: PyTree, dtype: Any) -> Array:
         for leaf in jax.tree.leaves(residual)
     ]
     return jnp.concatenate([piece.astype(dtype).reshape(-1) for piece in pieces])
+
+
+def as_columns(jacobian: PyTree, residual: PyTree, layout: Layout) -> PyTree:
+    """The caller's Jacobian as a residual with a leading axis of parameters.
+
+    It may be one (residuals, parameters) matrix, or a pytree as `jax.jacfwd` gives it.
+    """
+    rows, row_tree = jax.tree.flatten(residual)
+    blocks = [jnp.asarray(block) for block in jax.tree.leaves(jacobian)]
+    sizes = [math.prod(row.shape) for row in rows]
+    expected = [(*row.shape, *shape) for row in rows for shape in layout.shapes]
+    found = [block.shape for block in blocks]
+    if found == expected:
+        grid = [
+            blocks[k : k + len(layout.shapes)] for k in range(0, len(blocks), len(layout.shapes))
+        ]
+        parts = [
+            jnp.hstack([block.reshape(size, -1) for block in row])
+            for row, size in zip(grid, sizes, strict=True)
+        ]
+    elif found == [(sum(sizes), layout.size)]:
+        parts = jnp.split(blocks[0], np.cumsum(sizes)[:-1])
+    else:
+        raise ValueError(
+            f"jacobian returned shapes {found}. Return one matrix of shape "
+            f"{(sum(sizes), layout.size)}, or a pytree with shapes {expected}."
+        )
+    return jax.tree.unflatten(
+        row_tree,
+        [
+            part.T.reshape(-1, *row.shape).astype(row.dtype)
+            for part, row in zip(parts, rows, strict=True)
+        ],
+    )

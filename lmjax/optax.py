@@ -10,8 +10,9 @@ from jax import Array
 
 from lmjax.core.options import Method
 from lmjax.linear.base import PyTree
-from lmjax.prepare import Options, prepare
+from lmjax.prepare import prepare
 from lmjax.problem import Inputs, Problem
+from lmjax.settings import Options
 
 __all__ = ["LevenbergMarquardtState", "levenberg_marquardt"]
 

@@ -2,73 +2,21 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lmjax import arrays
+from lmjax.arguments import Arguments, as_numeric, cast
 from lmjax.batch.rows import Rows, fit_shape
-from lmjax.chunking import Chunking, one_example
-from lmjax.core.options import Method, Stopping, Unrolled, check_choice
-from lmjax.core.stopping import pack_limits
+from lmjax.chunking import Chunking
 from lmjax.layout import Layout
 from lmjax.linear.base import PyTree
-from lmjax.loss_setup import POISSON, LossKind, split_loss
+from lmjax.loss_setup import POISSON
 from lmjax.problem import Inputs, Problem
-from lmjax.tracing.graph import Graph
-from lmjax.tracing.trace import Traced, trace
-
-_DEFAULT_METHOD, _DEFAULT_STOPPING = Method(), Stopping()
-_NUMBERS = (bool, int, float, complex)
-
-
-class Options(NamedTuple):
-    """The keywords that all entry points share, as the caller gave them."""
-
-    bounds: Any = None
-    fixed: Any = None
-    method: Method | None = None
-    stopping: Stopping | None = None
-    history: bool = False
-    derivative: str | Unrolled = "implicit"
-    loss: Any = None
-
-
-class Settings(NamedTuple):
-    """Checked options, as the last fields of a `Problem` and of its `Inputs`."""
-
-    static: tuple[Method, int, str | int, LossKind | None]
-    dynamic: tuple[Any, Any, Any]
-    jacobian: Callable[..., Any] | None
-
-
-def settle(options: Options, dtype: np.dtype, cost_tol: float | None = None) -> Settings:
-    method, stopping = options.method or _DEFAULT_METHOD, options.stopping or _DEFAULT_STOPPING
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be a lmjax.Method, not {method!r}.")
-    if not isinstance(stopping, Stopping):
-        raise TypeError(f"stopping must be a lmjax.Stopping, not {stopping!r}.")
-    derivative: Any = options.derivative
-    schedule, steps = None, stopping.max_steps
-    if isinstance(derivative, Unrolled):
-        if derivative.damping is not None:
-            schedule = jnp.broadcast_to(jnp.asarray(derivative.damping, dtype), derivative.steps)
-        derivative = steps = derivative.steps
-    else:
-        check_choice("derivative", derivative, ("implicit", "gauss_newton"))
-    if options.history and arrays.is_traced(steps):
-        raise ValueError("history=True needs a max_steps that is not traced: it sets a shape.")
-    jacobian = method.jacobian if callable(method.jacobian) else None
-    if jacobian:  # compiled code is keyed by its trace instead
-        method = dataclasses.replace(method, jacobian="auto")
-    loss, loss_inputs = split_loss(options.loss, dtype)
-    static = method, int(steps) + 1 if options.history else 0, derivative, loss
-    return Settings(
-        static, (pack_limits(stopping, dtype, cost_tol), schedule, loss_inputs), jacobian
-    )
+from lmjax.settings import Options, settle
 
 
 def prepare(
@@ -79,14 +27,14 @@ def prepare(
         raise TypeError(f"residual must be a function residual(params, *args), not {residual!r}.")
     paths, tree = jax.tree.flatten_with_path(params)
     names = [f"params{jax.tree_util.keystr(path)}" for path, _ in paths]
-    start = [_numeric(leaf, name) for (_, leaf), name in zip(paths, names, strict=True)]
+    start = [as_numeric(leaf, name) for (_, leaf), name in zip(paths, names, strict=True)]
     shapes = tuple(map(fit_shape, start))
     if sum(map(math.prod, shapes)) == 0:
         raise ValueError("params is empty: there is nothing to solve for.")
     if any(leaf.dtype.kind == "c" for leaf in start):
         raise TypeError("params must be real. Pass real and imaginary parts as two parameters.")
 
-    arguments = _Arguments(args)
+    arguments = Arguments(args)
     typed = [leaf for _, leaf in paths] + arguments.values
     layout = Layout(tree, shapes, arrays.working_dtype(typed))
     traced = arguments.trace(residual, layout)
@@ -133,127 +81,6 @@ def chunked(problem: Any, example: Problem, axes: tuple[int | None, ...], total:
     return dataclasses.replace(problem, chunking=Chunking(example, axes, total, size))
 
 
-def cast(leaf: Any, dtype: Any) -> Any:
-    if isinstance(leaf, Rows):
-        return dataclasses.replace(leaf, dtype=dtype)
-    if isinstance(leaf, jax.Array):
-        return leaf if leaf.dtype == dtype and not leaf.weak_type else leaf.astype(dtype)
-    return np.asarray(leaf, dtype)
-
-
-class _Arguments:
-    """`args`, split into arrays and the leaves that are static, such as strings."""
-
-    def __init__(self, args: PyTree) -> None:
-        if not isinstance(args, tuple):
-            raise TypeError("args must be a tuple. For one argument, write args=(data,).")
-        leaves, self.tree = jax.tree.flatten(args)
-        self.static = tuple(None if _is_numeric(leaf) else leaf for leaf in leaves)
-        self.values = [
-            leaf if isinstance(leaf, _NUMBERS) else _numeric(leaf, "args")
-            for leaf in leaves
-            if _is_numeric(leaf)
-        ]
-
-    def data(self, dtype: np.dtype) -> tuple[Any, ...]:
-        for value in self.values:
-            source = value.array if isinstance(value, Rows) else value
-            arrays.warn_if_rounding_matters(source, dtype, "an array in args")
-        return tuple(_canonical(value, dtype) for value in self.values)
-
-    def example_axes(self, whole: Graph) -> tuple[tuple[int | None, ...], int]:
-        """Which arrays hold a row for each example, and the number of examples."""
-        lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(whole.output)}
-        shapes = [() if isinstance(v, _NUMBERS) else fit_shape(v) for v in self.values]
-        axes = tuple(0 if shape and {shape[:1]} == lengths else None for shape in shapes)
-        if 0 not in axes:
-            raise ValueError(
-                "chunk_rows needs the data in args, with one row for each example, and every "
-                f"residual to begin with that axis. The residuals begin with {sorted(lengths)} "
-                f"and args have shapes {shapes}."
-            )
-        return axes, lengths.pop()[0]
-
-    def trace(
-        self,
-        function: Any,
-        layout: Layout,
-        jacobian_of: Graph | None = None,
-        example_axes: tuple[int | None, ...] | None = None,
-    ) -> Traced:
-        data = [_canonical(value, layout.dtype) for value in self.values]
-        avals = tuple(
-            (one_example(fit_shape(leaf), axis), leaf.dtype)
-            for leaf, axis in zip(data, example_axes or [None] * len(data), strict=True)
-        )
-
-        def call(params: PyTree, data: Sequence[Any]) -> PyTree:
-            remaining = iter(data)
-            leaves = [next(remaining) if leaf is None else leaf for leaf in self.static]
-            output = function(params, *jax.tree.unflatten(self.tree, leaves))
-            if jacobian_of is None:
-                return jax.tree.map(jnp.asarray, output)
-            return as_columns(output, jacobian_of.output, layout)
-
-        static = tuple(leaf if isinstance(leaf, str) else id(leaf) for leaf in self.static)
-        signature: Hashable = (layout, self.tree, static, avals, jacobian_of)
-        shapes = layout.abstract(), [jax.ShapeDtypeStruct(*aval) for aval in avals]
-        return trace(function, signature, lambda: (call, shapes), reads=self.static)
-
-
-def as_columns(jacobian: PyTree, residual: PyTree, layout: Layout) -> PyTree:
-    """The caller's Jacobian as a residual with a leading axis of parameters.
-
-    It may be one (residuals, parameters) matrix, or a pytree as `jax.jacfwd` gives it.
-    """
-    rows, row_tree = jax.tree.flatten(residual)
-    blocks = [jnp.asarray(block) for block in jax.tree.leaves(jacobian)]
-    sizes = [math.prod(row.shape) for row in rows]
-    expected = [(*row.shape, *shape) for row in rows for shape in layout.shapes]
-    found = [block.shape for block in blocks]
-    if found == expected:
-        grid = [
-            blocks[k : k + len(layout.shapes)] for k in range(0, len(blocks), len(layout.shapes))
-        ]
-        parts = [
-            jnp.hstack([block.reshape(size, -1) for block in row])
-            for row, size in zip(grid, sizes, strict=True)
-        ]
-    elif found == [(sum(sizes), layout.size)]:
-        parts = jnp.split(blocks[0], np.cumsum(sizes)[:-1])
-    else:
-        raise ValueError(
-            f"jacobian returned shapes {found}. Return one matrix of shape "
-            f"{(sum(sizes), layout.size)}, or a pytree with shapes {expected}."
-        )
-    return jax.tree.unflatten(
-        row_tree,
-        [
-            part.T.reshape(-1, *row.shape).astype(row.dtype)
-            for part, row in zip(parts, rows, strict=True)
-        ],
-    )
-
-
-def _is_numeric(leaf: Any) -> bool:
-    return isinstance(leaf, _NUMBERS) or (hasattr(leaf, "shape") and not isinstance(leaf, str))
-
-
-def _numeric(leaf: Any, name: str) -> Any:
-    if isinstance(leaf, np.ma.MaskedArray) and np.ma.is_masked(leaf):
-        raise TypeError(f"{name} has masked values, which only lmjax.fit can leave out.")
-    return leaf if isinstance(leaf, Rows) else arrays.as_array(leaf, name)
-
-
-def _canonical(value: Any, dtype: np.dtype) -> Any:
-    if isinstance(value, float | complex):
-        return np.asarray(value, arrays.like_dtype(np.asarray(value), dtype))
-    value = np.asarray(value) if isinstance(value, int) else value
-    if isinstance(value, jax.Array):
-        return cast(value, dtype) if value.weak_type and value.dtype.kind == "f" else value
-    return cast(value, jax.dtypes.canonicalize_dtype(value.dtype, allow_extended_dtype=True))
-
-
 def _bounds(bounds: Any, layout: Layout, names: list[str]) -> tuple[Any, Any]:
     if bounds is None:
         return None, None
@@ -281,7 +108,7 @@ def _per_leaf(
     leaves = []
     for value, shape, name in zip(values, layout.shapes, names, strict=True):
         if value is not None:
-            value = _numeric(value, f"{argument} for {name}")
+            value = as_numeric(value, f"{argument} for {name}")
             arrays.check_broadcasts(fit_shape(value), shape, f"{argument} for {name}", "its shape")
             value = cast(value, dtype)
         leaves.append(value)

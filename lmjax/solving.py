@@ -13,7 +13,8 @@ from lmjax.batch.rows import Rows
 from lmjax.core.options import Method, Stopping, Unrolled
 from lmjax.execute import solve_many, solve_one
 from lmjax.linear.base import PyTree
-from lmjax.prepare import Options, expand_prefix, prepare
+from lmjax.prepare import expand_prefix, prepare
+from lmjax.settings import Options
 from lmjax.solution import Solution
 
 

@@ -12,8 +12,9 @@ from lmjax.core.options import Method, Stopping
 from lmjax.core.state import History, State, select
 from lmjax.core.status import is_success
 from lmjax.linear.base import PyTree
-from lmjax.prepare import Options, prepare
+from lmjax.prepare import prepare
 from lmjax.problem import Inputs, Problem
+from lmjax.settings import Options
 
 
 @jax.tree_util.register_dataclass

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from lmjax.fitting.names import Parameters, call_model
-from lmjax.layout import Layout
+from lmjax.layout import Layout, as_columns
 from lmjax.linear.base import PyTree
-from lmjax.prepare import as_columns
 from lmjax.tracing.trace import Traced, trace
 
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from lmjax import arrays
+from lmjax.arguments import cast
 from lmjax.batch.rows import Rows, fit_shape
 from lmjax.chunking import one_example
 from lmjax.fitting.data import check_counts, read_data, whitener
@@ -17,8 +18,9 @@ from lmjax.fitting.names import name_bounds, name_fixed, name_starts, needs_gues
 from lmjax.fitting.problem import CurveProblem, Data
 from lmjax.layout import Layout
 from lmjax.loss_setup import POISSON
-from lmjax.prepare import Options, cast, chunked, settle
+from lmjax.prepare import chunked
 from lmjax.problem import Inputs
+from lmjax.settings import Options, settle
 
 _BOOL = np.dtype(bool)
 

@@ -11,9 +11,10 @@ import numpy as np
 from lmjax.core.options import Method
 from lmjax.core.status import Status
 from lmjax.execute import solve_one
-from lmjax.prepare import Options, prepare
+from lmjax.prepare import prepare
 from lmjax.problem import Inputs, Problem
 from lmjax.scipy.functions import HostFunctions, hint_once, proxy
+from lmjax.settings import Options
 from lmjax.stepping import first_iterate, step
 
 # One careful stage: a lone fit gains less from a quick one than it costs to compile.

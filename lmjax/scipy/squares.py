@@ -14,9 +14,9 @@ from lmjax.core.losses import Loss
 from lmjax.core.options import Stopping, check_choice
 from lmjax.core.status import Status
 from lmjax.host_call import host_call
-from lmjax.prepare import Options
 from lmjax.scipy.backend import minimize
 from lmjax.scipy.functions import remembering
+from lmjax.settings import Options
 
 # Gives a vector from x, using the array library that it is handed.
 Residual = Callable[[Any, Any], Any]

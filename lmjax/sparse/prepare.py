@@ -12,14 +12,15 @@ import numpy as np
 from jax import Array
 
 from lmjax import arrays
+from lmjax.arguments import cast
 from lmjax.core.damping import Nielsen
 from lmjax.core.options import Method, check_choice
 from lmjax.core.state import State
 from lmjax.layout import Layout, ravel_residual
 from lmjax.loss_setup import POISSON, split_loss
 from lmjax.memory import check_fits
-from lmjax.prepare import Options, cast, settle
 from lmjax.problem import Inputs, Problem, Stage
+from lmjax.settings import Options, settle
 from lmjax.solution import Solution
 from lmjax.sparse import progress, schur, statement
 from lmjax.sparse.statement import Manifold, Residuals, Variables

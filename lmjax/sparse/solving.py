@@ -10,8 +10,8 @@ from jax import Array, lax
 from lmjax.core.options import Method, Stopping, check_choice
 from lmjax.execute import solve_one
 from lmjax.linear.base import epsilon
-from lmjax.prepare import Options
 from lmjax.problem import Inputs
+from lmjax.settings import Options
 from lmjax.solution import Solution
 from lmjax.sparse.prepare import SparseProblem, prepare_sparse
 from lmjax.sparse.progress import progress_bar

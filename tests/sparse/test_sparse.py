@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 
 import lmjax
 from lmjax import Method, Stopping, sparse
-from lmjax.prepare import Options
+from lmjax.settings import Options
 from lmjax.sparse import Problem, Residuals, Variables
 from lmjax.sparse.prepare import prepare_sparse
 from tests.compiles import count_compiles

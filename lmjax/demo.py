@@ -26,9 +26,9 @@ def decay(echo_time: Array, s0: Array, t2: Array) -> Array:
 
 
 def phantom(seed: int = 0) -> Scan:
-    """A cylinder with a T2 of 60 ms, holding six tubes that go from 30 to 180 ms."""
+    """A cylinder with a T2 of 75 ms, holding six tubes that go from 30 to 180 ms."""
     row, column, _ = np.meshgrid(*[np.linspace(-1, 1, n) for n in (112, 112, 4)], indexing="ij")
-    t2 = np.where(np.hypot(row, column) < 0.95, 60.0, np.nan)
+    t2 = np.where(np.hypot(row, column) < 0.95, 75.0, np.nan)
     for tube in range(6):
         angle = tube * np.pi / 3
         inside = np.hypot(row - 0.55 * np.sin(angle), column - 0.55 * np.cos(angle)) < 0.2

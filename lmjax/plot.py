@@ -113,7 +113,9 @@ def l_curve(curve: LCurve, *, ax: Axes | None = None) -> Axes:
     ax.loglog(points.misfit, points.roughness, ".-")
     label = f"corner, β = {points.beta[corner]:.3g}"
     ax.loglog(points.misfit[corner], points.roughness[corner], "o", markersize=9, label=label)
-    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+    # Misfits often span less than a decade, where labels such as 8 × 10² would overlap.
+    ax.xaxis.set_major_formatter(ticker.LogFormatter())
+    ax.xaxis.set_minor_formatter(ticker.LogFormatter(minor_thresholds=(1, 0.6)))
     ax.set(xlabel="misfit ‖r‖²", ylabel="roughness ‖L(p − reference)‖²")
     ax.legend()
     return ax

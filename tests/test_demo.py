@@ -11,7 +11,7 @@ def test_the_phantom_and_a_saved_scan(tmp_path, capsys):
         demo.main([*arguments, "--output", str(tmp_path / "map.png")])
         report = capsys.readouterr().out
         median = next(row.split()[2] for row in report.splitlines() if row.startswith("t2"))
-        assert "(100.00%)" in report and "fits/s" in report and abs(float(median) - 60) < 1
+        assert "(100.00%)" in report and "fits/s" in report and abs(float(median) - 75) < 1
     assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -56,7 +56,7 @@ class Diagnosis:
         size = len(self.names)
         linked = (np.abs(self.null_projector) > _INVOLVED).reshape(-1, size, size).any(axis=0)
         labels = connected_components(linked, directed=False)[1]
-        groups = [(labels == label) & linked.diagonal() for label in np.unique(labels)]
+        groups = [(labels == label) & np.diagonal(linked) for label in np.unique(labels)]
         return tuple(self._named(group) for group in groups if group.any())
 
     @property
@@ -91,8 +91,7 @@ class Diagnosis:
         return "\n".join(lines)
 
     def _named(self, flags: np.ndarray) -> tuple[str, ...]:
-        flags = flags.reshape(-1, len(self.names)).any(axis=0)
-        return tuple(name for name, flag in zip(self.names, flags, strict=True) if flag)
+        return tuple(name for j, name in enumerate(self.names) if flags[..., j].any())
 
 
 def diagnose(fit: Fit, model: Callable[..., Any], x: Any, y: Any, **options: Any) -> Diagnosis:

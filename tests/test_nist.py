@@ -1,9 +1,11 @@
 import numpy as np
+import pytest
 
 import lmjax
 from tests import nist
 
 
+@pytest.mark.slow
 def test_certified_values_and_errors_at_default_settings(shared_data):
     scores = {}
     for name, model in nist.MODELS.items():

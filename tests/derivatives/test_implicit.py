@@ -49,6 +49,7 @@ def test_bounds_fixed_values_and_the_gauss_newton_choice():
     assert_allclose(slopes(-0.5, 9.0, 2.0, False, "gauss_newton"), [0.4, 0, 0], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_check_grads_to_second_order_with_large_residuals():
     @jax.jit
     def run(y, sigma, upper):
@@ -91,6 +92,7 @@ def test_rank_loss_gives_the_derivative_of_least_norm(size):
     assert_allclose(jax.jit(jax.jacrev(solution))(3.0), 1 / size)
 
 
+@pytest.mark.slow
 def test_a_reverse_only_model():
     t, y = T[:6], noisy_decays(1)[0, :6]
 

@@ -109,6 +109,7 @@ def test_impossible_quotes_are_named(make, message):
         make()
 
 
+@pytest.mark.slow
 def test_the_dax_surface_cold_warm_and_its_sensitivities(shared_data):
     spot, strike, _, days, quoted = np.loadtxt(
         shared_data / "heston/dax_2002-07-05_surface.csv", delimiter=",", skiprows=1

@@ -67,6 +67,7 @@ def test_profiles_agree_with_lmfit_on_puromycin(shared_data):
         assert_allclose(interval[:2], [peer[name][0][1], peer[name][2][1]], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_profile_that_never_crosses_says_so():
     x = np.linspace(0.1, 1, 12)
     y = np.random.default_rng(0).normal(saturation(x, 10, 4), 0.4, (2, 12))

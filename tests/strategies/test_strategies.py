@@ -73,6 +73,7 @@ def tikhonov(beta):
     return np.linalg.solve(normal, BLUR.T @ DATA / 0.05**2)
 
 
+@pytest.mark.slow
 def test_the_discrepancy_principle_against_the_closed_form():
     beta = brentq(lambda b: np.sum(residual(tikhonov(b), 0.05) ** 2) - 30, 1e-3, 1e6)
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from lmjax import arrays
-from lmjax.core.options import Stopping, check_choice
+from lmjax.core.options import Stopping
 from lmjax.fitting.fit import fit
 from lmjax.fitting.result import Fit
 from lmjax.linear.base import epsilon
@@ -30,6 +30,7 @@ _BOUNDS = {
     "sigma": (1e-4, None),
     "rho": (-0.999, 0.999),
 }
+_DOMAINS = dict.fromkeys(_START, quotes.POSITIVE) | {"rho": quotes.CORRELATION}
 _NODES = 160
 _DECAY = 22.0  # the integral stops where its integrand has fallen by this many e-folds
 
@@ -106,12 +107,9 @@ def calibrate(
 
 
 def _checked(params: Mapping[str, Any]) -> Mapping[str, Any]:
-    for name, value in params.items():
-        check_choice("params", name, _START)
-        if not arrays.is_traced(value) and not (abs(value) < 1 if name == "rho" else value > 0):
-            raise ValueError(
-                f"{name} must be {'inside (-1, 1)' if name == 'rho' else 'positive'}, not {value}."
-            )
+    quotes.check_params(params, _DOMAINS)
+    if any(map(np.ndim, params.values())):
+        raise ValueError("Each of params must be one number. Use jax.vmap for a batch of them.")
     return params
 
 

@@ -1,5 +1,6 @@
-"""Checking option quotes."""
+"""Checking option quotes, and the parameters of their models."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,6 +8,21 @@ import numpy as np
 from jax import Array
 
 from lmjax import arrays
+from lmjax.core.options import check_choice
+
+Domain = tuple[str, Callable[[np.ndarray], np.ndarray]]  # its wording, and a test for outside it
+POSITIVE: Domain = "positive", lambda value: value <= 0
+CORRELATION: Domain = "inside (-1, 1)", lambda value: np.abs(value) >= 1
+
+
+def check_params(params: Mapping[str, Any], domains: Mapping[str, Domain]) -> None:
+    for name in params:
+        check_choice("params", name, domains)
+    for name, (wording, is_outside) in domains.items():
+        if name not in params:
+            raise ValueError(f"params is missing {name!r}. The model takes {list(domains)}.")
+        if not arrays.is_traced(params[name]) and np.any(is_outside(np.asarray(params[name]))):
+            raise ValueError(f"{name} must be {wording}, not {params[name]}.")
 
 
 def refuse(is_bad: Any, problem: str) -> None:

@@ -16,6 +16,12 @@ from lmjax.models import quotes
 __all__ = ["calibrate", "implied_volatility"]
 
 _BOUNDS = {"alpha": (0, None), "beta": (0, 1), "rho": (-0.999, 0.999), "nu": (0, None)}
+_DOMAINS: dict[str, quotes.Domain] = {
+    "alpha": quotes.POSITIVE,
+    "beta": ("from 0 to 1", lambda value: (value < 0) | (value > 1)),
+    "rho": quotes.CORRELATION,
+    "nu": ("zero or positive", lambda value: value < 0),
+}
 
 
 def implied_volatility(params: Mapping[str, Any], forward: Any, strike: Any, expiry: Any) -> Array:
@@ -26,6 +32,7 @@ def implied_volatility(params: Mapping[str, Any], forward: Any, strike: Any, exp
     """
     contracts = quotes.broadcast(forward=forward, strike=strike, expiry=expiry)
     quotes.check_contracts(*contracts)
+    quotes.check_params(params, _DOMAINS)
     return _smile(contracts, **params)
 
 

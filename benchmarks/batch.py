@@ -1,5 +1,6 @@
 """The whole `lmjax.fit` call, on NumPy input with default options, beside its peers."""
 
+import functools
 import importlib.util
 import shutil
 import time
@@ -11,7 +12,7 @@ import numpy as np
 
 import lmjax
 from benchmarks import peers
-from benchmarks.harness import measure, workloads
+from benchmarks.harness import measure_in_turns, workloads
 
 SCIPY_FITS = 5000
 
@@ -24,22 +25,24 @@ def compare(name: str, work: Any, plain: Any, others: dict[str, Any], **options:
     reference = peers.scipy_loop(plain, rows, **options)
     scipy_rate = len(rows) / (time.perf_counter() - begun)
 
-    ours = measure(lambda: lmjax.fit(work.model, work.x, work.y, work.start, **options), 21)
-    converged = np.mean(np.asarray(ours.result.success))
-    timings = {"lmjax": ours._replace(result=np.stack(list(ours.result.params.values()), 1))}
-    jitted = jax.jit(lambda y, start: lmjax.fit(work.model, work.x, y, start, **options).params)
+    def fit(y: Any, start: Any) -> lmjax.Fit:
+        return lmjax.fit(work.model, work.x, y, start, **options)
+
+    calls = {"lmjax": functools.partial(fit, work.y, work.start)}
     if "jaxopt" in others:
-        inside = measure(lambda: jitted(work.y, work.start))
-        columns = [inside.result[name] for name in ours.result.names]
-        timings["  under jit"] = inside._replace(result=np.stack(columns, 1))
-    timings |= {peer: measure(make(work), 5, 3.0) for peer, make in others.items()}
+        calls["  under jit"] = functools.partial(jax.jit(fit), work.y, work.start)
+    timings = measure_in_turns(calls | {peer: make(work) for peer, make in others.items()})
+    ours = timings["lmjax"]
+    converged = np.mean(np.asarray(ours.result.success))
     print(
         f"{name}: {count:,} fits of {work.start.shape[1]} parameters to {work.y.shape[1]} points, "
         f"{work.y.dtype}; lmjax reports {converged:.2%} converged"
     )
     print(f"  {'':14}{'fits/s':>11}{'lmjax is':>10}{'first call':>12}{'at SciPy cost':>15}")
     for peer, timing in timings.items():
-        share = peers.share_as_good(plain, rows, timing.result, reference)
+        found = timing.result
+        params = np.stack(list(found.params.values()), 1) if peer in calls else found
+        share = peers.share_as_good(plain, rows, params, reference)
         print(
             f"  {peer:14}{count / timing.warm:11,.0f}{timing.warm / ours.warm:9.2f}x"
             f"{timing.first:10.1f} s{share:15.2%}"

@@ -1,5 +1,6 @@
 """Value and gradient through 10,000 spot fits, against the jitted forward pass."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 
 import lmjax
 from benchmarks import peers
-from benchmarks.harness import measure, workloads
+from benchmarks.harness import measure_in_turns, workloads
 
 work = workloads().spots(jnp, 10_000)
 y = jnp.asarray(work.y)
@@ -28,8 +29,8 @@ def by_optimistix(y: Any) -> Any:
 gradients = []
 for loss in (by_lmjax, by_optimistix):
     value, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
-    forward = measure(lambda value=value: value(y), 31, 4)
-    backward = measure(lambda both=both: both(y), 31, 4)
+    calls = {"forward": functools.partial(value, y), "backward": functools.partial(both, y)}
+    forward, backward = measure_in_turns(calls).values()
     gradients.append(backward.result[1])
     print(
         f"{loss.__name__[3:]:11} forward {forward.warm * 1e3:7.1f} ms, with gradient "

@@ -27,10 +27,30 @@ def measure(function: Callable[[], Any], repeats: int = 9, budget: float = 8.0) 
     """Time a first call, then up to `repeats` warm ones within about `budget` seconds."""
     times: list[float] = []
     while len(times) < 2 or (len(times) <= repeats and sum(times[1:]) < budget):
-        begun = time.perf_counter()
-        result = jax.block_until_ready(function())
-        times.append(time.perf_counter() - begun)
+        seconds, result = _timed(function)
+        times.append(seconds)
     return Timing(times[0], statistics.median(times[1:]), result)
+
+
+def measure_in_turns(calls: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, Timing]:
+    """Each round gives every call about half a second, so that all see the machine's drift."""
+    firsts = {name: _timed(call) for name, call in calls.items()}
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            end = time.perf_counter() + 0.5
+            while time.perf_counter() < end:
+                times[name].append(_timed(call)[0])
+    return {
+        name: Timing(first, statistics.median(times[name]), result)
+        for name, (first, result) in firsts.items()
+    }
+
+
+def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
+    begun = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return time.perf_counter() - begun, result
 
 
 def shared(path: str) -> Path:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import lmjax
-from benchmarks.harness import measure, workloads
+from benchmarks.harness import measure_in_turns, workloads
 
 work = workloads().spots(jnp)
 stopping = lmjax.Stopping(max_steps=100)
@@ -24,8 +24,8 @@ slow = np.resize(slow, len(y[::100]))
 y[::100], start[::100] = empty[slow], work.start[slow]
 
 costs = []
-for name, arguments in (("clean", (work.y, work.start)), ("with stragglers", (y, start))):
-    timing = measure(lambda arguments=arguments: run(*arguments), 31)
+calls = {"clean": lambda: run(work.y, work.start), "with stragglers": lambda: run(y, start)}
+for name, timing in measure_in_turns(calls).items():
     steps = np.asarray(timing.result.steps)
     costs.append(timing.warm / steps.sum())
     print(

@@ -21,7 +21,7 @@ from lmjax.linear import unrolled
 from lmjax.problem import Inputs, Problem, Stage
 
 _CACHE_BYTES, _MAX_LANE_BYTES = 2**18, 2**18
-_REFILL_STEPS = 1.0  # what a refill costs, in steps of the whole pool
+_REFILL_STEPS = 3.0  # the idle time that a refill is worth, in steps of the whole pool
 
 
 class _Pool(NamedTuple):

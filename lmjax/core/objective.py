@@ -64,6 +64,24 @@ class Objective:
         residual = self.residual(x)
         return self._pull_back(x, residual if self.loss is None else self.loss(residual).slope)
 
+    def hessian(self, x: Array) -> Array:
+        """Row j is the gradient's slope in scalar j. The other scalars carry no zero tangents."""
+        scalars, size = list(x), range(len(x))
+        # A fixed parameter's column is zeroed, which breaks the symmetry.
+        pairs = [(j, k) for j in size for k in size if k >= j or self.box is not None]
+        entries: dict[tuple[int, int], Array] = {}
+        for j in size:
+
+            def gradient(value: Array, j: int = j) -> dict[tuple[int, int], Array]:
+                point = [*scalars[:j], value, *scalars[j + 1 :]]
+                residual = self.residual(point)
+                slope = residual if self.loss is None else self.loss(residual).slope
+                return {(i, k): jnp.sum(self._column(point, k) * slope) for i, k in pairs if i == j}
+
+            entries |= jax.jvp(gradient, (scalars[j],), (jnp.ones_like(scalars[j]),))[1]
+        flat = [entries[(j, k) if (j, k) in entries else (k, j)] for j in size for k in size]
+        return jnp.stack(flat).reshape(len(x), len(x))
+
     def bend(self, x: Array, velocity: Array) -> Array:
         """Jᵀ times the second derivative of the residual along velocity."""
         if self.mode in ("scalars", "forward"):

@@ -23,6 +23,10 @@ class System:
         """Jᵀr, in a form that can be differentiated."""
         raise NotImplementedError
 
+    def hessian(self, x: Array) -> Array | None:
+        """The cost's Hessian, if there is a faster way to it than a product for each row."""
+        return None
+
     def linearize(self, x: Array) -> Linearization:
         raise NotImplementedError
 

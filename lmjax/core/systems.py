@@ -36,6 +36,9 @@ class DenseSystem(_WholeSystem):
     solver: DenseSolver
     separate_columns: bool = False  # faster across many fits; one matrix compiles sooner
 
+    def hessian(self, x: Array) -> Array | None:
+        return self.objective.hessian(x) if self.objective.mode == "scalars" else None
+
     def linearize(self, x: Array) -> Linearization:
         cost, columns, residual = self.objective.linearize(x)
         if not self.separate_columns:

@@ -90,11 +90,9 @@ def _solve(
 ) -> Array:
     """H⁺ (force + H held), on the free parameters."""
     if system.is_explicit:
-        basis = jnp.eye(len(free), dtype=x.dtype)
-        if len(free) <= unrolled.MAX_SIZE and not problem.function.has_loops:
-            hessian = jnp.stack([curve(direction) for direction in basis])
-        else:
-            hessian = lax.map(curve, basis, batch_size=64)
+        hessian = system.hessian(x) if problem.derivative == "implicit" else None
+        if hessian is None:
+            hessian = _as_matrix(problem, curve, jnp.eye(len(free), dtype=x.dtype))
         if held is not None:
             force += jnp.sum(hessian * held[:, None], axis=0)
         inverse = pseudo_inverse(jnp.where(free[:, None] & free[None, :], hessian, 0))
@@ -111,6 +109,12 @@ def _solve(
         ),
         symmetric=True,
     )
+
+
+def _as_matrix(problem: Problem, curve: Operator, basis: Array) -> Array:
+    if len(basis) <= unrolled.MAX_SIZE and not problem.function.has_loops:
+        return jnp.stack([curve(direction) for direction in basis])
+    return lax.map(curve, basis, batch_size=64)
 
 
 def _jvp(function: Callable[[PyTree], PyTree], primal: PyTree, tangent: PyTree) -> PyTree:

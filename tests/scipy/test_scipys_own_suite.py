@@ -11,30 +11,30 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::lmjax.scipy.PerformanceWarning"),
 ]
 
-DIFFERENCES = {
-    "test_dtypes2": "a step lands on a bound where a column vanishes, and the fit says so",
-    "test_gh4555b": "it expects MINPACK's covariance to 2e-7",
-    "test_options": "it expects exactly zero at a singular minimum",
-    "test_x_scale_options": "it expects exactly zero at a singular minimum",
-    "test_bounds_shape": "it expects exactly zero",
-    "test_nfev_options": "a singular minimum takes more steps",
-    "test_full_result": "a singular minimum takes more steps",
-    "test_nfev": "nfev counts trial points, not calls",
-    "test_jac": "a robust loss weights the Jacobian differently",
-}
-
 
 @pytest.fixture(autouse=True)
 def use_lmjax(monkeypatch, request):
     monkeypatch.setattr(minpack, "curve_fit", lmjax.scipy.curve_fit)
     monkeypatch.setattr(squares, "least_squares", lmjax.scipy.least_squares)
-    if reason := DIFFERENCES.get(request.node.originalname):
+    if reason := request.cls.differences.get(request.node.originalname):
         request.applymarker(pytest.mark.xfail(reason=reason))
 
 
 class TestCurveFit(minpack.TestCurveFit):
-    pass
+    differences = {
+        "test_dtypes2": "a step lands on a bound where a column vanishes, and the fit says so",
+        "test_gh4555b": "it expects MINPACK's covariance to 2e-7",
+    }
 
 
 class TestLeastSquares(squares.BaseMixin, squares.BoundsMixin, squares.LossFunctionMixin):
     method = "trf"
+    differences = {
+        "test_options": "it expects exactly zero at a singular minimum",
+        "test_x_scale_options": "it expects exactly zero at a singular minimum",
+        "test_bounds_shape": "it expects exactly zero",
+        "test_nfev_options": "a singular minimum takes more steps",
+        "test_full_result": "a singular minimum takes more steps",
+        "test_nfev": "nfev counts trial points, not calls",
+        "test_jac": "a robust loss weights the Jacobian differently",
+    }

@@ -61,8 +61,7 @@ class Objective:
         )
 
     def gradient(self, x: Array) -> Array:
-        residual = self.residual(x)
-        return self._pull_back(x, residual if self.loss is None else self.loss(residual).slope)
+        return self._pull_back(x, self._cost_slope(x))
 
     def hessian(self, x: Array) -> Array:
         """Row j is the gradient's slope in scalar j. The other scalars carry no zero tangents."""
@@ -74,8 +73,7 @@ class Objective:
 
             def gradient(value: Array, j: int = j) -> dict[tuple[int, int], Array]:
                 point = [*scalars[:j], value, *scalars[j + 1 :]]
-                residual = self.residual(point)
-                slope = residual if self.loss is None else self.loss(residual).slope
+                slope = self._cost_slope(point)
                 return {(i, k): jnp.sum(self._column(point, k) * slope) for i, k in pairs if i == j}
 
             entries |= jax.jvp(gradient, (scalars[j],), (jnp.ones_like(scalars[j]),))[1]
@@ -96,6 +94,11 @@ class Objective:
             second = 100 * (near - 2 * middle + far)
         weigh = self._weigh(self.residual(x))[2]
         return self._pull_back(x, weigh(weigh(second)))
+
+    def _cost_slope(self, point: Point) -> Array:
+        """∂cost/∂r."""
+        residual = self.residual(point)
+        return residual if self.loss is None else self.loss(residual).slope
 
     def _weigh(self, residual: Array) -> tuple[Array, Array, Operator]:
         if self.loss is None:

@@ -3,16 +3,16 @@
 import importlib
 
 from lmjax import damping
-from lmjax.arrays import PrecisionWarning
-from lmjax.batch.options import Batching, Interrupted
 from lmjax.core.losses import Loss
 from lmjax.core.options import Method, Stopping, Unrolled
 from lmjax.core.status import Status
 from lmjax.fitting.fit import fit
 from lmjax.fitting.result import Fit
-from lmjax.solution import Solution
-from lmjax.solving import solve, solve_batch
-from lmjax.stepping import Iterate, init, step
+from lmjax.inputs.arrays import PrecisionWarning
+from lmjax.problem.outcome import Solution
+from lmjax.running.batching import Batching, Interrupted
+from lmjax.solving.solve import solve, solve_batch
+from lmjax.solving.stepping import Iterate, init, step
 
 __all__ = [
     "Batching",

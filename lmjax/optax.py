@@ -9,10 +9,13 @@ import optax
 from jax import Array
 
 from lmjax.core.options import Method
+from lmjax.inputs.keywords import Options
 from lmjax.linear.base import PyTree
-from lmjax.prepare import prepare
-from lmjax.problem import Inputs, Problem
-from lmjax.settings import Options
+from lmjax.problem.description import Inputs, Problem
+from lmjax.problem.feasibility import check_feasible
+from lmjax.problem.planning import choose_stages
+from lmjax.problem.stage_run import StageRun
+from lmjax.solving.residual_setup import prepare
 
 __all__ = ["LevenbergMarquardtState", "levenberg_marquardt"]
 
@@ -84,11 +87,11 @@ def levenberg_marquardt(
 def _step(
     problem: Problem, inputs: Inputs, carried: LevenbergMarquardtState, min_damping: float
 ) -> tuple[PyTree, LevenbergMarquardtState]:
-    problem.check()
-    stage, dtype = problem.stages[-1], problem.layout.dtype
-    loop = problem.loop(inputs, stage)
+    check_feasible(problem)
+    run = StageRun(problem, choose_stages(problem)[-1], inputs)
+    loop, dtype = run.loop, problem.layout.dtype
     # The batch or the parameters may have changed, so each update linearises afresh.
-    blank = problem.begin(inputs, stage)._replace(
+    blank = run.begin()._replace(
         damping=carried.damping.astype(dtype), scale=carried.scale.astype(dtype)
     )
     here = loop.evaluate(blank)

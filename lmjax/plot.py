@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from lmjax.core.options import check_choice
-from lmjax.fitting.names import call_model
+from lmjax.fitting.parameter_names import call_model
 from lmjax.fitting.result import Fit
-from lmjax.stats.linear import confidence_band
+from lmjax.stats.propagation import confidence_band
 from lmjax.strategies.regularization import LCurve
 
 try:

@@ -17,5 +17,5 @@ def test_certified_values_and_errors_at_default_settings(shared_data):
             if name != "Lanczos1":  # its residual is rounding noise
                 assert nist.digits(fit.stderr.values(), problem.errors) >= 4, (name, number)
     assert len(scores) == 54
-    assert {run: score for run, score in scores.items() if not score >= 6} == {}
+    assert {run: score for run, score in scores.items() if not score >= 7} == {}
     assert np.mean(list(scores.values())) >= 8

@@ -29,6 +29,7 @@ class Loop:
     limits: stopping.Limits
     box: Box | None
     groups: tuple[int, ...]  # the size of each array of parameters
+    early_steps: int = 0
 
     def begin(self, x: Array, history_length: int = 0) -> State:
         """A state whose first `advance` evaluates x."""
@@ -47,6 +48,7 @@ class Loop:
             rejections=jnp.int32(0),
             swept=jnp.array(False),
             fresh=jnp.array(True),
+            is_early=jnp.array(True) if self.early_steps else None,
             steps=jnp.int32(0),
             status=jnp.int32(Status.UNFINISHED),
             best=(x, nan) if isinstance(self.method.rule, GaussNewton) else None,
@@ -66,7 +68,7 @@ class Loop:
 
     def evaluate(self, state: State) -> State:
         """Try the proposal, move there or stay, and update λ and D."""
-        trial = self.system.linearize(state.proposal.x)
+        trial = self.system.linearize(state.proposal.x, state.is_early)
         gain, blurred = self._gain_ratio(state, trial)
         decision = self.method.rule.decide(gain, state.rejections)
         accept = decision.accept | state.fresh
@@ -79,6 +81,7 @@ class Loop:
         peak = jnp.maximum(state.peak, model.diagonal)
         scale = next_scale(self.method.scaling, state.scale, model.diagonal, peak, self.groups)
         scale = jnp.where(accept, scale, state.scale)
+        steps = jnp.where(state.fresh, state.steps, state.steps + 1)
         moved = state._replace(
             x=x,
             model=model,
@@ -88,7 +91,8 @@ class Loop:
             rejections=jnp.where(accept, 0, state.rejections + 1),
             swept=state.swept & ~(accept & ~blurred),
             fresh=jnp.array(False),
-            steps=jnp.where(state.fresh, state.steps, state.steps + 1),
+            is_early=steps < self.early_steps if self.early_steps else None,
+            steps=steps,
             best=state.best and select(state.best[1] < model.cost, state.best, (x, model.cost)),
         )
         return moved._replace(history=_record(state, moved, gain))

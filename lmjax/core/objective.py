@@ -33,17 +33,17 @@ class Objective:
     can_reverse: bool
     box: Box | None = None
     columns: Callable[[Array], Array] | None = None  # a way to Jᵀ that replaces the mode's own
-    loss: Callable[[Array], Weighted] | None = None
+    loss: Callable[[Array, Array | None], Weighted] | None = None
 
     def measure(self, x: Array) -> tuple[Array, Array]:
         """The cost and the largest residual."""
         residual = self.residual(x)
         return self._weigh(residual)[0], jnp.max(jnp.abs(residual))
 
-    def linearize(self, x: Array) -> tuple[Array, Columns, Array]:
+    def linearize(self, x: Array, is_early: Array | None = None) -> tuple[Array, Columns, Array]:
         """The cost, and the columns of J and the residual as the loss weights them."""
         residual, columns = self._differentiate(x)
-        cost, residual, weigh = self._weigh(residual)
+        cost, residual, weigh = self._weigh(residual, is_early)
         if isinstance(columns, Sequence):
             return cost, [weigh(column) for column in columns], residual
         return cost, jax.vmap(weigh)(columns), residual
@@ -98,12 +98,14 @@ class Objective:
     def _cost_slope(self, point: Point) -> Array:
         """∂cost/∂r."""
         residual = self.residual(point)
-        return residual if self.loss is None else self.loss(residual).slope
+        return residual if self.loss is None else self.loss(residual, None).slope
 
-    def _weigh(self, residual: Array) -> tuple[Array, Array, Operator]:
+    def _weigh(
+        self, residual: Array, is_early: Array | None = None
+    ) -> tuple[Array, Array, Operator]:
         if self.loss is None:
             return 0.5 * jnp.sum(residual**2), residual, lambda rows: rows
-        weighted = self.loss(residual)
+        weighted = self.loss(residual, is_early)
         return weighted.cost, weighted.residual, lambda rows: weighted.weight * rows
 
     def _pull_back(self, x: Array, vector: Array) -> Array:

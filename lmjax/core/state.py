@@ -27,7 +27,8 @@ class System:
         """The cost's Hessian, if there is a faster way to it than a product for each row."""
         return None
 
-    def linearize(self, x: Array) -> Linearization:
+    def linearize(self, x: Array, is_early: Array | None = None) -> Linearization:
+        """`is_early` marks the first steps from a start, in which a robust loss is more wary."""
         raise NotImplementedError
 
     def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
@@ -87,6 +88,7 @@ class State(NamedTuple):
     rejections: Array  # in a row
     swept: Array  # whether λ was reset to its least since the last real progress
     fresh: Array  # whether the proposal is a start, to be taken without judging it
+    is_early: Array | None  # whether it is among the first few; None if the loop has no such steps
     steps: Array
     status: Array
     best: tuple[Array, Array] | None  # x and cost, kept only if steps may go uphill

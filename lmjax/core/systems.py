@@ -39,8 +39,8 @@ class DenseSystem(_WholeSystem):
     def hessian(self, x: Array) -> Array | None:
         return self.objective.hessian(x) if self.objective.mode == "scalars" else None
 
-    def linearize(self, x: Array) -> Linearization:
-        cost, columns, residual = self.objective.linearize(x)
+    def linearize(self, x: Array, is_early: Array | None = None) -> Linearization:
+        cost, columns, residual = self.objective.linearize(x, is_early)
         if not self.separate_columns:
             columns = jnp.asarray(columns)
         return self.solver.condense(cost, columns, residual)
@@ -60,9 +60,9 @@ class ChunkedSystem(System):
     count: int
     solver: DenseSolver
 
-    def linearize(self, x: Array) -> Linearization:
+    def linearize(self, x: Array, is_early: Array | None = None) -> Linearization:
         def part(objective: Objective) -> Linearization:
-            return DenseSystem(objective, self.solver).linearize(x)
+            return DenseSystem(objective, self.solver).linearize(x, is_early)
 
         return self._gather(part, self.solver.merge)
 
@@ -103,7 +103,7 @@ class MatrixFreeSystem(_WholeSystem):
     method: Method
     is_explicit = False
 
-    def linearize(self, x: Array) -> Linearization:
+    def linearize(self, x: Array, is_early: Array | None = None) -> Linearization:
         cost, residual, _, pull_back = self.objective.operators(x)
 
         # E[(Jᵀz)²] = diag(JᵀJ). The same z at each point keeps the estimate smooth.

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from lmjax.batch.blocks import map_rows
-from lmjax.batch.pool import lane_count
 from lmjax.derivatives.gate import is_inexact
 from lmjax.derivatives.tangent import result_tangents
-from lmjax.problem import Inputs, Problem
+from lmjax.mapping.blocks import map_rows
+from lmjax.problem.description import Inputs, Problem
+from lmjax.problem.lane_width import lane_count
 
 Solver = Callable[[Inputs], Any]
 

@@ -4,7 +4,6 @@ At a solution the gradient g(x, θ) is zero in the free parameters, so there H d
 where H = ∂g/∂x is the full Hessian, undamped. A parameter at an active bound follows it.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +17,9 @@ from lmjax.linear import unrolled
 from lmjax.linear.base import PyTree, epsilon
 from lmjax.linear.cg import Operator, conjugate_gradients
 from lmjax.linear.inverse import pseudo_inverse
-from lmjax.problem import Inputs, Problem
+from lmjax.problem.description import Inputs, Problem
+from lmjax.problem.planning import choose_stages, choose_system
+from lmjax.problem.stage_run import StageRun
 
 _MAX_CG_STEPS = 5000
 
@@ -28,8 +29,7 @@ def result_tangents(
 ) -> list[Array]:
     """The tangent of each inexact leaf of the result, from those of some leaves of `inputs`."""
     # LAPACK's QR has no finite derivative at a loss of rank, and the unrolled one has.
-    problem = dataclasses.replace(problem, in_batch=True)
-    stage, ok = problem.stages[-1], jnp.all(result.success)
+    stage, ok = choose_stages(problem, in_batch=True)[-1], jnp.all(result.success)
     x, inputs = gate(ok, (problem.position(result), inputs))
     leaves, tree = jax.tree.flatten(inputs)
     moving = {place: leaves[place] for place in tangents}
@@ -40,17 +40,16 @@ def result_tangents(
         return jax.tree.unflatten(tree, [values.get(k, leaf) for k, leaf in enumerate(leaves)])
 
     def gradient(values: dict[int, Array]) -> Array:
-        return problem.system(with_leaves(values), stage.method).gradient(x)
+        return choose_system(problem, stage, with_leaves(values)).gradient(x)
 
     def outputs(arguments: tuple[Array, dict[int, Array]]) -> list[Array]:
         point, changed = arguments[0], with_leaves(arguments[1])
-        model = problem.system(changed, stage.method).linearize(point)
-        state = problem.begin(changed, stage, lax.stop_gradient(result))
+        model = choose_system(problem, stage, changed).linearize(point)
+        state = StageRun(problem, stage, changed).begin(lax.stop_gradient(result))
         report = problem.report(changed, stage, state._replace(x=point, model=model))
         return list(filter(is_inexact, jax.tree.leaves(report)))
 
-    system, box = problem.system(inputs, stage.method), problem.box(inputs)
-    curve = _curvature(problem, system, x)
+    system, box = choose_system(problem, stage, inputs), problem.box(inputs)
     force = push(gradient, moving, tangents)
     free, held = jnp.ones(force.shape, bool), jnp.zeros_like(force)
     if box is not None:
@@ -58,14 +57,14 @@ def result_tangents(
         moved = _jvp(lambda values: problem.box(with_leaves(values)), moving, tangents)
         free = ~box.blocks(x, slope)
         held = jnp.where(free, 0, jnp.where(slope > 0, moved.lower, moved.upper))
-    step = held - _solve(problem, system, x, curve, free, force, None if box is None else held)
+    step = held - _solve(problem, system, x, free, force, None if box is None else held)
     dx = _jvp(lambda along: system.retract(x, along), jnp.zeros_like(step), step)
     return [jnp.where(ok, tangent, 0) for tangent in push(outputs, (x, moving), (dx, tangents))]
 
 
 def _curvature(problem: Problem, system: System, x: Array) -> Operator:
     """Products with the Hessian."""
-    if problem.derivative == "gauss_newton":
+    if problem.settings.derivative == "gauss_newton":
         model = system.linearize(x)
         return lambda vector: system.multiply(model, vector)
 
@@ -83,22 +82,23 @@ def _solve(
     problem: Problem,
     system: System,
     x: Array,
-    curve: Operator,
     free: Array,
     force: Array,
     held: Array | None,
 ) -> Array:
     """H⁺ (force + H held), on the free parameters."""
     if system.is_explicit:
-        hessian = system.hessian(x) if problem.derivative == "implicit" else None
+        hessian = system.hessian(x) if problem.settings.derivative == "implicit" else None
         if hessian is None:
-            hessian = _as_matrix(problem, curve, jnp.eye(len(free), dtype=x.dtype))
+            hessian = _as_matrix(
+                problem, _curvature(problem, system, x), jnp.eye(len(free), dtype=x.dtype)
+            )
         if held is not None:
             force += jnp.sum(hessian * held[:, None], axis=0)
         inverse = pseudo_inverse(jnp.where(free[:, None] & free[None, :], hessian, 0))
         return jnp.sum(inverse * jnp.where(free, force, 0)[:, None], axis=0)
 
-    model = lax.stop_gradient(system.linearize(x))
+    curve, model = _curvature(problem, system, x), lax.stop_gradient(system.linearize(x))
     free &= model.diagonal > 0
     precondition = system.preconditioner(model, free)
     return lax.custom_linear_solve(

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from lmjax.batch.options import Batching
 from lmjax.core.options import Method, Stopping, Unrolled
-from lmjax.execute import solve_many, solve_one
-from lmjax.fitting.prepare import prepare_fit
+from lmjax.fitting.curve_setup import FitOptions, prepare_fit
+from lmjax.fitting.global_fit import fit_shared
 from lmjax.fitting.result import Fit
-from lmjax.fitting.shared import fit_shared
+from lmjax.running.batching import Batching
+from lmjax.running.dispatch import solve_many, solve_one
 
 
 def fit(
@@ -72,11 +72,7 @@ def fit(
     >>> round(float(result.params["rate"]), 4)
     0.7
     """
-    prepared = prepare_fit(
-        model,
-        x,
-        y,
-        p0,
+    options = FitOptions(
         sigma=sigma,
         absolute_sigma=absolute_sigma,
         data_covariance=data_covariance,
@@ -91,8 +87,10 @@ def fit(
         stopping=stopping,
         history=history,
         derivative=derivative,
+        batching=batching,
     )
+    prepared = prepare_fit(model, x, y, p0, options)
     if shared:
         return fit_shared(prepared, [shared] if isinstance(shared, str) else shared)
     problem, inputs, batch = prepared
-    return solve_many(problem, inputs, batch, batching) if batch else solve_one(problem, inputs)
+    return solve_many(problem, inputs, batching) if batch else solve_one(problem, inputs)

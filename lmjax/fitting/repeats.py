@@ -5,10 +5,10 @@ from typing import Any
 import jax
 from jax import Array
 
-from lmjax.batch.rows import Rows
-from lmjax.execute import solve_many
-from lmjax.fitting.prepare import Prepared
-from lmjax.problem import Inputs
+from lmjax.fitting.curve_setup import Prepared
+from lmjax.problem.description import Inputs
+from lmjax.problem.rows import Rows
+from lmjax.running.dispatch import solve_many
 
 
 def on_device(prepared: Prepared) -> tuple[Inputs, Inputs]:
@@ -41,4 +41,4 @@ class Repeats:
         return tuple(self.rows(array[..., j]) for j in range(array.shape[-1]))
 
     def solve(self, **changes: Any) -> Any:
-        return solve_many(self.problem, self.inputs._replace(**changes), self.batch)
+        return solve_many(self.problem, self.inputs._replace(**changes))

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from lmjax import display
 from lmjax.core.state import History
 from lmjax.core.status import Status
+from lmjax.problem import display
 
 
 @jax.tree_util.register_dataclass

@@ -6,7 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lmjax.models.text import FilePath, check_width, malformed, numbers, read_lines, write_lines
+from lmjax.models.text_files import (
+    FilePath,
+    check_width,
+    malformed,
+    numbers,
+    read_lines,
+    write_lines,
+)
 from lmjax.sparse.statement import Problem, Residuals
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lmjax.models.starts import with_start
+from lmjax.models.start_search import with_start
 
 
 def _rates(span: Array, points: int, count: int) -> Array:

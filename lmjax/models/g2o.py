@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.options import check_choice
-from lmjax.models.text import (
+from lmjax.models.text_files import (
     FilePath,
     Line,
     check_width,

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lmjax import arrays
 from lmjax.core.options import Stopping
 from lmjax.fitting.fit import fit
 from lmjax.fitting.result import Fit
+from lmjax.inputs import arrays
 from lmjax.linear.base import epsilon
 from lmjax.models import black_scholes, quotes
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lmjax import arrays
 from lmjax.core.options import check_choice
+from lmjax.inputs import arrays
 
 Domain = tuple[str, Callable[[np.ndarray], np.ndarray]]  # its wording, and a test for outside it
 POSITIVE: Domain = "positive", lambda value: value <= 0

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lmjax import arrays
 from lmjax.fitting.fit import fit
 from lmjax.fitting.result import Fit
+from lmjax.inputs import arrays
 from lmjax.linear.base import epsilon
 from lmjax.models import quotes
 

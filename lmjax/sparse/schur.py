@@ -17,8 +17,8 @@ from jax.scipy.linalg import cho_solve
 
 from lmjax.core.options import Method
 from lmjax.linear.cg import Operator, conjugate_gradients
-from lmjax.sparse.jacobian import Jacobian, inverse_roots, join, times_inverse
-from lmjax.sparse.products import Plan, add_products, plan_products, transposed_product
+from lmjax.sparse.block_jacobian import Jacobian, inverse_roots, join, times_inverse
+from lmjax.sparse.block_products import Plan, add_products, plan_products, transposed_product
 from lmjax.sparse.structure import Structure
 
 Parts = dict[int, Array]  # by family

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lmjax import arrays
+from lmjax.inputs import arrays
 from lmjax.linear.base import PyTree
 
 _STATIC = {"static": True}

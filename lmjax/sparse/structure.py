@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from lmjax.sparse.products import Plan, plan_products
+from lmjax.sparse.block_products import Plan, plan_products
 from lmjax.sparse.statement import Integers
 
 # Forming and factoring a dense reduced system beats CG up to about these sizes.

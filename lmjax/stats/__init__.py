@@ -4,10 +4,11 @@ A `Fit` holds no model and no data. A function that needs them takes them again,
 the keywords that the fit was given.
 """
 
-from lmjax.crossing import Crossing
+from lmjax.solving.crossing import Crossing
 from lmjax.stats.bootstrap import Bootstrap, bootstrap
 from lmjax.stats.diagnosis import Diagnosis, diagnose
-from lmjax.stats.linear import (
+from lmjax.stats.profile import ProfileInterval, profile_intervals
+from lmjax.stats.propagation import (
     Estimate,
     Interval,
     aic,
@@ -18,7 +19,6 @@ from lmjax.stats.linear import (
     intervals,
     prediction_band,
 )
-from lmjax.stats.profile import ProfileInterval, profile_intervals
 
 __all__ = [
     "Bootstrap",

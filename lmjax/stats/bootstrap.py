@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from lmjax.fitting.problem import CurveProblem
+from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.repeats import Repeats
 from lmjax.fitting.result import Fit
-from lmjax.loss_setup import POISSON
-from lmjax.problem import Inputs
-from lmjax.stats.linear import Interval, check_level
+from lmjax.problem.description import Inputs
+from lmjax.problem.loss_kinds import POISSON
+from lmjax.stats.propagation import Interval, check_level
 from lmjax.stats.revisit import map_fits, revisit
 
 
@@ -53,7 +53,9 @@ def bootstrap(
     repeats = Repeats(prepared._replace(problem=problem), samples)
     parts = map_fits(_decompose, prepared)
     inflation = jnp.sqrt((fit.dof + fit.rank) / fit.dof).astype(fit.cost.dtype)
-    resampled = _resample(problem.loss == POISSON, samples, jax.random.key(seed), inflation, *parts)
+    resampled = _resample(
+        problem.settings.loss == POISSON, samples, jax.random.key(seed), inflation, *parts
+    )
     resampled = repeats.rows(resampled.reshape(*repeats.batch, *problem.shape))
     replicates = repeats.solve(data=repeats.inputs.data._replace(y=resampled))
 

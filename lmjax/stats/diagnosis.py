@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 from scipy.sparse.csgraph import connected_components
 
-from lmjax import display
 from lmjax.core.bounds import movable
-from lmjax.fitting.problem import CurveProblem
+from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.result import Fit
 from lmjax.linear.base import matmul, reciprocal
-from lmjax.problem import Inputs
+from lmjax.problem import display
+from lmjax.problem.description import Inputs
+from lmjax.problem.planning import choose_objective
 from lmjax.stats.revisit import map_fits, revisit
 
 _SLOW_RATE = 0.5
@@ -103,7 +104,7 @@ def _diagnose(problem: CurveProblem, inputs: Inputs) -> Diagnosis:
     x, box, objective = (
         problem.layout.ravel(inputs.start),
         problem.box(inputs),
-        problem.objective(inputs),
+        choose_objective(problem, inputs),
     )
     size, free = len(x), movable(box, x)
     jacobian = jnp.asarray(objective.linearize(x)[1]).T

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lmjax.core.bounds import Box
-from lmjax.crossing import Crossing, find_crossing
-from lmjax.fitting.problem import CurveProblem
+from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.repeats import Repeats
 from lmjax.fitting.result import Fit
 from lmjax.linear.base import epsilon
-from lmjax.problem import Inputs
-from lmjax.stats.linear import quantile
+from lmjax.problem.description import Inputs
+from lmjax.solving.crossing import Crossing, find_crossing
+from lmjax.stats.propagation import quantile
 from lmjax.stats.revisit import map_fits, revisit
 
 _REACH = math.log(1e6)  # how far to look, in units of the linear interval

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lmjax import arrays
 from lmjax.core.bounds import movable
-from lmjax.fitting.prepare import Prepared, prepare_fit
-from lmjax.fitting.problem import CurveProblem
+from lmjax.fitting.curve_problem import CurveProblem
+from lmjax.fitting.curve_setup import FitOptions, Prepared, prepare_fit
 from lmjax.fitting.repeats import on_device
 from lmjax.fitting.result import Fit
-from lmjax.problem import Inputs
+from lmjax.inputs import arrays
+from lmjax.problem.description import Inputs
+from lmjax.problem.planning import choose_objective
 
 
 def revisit(
@@ -26,8 +27,7 @@ def revisit(
             "This refits or examines curves one by one, so it cannot take a global fit."
         )
     options = {"absolute_sigma": fit.known_noise} | options
-    options.pop("batching", None)
-    prepared = prepare_fit(model, x, y, fit.params, **options)
+    prepared = prepare_fit(model, x, y, fit.params, FitOptions(**options))
     if prepared.batch != fit.cost.shape:
         raise ValueError(f"y holds a batch {prepared.batch}, but fit holds {fit.cost.shape}.")
     cost, size, free = map_fits(_measure, prepared)
@@ -62,7 +62,7 @@ def _measure(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array, Array
     x, box = problem.layout.ravel(inputs.start), problem.box(inputs)
     no_data = inputs._replace(data=inputs.data._replace(y=jnp.zeros_like(inputs.data.y)))
     size = jnp.linalg.norm(problem.residual(no_data, x))
-    return problem.objective(inputs).measure(x)[0], size, jnp.sum(movable(box, x))
+    return choose_objective(problem, inputs).measure(x)[0], size, jnp.sum(movable(box, x))
 
 
 def _fixed_count(fit: Fit) -> Array | int:

@@ -1,6 +1,6 @@
 """Strategies that are built from many solves."""
 
-from lmjax.crossing import Crossing
+from lmjax.solving.crossing import Crossing
 from lmjax.strategies.multistart import MultiStart, multistart, multistart_fit
 from lmjax.strategies.regularization import LCurve, Regularized, discrepancy, l_curve, regularized
 from lmjax.strategies.separable import separable_fit

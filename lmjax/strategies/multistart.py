@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array, lax
 from scipy.stats import qmc
 
-from lmjax import arrays
-from lmjax.fitting.prepare import prepare_fit
+from lmjax.fitting.curve_setup import FitOptions, prepare_fit
 from lmjax.fitting.repeats import Repeats
-from lmjax.layout import Layout
+from lmjax.inputs import arrays
 from lmjax.linear.base import PyTree
-from lmjax.solving import solve_batch
+from lmjax.problem.layout import Layout
+from lmjax.solving.solve import solve_batch
 
 _SAME = 1e-3  # of the range, in every parameter
 
@@ -85,7 +85,9 @@ def multistart_fit(
     """
     pairs = {name: r if isinstance(r, tuple | list) else (r, r) for name, r in ranges.items()}
     sides = [
-        prepare_fit(model, x, y, {name: pair[side] for name, pair in pairs.items()}, **options)
+        prepare_fit(
+            model, x, y, {name: pair[side] for name, pair in pairs.items()}, FitOptions(**options)
+        )
         for side in (0, 1)
     ]
     low, high = (

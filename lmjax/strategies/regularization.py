@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from lmjax import arrays
-from lmjax.crossing import Crossing, find_crossing
-from lmjax.layout import ravel_residual
+from lmjax.inputs import arrays
 from lmjax.linear.base import PyTree, matmul
-from lmjax.solution import Solution
-from lmjax.solving import solve
+from lmjax.problem.layout import ravel_residual
+from lmjax.problem.outcome import Solution
+from lmjax.solving.crossing import Crossing, find_crossing
+from lmjax.solving.solve import solve
 
 # The search for β, in factors of the β at which the data and the prior weigh the same.
 _FIRST, _LOWEST, _HIGHEST = math.log(1e2), math.log(1e-10), math.log(1e8)

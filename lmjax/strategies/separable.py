@@ -9,20 +9,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lmjax.batch.operations import Program
-from lmjax.batch.rows import fit_shape
 from lmjax.core.objective import Point
 from lmjax.core.state import State
 from lmjax.core.status import is_success
-from lmjax.execute import solve_many, solve_one
+from lmjax.fitting.curve_problem import CurveProblem
+from lmjax.fitting.curve_setup import FitOptions, prepare_fit, scalar_layout
 from lmjax.fitting.fit import fit
-from lmjax.fitting.prepare import prepare_fit, scalar_layout
-from lmjax.fitting.problem import CurveProblem
 from lmjax.fitting.result import Fit
 from lmjax.linear.base import epsilon
 from lmjax.linear.unrolled import orthogonalize
-from lmjax.problem import Inputs, Problem, Stage
-from lmjax.solution import Solution
+from lmjax.mapping.operations import Program
+from lmjax.problem.description import Inputs, Problem, Stage
+from lmjax.problem.outcome import Solution
+from lmjax.problem.rows import fit_shape
+from lmjax.running.dispatch import solve_many, solve_one
 
 
 @dataclass(frozen=True)
@@ -87,10 +87,10 @@ def separable_fit(
     and any loss, and gives the errors and derivatives; `steps` counts both.
     """
     linear = [linear] if isinstance(linear, str) else list(linear)
-    plain = {
-        k: v for k, v in options.items() if k not in ("loss", "history", "derivative", "batching")
-    }
-    whole, data, batch = prepare_fit(model, x, y, dict.fromkeys(linear, 0.0) | dict(p0), **plain)
+    plain = dataclasses.replace(
+        FitOptions(**options), loss=None, history=False, derivative="implicit"
+    )
+    whole, data, batch = prepare_fit(model, x, y, dict.fromkeys(linear, 0.0) | dict(p0), plain)
     held = [n for n, flag in zip(whole.names, data.fixed or (), strict=False) if flag is not None]
     if not 0 < len(linear) < len(whole.names) or set(held) & set(linear):
         raise ValueError("linear must name some of the parameters, not all, and no fixed one.")
@@ -100,16 +100,19 @@ def separable_fit(
         return leaves and tuple(leaf for j, leaf in enumerate(leaves) if j not in places)
 
     layout = scalar_layout(len(whole.names) - len(places), whole.layout.dtype)
-    problem = _Projected(
-        layout, whole.function, None, whole.method, 0, "implicit", None, whole, places
-    )
+    problem = _Projected(layout, whole.function, None, whole.settings, whole, places)
     rest = data._replace(start=(), lower=None, upper=None, fixed=None)
-    inputs = Inputs._make([*map(nonlinear, data[:4]), rest, (), data.limits, None, None])
+    inputs = Inputs(
+        start=nonlinear(data.start),
+        data=rest,
+        limits=data.limits,
+        lower=nonlinear(data.lower),
+        upper=nonlinear(data.upper),
+        fixed=nonlinear(data.fixed),
+    )
     _check_linear(problem, inputs, linear)
     projected = lax.stop_gradient(
-        solve_many(problem, inputs, batch, options.get("batching"))
-        if batch
-        else solve_one(problem, inputs)
+        solve_many(problem, inputs, plain.batching) if batch else solve_one(problem, inputs)
     )
     starts = dict(zip(whole.names, projected.params, strict=True))
     starts = {name: jnp.where(jnp.isnan(value), 0, value) for name, value in starts.items()}

@@ -17,7 +17,7 @@ def use_lmjax(monkeypatch, request):
     monkeypatch.setattr(minpack, "curve_fit", lmjax.scipy.curve_fit)
     monkeypatch.setattr(squares, "least_squares", lmjax.scipy.least_squares)
     if reason := request.cls.differences.get(request.node.originalname):
-        request.applymarker(pytest.mark.xfail(reason=reason))
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
 
 
 class TestCurveFit(minpack.TestCurveFit):

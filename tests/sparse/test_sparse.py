@@ -8,9 +8,9 @@ from scipy.optimize import least_squares
 
 import lmjax
 from lmjax import Method, Stopping, sparse
-from lmjax.settings import Options
+from lmjax.inputs.keywords import Options
 from lmjax.sparse import Problem, Residuals, Variables
-from lmjax.sparse.prepare import prepare_sparse
+from lmjax.sparse.sparse_setup import prepare_sparse
 from tests.compiles import count_compiles
 
 RNG = np.random.default_rng(0)
@@ -63,7 +63,7 @@ def test_each_structured_step_equals_the_dense_step(solver):
 
     @jax.jit
     def step(inputs):
-        system = prepared.system(inputs, prepared.method)
+        system = prepared.structured_system(inputs, prepared.settings.method)
         return system.factor(system.linearize(x), damping, free).step
 
     jacobian, expected = np.asarray(dense_jacobian(x))[:, free], np.zeros(38)

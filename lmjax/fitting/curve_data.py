@@ -1,0 +1,124 @@
+"""Checking the data of a fit, and gathering its masks and weights."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from lmjax.core.options import check_choice
+from lmjax.fitting.curve_problem import Data
+from lmjax.inputs import arrays
+from lmjax.linear.base import PyTree
+
+
+def read_x(x: Any) -> PyTree:
+    """One array, or a dict or tuple of them. Masked values become NaN."""
+    if isinstance(x, dict):
+        return {key: read_x(value) for key, value in x.items()}
+    if isinstance(x, tuple) and any(np.ndim(item) for item in x):
+        items = [read_x(item) for item in x]
+        return type(x)(*items) if hasattr(x, "_fields") else tuple(items)
+    if isinstance(x, np.ma.MaskedArray):
+        return np.ma.filled(x if x.dtype.kind in "fc" else x.astype(float), np.nan)
+    return None if x is None else arrays.as_array(x, "x")
+
+
+def read_data(x: Any, y: Any, sigma: Any, mask: Any, nan_policy: str) -> Data:
+    """Arrays that broadcast to y, with every kind of gap in one mask."""
+    check_choice("nan_policy", nan_policy, ("propagate", "omit"))
+    masks = [~np.ma.getmaskarray(a) for a in (y, sigma, x) if isinstance(a, np.ma.MaskedArray)]
+    x, y = read_x(x), arrays.as_array(y, "y")
+    if 0 in y.shape:
+        raise ValueError(f"y is empty (shape {y.shape}): there is nothing to fit.")
+    if sigma is not None:
+        sigma = arrays.as_array(sigma, "sigma")
+        if sigma.dtype.kind == "c":
+            raise TypeError("sigma must be real: it applies to real and imaginary parts alike.")
+        hint = "(pass a covariance matrix as data_covariance) the shape of y,"
+        arrays.check_broadcasts(sigma.shape, y.shape, "sigma", hint if sigma.ndim == 2 else "y's")
+    if mask is not None:
+        mask = arrays.as_array(mask, "mask")
+        arrays.check_broadcasts(mask.shape, y.shape, "mask", "the shape of y,")
+        if mask.dtype.kind != "b" and arrays.is_in_memory(mask) and not np.isin(mask, (0, 1)).all():
+            raise ValueError("mask must be true for the points to use. Pass weights as sigma.")
+    if nan_policy == "omit":
+        present = [a for a in (y, sigma, *jax.tree.leaves(x)) if a is not None]
+        masks += [~_library(a).isnan(a) for a in present]
+    for extra in masks:
+        extra = _along_points(extra, y.shape)
+        if extra is not None:
+            mask = extra if mask is None else _library(mask, extra).logical_and(mask, extra)
+    _check_sigma(sigma, mask)
+    return Data(x, y, sigma, mask)
+
+
+def _library(*values: Any) -> Any:
+    return jnp if any(isinstance(value, jax.Array) for value in values) else np
+
+
+def _along_points(mask: Any, shape: tuple[int, ...]) -> Any:
+    """A mask over x or y as one over y: a point needs all of its predictors."""
+    while mask.ndim:
+        pairs = zip(mask.shape[::-1], shape[::-1], strict=False)
+        if mask.ndim <= len(shape) and all(have in (1, want) for have, want in pairs):
+            return mask
+        if mask.ndim == 1:
+            return None
+        mask = mask.all(axis=-2 if mask.shape[-1] == shape[-1] else -1)
+    return None
+
+
+def _check_sigma(sigma: Any, mask: Any) -> None:
+    if not arrays.is_in_memory(sigma) or not (mask is None or arrays.is_in_memory(mask)):
+        return
+    bad = np.asarray(sigma) <= 0
+    bad = bad if mask is None else np.logical_and(bad, mask)
+    if bad.any():
+        place = tuple(map(int, np.argwhere(np.atleast_1d(bad))[0]))
+        raise ValueError(
+            f"sigma must be positive, but is not at index {place}. Mask such points, or give "
+            "them a real uncertainty."
+        )
+
+
+def check_counts(data: Data, covariance: Any, chunk_rows: int | None) -> None:
+    if data.sigma is not None or covariance is not None or data.y.dtype.kind == "c" or chunk_rows:
+        raise ValueError(
+            "The Poisson loss takes real counts, which set their own variance: it goes with "
+            "neither sigma, data_covariance nor chunk_rows."
+        )
+    can_look = arrays.is_in_memory(data.y) and (data.mask is None or arrays.is_in_memory(data.mask))
+    if can_look and np.any(np.asarray(data.y) < 0, where=_used(data)):
+        raise ValueError(
+            "The Poisson loss needs counts, but y has negative values. Put a background in the "
+            "model and do not subtract it, or mask those points."
+        )
+
+
+def _used(data: Data) -> Any:
+    return True if data.mask is None else np.asarray(data.mask, bool)
+
+
+def whitener(covariance: Any, mask: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    """L⁻¹, where L Lᵀ is the covariance of the points that are in use."""
+    size = int(np.prod(shape))
+    if covariance.shape[-2:] != (size, size):
+        raise ValueError(
+            f"data_covariance has shape {covariance.shape}, but a curve has {size} points, so "
+            f"its last two axes must be {(size, size)}."
+        )
+    matrix, identity = jnp.asarray(covariance, dtype), jnp.eye(size, dtype=dtype)
+    if mask is not None:
+        batch = mask.shape[: max(0, len(mask.shape) - len(shape))]
+        used = jnp.broadcast_to(jnp.asarray(mask, bool), (*batch, *shape)).reshape(*batch, size)
+        with jax.numpy_rank_promotion("allow"):
+            matrix = jnp.where(used[..., :, None] & used[..., None, :], matrix, identity)
+    lower = jnp.linalg.cholesky(matrix)
+    if arrays.is_in_memory(lower):
+        values = np.asarray(matrix)
+        asymmetry = np.abs(values - values.swapaxes(-1, -2)).max()
+        if not (np.isfinite(lower).all() and asymmetry <= 1e-4 * np.abs(values).max()):
+            raise ValueError("data_covariance must be symmetric and positive definite.")
+    return solve_triangular(lower, jnp.broadcast_to(identity, lower.shape), lower=True)

@@ -1,0 +1,209 @@
+"""A curve fit as a `Problem`: weighted residuals in, parameters and errors out."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lmjax.core.bounds import movable
+from lmjax.core.losses import Weighted, influence, poisson
+from lmjax.core.objective import Point
+from lmjax.core.state import State
+from lmjax.core.status import is_success
+from lmjax.fitting.result import Fit
+from lmjax.linear.base import PyTree, diagonal_of, epsilon, matmul, root
+from lmjax.linear.inverse import Inverse, invert_gram, invert_root
+from lmjax.problem.description import Inputs, Problem, Stage
+from lmjax.problem.layout import ravel_residual
+from lmjax.problem.loss_kinds import POISSON
+from lmjax.problem.planning import choose_system
+
+
+class Data(NamedTuple):
+    x: PyTree
+    y: Any
+    sigma: Any = None
+    mask: Any = None  # true for the points to use
+    whitener: Any = None  # L⁻¹, where L Lᵀ is the covariance of the unmasked points
+
+
+@dataclass(frozen=True)
+class CurveProblem(Problem):
+    names: tuple[str, ...]
+    shape: tuple[int, ...]  # of one curve
+    is_complex: bool
+    absolute_sigma: bool
+    errors: bool
+
+    def predict(self, inputs: Inputs, point: Point) -> Array:
+        data = inputs.data
+        output = self.function(inputs.consts[0], self.layout.unravel(point), _finite_x(data))
+        return jnp.broadcast_to(output, self.shape).astype(data.y.dtype)
+
+    def residual(self, inputs: Inputs, point: Point) -> Array:
+        data = inputs.data
+        if (
+            self.settings.loss == POISSON
+        ):  # the loss holds the counts; a masked point is a perfect fit
+            return self._masked(data, self.predict(inputs, point), 1).reshape(-1)
+        y = self._masked(data, data.y, 0)
+        return self._weigh(data, self.predict(inputs, point) - y)
+
+    def given_columns(self, inputs: Inputs, x: Array) -> Array:
+        assert self.jacobian is not None
+        columns = self.jacobian(inputs.consts[1], self.layout.unravel(x), _finite_x(inputs.data))
+        return jax.vmap(lambda column: self._weigh(inputs.data, column))(
+            columns.astype(inputs.data.y.dtype)
+        )
+
+    def weighting(self, inputs: Inputs) -> Callable[[Array, Array | None], Weighted] | None:
+        if self.settings.loss == POISSON:
+            counts = self._masked(inputs.data, inputs.data.y, 1).reshape(-1)
+            return lambda mean, is_early: poisson(counts, mean)
+        return super().weighting(inputs)
+
+    @property
+    def known_noise(self) -> bool:
+        return self.absolute_sigma or self.settings.loss == POISSON
+
+    def is_valid(self, inputs: Inputs) -> Array:
+        data, valid = inputs.data, super().is_valid(inputs)
+        if data.sigma is not None:
+            valid &= jnp.all(self._masked(data, data.sigma, 1) > 0)
+        if self.settings.loss == POISSON:
+            valid &= ~jnp.any(self._masked(data, data.y, 0) < 0)
+        return valid & (self.point_count(data) > 0)
+
+    def used_points(self, data: Data) -> Array:
+        used = jnp.broadcast_to(True if data.mask is None else data.mask, self.shape)
+        if data.sigma is not None:
+            used &= ~jnp.isinf(jnp.broadcast_to(data.sigma, self.shape))
+        return used
+
+    def point_count(self, data: Data) -> Array:
+        """Real residuals that carry weight."""
+        used = self.used_points(data)
+        # A float sum is the fast one across lanes, and exact for a curve of this size.
+        dtype = jnp.float32 if used.size < 2**24 else jnp.int32
+        return jnp.sum(used.astype(dtype)).astype(jnp.int32) * (2 if self.is_complex else 1)
+
+    @property
+    def residual_count(self) -> int:
+        return math.prod(self.shape) * (2 if self.is_complex else 1)
+
+    def position(self, result: Fit) -> Array:
+        return self.layout.ravel(list(result.params.values()))
+
+    def report(self, inputs: Inputs, stage: Stage, state: State) -> Fit:
+        free = movable(self.box(inputs), state.x)
+        inverse = self._invert(inputs, stage, state) if self.errors else None
+        rank = inverse.rank if inverse else jnp.sum(free, dtype=jnp.int32)
+        count, cost = self.point_count(inputs.data), state.model.cost
+        dof = count - rank
+        spread = 2 * cost / jnp.maximum(dof, 1).astype(cost.dtype)
+        success = is_success(state.status)
+        covariance = errors = None
+        if inverse:
+            # With no degree of freedom left, the noise level is unknown.
+            unknown = inverse.undetermined | (False if self.known_noise else dof <= 0)
+            variance = self.variance(*self.influence(inputs, state.x, cost), count, dof)
+            covariance, stderr = finish_errors(inverse.matrix * variance, unknown, free, success)
+            errors = tuple(stderr)
+        return Fit(
+            self.names,
+            self.known_noise,
+            tuple(state.x),
+            errors,
+            covariance,
+            cost=cost,
+            status=state.status,
+            success=success,
+            steps=state.steps,
+            rank=rank,
+            dof=dof,
+            reduced_chi_square=jnp.where(dof > 0, spread, jnp.nan),
+            history=state.history,
+        )
+
+    def _invert(self, inputs: Inputs, stage: Stage, state: State) -> Inverse:
+        """(JᵀJ)⁻¹, without the weights of a robust loss."""
+        model, method = state.model, stage.method
+        if not stage.quick and method.linear_solver != "svd":
+            method = dataclasses.replace(method, linear_solver="qr")
+        if inputs.loss is not None or method != stage.method:
+            model = choose_system(
+                self, stage._replace(method=method), inputs._replace(loss=None)
+            ).linearize(state.x)
+        if stage.quick:  # its fits are well conditioned, or else handed on
+            return invert_gram(model.factors, jnp.zeros_like(state.x))
+        return invert_root(model.factors[:, :-1], self.rank_tolerance(state.x))
+
+    def rank_tolerance(self, x: Array) -> float:
+        eps = epsilon(x)
+        accuracy = eps ** (2 / 3) if self.settings.method.jacobian == "finite" else eps
+        tolerance = 8 * min(math.sqrt(self.residual_count), 16) * accuracy
+        return min(tolerance, eps**0.5)
+
+    def influence(self, inputs: Inputs, x: Array, cost: Array) -> tuple[Array, Array]:
+        """Σψ² and Σψ' over the points in use, where ψ = ∂cost/∂r."""
+        count = self.point_count(inputs.data).astype(x.dtype)
+        if self.settings.loss is None or inputs.loss is None:
+            return 2 * cost, count
+        squares, slopes = influence(*self.settings.loss.bind(inputs.loss), self.residual(inputs, x))
+        return squares, slopes - (self.residual_count - count)  # a masked zero has ψ' = 1
+
+    def variance(self, squares: Array, slopes: Array, count: Array, dof: Array) -> Array:
+        """What multiplies (JᵀJ)⁻¹: Huber's E[ψ²] / E[ψ']², which for squares is χ² / dof."""
+        mean_slope = jnp.where(slopes > 0, slopes / count.astype(slopes.dtype), jnp.nan)
+        if self.known_noise:
+            return 1 / mean_slope
+        return squares / jnp.maximum(dof, 1).astype(squares.dtype) / mean_slope**2
+
+    def _masked(self, data: Data, values: Array, filler: float) -> Array:
+        """A select, since a zero weight would keep a NaN."""
+        values = jnp.broadcast_to(values, self.shape)
+        if data.mask is None:
+            return values
+        return jnp.where(jnp.broadcast_to(data.mask, self.shape), values, filler)
+
+    def _weigh(self, data: Data, difference: Array) -> Array:
+        difference = self._masked(data, difference, 0)
+        if data.sigma is not None:
+            difference *= (1 / self._masked(data, data.sigma, 1)).astype(difference.dtype)
+        if data.whitener is not None:
+            difference = matmul(data.whitener.astype(difference.dtype), difference.reshape(-1))
+        return ravel_residual(difference, self.layout.dtype)
+
+
+def finish_errors(
+    matrix: Array, unknown: Array, free: Array, success: Array
+) -> tuple[Array, Array]:
+    """The covariance and errors: infinite if unknown, zero if fixed, and NaN after a failure."""
+    covariance = jnp.where(unknown[:, None] | unknown[None, :], jnp.inf, matrix)
+    covariance = jnp.where(free[:, None] & free[None, :], covariance, 0)
+    errors = jnp.where(unknown & free, jnp.inf, root(diagonal_of(matrix)))
+    return jnp.where(success, covariance, jnp.nan), jnp.where(success, errors, jnp.nan)
+
+
+def _finite_x(data: Data) -> PyTree:
+    """x with real values in place of NaN padding, which would spoil reverse derivatives.
+
+    NaN is replaced only at masked points, so that NaN elsewhere still fails the fit.
+    """
+    if data.mask is None:
+        return data.x
+
+    def fill(leaf: Array) -> Array:
+        mask = jnp.broadcast_to(data.mask, data.y.shape)
+        if not jnp.issubdtype(leaf.dtype, jnp.floating) or leaf.shape[-mask.ndim :] != mask.shape:
+            return leaf
+        finite = jnp.isfinite(leaf)
+        stand_in = jax.lax.stop_gradient(jnp.max(jnp.where(finite, leaf, -jnp.inf)))
+        return jnp.where(finite | jnp.broadcast_to(mask, leaf.shape), leaf, stand_in)
+
+    return jax.tree.map(fill, data.x)

@@ -1,0 +1,205 @@
+"""Global fits: one solve for a batch of curves that share some parameters."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lmjax.core.bounds import movable
+from lmjax.core.options import Method, check_choice
+from lmjax.core.state import State
+from lmjax.core.status import is_success
+from lmjax.fitting.arrow_system import ArrowSystem, pick
+from lmjax.fitting.curve_problem import CurveProblem, finish_errors
+from lmjax.fitting.curve_setup import Prepared
+from lmjax.fitting.repeats import on_device
+from lmjax.fitting.result import Fit
+from lmjax.linear import unrolled
+from lmjax.linear.base import diagonal_of, epsilon, matmul
+from lmjax.linear.inverse import invert_gram
+from lmjax.mapping.blocks import map_rows
+from lmjax.problem.description import Inputs, Problem, Progress, Stage
+from lmjax.problem.feasibility import check_feasible
+from lmjax.problem.layout import Layout
+from lmjax.problem.planning import choose_objective
+from lmjax.problem.rows import Rows, mark_rows
+from lmjax.running.dispatch import solve_one
+
+
+@dataclass(frozen=True)
+class GlobalProblem(Problem):
+    """Its inputs hold the curves' own as their data."""
+
+    curve: CurveProblem
+    per_fit: Inputs
+    batch: tuple[int, ...]
+
+    is_structured = True
+
+    def structured_system(self, inputs: Inputs, method: Method) -> ArrowSystem:
+        return ArrowSystem(self.curve, self.layout, inputs.data, self.per_fit)
+
+    def is_valid(self, inputs: Inputs) -> Array:
+        def is_usable(one: Inputs) -> Array:  # a curve may be wholly masked
+            return self.curve.is_valid(one) | (self.curve.point_count(one.data) == 0)
+
+        return jnp.all(map_rows(is_usable, (inputs.data,), (self.per_fit,)))
+
+    def position(self, result: Fit) -> Array:
+        pairs = zip(result.params.values(), self.layout.shapes, strict=True)
+        return self.layout.ravel(
+            [a.reshape(-1) if shape else a.reshape(-1)[0] for a, shape in pairs]
+        )
+
+    def report(self, inputs: Inputs, stage: Stage, state: State) -> Fit:
+        system, curve = self.structured_system(inputs, stage.method), self.curve
+
+        def examine(one: Inputs, p: Array) -> tuple[Array, ...]:
+            gram = system.linearize_curve(one._replace(loss=None), p).factors
+            cost, count = choose_objective(curve, one).measure(p)[0], curve.point_count(one.data)
+            return (
+                gram,
+                cost,
+                count,
+                movable(curve.box(one), p),
+                jnp.stack(curve.influence(one, p, cost)),
+            )
+
+        grams, costs, counts, free, sums = system.each_curve(examine, state.x)
+        inverse, unknown, rank = _invert(system, grams, free)
+        count, success = jnp.sum(counts), is_success(state.status)
+        dof = count - rank
+        variance = curve.variance(jnp.sum(sums[:, 0]), jnp.sum(sums[:, 1]), count, dof)
+        unknown |= False if curve.known_noise else dof <= 0
+        covariance, errors = jax.vmap(finish_errors, (0, 0, 0, None))(
+            inverse * variance, unknown, free, success
+        )
+        spread = jnp.where(
+            dof > 0, 2 * state.model.cost / jnp.maximum(dof, 1).astype(costs.dtype), jnp.nan
+        )
+
+        def by_curve(array: Array) -> Array:
+            return array.reshape(*self.batch, *array.shape[1:])
+
+        def for_all(value: Array) -> Array:
+            return jnp.broadcast_to(value, self.batch)
+
+        return Fit(
+            curve.names,
+            curve.known_noise,
+            tuple(map(by_curve, system.table(state.x).T)),
+            tuple(map(by_curve, errors.T)) if curve.errors else None,
+            by_curve(covariance) if curve.errors else None,
+            by_curve(costs),
+            status=for_all(state.status),
+            success=for_all(success),
+            steps=for_all(state.steps),
+            rank=for_all(rank.astype(jnp.int32)),
+            dof=for_all(dof.astype(jnp.int32)),
+            reduced_chi_square=for_all(spread),
+            history=state.history,
+            shared=tuple(curve.names[j] for j in system.shared),
+        )
+
+    def progress(self, result: Fit) -> Progress:
+        first = (0,) * len(self.batch)
+        return (
+            super()
+            .progress(result)
+            ._replace(steps=result.steps[first], status=result.status[first])
+        )
+
+
+def _invert(system: ArrowSystem, grams: Array, free: Array) -> tuple[Array, Array, Array]:
+    """Each curve's block of (JᵀJ)⁻¹, its undetermined parameters, and the rank of the whole."""
+    shared, local, tolerance = system.shared, system.local, 64 * epsilon(grams)
+
+    def reduce(gram: Array) -> Any:
+        own, sides = pick(gram, local, local), pick(gram, local, shared)
+        inverse = invert_gram(own, tolerance * diagonal_of(own))
+        reach = matmul(inverse.matrix, sides)
+        return (
+            inverse,
+            reach,
+            pick(gram, shared, shared) - matmul(sides.T, reach),
+            diagonal_of(gram),
+        )
+
+    own, reach, parts, diagonals = map_rows(reduce, (grams,), (True,))
+    common = invert_gram(
+        jnp.sum(parts, axis=0), tolerance * pick(jnp.sum(diagonals, axis=0), shared)
+    )
+    order = np.argsort(local + shared).tolist()
+
+    def assemble(own: Any, reach: Array, diagonal: Array) -> tuple[Array, Array]:
+        cross = -matmul(reach, common.matrix)
+        block = jnp.block([[own.matrix - matmul(cross, reach.T), cross], [cross.T, common.matrix]])
+        pull = (
+            reach**2 * pick(diagonal, local)[:, None] > tolerance * pick(diagonal, shared)[None, :]
+        )
+        unknown = own.undetermined | jnp.any(pull & common.undetermined[None, :], axis=1)
+        return pick(block, order, order), pick(
+            jnp.concatenate([unknown, common.undetermined]), order
+        )
+
+    inverse, unknown = map_rows(assemble, (own, reach, diagonals), (True,) * 3)
+    return inverse, unknown, jnp.sum(own.rank) + common.rank
+
+
+def fit_shared(prepared: Prepared, shared: Sequence[str]) -> Fit:
+    curve, batch = prepared.problem, prepared.batch
+    for name in shared:
+        check_choice("shared", name, curve.names)
+    if not batch or set(shared) == set(curve.names) or len(curve.names) > unrolled.MAX_SIZE:
+        raise ValueError(
+            "shared needs a batch of curves, and at most 16 parameters, of which one at least is "
+            "not shared. To share them all, fit the curves as one."
+        )
+    method = curve.settings.method
+    if (
+        method.linear_solver not in ("auto", "schur")
+        or method.acceleration
+        or curve.is_unrolled
+        or curve.chunking
+    ):
+        raise ValueError(
+            "A global fit takes no other linear solver, acceleration, chunks or unrolling."
+        )
+    curves = on_device(prepared)[0]
+    is_shared = [name in shared for name in curve.names]
+
+    def for_whole(field: str) -> Any:
+        """Shared starts are averaged over the curves, and their other settings must be scalars."""
+        marked, leaves = getattr(prepared.inputs, field), getattr(curves, field)
+        varies = [
+            s and isinstance(leaf, Rows) for s, leaf in zip(is_shared, marked or (), strict=False)
+        ]
+        if any(varies) and field != "start":
+            raise ValueError("The bounds and the fixed flag of a shared parameter must be scalars.")
+        return leaves and tuple(
+            jnp.mean(a) if v else a for a, v in zip(leaves, varies, strict=True)
+        )
+
+    shapes = tuple(() if s else (math.prod(batch),) for s in is_shared)
+    whole = dataclasses.replace(
+        method, scaling="decaying" if method.scaling == "auto" else method.scaling
+    )
+    each = curve.settings._replace(method=dataclasses.replace(method, linear_solver="cholesky"))
+    problem = GlobalProblem(
+        Layout(curve.layout.tree, shapes, curve.layout.dtype),
+        curve.function,
+        jacobian=None,
+        settings=curve.settings._replace(method=whole, loss=None),
+        curve=dataclasses.replace(curve, settings=each),
+        per_fit=mark_rows(prepared.inputs),
+        batch=batch,
+    )
+    check_feasible(problem.curve)
+    fields = {name: for_whole(name) for name in ("start", "lower", "upper", "fixed")}
+    return solve_one(problem, Inputs(data=curves, limits=curves.limits, **fields))

@@ -1,0 +1,93 @@
+"""Tracing a model, and finding which axes of y are batch axes."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lmjax.fitting.parameter_names import Parameters, call_model
+from lmjax.linear.base import PyTree
+from lmjax.problem.layout import Layout, as_columns
+from lmjax.tracing.trace import Traced, trace
+
+
+class Model(NamedTuple):
+    traced: Traced
+    shape: tuple[int, ...]  # of one curve
+    x_axes: int  # how many leading axes of x are batch axes
+
+
+def trace_model(
+    function: Callable[..., Any],
+    parameters: Parameters,
+    layout: Layout,
+    x_tree: Any,
+    x_avals: tuple[tuple[tuple[int, ...], Any], ...],
+    jacobian_of: jax.ShapeDtypeStruct | None = None,
+) -> Traced:
+    names = parameters.names
+
+    def call(values: tuple[Any, ...], x: PyTree) -> Any:
+        output = call_model(function, x, dict(zip(names, values, strict=True)))
+        if jacobian_of is None:
+            if output is None or isinstance(output, dict):
+                raise TypeError(f"model must return an array, not {type(output).__name__}.")
+            return jnp.asarray(output)
+        if isinstance(output, dict):
+            output = [jnp.broadcast_to(output[name], jacobian_of.shape) for name in names]
+        elif getattr(output, "shape", None) == (*jacobian_of.shape, len(names)):
+            output = output.reshape(-1, len(names))
+        return as_columns(output, jacobian_of, layout)
+
+    def prepare() -> Any:
+        x = x_tree.unflatten(jax.ShapeDtypeStruct(*aval) for aval in x_avals)
+        return call, (layout.abstract(), x)
+
+    signature = (names, layout.dtype, x_tree, x_avals, jacobian_of)
+    return trace(function, signature, prepare)
+
+
+def match_model(
+    function: Callable[..., Any],
+    parameters: Parameters,
+    layout: Layout,
+    x_tree: Any,
+    x_avals: tuple[tuple[tuple[int, ...], Any], ...],
+    y_shape: tuple[int, ...],
+    x_per_fit: bool | int,
+) -> Model:
+    """Trace the model on one fit's x, and check its output against y."""
+    x_axes = _batch_axes_of_x([shape for shape, _ in x_avals], y_shape, x_per_fit)
+    x_avals = tuple((shape[x_axes:], dtype) for shape, dtype in x_avals)
+    traced = trace_model(function, parameters, layout, x_tree, x_avals)
+    shape = traced.graph.output.shape
+    if shape == ():  # a constant model stands for a constant curve
+        shape = next((s for s, _ in x_avals if s and _ends_with(y_shape, s)), y_shape[-1:])
+    if not _ends_with(y_shape, shape) or (x_axes and x_axes + len(shape) != len(y_shape)):
+        raise ValueError(
+            f"The model returns shape {shape} for x of shape "
+            f"{', '.join(str(s) for s, _ in x_avals)}, but y has shape {y_shape}. y must end "
+            "with the model's shape, after any batch axes. If each fit has its own x, pass "
+            "x_per_fit=True."
+        )
+    return Model(traced, shape, x_axes)
+
+
+def _ends_with(shape: tuple[int, ...], end: tuple[int, ...]) -> bool:
+    return len(end) <= len(shape) and shape[len(shape) - len(end) :] == end
+
+
+def _batch_axes_of_x(
+    shapes: list[tuple[int, ...]], y_shape: tuple[int, ...], x_per_fit: bool | int
+) -> int:
+    if not x_per_fit:
+        return 0
+    counts = range(len(y_shape) - 1, 0, -1) if x_per_fit is True else [x_per_fit]
+    for count in counts:
+        if shapes and all(len(s) > count and s[:count] == y_shape[:count] for s in shapes):
+            return count
+    raise ValueError(
+        f"With x_per_fit, x must begin with the batch axes of y, but x has shape "
+        f"{', '.join(map(str, shapes))} and y has shape {y_shape}."
+    )

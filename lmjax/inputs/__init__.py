@@ -1,0 +1,1 @@
+"""Checking what callers pass: arrays, arguments and keywords."""

@@ -1,0 +1,117 @@
+"""Turning what callers pass into arrays of the working precision."""
+
+import functools
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lmjax.tracing.tracers import is_traced
+
+_SAMPLE = 4096  # values looked at for a loss of precision
+
+
+class PrecisionWarning(UserWarning):
+    """Float64 input loses its meaning when it is rounded to float32."""
+
+
+def as_array(value: Any, name: str) -> Any:
+    """An array with a shape and a dtype. One that lives on a device or a disk stays there."""
+    if type(value) is np.ndarray or isinstance(value, jax.Array) or _is_stored(value):
+        array = value
+    else:
+        try:
+            array = np.asarray(value)
+            if array.dtype == object and value is not None:  # pandas' nullable columns
+                array = np.asarray(value, dtype=float)
+        except (ValueError, TypeError) as error:
+            if isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
+                return jnp.asarray(value)
+            raise ValueError(
+                f"{name} must be a rectangular array of numbers. Pad curves of different "
+                "lengths to one length, and pass a mask."
+            ) from error
+    if getattr(array.dtype, "kind", "f") not in "biufcV":
+        raise TypeError(f"{name} must hold numbers, not {array.dtype}.")
+    return array
+
+
+def _is_stored(value: Any) -> bool:
+    """A memmap, or a sliceable array such as HDF5 or Zarr."""
+    if isinstance(value, np.ndarray | np.generic):
+        return isinstance(value, np.memmap)
+    is_sliceable = hasattr(value, "shape") and hasattr(value, "__getitem__")
+    is_labelled = hasattr(value, "to_numpy")  # pandas and xarray index by label
+    return is_sliceable and not is_labelled and isinstance(getattr(value, "dtype", 0), np.dtype)
+
+
+def is_in_memory(value: Any) -> bool:
+    """Whether the values can be checked now, at little cost."""
+    if isinstance(value, jax.Array):
+        return not is_traced(value) and value.is_fully_addressable
+    return type(value) is np.ndarray
+
+
+def working_dtype(values: Iterable[Any]) -> np.dtype:
+    """The real dtype of a solve. As in JAX, Python numbers and integers do not decide it."""
+    dtypes = frozenset(
+        value.dtype
+        for value in values
+        if hasattr(value, "dtype") and not getattr(value, "weak_type", False)
+    )
+    return _widest(dtypes, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+
+
+@functools.cache
+def _widest(dtypes: frozenset[Any], x64: bool) -> np.dtype:
+    bits = [jnp.finfo(dtype).bits for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
+    return np.dtype(np.float64 if x64 and max(bits, default=64) >= 64 else np.float32)
+
+
+def like_dtype(array: Any, dtype: np.dtype) -> np.dtype:
+    """`dtype`, or its complex counterpart for a complex array."""
+    return np.result_type(dtype, np.complex64) if array.dtype.kind == "c" else dtype
+
+
+def warn_if_rounding_matters(array: Any, dtype: np.dtype, name: str) -> None:
+    if dtype.itemsize > 4 or not isinstance(array, np.ndarray):
+        return
+    if array.dtype.itemsize <= 4 or array.dtype.kind not in "fi" or array.size < 2:
+        return
+    sample = np.asarray(array.flat[:_SAMPLE], float)
+    sample = sample[np.isfinite(sample)]
+    if sample.size == 0:
+        return
+    with np.errstate(over="ignore"):
+        error = np.max(np.abs(sample - sample.astype(dtype)))
+    if error > 1e-3 * np.ptp(sample) > 0:
+        warnings.warn(
+            f"Rounding {name} to float32 moves it by up to {error:.3g}, and its values span "
+            f"only {np.ptp(sample):.3g}. Subtract an offset first, or use float64: "
+            "jax.config.update('jax_enable_x64', True).",
+            PrecisionWarning,
+            stacklevel=4,
+        )
+
+
+def check_broadcasts(shape: tuple[int, ...], target: tuple[int, ...], name: str, to: str) -> None:
+    fits = len(shape) <= len(target) and all(
+        have in (1, want) for have, want in zip(shape[::-1], target[::-1], strict=False)
+    )
+    if not fits:
+        raise ValueError(f"{name} has shape {shape}, which does not broadcast to {to} {target}.")
+
+
+def check_ordered(lower: Any, upper: Any, name: str) -> None:
+    if not all(bound is None or is_in_memory(bound) for bound in (lower, upper)):
+        return
+    low = -np.inf if lower is None else np.asarray(lower)
+    high = np.inf if upper is None else np.asarray(upper)
+    if not np.all(low <= high):
+        raise ValueError(
+            f"bounds for {name} are crossed or NaN. Give (lower, upper) with lower <= upper, "
+            "and None or inf for no bound."
+        )

@@ -1,0 +1,95 @@
+"""The keywords that all entry points share: one record, checked once."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lmjax.core.losses import Loss
+from lmjax.core.options import Method, Stopping, Unrolled, check_choice
+from lmjax.core.stopping import pack_limits
+from lmjax.inputs import arrays
+from lmjax.problem.description import Settings
+from lmjax.problem.loss_kinds import POISSON, LossInputs, LossKind
+from lmjax.running.batching import Batching
+from lmjax.tracing.trace import trace
+
+_DEFAULT_METHOD, _DEFAULT_STOPPING = Method(), Stopping()
+
+
+@dataclass(kw_only=True)
+class Options:
+    """As the caller gave them."""
+
+    bounds: Any = None
+    fixed: Any = None
+    loss: Any = None
+    method: Method | None = None
+    stopping: Stopping | None = None
+    history: bool = False
+    derivative: str | Unrolled = "implicit"
+    batching: Batching | None = None
+
+    def __post_init__(self) -> None:
+        for name, kind in (("method", Method), ("stopping", Stopping), ("batching", Batching)):
+            value = getattr(self, name)
+            if value is not None and not isinstance(value, kind):
+                raise TypeError(f"{name} must be a lmjax.{kind.__name__}, not {value!r}.")
+        if not isinstance(self.derivative, Unrolled):
+            check_choice("derivative", self.derivative, ("implicit", "gauss_newton"))
+
+
+class Settled(NamedTuple):
+    """Options split into what is compiled, what is passed in and what is still to trace."""
+
+    settings: Settings
+    limits: Any
+    schedule: Any
+    loss: LossInputs | None
+    jacobian: Callable[..., Any] | None
+
+
+def settle(options: Options, dtype: np.dtype, cost_tol: float | None = None) -> Settled:
+    method, stopping = options.method or _DEFAULT_METHOD, options.stopping or _DEFAULT_STOPPING
+    derivative: Any = options.derivative
+    schedule, steps = None, stopping.max_steps
+    if isinstance(derivative, Unrolled):
+        if derivative.damping is not None:
+            schedule = jnp.broadcast_to(jnp.asarray(derivative.damping, dtype), derivative.steps)
+        derivative = steps = derivative.steps
+    if options.history and arrays.is_traced(steps):
+        raise ValueError("history=True needs a max_steps that is not traced: it sets a shape.")
+    jacobian = method.jacobian if callable(method.jacobian) else None
+    if jacobian:  # compiled code is keyed by its trace instead
+        method = dataclasses.replace(method, jacobian="auto")
+    kind, loss = split_loss(options.loss, dtype)
+    length = int(steps) + 1 if options.history else 0
+    return Settled(
+        settings=Settings(method, history_length=length, derivative=derivative, loss=kind),
+        limits=pack_limits(stopping, dtype, cost_tol),
+        schedule=schedule,
+        loss=loss,
+        jacobian=jacobian,
+    )
+
+
+def split_loss(
+    loss: Any, dtype: np.dtype, default_block: int = 1
+) -> tuple[LossKind | None, LossInputs | None]:
+    loss = loss if loss is None or isinstance(loss, Loss) else Loss(loss)
+    if loss is None or loss.kind == "linear":
+        return None, None
+    if loss.kind == "poisson":
+        return POISSON, None
+    scale = arrays.as_array(loss.scale, "the scale of loss").astype(dtype)
+    if isinstance(loss.kind, str):
+        return LossKind(loss.kind, loss.block or default_block), LossInputs(scale, ())
+    rho, z = loss.kind, jax.ShapeDtypeStruct((), dtype)
+    graph, consts = trace(rho, dtype, lambda: (lambda z: rho(z).astype(dtype), (z,)))
+    if graph.output.shape != ():
+        raise ValueError("A loss function must return ρ(z) alone: its derivatives are automatic.")
+    return LossKind(graph, loss.block or default_block), LossInputs(scale, consts)

@@ -1,0 +1,104 @@
+"""The `args` of a residual function, and tracing the function on them."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lmjax.inputs import arrays
+from lmjax.linear.base import PyTree
+from lmjax.problem.chunking import one_example
+from lmjax.problem.layout import Layout, as_columns
+from lmjax.problem.rows import Rows, fit_shape
+from lmjax.tracing.graph import Graph
+from lmjax.tracing.trace import Traced, trace
+
+_NUMBERS = (bool, int, float, complex)
+
+
+def cast(leaf: Any, dtype: Any) -> Any:
+    if isinstance(leaf, Rows):
+        return dataclasses.replace(leaf, dtype=dtype)
+    if isinstance(leaf, jax.Array):
+        return leaf if leaf.dtype == dtype and not leaf.weak_type else leaf.astype(dtype)
+    return np.asarray(leaf, dtype)
+
+
+class Arguments:
+    """`args`, split into arrays and the leaves that are static, such as strings."""
+
+    def __init__(self, args: PyTree) -> None:
+        leaves, self.tree = jax.tree.flatten(args)
+        self.static = tuple(None if _is_numeric(leaf) else leaf for leaf in leaves)
+        self.values = [
+            leaf if isinstance(leaf, _NUMBERS) else as_numeric(leaf, "args")
+            for leaf in leaves
+            if _is_numeric(leaf)
+        ]
+
+    def data(self, dtype: np.dtype) -> tuple[Any, ...]:
+        for value in self.values:
+            source = value.array if isinstance(value, Rows) else value
+            arrays.warn_if_rounding_matters(source, dtype, "an array in args")
+        return tuple(_canonical(value, dtype) for value in self.values)
+
+    def example_axes(self, whole: Graph) -> tuple[tuple[int | None, ...], int]:
+        """Which arrays hold a row for each example, and the number of examples."""
+        lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(whole.output)}
+        shapes = [() if isinstance(v, _NUMBERS) else fit_shape(v) for v in self.values]
+        axes = tuple(0 if shape and {shape[:1]} == lengths else None for shape in shapes)
+        if 0 not in axes:
+            raise ValueError(
+                "chunk_rows needs the data in args, with one row for each example, and every "
+                f"residual to begin with that axis. The residuals begin with {sorted(lengths)} "
+                f"and args have shapes {shapes}."
+            )
+        return axes, lengths.pop()[0]
+
+    def trace(
+        self,
+        function: Any,
+        layout: Layout,
+        jacobian_of: Graph | None = None,
+        example_axes: tuple[int | None, ...] | None = None,
+    ) -> Traced:
+        data = [_canonical(value, layout.dtype) for value in self.values]
+        avals = tuple(
+            (one_example(fit_shape(leaf), axis), leaf.dtype)
+            for leaf, axis in zip(data, example_axes or [None] * len(data), strict=True)
+        )
+
+        def call(params: PyTree, data: Sequence[Any]) -> PyTree:
+            remaining = iter(data)
+            leaves = [next(remaining) if leaf is None else leaf for leaf in self.static]
+            output = function(params, *jax.tree.unflatten(self.tree, leaves))
+            if jacobian_of is None:
+                return jax.tree.map(jnp.asarray, output)
+            return as_columns(output, jacobian_of.output, layout)
+
+        static = tuple(leaf if isinstance(leaf, str) else id(leaf) for leaf in self.static)
+        signature: Hashable = (layout, self.tree, static, avals, jacobian_of)
+        shapes = layout.abstract(), [jax.ShapeDtypeStruct(*aval) for aval in avals]
+        return trace(function, signature, lambda: (call, shapes), reads=self.static)
+
+
+def _is_numeric(leaf: Any) -> bool:
+    return isinstance(leaf, _NUMBERS) or (hasattr(leaf, "shape") and not isinstance(leaf, str))
+
+
+def as_numeric(leaf: Any, name: str) -> Any:
+    if isinstance(leaf, np.ma.MaskedArray) and np.ma.is_masked(leaf):
+        raise TypeError(f"{name} has masked values, which only lmjax.fit can leave out.")
+    return leaf if isinstance(leaf, Rows) else arrays.as_array(leaf, name)
+
+
+def _canonical(value: Any, dtype: np.dtype) -> Any:
+    if isinstance(value, float | complex):
+        return np.asarray(value, arrays.like_dtype(np.asarray(value), dtype))
+    value = np.asarray(value) if isinstance(value, int) else value
+    if isinstance(value, jax.Array):
+        return cast(value, dtype) if value.weak_type and value.dtype.kind == "f" else value
+    return cast(value, jax.dtypes.canonicalize_dtype(value.dtype, allow_extended_dtype=True))

@@ -1,0 +1,1 @@
+"""Mapping a function over many rows, fast on a CPU."""

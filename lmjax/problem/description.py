@@ -1,0 +1,144 @@
+"""What one fit is, apart from how it is solved.
+
+A `Problem` is the static, hashable part, and so the key to compiled code. `Inputs` are its arrays.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lmjax.core.bounds import Box
+from lmjax.core.losses import Weighted, robust
+from lmjax.core.objective import Point
+from lmjax.core.options import Method
+from lmjax.core.state import History, State, System
+from lmjax.core.status import is_success
+from lmjax.linear.base import PyTree
+from lmjax.problem.chunking import Chunking
+from lmjax.problem.layout import Layout, ravel_residual
+from lmjax.problem.loss_kinds import LossInputs, LossKind
+from lmjax.problem.outcome import Solution
+from lmjax.tracing.graph import Graph
+
+
+class Settings(NamedTuple):
+    """The options that are compiled in."""
+
+    method: Method
+    history_length: int = 0
+    derivative: str | int = "implicit"  # or "gauss_newton", or a number of unrolled steps
+    loss: LossKind | None = None
+
+
+class Inputs(NamedTuple):
+    start: tuple[Any, ...]  # a leaf for each leaf of the parameters, as in the bounds and `fixed`
+    data: PyTree
+    limits: Array
+    lower: tuple[Any, ...] | None = None
+    upper: tuple[Any, ...] | None = None
+    fixed: tuple[Any, ...] | None = None
+    # What each trace closed over: the function, its Jacobian, the function on one example.
+    consts: tuple[tuple[Array, ...], ...] = ()
+    schedule: Array | None = None  # λ for each unrolled step
+    loss: LossInputs | None = None
+
+
+class Stage(NamedTuple):
+    """One run of the loop, with nothing left at "auto"."""
+
+    method: Method
+    quick: bool = False  # leaves a fit unfinished at any sign of trouble
+    unroll: bool = False  # writes the factorisations out, which is faster across many fits
+
+
+class Progress(NamedTuple):
+    """Where a stage left off."""
+
+    x: Array
+    steps: Array
+    status: Array
+    history: History | None
+
+
+@dataclass(frozen=True)
+class Problem:
+    layout: Layout
+    function: Graph
+    jacobian: Graph | None
+    settings: Settings
+    chunking: Chunking | None = dataclasses.field(default=None, kw_only=True)
+
+    is_structured: ClassVar[bool] = False  # whether it brings its own `System`
+
+    def residual(self, inputs: Inputs, point: Point) -> Array:
+        output = self.function(inputs.consts[0], self.layout.unravel(point), inputs.data)
+        return ravel_residual(output, self.layout.dtype)
+
+    def given_columns(self, inputs: Inputs, x: Array) -> Array:
+        """Jᵀ from the caller's Jacobian."""
+        assert self.jacobian is not None
+        columns = self.jacobian(inputs.consts[1], self.layout.unravel(x), inputs.data)
+        return jax.vmap(lambda column: ravel_residual(column, x.dtype))(columns)
+
+    def structured_system(self, inputs: Inputs, method: Method) -> System:
+        raise NotImplementedError
+
+    def is_valid(self, inputs: Inputs) -> Array:
+        box = self.box(inputs)
+        valid = jnp.array(True) if box is None else jnp.all(box.lower <= box.upper)
+        return valid if inputs.loss is None else valid & (inputs.loss.scale > 0)
+
+    def box(self, inputs: Inputs) -> Box | None:
+        if inputs.lower is None and inputs.upper is None and inputs.fixed is None:
+            return None
+        absent = (None,) * len(inputs.start)
+        start = self.layout.ravel(inputs.start)
+        fixed = self.layout.ravel(inputs.fixed or absent, False, bool)
+        return Box(
+            jnp.where(fixed, start, self.layout.ravel(inputs.lower or absent, -jnp.inf)),
+            jnp.where(fixed, start, self.layout.ravel(inputs.upper or absent, jnp.inf)),
+        )
+
+    def weighting(self, inputs: Inputs) -> Callable[[Array, Array | None], Weighted] | None:
+        """The loss, as a function of the residual and of whether the step is an early one."""
+        if self.settings.loss is None or inputs.loss is None:
+            return None
+        return functools.partial(robust, *self.settings.loss.bind(inputs.loss))
+
+    def observe(self, inputs: Inputs, state: State) -> None:
+        """Sees the state after each step."""
+
+    def report(self, inputs: Inputs, stage: Stage, state: State) -> Any:
+        return Solution(
+            params=self.layout.unravel(state.x),
+            cost=state.model.cost,
+            status=state.status,
+            success=is_success(state.status),
+            steps=state.steps,
+            history=state.history,
+        )
+
+    def position(self, result: Any) -> Array:
+        """The flat parameters of a result."""
+        return self.layout.ravel(jax.tree.leaves(result.params))
+
+    def progress(self, result: Any) -> Progress:
+        return Progress(self.position(result), result.steps, result.status, result.history)
+
+    @property
+    def residual_count(self) -> int:
+        return sum(
+            math.prod(leaf.shape) * (2 if jnp.issubdtype(leaf.dtype, jnp.complexfloating) else 1)
+            for leaf in jax.tree.leaves(self.function.output)
+        )
+
+    @property
+    def is_unrolled(self) -> bool:
+        return isinstance(self.settings.derivative, int)

@@ -1,0 +1,61 @@
+"""The result of `solve` and `solve_batch`."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jax import Array
+
+from lmjax.core.state import History
+from lmjax.linear.base import PyTree
+from lmjax.problem import display
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Solution:
+    """A pytree of arrays. In a batch, each has the batch axis first.
+
+    Attributes:
+        params: the best point found, shaped like the start.
+        cost: ½Σr² there.
+        status: a `Status` value.
+        success: whether the status is one of convergence.
+        steps: trial steps taken, rejected ones included.
+        history: per-step diagnostics if they were asked for, else None.
+    """
+
+    params: PyTree
+    cost: Array
+    status: Array
+    success: Array
+    steps: Array
+    history: History | None = None
+
+    @property
+    def message(self) -> str:
+        """What the status means and what to try; for a batch, a line for each status."""
+        return display.status_text(self.status)
+
+    def _repr_html_(self) -> str | None:
+        if not display.is_printable(self) or np.ndim(self.status):
+            return None
+        rows = [
+            [f"params{jax.tree_util.keystr(path)}", np.array2string(np.asarray(leaf), threshold=12)]
+            for path, leaf in jax.tree.leaves_with_path(self.params)
+        ]
+        return display.html(self._heading(), [["parameter", "value"], *rows])
+
+    def _heading(self) -> str:
+        return f"{self.message}\ncost {self.cost:.7g} after {self.steps} steps"
+
+    def __repr__(self) -> str:
+        if not display.is_printable(self):
+            return f"Solution(params={self.params}, cost={self.cost}, status={self.status})"
+        if np.ndim(self.status):
+            return f"{display.batch_heading(self.success, self.steps)}\n{self.message}"
+        params = jax.tree.map(lambda leaf: display.Verbatim(np.asarray(leaf)), self.params)
+        return f"{self._heading()}\nparams {params}"
+
+
+Solution.__module__ = "lmjax.solution"  # the name in pickles, wherever this file moves

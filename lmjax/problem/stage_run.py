@@ -1,0 +1,91 @@
+"""One fit's way through the loop, in pieces that a batch can schedule as it likes."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lmjax.core.loop import Loop, best_point, is_running
+from lmjax.core.state import State, select
+from lmjax.core.status import Status, first_that_holds
+from lmjax.core.stopping import Limits
+from lmjax.problem.description import Inputs, Problem, Stage
+from lmjax.problem.planning import choose_system
+from lmjax.problem.verdicts import final_verdict, quick_verdict
+
+_EARLY_STEPS, _QUICK_STEPS = 4, 30
+_COLLAPSE = 1e-2  # of diag(JᵀJ), in one step
+
+
+class StageRun:
+    def __init__(self, problem: Problem, stage: Stage, inputs: Inputs) -> None:
+        self.problem, self.stage, self.inputs = problem, stage, inputs
+        self.loop = Loop(
+            choose_system(problem, stage, inputs),
+            stage.method,
+            Limits(*inputs.limits),
+            problem.box(inputs),
+            groups=tuple(map(math.prod, problem.layout.shapes)),
+            early_steps=_EARLY_STEPS if stage.quick else 0,
+        )
+
+    def begin(self, earlier: Any = None) -> State:
+        """A state at the start, or where the result of an earlier stage left off."""
+        problem, length = self.problem, self.problem.settings.history_length
+        if earlier is None:
+            state = self.loop.begin(problem.layout.ravel(self.inputs.start), length)
+        else:
+            x, steps, status, history = problem.progress(earlier)
+            state = self.loop.begin(x, length)._replace(steps=steps, status=status, history=history)
+        status = first_that_holds(
+            (~problem.is_valid(self.inputs), Status.INVALID_INPUT),
+            (~jnp.all(jnp.isfinite(state.x)), Status.NONFINITE_START),
+            otherwise=state.status,
+        )
+        unknown = jnp.full_like(state.model.cost, jnp.nan)
+        return state._replace(status=status, model=state.model._replace(cost=unknown))
+
+    def continues(self, state: State) -> Array:
+        return is_running(state) & (state.steps < _QUICK_STEPS if self.stage.quick else True)
+
+    def advance(self, state: State) -> State:
+        moved = self.loop.advance(state)
+        self.problem.observe(self.inputs, moved)
+        if not self.stage.quick:
+            return moved
+        # A step that collapses a column may be leaving for a plateau: give up before it.
+        collapsed = jnp.any(moved.model.diagonal < _COLLAPSE * state.model.diagonal)
+        return moved._replace(
+            x=jnp.where(collapsed, state.x, moved.x),
+            steps=jnp.where(collapsed, state.steps, moved.steps),
+            history=select(collapsed, state.history, moved.history),
+            status=jnp.where(collapsed, Status.FLAT_JACOBIAN.value, moved.status),
+        )
+
+    def verdict(self, state: State) -> Array:
+        if self.problem.is_structured:  # a variable that nothing observes is common there
+            return state.status
+        if self.stage.quick:
+            return quick_verdict(self.loop, state, self.problem.is_valid(self.inputs))
+        return final_verdict(self.loop, state, self.problem.layout.ravel(self.inputs.start))
+
+    def finish(self, state: State) -> Any:
+        state = best_point(state._replace(status=self.verdict(state)))
+        return self.problem.report(self.inputs, self.stage, state)
+
+
+def run_stage(problem: Problem, stage: Stage, inputs: Inputs, earlier: Any = None) -> Any:
+    run = StageRun(problem, stage, inputs)
+    return run.finish(lax.while_loop(run.continues, run.advance, run.begin(earlier)))
+
+
+def run_stages(problem: Problem, stages: Sequence[Stage], inputs: Inputs) -> Any:
+    result = run_stage(problem, stages[0], inputs)
+    for stage in stages[1:]:
+        go_on = functools.partial(run_stage, problem, stage, inputs)
+        unfinished = result.status == Status.UNFINISHED.value
+        result = lax.cond(unfinished, go_on, lambda done: done, result)
+    return result

@@ -1,0 +1,54 @@
+"""Dividing a batch among devices. Each runs its own loops, with no communication."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from lmjax.problem.description import Inputs
+from lmjax.tracing.tracers import is_traced
+
+
+def mesh_of(arrays: Iterable[Any]) -> Mesh | None:
+    """The mesh of the first concrete array that lies on several devices."""
+    for array in arrays:
+        if isinstance(array, jax.Array) and not is_traced(array):
+            mesh = getattr(array.sharding, "mesh", None)
+            if isinstance(mesh, Mesh) and mesh.size > 1:
+                return mesh
+    return None
+
+
+def across_devices(
+    solver_for: Callable[[int], Callable[[Inputs], Any]], mesh: Mesh, per_fit: Inputs, count: int
+) -> Callable[[Inputs], Any]:
+    """`solver_for(rows)` gives the solver of one device's rows."""
+    padding = -count % mesh.size
+    divided, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+
+    def place(leaf: Array, spec: PartitionSpec) -> Array:
+        if AxisType.Explicit in mesh.axis_types:
+            return jax.reshard(leaf, NamedSharding(mesh, spec))
+        return jax.lax.with_sharding_constraint(leaf, NamedSharding(mesh, spec))
+
+    def prepare(leaf: Array, has_rows: bool) -> Array:
+        if has_rows and padding:
+            leaf = jnp.concatenate([leaf, jnp.repeat(leaf[-1:], padding, axis=0)])
+        return place(leaf, divided if has_rows else whole)
+
+    solve_shards = jax.shard_map(
+        solver_for((count + padding) // mesh.size),
+        mesh=mesh,
+        in_specs=(jax.tree.map(lambda has_rows: divided if has_rows else whole, per_fit),),
+        out_specs=divided,
+        check_vma=False,
+    )
+
+    def solve(inputs: Inputs) -> Any:
+        results = solve_shards(jax.tree.map(prepare, inputs, per_fit))
+        return jax.tree.map(lambda a: place(a, whole)[:count], results) if padding else results
+
+    return jax.jit(solve)

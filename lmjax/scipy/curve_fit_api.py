@@ -1,0 +1,152 @@
+"""`scipy.optimize.curve_fit`."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from scipy.optimize import OptimizeWarning
+
+from lmjax.core.options import check_choice
+from lmjax.fitting.parameter_names import signature_of
+from lmjax.scipy.least_squares_api import read_bounds, run
+
+# Options of SciPy's own algorithms, which lmjax's has no use for.
+_IGNORED = ("epsfcn", "factor", "diag", "diff_step", "tr_options", "jac_sparsity", "workers")
+
+
+def curve_fit(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    check_finite: bool | None = None,
+    bounds: Any = (-np.inf, np.inf),
+    method: str | None = None,
+    jac: Any = None,
+    *,
+    full_output: bool = False,
+    nan_policy: str | None = None,
+    **kwargs: Any,
+) -> tuple[Any, ...]:
+    """SciPy's function of this name, in float64. docs/scipy.md lists each difference.
+
+    >>> best, covariance = curve_fit(lambda x, a, b: a * x + b, [0, 1, 2, 3], [0, 1, 1, 3])
+    >>> best.round(6)
+    array([ 0.9, -0.1])
+    """
+    if "args" in kwargs:
+        raise ValueError("'args' is not a supported keyword argument.")
+    p0 = _default_start(f, bounds) if p0 is None else np.ravel(p0)
+    is_bounded = np.isfinite(read_bounds(bounds, len(p0))).any()
+    method = method or ("trf" if is_bounded else "lm")
+    check_choice("method", method, ("trf", "dogbox", "lm"))
+    xdata, ydata, sigma = _read_data(xdata, ydata, sigma, check_finite, nan_policy)
+    if method == "lm" and ydata.size != 1 and len(p0) > ydata.size:
+        raise TypeError(
+            f"The number of func parameters={len(p0)} must not exceed the number of data "
+            f"points={ydata.size}"
+        )
+    whitener = _whitener(sigma, ydata.size)
+
+    def whiten(rows: Any, xp: Any) -> Any:
+        if whitener is None:
+            return rows
+        return xp.matmul(whitener, rows) if whitener.ndim == 2 else (rows.T * whitener).T
+
+    def residual(params: Any, xp: Any) -> Any:
+        return whiten(xp.ravel(xp.asarray(f(xdata, *params)) - ydata), xp)
+
+    by_columns = kwargs.pop("col_deriv", False)
+
+    def jacobian(params: np.ndarray) -> np.ndarray:
+        matrix = np.asarray(jac(xdata, *params))
+        return whiten(matrix.T if by_columns else matrix, np)
+
+    options = {name: value for name, value in kwargs.items() if name not in _IGNORED}
+    if "maxfev" in options:
+        options["max_nfev"] = options.pop("maxfev") or None
+    if method == "lm" and options.get("gtol") == 0:  # MINPACK's way to turn it off
+        options["gtol"] = None
+    derivative = jacobian if callable(jac) else jac or "2-point"
+    result = run(f, residual, p0, derivative, bounds, method, **options)
+    if not result.success:
+        raise RuntimeError(f"Optimal parameters not found: {result.message}")
+
+    covariance = _covariance(result.jac, 2 * result.cost, absolute_sigma)
+    if not np.isfinite(covariance).all():
+        warnings.warn("Covariance of the parameters could not be estimated", OptimizeWarning, 2)
+    if not full_output:
+        return result.x, covariance
+    details = {"nfev": result.nfev, "fvec": result.fun}
+    if method == "lm":
+        (packed, _), _, pivots = scipy.linalg.qr(result.jac, mode="raw", pivoting=True)
+        basis = scipy.linalg.qr(result.jac[:, pivots], mode="economic")[0]
+        details |= {"fjac": packed.T, "ipvt": pivots, "qtf": basis.T @ result.fun}
+    return result.x, covariance, details, result.message, result.status
+
+
+def _default_start(f: Callable[..., Any], bounds: Any) -> np.ndarray:
+    size = len(signature_of(f).positional)
+    if size == 0:
+        raise ValueError("Unable to determine number of fit parameters.")
+    lower, upper = read_bounds(bounds, size)
+    with np.errstate(invalid="ignore"):
+        choices = [(lower + upper) / 2, lower + 1, upper - 1]
+    return np.select([np.isfinite(choice) for choice in choices], choices, 1.0)
+
+
+def _read_data(
+    xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None
+) -> tuple[Any, np.ndarray, np.ndarray | None]:
+    if nan_policy == "propagate":
+        raise ValueError("`nan_policy='propagate'` is not supported by this function.")
+    if nan_policy not in (None, "raise", "omit"):
+        raise ValueError("nan_policy must be one of {None, 'raise', 'omit'}")
+    check_finite = nan_policy is None if check_finite is None else check_finite
+    convert = np.asarray_chkfinite if check_finite else np.asarray
+    ydata = convert(ydata, float)
+    if isinstance(xdata, list | tuple | np.ndarray):  # anything else goes to the model as it is
+        xdata = convert(xdata, float)
+    sigma = None if sigma is None else np.asarray(sigma, float)
+    if ydata.size == 0:
+        raise ValueError("`ydata` must not be empty!")
+    if nan_policy is None:
+        return xdata, ydata, sigma
+
+    in_x = np.isnan(xdata)
+    keep = ~(np.isnan(ydata) | np.any(in_x, axis=tuple(range(np.ndim(in_x) - 1))))
+    if keep.all():
+        return xdata, ydata, sigma
+    if nan_policy == "raise":
+        raise ValueError("The input contains nan values")
+    if sigma is not None and sigma.size > 1:
+        sigma = sigma[keep] if sigma.ndim == 1 else sigma[np.ix_(keep, keep)]
+    return np.asarray(xdata)[..., keep], np.asarray(ydata)[keep], sigma
+
+
+def _whitener(sigma: np.ndarray | None, size: int) -> np.ndarray | None:
+    if sigma is None:
+        return None
+    if sigma.size == 1 or sigma.shape == (size,):
+        return 1 / sigma.ravel()
+    if sigma.shape != (size, size):
+        raise ValueError("`sigma` has incorrect shape.")
+    try:
+        return scipy.linalg.solve_triangular(np.linalg.cholesky(sigma), np.eye(size), lower=True)
+    except np.linalg.LinAlgError as error:
+        raise ValueError("`sigma` must be positive definite.") from error
+
+
+def _covariance(jacobian: np.ndarray, chi_square: float, absolute: bool) -> np.ndarray:
+    """All infinite at a loss of rank, which is judged on scaled columns and so free of units."""
+    (rows, size), lengths = jacobian.shape, np.linalg.norm(jacobian, axis=0)
+    if rows >= size + (not absolute) and np.all(lengths > 0):
+        _, values, directions = np.linalg.svd(jacobian / lengths, full_matrices=False)
+        if values[-1] > 1e-10:  # above the error of a Jacobian by differences
+            inverse = (directions.T / values**2) @ directions / np.outer(lengths, lengths)
+            return inverse if absolute else inverse * chi_square / (rows - size)
+    return np.full((size, size), np.inf)

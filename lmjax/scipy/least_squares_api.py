@@ -1,0 +1,245 @@
+"""`scipy.optimize.least_squares`."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import Bounds, OptimizeResult
+
+from lmjax.core.losses import Loss
+from lmjax.core.options import Stopping, check_choice
+from lmjax.core.status import Status
+from lmjax.inputs.keywords import Options
+from lmjax.scipy.host_functions import remembering
+from lmjax.scipy.solver_bridge import minimize
+from lmjax.tracing.host_call import host_call
+
+# Gives a vector from x, using the array library that it is handed.
+Residual = Callable[[Any, Any], Any]
+
+_EPS = float(np.finfo(float).eps)
+_CODES = {
+    None: -2,
+    Status.MAX_STEPS: 0,
+    Status.CONVERGED_GRADIENT: 1,
+    Status.TARGET_REACHED: 1,
+    Status.CONVERGED_COST: 2,
+    Status.CONVERGED_STEP: 3,
+}
+_FAILED = -3  # SciPy has no code for a plateau or a stall
+
+
+def least_squares(
+    fun: Callable[..., Any],
+    x0: Any,
+    jac: Any = "2-point",
+    bounds: Any = (-np.inf, np.inf),
+    method: str = "trf",
+    ftol: float | None = 1e-8,
+    xtol: float | None = 1e-8,
+    gtol: float | None = 1e-8,
+    x_scale: Any = None,
+    loss: Any = "linear",
+    f_scale: float = 1.0,
+    diff_step: Any = None,
+    tr_solver: str | None = None,
+    tr_options: dict[str, Any] | None = None,
+    jac_sparsity: Any = None,
+    max_nfev: int | None = None,
+    verbose: int = 0,
+    args: tuple[Any, ...] = (),
+    kwargs: dict[str, Any] | None = None,
+    callback: Callable[..., Any] | None = None,
+    workers: Any = None,
+) -> OptimizeResult:
+    """SciPy's function of this name, in float64. docs/scipy.md lists each difference.
+
+    >>> least_squares(lambda x: x**2 - 2, [1.0]).x.round(8)
+    array([1.41421356])
+    """
+
+    def residual(x: Any, xp: Any) -> Any:
+        return xp.atleast_1d(xp.asarray(fun(x, *args, **(kwargs or {}))))
+
+    jacobian = (lambda x: jac(x, *args, **(kwargs or {}))) if callable(jac) else jac
+    return run(
+        fun, residual, x0, jacobian, bounds, method, ftol=ftol, xtol=xtol, gtol=gtol,
+        x_scale=x_scale, loss=loss, f_scale=f_scale, tr_solver=tr_solver, max_nfev=max_nfev,
+        verbose=verbose, callback=callback,
+    )  # fmt: skip
+
+
+def run(
+    source: Any,
+    residual: Residual,
+    x0: Any,
+    jac: Any,
+    bounds: Any,
+    method: str,
+    *,
+    ftol: float | None = 1e-8,
+    xtol: float | None = 1e-8,
+    gtol: float | None = 1e-8,
+    x_scale: Any = None,
+    loss: Any = "linear",
+    f_scale: float = 1.0,
+    tr_solver: str | None = None,
+    max_nfev: int | None = None,
+    verbose: int = 0,
+    callback: Callable[..., Any] | None = None,
+) -> OptimizeResult:
+    check_choice("method", method, ("trf", "dogbox", "lm"))
+    check_choice("tr_solver", tr_solver, (None, "exact", "lsmr"))
+    check_choice("verbose", verbose, (0, 1, 2))
+    if not callable(jac):
+        check_choice("jac", jac, ("2-point", "3-point", "cs"))
+    if not callable(loss):
+        check_choice("loss", loss, ("linear", "huber", "soft_l1", "cauchy", "arctan"))
+    if np.iscomplexobj(x0) or np.ndim(x0) > 1:
+        raise ValueError("`x0` must be real, and have at most 1 dimension.")
+    x0 = np.atleast_1d(np.array(x0, float))
+    lower, upper = read_bounds(bounds, len(x0))
+    is_bounded = bool(np.isfinite([lower, upper]).any())
+    if np.any((x0 < lower) | (x0 > upper)):
+        raise ValueError("Initial guess is outside of provided bounds")
+    if method == "lm" and (is_bounded or loss != "linear"):
+        raise ValueError("method='lm' takes neither bounds nor a loss. Use 'trf'.")
+    _check_scale(x_scale, x0)
+
+    on_host = remembering(lambda x: residual(x, np))
+    with jax.enable_x64(True):
+        first = on_host(x0)
+        if first.ndim != 1 or np.iscomplexobj(first) or not np.isfinite(first).all():
+            raise ValueError(
+                "Residuals are not finite in the initial point, or are not a real 1-D array."
+            )
+        if method == "lm" and len(first) < len(x0):
+            raise ValueError("method='lm' needs at least as many residuals as variables.")
+        jacobian = _dense_jacobian(jac, x0, len(first)) if callable(jac) else None
+        options = Options(
+            bounds=(lower, upper) if is_bounded else None,
+            stopping=_stopping(ftol, xtol, gtol, max_nfev, len(x0)),
+            loss=Loss(_autodiff_form(loss) if callable(loss) else loss, float(f_scale)),
+        )
+        observe = _observer(callback, verbose, on_host)
+        found = minimize(
+            lambda x: residual(x, jnp), on_host, jacobian, x0, len(first), options, observe, source
+        )
+        final = on_host(found.x).astype(float)
+
+    active = (found.x >= upper).astype(int) - (found.x <= lower)
+    code = _CODES.get(found.status, _FAILED)
+    message = "The callback raised StopIteration." if found.status is None else found.status.message
+    if verbose:
+        print(f"{message}\nFunction evaluations {found.steps + 1}, final cost {found.cost:.4e}.")
+    return OptimizeResult(
+        x=found.x,
+        cost=found.cost,
+        fun=final,
+        jac=found.jacobian,
+        grad=found.gradient,
+        optimality=np.abs(np.where(active * found.gradient < 0, 0, found.gradient)).max(),
+        active_mask=active,
+        nfev=found.steps + 1,
+        njev=found.steps + 1,
+        status=code,
+        message=message,
+        success=code > 0,
+    )
+
+
+def read_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    sides = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else bounds
+    if len(sides) != 2:
+        raise ValueError("`bounds` must contain 2 elements.")
+    allowed = [(), (size,), *([(1,)] if isinstance(bounds, Bounds) else [])]
+    if any(np.shape(side) not in allowed for side in sides):
+        raise ValueError("Inconsistent shapes between bounds and `x0`.")
+    lower, upper = (np.broadcast_to(np.asarray(side, float), size) for side in sides)
+    if not np.all(lower < upper):
+        raise ValueError("Each lower bound must be strictly less than each upper bound.")
+    return lower, upper
+
+
+def _check_scale(x_scale: Any, x0: np.ndarray) -> None:
+    if x_scale is None or (isinstance(x_scale, str) and x_scale == "jac"):
+        return
+    scale = np.asarray(x_scale)
+    is_positive = scale.dtype.kind in "iuf" and np.all(np.isfinite(scale) & (scale > 0))
+    if not is_positive or scale.shape not in ((), x0.shape):
+        raise ValueError("`x_scale` must be 'jac', or positive numbers shaped like `x0`.")
+
+
+def _stopping(ftol: Any, xtol: Any, gtol: Any, max_nfev: int | None, size: int) -> Stopping:
+    """SciPy takes its last step before it stops and lmjax does not, so these are tighter."""
+    if all(tolerance is None or tolerance < _EPS for tolerance in (ftol, xtol, gtol)):
+        raise ValueError("At least one of the tolerances must be higher than machine epsilon.")
+    for name, tolerance in (("ftol", ftol), ("xtol", xtol), ("gtol", gtol)):
+        if tolerance is not None and tolerance < _EPS:
+            warnings.warn(f"`{name}` is below machine epsilon, which disables it.", stacklevel=4)
+    if max_nfev is not None and max_nfev <= 0:
+        raise ValueError("`max_nfev` must be None or positive integer.")
+    return Stopping(
+        max_steps=max(1000, 100 * size) if max_nfev is None else int(max_nfev) - 1,
+        cost_tol=(ftol or 0.0) ** 2,
+        step_tol=(xtol or 0.0) ** 1.5,
+        gradient_tol=(gtol or 0.0) ** 1.5,
+    )
+
+
+def _dense_jacobian(jac: Any, x0: np.ndarray, rows: int) -> Callable[[np.ndarray], np.ndarray]:
+    @remembering
+    def dense(x: np.ndarray) -> np.ndarray:
+        matrix = jac(x)
+        is_operator = hasattr(matrix, "matvec") or hasattr(matrix, "toarray")
+        return np.atleast_2d(np.asarray(matrix @ np.eye(len(x)) if is_operator else matrix, float))
+
+    if (shape := dense(x0).shape) != (rows, len(x0)):
+        raise ValueError(f"`jac` returned shape {shape}, but must return {(rows, len(x0))}.")
+    return dense
+
+
+def _autodiff_form(loss: Callable[[np.ndarray], np.ndarray]) -> Callable[[Any], Any]:
+    """ρ(z) from SciPy's form, a NumPy function that returns ρ, ρ' and ρ''."""
+    if np.shape(loss(np.ones(2))) != (3, 2):
+        raise ValueError("The return value of `loss` callable has wrong shape.")
+
+    def derivative(order: int) -> Callable[[Any], Any]:
+        @jax.custom_jvp
+        def function(z: Any) -> Any:
+            scalar = jax.ShapeDtypeStruct((), z.dtype)
+            return host_call(lambda z: np.asarray(loss(z.reshape(1)))[order, 0], scalar, z)
+
+        slope = derivative(order + 1) if order < 2 else jnp.zeros_like
+        function.defjvps(lambda tangent, _, z: tangent * slope(z))
+        return function
+
+    return derivative(0)
+
+
+def _observer(callback: Any, verbose: int, residual: Any) -> Callable[[Any], bool] | None:
+    if callback is None and verbose < 2:
+        return None
+    wants_result = callback and set(inspect.signature(callback).parameters) == {
+        "intermediate_result"
+    }
+
+    def observe(state: Any) -> bool:
+        x, cost, steps = np.array(state.params), float(state.cost), int(state.steps)
+        if verbose == 2:
+            print(f"step {steps:4}  cost {cost:.4e}  damping {float(state.damping):.2e}")
+        try:
+            if wants_result:
+                so_far = OptimizeResult(x=x, cost=cost, fun=residual(x), nit=steps, nfev=steps + 1)
+                callback(intermediate_result=so_far)
+            elif callback:
+                callback(x)
+        except StopIteration:
+            return True
+        return False
+
+    return observe

@@ -1,0 +1,1 @@
+"""Solving for the parameters of a residual function."""

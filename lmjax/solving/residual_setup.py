@@ -1,0 +1,117 @@
+"""Checking and flattening the arguments of `solve` and its relatives."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from lmjax.inputs import arrays
+from lmjax.inputs.keywords import Options, settle
+from lmjax.inputs.prefixes import expand_prefix
+from lmjax.inputs.residual_args import Arguments, as_numeric, cast
+from lmjax.linear.base import PyTree
+from lmjax.problem.chunking import chunked
+from lmjax.problem.description import Inputs, Problem
+from lmjax.problem.layout import Layout
+from lmjax.problem.loss_kinds import POISSON
+from lmjax.problem.rows import Rows, fit_shape
+
+
+def prepare(
+    residual: Callable[..., PyTree],
+    params: PyTree,
+    args: PyTree,
+    options: Options,
+    mark_rows: Callable[..., Any] | None = None,
+) -> tuple[Problem, Inputs]:
+    """`mark_rows` turns the per-fit leaves of a batch into `Rows`, each checked as one fit's."""
+    if not callable(residual):
+        raise TypeError(f"residual must be a function residual(params, *args), not {residual!r}.")
+    if not isinstance(args, tuple):
+        raise TypeError("args must be a tuple. For one argument, write args=(data,).")
+    if mark_rows:
+        params, args, options = mark_rows(params, args, options)
+    paths, tree = jax.tree.flatten_with_path(params)
+    names = [f"params{jax.tree_util.keystr(path)}" for path, _ in paths]
+    start = [as_numeric(leaf, name) for (_, leaf), name in zip(paths, names, strict=True)]
+    shapes = tuple(map(fit_shape, start))
+    if sum(map(math.prod, shapes)) == 0:
+        raise ValueError("params is empty: there is nothing to solve for.")
+    if any(leaf.dtype.kind == "c" for leaf in start):
+        raise TypeError("params must be real. Pass real and imaginary parts as two parameters.")
+
+    arguments = Arguments(args)
+    typed = [leaf for _, leaf in paths] + arguments.values
+    layout = Layout(tree, shapes, arrays.working_dtype(typed))
+    traced = arguments.trace(residual, layout)
+    # The function may close over wider numbers than it is given.
+    widest = arrays.working_dtype([layout, *jax.tree.leaves(traced.graph.output)])
+    if widest != layout.dtype:
+        layout = Layout(tree, shapes, widest)
+        traced = arguments.trace(residual, layout)
+    if not any(leaf.size for leaf in jax.tree.leaves(traced.graph.output)):
+        raise ValueError("residual returned no values. Is the data empty, or a return missing?")
+    settled = settle(options, layout.dtype)
+    given = settled.jacobian and arguments.trace(settled.jacobian, layout, traced.graph)
+    problem = Problem(layout, traced.graph, given and given.graph, settled.settings)
+    if problem.settings.loss == POISSON:
+        raise ValueError("The Poisson loss needs counts and a model of them: use lmjax.fit.")
+    if np.ndim(getattr(options.loss, "scale", 0)):
+        raise ValueError("The scale of loss must be one number. Divide the residuals by the rest.")
+    consts = [traced.consts, given.consts if given else ()]
+    if problem.settings.method.chunk_rows:
+        axes, total = arguments.example_axes(traced.graph)
+        example = arguments.trace(residual, layout, example_axes=axes)
+        one = dataclasses.replace(problem, function=example.graph)
+        problem = chunked(problem, one, axes, total)
+        consts.append(example.consts)
+    lower, upper = _bounds(options.bounds, layout, names)
+    inputs = Inputs(
+        start=tuple(cast(leaf, layout.dtype) for leaf in start),
+        data=arguments.data(layout.dtype),
+        limits=settled.limits,
+        lower=lower,
+        upper=upper,
+        fixed=_per_leaf(options.fixed, "fixed", layout, names, np.dtype(bool)),
+        consts=tuple(consts),
+        schedule=settled.schedule,
+        loss=settled.loss,
+    )
+    return problem, inputs
+
+
+def _bounds(bounds: Any, layout: Layout, names: list[str]) -> tuple[Any, Any]:
+    if bounds is None:
+        return None, None
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError("bounds must be a pair (lower, upper), each a prefix of params.")
+    lower, upper = (_per_leaf(side, "bounds", layout, names, layout.dtype) for side in bounds)
+    absent = (None,) * len(names)
+    for name, *pair in zip(names, lower or absent, upper or absent, strict=True):
+        if not any(isinstance(side, Rows) for side in pair):
+            arrays.check_ordered(pair[0], pair[1], name)
+    return lower, upper
+
+
+def _per_leaf(
+    prefix: PyTree, argument: str, layout: Layout, names: list[str], dtype: np.dtype
+) -> tuple[Any, ...] | None:
+    """Expand a prefix of params to one array, or None, for each leaf."""
+    if prefix is None:
+        return None
+    params = layout.abstract()
+    if isinstance(params, jax.ShapeDtypeStruct):  # a list can only mean an array here
+        values = [prefix]
+    else:
+        values = expand_prefix(prefix, params, argument, "params")
+    leaves = []
+    for value, shape, name in zip(values, layout.shapes, names, strict=True):
+        if value is not None:
+            value = as_numeric(value, f"{argument} for {name}")
+            arrays.check_broadcasts(fit_shape(value), shape, f"{argument} for {name}", "its shape")
+            value = cast(value, dtype)
+        leaves.append(value)
+    return tuple(leaves)

@@ -1,0 +1,130 @@
+"""The loop's `init` and `step`, for callers who write the loop themselves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+from jax import Array
+
+from lmjax.core.loop import is_running
+from lmjax.core.options import Method, Stopping
+from lmjax.core.state import History, State, select
+from lmjax.core.status import is_success
+from lmjax.inputs.keywords import Options
+from lmjax.linear.base import PyTree
+from lmjax.problem.description import Inputs, Problem
+from lmjax.problem.feasibility import check_feasible
+from lmjax.problem.planning import choose_stages
+from lmjax.problem.stage_run import StageRun
+from lmjax.solving.residual_setup import prepare
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Iterate:
+    """A solve part-way through: a pytree that can be the carry of any JAX loop."""
+
+    _problem: Problem = field(metadata={"static": True})
+    _inputs: Inputs
+    _state: State
+
+    @property
+    def params(self) -> PyTree:
+        return self._unravel(self._state.x)
+
+    @property
+    def gradient(self) -> PyTree:
+        return self._unravel(self._state.model.gradient)
+
+    @property
+    def cost(self) -> Array:
+        return self._state.model.cost
+
+    @property
+    def damping(self) -> Array:
+        """The λ of the next step."""
+        return self._state.damping
+
+    @property
+    def status(self) -> Array:
+        return self._state.status
+
+    @property
+    def success(self) -> Array:
+        return is_success(self._state.status)
+
+    @property
+    def done(self) -> Array:
+        return ~is_running(self._state)
+
+    @property
+    def steps(self) -> Array:
+        return self._state.steps
+
+    @property
+    def history(self) -> History | None:
+        return self._state.history
+
+    def __repr__(self) -> str:
+        return f"Iterate(steps={self.steps}, cost={self.cost}, status={self.status})"
+
+    def _unravel(self, flat: Array) -> PyTree:
+        unravel = self._problem.layout.unravel
+        for _ in flat.shape[:-1]:  # the axes that vmap or scan added
+            unravel = jax.vmap(unravel)
+        return unravel(flat)
+
+
+def init(
+    residual: Callable[..., PyTree],
+    params: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    bounds: tuple[PyTree, PyTree] | None = None,
+    fixed: PyTree = None,
+    loss: Any = None,
+    method: Method | None = None,
+    stopping: Stopping | None = None,
+    history: bool = False,
+) -> Iterate:
+    """Evaluate the start. The arguments are those of `solve`.
+
+    With the linear solver "auto", every step is of the careful kind.
+
+    >>> state = init(lambda p: p**2 - 2, 1.0)
+    >>> while not state.done:
+    ...     state = step(state)
+    >>> round(float(state.params), 5)
+    1.41421
+    """
+    options = Options(
+        bounds=bounds, fixed=fixed, loss=loss, method=method, stopping=stopping, history=history
+    )
+    return first_iterate(*prepare(residual, params, args, options))
+
+
+@jax.jit
+def step(state: Iterate, damping: Any = None) -> Iterate:
+    """Try one step, under `damping` as λ if it is given. A finished state stays as it is."""
+    problem, inputs = state._problem, state._inputs
+    moved = _last_stage(problem, inputs).loop.step(state._state, damping)
+    return _audited(problem, inputs, moved)
+
+
+@jax.jit(static_argnums=0)
+def first_iterate(problem: Problem, inputs: Inputs) -> Iterate:
+    check_feasible(problem)
+    run = _last_stage(problem, inputs)
+    return _audited(problem, inputs, run.loop.step(run.begin()))
+
+
+def _last_stage(problem: Problem, inputs: Inputs) -> StageRun:
+    return StageRun(problem, choose_stages(problem)[-1], inputs)
+
+
+def _audited(problem: Problem, inputs: Inputs, state: State) -> Iterate:
+    status = _last_stage(problem, jax.lax.stop_gradient(inputs)).verdict(
+        jax.lax.stop_gradient(state)
+    )
+    return Iterate(problem, inputs, select(is_running(state), state, state._replace(status=status)))

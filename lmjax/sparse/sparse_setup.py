@@ -1,0 +1,219 @@
+"""Checking a sparse problem, and turning it into a `Problem` for the loop."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jaxlie
+import numpy as np
+from jax import Array
+
+from lmjax.core.damping import Nielsen
+from lmjax.core.options import Method, check_choice
+from lmjax.core.state import State
+from lmjax.inputs import arrays
+from lmjax.inputs.keywords import Options, settle, split_loss
+from lmjax.inputs.residual_args import cast
+from lmjax.problem.description import Inputs, Problem, Stage
+from lmjax.problem.layout import Layout, ravel_residual
+from lmjax.problem.loss_kinds import POISSON
+from lmjax.problem.memory_limits import check_fits
+from lmjax.problem.outcome import Solution
+from lmjax.sparse import progress, schur, statement
+from lmjax.sparse.sparse_system import Data, Group, GroupInputs, SparseSystem
+from lmjax.sparse.statement import Manifold, Residuals, Variables
+from lmjax.sparse.structure import Slot, Structure, analyse
+from lmjax.tracing.trace import trace
+
+# A step is dear and the last digits are rarely wanted, so λ falls faster and the stop is sooner.
+_METHOD = Method(scaling="marquardt", damping=Nielsen(shrink=100), tau=1e-4)
+_COST_TOL = 1e-5
+
+
+@dataclass(frozen=True)
+class SparseProblem(Problem):
+    structure: Structure
+    manifolds: tuple[Manifold | None, ...]
+    groups: tuple[Group, ...]
+
+    is_structured = True
+
+    def structured_system(self, inputs: Inputs, method: Method) -> SparseSystem:
+        return SparseSystem(
+            self.structure,
+            self.layout,
+            self.manifolds,
+            self.groups,
+            method,
+            inputs.data,
+            inputs.start,
+        )
+
+    def observe(self, inputs: Inputs, state: State) -> None:
+        if inputs.data.watcher is not None:
+            jax.debug.callback(progress.show, inputs.data.watcher, state.steps, state.model.cost)
+
+    def report(self, inputs: Inputs, stage: Stage, state: State) -> Solution:
+        x = self.layout.ravel(self.structured_system(inputs, stage.method).values(state.x))
+        return super().report(inputs, stage, state._replace(x=x))
+
+
+def prepare_sparse(problem: statement.Problem, options: Options) -> tuple[SparseProblem, Inputs]:
+    if not isinstance(problem, statement.Problem):
+        raise TypeError(f"problem must be a lmjax.sparse.Problem, not {type(problem).__name__}.")
+    names = sorted(problem.variables)
+    families: list[Variables] = [problem.variables[name] for name in names]
+    values = {name: _as_rows(name, f.values) for name, f in zip(names, families, strict=True)}
+    leaves, tree = jax.tree.flatten(values)
+    groups = [g for k, g in enumerate(problem.residuals) if _count_blocks(k, g, names, leaves)]
+    if not groups:
+        raise ValueError("The problem has no residuals.")
+    dtype = arrays.working_dtype(jax.tree.leaves([leaves, [(g.data, g.shared) for g in groups]]))
+    for name, leaf in zip(names, leaves, strict=True):
+        arrays.warn_if_rounding_matters(leaf, dtype, repr(name))
+    layout = Layout(tree, tuple(tuple(leaf.shape) for leaf in leaves), dtype)
+
+    manifolds = tuple(family.manifold or _own_manifold(family.values) for family in families)
+    sizes = [
+        m.size if m else math.prod(s[1:]) for m, s in zip(manifolds, layout.shapes, strict=True)
+    ]
+    slots = [
+        Slot(k, names.index(n), index) for k, g in enumerate(groups) for n, index in g.variables
+    ]
+    structure = analyse(tuple(map(len, leaves)), tuple(sizes), tuple(slots))
+    method = _choose_method(options.method or _METHOD, structure, dtype)
+    settled = settle(dataclasses.replace(options, method=method), dtype, _COST_TOL)
+    traced = [_trace_group(group, layout) for group in groups]
+    data = Data(
+        groups=tuple(inputs for _, inputs in traced),
+        fixed=tuple(map(_fixed_mask, names, families, manifolds, layout.shapes)),
+        indices=structure.indices,
+        plans=schur.dense_plans(structure) if method.linear_solver == "schur" else None,
+        watcher=None,
+    )
+    static = tuple(group for group, _ in traced)
+    # The derivative rule asks one function whether it can run forward.
+    function = max((group.function for group in static), key=lambda f: f.is_reverse_only)
+    start = tuple(cast(leaf, dtype) for leaf in leaves)
+    return (
+        SparseProblem(layout, function, None, settled.settings, structure, manifolds, static),
+        Inputs(start=start, data=data, limits=settled.limits),
+    )
+
+
+def _choose_method(method: Method, structure: Structure, dtype: np.dtype) -> Method:
+    """Fields that the caller left at their dense defaults take the sparse ones."""
+    check_choice(
+        "linear_solver of a sparse problem", method.linear_solver, ("auto", "schur", "cg", "direct")
+    )
+    if (
+        method.acceleration
+        or method.chunk_rows
+        or method.jacobian != "auto"
+        or method.scaling == "pooled"
+    ):
+        raise ValueError("A sparse problem takes no acceleration, chunk_rows, jacobian or pooling.")
+    unset = [n for n in ("scaling", "damping", "tau") if getattr(method, n) == getattr(Method, n)]
+    changes = {name: getattr(_METHOD, name) for name in unset}
+    if method.linear_solver == "auto":
+        changes["linear_solver"] = structure.best_solver(jax.default_backend() == "cpu")
+    elif method.linear_solver == "schur":
+        size = sum(structure.counts[f] * structure.sizes[f] for f in structure.kept)
+        check_fits(
+            size**2 * dtype.itemsize, f"A reduced system of size {size:,}", "Use 'cg' or 'direct'."
+        )
+    return dataclasses.replace(method, **changes)
+
+
+def _as_rows(name: str, values: Any) -> Any:
+    if not isinstance(values, jaxlie.MatrixLieGroup):
+        values = arrays.as_array(values, f"variables[{name!r}]")
+    (leaf,) = jax.tree.leaves(values)
+    if leaf.ndim < (1 if leaf is values else 2) or 0 in leaf.shape:
+        raise ValueError(
+            f"variables[{name!r}] needs a row for each variable, but has shape {leaf.shape}."
+        )
+    return values
+
+
+def _retract_group(value: jaxlie.MatrixLieGroup, step: Array) -> jaxlie.MatrixLieGroup:
+    return (value @ type(value).exp(step)).normalize()
+
+
+def _own_manifold(values: Any) -> Manifold | None:
+    return (
+        Manifold(values.tangent_dim, _retract_group)
+        if isinstance(values, jaxlie.MatrixLieGroup)
+        else None
+    )
+
+
+def _count_blocks(number: int, group: Residuals, names: list[str], leaves: list[Any]) -> int:
+    label = f"residuals[{number}]"
+    if (
+        not isinstance(group.data, tuple)
+        or not isinstance(group.shared, tuple)
+        or not group.variables
+    ):
+        raise TypeError(f"{label} needs variables, and tuples for data and shared: data=(array,).")
+    for name, index in group.variables:
+        check_choice(f"{label} variables", name, names)
+        count = len(leaves[names.index(name)])
+        if (outside := np.flatnonzero((index.array < 0) | (index.array >= count))).size:
+            raise IndexError(
+                f"{label} picks {name!r}[{index.array[outside[0]]}] in block {outside[0]}, but "
+                f"the indices of {name!r} run from 0 to {count - 1}."
+            )
+    lengths = [index.array.shape for _, index in group.variables]
+    lengths += [np.shape(leaf)[:1] for leaf in jax.tree.leaves(group.data)]
+    if len(set(lengths)) != 1:
+        raise ValueError(
+            f"{label} needs one row a block in every index and data array, not {lengths}."
+        )
+    return lengths[0][0]
+
+
+def _fixed_mask(
+    name: str, family: Variables, manifold: Manifold | None, shape: tuple[int, ...]
+) -> Any:
+    if family.fixed is None:
+        return None
+    fixed = arrays.as_array(family.fixed, f"fixed of {name!r}")
+    if fixed.dtype != bool or fixed.shape not in ((), shape[:1], *(() if manifold else (shape,))):
+        raise ValueError(
+            f"fixed of {name!r} must be booleans, one for each of its {shape[0]} variables, not "
+            f"{fixed.dtype}{fixed.shape}."
+        )
+    return (fixed if fixed.shape else jnp.broadcast_to(fixed, shape[:1])).reshape(shape[0], -1)
+
+
+def _trace_group(group: Residuals, layout: Layout) -> tuple[Group, GroupInputs]:
+    def convert(leaf: Any) -> Any:
+        array = arrays.as_array(leaf, "data")
+        is_inexact = array.dtype.kind in "fc"
+        dtype = arrays.like_dtype(array, layout.dtype) if is_inexact else array.dtype
+        return cast(array, jax.dtypes.canonicalize_dtype(dtype))
+
+    def abstract(tree: Any, skip: int) -> Any:
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[skip:], a.dtype), tree)
+
+    rows, shared = jax.tree.map(convert, (group.data, group.shared))
+    picked = [layout.abstract()[name] for name, _ in group.variables]
+    shapes = abstract(picked, 1), abstract(rows, 1), abstract(shared, 0)
+    avals, tree = jax.tree.flatten(shapes)
+
+    def call(picked: Any, rows: Any, shared: Any) -> Array:
+        return ravel_residual(
+            jax.tree.map(jnp.asarray, group.function(*picked, *rows, *shared)), layout.dtype
+        )
+
+    graph, consts = trace(group.function, (tree, tuple(avals)), lambda: (call, shapes))
+    kind, loss = split_loss(group.loss, layout.dtype, graph.output.size)
+    if kind == POISSON or (kind and graph.output.size % kind.block):
+        raise ValueError(
+            "A sparse loss must be a robust one, with a block that divides the residual."
+        )
+    return Group(graph, kind), GroupInputs(rows, shared, consts, loss)

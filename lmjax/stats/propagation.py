@@ -1,0 +1,158 @@
+"""Uncertainty from the covariance, which treats the model as linear near the solution."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import ndtri, stdtrit
+
+from lmjax.fitting.curve_data import read_x
+from lmjax.fitting.parameter_names import call_model
+from lmjax.fitting.result import Fit
+from lmjax.linear.base import matmul, root
+
+_TABULATED_DOF = 1000
+
+
+class Interval(NamedTuple):
+    lower: Array
+    upper: Array
+
+
+class Estimate(NamedTuple):
+    """A value, its standard error, and the ends of its interval. Batch axes come first."""
+
+    value: Array
+    stderr: Array
+    lower: Array
+    upper: Array
+
+
+def correlation(fit: Fit) -> Array:
+    """In the order of `fit.names`; NaN for a fixed or undetermined parameter."""
+    errors = jnp.stack(list(fit.stderr.values()), axis=-1)
+    return jnp.asarray(fit.covariance) / (errors[..., :, None] * errors[..., None, :])
+
+
+def intervals(fit: Fit, level: float = 0.95) -> dict[str, Interval]:
+    """value ± t × stderr, with Student's t, or the normal quantile if the noise is known."""
+    factor = quantile(fit, level)
+    return {
+        name: Interval(value - factor * fit.stderr[name], value + factor * fit.stderr[name])
+        for name, value in fit.params.items()
+    }
+
+
+def derived(fit: Fit, function: Callable[..., Array], level: float = 0.95) -> Estimate:
+    """The value and error of `function(**params)`, by autodiff through the covariance.
+
+    The error is infinite wherever the function depends on an undetermined parameter.
+
+    >>> import lmjax
+    >>> fit = lmjax.fit(lambda x, slope: slope * x, [1, 2, 3], [2.1, 3.9, 6.0], [1])
+    >>> round(float(derived(fit, lambda slope: 2 * slope).stderr / fit.stderr["slope"]), 4)
+    2.0
+    """
+    return _estimate(fit, *_propagate(fit, lambda params: function(**params)), level)
+
+
+def confidence_band(fit: Fit, model: Callable[..., Array], x: Any, level: float = 0.95) -> Estimate:
+    """The fitted curve at x, and where the true curve lies, point by point."""
+    return _estimate(fit, *_curve(fit, model, x), level)
+
+
+def prediction_band(
+    fit: Fit, model: Callable[..., Array], x: Any, level: float = 0.95, *, sigma: Any = None
+) -> Estimate:
+    """The fitted curve at x, and where a new measurement would lie.
+
+    `sigma` is that measurement's, on the scale of the fit's own: give it if the fit had one.
+    For counts, pass the root of the curve.
+    """
+    if sigma is None and fit.known_noise:
+        raise ValueError("The noise of this fit was known, so give the new points' as sigma=.")
+    value, variance = _curve(fit, model, x)
+    level_of_noise = 1.0 if fit.known_noise else _along(fit.reduced_chi_square, value)
+    noise = jnp.broadcast_to(jnp.asarray(1.0 if sigma is None else sigma), value.shape) ** 2
+    return _estimate(fit, value, variance + level_of_noise * noise.astype(value.dtype), level)
+
+
+def aic(fit: Fit) -> Array:
+    """Akaike's criterion, up to a constant that models of the same data share."""
+    return _deviance(fit) + 2 * fit.rank
+
+
+def bic(fit: Fit) -> Array:
+    """The Bayesian criterion, up to a constant that models of the same data share."""
+    return _deviance(fit) + fit.rank * jnp.log((fit.dof + fit.rank).astype(fit.cost.dtype))
+
+
+def quantile(fit: Fit, level: float) -> Array:
+    """The two-sided factor on a standard error."""
+    table, normal = _quantiles(level)
+    if fit.known_noise:
+        return jnp.full_like(fit.cost, normal)
+    inside = jnp.asarray(table, fit.cost.dtype)[jnp.clip(fit.dof, 0, _TABULATED_DOF)]
+    # Past the table, the excess over the normal quantile falls as 1 / dof.
+    fade = _TABULATED_DOF / jnp.maximum(fit.dof, _TABULATED_DOF).astype(inside.dtype)
+    return normal + (inside - normal) * fade
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, as 0.95 does, not at {level}.")
+
+
+@functools.lru_cache(maxsize=16)
+def _quantiles(level: float) -> tuple[np.ndarray, float]:
+    check_level(level)
+    table = stdtrit(np.arange(1, _TABULATED_DOF + 1), (1 + level) / 2)
+    return np.append(np.inf, table), float(ndtri((1 + level) / 2))
+
+
+def _deviance(fit: Fit) -> Array:
+    count = (fit.dof + fit.rank).astype(fit.cost.dtype)
+    cost = jnp.sum(fit.cost) if fit.shared else fit.cost
+    deviance = 2 * cost if fit.known_noise else count * jnp.log(2 * cost / count)
+    return jnp.where(fit.success, deviance, jnp.nan)
+
+
+def _curve(fit: Fit, model: Callable[..., Array], x: Any) -> tuple[Array, Array]:
+    x = jax.tree.map(jnp.asarray, read_x(x))
+    return _propagate(fit, lambda params: call_model(model, x, params))
+
+
+def _propagate(fit: Fit, function: Callable[[dict[str, Array]], Array]) -> tuple[Array, Array]:
+    def of_vector(values: Array) -> Array:
+        return jnp.asarray(function(dict(zip(fit.names, values, strict=True))))
+
+    def one(values: Array, errors: Array, covariance: Array) -> tuple[Array, Array]:
+        value = of_vector(values)
+        if jnp.iscomplexobj(value):
+            raise TypeError("Errors need a real quantity. Take .real, .imag or abs() of it.")
+        slopes = jax.jacfwd(of_vector)(values).reshape(-1, len(values))
+        slopes = jnp.where((errors == 0)[None, :], 0, slopes)
+        finite = jnp.where(jnp.isinf(covariance), 0, covariance)
+        variance = jnp.maximum(jnp.sum(matmul(slopes, finite) * slopes, axis=1), 0)
+        is_unknown = jnp.any(jnp.isinf(errors)[None, :] & (slopes != 0), axis=1)
+        return value, jnp.where(is_unknown, jnp.inf, variance).reshape(value.shape)
+
+    mapped: Any = one
+    for _ in fit.cost.shape:
+        mapped = jax.vmap(mapped)
+    values, errors = (jnp.stack(list(d.values()), axis=-1) for d in (fit.params, fit.stderr))
+    return mapped(values, errors, fit.covariance)
+
+
+def _estimate(fit: Fit, value: Array, variance: Array, level: float) -> Estimate:
+    error = root(variance)
+    reach = _along(quantile(fit, level), value) * error
+    return Estimate(value, error, value - reach, value + reach)
+
+
+def _along(per_fit: Array, value: Array) -> Array:
+    return per_fit.reshape(per_fit.shape + (1,) * (value.ndim - per_fit.ndim))

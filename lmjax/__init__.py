@@ -10,11 +10,13 @@ from lmjax.fitting.fit import fit
 from lmjax.fitting.result import Fit
 from lmjax.inputs.arrays import PrecisionWarning
 from lmjax.problem.outcome import Solution
+from lmjax.running.backends import Backend, last_backend
 from lmjax.running.batching import Batching, Interrupted
 from lmjax.solving.solve import solve, solve_batch
 from lmjax.solving.stepping import Iterate, init, step
 
 __all__ = [
+    "Backend",
     "Batching",
     "Fit",
     "Interrupted",
@@ -29,6 +31,7 @@ __all__ = [
     "damping",
     "fit",
     "init",
+    "last_backend",
     "solve",
     "solve_batch",
     "step",

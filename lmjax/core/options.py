@@ -43,6 +43,8 @@ class Method:
             residuals must depend on that example alone.
         cg_tol: conjugate gradients stop once their residual has fallen by this factor,
         cg_max_steps: or after this many iterations.
+        backend: "kernel" is lmjax's own machine code for CPUs, and "xla" is JAX's compiler.
+            "auto" takes the kernel wherever it can; `last_backend()` says which ran, and why.
     """
 
     linear_solver: str = "auto"
@@ -55,9 +57,11 @@ class Method:
     chunk_rows: int | None = None
     cg_tol: float = 0.1
     cg_max_steps: int = 500
+    backend: str = "auto"
 
     def __post_init__(self) -> None:
         check_choice("linear_solver", self.linear_solver, _LINEAR_SOLVERS)
+        check_choice("backend", self.backend, ("auto", "kernel", "xla"))
         check_choice("acceleration", self.acceleration, (None, True, False))
         check_choice("scaling", self.scaling, ("auto", *SCALINGS))
         if not isinstance(self.damping, Rule):

@@ -29,7 +29,7 @@ def result_tangents(
 ) -> list[Array]:
     """The tangent of each inexact leaf of the result, from those of some leaves of `inputs`."""
     # LAPACK's QR has no finite derivative at a loss of rank, and the unrolled one has.
-    stage, ok = choose_stages(problem, in_batch=True)[-1], jnp.all(result.success)
+    stage, ok = choose_stages(problem, "batch")[-1], jnp.all(result.success)
     x, inputs = gate(ok, (problem.position(result), inputs))
     leaves, tree = jax.tree.flatten(inputs)
     moving = {place: leaves[place] for place in tangents}

@@ -17,7 +17,7 @@ from lmjax.problem.stage_run import StageRun
 
 
 def solve_unrolled(problem: Problem, inputs: Inputs) -> Any:
-    stage = choose_stages(problem, in_batch=True)[-1]  # its QR has finite derivatives
+    stage = choose_stages(problem, "batch")[-1]  # its QR has finite derivatives
     # A step refused for bending too far would waste part of a fixed budget.
     accelerate = bool(problem.settings.method.acceleration)
     stage = stage._replace(method=dataclasses.replace(stage.method, acceleration=accelerate))

@@ -17,7 +17,7 @@ from lmjax.core.state import State
 from lmjax.core.status import is_success
 from lmjax.fitting.result import Fit
 from lmjax.linear.base import PyTree, diagonal_of, epsilon, matmul, root
-from lmjax.linear.inverse import Inverse, invert_gram, invert_root
+from lmjax.linear.inverse import Inverse, invert_definite, invert_gram, invert_root
 from lmjax.problem.description import Inputs, Problem, Stage
 from lmjax.problem.layout import ravel_residual
 from lmjax.problem.loss_kinds import POISSON
@@ -140,7 +140,12 @@ class CurveProblem(Problem):
                 self, stage._replace(method=method), inputs._replace(loss=None)
             ).linearize(state.x)
         if stage.quick:  # its fits are well conditioned, or else handed on
-            return invert_gram(model.factors, jnp.zeros_like(state.x))
+            gram = model.factors
+            return (
+                invert_gram(gram, jnp.zeros_like(state.x))
+                if stage.unroll
+                else invert_definite(gram)
+            )
         return invert_root(model.factors[:, :-1], self.rank_tolerance(state.x))
 
     def rank_tolerance(self, x: Array) -> float:

@@ -4,7 +4,7 @@ Each one condenses J and r to the form it needs once a point, and then solves fo
 damping. `free` marks the parameters that may move; the step is zero in the others.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -41,13 +41,16 @@ class DenseSolver(Protocol):
         """The linearisation of two sets of rows together."""
 
 
+@dataclass(frozen=True)
 class Cholesky:
     """The normal equations: fastest, but the condition number is squared."""
+
+    unroll: bool = True
 
     def condense(self, cost: Array, columns: Columns, residual: Array) -> Linearization:
         if not isinstance(columns, Sequence):
             gram = matmul(columns, columns.T)
-            return Linearization(cost, matmul(columns, residual), jnp.diagonal(gram), gram)
+            return Linearization(cost, matmul(columns, residual), jnp.sum(columns**2, axis=1), gram)
         size = range(len(columns))
         sums = {(i, j): jnp.sum(columns[i] * columns[j]) for i in size for j in size if j <= i}
         entries = jnp.stack([sums[max(i, j), min(i, j)] for i in size for j in size])
@@ -62,7 +65,7 @@ class Cholesky:
         matrix = jnp.where(free[:, None] & free[None, :], model.factors, 0)
         matrix += diagonal_matrix(jnp.where(free, damping, 1))
         right = jnp.where(free, -model.gradient, 0)
-        if len(free) <= unrolled.MAX_SIZE:
+        if self.unroll:
             triangle = unrolled.eliminate(jnp.concatenate([matrix, right[:, None]], axis=1))
             return Factorization(
                 triangle.solve_last_column(), lambda b: triangle.solve(jnp.where(free, b, 0))
@@ -178,12 +181,21 @@ def _unrolled_upper(matrix: Array, diagonal: Array) -> Array:
     return jnp.stack(rows) * root(jnp.where(kept, jnp.stack(triangle.pivots), 0))[:, None]
 
 
-def is_well_conditioned(model: Linearization, movable: Array) -> Array:
+def is_well_conditioned(model: Linearization, movable: Array, unroll: bool) -> Array:
     """Whether the normal equations keep at least half of the digits."""
     gram = model.factors + diagonal_matrix(jnp.where(movable, 0, 1).astype(model.cost.dtype))
-    pivots = jnp.stack(unrolled.eliminate(gram).pivots)
+    if unroll:
+        pivots = jnp.stack(unrolled.eliminate(gram).pivots)
+    else:
+        pivots = diagonal_of(jnp.linalg.cholesky(gram, symmetrize_input=False)) ** 2
     return jnp.all(pivots > epsilon(gram) ** 0.5 * diagonal_of(gram))
 
 
 def dense_solver(name: str, unroll: bool) -> DenseSolver:
-    return Cholesky() if name == "cholesky" else {"qr": QR, "svd": SVD, "dual": Dual}[name](unroll)
+    solvers: dict[str, Callable[[bool], DenseSolver]] = {
+        "cholesky": Cholesky,
+        "qr": QR,
+        "svd": SVD,
+        "dual": Dual,
+    }
+    return solvers[name](unroll)

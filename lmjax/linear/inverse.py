@@ -4,9 +4,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
 from lmjax.linear import unrolled
 from lmjax.linear.base import diagonal_matrix, diagonal_of, epsilon, matmul, reciprocal, root
+
+_MAX_GRAM_SCHMIDT_SIZE = 64  # LAPACK's SVD is faster above this
 
 
 class Inverse(NamedTuple):
@@ -23,6 +26,16 @@ def invert_gram(gram: Array, floors: Array) -> Inverse:
     return Inverse(matrix, jnp.sum(kept, dtype=jnp.int32), undetermined)
 
 
+def invert_definite(gram: Array) -> Inverse:
+    """Invert a JᵀJ that is well conditioned, but for the zero columns of fixed parameters."""
+    used = diagonal_of(gram) != 0
+    lower = jnp.linalg.cholesky(
+        gram + diagonal_matrix((~used).astype(gram.dtype)), symmetrize_input=False
+    )
+    matrix = cho_solve((lower, True), diagonal_matrix(used.astype(gram.dtype)))
+    return Inverse(matrix, jnp.sum(used, dtype=jnp.int32), ~used)
+
+
 def invert_root(upper: Array, tolerance: float) -> Inverse:
     """Invert RᵀR. Columns within `tolerance` of the others' span count as dependent.
 
@@ -31,9 +44,9 @@ def invert_root(upper: Array, tolerance: float) -> Inverse:
     norms = root(jnp.sum(upper**2, axis=0))
     scale = reciprocal(norms, norms > 0)
     upper = upper * scale[None, :]
-    if len(norms) <= unrolled.MAX_SIZE:
-        floors = jnp.full_like(norms, tolerance**2)
-        matrix, directions, kept = _invert(unrolled.orthogonalize(upper, floors))
+    if len(norms) <= _MAX_GRAM_SCHMIDT_SIZE:
+        directions, weights = _orthogonal_directions(upper, tolerance**2)
+        matrix, kept = matmul(directions * weights[None, :], directions.T), weights != 0
     else:
         _, values, right = jnp.linalg.svd(upper, full_matrices=False)
         directions, kept = right.T, values > tolerance
@@ -44,6 +57,27 @@ def invert_root(upper: Array, tolerance: float) -> Inverse:
         jnp.sum(kept, dtype=jnp.int32),
         jnp.any(involved, axis=1),
     )
+
+
+def _orthogonal_directions(matrix: Array, floor: float) -> tuple[Array, Array]:
+    """V that makes the columns of `matrix` V orthogonal, and 1 / their squared lengths.
+
+    That is zero for a column that is no longer than the floor, whose direction is a null vector.
+    """
+    size = matrix.shape[1]
+    places = jnp.arange(size, dtype=jnp.int32)
+
+    def project(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
+        column, direction = (lax.dynamic_slice_in_dim(a, j, 1, axis=1) for a in carry)
+        square = jnp.sum(column**2)
+        weight = reciprocal(square, ~(square <= floor))
+        row = jnp.where(places > j, jnp.sum(column * carry[0], axis=0) * weight, 0)[None, :]
+        return (carry[0] - column * row, carry[1] - direction * row), weight
+
+    (_, directions), weights = lax.scan(
+        project, (matrix, jnp.eye(size, dtype=matrix.dtype)), places
+    )
+    return directions, weights
 
 
 def pseudo_inverse(matrix: Array) -> Array:

@@ -56,6 +56,7 @@ class Stage(NamedTuple):
     method: Method
     quick: bool = False  # leaves a fit unfinished at any sign of trouble
     unroll: bool = False  # writes the factorisations out, which is faster across many fits
+    by_scalars: bool = False  # differentiates one parameter at a time
 
 
 class Progress(NamedTuple):

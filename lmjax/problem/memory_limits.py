@@ -3,6 +3,7 @@
 import functools
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -22,16 +23,16 @@ def check_dense_fits(rows: int, size: int, solver: str, itemsize: int) -> None:
 
 def check_fits(matrix_bytes: int, what: str, advice: str) -> None:
     needed = _COPIES * matrix_bytes
-    if needed > _ALWAYS_FITS and needed > _device_memory():
+    if needed > _ALWAYS_FITS and needed > device_memory():
         raise ValueError(
             f"{what} needs about {needed / 1e9:,.0f} GB, and the device has "
-            f"{_device_memory() / 1e9:,.0f} GB. {advice}"
+            f"{device_memory() / 1e9:,.0f} GB. {advice}"
         )
 
 
 @functools.cache
-def _device_memory() -> float:
-    statistics = jax.local_devices()[0].memory_stats() or {}
+def device_memory(device: Any = None) -> float:
+    statistics = (device or jax.local_devices()[0]).memory_stats() or {}
     if "bytes_limit" in statistics:
         return statistics["bytes_limit"]
     if not hasattr(os, "sysconf"):

@@ -2,46 +2,70 @@
 
 import dataclasses
 import functools
+from typing import Literal
 
 from lmjax.core.objective import Objective
+from lmjax.core.options import Method
 from lmjax.core.state import System
 from lmjax.core.systems import ChunkedSystem, DenseSystem, MatrixFreeSystem
 from lmjax.linear import unrolled
 from lmjax.linear.dense import dense_solver
 from lmjax.problem.description import Inputs, Problem, Stage
 
-_MAX_FUSED_GRAM = 4096  # products; without a matrix product, XLA makes the loop one kernel
-_MAX_QR_SIZE = 64  # above this, QR costs several times what the Jacobian does
+MAX_SMALL_SIZE = 64  # above this, QR costs several times what the Jacobian does
+_MAX_UNROLLED_IN_KERNEL = 8  # beyond this the sums outgrow the registers, and LLVM gets slow
+
+Place = Literal["alone", "batch", "kernel"]  # the first two are XLA's
 
 
-def choose_stages(problem: Problem, in_batch: bool = False) -> tuple[Stage, ...]:
+def choose_stages(problem: Problem, place: Place = "alone") -> tuple[Stage, ...]:
+    """The methods are the same in every place; only the form of their code differs."""
+    if problem.is_structured:
+        return (Stage(problem.settings.method),)
+    size = problem.layout.size
+
+    def stage(method: Method, quick: bool) -> Stage:
+        limit = _MAX_UNROLLED_IN_KERNEL if place == "kernel" else unrolled.MAX_SIZE
+        unroll = size <= limit and (place == "batch" or method.linear_solver == "cholesky")
+        return Stage(
+            method,
+            quick,
+            unroll,
+            by_scalars=size <= (MAX_SMALL_SIZE if place == "kernel" else limit),
+        )
+
+    *first, last = _methods(problem)
+    return (*(stage(method, quick=True) for method in first), stage(last, quick=False))
+
+
+def _methods(problem: Problem) -> list[Method]:
     """Easy fits need neither QR nor acceleration, so "auto" tries without them first."""
     method, size = problem.settings.method, problem.layout.size
-    if problem.is_structured:
-        return (Stage(method),)
-    is_small = size <= unrolled.MAX_SIZE
-    stage = functools.partial(Stage, unroll=in_batch and is_small)
+    is_few, is_small = size <= unrolled.MAX_SIZE, size <= MAX_SMALL_SIZE
     if method.scaling == "auto":
-        method = dataclasses.replace(method, scaling="decaying" if is_small else "pooled")
+        has_arrays = any(problem.layout.shapes)
+        method = dataclasses.replace(
+            method, scaling="pooled" if has_arrays and not is_few else "decaying"
+        )
     if method.linear_solver != "auto":
-        return (stage(method),)
-    if not is_small and problem.residual_count < size and not problem.chunking:
-        return (stage(dataclasses.replace(method, linear_solver="dual")),)
+        return [method]
+    if not is_few and problem.residual_count < size and not problem.chunking:
+        return [dataclasses.replace(method, linear_solver="dual")]
     careful = dataclasses.replace(
         method,
-        linear_solver="qr" if size <= _MAX_QR_SIZE else "cholesky",
+        linear_solver="qr" if is_small else "cholesky",
         acceleration=method.acceleration is not False and method.damping != "none",
     )
     if not is_small or method.acceleration or method.damping != "nielsen":
-        return (stage(careful),)
-    quick = dataclasses.replace(method, linear_solver="cholesky", acceleration=False)
-    return stage(quick, quick=True), stage(careful)
+        return [careful]
+    return [dataclasses.replace(method, linear_solver="cholesky", acceleration=False), careful]
 
 
-def choose_objective(problem: Problem, inputs: Inputs) -> Objective:
+def choose_objective(problem: Problem, inputs: Inputs, stage: Stage | None = None) -> Objective:
+    by_scalars = stage.by_scalars if stage else problem.layout.size <= unrolled.MAX_SIZE
     return Objective(
         functools.partial(problem.residual, inputs),
-        _jacobian_mode(problem),
+        _jacobian_mode(problem, by_scalars),
         can_reverse="while" not in problem.function.primitives,
         box=problem.box(inputs),
         columns=functools.partial(problem.given_columns, inputs) if problem.jacobian else None,
@@ -53,31 +77,28 @@ def choose_system(problem: Problem, stage: Stage, inputs: Inputs) -> System:
     method = stage.method
     if problem.is_structured:
         return problem.structured_system(inputs, method)
-    objective = choose_objective(problem, inputs)
+    objective = choose_objective(problem, inputs, stage)
     if method.linear_solver == "cg":
         return MatrixFreeSystem(objective, method)
     solver = dense_solver(method.linear_solver, stage.unroll)
     if problem.chunking:
         chunk = functools.partial(problem.chunking.objective, objective, inputs)
         return ChunkedSystem(chunk, problem.chunking.count, solver)
-    is_tiny = problem.residual_count * problem.layout.size**2 <= _MAX_FUSED_GRAM
-    separate = stage.unroll or (is_tiny and method.linear_solver == "cholesky")
-    return DenseSystem(objective, solver, separate_columns=separate)
+    return DenseSystem(objective, solver, separate_columns=stage.unroll)
 
 
-def _jacobian_mode(problem: Problem) -> str:
+def _jacobian_mode(problem: Problem, by_scalars: bool) -> str:
     mode, size, function = problem.settings.method.jacobian, problem.layout.size, problem.function
     assert isinstance(mode, str)
-    is_small = size <= unrolled.MAX_SIZE
     if problem.jacobian:
         return "given"
     if mode == "auto" and function.is_opaque:
         return "finite"
     if mode == "auto":
-        is_wide = not is_small and problem.residual_count < size
+        is_wide = size > max(unrolled.MAX_SIZE, problem.residual_count)
         can_reverse = "while" not in function.primitives
         mode = "reverse" if function.is_reverse_only or (is_wide and can_reverse) else "forward"
-    # Each scalar repeats the function, and XLA merges the repeats unless they are loops.
-    if mode == "forward" and is_small and not function.has_loops:
+    # Each scalar repeats the function, and the repeats are merged unless they are loops.
+    if mode == "forward" and by_scalars and not function.has_loops:
         return "scalars"
     return mode

@@ -34,7 +34,7 @@ class Rows:
         spans_batch = len(self.array.shape) == len(full) and self.array.shape[0] == full[0]
         source = np.asarray(self.array) if isinstance(self.array, jax.Array) else self.array
         slab = np.asarray(source[low:high] if spans_batch else source)
-        slab = np.broadcast_to(slab, (high - low, *full[1:]))
+        slab = np.broadcast_to(slab.astype(self.dtype, copy=False), (high - low, *full[1:]))
         return slab.reshape(-1, *self.row_shape)[first - low * inner : last - low * inner]
 
     def on_device(self) -> jax.Array:
@@ -50,15 +50,3 @@ def fit_shape(leaf: Any) -> tuple[int, ...]:
 def mark_rows(inputs: PyTree) -> PyTree:
     """For each leaf, whether it differs from fit to fit."""
     return jax.tree.map(lambda leaf: isinstance(leaf, Rows), inputs)
-
-
-def one_fit(inputs: PyTree, per_fit: PyTree) -> tuple[PyTree, int]:
-    """The shapes of one fit's inputs, and the number of rows."""
-    pairs = zip(jax.tree.leaves(inputs), jax.tree.leaves(per_fit), strict=True)
-    count = next(leaf.shape[0] for leaf, flag in pairs if flag)
-    shapes = jax.tree.map(
-        lambda leaf, flag: jax.ShapeDtypeStruct(leaf.shape[int(flag) :], leaf.dtype),
-        inputs,
-        per_fit,
-    )
-    return shapes, count

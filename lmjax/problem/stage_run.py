@@ -69,7 +69,9 @@ class StageRun:
         if self.problem.is_structured:  # a variable that nothing observes is common there
             return state.status
         if self.stage.quick:
-            return quick_verdict(self.loop, state, self.problem.is_valid(self.inputs))
+            return quick_verdict(
+                self.loop, state, self.problem.is_valid(self.inputs), self.stage.unroll
+            )
         return final_verdict(self.loop, state, self.problem.layout.ravel(self.inputs.start))
 
     def finish(self, state: State) -> Any:

@@ -13,11 +13,11 @@ from lmjax.core.status import Status, first_that_holds, is_success
 from lmjax.linear.dense import is_well_conditioned
 
 
-def quick_verdict(loop: Loop, state: State, is_valid: Array) -> Array:
+def quick_verdict(loop: Loop, state: State, is_valid: Array, unroll: bool) -> Array:
     """The quick stage's status where it is beyond doubt, and UNFINISHED elsewhere."""
     is_sound = (
         is_success(state.status)
-        & is_well_conditioned(state.model, movable(loop.box, state.x))
+        & is_well_conditioned(state.model, movable(loop.box, state.x), unroll)
         & (state.model.cost >= _smallest_residual(state.x) ** 2)
     )
     is_hopeless = (state.status == Status.NONFINITE_START.value) | ~is_valid

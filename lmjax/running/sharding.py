@@ -23,9 +23,9 @@ def mesh_of(arrays: Iterable[Any]) -> Mesh | None:
 
 
 def across_devices(
-    solver_for: Callable[[int], Callable[[Inputs], Any]], mesh: Mesh, per_fit: Inputs, count: int
+    solver: Callable[[Inputs], Any], mesh: Mesh, per_fit: Inputs, count: int
 ) -> Callable[[Inputs], Any]:
-    """`solver_for(rows)` gives the solver of one device's rows."""
+    """`solver` takes one device's rows."""
     padding = -count % mesh.size
     divided, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
 
@@ -40,7 +40,7 @@ def across_devices(
         return place(leaf, divided if has_rows else whole)
 
     solve_shards = jax.shard_map(
-        solver_for((count + padding) // mesh.size),
+        solver,
         mesh=mesh,
         in_specs=(jax.tree.map(lambda has_rows: divided if has_rows else whole, per_fit),),
         out_specs=divided,

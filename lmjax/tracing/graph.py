@@ -1,5 +1,6 @@
 """A traced function as a hashable value, so that equal functions share compiled code."""
 
+import functools
 import weakref
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
@@ -34,9 +35,17 @@ class Graph:
         has_rule = self.is_reverse_only or "custom_jvp_call" in self.primitives
         return "pure_callback" in self.primitives and not has_rule
 
-    @property
+    @functools.cached_property
     def has_loops(self) -> bool:
-        return not self.primitives.isdisjoint({"while", "scan"})
+        """A scan over integers, such as a binary search, is short and has no derivative."""
+        return any(
+            e.primitive.name == "while"
+            or (
+                e.primitive.name == "scan"
+                and any(jax.dtypes.issubdtype(v.aval.dtype, np.inexact) for v in e.outvars)
+            )
+            for e in equations_in(self.jaxpr)
+        )
 
 
 _GRAPHS: weakref.WeakValueDictionary[Hashable, Graph] = weakref.WeakValueDictionary()
@@ -48,11 +57,24 @@ def intern(jaxpr: Any, output: PyTree) -> Graph:
     return _GRAPHS.setdefault(key, Graph(jaxpr, output))
 
 
-def primitives_in(jaxpr: Any) -> Iterator[str]:
+def equations_in(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
-        yield equation.primitive.name
+        yield equation
         for inner in core.jaxprs_in_params(equation.params):
-            yield from primitives_in(inner)
+            yield from equations_in(inner)
+
+
+def primitives_in(jaxpr: Any) -> Iterator[str]:
+    return (equation.primitive.name for equation in equations_in(jaxpr))
+
+
+def scan_counts(equation: Any) -> tuple[int, int]:
+    """How many operands of a `scan` are constants, and how many are carried."""
+    params = equation.params
+    if "num_carry" in params:
+        return params["num_consts"], params["num_carry"]
+    constants, carried, _ = params["ft_in"].update(equation.invars).unpack()
+    return len(list(constants)), len(list(carried))
 
 
 def _structure(jaxpr: Any) -> Hashable:

@@ -1,0 +1,285 @@
+"""Writing LLVM's text form: values with operators, memory with indices, loops as `with` blocks."""
+
+import contextlib
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+WORD = "i64"
+
+
+def scalar_type(type: str) -> str:
+    named = {"bool": "i1", "float32": "float", "float64": "double"}
+    return named.get(type) or f"i{8 * np.dtype(type).itemsize}"
+
+
+def element_of(type: str) -> str:
+    return type.rstrip(">").split()[-1]
+
+
+def with_element(type: str, element: str) -> str:
+    """A vector of as many lanes, or a scalar."""
+    return f"{type.rsplit(' ', 1)[0]} {element}>" if type[0] == "<" else element
+
+
+def is_real(type: str) -> bool:
+    return element_of(type) in ("float", "double")
+
+
+def literal(value: Any, type: str) -> str:
+    text = "0x" + struct.pack(">d", value).hex() if is_real(type) else str(int(value))
+    return f"splat ({element_of(type)} {text})" if type[0] == "<" else text
+
+
+@dataclass(eq=False)
+class Value:
+    code: "Code"
+    type: str
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.type} {self.name}"
+
+    def like(self, other: "Value | float") -> "Value":
+        return other if isinstance(other, Value) else self.code.constant(other, self.type)
+
+    def binary(self, op: str, other: "Value | float") -> "Value":
+        op = f"f{op} contract" if is_real(self.type) else op
+        return self.code.value(self.type, f"{op} {self}, {self.like(other).name}")
+
+    def compare(self, test: str, other: "Value | float") -> "Value":
+        op = (
+            f"fcmp o{test}"
+            if is_real(self.type)
+            else f"icmp {'s' * (test not in ('eq', 'ne'))}{test}"
+        )
+        return self.code.value(
+            with_element(self.type, "i1"), f"{op} {self}, {self.like(other).name}"
+        )
+
+    def __add__(self, other: "Value | float") -> "Value":
+        return self.binary("add", other)
+
+    def __sub__(self, other: "Value | float") -> "Value":
+        return self.binary("sub", other)
+
+    def __mul__(self, other: "Value | float") -> "Value":
+        return self.binary("mul", other)
+
+    def __truediv__(self, other: "Value | float") -> "Value":
+        return self.binary("div" if is_real(self.type) else "sdiv", other)
+
+    def __and__(self, other: "Value") -> "Value":
+        return self.binary("and", other)
+
+    def __lt__(self, other: "Value | float") -> "Value":
+        return self.compare("lt", other)
+
+    def __gt__(self, other: "Value | float") -> "Value":
+        return self.compare("gt", other)
+
+    def eq(self, other: "Value | float") -> "Value":
+        return self.compare("eq", other)
+
+    def choose(self, if_true: "Value", if_false: "Value | float") -> "Value":
+        return self.code.value(if_true.type, f"select {self}, {if_true}, {if_true.like(if_false)}")
+
+    def at_most(self, other: "Value | float") -> "Value":
+        return (self < other).choose(self, other)
+
+    def convert(self, op: str, type: str) -> "Value":
+        return self.code.value(type, f"{op} {self} to {type}")
+
+    def spread(self, type: str) -> "Value":
+        """In every lane."""
+        if type == self.type:
+            return self
+        one = self.code.value(type, f"insertelement {type} poison, {self}, i32 0")
+        mask = with_element(type, "i32")
+        return self.code.value(type, f"shufflevector {one}, {type} poison, {mask} zeroinitializer")
+
+    def as_bits(self) -> "Value":
+        """A vector of flags as one integer."""
+        return (
+            self.convert("bitcast", f"i{self.type[1:].split()[0]}") if self.type[0] == "<" else self
+        )
+
+    def intrinsic(self, name: str, *others: "Value") -> "Value":
+        element = {"float": "f32", "double": "f64"}.get(
+            element_of(self.type), element_of(self.type)
+        )
+        lanes = f"v{self.type[1:].split()[0]}" if self.type[0] == "<" else ""
+        return self.code.call(self.type, f"llvm.{name}.{lanes}{element}", self, *others)
+
+
+@dataclass
+class Cells:
+    """An array in memory."""
+
+    pointer: Value
+    type: str
+
+    def at(self, index: Value | int) -> Value:
+        place = index if isinstance(index, Value) else f"i64 {index}"
+        return self.pointer.code.value("ptr", f"getelementptr {self.type}, {self.pointer}, {place}")
+
+    def __getitem__(self, index: Value | int) -> Value:
+        return self.pointer.code.value(self.type, f"load {self.type}, {self.at(index)}")
+
+    def __setitem__(self, index: Value | int, value: Value | float) -> None:
+        code = self.pointer.code
+        value = value if isinstance(value, Value) else code.constant(value, self.type)
+        code.lines.append(f"store {value}, {self.at(index)}")
+
+    def fetch_add(self, index: int, amount: Value | int) -> Value:
+        """Atomically; the value before."""
+        term = amount if isinstance(amount, Value) else f"{self.type} {amount}"
+        return self.pointer.code.value(self.type, f"atomicrmw add {self.at(index)}, {term} seq_cst")
+
+    def fetch(self, index: int) -> Value:
+        """What another thread may have written."""
+        text = f"load atomic {self.type}, {self.at(index)} seq_cst, align 8"
+        return self.pointer.code.value(self.type, text)
+
+
+@dataclass
+class Loop:
+    """`values` are carried from trip to trip; set `following` to change them."""
+
+    code: "Code"
+    end: str
+    values: list[Value]
+    following: list[Value] = field(default_factory=list)
+    index: Any = None
+
+    def only_while(self, flag: Value) -> None:
+        body = self.code.fresh()
+        self.code.lines.append(f"br {flag}, label %{body}, label %{self.end}")
+        self.code.label(body)
+
+
+class Module:
+    def __init__(self) -> None:
+        self.declarations: dict[str, str] = {}
+        self.definitions: dict[str, str] = {}
+
+    @contextlib.contextmanager
+    def function(self, name: str, result: str, *types: str) -> Iterator[tuple["Code", list[Value]]]:
+        code = Code(self)
+        arguments = [Value(code, type, f"%a{k}") for k, type in enumerate(types)]
+        self.definitions[name] = ""
+        yield code, arguments
+        head = f"define {result} @{name}({', '.join(map(str, arguments))}) #0 {{"
+        last = ["ret void"] if result == "void" else []
+        self.definitions[name] = "\n".join([head, "entry:", *code.stack, *code.lines, *last, "}"])
+
+    def __str__(self) -> str:
+        declared = [
+            text for name, text in self.declarations.items() if name not in self.definitions
+        ]
+        wide = '"prefer-vector-width"="512" "min-legal-vector-width"="512"'
+        rarely = '!0 = !{!"branch_weights", i32 1, i32 1000}'
+        return "\n".join(
+            [
+                *declared,
+                *self.definitions.values(),
+                f"attributes #0 = {{ nounwind {wide} }}",
+                rarely,
+            ]
+        )
+
+
+class Code:
+    """The body of one function."""
+
+    def __init__(self, module: Module) -> None:
+        self.module, self.block, self._count = module, "entry", 0
+        self.stack: list[str] = []
+        self.lines: list[str] = []
+
+    def fresh(self) -> str:
+        self._count += 1
+        return f"v{self._count}"
+
+    def label(self, name: str) -> None:
+        self.lines.append(f"{name}:")
+        self.block = name
+
+    def value(self, type: str, instruction: str) -> Value:
+        name = f"%{self.fresh()}"
+        self.lines.append(f"{name} = {instruction}")
+        return Value(self, type, name)
+
+    def constant(self, value: Any, type: str = WORD) -> Value:
+        return Value(self, type, literal(value, type))
+
+    def local(self, type: str, count: int = 1) -> Cells:
+        name = f"%{self.fresh()}"
+        self.stack.append(f"{name} = alloca {type}, i32 {count}")
+        return Cells(Value(self, "ptr", name), type)
+
+    def call(self, result: str, function: str | Value, *arguments: Value) -> Value:
+        if isinstance(function, str):
+            types = ", ".join(argument.type for argument in arguments)
+            self.module.declarations[function] = f"declare {result} @{function}({types})"
+        target = f"@{function}" if isinstance(function, str) else function.name
+        text = f"call {result} {target}({', '.join(map(str, arguments))})"
+        if result != "void":
+            return self.value(result, text)
+        self.lines.append(text)
+        return Value(self, result, "")
+
+    def give(self, value: Value) -> None:
+        """Return it."""
+        self.lines += [f"ret {value}"]
+        self.label(self.fresh())
+
+    @contextlib.contextmanager
+    def when(self, flag: Value, rarely: bool = False) -> Iterator[None]:
+        then, end = self.fresh(), self.fresh()
+        self.lines.append(f"br {flag}, label %{then}, label %{end}" + ", !prof !0" * rarely)
+        self.label(then)
+        yield
+        self.lines.append(f"br label %{end}")
+        self.label(end)
+
+    @contextlib.contextmanager
+    def repeat(self, *firsts: Value) -> Iterator[Loop]:
+        """Until an `only_while` fails. The values then are those that the trip began with."""
+        before, head = self.block, self.fresh()
+        self.lines.append(f"br label %{head}")
+        self.label(head)
+        place = len(self.lines)
+        values = [Value(self, first.type, f"%{self.fresh()}") for first in firsts]
+        self.lines.append("")
+        loop = Loop(self, self.fresh(), values, list(values))
+        yield loop
+        self.lines[place] = "\n".join(
+            f"{v.name} = phi {v.type} [{first.name}, %{before}], [{later.name}, %{self.block}]"
+            for v, first, later in zip(values, firsts, loop.following, strict=True)
+        )
+        self.lines.append(f"br label %{head}")
+        self.label(loop.end)
+
+    @contextlib.contextmanager
+    def count(
+        self, start: Value | int, stop: Value | int, *firsts: Value, step: int = 1
+    ) -> Iterator[Loop]:
+        start = start if isinstance(start, Value) else self.constant(start)
+        with self.repeat(start, *firsts) as whole:
+            index, *values = whole.values
+            whole.only_while(index < stop)
+            loop = Loop(self, whole.end, values, list(values), index)
+            yield loop
+            whole.following = [index + step, *loop.following]
+
+    def each(self, start: Value | int, stop: Value | int, step: int = 1) -> Iterator[Value]:
+        """A `for` statement whose body is written once, and run for each index."""
+        if isinstance(start, int) and isinstance(stop, int) and stop - start == 1:
+            yield self.constant(start)
+            return
+        with self.count(start, stop, step=step) as loop:
+            yield loop.index

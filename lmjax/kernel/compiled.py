@@ -1,0 +1,135 @@
+"""A compiled function of one row, and running it on rows in memory."""
+
+import ctypes
+import hashlib
+import math
+import time
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from lmjax.kernel.driver import ENTRY, Job, write_kernel
+from lmjax.kernel.lane_pool import Round
+from lmjax.kernel.machine import MachineCode, Target, host
+from lmjax.kernel.nodes import UnsupportedError
+from lmjax.kernel.storage import ALIGNMENT, bytes_of, memories_of
+
+_MAX_POOL_BYTES = 2**25  # a pool of longer rows has fewer lanes
+_MAX_LANE_BYTES = 2**29
+_Entry = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
+
+COMPILE_EVENT = "/lmjax/kernel/backend_compile_duration"
+
+
+def write_source(
+    closed: Any,
+    per_row: Sequence[bool],
+    target: Target,
+    gate: int | None = None,
+    itemsize: int | None = 4,
+) -> tuple[str, int, int]:
+    """The LLVM text, its bytes of scratch space, and its lanes: one if `itemsize` is None."""
+    with np.errstate(all="ignore"):
+        round = Round(closed, per_row)
+        lane_bytes = sum(bytes_of(m, 1) for m in memories_of(round.nodes) if m.operand is None)
+        if lane_bytes > _MAX_LANE_BYTES:
+            raise UnsupportedError(f"{lane_bytes / 1e9:.1f} GB of working memory for one row")
+        width = target.vector_bytes // itemsize if itemsize else 1
+        while width > 1 and width * lane_bytes > _MAX_POOL_BYTES:
+            width //= 2
+        text, scratch_bytes = write_kernel(round, gate, target, width)
+    round.graph.clear()
+    return text, scratch_bytes, width
+
+
+class Kernel:
+    """Maps a jaxpr over rows. Only the inputs marked in `per_row` have one for each.
+
+    If there is a `gate`, it is the place of an int32 input, and only rows where that is zero are
+    run and written. `itemsize` is that of the numbers that are to fill a vector.
+    """
+
+    def __init__(
+        self,
+        closed: Any,
+        per_row: Sequence[bool],
+        gate: int | None = None,
+        itemsize: int | None = 4,
+    ) -> None:
+        text, self.scratch_bytes, self.width = write_source(closed, per_row, host(), gate, itemsize)
+        self.key = int.from_bytes(hashlib.sha256(text.encode()).digest()[:8]) >> 1
+        self.code = _LIVE.get(self.key) or _compile(self.key, text)
+        self.address = self.code.address(ENTRY)
+        avals = [*closed.in_avals, *closed.out_avals]
+        flags = [*per_row, *[True] * len(closed.out_avals)]
+        self.row_bytes = [
+            math.prod(a.shape) * a.dtype.itemsize * f for a, f in zip(avals, flags, strict=True)
+        ]
+        self.shapes = [
+            (aval.shape, aval.dtype, flag) for aval, flag in zip(avals, flags, strict=True)
+        ]
+        self.enter = _Entry(self.address)
+
+
+_LIVE: weakref.WeakValueDictionary[int, MachineCode] = weakref.WeakValueDictionary()
+
+
+def _compile(key: int, text: str) -> MachineCode:
+    begun = time.perf_counter()
+    code = _LIVE[key] = MachineCode(text)
+    jax.monitoring.record_event_duration_secs(COMPILE_EVENT, time.perf_counter() - begun)
+    return code
+
+
+class Worker:
+    """One thread's means to run a kernel."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel
+        self._scratch = aligned_empty((kernel.scratch_bytes,), np.uint8)
+        self._scratch[:] = 0
+        self._job = np.zeros(Job.OPERANDS + 2 * len(kernel.shapes), np.int64)
+        self._addresses = self._job.ctypes.data, self._scratch.ctypes.data
+        self._arrays: Sequence[np.ndarray] = ()
+
+    def bind(self, arrays: Sequence[np.ndarray], count: int) -> None:
+        """The inputs, then the outputs. Rows are contiguous, and any distance apart."""
+        words = []
+        for array, (shape, dtype, has_rows) in zip(arrays, self.kernel.shapes, strict=True):
+            is_right = (
+                array.shape == ((count, *shape) if has_rows else shape) and array.dtype == dtype
+            )
+            if not (is_right and has_plain_rows(array, has_rows)):
+                raise ValueError(
+                    f"A kernel for {dtype}{shape} was given {array.dtype}{array.shape}."
+                )
+            words += array.ctypes.data, array.strides[0] if has_rows else 0
+        self._arrays = arrays
+        self._job[Job.COUNT] = self._job[Job.CLAIM] = count
+        self._job[Job.OPERANDS :] = words
+
+    def run(self) -> None:
+        self._job[Job.NEXT] = 0
+        self.kernel.enter(*self._addresses)
+
+    def release(self) -> None:
+        self._arrays = ()
+
+    def stop(self) -> None:
+        """From another thread: make `run` return within a trip of any loop, now and for good."""
+        self._job[Job.STOP] = 1
+
+
+def has_plain_rows(array: np.ndarray, has_rows: bool) -> bool:
+    return array.flags.aligned and (array[0, ...] if has_rows else array).flags.c_contiguous
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """JAX uses such memory without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + ALIGNMENT, np.uint8)
+    offset = -memory.ctypes.data % ALIGNMENT
+    return memory[offset : offset + size].view(dtype).reshape(shape)

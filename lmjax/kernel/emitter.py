@@ -1,0 +1,187 @@
+"""Writing a graph of nodes as LLVM code, in the order of its schedule."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from lmjax.kernel import routines
+from lmjax.kernel.assembly import WORD, Cells, Value, scalar_type
+from lmjax.kernel.instructions import instruction
+from lmjax.kernel.nodes import EFFECT, Node
+from lmjax.kernel.routines import TILE, ProductTable
+from lmjax.kernel.rules.reductions import COMBINE, identity
+from lmjax.kernel.schedule import steps
+from lmjax.kernel.storage import Storage
+
+_MAX_FLAT_SUM = 256  # terms; a longer sum is taken in blocks, which keeps its rounding small
+
+
+class Emitter:
+    def __init__(
+        self, storage: Storage, has_many_registers: bool, may_go_on: Callable[[], Value]
+    ) -> None:
+        self.storage, self.code = storage, storage.code
+        self.has_many_registers, self.may_go_on = has_many_registers, may_go_on
+        self.known: dict[Node, Any] = {}
+        self.counters = 0
+        self._lasts: dict[Node, Value] = {}
+
+    def emit(self, roots: Sequence[Node]) -> None:
+        """All that the roots need and that the loops entered so far allow."""
+        for step in steps(roots, self.counters, self.known):
+            if isinstance(step, list):
+                self._pass(step)
+            else:
+                self.known[step] = self._define(step)
+
+    @contextlib.contextmanager
+    def inside(self, counter: Node, index: Value) -> Iterator[None]:
+        """What is defined in a loop's body is forgotten after it."""
+        count, outside = len(self.known), self.counters
+        self.counters |= counter.counters
+        self.known[counter] = index.convert("trunc", "i32")
+        yield
+        while len(self.known) > count:
+            self.known.popitem()
+        self.counters = outside
+
+    def type_of(self, node: Node, varies: bool) -> str:
+        return self.storage.lanes_of(scalar_type(node.type), varies)
+
+    def value(self, node: Node, varies: bool) -> Value:
+        type = self.type_of(node, varies)
+        return (
+            self.code.constant(node.data, type)
+            if node.op == "const"
+            else self.known[node].spread(type)
+        )
+
+    def _define(self, node: Node) -> Value | None:
+        op, args = node.op, node.args
+        if op == "loop":
+            self._sequential(node.data)
+        elif op == "routine":
+            self._routine(node.data)
+        elif op == "store":
+            index = self.value(args[1], False) if args[1:] else None
+            self.storage.store(*node.data, index, self.value(args[0], node.data[0].varies))
+        if node.type == EFFECT or op == "const":
+            return None
+        if op == "load":
+            return self.storage.load(
+                *node.data, self.value(args[1], args[1].varies) if args[1:] else None
+            )
+        if op == "last":
+            return self._lasts[node.data]
+        if op == "pin":
+            return self.known[args[0]]
+        if op == "count_lanes":
+            flags = self.value(args[0], True).as_bits()
+            return flags.convert("zext", "i32").intrinsic("ctpop")
+        operands = [self.value(arg, node.varies) for arg in args]
+        return instruction(self.code, node, self.type_of(node, node.varies), operands)
+
+    def _pass(self, folds: list[Node]) -> None:
+        """One loop for all of these folds."""
+        code, length = self.code, folds[0].data[0].data[0]
+        tables = [fold.data[1] for fold in folds if isinstance(fold.data[1], ProductTable)]
+        valued = [fold for fold in folds if fold.type != EFFECT]
+        firsts = [self.value(identity(f.graph, f.data[1], f.type), f.varies) for f in valued]
+        for table in tables:
+            self.storage.clear(table.total)
+        if not tables and length <= _MAX_FLAT_SUM:
+            totals = self._trips(folds, code.constant(0), length, firsts)
+        else:
+            size = TILE if tables else max(math.isqrt(length), 64)
+            with code.count(0, length, *firsts, step=size) as blocks:
+                stop, is_sum = (
+                    (blocks.index + size).at_most(length),
+                    [f.data[1] == "add" for f in valued],
+                )
+                starts = [
+                    a if own else b for own, a, b in zip(is_sum, firsts, blocks.values, strict=True)
+                ]
+                parts = self._trips(folds, blocks.index, stop, starts)
+                blocks.following = [
+                    a + b if own else b
+                    for own, a, b in zip(is_sum, blocks.values, parts, strict=True)
+                ]
+                for table in tables:
+                    sizes = (*table.shape, table.is_symmetric, self.has_many_registers)
+                    cells = map(self.storage.cells, (table.total, table.tile))
+                    self._call(routines.add_tile, sizes, *cells, stop - blocks.index)
+            totals = blocks.values
+        for table in tables:
+            if table.is_symmetric:
+                self._call(routines.mirror, table.shape[:1], self.storage.cells(table.total))
+        self.known.update(dict.fromkeys(folds) | dict(zip(valued, totals, strict=True)))
+
+    def _trips(
+        self, folds: list[Node], start: Value, stop: Value | int, firsts: list[Value]
+    ) -> list[Value]:
+        counter, graph = folds[0].data[0], folds[0].graph
+        valued = [fold for fold in folds if fold.type != EFFECT]
+        totals = [graph.node("total", f.type, counter, data=f, varies=f.varies) for f in valued]
+        sums = [
+            COMBINE[f.data[1]](total, f.args[0]) for f, total in zip(valued, totals, strict=True)
+        ]
+        with self.code.count(start, stop, *firsts) as loop, self.inside(counter, loop.index):
+            self.known.update(zip(totals, loop.values, strict=True))
+            self.emit([*sums, *(arg for fold in folds for arg in fold.args)])
+            loop.following = [self.value(s, f.varies) for s, f in zip(sums, valued, strict=True)]
+            for fold in folds:
+                if isinstance(table := fold.data[1], ProductTable):
+                    row = (loop.index - start) * (table.tile.size // TILE)
+                    for number, arg in enumerate(fold.args):
+                        self.storage.store(
+                            table.tile, table.place(number), row, self.value(arg, True)
+                        )
+        return loop.values
+
+    def _sequential(self, parts: Any) -> None:
+        for copy in parts.copies:
+            self.storage.copy(copy.memory, copy.first)
+        firsts = [self.value(node, True) for node in parts.firsts]
+        with (
+            self.code.count(0, parts.trips or 2**62, *firsts) as loop,
+            self.inside(parts.counter, loop.index),
+        ):
+            self.known.update(zip(parts.carries, loop.values, strict=True))
+            if parts.going is not None:
+                self.emit([parts.going])
+                loop.only_while(self.value(parts.going, True).as_bits().compare("ne", 0))
+            if parts.trips is None:
+                loop.only_while(self.may_go_on())
+            self.emit([*parts.followings, parts.effects])
+            loop.following = [self.value(node, True) for node in parts.followings]
+            for copy in parts.copies:
+                self.storage.copy(copy.memory, copy.following)
+        self._lasts.update(zip(parts.carries, loop.values, strict=True))
+
+    def _routine(self, call: routines.Call) -> None:
+        self.storage.copy(call.memories[0], call.source)
+        for number in self.code.each(0, call.batch):
+            pairs = (
+                (self.storage.cells(memory), memory.size // call.batch) for memory in call.memories
+            )
+            own = [Cells(cells.at(number * size), cells.type) for cells, size in pairs]
+            self._call(call.routine, call.sizes, *own)
+
+    def _call(
+        self, routine: Callable[..., None], sizes: Sequence[Any], *operands: Cells | Value
+    ) -> None:
+        """Each routine is written once for each size and type."""
+        kind = operands[0].type.rstrip(">").split()[-1]
+        name = ".".join([routine.__name__, kind, *(str(int(size)) for size in sizes)])
+        module = self.code.module
+        if name not in module.definitions:
+            types = ["ptr" if isinstance(operand, Cells) else WORD for operand in operands]
+            with module.function(name, "void", *types) as (code, values):
+                pairs = zip(values, operands, strict=True)
+                routine(
+                    code,
+                    *sizes,
+                    *(Cells(v, a.type) if isinstance(a, Cells) else v for v, a in pairs),
+                )
+        self.code.call("void", name, *(a.pointer if isinstance(a, Cells) else a for a in operands))

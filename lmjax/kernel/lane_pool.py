@@ -1,0 +1,97 @@
+"""A function of one row as rounds of work on a pool of lanes.
+
+The function's main `while` loop is left as soon as the lanes that have finished it have idled
+for as long as a round costs. Those lanes then get new rows, and the others go on where they were.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from lmjax.kernel.lazy_arrays import Buffer, LazyArray, from_buffer, memory_for, type_name
+from lmjax.kernel.nodes import BOOL, INDEX, Memory, Node, NodeGraph
+from lmjax.kernel.positions import walks_for_data
+from lmjax.kernel.rules import RULES
+from lmjax.kernel.rules.control_flow import While
+from lmjax.kernel.schedule import reachable
+from lmjax.kernel.sequential import SequentialLoop, blend
+from lmjax.kernel.translation import Translator
+from lmjax.tracing.graph import primitives_in
+
+_STEPS = frozenset({"floor", "ceil", "round", "rem"})  # an error in the last place shows in these
+
+
+class Round:
+    """`effect` starts the `new` lanes, advances the `busy` ones and marks those now `done`."""
+
+    def __init__(self, closed: Any, per_row: Sequence[bool]) -> None:
+        graph = self.graph = NodeGraph()
+        self.counter = graph.counter(1, "round")
+        self._each_round = graph.after(adds=self.counter.counters)
+        self.busy, self.new, self.done = (Memory(BOOL, 1) for _ in range(3))
+        self.patience = Memory(INDEX, 1, varies=False)  # idle trips of single lanes
+        self._effects: list[Node] = []
+        self._main_counter = 0
+
+        self.inputs, arrays = [], []
+        for place, (aval, varies) in enumerate(zip(closed.in_avals, per_row, strict=True)):
+            memory = memory_for(aval.shape, type_name(aval.dtype), varies)
+            memory.operand = None if varies else place
+            ready = self._each_round if varies else graph.after()
+            arrays.append(from_buffer(Buffer(memory, ready), aval.shape, type_name(aval.dtype)))
+            arrays[-1].walks, arrays[-1].depth = walks_for_data(aval.shape), int(varies)
+            self.inputs.append(memory)
+
+        translator = Translator(graph, RULES, self._read(self.busy).at(()))
+        translator.depth = 1
+        translator.divides_exactly = not _STEPS.isdisjoint(primitives_in(closed.jaxpr))
+        loops = [equation for equation in closed.jaxpr.eqns if equation.primitive.name == "while"]
+        main = max(loops, key=lambda e: len(e.params["body_jaxpr"].eqns), default=None)
+        results = [a.copy() for a in translator.run(closed, arrays, {id(main): self._main_loop})]
+        self.outputs = [buffer.memory for buffer in results]
+        done = LazyArray(graph, (), BOOL, lambda _: translator.active).write(self.done)
+        self.effect = graph.after(done, *self._effects, *(buffer.ready for buffer in results))
+        self.nodes = reachable([self.effect])
+
+    def trips_per_round(self) -> float:
+        """How many trips of the main loop cost as much as the rest of a round."""
+        lengths = {
+            n.counters: n.data[0]
+            for n in self.nodes
+            if self.graph.loops_of(n) and n.op == "counter"
+        }
+        costs = [1.0, 1.0]
+        for node in self.nodes:
+            bits = self.graph.loops_of(node)
+            cost = math.prod(n for bit, n in lengths.items() if bits & bit) if bits else 1
+            if node.op == "routine":
+                cost = node.data.source.size * min(node.data.sizes[:2]) / 2
+            if node.counters & self.counter.counters or node.counters & self._main_counter:
+                costs[bool(node.counters & self._main_counter)] += cost
+        return costs[0] / costs[1]
+
+    def _read(self, memory: Memory, like: LazyArray | None = None) -> LazyArray:
+        shape, type = (like.shape, like.type) if like else ((), memory.type)
+        return from_buffer(Buffer(memory, self._each_round), shape, type)
+
+    def _main_loop(
+        self, translator: Translator, equation: Any, *operands: LazyArray
+    ) -> list[LazyArray]:
+        graph, parts, busy = self.graph, While(translator, equation, operands), translator.active
+        saved = [memory_for(first.shape, first.type) for first in parts.firsts]
+        is_new = self._read(self.new).at(())
+        firsts = [
+            blend(is_new, a, self._read(m, a)) for a, m in zip(parts.firsts, saved, strict=True)
+        ]
+        no_idling = LazyArray(graph, (), INDEX, lambda _: graph.constant(0, INDEX))
+        loop = SequentialLoop(graph, [no_idling, *firsts], translator.depth + 1)
+        self._main_counter = loop.counter.counters
+        idled, *carried = loop.carried
+        wanting = parts.test(carried).at(()) & busy
+        idling = idled.at(()) + graph.node("count_lanes", INDEX, ~wanting, varies=False)
+        going = wanting & (idling <= self._read(self.patience).at(()))
+        followings = [idled.like(lambda _: idling), *parts.trip(carried, wanting)]
+        _, *lasts = loop.close(followings, going)[0]
+        self._effects += [last.write(memory) for last, memory in zip(lasts, saved, strict=True)]
+        translator.active = busy & ~parts.test(lasts).at(())
+        return lasts

@@ -1,0 +1,81 @@
+"""The processor, and LLVM's code generator for it."""
+
+import functools
+import os
+import re
+from typing import Any, NamedTuple
+
+import llvmlite.binding as llvm
+
+from lmjax.kernel import c_functions
+from lmjax.kernel.instructions import SYMBOL_PREFIX
+from lmjax.kernel.nodes import UnsupportedError
+
+
+class Target(NamedTuple):
+    triple: str
+    cpu: str
+    features: str
+
+    @property
+    def is_x86(self) -> bool:
+        return self.triple.startswith("x86_64")
+
+    @property
+    def vector_bytes(self) -> int:
+        features = self.features.split(",")
+        return 64 if "+avx512f" in features else 32 if "+avx2" in features else 16
+
+    @property
+    def has_many_registers(self) -> bool:
+        return self.vector_bytes == 64 or not self.is_x86
+
+    def machine(self) -> Any:
+        # No optimiser pass runs: the graph has already merged repeats and moved invariants.
+        target = llvm.Target.from_triple(self.triple)
+        return target.create_target_machine(self.cpu, self.features, opt=1)
+
+
+@functools.cache
+def host() -> Target:
+    """Less the features whose names begin with $LMJAX_DISABLE_FEATURES, such as avx512."""
+    triple = llvm.get_process_triple()
+    if os.name != "posix" or not triple.startswith(("x86_64", "aarch64", "arm64")):
+        raise UnsupportedError(f"the platform {triple}")
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features()
+    except RuntimeError:  # LLVM cannot ask every system, and then goes by the processor's name
+        features = {}
+    off = tuple(os.environ.get("LMJAX_DISABLE_FEATURES", "").split())
+    flags = [
+        ("+" if on and not name.startswith(off) else "-") + name
+        for name, on in sorted(features.items())
+    ]
+    return Target(triple, llvm.get_host_cpu_name(), ",".join(flags))
+
+
+def core_count() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class MachineCode:
+    """LLVM text, compiled for this processor. Its memory is given back with this object."""
+
+    def __init__(self, text: str) -> None:
+        machine = host().machine()
+        for name in re.findall(rf"declare double @{SYMBOL_PREFIX}(\w+)", text):
+            llvm.add_symbol(SYMBOL_PREFIX + name, c_functions.address_of(name))
+        # The shared context would keep every constant and type for ever.
+        self._context = llvm.create_context()
+        module = llvm.parse_assembly(text, self._context)
+        self._engine = llvm.create_mcjit_compiler(module, machine)
+        self._engine.finalize_object()
+        self._engine.remove_module(module)
+        module.close()
+        self._context.close()
+
+    def address(self, name: str) -> int:
+        return self._engine.get_function_address(name)

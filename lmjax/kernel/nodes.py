@@ -1,0 +1,235 @@
+"""A graph of scalar operations, which merges repeats and folds constants as it is built."""
+
+import operator
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+BOOL, INDEX, EFFECT = "bool", "int32", "effect"  # an effect has no value, and orders memory
+
+_COMMUTATIVE = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne"})
+_COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
+_FOLDS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "xor")},
+    **{name: getattr(operator, name) for name in _COMPARISONS},
+    "and": operator.and_,
+    "or": operator.or_,
+    "div": lambda a, b: (
+        a / b if a.dtype.kind == "f" else np.copysign(abs(a) // abs(b), 1.0 * a * b)
+    ),
+    "sqrt": np.sqrt,
+}
+
+
+class UnsupportedError(Exception):
+    """Names what the kernel cannot do."""
+
+
+@dataclass(eq=False)
+class Memory:
+    """A flat array. One that `varies` holds a vector of lanes for each element."""
+
+    type: str
+    size: int
+    varies: bool = True
+    operand: int | None = None  # the caller's array that it is, if it is not scratch space
+    values: np.ndarray | None = None  # its contents, if they are known now
+
+
+class Node:
+    """`varies` from lane to lane; `counters` has a bit for each loop that it changes with."""
+
+    __slots__ = ("args", "counters", "data", "graph", "number", "op", "type", "varies")
+    graph: "NodeGraph"
+    op: str
+    type: str
+    args: tuple["Node", ...]
+    data: Any
+    varies: bool
+    counters: int
+    number: int  # its arguments have lower ones
+
+    def like(self, value: "Operand") -> "Node":
+        return value if isinstance(value, Node) else self.graph.constant(value, self.type)
+
+    def apply(self, op: str, *others: "Operand") -> "Node":
+        return self.graph.operation(op, self, *map(self.like, others))
+
+    def equals(self, value: float) -> bool:
+        """Whether it is this constant."""
+        return self.op == "const" and self.data == value
+
+    def __add__(self, other: "Operand") -> "Node":
+        return self.apply("add", other)
+
+    def __sub__(self, other: "Operand") -> "Node":
+        return self.apply("sub", other)
+
+    def __rsub__(self, other: float) -> "Node":
+        return self.like(other) - self
+
+    def __mul__(self, other: "Operand") -> "Node":
+        return self.apply("mul", other)
+
+    def __truediv__(self, other: "Operand") -> "Node":
+        return self.apply("div", other)
+
+    def __rtruediv__(self, other: float) -> "Node":
+        return self.like(other) / self
+
+    def __and__(self, other: "Operand") -> "Node":
+        return self.apply("and", other)
+
+    def __or__(self, other: "Operand") -> "Node":
+        return self.apply("or", other)
+
+    def __xor__(self, other: "Operand") -> "Node":
+        return self.apply("xor", other)
+
+    def __invert__(self) -> "Node":
+        return self ^ (True if self.type == BOOL else ~np.dtype(self.type).type(0))
+
+    def __neg__(self) -> "Node":
+        return self.apply("neg")
+
+    def __abs__(self) -> "Node":
+        return self.apply("abs")
+
+    def __lt__(self, other: "Operand") -> "Node":
+        return self.apply("lt", other)
+
+    def __le__(self, other: "Operand") -> "Node":
+        return self.apply("le", other)
+
+    def __gt__(self, other: "Operand") -> "Node":
+        return self.like(other) < self
+
+    def __ge__(self, other: "Operand") -> "Node":
+        return self.like(other) <= self
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def eq(self, other: "Operand") -> "Node":
+        return self.apply("eq", other)
+
+    def ne(self, other: "Operand") -> "Node":
+        return self.apply("ne", other)
+
+    def cast(self, type: str) -> "Node":
+        """A conversion that assumes the value is in range."""
+        if type == self.type:
+            return self
+        if self.op == "const":
+            return self.graph.constant(self.data.astype(type), type)
+        return self.ne(0) if type == BOOL else self.graph.node("cast", type, self)
+
+    def view(self, type: str) -> "Node":
+        return self if type == self.type else self.graph.node("view", type, self)
+
+
+Operand = Node | float
+
+
+def where(flag: Node, if_true: Operand, if_false: Operand) -> Node:
+    typed = if_true if isinstance(if_true, Node) else if_false
+    assert isinstance(typed, Node)
+    yes, no = typed.like(if_true), typed.like(if_false)
+    if flag.op == "const" or yes is no:
+        return no if flag.equals(False) else yes
+    return flag.graph.node("select", yes.type, flag, yes, no)
+
+
+def maximum(a: Node, b: Operand) -> Node:
+    """NaN wins, as in `jax.numpy`."""
+    b = a.like(b)
+    return a | b if a.type == BOOL else _keeping_nan(where(a < b, b, a), b)
+
+
+def minimum(a: Node, b: Operand) -> Node:
+    b = a.like(b)
+    return a & b if a.type == BOOL else _keeping_nan(where(b < a, b, a), b)
+
+
+def _keeping_nan(chosen: Node, other: Node) -> Node:
+    return where(other.ne(other), other, chosen) if other.type[0] == "f" else chosen
+
+
+class NodeGraph:
+    def __init__(self) -> None:
+        self._nodes: dict[Hashable, Node] = {}
+        self._constants: dict[Hashable, Node] = {}
+        self._bits: dict[Hashable, int] = {}
+        self._axis_bits = 0
+        self.nesting = 0  # of the elements that are being worked out
+
+    def node(
+        self,
+        op: str,
+        type: str,
+        *args: Node,
+        data: Any = None,
+        varies: bool | None = None,
+        adds: int = 0,
+        binds: int = 0,
+    ) -> Node:
+        """It changes with its arguments' loops and those in `adds`, less those that it `binds`."""
+        key = (op, type, args, data)
+        node = self._nodes.get(key)
+        if node is None:
+            node = self._nodes[key] = Node()
+            node.graph, node.op, node.type, node.args, node.data = self, op, type, args, data
+            inherited = False
+            for arg in args:
+                inherited |= arg.varies
+                adds |= arg.counters
+            node.varies = inherited if varies is None else varies
+            node.counters, node.number = adds & ~binds, len(self._nodes)
+        return node
+
+    def constant(self, value: Any, type: str) -> Node:
+        key = (type, value if value else repr(value))  # the two zeros are equal, and not the same
+        node = self._constants.get(key)
+        if node is None:
+            exact = np.dtype(type).type(value)
+            node = self._constants[key] = self.node("const", type, data=exact.tobytes())
+            node.data = exact
+        return node
+
+    def counter(self, length: int, name: Hashable) -> Node:
+        """The index of a loop. Loops with the same counter can run as one."""
+        bit = self._bits.setdefault((length, name), 1 << len(self._bits))
+        self._axis_bits |= bit if isinstance(name, int) else 0
+        return self.node("counter", INDEX, data=(length, bit), adds=bit)
+
+    def loops_of(self, node: Node) -> int:
+        """The bits of the loops over axes, as apart from sequential ones, that it changes with."""
+        return node.counters & self._axis_bits
+
+    def operation(self, op: str, *args: Node) -> Node:
+        first, last = args[0], args[-1]
+        type = BOOL if op in _COMPARISONS else first.type
+        if first.op == "const" and last.op == "const" and op in _FOLDS:
+            return self.constant(_FOLDS[op](*(arg.data for arg in args)), type)
+        if op in _COMMUTATIVE and (first.op == "const", first.number) > (
+            last.op == "const",
+            last.number,
+        ):
+            first, last = args = last, first
+        if last.op == "const":
+            if op in ("mul", "div") and last.data == 1:
+                return first
+            if op in ("add", "sub") and type[0] != "f" and last.data == 0:
+                return first
+            if op in ("and", "or") and type == BOOL:
+                return first if bool(last.data) == (op == "and") else last
+        return self.node(op, type, *args)
+
+    def after(self, *effects: Node, adds: int = 0) -> Node:
+        return self.node("after", EFFECT, *effects, data=adds, adds=adds)
+
+    def clear(self) -> None:
+        """Frees the nodes now, and not at some later collection of cycles."""
+        self._nodes.clear()
+        self._constants.clear()

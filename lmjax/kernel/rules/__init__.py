@@ -1,0 +1,22 @@
+"""The table of rules: what each of JAX's primitives does to lazy arrays."""
+
+from lmjax.kernel.rules import (
+    control_flow,
+    elementwise,
+    factorizations,
+    lookups,
+    products,
+    reductions,
+    reindexing,
+)
+from lmjax.kernel.translation import Rule
+
+RULES: dict[str, Rule] = {
+    **elementwise.RULES,
+    **reindexing.RULES,
+    **lookups.RULES,
+    **reductions.RULES,
+    **products.RULES,
+    **factorizations.RULES,
+    **control_flow.RULES,
+}

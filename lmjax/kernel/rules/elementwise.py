@@ -1,0 +1,249 @@
+"""Operations on each element by itself."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from lmjax.kernel import c_functions, complex_maths, maths
+from lmjax.kernel.complex_maths import Complex, choose
+from lmjax.kernel.lazy_arrays import Element, LazyArray, memory_for, type_name
+from lmjax.kernel.nodes import BOOL, Node, UnsupportedError, maximum, minimum, where
+from lmjax.kernel.positions import Index, finest
+from lmjax.kernel.translation import Rule, Translator, unsupported
+
+
+def convert(element: Element, type: str) -> Element:
+    if type.startswith("complex"):
+        part = memory_for((), type).type
+        if isinstance(element, Complex):
+            return Complex(element.real.cast(part), element.imag.cast(part))
+        return Complex(element.cast(part), element.graph.constant(0, part))
+    if isinstance(element, Complex):
+        return ~element.eq(0) if type == BOOL else convert(element.real, type)
+    if element.type[0] != "f" or "int" not in type:
+        return element.cast(type)
+    limits = np.iinfo(type)  # XLA saturates, and takes NaN to zero
+    is_low, is_high = element <= float(limits.min), element >= float(limits.max)
+    whole = where(is_low | is_high | element.ne(element), 0, element).cast(type)
+    return where(is_low, limits.min, where(is_high, limits.max, whole))
+
+
+def _quotient(a: Element, b: Element) -> Element:
+    if isinstance(a, Complex) or a.type[0] == "f":
+        return a / b
+    # These two divisors would trap.
+    is_flip = b.eq(-1) if a.type[0] == "i" else b.eq(0)
+    quotient = a / where(b.eq(0) | is_flip, 1, b)
+    return where(b.eq(0), ~a.like(0), where(is_flip, -a, quotient))
+
+
+def _fast_quotient(a: Element, b: Element) -> Element:
+    """A divisor that the loop does not change is inverted before it."""
+    is_real = isinstance(a, Node) and a.type[0] == "f"
+    return a * (1 / b) if is_real and a.graph.loops_of(a) & ~b.counters else _quotient(a, b)
+
+
+def _remainder(a: Node, b: Node) -> Node:
+    return maths.by_library("fmod", a, b) if a.type[0] == "f" else a - _quotient(a, b) * b
+
+
+def _integer_power(x: Element, exponent: int) -> Element:
+    if exponent <= 1:
+        one = x.like(1)
+        return (
+            _quotient(one, _integer_power(x, -exponent)) if exponent < 0 else x if exponent else one
+        )
+    half = _integer_power(x, exponent // 2)
+    return half * half * x if exponent % 2 else half * half
+
+
+def _power(x: Element, y: Element) -> Element:
+    if isinstance(x, Complex):
+        return complex_maths.power(
+            x, y if isinstance(y, Complex) else Complex(y.cast(x.real.type), x.real.like(0))
+        )
+    return maths.power(x, y.cast(x.type))
+
+
+def _absolute(x: Element) -> Element:
+    return abs(x) if isinstance(x, Complex) or x.type[0] == "f" else where(x < 0, -x, x)
+
+
+def _sign(x: Node) -> Node:
+    positive = where(x > 0, 1, x)
+    return positive if x.type[0] == "u" else where(x < 0, -1, positive)
+
+
+def _shift(op: str, x: Node, count: Node) -> Node:
+    bits = 8 * np.dtype(x.type).itemsize
+    is_inside = (count >= 0) & (count < bits)
+    shifted = x.apply(op, where(is_inside, count, bits - 1))
+    return shifted if op == "ashr" else where(is_inside, shifted, 0)
+
+
+def _total_order(x: Node) -> Node:
+    """Integers that sort as the floats do, with signed zeros and NaN in their places."""
+    if x.type[0] != "f":
+        return x
+    bits = x.view(x.type.replace("float", "int"))
+    return where(bits < 0, bits ^ np.iinfo(bits.type).max, bits)
+
+
+def _select(which: Node, *cases: Element) -> Element:
+    if which.type == BOOL:
+        return choose(which, cases[-1], cases[0])
+    chosen = cases[0]
+    for number, case in enumerate(cases[1:], 1):
+        chosen = choose(which >= number, case, chosen)
+    return chosen
+
+
+def _polynomial(x: Element, *coefficients: Element) -> Element:
+    return functools.reduce(lambda total, next: total * x + next, coefficients[::-1])
+
+
+def _real_or_complex(name: str) -> Callable[[Element], Element]:
+    return lambda x: getattr(complex_maths if isinstance(x, Complex) else maths, name)(x)
+
+
+_root = _real_or_complex("sqrt")
+
+_FOR_ANY_NUMBER: dict[str, Callable[..., Element]] = {
+    "add": operator.add,
+    "add_any": operator.add,
+    "sub": operator.sub,
+    "neg": operator.neg,
+    "abs": _absolute,
+    "pow": _power,
+    "square": lambda x: x * x,
+    "one_minus_square": lambda x: (x.like(1) - x) * (x + 1),
+    "rsqrt": lambda x: x.like(1) / _root(x),
+    "fmuladd": lambda a, b, c: a * b + c,
+    "polynomial": _polynomial,
+    "eq": lambda a, b: a.eq(b),
+    "ne": lambda a, b: ~a.eq(b) if isinstance(a, Complex) else a.ne(b),
+    "select_n": _select,
+    "real": lambda z: z.real,
+    "imag": lambda z: z.imag,
+    "complex": Complex,
+    "conj": lambda z: Complex(z.real, -z.imag) if isinstance(z, Complex) else z,
+    **{
+        name: _real_or_complex(name)
+        for name in "exp expm1 log log1p sqrt sin cos tan sinh cosh tanh".split()  # noqa: SIM905
+    },
+}
+_FOR_REALS: dict[str, Callable[..., Element]] = {
+    **{name: getattr(operator, name) for name in ("lt", "le", "gt", "ge", "xor")},
+    "and": operator.and_,
+    "or": operator.or_,
+    "not": operator.invert,
+    "lt_to": lambda a, b: _total_order(a) < _total_order(b),
+    "le_to": lambda a, b: _total_order(a) <= _total_order(b),
+    "eq_to": lambda a, b: _total_order(a).eq(_total_order(b)),
+    "shift_left": functools.partial(_shift, "shl"),
+    "shift_right_logical": functools.partial(_shift, "lshr"),
+    "shift_right_arithmetic": functools.partial(_shift, "ashr"),
+    "max": maximum,
+    "min": minimum,
+    "clamp": lambda low, x, high: minimum(maximum(x, low), high),
+    "sign": _sign,
+    "rem": _remainder,
+    "floor": lambda x: x.apply("floor"),
+    "ceil": lambda x: x.apply("ceil"),
+    "is_finite": lambda x: abs(x) < math.inf,
+    "fma": maths.fma,
+    "log2": lambda x: maths.log(x, 2),
+    **{
+        name: getattr(maths, name) for name in ("exp2", "logistic", "asin", "acos", "atan", "atan2")
+    },
+    **{
+        name: functools.partial(maths.by_library, function)
+        for name, function in (c_functions.FROM_LIBM | c_functions.FROM_SCIPY).items()
+    },
+}
+
+
+def each(
+    function: Callable[..., Element], translator: Translator, equation: Any, *operands: LazyArray
+) -> LazyArray:
+    shape = equation.outvars[0].aval.shape
+    whole = [operand.walks for operand in operands if operand.shape == shape]
+
+    def fitted(operand: LazyArray) -> Callable[[Index], Element]:
+        if operand.shape == shape:
+            return operand.at
+        if not operand.shape:
+            return lambda index: operand.at(())
+        repeated = [axis for axis, length in enumerate(shape) if operand.shape[axis] != length]
+        source = operand.for_repeats([shape[axis] for axis in repeated])
+        return lambda index: source.at(
+            tuple(0 if a in repeated else p for a, p in enumerate(index))
+        )
+
+    whole += [
+        [
+            walk if own == length else None
+            for walk, own, length in zip(a.walks, a.shape, shape, strict=True)
+        ]
+        for a in operands
+        if a.shape and a.shape != shape
+    ]
+    readers = list(map(fitted, operands))
+    return translator.result(
+        equation, lambda index: function(*[read(index) for read in readers]), finest(whole)
+    )
+
+
+def _each_real(
+    function: Callable[..., Node], translator: Translator, equation: Any, *operands: LazyArray
+) -> Any:
+    if any(operand.type.startswith("complex") for operand in operands):
+        return unsupported(translator, equation, what=f"complex {equation.primitive.name}")
+    return each(function, translator, equation, *operands)
+
+
+def _multiply(translator: Translator, equation: Any, *operands: LazyArray) -> LazyArray:
+    type = type_name(equation.outvars[0].aval.dtype)
+    return each(lambda a, b: convert(a, type) * convert(b, type), translator, equation, *operands)
+
+
+def _divide(translator: Translator, equation: Any, *operands: LazyArray) -> LazyArray:
+    function = _quotient if translator.divides_exactly else _fast_quotient
+    return each(function, translator, equation, *operands)
+
+
+def _with_parameters(function: Callable[[Any, Element], Element]) -> Rule:
+    return lambda translator, equation, x: each(
+        functools.partial(function, equation), translator, equation, x
+    )
+
+
+def _round(equation: Any, x: Node) -> Node:
+    to_even = equation.params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN
+    return x.apply("rint" if to_even else "round")
+
+
+def _bitcast(equation: Any, x: Node) -> Node:
+    source, target = equation.invars[0].aval, equation.outvars[0].aval
+    if source.shape != target.shape:
+        raise UnsupportedError("bitcast_convert_type between sizes")
+    return x.view(type_name(target.dtype))
+
+
+RULES: dict[str, Rule] = {
+    **{name: functools.partial(each, function) for name, function in _FOR_ANY_NUMBER.items()},
+    **{name: functools.partial(_each_real, function) for name, function in _FOR_REALS.items()},
+    "mul": _multiply,
+    "div": _divide,
+    "integer_pow": _with_parameters(lambda e, x: _integer_power(x, e.params["y"])),
+    "convert_element_type": _with_parameters(
+        lambda e, x: convert(x, type_name(e.params["new_dtype"]))
+    ),
+    "round": _with_parameters(_round),
+    "bitcast_convert_type": _with_parameters(_bitcast),
+}

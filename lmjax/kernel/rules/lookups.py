@@ -1,0 +1,193 @@
+"""Reading and writing at indices that are data. Each is clamped, or its access is dropped."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jax import lax
+
+from lmjax.kernel.complex_maths import choose
+from lmjax.kernel.lazy_arrays import Element, LazyArray, constant_element
+from lmjax.kernel.nodes import BOOL, INDEX, Node
+from lmjax.kernel.positions import Index, Position, as_node, clamped, unflatten
+from lmjax.kernel.rules.reductions import COMBINE, fold, identity
+from lmjax.kernel.translation import Rule, Translator, unsupported
+
+_MAX_SCATTER_PAIRS = 2**14  # each element looks at each update
+
+
+def _is_within(node: Node, count: int) -> Node:
+    node = node if node.type == INDEX else node.cast("int64")
+    return (node >= 0) & (node < count)
+
+
+def _dynamic_slice(
+    translator: Translator, equation: Any, x: LazyArray, *starts: LazyArray
+) -> LazyArray:
+    sizes = equation.params["slice_sizes"]
+
+    def element(index: Index) -> Element:
+        axes = zip(starts, x.shape, sizes, index, strict=True)
+        return x.stored().at(tuple(clamped(s.at(()), n - size + 1) + p for s, n, size, p in axes))
+
+    return translator.result(equation, element)
+
+
+def _window(
+    corner: Sequence[Position], sizes: Sequence[int], index: Index, like: LazyArray
+) -> tuple[Node, Index]:
+    """Whether an index lies in the window at `corner`, and where."""
+    graph, inside = like.graph, []
+    is_inside = graph.constant(True, BOOL)
+    for start, size, position, length in zip(corner, sizes, index, like.shape, strict=True):
+        if size == length:
+            inside.append(position)
+            continue
+        offset = as_node(graph, position) - as_node(graph, start)
+        is_inside &= offset.eq(0) if size == 1 else _is_within(offset, size)
+        inside.append(clamped(offset, size))
+    return is_inside, tuple(inside)
+
+
+def _dynamic_update_slice(
+    translator: Translator, equation: Any, x: LazyArray, update: LazyArray, *starts: LazyArray
+) -> LazyArray:
+    def element(index: Index) -> Element:
+        axes = zip(starts, x.shape, update.shape, strict=True)
+        corner = [clamped(start.at(()), length - size + 1) for start, length, size in axes]
+        is_inside, inside = _window(corner, update.shape, index, x)
+        return choose(is_inside, update.stored().at(inside), x.at(index))
+
+    return x if 0 in update.shape else x.like(element)
+
+
+def _corner(
+    x: LazyArray,
+    indices: LazyArray,
+    which: Index,
+    sizes: Sequence[int],
+    axes: Sequence[int],
+    batching: Any,
+) -> tuple[list[Position], Node]:
+    """Where the window of one vector of indices starts, and whether it needed no clamping."""
+    corner: list[Position] = [0] * len(x.shape)
+    is_valid = x.graph.constant(True, BOOL)
+    for number, axis in enumerate(axes):
+        start, count = indices.at((*which, number)), x.shape[axis] - sizes[axis] + 1
+        corner[axis], is_valid = clamped(start, count), is_valid & _is_within(start, count)
+    for axis, own in batching:
+        corner[axis] = which[own]
+    return corner, is_valid
+
+
+def _gather(translator: Translator, equation: Any, x: LazyArray, indices: LazyArray) -> LazyArray:
+    numbers, sizes = equation.params["dimension_numbers"], equation.params["slice_sizes"]
+    dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
+    windows = [axis for axis in range(len(x.shape)) if axis not in dropped]
+    batching = list(
+        zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
+    )
+    rank = len(equation.outvars[0].aval.shape)
+    picks = [axis for axis in range(rank) if axis not in numbers.offset_dims]
+
+    def element(index: Index) -> Element:
+        which = tuple(index[axis] for axis in picks)
+        place, is_valid = _corner(x, indices, which, sizes, numbers.start_index_map, batching)
+        for axis, own in zip(windows, numbers.offset_dims, strict=True):
+            place[axis] = place[axis] + index[own]
+        value = x.stored().at(tuple(place))
+        if equation.params["mode"] != lax.GatherScatterMode.FILL_OR_DROP:
+            return value
+        return choose(
+            is_valid, value, constant_element(x.graph, equation.params["fill_value"], x.type)
+        )
+
+    walks = dict(zip(picks, indices.walks, strict=False))
+    return translator.result(equation, element, list(map(walks.get, range(rank))))
+
+
+def _scatter(
+    kind: str | None,
+    translator: Translator,
+    equation: Any,
+    x: LazyArray,
+    indices: LazyArray,
+    updates: LazyArray,
+) -> Any:
+    """Each element looks through the updates for its own. `kind` None replaces it by the last."""
+    numbers, counts, graph = equation.params["dimension_numbers"], indices.shape[:-1], x.graph
+    if math.prod(counts) > 1 and math.prod(counts) * math.prod(x.shape) > _MAX_SCATTER_PAIRS:
+        return unsupported(translator, equation, what=f"a large {equation.primitive.name}")
+    if (
+        kind is None
+        and equation.params["update_jaxpr"] is not None
+        and len(equation.params["update_jaxpr"].eqns)
+    ):
+        return unsupported(translator, equation, what="scatter with a function")
+    if 0 in updates.shape:
+        return x
+    dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    kept = [axis for axis in range(len(x.shape)) if axis not in dropped]
+    windows = dict(zip(numbers.update_window_dims, kept, strict=True))
+    sizes = [1] * len(x.shape)
+    for own, axis in windows.items():
+        sizes[axis] = updates.shape[own]
+    batching = list(
+        zip(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True)
+    )
+
+    def look(index: Index, which: Index) -> tuple[Node, Element]:
+        axes = numbers.scatter_dims_to_operand_dims
+        corner, is_valid = _corner(x, indices.stored(), which, sizes, axes, batching)
+        is_inside, inside = _window(corner, sizes, index, x)
+        if equation.params["mode"] != lax.GatherScatterMode.CLIP:
+            is_inside &= is_valid
+        picks = iter(which)
+        source = tuple(
+            inside[windows[a]] if a in windows else next(picks) for a in range(len(updates.shape))
+        )
+        return is_inside, updates.stored().at(source)
+
+    def element(index: Index) -> Element:
+        def over_updates(kind: str, type: str, value: Callable[[Index], Element]) -> Element:
+            def term(which: Index) -> Element:
+                return choose(
+                    look(index, unflatten(which[0], counts))[0],
+                    value(which),
+                    identity(graph, kind, type),
+                )
+
+            return fold(graph, kind, type, [math.prod(counts)], [None], term, index)
+
+        if kind is not None:
+            total = over_updates(
+                kind, x.type, lambda which: look(index, unflatten(which[0], counts))[1]
+            )
+            return COMBINE[kind](x.at(index), total)
+        last = over_updates("max", INDEX, lambda which: as_node(graph, which[0]))
+        value = look(index, unflatten(clamped(last, math.prod(counts)), counts))[1]
+        return choose(last >= 0, value, x.at(index))
+
+    return x.like(element).stored()
+
+
+def _scatter_sub(
+    translator: Translator, equation: Any, x: LazyArray, indices: LazyArray, updates: LazyArray
+) -> Any:
+    negated = updates.like(lambda index: operator.neg(updates.at(index)))
+    return _scatter("add", translator, equation, x, indices, negated)
+
+
+RULES: dict[str, Rule] = {
+    "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _dynamic_update_slice,
+    "gather": _gather,
+    "scatter": functools.partial(_scatter, None),
+    "scatter-sub": _scatter_sub,
+    **{
+        f"scatter-{kind}": functools.partial(_scatter, kind)
+        for kind in ("add", "mul", "min", "max")
+    },
+}

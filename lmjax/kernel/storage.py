@@ -1,0 +1,114 @@
+"""Where each array lives while a kernel runs, and how its elements are reached."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from lmjax.kernel.assembly import Cells, Code, Value, literal, scalar_type, with_element
+from lmjax.kernel.nodes import BOOL, Memory, Node
+from lmjax.kernel.routines import ProductTable
+
+ALIGNMENT = 64
+
+
+def memories_of(nodes: Iterable[Node]) -> list[Memory]:
+    found: list[Memory] = []
+    for node in nodes:
+        if node.op in ("load", "store"):
+            found.append(node.data[0])
+        elif node.op == "routine":
+            found += (node.data.source, *node.data.memories)
+        elif node.op == "loop":
+            found += (memory for copy in node.data.copies for memory in copy)
+        elif node.op == "fold" and isinstance(node.data[1], ProductTable):
+            found += (node.data[1].total, node.data[1].tile)
+    return list(dict.fromkeys(found))
+
+
+def bytes_of(memory: Memory, width: int) -> int:
+    return memory.size * np.dtype(memory.type).itemsize * (width if memory.varies else 1)
+
+
+class Storage:
+    """Scratch space is one block from the heap, so that a long curve needs no more stack."""
+
+    def __init__(
+        self, code: Code, scratch: Value, width: int, operand: Callable[[int], Value]
+    ) -> None:
+        self.code, self.scratch, self.width, self.operand = (
+            code,
+            Cells(scratch, "i8"),
+            width,
+            operand,
+        )
+        self.size = 0
+        self._places: dict[Memory, int | str] = {}
+
+    def lanes_of(self, type: str, varies: bool) -> str:
+        return f"<{self.width} x {type}>" if varies and self.width > 1 else type
+
+    def cells(self, memory: Memory, by_lane: bool = False) -> Cells:
+        """`by_lane` counts each lane of an element as a cell of its own."""
+        type = "i8" if memory.type == BOOL else scalar_type(memory.type)
+        return Cells(
+            self._pointer(memory, type), self.lanes_of(type, memory.varies and not by_lane)
+        )
+
+    def _pointer(self, memory: Memory, type: str) -> Value:
+        if memory.operand is not None:
+            return self.operand(memory.operand)
+        if memory not in self._places and memory.values is not None:
+            name = self._places[memory] = f"@values{len(self._places)}"
+            signed: Any = (
+                memory.values if memory.type[0] != "u" else memory.values.view(memory.type[1:])
+            )
+            items = ", ".join(f"{type} {literal(value, type)}" for value in signed)
+            self.code.module.definitions[name] = (
+                f"{name} = private constant [{memory.size} x {type}] [{items}]"
+            )
+        elif memory not in self._places:
+            self._places[memory] = self.size
+            self.size += -(-bytes_of(memory, self.width) // ALIGNMENT) * ALIGNMENT
+        place = self._places[memory]
+        return Value(self.code, "ptr", place) if isinstance(place, str) else self.scratch.at(place)
+
+    def load(self, memory: Memory, offset: int, index: Value | None) -> Value:
+        cells = self.cells(memory)
+        cells = Cells(cells.at(offset), cells.type) if offset else cells
+        if index is None or index.type[0] != "<":
+            value = cells[0 if index is None else index]
+        else:
+            value = self._gather(cells, index, memory.varies)
+        return value.compare("ne", 0) if memory.type == BOOL else value
+
+    def _gather(self, cells: Cells, index: Value, varies: bool) -> Value:
+        code, type = self.code, cells.type if varies else with_element(index.type, cells.type)
+        if varies:
+            lanes = ", ".join(f"i32 {lane}" for lane in range(self.width))
+            index = index * self.width + Value(code, index.type, f"<{lanes}>")
+        element = type.rstrip(">").split()[-1]
+        places = code.value(
+            with_element(type, "ptr"), f"getelementptr {element}, {cells.pointer}, {index}"
+        )
+        everywhere = code.constant(1, with_element(type, "i1"))
+        suffix = f"v{self.width}" + {"float": "f32", "double": "f64"}.get(element, element)
+        name = f"llvm.masked.gather.{suffix}.v{self.width}p0"
+        return code.call(
+            type, name, places, code.constant(1, "i32"), everywhere, code.constant(0, type)
+        )
+
+    def store(self, memory: Memory, offset: int, index: Value | None, value: Value) -> None:
+        cells = self.cells(memory)
+        value = value.convert("zext", cells.type) if memory.type == BOOL else value
+        Cells(cells.at(offset), cells.type)[0 if index is None else index] = value
+
+    def copy(self, target: Memory, source: Memory) -> None:
+        ends = (self.cells(memory).pointer for memory in (target, source))
+        self.code.call("ptr", "memcpy", *ends, self.code.constant(bytes_of(target, self.width)))
+
+    def clear(self, memory: Memory) -> None:
+        size = self.code.constant(bytes_of(memory, self.width))
+        self.code.call(
+            "ptr", "memset", self.cells(memory).pointer, self.code.constant(0, "i32"), size
+        )

@@ -1,0 +1,230 @@
+"""Calling a kernel from inside a program of XLA's, on the threads of XLA's own pool.
+
+One handler serves all kernels. A call names its kernel by a hash of the code, so that a program
+from JAX's disk cache finds the right one, and the handler looks that up in a linked list.
+The layouts are those of xla/ffi/api/c_api.h.
+"""
+
+import ctypes
+import enum
+import functools
+import re
+import threading
+import time
+import weakref
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from lmjax.kernel.assembly import WORD, Cells, Code, Module, Value
+from lmjax.kernel.compiled import Kernel
+from lmjax.kernel.driver import Job
+from lmjax.kernel.machine import MachineCode, core_count
+from lmjax.kernel.storage import ALIGNMENT
+
+TARGET = "lmjax_kernel"
+_Frame = enum.IntEnum(
+    "_Frame", {"EXTENSION": 1, "API": 2, "CONTEXT": 3, "ARGS": 7, "RESULTS": 12, "ATTRIBUTES": 20}
+)
+_Entry = enum.IntEnum("_Entry", "KEY NEXT USERS PLAN", start=0)
+_Plan = enum.IntEnum("_Plan", "CODE SCRATCH ROW_BYTES", start=0)
+_HOLDERS, _WORKING, _PLAN = range(Job.OWNER, Job.OPERANDS)
+_API_FUNCTIONS = 6  # words before the first function
+_MISSING = (
+    "This program's lmjax kernel is not loaded. Use jax.export to move a program between processes."
+)
+_NO_MEMORY = "An lmjax kernel could not allocate its working memory."
+
+
+def lower_call(
+    context: Any,
+    kernel: Kernel,
+    operands: Sequence[Any],
+    count: int,
+    min_share: int,
+    aliases: Any = None,
+) -> Any:
+    """In a lowering rule, the call of a kernel on `count` rows."""
+    context.module_context.add_keepalive(_registry().hold(kernel))
+    threads = max(1, min(core_count(), count // min_share))
+    rule = jax.ffi.ffi_lowering(TARGET, operand_output_aliases=aliases)
+    # XLA hands the attributes over in the order of their names.
+    return rule(
+        context,
+        *operands,
+        count=np.int64(count),
+        kernel=np.int64(kernel.key),
+        threads=np.int64(threads),
+    )
+
+
+class _Held:
+    """Keeps a kernel's code in the list for as long as some program holds this."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.plan = np.array([kernel.address, kernel.scratch_bytes, *kernel.row_bytes], np.int64)
+
+
+class _Registry:
+    def __init__(self) -> None:
+        header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
+        self._code = MachineCode(_handler_source(header))
+        locate = ctypes.CFUNCTYPE(ctypes.c_int64)(self._code.address("first_entry_address"))
+        self._head = ctypes.c_int64.from_address(locate())
+        self._entries: dict[int, np.ndarray] = {}  # never freed, since a thread may be reading one
+        self._held: weakref.WeakValueDictionary[int, _Held] = weakref.WeakValueDictionary()
+        self._lock = threading.RLock()
+        handler = ctypes.CFUNCTYPE(None)(self._code.address("handler"))
+        jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), platform="cpu")
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))  # XLA's threads may outlive the module
+
+    def hold(self, kernel: Kernel) -> _Held:
+        with self._lock:
+            if (held := self._held.get(kernel.key)) is not None:
+                return held
+            held = self._held[kernel.key] = _Held(kernel)
+            if kernel.key not in self._entries:
+                self._entries[kernel.key] = np.array([kernel.key, self._head.value, 0, 0], np.int64)
+                self._head.value = self._entries[kernel.key].ctypes.data
+            entry = self._entries[kernel.key]
+            entry[_Entry.PLAN] = held.plan.ctypes.data
+            weakref.finalize(held, self._drop, entry, held.plan, kernel.code).atexit = False
+            return held
+
+    def _drop(self, entry: np.ndarray, plan: np.ndarray, code: MachineCode) -> None:
+        with self._lock:
+            if entry[_Entry.PLAN] == plan.ctypes.data:
+                entry[_Entry.PLAN] = 0
+        time.sleep(0)
+        while entry[_Entry.USERS]:  # a call may outlast the program that made it
+            time.sleep(0.001)
+
+
+_registry = functools.cache(_Registry)
+
+
+def _words(address: Value) -> Cells:
+    return Cells(address if address.type == "ptr" else address.convert("inttoptr", "ptr"), WORD)
+
+
+def _as_word(pointer: Value) -> Value:
+    return pointer.convert("ptrtoint", WORD)
+
+
+def _handler_source(header: str) -> str:
+    module = Module()
+    module.definitions["first_entry"] = "@first_entry = global i64 0"
+    with module.function("first_entry_address", "ptr") as (code, _):
+        code.lines.append("ret ptr @first_entry")
+    with module.function("work", "void", "ptr") as (code, (job,)):
+        _work(code, _words(job))
+    with (
+        module.function("let_go", "void", "ptr") as (code, (job,)),
+        code.when(_words(job).fetch_add(_HOLDERS, -1).eq(1)),
+    ):
+        code.call("void", "free", job)
+    with module.function("help", "void", "ptr") as (code, (job,)):
+        code.call("void", "work", job)
+        code.call("void", "let_go", job)
+    with module.function("handler", "ptr", "ptr") as (code, (frame,)):
+        _Handler(code, _words(frame), header).write()
+    return str(module)
+
+
+def _work(code: Code, job: Cells) -> None:
+    """A helper that starts after the rows have run out touches nothing but the job."""
+    job.fetch_add(_WORKING, 1)
+    with code.when(job.fetch(Job.NEXT) < job[Job.COUNT]):
+        plan = _words(job[_PLAN])
+        block = code.call("ptr", "calloc", plan[_Plan.SCRATCH] + ALIGNMENT, code.constant(1))
+        with code.when(_as_word(block).compare("ne", 0)):
+            scratch = (_as_word(block) + (ALIGNMENT - 1)).binary("and", -ALIGNMENT)
+            code.call(
+                "void", _words(plan[_Plan.CODE]).pointer, job.pointer, _words(scratch).pointer
+            )
+            code.call("void", "free", block)
+    job.fetch_add(_WORKING, -1)
+
+
+class _Handler:
+    def __init__(self, code: Code, frame: Cells, header: str) -> None:
+        self.code, self.frame, self.header = code, frame, header
+        self.no_error = Value(code, "ptr", "null")
+
+    def write(self) -> None:
+        code, frame = self.code, self.frame
+        with code.when(frame[_Frame.EXTENSION].compare("ne", 0)):  # XLA asks for the version
+            version = Cells(_words(_words(frame[_Frame.EXTENSION])[3]).at(3), "i32")
+            for place, part in enumerate(("MAJOR", "MINOR")):
+                version[place] = int(
+                    re.findall(rf"#define XLA_FFI_API_{part} (\d+)", self.header)[0]
+                )
+            code.give(self.no_error)
+        count, key, threads = (
+            _words(_words(_words(frame[_Frame.ATTRIBUTES])[k])[1])[0] for k in range(3)
+        )
+        with code.repeat(Cells(Value(code, "ptr", "@first_entry"), WORD).fetch(0)) as search:
+            self._fail_if(search.values[0].eq(0), _MISSING)
+            search.only_while(_words(search.values[0])[_Entry.KEY].compare("ne", key))
+            search.following = [_words(search.values[0])[_Entry.NEXT]]
+        entry = _words(search.values[0])
+        entry.fetch_add(_Entry.USERS, 1)
+        plan = entry.fetch(_Entry.PLAN)
+        self._fail_if(plan.eq(0), _MISSING, entry)
+        job = self._job(entry, plan, count, threads)
+        for _ in code.each(1, threads):
+            job.fetch_add(_HOLDERS, 1)
+            task = _as_word(Value(code, "ptr", "@help"))
+            error = self._api(
+                "ThreadPool_Schedule", frame[_Frame.CONTEXT], task, _as_word(job.pointer)
+            )
+            with code.when(_as_word(error).compare("ne", 0)):  # there is no pool
+                self._api("Error_Destroy", _as_word(error))
+                job.fetch_add(_HOLDERS, -1)
+        code.call("void", "work", job.pointer)
+        with code.repeat() as waiting:
+            waiting.only_while(job.fetch(_WORKING) > 0)
+            code.call("i32", "sched_yield")
+        is_unfinished = job.fetch(Job.NEXT) < count
+        code.call("void", "let_go", job.pointer)
+        self._fail_if(is_unfinished, _NO_MEMORY, entry)
+        entry.fetch_add(_Entry.USERS, -1)
+        code.lines.append(f"ret {self.no_error}")
+
+    def _job(self, entry: Cells, plan: Value, count: Value, threads: Value) -> Cells:
+        code, frame = self.code, self.frame
+        inputs = frame[_Frame.ARGS]
+        size = (inputs + frame[_Frame.RESULTS]) * 2 + Job.OPERANDS
+        job = _words(code.call("ptr", "calloc", size, code.constant(8)))
+        self._fail_if(_as_word(job.pointer).eq(0), _NO_MEMORY, entry)
+        job[Job.COUNT], job[Job.CLAIM] = count, (count / (threads * 64) + 1).at_most(128)
+        job[_HOLDERS], job[_PLAN] = 1, plan
+        for place, first in ((_Frame.ARGS, code.constant(0)), (_Frame.RESULTS, inputs)):
+            for k in code.each(0, frame[place]):
+                word = (first + k) * 2 + Job.OPERANDS
+                job[word] = _words(_words(frame[place + 2])[k])[3]
+                job[word + 1] = _words(plan)[first + k + _Plan.ROW_BYTES]
+        return job
+
+    def _api(self, name: str, *fields: Value) -> Value:
+        """Call one of XLA's functions, each of which takes a struct that begins with its size."""
+        names = re.findall(r"_XLA_FFI_API_STRUCT_FIELD\(XLA_FFI_(\w+)\)", self.header)
+        function = _words(self.frame[_Frame.API])[_API_FUNCTIONS + names.index(name)]
+        arguments = self.code.local(WORD, 2 + len(fields))
+        for place, field in enumerate([8 * (2 + len(fields)), 0, *fields]):
+            arguments[place] = field  # type: ignore[assignment]
+        return self.code.call("ptr", _words(function).pointer, arguments.pointer)
+
+    def _fail_if(self, flag: Value, message: str, entry: Cells | None = None) -> None:
+        code, name = self.code, f"@{self.code.fresh()}"
+        code.module.definitions[name] = (
+            f'{name} = private constant [{len(message) + 1} x i8] c"{message}\\00"'
+        )
+        with code.when(flag):
+            if entry:
+                entry.fetch_add(_Entry.USERS, -1)
+            internal = code.constant(13)
+            code.give(self._api("Error_Create", _as_word(Value(code, "ptr", name)), internal))

@@ -1,0 +1,177 @@
+"""XLA's plan for a batch: wide passes first, then narrower ones over the fits that are left.
+
+A pass packs unfinished fits side by side, steps them until half have finished, and writes their
+states back. So at least half of its lanes do useful work, until the narrowest pass.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lmjax.core.state import State, select
+from lmjax.core.status import Status
+from lmjax.linear.base import PyTree
+from lmjax.problem.description import Inputs, Problem, Stage
+from lmjax.problem.planning import choose_stages
+from lmjax.problem.stage_run import StageRun
+
+_NARROWING = 8  # each width is compiled apart, so there are few
+_NARROWEST = 64  # an accelerator takes as long over fewer lanes
+_CPU_BYTES, _CPU_LANES = 2**20, 64  # a pass should stay in the cache
+
+
+class _Pass(NamedTuple):
+    fits: Array  # the row in each lane
+    busy: Array
+    taken: Array  # from the queue
+    states: State  # of every row
+    lane_steps: Array
+
+
+def widths(
+    problem: Problem, stage: Stage, is_later: bool, capacity: int, platform: str
+) -> list[int]:
+    if platform == "cpu":
+        size = problem.layout.size
+        lane_bytes = (problem.residual_count + size) * (size + 2) * problem.layout.dtype.itemsize
+        return [
+            max(1, min(_CPU_BYTES // lane_bytes, _CPU_LANES // (4 if is_later else 1), capacity))
+        ]
+    found = [max(capacity // (2 * _NARROWING if is_later else 1), min(capacity, _NARROWEST))]
+    # The quick stage is short, so its stragglers matter less.
+    while found[-1] >= 2 * _NARROWEST and not (stage.quick and len(found) == 3):
+        found.append(max(found[-1] // _NARROWING, _NARROWEST))
+    return found
+
+
+def solve_packed(
+    problem: Problem, inputs: Inputs, per_fit: Inputs, count: Any, platform: str
+) -> Any:
+    """Solve the first `count` rows of the inputs that are marked in `per_fit`."""
+    return solve_and_count(problem, inputs, per_fit, count, platform)[0]
+
+
+def solve_and_count(
+    problem: Problem, inputs: Inputs, per_fit: Inputs, count: Any, platform: str
+) -> tuple[Any, Array]:
+    """The results, and the steps of all lanes, the idle ones included."""
+    pairs = zip(jax.tree.leaves(inputs), jax.tree.leaves(per_fit), strict=True)
+    capacity = next(len(leaf) for leaf, flag in pairs if flag)
+    wanted = jnp.arange(capacity, dtype=jnp.int32) < count
+    results, lane_steps = None, jnp.float32(0)
+    for stage in choose_stages(problem, "batch"):
+        run = _BatchRun(problem, stage, inputs, per_fit)
+        ladder = widths(problem, stage, results is not None, capacity, platform)
+        if results is not None:
+            wanted &= results.status == Status.UNFINISHED.value
+        states = run.each(StageRun.begin, None, results)
+        for width in ladder:
+            waiting = wanted & run.each(StageRun.continues, None, states)
+            states, steps = run.passes(
+                states, waiting, width, 0 if width == ladder[-1] else width // 2
+            )
+            lane_steps += steps
+        results = run.finish(states, wanted, ladder[0], results)
+    return results, lane_steps
+
+
+def _take(tree: PyTree, fits: Array) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.take(leaf, fits, axis=0, mode="clip"), tree)
+
+
+def _put(tree: PyTree, fits: Array, rows: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf, own: leaf.at[fits].set(own, mode="drop"), tree, rows)
+
+
+def _queue(waiting: Array) -> tuple[Array, Array]:
+    """The rows that wait, followed by one past the last row; and how many there are."""
+    rows, places = jnp.arange(len(waiting), dtype=jnp.int32), jnp.cumsum(waiting, dtype=jnp.int32)
+    queue = jnp.full_like(places, len(rows)).at[jnp.where(waiting, places - 1, len(rows))]
+    return queue.set(rows, mode="drop"), places[-1]
+
+
+class _BatchRun:
+    def __init__(self, problem: Problem, stage: Stage, inputs: Inputs, per_fit: Inputs) -> None:
+        self.run, self.inputs, self.per_fit = (
+            functools.partial(StageRun, problem, stage),
+            inputs,
+            per_fit,
+        )
+
+    def rows(self, fits: Array) -> Inputs:
+        return jax.tree.map(
+            lambda leaf, flag: _take(leaf, fits) if flag else leaf, self.inputs, self.per_fit
+        )
+
+    def each(self, method: Callable[..., Any], rows: Inputs | None, *arguments: Any) -> Any:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, self.per_fit)
+        mapped = jax.vmap(lambda one, own: method(self.run(one), *own), (axes, 0))
+        return mapped(self.inputs if rows is None else rows, arguments)
+
+    def passes(
+        self, states: State, waiting: Array, width: int, leftover: int
+    ) -> tuple[State, Array]:
+        """Run until no more than `leftover` fits are unfinished."""
+        queue, length = _queue(waiting)
+        nowhere = len(queue)
+
+        def advance(run: StageRun, state: State, busy: Array) -> tuple[State, Array]:
+            state = select(busy, run.advance(state), state)
+            return state, busy & run.continues(state)
+
+        def one_pass(last: _Pass) -> _Pass:
+            places = last.taken + jnp.cumsum(~last.busy, dtype=jnp.int32) - 1
+            new = ~last.busy & (places < length)
+            busy, taken = last.busy | new, last.taken + jnp.sum(new, dtype=jnp.int32)
+            fits = jnp.where(last.busy, last.fits, jnp.where(new, _take(queue, places), nowhere))
+            # An empty lane repeats a real fit: rows past the end may hold anything.
+            source = jnp.where(busy, fits, jnp.min(fits))
+            rows, enough = self.rows(source), jnp.where(taken < length, width // 2, leftover)
+            own, busy, steps = lax.while_loop(
+                lambda carry: jnp.sum(carry[1], dtype=jnp.int32) > enough,
+                lambda carry: (*self.each(advance, rows, *carry[:2]), carry[2] + width),
+                (_take(last.states, source), busy, last.lane_steps),
+            )
+            return _Pass(fits, busy, taken, _put(last.states, fits, own), steps)
+
+        first = _Pass(
+            jnp.zeros(width, jnp.int32),
+            jnp.zeros(width, bool),
+            jnp.int32(0),
+            states,
+            jnp.float32(0),
+        )
+        last = lax.while_loop(
+            lambda p: length - p.taken + jnp.sum(p.busy, dtype=jnp.int32) > leftover,
+            one_pass,
+            first,
+        )
+        return last.states, last.lane_steps
+
+    def finish(self, states: State, wanted: Array, width: int, results: Any) -> Any:
+        """Put the results of the wanted rows among those of the others."""
+        queue, length = _queue(wanted)
+
+        @jax.jit  # traced once, for its shapes and for the loop
+        def finished(rows: Inputs, own: State) -> Any:
+            return self.each(StageRun.finish, rows, own)
+
+        def block(first: Array) -> tuple[Array, Any]:
+            places = first + jnp.arange(width, dtype=jnp.int32)
+            source = _take(queue, jnp.minimum(places, length - 1))
+            return jnp.where(places < length, source, len(queue)), finished(
+                self.rows(source), _take(states, source)
+            )
+
+        if results is None:
+            shapes = jax.eval_shape(block, jnp.int32(0))[1]
+            results = jax.tree.map(lambda s: jnp.zeros((len(queue), *s.shape[1:]), s.dtype), shapes)
+        return lax.while_loop(
+            lambda carry: carry[0] < length,
+            lambda carry: (carry[0] + width, _put(carry[1], *block(carry[0]))),
+            (jnp.int32(0), results),
+        )[1]

@@ -1,0 +1,118 @@
+"""A problem for inputs of given shapes, with the kernels that were compiled for it."""
+
+import functools
+import threading
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lmjax.kernel.compiled import Kernel
+from lmjax.kernel.nodes import UnsupportedError
+from lmjax.problem.description import Inputs, Problem
+from lmjax.problem.feasibility import check_feasible
+from lmjax.problem.planning import choose_stages
+from lmjax.problem.stage_run import StageRun, run_stage
+from lmjax.running.backends import objection
+
+_BRIEF_WORK = 2**16  # values of the Jacobian
+
+
+class Signature(NamedTuple):
+    """Of the flattened inputs. With no leaf `per_fit`, it is a lone fit."""
+
+    tree: Any
+    shapes: tuple[tuple[tuple[int, ...], Any], ...]  # and dtypes, as one fit sees them
+    per_fit: tuple[bool, ...]
+    x64: bool
+
+    @classmethod
+    def of(cls, tree: Any, leaves: Sequence[Any], per_fit: Sequence[bool]) -> "Signature":
+        pairs = zip(leaves, per_fit, strict=True)
+        shapes = tuple([(leaf.shape[flag:], leaf.dtype) for leaf, flag in pairs])
+        return cls(tree, shapes, tuple(per_fit), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+
+
+class Program:
+    """A later stage's kernel takes the inputs and then the results so far."""
+
+    def __init__(self, problem: Problem, signature: Signature) -> None:
+        check_feasible(problem)
+        self.problem, self.signature = problem, signature
+        self.is_batch = any(signature.per_fit)
+        self.single: Inputs = signature.tree.unflatten(
+            jax.ShapeDtypeStruct(*s) for s in signature.shapes
+        )
+        self.refusal = objection(problem)  # what the kernel cannot take, once that is known
+        self.stages = choose_stages(problem, "kernel")
+        self.spare_workspaces: list[Any] = []
+        self.compiled: dict[Any, Any] = {}  # XLA's programs, which go when this does
+        self._kernels: dict[int, Kernel] = {}
+        self._lock = threading.RLock()
+
+    @functools.cached_property
+    def _first_trace(self) -> tuple[Any, Any]:
+        run = functools.partial(run_stage, self.problem, self.stages[0])
+        with jax.enable_x64(self.signature.x64):
+            return jax.make_jaxpr(run, return_shape=True)(self.single)
+
+    @functools.cached_property
+    def result(self) -> Any:
+        """The shapes of one fit's."""
+        if not self.refusal:
+            return self._first_trace[1]
+        stage = choose_stages(self.problem)[0]
+
+        def unsolved(one: Inputs) -> Any:
+            return self.problem.report(one, stage, StageRun(self.problem, stage, one).begin())
+
+        return jax.eval_shape(unsolved, self.single)
+
+    @functools.cached_property
+    def result_leaves(self) -> list[Any]:
+        return jax.tree.leaves(self.result)
+
+    @functools.cached_property
+    def result_tree(self) -> Any:
+        return jax.tree.structure(self.result)
+
+    @functools.cached_property
+    def status_place(self) -> int:
+        return self.result_tree.unflatten(range(len(self.result_leaves))).status
+
+    @functools.cached_property
+    def brief_count(self) -> int:
+        """How many fits are sure to take so little time that neither threads nor Ctrl-C matter."""
+        size = self.problem.layout.size
+        work = (self.problem.residual_count + 8 * size) * (size + 8)
+        return 0 if self.problem.function.has_loops else _BRIEF_WORK // work
+
+    def kernel(self, number: int) -> Kernel:
+        """A stage's, compiled when it is first asked for. Raises `UnsupportedError`."""
+        with self._lock:
+            if self.refusal:
+                raise UnsupportedError(self.refusal)
+            if number not in self._kernels:
+                try:
+                    with jax.enable_x64(self.signature.x64):
+                        self._kernels[number] = self._compile(number)
+                except UnsupportedError as error:
+                    self.refusal = str(error)
+                    raise
+            return self._kernels[number]
+
+    def _compile(self, number: int) -> Kernel:
+        per_fit, gate = list(self.signature.per_fit), None
+        closed = self._first_trace[0]
+        if number:
+            run = functools.partial(run_stage, self.problem, self.stages[number])
+            closed = jax.make_jaxpr(run)(self.single, self.result)
+            gate = len(per_fit) + self.status_place  # a status of zero is UNFINISHED
+            per_fit += [True] * len(self.result_leaves)
+        itemsize = np.dtype(self.problem.layout.dtype).itemsize
+        return Kernel(closed, per_fit, gate, itemsize if self.is_batch else None)
+
+
+# A kernel is small, but a program of XLA's takes up to 2,000 of Linux's 65,530 memory maps.
+program_for = functools.lru_cache(maxsize=24)(Program)

@@ -1,0 +1,133 @@
+"""A solve as one of JAX's primitives, so that each platform and `vmap` get their own plan."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jax.interpreters import batching, mlir
+
+from lmjax.kernel.nodes import UnsupportedError
+from lmjax.kernel.xla_call import lower_call
+from lmjax.problem.description import Inputs, Problem
+from lmjax.problem.planning import choose_stages
+from lmjax.problem.rows import Rows
+from lmjax.problem.stage_run import run_stages
+from lmjax.running import backends
+from lmjax.running.eager import solve_now
+from lmjax.running.packing import solve_packed
+from lmjax.running.program import Program, Signature, program_for
+
+_solve_p = core.Primitive("lmjax_solve")
+_solve_p.multiple_results = True
+
+
+def solve_traced(problem: Problem, per_fit: Inputs | None, inputs: Inputs) -> Any:
+    """The leaves marked in `per_fit` have a row for each fit. None is a lone fit."""
+    leaves, tree = jax.tree.flatten(inputs)
+    flags = [False] * len(leaves) if per_fit is None else jax.tree.leaves(per_fit)
+    program = program_for(problem, Signature.of(tree, list(map(jax.typeof, leaves)), flags))
+    return program.result_tree.unflatten(_solve_p.bind(*leaves, program=program))
+
+
+def _batch_shape(program: Program, leaves: Sequence[Any]) -> tuple[int, ...]:
+    return next(
+        (a.shape[:1] for a, flag in zip(leaves, program.signature.per_fit, strict=True) if flag), ()
+    )
+
+
+@_solve_p.def_impl
+def _run(*leaves: Any, program: Program) -> list[Any]:
+    """Under `grad` or `vmap` without `jit`, the values are concrete again here."""
+    batch, signature = _batch_shape(program, leaves), program.signature
+    return solve_now(
+        program,
+        [
+            Rows(leaf, batch, shape, dtype) if flag else np.asarray(leaf, dtype)
+            for leaf, (shape, dtype), flag in zip(
+                leaves, signature.shapes, signature.per_fit, strict=True
+            )
+        ],
+    )
+
+
+@_solve_p.def_abstract_eval
+def _shapes(*avals: Any, program: Program) -> list[Any]:
+    batch = _batch_shape(program, avals)
+    return [
+        jax.core.ShapedArray((*batch, *leaf.shape), leaf.dtype) for leaf in program.result_leaves
+    ]
+
+
+def _vmap(leaves: Sequence[Any], axes: Sequence[int | None], *, program: Program) -> Any:
+    """The new axis joins the batch."""
+    size = next(
+        leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None
+    )
+    leaves = [
+        a if axis is None else jnp.moveaxis(a, axis, 0)
+        for a, axis in zip(leaves, axes, strict=True)
+    ]
+    signature = program.signature
+    triples = list(zip(leaves, axes, signature.per_fit, strict=True))
+    inner = next((leaf.shape[axis is not None :][:1] for leaf, axis, flag in triples if flag), ())
+    count, merged = size * math.prod(inner), []
+    for (leaf, axis, flag), (shape, _) in zip(triples, signature.shapes, strict=True):
+        if axis is not None or flag:
+            own = (1 if axis is None else size, *(n if flag else 1 for n in inner), *shape)
+            leaf = jnp.broadcast_to(leaf.reshape(own), (size, *inner, *shape)).reshape(
+                count, *shape
+            )
+        merged.append(leaf)
+    per_fit = tuple(axis is not None or flag for _, axis, flag in triples)
+    if count:
+        results = _solve_p.bind(
+            *merged, program=program_for(program.problem, signature._replace(per_fit=per_fit))
+        )
+    else:
+        results = [jnp.zeros((0, *leaf.shape), leaf.dtype) for leaf in program.result_leaves]
+    return [leaf.reshape(size, *inner, *leaf.shape[1:]) for leaf in results], [0] * len(results)
+
+
+def _lower_for_xla(
+    platform: str, context: Any, *operands: Any, program: Program, reason: str = ""
+) -> Any:
+    problem, signature = program.problem, program.signature
+    backends.record(problem, reason or f"the platform {platform}")
+
+    def solve(*leaves: Any) -> list[Any]:
+        inputs, per_fit = map(signature.tree.unflatten, (leaves, signature.per_fit))
+        if not program.is_batch:
+            return jax.tree.leaves(run_stages(problem, choose_stages(problem), inputs))
+        return jax.tree.leaves(
+            solve_packed(problem, inputs, per_fit, *_batch_shape(program, leaves), platform)
+        )
+
+    with jax.enable_x64(signature.x64):
+        return mlir.lower_fun(solve)(context, *operands)
+
+
+def _lower_for_cpu(context: Any, *operands: Any, program: Program) -> Any:
+    try:
+        if context.module_context.lowering_parameters.for_export:
+            raise UnsupportedError("jax.export, whose programs leave this process")
+        kernels = [program.kernel(number) for number in range(len(program.stages))]
+    except UnsupportedError as error:
+        return _lower_for_xla("cpu", context, *operands, program=program, reason=str(error))
+    backends.record(program.problem, None)
+    count, share = math.prod(_batch_shape(program, context.avals_in)), max(program.brief_count, 8)
+    results = lower_call(context, kernels[0], operands, count, share)
+    later = context.replace(avals_in=[*context.avals_in, *context.avals_out])
+    for kernel in kernels[1:]:
+        in_place = {len(operands) + place: place for place in range(len(results))}
+        results = lower_call(later, kernel, [*operands, *results], count, share, in_place)
+    return results
+
+
+batching.primitive_batchers[_solve_p] = _vmap
+mlir.register_lowering(_solve_p, functools.partial(_lower_for_xla, "accelerator"))
+mlir.register_lowering(_solve_p, _lower_for_cpu, platform="cpu")

@@ -1,0 +1,115 @@
+"""What one thread needs to solve a chunk of a batch, by either back end."""
+
+import functools
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from lmjax.kernel.compiled import Worker, aligned_empty, has_plain_rows
+from lmjax.problem.memory_limits import device_memory
+from lmjax.running.packing import solve_packed
+from lmjax.running.program import Program
+
+_CPU_VALUES, _CPU_FITS = 2**20, 8192  # a chunk is a few milliseconds of work
+_MAX_ACCELERATOR_FITS = 2**20
+_COPIES = 16  # of a fit's Jacobian and state that a wide pass may hold
+_MEMORY_SHARE = 0.25  # for one chunk; two are in flight
+
+Arrays = Sequence[np.ndarray]
+
+
+def chunk_capacity(program: Program, device: Any) -> int:
+    problem, size = program.problem, program.problem.layout.size
+    own = size**2 + 5 * problem.settings.history_length
+    if device.platform == "cpu":
+        return min(
+            max(_CPU_VALUES // (problem.residual_count + own), 64 if size <= 64 else 1), _CPU_FITS
+        )
+    fit_bytes = (
+        _COPIES * (problem.residual_count * (size + 2) + own) * problem.layout.dtype.itemsize
+    )
+    return max(
+        1, min(int(_MEMORY_SHARE * device_memory(device) / fit_bytes), _MAX_ACCELERATOR_FITS)
+    )
+
+
+class KernelWorkspace:
+    """The kernel reads the caller's memory and writes the results in place."""
+
+    def __init__(self, program: Program) -> None:
+        self._kernel, self._stages = program.kernel, range(len(program.stages))
+        self._flags, self._status = program.signature.per_fit, program.status_place
+        self._workers: dict[int, Worker] = {}
+        self._writing = threading.Lock()
+        self.is_stopped = False
+
+    def solve(self, inputs: Arrays, results: Arrays) -> None:
+        pairs = zip(inputs, self._flags, strict=True)
+        inputs = [a if has_plain_rows(a, flag) else np.array(a, order="C") for a, flag in pairs]
+        for number in self._stages:
+            if number and results[self._status].all():
+                break
+            if number not in self._workers:
+                self._workers[number] = Worker(self._kernel(number))
+            worker = self._workers[number]
+            with self._writing:
+                if not self.is_stopped:
+                    worker.bind([*inputs, *results, *(results if number else ())], len(results[0]))
+                    worker.run()
+                    worker.release()
+
+    def stop(self) -> None:
+        """From another thread. Once this returns, nothing more is written."""
+        self.is_stopped = True
+        for worker in list(self._workers.values()):
+            worker.stop()
+        with self._writing:
+            pass
+
+
+class XlaWorkspace:
+    """One program serves every chunk, with the count as an argument: a new size compiles nothing."""
+
+    def __init__(self, program: Program, device: Any) -> None:
+        signature, capacity = program.signature, chunk_capacity(program, device)
+        self._buffers = [
+            aligned_empty((capacity, *shape), dtype) if flag else None
+            for (shape, dtype), flag in zip(signature.shapes, signature.per_fit, strict=True)
+        ]
+        if device not in program.compiled:
+            run = functools.partial(_solve_chunk, program.problem, signature, device.platform)
+            shapes = [
+                a if b is None else b
+                for a, b in zip(jax.tree.leaves(program.single), self._buffers, strict=True)
+            ]
+            program.compiled[device] = jax.jit(run).lower(shapes, np.int32(0)).compile()
+        self._run, self._writing, self.is_stopped = (
+            program.compiled[device],
+            threading.Lock(),
+            False,
+        )
+
+    def solve(self, inputs: Arrays, results: Arrays) -> None:
+        count, arrays = len(results[0]), list(inputs)
+        for place, buffer in enumerate(self._buffers):
+            if buffer is not None:
+                buffer[:count], arrays[place] = inputs[place], buffer
+        found = jax.device_get(self._run(arrays, np.int32(count)))
+        with self._writing:
+            for whole, part in zip(results, () if self.is_stopped else found, strict=False):
+                whole[:] = part[:count]
+
+    def stop(self) -> None:
+        """A chunk that is still running is dropped, and not waited for."""
+        with self._writing:
+            self.is_stopped = True
+
+
+def _solve_chunk(
+    problem: Any, signature: Any, platform: str, leaves: list[Any], count: Any
+) -> list[Any]:
+    inputs, per_fit = map(signature.tree.unflatten, (leaves, signature.per_fit))
+    return jax.tree.leaves(solve_packed(problem, inputs, per_fit, count, platform))

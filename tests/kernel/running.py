@@ -1,0 +1,27 @@
+"""Running any function through the kernel, beside JAX."""
+
+import jax
+import numpy as np
+from numpy.testing import assert_allclose
+
+from lmjax.kernel.compiled import Kernel, Worker
+
+
+def by_kernel(function, *arrays, per_row=None, itemsize=8):
+    per_row = per_row or [True] * len(arrays)
+    count = len(arrays[per_row.index(True)])
+    one = [array[0] if flag else array for array, flag in zip(arrays, per_row, strict=True)]
+    closed = jax.make_jaxpr(function)(*one)
+    outputs = [np.empty((count, *aval.shape), aval.dtype) for aval in closed.out_avals]
+    worker = Worker(Kernel(closed, per_row, itemsize=itemsize))
+    worker.bind([*(np.array(array, order="C") for array in arrays), *outputs], count)
+    worker.run()
+    return outputs
+
+
+def assert_agrees_with_jax(function, *arrays, per_row=None, rtol=1e-11, atol=1e-12, **options):
+    per_row = per_row or [True] * len(arrays)
+    mapped = jax.jit(jax.vmap(function, [0 if flag else None for flag in per_row]))
+    found = by_kernel(function, *arrays, per_row=per_row, **options)
+    for number, pair in enumerate(zip(found, jax.tree.leaves(mapped(*arrays)), strict=True)):
+        assert_allclose(*pair, rtol=rtol, atol=atol, err_msg=f"output {number}")

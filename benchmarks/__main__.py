@@ -7,7 +7,10 @@ from benchmarks.harness import describe_machine
 
 NAMES = [
     "batch",
-    "shapes",
+    "first_call",
+    "models",
+    "sizes",
+    "many_models",
     "stragglers",
     "memmap",
     "latency",

@@ -14,13 +14,15 @@ import lmjax
 from benchmarks import peers
 from benchmarks.harness import measure_in_turns, workloads
 
-SCIPY_FITS = 5000
+SCIPY_FITS, SCIPY_VALUES = 5000, 3_000_000
 
 
 def compare(name: str, work: Any, plain: Any, others: dict[str, Any], **options: Any) -> None:
     """`plain` is `work` with a NumPy model. `options` go to lmjax and SciPy."""
     count = len(work.y)
-    rows = np.random.default_rng(0).permutation(count)[:SCIPY_FITS]
+    rows = np.random.default_rng(0).permutation(count)[
+        : min(SCIPY_FITS, SCIPY_VALUES // work.y[0].size // len(work.start[0]))
+    ]
     begun = time.perf_counter()
     reference = peers.scipy_loop(plain, rows, **options)
     scipy_rate = len(rows) / (time.perf_counter() - begun)
@@ -29,8 +31,9 @@ def compare(name: str, work: Any, plain: Any, others: dict[str, Any], **options:
         return lmjax.fit(work.model, work.x, y, start, **options)
 
     calls = {"lmjax": functools.partial(fit, work.y, work.start)}
-    if "jaxopt" in others:
+    if others:
         calls["  under jit"] = functools.partial(jax.jit(fit), work.y, work.start)
+        calls["  jit(vmap)"] = functools.partial(jax.jit(jax.vmap(fit)), work.y, work.start)
     timings = measure_in_turns(calls | {peer: make(work) for peer, make in others.items()})
     ours = timings["lmjax"]
     converged = np.mean(np.asarray(ours.result.success))

@@ -11,7 +11,6 @@ import jax
 import numpy as np
 from scipy.optimize import curve_fit
 
-import lmjax
 from benchmarks.harness import shared
 
 MAX_STEPS = 50
@@ -65,10 +64,6 @@ def nlls_gram(work: Any) -> Callable[[], Any]:
     return _vmapped(work, solve)
 
 
-def vmap_of_solve(work: Any, **options: Any) -> Callable[[], Any]:
-    return _vmapped(work, lambda f, start, y: lmjax.solve(f, start, (y,), **options).params)
-
-
 def ceiling(work: Any) -> Callable[[], Any]:
     """The hand-written vector kernel for spots, which has no checks and no covariance."""
     with tempfile.TemporaryDirectory() as folder:
@@ -101,7 +96,9 @@ def scipy_loop(work: Any, rows: np.ndarray, **options: Any) -> np.ndarray:
 def costs(work: Any, rows: np.ndarray, params: Any) -> np.ndarray:
     """½Σr² in float64 by NumPy, so that no fitter grades itself."""
     with np.errstate(all="ignore"):
-        curves = work.model(work.x.astype(float), *np.asarray(params, float).T[..., None])
+        curves = np.array(
+            [work.model(work.x.astype(float), *row) for row in np.asarray(params, float)]
+        )
         return 0.5 * np.sum((curves - work.y[rows]) ** 2, axis=1)
 
 

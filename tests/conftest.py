@@ -6,10 +6,20 @@ import hypothesis
 import jax
 import pytest
 
+from lmjax.running import program
+
 jax.config.update("jax_enable_x64", True)
 
 hypothesis.settings.register_profile(
-    "seeded", derandomize=True, database=None, deadline=None, max_examples=25
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=[
+        hypothesis.HealthCheck.function_scoped_fixture,
+        hypothesis.HealthCheck.too_slow,
+    ],
 )
 hypothesis.settings.load_profile("seeded")
 
@@ -20,6 +30,15 @@ def shared_data():
     if not Path(shared, "data").is_dir():
         pytest.skip("the third-party data in ../shared/data is absent")
     return Path(shared, "data")
+
+
+@pytest.fixture(params=["kernel", pytest.param("xla", marks=pytest.mark.slow)])
+def each_backend(request, monkeypatch):
+    """Runs a test as it is, and again as if each of its calls had chosen XLA."""
+    if request.param == "xla":
+        monkeypatch.setattr(program, "objection", lambda problem: "this test")
+        program.program_for.cache_clear()
+        request.addfinalizer(program.program_for.cache_clear)
 
 
 @pytest.fixture(autouse=True)

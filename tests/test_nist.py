@@ -12,6 +12,7 @@ def test_certified_values_and_errors_at_default_settings(shared_data):
         problem = nist.read(shared_data / "nist" / f"{name}.dat")
         for number, start in enumerate(problem.starts):
             fit = lmjax.fit(model, problem.x, problem.y, start)
+            assert lmjax.last_backend().name == "kernel"
             assert fit.success, (name, number, fit.message)
             scores[name, number] = nist.digits(fit.params.values(), problem.values)
             if name != "Lanczos1":  # its residual is rounding noise

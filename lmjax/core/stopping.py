@@ -56,7 +56,8 @@ def is_settled(system: System, x: Array, model: Linearization) -> Array:
 
 def _reach(system: System, x: Array, model: Linearization) -> Array:
     """The size of x in the units of the residual."""
-    return jnp.sqrt(jnp.sum((jnp.sqrt(model.diagonal) * system.magnitude(x)) ** 2))
+    size = system.magnitude(x)
+    return jnp.sqrt(jnp.sum(model.diagonal * size * size))
 
 
 def check(

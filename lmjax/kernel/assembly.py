@@ -25,6 +25,12 @@ def with_element(type: str, element: str) -> str:
     return f"{type.rsplit(' ', 1)[0]} {element}>" if type[0] == "<" else element
 
 
+def suffix_of(type: str) -> str:
+    """As in the name of an intrinsic."""
+    lanes = f"v{type[1:].split()[0]}" if type[0] == "<" else ""
+    return lanes + {"float": "f32", "double": "f64"}.get(element_of(type), element_of(type))
+
+
 def is_real(type: str) -> bool:
     return element_of(type) in ("float", "double")
 
@@ -108,11 +114,7 @@ class Value:
         )
 
     def intrinsic(self, name: str, *others: "Value") -> "Value":
-        element = {"float": "f32", "double": "f64"}.get(
-            element_of(self.type), element_of(self.type)
-        )
-        lanes = f"v{self.type[1:].split()[0]}" if self.type[0] == "<" else ""
-        return self.code.call(self.type, f"llvm.{name}.{lanes}{element}", self, *others)
+        return self.code.call(self.type, f"llvm.{name}.{suffix_of(self.type)}", self, *others)
 
 
 @dataclass
@@ -186,7 +188,7 @@ class Module:
             [
                 *declared,
                 *self.definitions.values(),
-                f"attributes #0 = {{ nounwind {wide} }}",
+                f"attributes #0 = {{ nounwind alignstack=64 {wide} }}",
                 rarely,
             ]
         )

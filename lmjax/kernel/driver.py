@@ -29,15 +29,22 @@ def write_kernel(round: Round, gate: int | None, target: Target, width: int) -> 
     """The LLVM text, and the bytes of scratch space that it needs."""
     module = Module()
     with module.function(ENTRY, "void", "ptr", "ptr") as (code, (job, scratch)):
-        driver = _Driver(code, job, scratch, round, gate, width)
+        driver = _Driver(code, job, scratch, round, gate, target, width)
         with _flushing_subnormals(code, target):
-            driver.write(Emitter(driver.storage, target.has_many_registers, driver.may_go_on))
+            driver.write(Emitter(driver.storage, driver.may_go_on))
     return str(module), driver.storage.size
 
 
 class _Driver:
     def __init__(
-        self, code: Code, job: Value, scratch: Value, round: Round, gate: int | None, width: int
+        self,
+        code: Code,
+        job: Value,
+        scratch: Value,
+        round: Round,
+        gate: int | None,
+        target: Target,
+        width: int,
     ) -> None:
         self.code, self.job, self.round, self.gate, self.width = (
             code,
@@ -46,7 +53,7 @@ class _Driver:
             gate,
             width,
         )
-        self.storage = Storage(code, scratch, width, self._address)
+        self.storage = Storage(code, scratch, target, width, self._address)
         self.rows = code.local(WORD, width)
         self.claimed = code.local(WORD, 2)  # the next row of this thread's, and where they end
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from lmjax.kernel import routines
-from lmjax.kernel.assembly import WORD, Cells, Value, scalar_type
+from lmjax.kernel.assembly import WORD, Cells, Value, element_of, scalar_type
 from lmjax.kernel.instructions import instruction
 from lmjax.kernel.nodes import EFFECT, Node
 from lmjax.kernel.routines import TILE, ProductTable
@@ -18,11 +18,9 @@ _MAX_FLAT_SUM = 256  # terms; a longer sum is taken in blocks, which keeps its r
 
 
 class Emitter:
-    def __init__(
-        self, storage: Storage, has_many_registers: bool, may_go_on: Callable[[], Value]
-    ) -> None:
+    def __init__(self, storage: Storage, may_go_on: Callable[[], Value]) -> None:
         self.storage, self.code = storage, storage.code
-        self.has_many_registers, self.may_go_on = has_many_registers, may_go_on
+        self.may_go_on = may_go_on
         self.known: dict[Node, Any] = {}
         self.counters = 0
         self._lasts: dict[Node, Value] = {}
@@ -78,7 +76,7 @@ class Emitter:
             return self.known[args[0]]
         if op == "count_lanes":
             flags = self.value(args[0], True).as_bits()
-            return flags.convert("zext", "i32").intrinsic("ctpop")
+            return flags.convert("zext", WORD).intrinsic("ctpop").convert("trunc", "i32")
         operands = [self.value(arg, node.varies) for arg in args]
         return instruction(self.code, node, self.type_of(node, node.varies), operands)
 
@@ -108,7 +106,11 @@ class Emitter:
                     for own, a, b in zip(is_sum, blocks.values, parts, strict=True)
                 ]
                 for table in tables:
-                    sizes = (*table.shape, table.is_symmetric, self.has_many_registers)
+                    sizes = (
+                        *table.shape,
+                        table.is_symmetric,
+                        self.storage.target.has_many_registers,
+                    )
                     cells = map(self.storage.cells, (table.total, table.tile))
                     self._call(routines.add_tile, sizes, *cells, stop - blocks.index)
             totals = blocks.values
@@ -172,7 +174,7 @@ class Emitter:
         self, routine: Callable[..., None], sizes: Sequence[Any], *operands: Cells | Value
     ) -> None:
         """Each routine is written once for each size and type."""
-        kind = operands[0].type.rstrip(">").split()[-1]
+        kind = element_of(operands[0].type)
         name = ".".join([routine.__name__, kind, *(str(int(size)) for size in sizes)])
         module = self.code.module
         if name not in module.definitions:

@@ -16,6 +16,7 @@ from lmjax.kernel.positions import (
     Position,
     Walk,
     as_node,
+    extremes,
     flatten,
     is_fixed,
     loops,
@@ -204,7 +205,8 @@ def constant_element(graph: NodeGraph, value: Any, type: str) -> Element:
 
 
 def _address(graph: NodeGraph, place: Position) -> tuple[int, tuple[Node, ...]]:
-    """A constant offset, and the rest if there is any, which neighbours then share."""
+    """A constant offset, and any rest, which is never negative and which neighbours share."""
     if not isinstance(place, Affine):
         return int(place), ()
-    return int(place.offset), (as_node(graph, Affine(0, place.terms)),)
+    low = extremes(place)[0]
+    return int(low), (as_node(graph, Affine(place.offset - low, place.terms)),)

@@ -3,12 +3,14 @@
 Each is within 4 units in the last place. As in XLA, subnormal numbers count as zero.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from lmjax.kernel.nodes import BOOL, Node, Operand, maximum, minimum, where
 
@@ -27,8 +29,8 @@ class _Format(NamedTuple):
 
 
 _FORMATS = {
-    "float32": _Format("int32", 23, 7, 4, 5, 10, 1e4),
-    "float64": _Format("int64", 52, 13, 11, 9, 21, 1e9),
+    "float32": _Format("int32", 23, 6, 4, 5, 10, 1e4),
+    "float64": _Format("int64", 52, 11, 11, 9, 21, 1e9),
 }
 
 
@@ -93,8 +95,18 @@ def _times_power_of_two(value: Node, power: Node) -> Node:
     return (value.view(form.integer) + power.apply("shl", form.digits)).view(value.type)
 
 
+@functools.cache
+def _exp_coefficients(count: int) -> list[float]:
+    """Of (eˣ - 1) / x for |x| ≤ ln 2 / 2: Taylor's, with the last few traded for Chebyshev's."""
+    reach = 0.347
+    terms = np.array([reach**k / math.factorial(k + 1) for k in range(count + 4)])
+    tail = chebyshev.poly2cheb(np.where(np.arange(len(terms)) < count, 0, terms))
+    traded = terms[:count] + chebyshev.cheb2poly(tail[:count])
+    return (traded / reach ** np.arange(count)).tolist()
+
+
 def _expm1_over_x(small: Node) -> Node:
-    return series(small, [1 / math.factorial(k + 1) for k in range(_FORMATS[small.type].exp_terms)])
+    return series(small, _exp_coefficients(_FORMATS[small.type].exp_terms))
 
 
 def _exp_from(x: Node, small: Node, power: Node, unit: float = 1.0) -> Node:

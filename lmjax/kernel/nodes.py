@@ -162,6 +162,7 @@ class NodeGraph:
         self._constants: dict[Hashable, Node] = {}
         self._bits: dict[Hashable, int] = {}
         self._axis_bits = 0
+        self.dividends: dict[Node, Node] = {}  # the first for each divisor
         self.nesting = 0  # of the elements that are being worked out
 
     def node(

@@ -5,11 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from lmjax.kernel.assembly import Cells, Code, Value, literal, scalar_type, with_element
+from lmjax.kernel.assembly import (
+    Cells,
+    Code,
+    Value,
+    element_of,
+    literal,
+    scalar_type,
+    suffix_of,
+    with_element,
+)
+from lmjax.kernel.machine import Target
 from lmjax.kernel.nodes import BOOL, Memory, Node
 from lmjax.kernel.routines import ProductTable
 
 ALIGNMENT = 64
+_PERMUTES = {("float", 16): "ps", ("double", 8): "pd"}
+_MAX_PERMUTED = 32  # registers
 
 
 def memories_of(nodes: Iterable[Node]) -> list[Memory]:
@@ -34,7 +46,12 @@ class Storage:
     """Scratch space is one block from the heap, so that a long curve needs no more stack."""
 
     def __init__(
-        self, code: Code, scratch: Value, width: int, operand: Callable[[int], Value]
+        self,
+        code: Code,
+        scratch: Value,
+        target: Target,
+        width: int,
+        operand: Callable[[int], Value],
     ) -> None:
         self.code, self.scratch, self.width, self.operand = (
             code,
@@ -42,7 +59,7 @@ class Storage:
             width,
             operand,
         )
-        self.size = 0
+        self.target, self.size = target, 0
         self._places: dict[Memory, int | str] = {}
 
     def lanes_of(self, type: str, varies: bool) -> str:
@@ -79,21 +96,47 @@ class Storage:
         if index is None or index.type[0] != "<":
             value = cells[0 if index is None else index]
         else:
+            is_short = not memory.varies and 0 < memory.size - offset <= _MAX_PERMUTED * self.width
+            if (
+                is_short
+                and self.target.vector_bytes == 64
+                and (cells.type, self.width) in _PERMUTES
+            ):
+                return self._permute(cells, memory.size - offset, index)
             value = self._gather(cells, index, memory.varies)
         return value.compare("ne", 0) if memory.type == BOOL else value
+
+    def _permute(self, cells: Cells, size: int, index: Value) -> Value:
+        """A lookup in a short table, two registers at a time: faster than AVX-512's gather."""
+        code, width, type = self.code, self.width, with_element(index.type, cells.type)
+
+        def block(first: int) -> Value:
+            flags = ", ".join(f"i1 {int(first + lane < size)}" for lane in range(width))
+            mask = Value(code, with_element(type, "i1"), f"<{flags}>")
+            name = f"llvm.masked.load.{suffix_of(type)}.p0"
+            return code.call(
+                type, name, cells.at(first), code.constant(1, "i32"), mask, code.constant(0, type)
+            )
+
+        wide = index if width == 16 else index.convert("sext", with_element(type, "i64"))
+        name, found = f"llvm.x86.avx512.vpermi2var.{_PERMUTES[cells.type, width]}.512", None
+        for first in range(0, size, 2 * width):
+            value = code.call(type, name, block(first), wide, block(first + width))
+            found = value if found is None else (index < first).choose(found, value)
+        assert found is not None
+        return found
 
     def _gather(self, cells: Cells, index: Value, varies: bool) -> Value:
         code, type = self.code, cells.type if varies else with_element(index.type, cells.type)
         if varies:
             lanes = ", ".join(f"i32 {lane}" for lane in range(self.width))
             index = index * self.width + Value(code, index.type, f"<{lanes}>")
-        element = type.rstrip(">").split()[-1]
+        element = element_of(type)
         places = code.value(
             with_element(type, "ptr"), f"getelementptr {element}, {cells.pointer}, {index}"
         )
         everywhere = code.constant(1, with_element(type, "i1"))
-        suffix = f"v{self.width}" + {"float": "f32", "double": "f64"}.get(element, element)
-        name = f"llvm.masked.gather.{suffix}.v{self.width}p0"
+        name = f"llvm.masked.gather.{suffix_of(type)}.v{self.width}p0"
         return code.call(
             type, name, places, code.constant(1, "i32"), everywhere, code.constant(0, type)
         )

@@ -116,7 +116,10 @@ def unsupported(
     def refuse(index: Index) -> Element:
         raise UnsupportedError(what or equation.primitive.name)
 
-    return [LazyArray(translator.graph, v.aval.shape, "float32", refuse) for v in equation.outvars]
+    return [
+        LazyArray(translator.graph, v.aval.shape, str(v.aval.dtype), refuse)
+        for v in equation.outvars
+    ]
 
 
 def _first_effect(equation: Any) -> str:

@@ -51,7 +51,7 @@ class Triangle(NamedTuple):
 
 
 def eliminate(matrix: Array, floors: Array | None = None) -> Triangle:
-    """Factor a symmetric matrix, which may have extra columns.
+    """Factor a symmetric matrix, which may have extra columns. Only its upper triangle is read.
 
     A pivot no larger than its floor is dropped. Without floors, one that is not positive
     gives NaN, as it does in LAPACK.
@@ -64,7 +64,7 @@ def eliminate(matrix: Array, floors: Array | None = None) -> Triangle:
         else:
             inverse = reciprocal(pivot, ~(jnp.abs(pivot) <= floors[j]))
         row = matrix[0, 1:] * inverse
-        matrix = matrix[1:, 1:] - matrix[1:, :1] * row[None, :]
+        matrix = matrix[1:, 1:] - matrix[0, 1 : len(matrix), None] * row[None, :]
         _append(triangle, row, pivot, inverse)
     return triangle
 

@@ -27,7 +27,13 @@ class Rows:
     def shape(self) -> tuple[int, ...]:
         return (math.prod(self.batch), *self.row_shape)
 
+    @property
+    def is_in_memory(self) -> bool:
+        return type(self.array) is np.ndarray or isinstance(self.array, jax.Array)
+
     def read(self, first: int, last: int) -> np.ndarray:
+        if type(self.array) is np.ndarray and self.array.shape == self.shape:
+            return self.array[first:last].astype(self.dtype, copy=False)
         inner = math.prod(self.batch[1:])
         low, high = first // inner, -(-last // inner)
         full = (*self.batch, *self.row_shape)

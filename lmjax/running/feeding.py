@@ -1,5 +1,6 @@
 """Feeding a batch of concrete inputs to a back end in chunks, from a thread for each core."""
 
+import functools
 import math
 import threading
 from collections.abc import Sequence
@@ -11,12 +12,14 @@ import numpy as np
 from lmjax.kernel.compiled import aligned_empty
 from lmjax.kernel.machine import core_count
 from lmjax.problem.rows import Rows
+from lmjax.running import threads
 from lmjax.running.backends import default_device
 from lmjax.running.batching import Interrupted
 from lmjax.running.program import Program
 from lmjax.running.workspaces import KernelWorkspace, XlaWorkspace, chunk_capacity
 
 _MIN_SHARE = 8  # fewer fits than this are not worth another thread
+_IN_MEMORY_FACTOR = 8  # the kernel reads such rows in place, and can be stopped within a chunk
 _POLL_SECONDS = 0.1
 _QUIET_SECONDS = 2.0
 
@@ -53,6 +56,8 @@ class _Job:
         # On an accelerator, one thread sends the next chunk while the other's runs.
         most = core_count() if self.device.platform == "cpu" else 2
         capacity = chunk_capacity(program, self.device)
+        if by_kernel and all(a.is_in_memory for a in leaves if isinstance(a, Rows)):
+            capacity *= _IN_MEMORY_FACTOR
         share = _MIN_SHARE if self.device.platform == "cpu" else capacity // 2 + 1
         workers = max(1, min(most, count // share))
         self.workspaces = [
@@ -74,7 +79,7 @@ class _Job:
                 break
             self.finished.append((first, last))
 
-    def start(self) -> list[threading.Thread]:
+    def start(self) -> list["threading.Lock"]:
         def work(workspace: Any) -> None:
             try:
                 with jax.enable_x64(self.x64), jax.default_device(self.device):  # a thread's own
@@ -82,24 +87,16 @@ class _Job:
             except BaseException as error:
                 self.errors.append(error)
 
-        threads = [
-            threading.Thread(target=work, args=(w,), name="lmjax", daemon=True)
-            for w in self.workspaces
-        ]
-        for thread in threads:
-            thread.start()
-        return threads
+        return [threads.start(functools.partial(work, own)) for own in self.workspaces]
 
-    def watch(self, threads: list[threading.Thread], progress: bool | None) -> None:
+    def watch(self, running: list["threading.Lock"], progress: bool | None) -> None:
         """Wait in short spells, so that Ctrl-C gets through on every platform."""
 
         def is_over() -> bool:
-            for thread in threads:
-                thread.join(_POLL_SECONDS)
-                self.raise_any_error()
-                if thread.is_alive():
-                    return False
-            return True
+            while running and running[-1].acquire(timeout=_POLL_SECONDS):
+                running.pop()
+            self.raise_any_error()
+            return not running
 
         if not progress and is_over():
             return

@@ -71,7 +71,7 @@ class KernelWorkspace:
 
 
 class XlaWorkspace:
-    """One program serves every chunk, with the count as an argument: a new size compiles nothing."""
+    """One program takes the count as an argument, so a new size compiles nothing."""
 
     def __init__(self, program: Program, device: Any) -> None:
         signature, capacity = program.signature, chunk_capacity(program, device)

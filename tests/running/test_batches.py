@@ -10,6 +10,8 @@ import lmjax
 from lmjax import Method, Status
 from tests.curves import T, decay, errors, line, noisy_decays, values
 
+pytestmark = pytest.mark.usefixtures("each_backend")
+
 
 def fit_decays(y, upper=np.inf):
     bounds = {"rate": (None, np.broadcast_to(upper, y.shape[:-1]))}

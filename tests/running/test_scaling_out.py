@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import lmjax
 from lmjax import Batching, Method, Status
@@ -26,6 +26,7 @@ def fit(y, **options):
     return lmjax.fit(decay, T, y, [200, 1], method=PLAIN, errors=False, **options)
 
 
+@pytest.mark.usefixtures("each_backend")
 def test_files_give_the_results_of_memory_and_new_sizes_compile_nothing(tmp_path, capsys):
     expected = values(fit(COUNTS))
     np.save(tmp_path / "y.npy", COUNTS)
@@ -53,6 +54,7 @@ class Source:
         return COUNTS[rows]
 
 
+@pytest.mark.usefixtures("each_backend")
 def test_ctrl_c_returns_the_finished_fits_without_waiting_for_the_rest():
     released = threading.Event()
     expected = values(fit(COUNTS))
@@ -101,16 +103,6 @@ def test_lowers_for_cuda_with_no_host_callback(name):
     calls = re.findall(r"custom_call @(\w+)", text)
     assert all(call.startswith("cu") for call in calls), calls
     assert "stablehlo.while" in text or name == "optax"  # which is one step, and no loop
-
-
-def test_the_accelerator_plan_gives_the_same_results(monkeypatch):
-    from lmjax.running import chunk_program as program
-    from lmjax.running import feeding as host
-
-    expected = values(fit(COUNTS[:300]))
-    monkeypatch.setattr(program, "_ACCELERATOR_VALUES", 25 * 128)
-    monkeypatch.setattr(host, "chunk_program", lambda *a: program.ChunkProgram(*a[:3], False))
-    assert_allclose(values(fit(COUNTS[:300])), expected, rtol=1e-7)
 
 
 def launch(devices, *arguments):

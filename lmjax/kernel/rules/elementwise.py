@@ -43,9 +43,12 @@ def _quotient(a: Element, b: Element) -> Element:
 
 
 def _fast_quotient(a: Element, b: Element) -> Element:
-    """A divisor that the loop does not change is inverted before it."""
-    is_real = isinstance(a, Node) and a.type[0] == "f"
-    return a * (1 / b) if is_real and a.graph.loops_of(a) & ~b.counters else _quotient(a, b)
+    """In a loop, a divisor is inverted once if the loop does not change it, or if it is reused."""
+    if isinstance(a, Complex) or a.type[0] != "f":
+        return _quotient(a, b)
+    graph = a.graph
+    is_reused = graph.loops_of(b) and graph.dividends.setdefault(b, a) is not a
+    return a * (1 / b) if is_reused or graph.loops_of(a) & ~b.counters else a / b
 
 
 def _remainder(a: Node, b: Node) -> Node:

@@ -1,0 +1,41 @@
+"""The time to a first answer: the first call of a new process, with no disk cache."""
+
+import statistics
+import subprocess
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import lmjax
+from benchmarks import peers
+from benchmarks.harness import workloads
+from benchmarks.models import spectra
+
+
+def seconds(name: str, fitter: str) -> float:
+    jax.config.update("jax_enable_x64", name == "t2_map")
+    make = getattr(workloads(), name, None)
+    work, plain = (make(jnp), make(np)) if make else spectra(24, 1000, 256)
+    call = peers.optimistix(work) if fitter == "optimistix" else None
+    begun = time.perf_counter()
+    if fitter == "SciPy":
+        peers.scipy_loop(plain, np.arange(len(work.y)))
+    else:
+        jax.block_until_ready(call() if call else lmjax.fit(work.model, work.x, work.y, work.start))
+    return time.perf_counter() - begun
+
+
+def in_new_process(*arguments: str) -> float:
+    return float(subprocess.check_output([sys.executable, "-m", __spec__.name, *arguments]))
+
+
+if sys.argv[1:]:
+    print(seconds(*sys.argv[1:]))
+else:
+    for name, peer in (("t2_map", "SciPy"), ("spots", "optimistix"), ("24 parameters", "SciPy")):
+        runs = [[in_new_process(name, fitter) for fitter in ("lmjax", peer)] for _ in range(3)]
+        ours, theirs = map(statistics.median, zip(*runs, strict=True))
+        print(f"{name}: lmjax {ours:.2f} s, {peer} {theirs:.2f} s: {theirs / ours:.1f}x as long")

@@ -1,5 +1,8 @@
+import _thread
 import gc
 import os
+import signal
+import threading
 from pathlib import Path
 
 import hypothesis
@@ -39,6 +42,14 @@ def each_backend(request, monkeypatch):
         monkeypatch.setattr(program, "objection", lambda problem: "this test")
         program.program_for.cache_clear()
         request.addfinalizer(program.program_for.cache_clear)
+
+
+@pytest.fixture
+def press_ctrl_c():
+    """Call it with a delay. A job in the background ignores the signal until it has a handler."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda seconds: threading.Timer(seconds, _thread.interrupt_main).start()
+    signal.signal(signal.SIGINT, previous)
 
 
 @pytest.fixture(autouse=True)

@@ -97,7 +97,7 @@ class Worker:
 
     def bind(self, arrays: Sequence[np.ndarray], count: int) -> None:
         """The inputs, then the outputs. Rows are contiguous, and any distance apart."""
-        words = []
+        words: list[int] = []
         for array, (shape, dtype, has_rows) in zip(arrays, self.kernel.shapes, strict=True):
             is_right = (
                 array.shape == ((count, *shape) if has_rows else shape) and array.dtype == dtype

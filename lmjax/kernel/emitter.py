@@ -63,12 +63,14 @@ class Emitter:
             self._routine(node.data)
         elif op == "store":
             index = self.value(args[1], False) if args[1:] else None
-            self.storage.store(*node.data, index, self.value(args[0], node.data[0].varies))
+            memory, offset = node.data
+            self.storage.store(memory, offset, index, self.value(args[0], memory.varies))
         if node.type == EFFECT or op == "const":
             return None
         if op == "load":
+            memory, offset = node.data
             return self.storage.load(
-                *node.data, self.value(args[1], args[1].varies) if args[1:] else None
+                memory, offset, self.value(args[1], args[1].varies) if args[1:] else None
             )
         if op == "last":
             return self._lasts[node.data]

@@ -109,19 +109,23 @@ def _expm1_over_x(small: Node) -> Node:
     return series(small, _exp_coefficients(_FORMATS[small.type].exp_terms))
 
 
-def _exp_from(x: Node, small: Node, power: Node, unit: float = 1.0) -> Node:
+def _exp_from(
+    x: Node, small: Node, power: Node, unit: float = 1.0, tail: Node | None = None
+) -> Node:
     """2^power × exp(small), or what the exponential of x × unit is beyond the normal range."""
     limits, kind = np.finfo(x.type), np.dtype(x.type).type
     low, high = (kind(math.log(end) / unit) for end in (limits.tiny, limits.max))
     value = _times_power_of_two(_expm1_over_x(small) * small + 1, power)
-    return where(x < low, 0, where(x < high, value, x * math.inf))
+    margin = float(_LN2 * limits.maxexp - Fraction(float(high)))
+    is_finite = x < high if tail is None else (x - high) + tail < margin
+    return where(x < low, 0, where(is_finite, value, x * math.inf))
 
 
 def exp(x: Node, tail: Node | None = None) -> Node:
     """`tail` is what rounding took from x."""
     count, power = _nearest(x, 1 / math.log(2))
     small = _reduce(x, count, _LN2, 2)
-    return _exp_from(x, small if tail is None else small + tail, power)
+    return _exp_from(x, small if tail is None else small + tail, power, tail=tail)
 
 
 def exp2(x: Node) -> Node:

@@ -43,7 +43,7 @@ def solve_many(problem: Problem, inputs: Inputs, batching: Batching | None = Non
     if not (mesh or any(map(is_traced, arrays)) or problem.is_unrolled):
         return _now(problem, tree, leaves, batching.progress)
     batch = next(leaf.batch for leaf in leaves if isinstance(leaf, Rows))
-    rows = tree.unflatten(leaf.on_device() if isinstance(leaf, Rows) else leaf for leaf in leaves)
+    rows = jax.tree.map(lambda leaf: leaf.on_device() if isinstance(leaf, Rows) else leaf, inputs)
     per_fit = mark_rows(inputs)
     solve = (
         _on_mesh(problem, per_fit, math.prod(batch), mesh)

@@ -131,9 +131,14 @@ class _BatchRun:
             # An empty lane repeats a real fit: rows past the end may hold anything.
             source = jnp.where(busy, fits, jnp.min(fits))
             rows, enough = self.rows(source), jnp.where(taken < length, width // 2, leftover)
+
+            def step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+                own, busy = self.each(advance, rows, *carry[:2])
+                return own, busy, carry[2] + width
+
             own, busy, steps = lax.while_loop(
                 lambda carry: jnp.sum(carry[1], dtype=jnp.int32) > enough,
-                lambda carry: (*self.each(advance, rows, *carry[:2]), carry[2] + width),
+                step,
                 (_take(last.states, source), busy, last.lane_steps),
             )
             return _Pass(fits, busy, taken, _put(last.states, fits, own), steps)

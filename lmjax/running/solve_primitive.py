@@ -103,9 +103,8 @@ def _lower_for_xla(
         inputs, per_fit = map(signature.tree.unflatten, (leaves, signature.per_fit))
         if not program.is_batch:
             return jax.tree.leaves(run_stages(problem, choose_stages(problem), inputs))
-        return jax.tree.leaves(
-            solve_packed(problem, inputs, per_fit, *_batch_shape(program, leaves), platform)
-        )
+        (count,) = _batch_shape(program, leaves)
+        return jax.tree.leaves(solve_packed(problem, inputs, per_fit, count, platform))
 
     with jax.enable_x64(signature.x64):
         return mlir.lower_fun(solve)(context, *operands)

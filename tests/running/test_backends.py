@@ -1,4 +1,3 @@
-import _thread
 import gc
 import subprocess
 import sys
@@ -130,12 +129,12 @@ def test_a_long_curve_on_a_small_stack():
 
 
 @pytest.mark.parametrize("y", [Y, Y[0]], ids=["batch", "lone"])
-def test_ctrl_c_stops_a_model_that_never_returns(y):
+def test_ctrl_c_stops_a_model_that_never_returns(y, press_ctrl_c):
     def endless(t, height, rate):
-        return height * jax.lax.while_loop(lambda level: level != 0, jnp.cos, rate) * t
+        return decay(t, height, rate) + jax.lax.while_loop(lambda v: v != 0, jnp.cos, t[0] * rate)
 
-    lmjax.fit(endless, T, y, [1, 0], method=PLAIN)
-    threading.Timer(0.3, _thread.interrupt_main).start()
+    lmjax.fit(endless, T, y, [1, 1], method=PLAIN)  # T[0] is zero
+    press_ctrl_c(0.3)
     with pytest.raises(lmjax.Interrupted) as caught:
-        lmjax.fit(endless, T, y, [1, 1], method=PLAIN)
+        lmjax.fit(endless, T + 1, y, [1, 1], method=PLAIN)
     assert (caught.value.result.status == Status.UNFINISHED).all()

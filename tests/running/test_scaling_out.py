@@ -1,4 +1,3 @@
-import _thread
 import os
 import re
 import socket
@@ -55,12 +54,12 @@ class Source:
 
 
 @pytest.mark.usefixtures("each_backend")
-def test_ctrl_c_returns_the_finished_fits_without_waiting_for_the_rest():
+def test_ctrl_c_returns_the_finished_fits_without_waiting_for_the_rest(press_ctrl_c):
     released = threading.Event()
     expected = values(fit(COUNTS))
 
     def interrupt():
-        threading.Timer(0.5, _thread.interrupt_main).start()
+        press_ctrl_c(0.5)
         released.wait(60)
 
     with pytest.raises(lmjax.Interrupted, match="fits had finished") as caught:

@@ -123,7 +123,7 @@ def _while(translator: Translator, equation: Any, *operands: LazyArray) -> Array
     going = reduced("or", flags, range(len(flags.shape))).at(()) & translator.active
     followings = [
         new.like(
-            lambda i, new=new, old=old: choose(
+            lambda i, new=new, old=old: choose(  # type: ignore[misc]
                 flags.at(i[: len(flags.shape)]), new.at(i), old.at(i)
             )
         )  # type: ignore[misc]

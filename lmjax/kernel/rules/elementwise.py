@@ -189,10 +189,10 @@ def each(
         )
 
     whole += [
-        [
+        tuple(
             walk if own == length else None
             for walk, own, length in zip(a.walks, a.shape, shape, strict=True)
-        ]
+        )
         for a in operands
         if a.shape and a.shape != shape
     ]

@@ -77,7 +77,12 @@ def _if_real(rule: Rule, translator: Translator, equation: Any, *operands: LazyA
     return rule(translator, equation, *operands)
 
 
-_ON_REALS = {"cholesky": _cholesky, "triangular_solve": _triangular_solve, "lu": _lu, "qr": _qr}
+_ON_REALS: dict[str, Rule] = {
+    "cholesky": _cholesky,
+    "triangular_solve": _triangular_solve,
+    "lu": _lu,
+    "qr": _qr,
+}
 RULES: dict[str, Rule] = {
     name: functools.partial(_if_real, rule) for name, rule in _ON_REALS.items()
-}  # type: ignore[arg-type]
+}

@@ -82,7 +82,7 @@ def reshaped(x: LazyArray, shape: Sequence[int]) -> LazyArray:
     # Axes fall into groups of equal size on both sides, and only a group needs any division.
     groups: list[tuple[list[int], list[int]]] = []
     sources, targets = ([a for a, n in enumerate(s) if n != 1] for s in (x.shape, shape))
-    while sources and math.prod(shape):
+    while sources and 0 not in shape:
         old, new = [sources.pop(0)], [targets.pop(0)]
         while gap := math.prod(x.shape[a] for a in old) - math.prod(shape[a] for a in new):
             (new if gap > 0 else old).append((targets if gap > 0 else sources).pop(0))

@@ -11,9 +11,11 @@ from jax.custom_derivatives import SymbolicZero
 
 from lmjax.derivatives.gate import is_inexact
 from lmjax.derivatives.tangent import result_tangents
+from lmjax.linear import unrolled
 from lmjax.mapping.blocks import map_rows
 from lmjax.problem.description import Inputs, Problem
-from lmjax.problem.lane_width import lane_count
+
+_LANES, _MAX_LANE_BYTES = 32, 2**18  # a block should stay in the cache
 
 Solver = Callable[[Inputs], Any]
 
@@ -52,4 +54,10 @@ def _tangents(
     flags = jax.tree.leaves(per_fit)
     marks = True, per_fit, {place: flags[place] for place in moving}
     # The rows of zeros that pad the last block count as failed fits, and so add nothing.
-    return map_rows(one, (result, inputs, moving), marks, lane_count(problem))
+    return map_rows(one, (result, inputs, moving), marks, _lane_count(problem))
+
+
+def _lane_count(problem: Problem) -> int:
+    size = problem.layout.size
+    lane_bytes = problem.residual_count * (size + 2) * problem.layout.dtype.itemsize
+    return 1 if size > unrolled.MAX_SIZE or lane_bytes > _MAX_LANE_BYTES else _LANES

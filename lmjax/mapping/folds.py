@@ -7,8 +7,6 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lmjax.mapping.compiler import FUSES_LOOPS
-
 FOLDS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_sum": lax.add,
     "reduce_max": lax.max,
@@ -30,7 +28,7 @@ def fold(name: str, array: Array, axes: Sequence[int]) -> Array | None:
     if 0 < count <= MAX_UNROLLED:
         return functools.reduce(FOLDS[name], _rows_from(rows, 0))
     if count and name == "reduce_sum" and jnp.issubdtype(array.dtype, jnp.floating):
-        return _sum_by_slabs(rows) if FUSES_LOOPS else _sum_by_product(rows)
+        return _sum_by_slabs(rows)
     return None
 
 

@@ -18,9 +18,10 @@ from lmjax.problem.description import Inputs, Problem
 _LANES, _MAX_LANE_BYTES = 32, 2**18  # a block should stay in the cache
 
 Solver = Callable[[Inputs], Any]
+Flags = tuple[bool, ...]  # for each leaf of the inputs
 
 
-def with_implicit_derivative(problem: Problem, solver: Solver, per_fit: Inputs | None) -> Solver:
+def with_implicit_derivative(problem: Problem, solver: Solver, per_fit: Flags | None) -> Solver:
     """`per_fit` marks the leaves that have a row for each fit, and is None for a single fit."""
 
     @jax.custom_jvp
@@ -46,14 +47,13 @@ def with_implicit_derivative(problem: Problem, solver: Solver, per_fit: Inputs |
 
 @jax.jit(static_argnums=(0, 1))
 def _tangents(
-    problem: Problem, per_fit: Inputs | None, result: Any, inputs: Inputs, moving: dict[int, Array]
+    problem: Problem, per_fit: Flags | None, result: Any, inputs: Inputs, moving: dict[int, Array]
 ) -> list[Array]:
     one = functools.partial(result_tangents, problem)
     if per_fit is None:
         return one(result, inputs, moving)
-    flags = jax.tree.leaves(per_fit)
-    marks = True, per_fit, {place: flags[place] for place in moving}
-    # The rows of zeros that pad the last block count as failed fits, and so add nothing.
+    rows = jax.tree.unflatten(jax.tree.structure(inputs), per_fit)
+    marks = True, rows, {place: per_fit[place] for place in moving}
     return map_rows(one, (result, inputs, moving), marks, _lane_count(problem))
 
 

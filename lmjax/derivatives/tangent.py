@@ -4,6 +4,7 @@ At a solution the gradient g(x, θ) is zero in the free parameters, so there H d
 where H = ∂g/∂x is the full Hessian, undamped. A parameter at an active bound follows it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from jax import Array, lax
 
 from lmjax.core.state import System
 from lmjax.derivatives.gate import gate, is_inexact
+from lmjax.derivatives.loops import reach_a_loop, twice_differentiable
 from lmjax.linear import unrolled
 from lmjax.linear.base import PyTree, epsilon
 from lmjax.linear.cg import Operator, conjugate_gradients
@@ -22,19 +24,24 @@ from lmjax.problem.planning import choose_stages, choose_system
 from lmjax.problem.stage_run import StageRun
 
 _MAX_CG_STEPS = 5000
+_POINT = -1  # the place of x beside the leaves of the inputs
 
 
 def result_tangents(
     problem: Problem, result: Any, inputs: Inputs, tangents: dict[int, Array]
 ) -> list[Array]:
     """The tangent of each inexact leaf of the result, from those of some leaves of `inputs`."""
-    # LAPACK's QR has no finite derivative at a loss of rank, and the unrolled one has.
-    stage, ok = choose_stages(problem, "batch")[-1], jnp.all(result.success)
+    ok = jnp.all(result.success)
     x, inputs = gate(ok, (problem.position(result), inputs))
+    problem, is_trusted = twice_differentiable(problem, inputs, x)
+    # LAPACK's QR has no finite derivative at a loss of rank, and the unrolled one has.
+    stage = choose_stages(problem, "batch")[-1]
     leaves, tree = jax.tree.flatten(inputs)
     moving = {place: leaves[place] for place in tangents}
     tangents = {place: jnp.where(ok, tangent, 0) for place, tangent in tangents.items()}
     push = _jvp_by_rows if problem.function.is_reverse_only else _jvp
+    if push is _jvp and "while" in problem.function.primitives and not problem.is_structured:
+        push = functools.partial(_jvp_by_columns, {_POINT, *reach_a_loop(problem, inputs, x)})
 
     def with_leaves(values: dict[int, Array]) -> Inputs:
         return jax.tree.unflatten(tree, [values.get(k, leaf) for k, leaf in enumerate(leaves)])
@@ -42,8 +49,8 @@ def result_tangents(
     def gradient(values: dict[int, Array]) -> Array:
         return choose_system(problem, stage, with_leaves(values)).gradient(x)
 
-    def outputs(arguments: tuple[Array, dict[int, Array]]) -> list[Array]:
-        point, changed = arguments[0], with_leaves(arguments[1])
+    def outputs(values: dict[int, Array]) -> list[Array]:
+        point, changed = values[_POINT], with_leaves(values)
         model = choose_system(problem, stage, changed).linearize(point)
         state = StageRun(problem, stage, changed).begin(lax.stop_gradient(result))
         report = problem.report(changed, stage, state._replace(x=point, model=model))
@@ -59,7 +66,9 @@ def result_tangents(
         held = jnp.where(free, 0, jnp.where(slope > 0, moved.lower, moved.upper))
     step = held - _solve(problem, system, x, free, force, None if box is None else held)
     dx = _jvp(lambda along: system.retract(x, along), jnp.zeros_like(step), step)
-    return [jnp.where(ok, tangent, 0) for tangent in push(outputs, (x, moving), (dx, tangents))]
+    dx *= jnp.where(is_trusted | ~ok, 1, jnp.nan).astype(dx.dtype)
+    found = push(outputs, moving | {_POINT: x}, tangents | {_POINT: dx})
+    return [jnp.where(ok, tangent, 0) for tangent in found]
 
 
 def _curvature(problem: Problem, system: System, x: Array) -> Operator:
@@ -119,6 +128,24 @@ def _as_matrix(problem: Problem, curve: Operator, basis: Array) -> Array:
 
 def _jvp(function: Callable[[PyTree], PyTree], primal: PyTree, tangent: PyTree) -> PyTree:
     return jax.jvp(function, (primal,), (tangent,))[1]
+
+
+def _jvp_by_columns(
+    places: set[int], function: Callable[[PyTree], PyTree], primal: PyTree, tangent: PyTree
+) -> PyTree:
+    """A JVP that can be transposed although the leaves at these places pass through a loop."""
+    looped = {place: leaf for place, leaf in primal.items() if place in places}
+    rest = {place: leaf for place, leaf in primal.items() if place not in places}
+    total = _jvp(
+        lambda own: function(own | looped), rest, {place: tangent[place] for place in rest}
+    )
+    for place, leaf in looped.items():
+        jacobian = jax.jacfwd(lambda own, place=place: function(primal | {place: own}))(leaf)
+        times = functools.partial(
+            jnp.tensordot, b=tangent[place], axes=leaf.ndim, precision="highest"
+        )
+        total = jax.tree.map(jnp.add, total, jax.tree.map(times, jacobian))
+    return total
 
 
 def _jvp_by_rows(function: Callable[[PyTree], PyTree], primal: PyTree, tangent: PyTree) -> PyTree:

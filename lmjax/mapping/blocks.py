@@ -19,7 +19,7 @@ def map_rows(
 ) -> PyTree:
     """`vmap` over the first axis of the leaves marked in `marks`, a prefix of booleans.
 
-    On a CPU the last block is padded with rows of zeros, whose results are dropped.
+    On a CPU the last block is padded with copies of the last row, whose results are dropped.
     """
     arguments = tuple(arguments)
     marks = jax.tree.broadcast(tuple(marks), arguments)
@@ -31,7 +31,8 @@ def map_rows(
     def split(leaf: Array, mark: bool) -> Array | None:
         if not mark:
             return None
-        padded = jnp.pad(leaf, [(0, -count % width)] + [(0, 0)] * (leaf.ndim - 1))
+        copies = jnp.broadcast_to(lax.stop_gradient(leaf[-1:]), (-count % width, *leaf.shape[1:]))
+        padded = jnp.concatenate([leaf, copies])
         return padded.reshape(len(padded) // width, width, *leaf.shape[1:])
 
     # Recomputing a block in cache is faster than keeping its intermediates in memory.

@@ -26,9 +26,11 @@ def fold(name: str, array: Array, axes: Sequence[int]) -> Array | None:
         lax.transpose(array, (*axes, *kept)), (count, *(array.shape[a] for a in kept))
     )
     if 0 < count <= MAX_UNROLLED:
-        return functools.reduce(FOLDS[name], _rows_from(rows, 0))
+        return functools.reduce(
+            FOLDS[name], [lax.index_in_dim(rows, row, keepdims=False) for row in range(count)]
+        )
     if count and name == "reduce_sum" and jnp.issubdtype(array.dtype, jnp.floating):
-        return _sum_by_slabs(rows)
+        return _sum_by_product(rows)
     return None
 
 
@@ -37,22 +39,3 @@ def _sum_by_product(rows: Array) -> Array:
     flat = lax.optimization_barrier(rows).reshape(len(rows), math.prod(rows.shape[1:]))
     ones = lax.full((len(rows),), 1, rows.dtype)
     return lax.dot(ones, flat, precision=lax.Precision.HIGHEST).reshape(rows.shape[1:])
-
-
-def _sum_by_slabs(rows: Array) -> Array:
-    """Slabs are added as they are computed, so only a fraction of the terms reaches memory."""
-    slabs = min(range(8, 4, -1), key=lambda slabs: len(rows) % slabs)
-    height = len(rows) // slabs
-    pieces = [lax.slice_in_dim(rows, k * height, (k + 1) * height) for k in range(slabs)]
-    partial = functools.reduce(lax.add, pieces)
-    if height <= MAX_UNROLLED:
-        terms = _rows_from(lax.optimization_barrier(partial), 0)
-    else:
-        terms = [_sum_by_product(partial)]
-    return lax.optimization_barrier(
-        functools.reduce(lax.add, terms + _rows_from(rows, slabs * height))
-    )
-
-
-def _rows_from(rows: Array, first: int) -> list[Array]:
-    return [lax.index_in_dim(rows, row, keepdims=False) for row in range(first, len(rows))]

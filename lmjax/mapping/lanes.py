@@ -12,10 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend import core
 
 from lmjax.linear.base import PyTree
 from lmjax.mapping.folds import FOLDS, MAX_UNROLLED, fold
 from lmjax.mapping.operations import CHOOSE, Operation, Program
+from lmjax.tracing.graph import primitives_in
 
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt
@@ -35,6 +37,8 @@ _MAX_BROADCAST = 1  # and for each element that they are broadcast to
 # Reindexing is free. XLA takes a sine to be as cheap as a sum, and would repeat it as readily.
 _WORK = dict.fromkeys(("broadcast_in_dim", "slice", "split", "squeeze", "unstack"), 0)
 _WORK |= dict.fromkeys(("sin", "cos", "tan"), _MAX_REPEATED + 1)
+# Here both branches of a `cond` run, and one with a callback may be there to raise an error.
+_NEED_VMAP = frozenset({"pure_callback", "while"})
 _JOINING = frozenset({"concatenate", "pad", "stack"})
 
 
@@ -65,10 +69,13 @@ def lanes(
         closed, output = jax.make_jaxpr(function, return_shape=True)(
             *jax.tree.unflatten(tree, shapes)
         )
-        evaluator = _Evaluator(Program(closed, differentiable), width)
-        return jax.tree.unflatten(
-            jax.tree.structure(output), evaluator.run(map(Value, leaves, flags))
-        )
+        if _NEED_VMAP.isdisjoint(primitives_in(closed.jaxpr)):
+            evaluator = _Evaluator(Program(closed, differentiable), width)
+            results = evaluator.run(map(Value, leaves, flags))
+        else:
+            axes = [-1 if flag else None for flag in flags]
+            results = jax.vmap(core.jaxpr_as_fun(closed), axes, -1, axis_size=width)(*leaves)
+        return jax.tree.unflatten(jax.tree.structure(output), results)
 
     return mapped
 

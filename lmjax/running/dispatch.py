@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from lmjax.derivatives.implicit import with_implicit_derivative
+from lmjax.derivatives.implicit import Flags, with_implicit_derivative
 from lmjax.derivatives.unrolling import solve_unrolled
 from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.planning import choose_stages
-from lmjax.problem.rows import Rows, mark_rows
+from lmjax.problem.rows import Rows
 from lmjax.problem.stage_run import run_stages
 from lmjax.running import backends
 from lmjax.running.batching import Batching
@@ -44,9 +44,9 @@ def solve_many(problem: Problem, inputs: Inputs, batching: Batching | None = Non
         return _now(problem, tree, leaves, batching.progress)
     batch = next(leaf.batch for leaf in leaves if isinstance(leaf, Rows))
     rows = jax.tree.map(lambda leaf: leaf.on_device() if isinstance(leaf, Rows) else leaf, inputs)
-    per_fit = mark_rows(inputs)
+    per_fit = tuple(isinstance(leaf, Rows) for leaf in leaves)
     solve = (
-        _on_mesh(problem, per_fit, math.prod(batch), mesh)
+        _on_mesh(problem, tree, per_fit, math.prod(batch), mesh)
         if mesh
         else _differentiable(problem, per_fit)
     )
@@ -61,11 +61,13 @@ def _now(problem: Problem, tree: Any, leaves: list[Any], progress: bool | None) 
     return program.result_tree.unflatten(results)
 
 
-def _differentiable(problem: Problem, per_fit: Inputs | None) -> Any:
+def _differentiable(problem: Problem, per_fit: Flags | None) -> Any:
     if problem.is_unrolled:
         backends.record(problem, backends.objection(problem))
-        axes = jax.tree.map(lambda flag: 0 if flag else None, per_fit)
-        return jax.vmap(_whole_program(problem), (axes,))
+        axes = [0 if flag else None for flag in per_fit or ()]
+        return lambda inputs: jax.vmap(
+            _whole_program(problem), (jax.tree.unflatten(jax.tree.structure(inputs), axes),)
+        )(inputs)
     return with_implicit_derivative(
         problem, functools.partial(solve_traced, problem, per_fit), per_fit
     )
@@ -83,5 +85,5 @@ def _whole_program(problem: Problem) -> Any:
 
 
 @functools.lru_cache(maxsize=4)
-def _on_mesh(problem: Problem, per_fit: Inputs, count: int, mesh: Mesh) -> Any:
-    return across_devices(_differentiable(problem, per_fit), mesh, per_fit, count)
+def _on_mesh(problem: Problem, tree: Any, per_fit: Flags, count: int, mesh: Mesh) -> Any:
+    return across_devices(_differentiable(problem, per_fit), mesh, tree.unflatten(per_fit), count)

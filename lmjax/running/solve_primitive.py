@@ -26,10 +26,10 @@ _solve_p = core.Primitive("lmjax_solve")
 _solve_p.multiple_results = True
 
 
-def solve_traced(problem: Problem, per_fit: Inputs | None, inputs: Inputs) -> Any:
+def solve_traced(problem: Problem, per_fit: Sequence[bool] | None, inputs: Inputs) -> Any:
     """The leaves marked in `per_fit` have a row for each fit. None is a lone fit."""
     leaves, tree = jax.tree.flatten(inputs)
-    flags = [False] * len(leaves) if per_fit is None else jax.tree.leaves(per_fit)
+    flags = per_fit or [False] * len(leaves)
     program = program_for(problem, Signature.of(tree, list(map(jax.typeof, leaves)), flags))
     return program.result_tree.unflatten(_solve_p.bind(*leaves, program=program))
 

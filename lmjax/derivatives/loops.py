@@ -16,6 +16,7 @@ from jax.extend import core
 from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.planning import choose_objective
 from lmjax.tracing.graph import Graph, primitives_in
+from lmjax.tracing.rewriting import rewritten
 
 _AGREEMENT = 0.02  # of a column's length; a loose ODE tolerance must pass
 
@@ -54,22 +55,12 @@ def reach_a_loop(problem: Problem, inputs: Inputs, x: Array) -> set[int]:
 
 @functools.lru_cache(maxsize=8)
 def _without_reverse_rules(graph: Graph) -> Graph:
-    return Graph(_rewritten(graph.jaxpr), graph.output)
+    return Graph(rewritten(graph.jaxpr, _as_plain_call), graph.output)
 
 
-def _rewritten(value: Any) -> Any:
-    """A jaxpr, or a parameter of an equation, with a plain call for each `custom_vjp`."""
-    if isinstance(value, core.Jaxpr):
-        return value.replace(eqns=list(map(_plain_equation, value.eqns)))
-    if isinstance(value, core.ClosedJaxpr):
-        return value.replace(jaxpr=_rewritten(value.jaxpr))
-    return tuple(map(_rewritten, value)) if type(value) is tuple else value
-
-
-def _plain_equation(equation: Any) -> Any:
-    params = {name: _rewritten(value) for name, value in equation.params.items()}
+def _as_plain_call(equation: Any) -> Any:
     if not equation.primitive.name.startswith("custom_vjp"):
-        return equation.replace(params=params)
-    call = jax.jit(core.jaxpr_as_fun(params["call_jaxpr"]))
+        return equation
+    call = jax.jit(core.jaxpr_as_fun(equation.params["call_jaxpr"]))
     (plain,) = jax.make_jaxpr(call)(*(atom.aval for atom in equation.invars)).eqns
     return plain.replace(invars=equation.invars, outvars=equation.outvars)

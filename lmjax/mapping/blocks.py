@@ -31,7 +31,7 @@ def map_rows(
     def split(leaf: Array, mark: bool) -> Array | None:
         if not mark:
             return None
-        copies = jnp.broadcast_to(lax.stop_gradient(leaf[-1:]), (-count % width, *leaf.shape[1:]))
+        copies = jnp.broadcast_to(leaf[-1:], (-count % width, *leaf.shape[1:]))
         padded = jnp.concatenate([leaf, copies])
         return padded.reshape(len(padded) // width, width, *leaf.shape[1:])
 

@@ -21,16 +21,17 @@ from lmjax.running.eager import solve_now
 from lmjax.running.program import Signature, program_for
 from lmjax.running.sharding import across_devices, mesh_of
 from lmjax.running.solve_primitive import solve_traced
+from lmjax.tracing.manual_axes import call_unmarked
 from lmjax.tracing.tracers import is_traced
 
 
 def solve_one(problem: Problem, inputs: Inputs) -> Any:
     if problem.is_structured or problem.is_unrolled:
         backends.record(problem, backends.objection(problem))
-        return _whole_program(problem)(inputs)
+        return call_unmarked(_whole_program(problem), inputs)
     leaves, tree = jax.tree.flatten(inputs)
     if any(map(is_traced, leaves)) or mesh_of(leaves):
-        return _differentiable(problem, None)(inputs)
+        return call_unmarked(_differentiable(problem, None), inputs)
     return _now(problem, tree, leaves, None)
 
 
@@ -50,7 +51,9 @@ def solve_many(problem: Problem, inputs: Inputs, batching: Batching | None = Non
         if mesh
         else _differentiable(problem, per_fit)
     )
-    return jax.tree.map(lambda leaf: leaf.reshape(*batch, *leaf.shape[1:]), solve(rows))
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(*batch, *leaf.shape[1:]), call_unmarked(solve, rows)
+    )
 
 
 def _now(problem: Problem, tree: Any, leaves: list[Any], progress: bool | None) -> Any:

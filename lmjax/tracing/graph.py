@@ -11,18 +11,24 @@ from jax import Array
 from jax.extend import core
 
 from lmjax.linear.base import PyTree
+from lmjax.tracing.manual_axes import marked, varying, without_casts
 
 
 class Graph:
     """A jaxpr that takes the arrays it closed over as arguments. Compared by identity."""
 
     def __init__(self, jaxpr: Any, output: PyTree) -> None:
-        self.jaxpr = jaxpr
+        self._marks = [varying(v.aval) for v in jaxpr.constvars]
+        self.jaxpr = without_casts(jaxpr) if any(self._marks) else jaxpr
         self.output = output  # a pytree of shapes and dtypes
         self.primitives = frozenset(primitives_in(jaxpr))
 
     def __call__(self, consts: Sequence[Array], *arguments: PyTree) -> PyTree:
+        consts = [
+            marked(c, axes) if axes else c for c, axes in zip(consts, self._marks, strict=True)
+        ]
         leaves = jax.core.eval_jaxpr(self.jaxpr, consts, *jax.tree.leaves(arguments))
+        leaves = list(map(marked, leaves)) if any(self._marks) else leaves
         return jax.tree.unflatten(jax.tree.structure(self.output), leaves)
 
     @property

@@ -41,6 +41,19 @@ def differentiate_an_uneven_batch(y):
     assert not any("/while/" in line for line in collectives)
 
 
+def differentiate_inside_the_callers_shard_map(y):
+    def one(y, stretch):  # which the residual closes over
+        solution = lmjax.solve(lambda p: decay(stretch * T, *p) - y, [1.0, 1.0], method=PLAIN)
+        return solution.params[1] + rates(y, stretch * T)
+
+    mesh, rows = jax.sharding.Mesh(jax.devices(), ("fits",)), PartitionSpec("fits")
+    mapped = jax.shard_map(
+        jax.vmap(one, (0, None)), mesh=mesh, in_specs=(rows, PartitionSpec()), out_specs=rows
+    )
+    total, slope = jax.jit(jax.value_and_grad(lambda stretch: mapped(y, stretch).sum()))(1.0)
+    assert_allclose([total, -slope], 2 * RATES.sum(), rtol=1e-4)
+
+
 if __name__ == "__main__":
     if len(sys.argv) > 1:
         jax.distributed.initialize(
@@ -48,4 +61,6 @@ if __name__ == "__main__":
         )
         fit_sharded_data()
     else:
-        differentiate_an_uneven_batch(fit_sharded_data())
+        data = fit_sharded_data()
+        differentiate_an_uneven_batch(data)
+        differentiate_inside_the_callers_shard_map(data)

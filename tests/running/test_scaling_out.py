@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import lmjax
-from lmjax import Batching, Method, Status
+from lmjax import Batching, Method, Status, models, stats, strategies
 from tests.compiles import count_compiles
 from tests.curves import T, decay, noisy_decays, values
 
@@ -91,10 +91,39 @@ ENTRY_POINTS = {
     "optax": lambda y: (optimizer := lmjax.optax.levenberg_marquardt()).update(
         None, optimizer.init(y[0, :2]), y[0, :2], residual_fn=residual, args=(y[0],)
     ),
+    "vmap": jax.vmap(lambda y: fit(y)),
 }
 
 
-@pytest.mark.parametrize("name", ENTRY_POINTS)
+def lone(y):
+    return lmjax.fit(decay, T, y[0], [1, 1], method=PLAIN)
+
+
+HESTON = {"v0": 0.04, "kappa": 2.0, "theta": 0.04, "sigma": 0.5, "rho": -0.5}
+OTHERS = {
+    "global": lambda y: lmjax.fit(decay, T, y, [1, 1], shared="rate"),
+    "own start": lambda y: lmjax.fit(models.gaussian, T, y, method=PLAIN),
+    "band": lambda y: stats.prediction_band(lone(y), decay, T),
+    "derived": lambda y: stats.derived(lone(y), lambda height, rate: height / rate),
+    "summaries": lambda y: [
+        f(lone(y)) for f in (stats.aic, stats.bic, stats.intervals, stats.correlation)
+    ],
+    "bootstrap": lambda y: stats.bootstrap(lone(y), decay, T, y[0], samples=9, method=PLAIN),
+    "profile": lambda y: stats.profile_intervals(lone(y), decay, T, y[0], method=PLAIN),
+    "diagnose": lambda y: stats.diagnose(lone(y), decay, T, y[0]),
+    "separable": lambda y: strategies.separable_fit(decay, T, y[0], {"rate": 1}, linear=["height"]),
+    "multistart": lambda y: strategies.multistart_fit(
+        decay, T, y[0], {"height": (1, 5), "rate": (0.1, 5)}, method=PLAIN
+    ),
+    "heston": lambda y: models.heston.calibrate(y[0] / 5, 100, 90 + T, 1.0, start=HESTON),
+    "sabr": lambda y: models.sabr.calibrate(y[0] / 5, 1.0, 0.8 + T / 9, 1.0, beta=0.5),
+}
+ENTRY_POINTS |= OTHERS
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in OTHERS)) for n in ENTRY_POINTS]
+)
 def test_lowers_for_cuda_with_no_host_callback(name):
     function = jax.jit(lambda y: jax.tree.leaves(ENTRY_POINTS[name](y)))
     exported = jax.export.export(function, platforms=["cuda"])(jnp.ones((9, 21)))

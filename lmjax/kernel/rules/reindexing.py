@@ -228,7 +228,7 @@ def _empty(translator: Translator, equation: Any) -> LazyArray:
 
 RULES: dict[str, Rule] = {
     **dict.fromkeys(("copy", "device_put", "name", "optimization_barrier", "stop_gradient"), _same),
-    **dict.fromkeys(("pvary", "reshard", "sharding_constraint", "stage"), _same),
+    **dict.fromkeys(("lmjax_mark", "pvary", "reshard", "sharding_constraint", "stage"), _same),
     "broadcast_in_dim": _broadcast,
     "transpose": lambda _, equation, x: transposed(x, equation.params["permutation"]),
     "reshape": _reshape,

@@ -13,7 +13,7 @@ from lmjax.inputs.keywords import Options
 from lmjax.linear.base import PyTree
 from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.feasibility import check_feasible
-from lmjax.problem.planning import choose_stages
+from lmjax.problem.planning import plain_stage
 from lmjax.problem.stage_run import StageRun
 from lmjax.solving.residual_setup import prepare
 
@@ -88,7 +88,7 @@ def _step(
     problem: Problem, inputs: Inputs, carried: LevenbergMarquardtState, min_damping: float
 ) -> tuple[PyTree, LevenbergMarquardtState]:
     check_feasible(problem)
-    run = StageRun(problem, choose_stages(problem)[-1], inputs)
+    run = StageRun(problem, plain_stage(problem), inputs)
     loop, dtype = run.loop, problem.layout.dtype
     # The batch or the parameters may have changed, so each update linearises afresh.
     blank = run.begin()._replace(

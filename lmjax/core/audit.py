@@ -1,64 +1,118 @@
-"""A last look at parameters whose column of J has vanished.
+"""A second look at a fit that has stopped, where first derivatives cannot give the verdict.
 
-First derivatives cannot tell a plateau from a parameter that the model ignores, nor from a
-true minimum such as that of a² at zero. A few more values of the cost can.
+They cannot tell a plateau from a parameter that the model ignores, nor from a true minimum
+such as that of a² at zero; nor a stall from a minimum on a kink. A few probes can.
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from lmjax.core.bounds import movable
 from lmjax.core.loop import Loop
-from lmjax.core.state import State
+from lmjax.core.probes import Questions, point_at, probe
+from lmjax.core.state import Proposal, State, select, when
 from lmjax.core.status import Status, first_that_holds, is_success
-from lmjax.core.stopping import cost_noise, is_settled
-from lmjax.linear.base import epsilon
+from lmjax.core.stopping import cost_noise, is_settled, reach
+from lmjax.linear.base import epsilon, reciprocal
 
-_PROBES = 4
-_MAX_SUSPECTS = 64
+_NEGLIGIBLE = 1e-3  # of the cost: what may be left along a kink where no probe can find it
 
 
-def audit(loop: Loop, state: State) -> Array:
-    """The final status."""
-    x, model = state.x, state.model
-    stalled = state.status == Status.STALLED.value
-    stationary = is_success(state.status) & (state.status != Status.TARGET_REACHED.value)
-    noise = cost_noise(loop.system, x, model)
-    unblocked = loop.unblocked(state)
+def audited(loop: Loop, state: State, may_go_on: bool) -> State:
+    """The state with its final status, or else about to step to a lower point."""
+    is_open = (state.status == Status.STALLED.value) | (
+        is_success(state.status) & (state.status != Status.TARGET_REACHED.value)
+    )
+    unjudged = state.status, state.model.cost, jnp.zeros_like(state.scale)
+    status, lowest, step = when(is_open, lambda _: _audit(loop, state), unjudged)
+    is_lower = lowest < state.model.cost
+    if not may_go_on:
+        return state._replace(
+            status=jnp.where(is_lower & is_success(status), Status.STALLED.value, status)
+        )
+    is_spent = ~(state.steps.astype(lowest.dtype) < loop.limits.max_steps)
+    onward = state._replace(
+        proposal=Proposal(point_at(loop, state.x, step), step, state.model.cost - lowest),
+        damping=jnp.full_like(lowest, jnp.nan),
+        scale=jnp.zeros_like(state.scale),
+        status=first_that_holds((is_spent, Status.MAX_STEPS), otherwise=Status.UNFINISHED),
+    )
+    return select(is_lower, onward, state._replace(status=status))
+
+
+def _audit(loop: Loop, state: State) -> tuple[Array, Array, Array]:
+    """The status; and a clearly lower cost with the step to it, or else the present cost."""
+    system, x, model, eps = loop.system, state.x, state.model, epsilon(state.x)
+    noise, length = cost_noise(system, x, model), jnp.sqrt(2 * model.cost)
+    can_move = system.movable(x) if loop.box is None else movable(loop.box, x)
+    unblocked, size = loop.unblocked(state) & can_move, system.magnitude(x)
+    is_flat = (size > 0) & (size * jnp.sqrt(model.diagonal) <= eps**0.5 * length)
     # On a bound, a column that has all but vanished blocks the parameter by rounding alone.
-    is_faint = model.diagonal <= epsilon(x) ** (2 / 3) * state.peak
-    faded = ~unblocked & movable(loop.box, x) & is_faint
-    vanished = (unblocked & (model.diagonal == 0)) | faded
-    suspects = vanished & (stalled | stationary) & (model.cost > noise)
-    suspects |= unblocked & stalled & ~is_settled(loop.system, x, model)
-    # Each suspect costs evaluations, and a large problem may have any number of them.
-    probed = suspects & (jnp.sum(suspects) <= _MAX_SUSPECTS)
-    length = jnp.sqrt(2 * model.cost)
-    nudge = 0.01 * length / jnp.sqrt(jnp.where(state.peak > 0, state.peak, jnp.inf))
-    # Two probes near x look for a minimum, and two far away for any response at all.
-    probes = jnp.stack([x - nudge, x + nudge, 0.5 * x, jnp.where(x == 1, 2, 1).astype(x.dtype)])
-    index = jnp.arange(probes.size).reshape(probes.shape)
+    faded = ~unblocked & can_move & (model.diagonal <= eps ** (2 / 3) * state.peak)
+    vanished = (
+        unblocked & ((model.diagonal == 0) | (is_flat & ~is_settled(system, x, model))) | faded
+    )
+    free, is_stalled = unblocked & ~vanished, state.status == Status.STALLED.value
+    blur = 4 * (loop.resolution or eps) * reach(system, x, model)
+    is_inexact = length > (blur if loop.signal is None else jnp.minimum(blur, 1e-3 * loop.signal))
 
-    def probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        waiting, rises = carry
-        here = index == jnp.min(jnp.where(waiting, index, probes.size))
-        point = jnp.where(jnp.any(here, axis=0), jnp.sum(jnp.where(here, probes, 0), axis=0), x)
-        cost, _ = loop.system.measure(point if loop.box is None else loop.box.clip(point))
-        return waiting & ~here, jnp.where(here, cost - model.cost, rises)
-
-    waiting = jnp.broadcast_to(probed, (_PROBES, len(x)))
-    _, rises = lax.while_loop(lambda c: jnp.any(c[0]), probe, (waiting, jnp.zeros_like(probes)))
+    columns = system.spectrum(model, free)
+    valley, is_promising = jnp.zeros_like(size), jnp.array(False)
+    if columns is not None:
+        # A fall that the Gauss-Newton step promises, and no step has found, needs explaining.
+        is_promising = is_inexact & (columns.fall > 10 * _NEGLIGIBLE * model.cost + noise)
+        valley = jnp.where(is_promising, columns.step, jnp.where(is_inexact, columns.null, 0))
+        is_promising &= columns.fall > loop.limits.cost_tol * model.cost
+    share = jnp.abs(valley) * jnp.sqrt(model.diagonal)
+    dependent = share > eps**0.5 * jnp.max(share)
+    valley = jnp.where(dependent, valley, 0)
+    ridge, left = jnp.zeros_like(size), jnp.full_like(noise, jnp.inf)
+    if system.is_explicit:
+        ridge, left = when(is_stalled, lambda _: _ridge(loop, state, free, noise), (ridge, left))
+    suspects = (vanished & is_inexact) | dependent
+    found = probe(loop, state, Questions(suspects, valley, ridge, free), noise)
 
     is_wall = False if loop.box is None else jnp.stack([x <= loop.box.lower, x >= loop.box.upper])
-    is_minimum = (model.diagonal <= 1e-4 * state.peak) & jnp.all(
-        is_wall | (rises[:2] > noise), axis=0
-    )
-    is_minimum |= faded & jnp.all(rises >= -noise, axis=0)
-    is_ignored = vanished & ~jnp.any(jnp.abs(rises) > noise, axis=0)
-    unexplained = suspects & ~is_minimum & ~is_ignored
-    is_flat = jnp.abs(x) * jnp.sqrt(model.diagonal) <= epsilon(x) ** 0.5 * length
-    return first_that_holds(
-        (jnp.any(unexplained & is_flat & (vanished | (x != 0))), Status.FLAT_JACOBIAN),
-        (stalled & jnp.any(suspects) & ~jnp.any(unexplained), Status.CONVERGED_GRADIENT),
+    is_minimum = jnp.all(is_wall | (found.nudged > noise), axis=0) | faded
+    is_plateau = jnp.any(vanished & found.responds & ~is_minimum)
+    is_blurred = jnp.array(False)
+    if columns is not None:
+        # Where two terms of a model merge, the cost rises as the square of their distance.
+        faint = noise + 100 * loop.limits.cost_tol * model.cost + 1e-9 * model.cost
+        is_merged = jnp.all((found.valley[:2] > faint) & (5 * found.valley[:2] > found.valley[2:]))
+        is_open = jnp.any(dependent) & ~is_merged
+        is_plateau |= is_open & (found.rank > jnp.sum(columns.pivots > 0, dtype=jnp.int32))
+        # With no gap in the spectrum, a column that seems dependent may be lost in rounding.
+        is_promising &= is_open
+        is_blurred = (
+            is_open
+            & ~is_promising
+            & jnp.any((columns.pivots > 0) & (columns.pivots < eps ** (2 / 3)))
+        )
+    status = first_that_holds(
+        (is_plateau, Status.FLAT_JACOBIAN),
+        (is_promising, Status.STALLED),
+        (is_blurred, Status.PRECISION_LIMIT),
+        (left <= _NEGLIGIBLE * model.cost, Status.CONVERGED_GRADIENT),
         otherwise=state.status,
     )
+    lowest, step = found.lowest
+    margin = 4 * noise + jnp.maximum(loop.limits.cost_tol, 1e-9) * model.cost
+    return status, jnp.where(lowest < model.cost - margin, lowest, model.cost), step
+
+
+def _ridge(loop: Loop, state: State, free: Array, noise: Array) -> tuple[Array, Array]:
+    """The step along a kink that blocks the way, and the fall that it predicts.
+
+    It follows the shortest mixture of the gradients on the two sides, which is zero at a minimum.
+    """
+    system, x, model = loop.system, state.x, state.model
+    solver = system.factor(model, epsilon(x) ** 0.75 * model.diagonal, free)
+    descent = -jnp.sum(solver.step * model.gradient)
+    way = jnp.minimum(1000 * noise * reciprocal(descent, descent > 0), 0.1)
+    beyond = jnp.where(free, system.gradient(point_at(loop, x, way * solver.step)), 0)
+    jump, other = beyond - model.gradient, solver.solve(-beyond)
+    bend = jnp.sum(jump * (solver.step - other))
+    share = jnp.clip(jnp.sum(jump * solver.step) * reciprocal(bend, bend > 0), 0, 1)
+    step = solver.step + share * (other - solver.step)
+    return step, 0.5 * jnp.abs(jnp.sum(step * (model.gradient + share * jump)))

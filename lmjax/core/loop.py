@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from lmjax.core import stopping
@@ -16,10 +17,12 @@ from lmjax.core.bounds import Box
 from lmjax.core.damping import GaussNewton
 from lmjax.core.options import Method
 from lmjax.core.proposal import propose
-from lmjax.core.scaling import next_scale
+from lmjax.core.scaling import next_scale, unseen_curvature
 from lmjax.core.state import History, Proposal, State, System, select
 from lmjax.core.status import Status, is_success
 from lmjax.linear.base import Linearization, epsilon
+
+_FAR = 10
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,11 @@ class Loop:
     box: Box | None
     groups: tuple[int, ...]  # the size of each array of parameters
     early_steps: int = 0
+    resolution: float | None = None  # of the data, if that is coarser than the arithmetic
+    signal: Array | None = None  # the length of the data, in the units of the residual
+    amplitudes: np.ndarray | None = None  # marks the parameters in which the residual is linear
+    is_quadratic: bool = True  # whether the cost is ½Σr², with no loss
+    learns_curvature: bool = False
 
     def begin(self, x: Array, history_length: int = 0) -> State:
         """A state whose first `advance` evaluates x."""
@@ -79,7 +87,15 @@ class Loop:
             accept, (state.proposal.x, trial._replace(cost=cost)), (state.x, state.model)
         )
         peak = jnp.maximum(state.peak, model.diagonal)
-        scale = next_scale(self.method.scaling, state.scale, model.diagonal, peak, self.groups)
+        ratio = lax.stop_gradient(jnp.where(state.fresh, 1, model.cost / state.model.cost))
+        scale = next_scale(
+            self.method.scaling, state.scale, model.diagonal, peak, self.groups, ratio
+        )
+        if self.learns_curvature:
+            _, step, predicted = state.proposal
+            surprise = model.gradient - state.model.gradient - self.system.multiply(model, step)
+            unseen = unseen_curvature(step, surprise, predicted)
+            scale = jnp.where(state.damping > 1, jnp.fmax(scale, unseen), scale)
         scale = jnp.where(accept, scale, state.scale)
         steps = jnp.where(state.fresh, state.steps, state.steps + 1)
         moved = state._replace(
@@ -108,7 +124,7 @@ class Loop:
             x,
             model,
             state.damping * state.scale,
-            unblocked & (model.diagonal > 0),
+            self._stepping(state, unblocked & (model.diagonal > 0)),
             100 * noise if self.method.acceleration else None,
         )
         state = state._replace(proposal=proposal)
@@ -133,6 +149,21 @@ class Loop:
         if self.box is None:
             return jnp.ones(state.scale.shape, bool)
         return ~self.box.blocks(state.x, state.model.gradient)
+
+    def _stepping(self, state: State, free: Array) -> Array:
+        """The amplitudes alone, while they are far too large or small for the data.
+
+        The model's shape would otherwise be bent out of all use to make up for its size.
+        """
+        if self.amplitudes is None:
+            return free
+        x, (cost, gradient, diagonal, _), own = state.x, state.model, free & self.amplitudes
+        is_large = jnp.abs(jnp.sum(jnp.where(own, gradient * x, 0)) - 2 * cost) < cost / _FAR
+        is_small = (jnp.abs(gradient) > _FAR * jnp.abs(x) * diagonal) & (
+            gradient**2 > 0.2 * cost * diagonal
+        )
+        is_far = (is_large | jnp.any(own & is_small)) & (state.rejections == 0)
+        return own | (free & ~is_far)
 
     def _gain_ratio(self, state: State, trial: Linearization) -> tuple[Array, Array]:
         """Actual over predicted fall, and whether rounding blurs the actual fall.

@@ -12,6 +12,7 @@ from jax import Array
 from lmjax.core.bounds import Box
 from lmjax.core.differences import finite_differences
 from lmjax.core.losses import Weighted
+from lmjax.core.state import when
 from lmjax.linear.base import matmul
 from lmjax.linear.cg import Operator
 from lmjax.linear.dense import Columns
@@ -34,6 +35,7 @@ class Objective:
     box: Box | None = None
     columns: Callable[[Array], Array] | None = None  # a way to Jᵀ that replaces the mode's own
     loss: Callable[[Array, Array | None], Weighted] | None = None
+    repairs: bool = False  # takes differences where a derivative is not finite, as at 0 × ∞
 
     def measure(self, x: Array) -> tuple[Array, Array]:
         """The cost and the largest residual."""
@@ -43,6 +45,8 @@ class Objective:
     def linearize(self, x: Array, is_early: Array | None = None) -> tuple[Array, Columns, Array]:
         """The cost, and the columns of J and the residual as the loss weights them."""
         residual, columns = self._differentiate(x)
+        if self.repairs:
+            columns = self._repaired(x, residual, jnp.asarray(columns))
         cost, residual, weigh = self._weigh(residual, is_early)
         if isinstance(columns, Sequence):
             return cost, [weigh(column) for column in columns], residual
@@ -94,6 +98,15 @@ class Objective:
             second = 100 * (near - 2 * middle + far)
         weigh = self._weigh(self.residual(x))[2]
         return self._pull_back(x, weigh(weigh(second)))
+
+    def _repaired(self, x: Array, residual: Array, columns: Array) -> Array:
+        def repair(columns: Array) -> Array:
+            differences = finite_differences(self.residual, x, residual, self.box)
+            return jnp.where(jnp.isfinite(columns), columns, differences)
+
+        return when(
+            jnp.all(jnp.isfinite(residual)) & ~jnp.all(jnp.isfinite(columns)), repair, columns
+        )
 
     def _cost_slope(self, point: Point) -> Array:
         """∂cost/∂r."""

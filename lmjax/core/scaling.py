@@ -15,8 +15,23 @@ _DECAY = 0.7**2
 _MAX_POOLING = 1e4
 
 
+def unseen_curvature(step: Array, surprise: Array, predicted: Array) -> Array:
+    """A lower bound on the diagonal of the part of the Hessian that JᵀJ leaves out.
+
+    `surprise` is the change of the gradient over the step, less what JᵀJ predicts. With large
+    residuals, one parameter with a short column would otherwise force a large λ on them all.
+    """
+    along = jnp.sum(step * surprise)
+    return jnp.where(along > 0.1 * predicted, surprise**2 / along, 0)
+
+
 def next_scale(
-    scaling: str, previous: Array, diagonal: Array, peak: Array, groups: Sequence[int]
+    scaling: str,
+    previous: Array,
+    diagonal: Array,
+    peak: Array,
+    groups: Sequence[int],
+    cost_ratio: Array,
 ) -> Array:
     """`peak` is the running maximum of diag(JᵀJ), and `groups` the sizes of the arrays."""
     if scaling == "levenberg":
@@ -31,4 +46,5 @@ def next_scale(
         pieces = jnp.split(diagonal, np.cumsum(groups)[:-1])
         shared = jnp.concatenate([jnp.full_like(p, jnp.max(p, initial=0)) for p in pieces])
         diagonal = jnp.minimum(shared, _MAX_POOLING * peak)
-    return jnp.maximum(_DECAY * previous, diagonal)
+    # Columns shrink as fast as the cost when an amplitude that started too large comes down.
+    return jnp.maximum(jnp.minimum(_DECAY, cost_ratio) * previous, diagonal)

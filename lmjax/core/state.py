@@ -5,9 +5,9 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from lmjax.linear.base import Factorization, Linearization, PyTree, epsilon, reciprocal
+from lmjax.linear.base import Factorization, Linearization, PyTree, Spectrum, epsilon, reciprocal
 
 
 class System:
@@ -58,6 +58,34 @@ class System:
         """A λ that stands in for zero and still lets a singular system be solved."""
         return 16 * epsilon(x)
 
+    def undamped(self, x: Array, model: Linearization, free: Array) -> tuple[Array, Array, Array]:
+        """The Gauss-Newton step, its predicted fall, and whether the least λ still hides it."""
+        least = self.least_damping(x)
+        damping = least * model.diagonal
+        step = self.factor(model, damping, free).step
+        held, pushed = jnp.sum(damping * step**2), -jnp.sum(step * model.gradient)
+        # Rounding in the gradient alone pushes this far along a direction that J ignores.
+        rounding = (32 * epsilon(x)) ** 2 / least * model.cost
+        return step, 0.5 * jnp.abs(held + pushed), (held > 0.5 * pushed) & (held > rounding)
+
+    def spectrum(self, model: Linearization, free: Array) -> Spectrum | None:
+        """None unless the solver resolves J to the full precision."""
+        return None
+
+    def survey(self, x: Array, free: Array, linear: Array | None) -> tuple[Array, Array, Array]:
+        """The cost after the best step in the `linear` parameters, that step, and how many free
+        columns are clearly independent. With no `spectrum`, the last two are zero.
+        """
+        return self.measure(x)[0], jnp.zeros(free.shape, x.dtype), jnp.int32(0)
+
+    def coordinates(self, x: Array) -> Array:
+        """x as a step from the origin, with zeros where it has none."""
+        return x
+
+    def movable(self, x: Array) -> Array:
+        """False for the parameters that the system itself holds fixed."""
+        return jnp.ones(x.shape, bool)
+
 
 class Proposal(NamedTuple):
     """The step that the next iteration will try."""
@@ -97,3 +125,10 @@ class State(NamedTuple):
 
 def select(flag: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
+
+
+def when(flag: Array, change: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
+    """Unlike `lax.cond`, this is skipped under `vmap` too, if no flag is set. It has no reverse."""
+    return lax.while_loop(
+        lambda c: c[0], lambda c: (jnp.array(False), change(c[1])), (flag, value)
+    )[1]

@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     STALLED = 9
     RUNAWAY = 10
     INVALID_INPUT = 11
+    PRECISION_LIMIT = 12
 
     @property
     def success(self) -> bool:
@@ -67,6 +68,10 @@ _MESSAGES = {
     Status.INVALID_INPUT: (
         "This fit's input is impossible: crossed bounds, a sigma that is not positive, a "
         "negative count, or no unmasked data. Correct or mask it."
+    ),
+    Status.PRECISION_LIMIT: (
+        "The floating-point precision cannot resolve or hold the answer. Centre x, rescale very "
+        "large or small data, or use float64: jax.config.update('jax_enable_x64', True)."
     ),
 }
 

@@ -44,17 +44,17 @@ def pack_limits(stopping: Stopping, dtype: Any, cost_tol: float | None = None) -
 
 def cost_noise(system: System, x: Array, model: Linearization) -> Array:
     """How far rounding, in the sum and in the parameters, can move the cost."""
-    return epsilon(x) * (4 * model.cost + jnp.sqrt(2 * model.cost) * _reach(system, x, model))
+    return epsilon(x) * (4 * model.cost + jnp.sqrt(2 * model.cost) * reach(system, x, model))
 
 
 def is_settled(system: System, x: Array, model: Linearization) -> Array:
     """For each parameter, whether its gradient is as small as a stuck solver can ask."""
     eps = epsilon(x)
-    allowed = eps ** (1 / 3) * jnp.sqrt(2 * model.cost) + 1000 * eps * _reach(system, x, model)
+    allowed = eps ** (1 / 3) * jnp.sqrt(2 * model.cost) + 1000 * eps * reach(system, x, model)
     return jnp.abs(model.gradient) <= allowed * jnp.sqrt(model.diagonal)
 
 
-def _reach(system: System, x: Array, model: Linearization) -> Array:
+def reach(system: System, x: Array, model: Linearization) -> Array:
     """The size of x in the units of the residual."""
     size = system.magnitude(x)
     return jnp.sqrt(jnp.sum(model.diagonal * size * size))
@@ -70,24 +70,26 @@ def check(
     small_step = limits.step_tol * system.magnitude(x)
     small_fall = limits.cost_tol * cost
 
-    def undamped() -> tuple[Array, Array]:
-        damping = system.least_damping(x) * model.diagonal
-        step = system.factor(model, damping, free).step
-        fall = 0.5 * jnp.sum(step * (damping * step - model.gradient))
-        return jnp.abs(fall), jnp.all(jnp.abs(step) <= small_step)
+    def undamped() -> tuple[Array, Array, Array]:
+        step, fall, is_damped = system.undamped(x, model, free)
+        return fall, jnp.all(jnp.abs(step) <= small_step), is_damped
 
     # Damping only shrinks a step, so the second solve waits until the damped one is small.
     nearly_done = (proposal.predicted <= jnp.maximum(noise, small_fall)) | jnp.all(
         jnp.abs(proposal.step) <= small_step
     )
-    fall, step_is_small = lax.cond(
-        nearly_done, undamped, lambda: (jnp.full_like(cost, jnp.nan), jnp.array(False))
-    )
+    nan, no = jnp.full_like(cost, jnp.nan), jnp.array(False)
+    fall, step_is_small, is_damped = lax.cond(nearly_done, undamped, lambda: (nan, no, no))
+    # A parameter whose true value is zero never takes a step that is small beside itself.
+    rounding = 0.5 * (eps * reach(system, x, model)) ** 2
+    is_exact = ((cost <= rounding) & (fall <= 0.9 * cost)) | (cost <= eps**2 * rounding)
+    is_damped &= cost > rounding
     is_faint = (proposal.predicted > 0) & (proposal.predicted <= noise)
     hidden = is_faint & ~(fall <= jnp.maximum(noise, 100 * proposal.predicted))
     exploded = jnp.all(~free | ~(eps**2 * state.damping * state.scale < model.diagonal))
     stuck = (hidden & state.swept) | (exploded & (state.rejections > 0))
 
+    is_flat = (fall <= small_fall) | ((fall <= noise) & (state.rejections > 0))
     cosine_limit = limits.gradient_tol * jnp.sqrt(2 * cost) * jnp.sqrt(model.diagonal)
     status = first_that_holds(
         (~jnp.isfinite(cost), Status.NONFINITE_START),
@@ -95,8 +97,9 @@ def check(
         (~has_finite_jacobian(model), Status.NONFINITE_JACOBIAN),
         (jnp.any(unblocked) & jnp.all(model.diagonal == 0), Status.FLAT_JACOBIAN),
         (jnp.all(~free | (jnp.abs(model.gradient) <= cosine_limit)), Status.CONVERGED_GRADIENT),
-        (step_is_small, Status.CONVERGED_STEP),
-        ((fall <= small_fall) | ((fall <= noise) & (state.rejections > 0)), Status.CONVERGED_COST),
+        (step_is_small & ~is_damped, Status.CONVERGED_STEP),
+        ((is_flat & ~is_damped) | is_exact, Status.CONVERGED_COST),
+        (is_damped & (stuck | (is_flat & (state.rejections > 2))), Status.PRECISION_LIMIT),
         (stuck & jnp.all(~free | is_settled(system, x, model)), Status.CONVERGED_GRADIENT),
         (stuck, Status.STALLED),
         (_is_runaway(system, state), Status.RUNAWAY),

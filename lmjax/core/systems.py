@@ -1,7 +1,7 @@
 """The systems that the loop runs on for a residual function."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,10 @@ from jax import Array, lax
 from lmjax.core.objective import Objective
 from lmjax.core.options import Method
 from lmjax.core.state import System
-from lmjax.linear.base import Factorization, Linearization, PyTree, reciprocal
+from lmjax.linear.base import Factorization, Linearization, PyTree, Spectrum, epsilon, reciprocal
 from lmjax.linear.cg import conjugate_gradients
 from lmjax.linear.dense import DenseSolver
+from lmjax.linear.inverse import spectrum
 
 _PROBES = 16  # random projections that estimate diag(JᵀJ), each entry to about 35%
 
@@ -31,10 +32,51 @@ class _WholeSystem(System):
         return self.objective.bend(x, velocity)
 
 
+class _Condensed(System):
+    """What the systems with a dense solver share."""
+
+    solver: DenseSolver
+    tolerance: float | None  # on the rank, if the solver keeps [R Qᵀr]
+
+    def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
+        return self.solver.factor(model, damping, free)
+
+    def multiply(self, model: Linearization, vector: Array) -> Array:
+        return self.solver.multiply(model, vector)
+
+    def spectrum(self, model: Linearization, free: Array) -> Spectrum | None:
+        return spectrum(model.factors, free, self.tolerance) if self.tolerance else None
+
+    def linearize_roughly(self, x: Array) -> Linearization:
+        """For a probe, which may leave out the derivatives that are not finite."""
+        return self.linearize(x)
+
+    def least_damping(self, x: Array) -> float:
+        return self.tolerance**2 if self.tolerance else super().least_damping(x)
+
+    def undamped(self, x: Array, model: Linearization, free: Array) -> tuple[Array, Array, Array]:
+        found = self.spectrum(model, free)
+        if found is None:
+            return super().undamped(x, model, free)
+        return found.step, found.fall, jnp.array(False)
+
+    def survey(self, x: Array, free: Array, linear: Array | None) -> tuple[Array, Array, Array]:
+        if not self.tolerance:
+            return super().survey(x, free, linear)
+        model, clear = self.linearize_roughly(x), max(epsilon(x) ** 0.5, 100 * self.tolerance)
+        rank = jnp.sum(spectrum(model.factors, free, clear).pivots > 0, dtype=jnp.int32)
+        if linear is None:
+            return model.cost, jnp.zeros_like(x), rank
+        best = spectrum(model.factors, linear, clear**0.5)
+        doubt = jnp.minimum(best.fall, clear * model.cost)  # the two may cancel
+        return model.cost - best.fall + doubt, best.step, rank
+
+
 @dataclass(frozen=True)
-class DenseSystem(_WholeSystem):
+class DenseSystem(_WholeSystem, _Condensed):
     solver: DenseSolver
     separate_columns: bool = False  # faster across many fits; one matrix compiles sooner
+    tolerance: float | None = None
 
     def hessian(self, x: Array) -> Array | None:
         return self.objective.hessian(x) if self.objective.mode == "scalars" else None
@@ -45,20 +87,20 @@ class DenseSystem(_WholeSystem):
             columns = jnp.asarray(columns)
         return self.solver.condense(cost, columns, residual)
 
-    def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
-        return self.solver.factor(model, damping, free)
-
-    def multiply(self, model: Linearization, vector: Array) -> Array:
-        return self.solver.multiply(model, vector)
+    def linearize_roughly(self, x: Array) -> Linearization:
+        cost, columns, residual = replace(self.objective, repairs=False).linearize(x)
+        columns = jnp.asarray(columns)
+        return self.solver.condense(cost, jnp.where(jnp.isfinite(columns), columns, 0), residual)
 
 
 @dataclass(frozen=True)
-class ChunkedSystem(System):
+class ChunkedSystem(_Condensed):
     """A dense system gathered from chunks of rows, so that J is never whole."""
 
     chunk: Callable[[Array], Objective]
     count: int
     solver: DenseSolver
+    tolerance: float | None
 
     def linearize(self, x: Array, is_early: Array | None = None) -> Linearization:
         def part(objective: Objective) -> Linearization:
@@ -77,12 +119,6 @@ class ChunkedSystem(System):
 
     def bend(self, x: Array, velocity: Array) -> Array:
         return self._gather(lambda objective: objective.bend(x, velocity), jnp.add)
-
-    def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
-        return self.solver.factor(model, damping, free)
-
-    def multiply(self, model: Linearization, vector: Array) -> Array:
-        return self.solver.multiply(model, vector)
 
     def _gather(
         self, part: Callable[[Objective], PyTree], merge: Callable[[PyTree, PyTree], PyTree]

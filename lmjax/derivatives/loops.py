@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
+from lmjax.linear.base import scattered
 from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.planning import choose_objective
 from lmjax.tracing.graph import Graph, primitives_in
@@ -36,7 +37,7 @@ def twice_differentiable(problem: Problem, inputs: Inputs, x: Array) -> tuple[Pr
     inputs, x = jax.lax.stop_gradient((inputs, x))
     residual, pull_back = jax.vjp(functools.partial(problem.residual, inputs), x)
     jacobian = jax.jacfwd(functools.partial(plain.residual, inputs))(x)
-    probe = jnp.cos(jnp.arange(len(residual), dtype=x.dtype) ** 2)
+    probe = scattered(len(residual), x.dtype)
     gap = pull_back(probe)[0] - jnp.sum(jacobian * probe[:, None], axis=0)
     return plain, jnp.all(jnp.abs(gap) <= _AGREEMENT * jnp.linalg.norm(jacobian, axis=0))
 

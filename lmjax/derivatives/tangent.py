@@ -20,7 +20,7 @@ from lmjax.linear.base import PyTree, epsilon
 from lmjax.linear.cg import Operator, conjugate_gradients
 from lmjax.linear.inverse import pseudo_inverse
 from lmjax.problem.description import Inputs, Problem
-from lmjax.problem.planning import choose_stages, choose_system
+from lmjax.problem.planning import choose_system, plain_stage
 from lmjax.problem.stage_run import StageRun
 
 _MAX_CG_STEPS = 5000
@@ -35,7 +35,7 @@ def result_tangents(
     x, inputs = gate(ok, (problem.position(result), inputs))
     problem, is_trusted = twice_differentiable(problem, inputs, x)
     # LAPACK's QR has no finite derivative at a loss of rank, and the unrolled one has.
-    stage = choose_stages(problem, "batch")[-1]
+    stage = plain_stage(problem, "batch")
     leaves, tree = jax.tree.flatten(inputs)
     moving = {place: leaves[place] for place in tangents}
     tangents = {place: jnp.where(ok, tangent, 0) for place, tangent in tangents.items()}

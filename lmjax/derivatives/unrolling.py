@@ -12,12 +12,12 @@ from lmjax.core.status import Status
 from lmjax.core.stopping import has_finite_jacobian
 from lmjax.derivatives.gate import gate
 from lmjax.problem.description import Inputs, Problem
-from lmjax.problem.planning import choose_stages
+from lmjax.problem.planning import plain_stage
 from lmjax.problem.stage_run import StageRun
 
 
 def solve_unrolled(problem: Problem, inputs: Inputs) -> Any:
-    stage = choose_stages(problem, "batch")[-1]  # its QR has finite derivatives
+    stage = plain_stage(problem, "batch")  # its QR has finite derivatives
     # A step refused for bending too far would waste part of a fixed budget.
     accelerate = bool(problem.settings.method.acceleration)
     stage = stage._replace(method=dataclasses.replace(stage.method, acceleration=accelerate))

@@ -16,7 +16,7 @@ from lmjax.core.objective import Point
 from lmjax.core.state import State
 from lmjax.core.status import is_success
 from lmjax.fitting.result import Fit
-from lmjax.linear.base import PyTree, diagonal_of, epsilon, matmul, root
+from lmjax.linear.base import PyTree, diagonal_of, matmul, reciprocal, root
 from lmjax.linear.inverse import Inverse, invert_definite, invert_gram, invert_root
 from lmjax.problem.description import Inputs, Problem, Stage
 from lmjax.problem.layout import ravel_residual
@@ -112,7 +112,9 @@ class CurveProblem(Problem):
             # With no degree of freedom left, the noise level is unknown.
             unknown = inverse.undetermined | (False if self.known_noise else dof <= 0)
             variance = self.variance(*self.influence(inputs, state.x, cost), count, dof)
-            covariance, stderr = finish_errors(inverse.matrix * variance, unknown, free, success)
+            covariance, stderr = finish_errors(
+                inverse.matrix, variance, unknown, free, success, self.result_dtype
+            )
             errors = tuple(stderr)
         return Fit(
             self.names,
@@ -146,13 +148,12 @@ class CurveProblem(Problem):
                 if stage.unroll
                 else invert_definite(gram)
             )
-        return invert_root(model.factors[:, :-1], self.rank_tolerance(state.x))
+        return invert_root(model.factors[:, :-1], self.rank_tolerance)
 
-    def rank_tolerance(self, x: Array) -> float:
-        eps = epsilon(x)
-        accuracy = eps ** (2 / 3) if self.settings.method.jacobian == "finite" else eps
-        tolerance = 8 * min(math.sqrt(self.residual_count), 16) * accuracy
-        return min(tolerance, eps**0.5)
+    def signal(self, inputs: Inputs) -> Array:
+        data = self._weigh(inputs.data, inputs.data.y)
+        largest = jnp.max(jnp.abs(data))
+        return largest * jnp.linalg.norm(data * reciprocal(largest, largest > 0))
 
     def influence(self, inputs: Inputs, x: Array, cost: Array) -> tuple[Array, Array]:
         """Σψ² and Σψ' over the points in use, where ψ = ∂cost/∂r."""
@@ -186,12 +187,25 @@ class CurveProblem(Problem):
 
 
 def finish_errors(
-    matrix: Array, unknown: Array, free: Array, success: Array
+    inverse: Array, variance: Array, unknown: Array, free: Array, success: Array, dtype: Any = None
 ) -> tuple[Array, Array]:
-    """The covariance and errors: infinite if unknown, zero if fixed, and NaN after a failure."""
-    covariance = jnp.where(unknown[:, None] | unknown[None, :], jnp.inf, matrix)
+    """The covariance and errors: infinite if unknown, zero if fixed, and NaN after a failure.
+
+    An error may be in the range of `dtype` while its square is not. That covariance is NaN.
+    """
+    limits = jnp.finfo(dtype or inverse.dtype)
+    low, high = float(limits.tiny), float(limits.max)
+    spreads = root(diagonal_of(inverse))
+    errors = jnp.where(
+        (spreads > 0) & (variance > 0),
+        jnp.maximum(spreads * root(variance), low),
+        spreads * variance,
+    )
+    is_lost = (errors > 0) & ((errors < low**0.5) | (errors > high**0.5))
+    covariance = jnp.where(is_lost[:, None] | is_lost[None, :], jnp.nan, inverse * variance)
+    covariance = jnp.where(unknown[:, None] | unknown[None, :], jnp.inf, covariance)
     covariance = jnp.where(free[:, None] & free[None, :], covariance, 0)
-    errors = jnp.where(unknown & free, jnp.inf, root(diagonal_of(matrix)))
+    errors = jnp.where(unknown & free, jnp.inf, errors)
     return jnp.where(success, covariance, jnp.nan), jnp.where(success, errors, jnp.nan)
 
 

@@ -77,8 +77,8 @@ class GlobalProblem(Problem):
         dof = count - rank
         variance = curve.variance(jnp.sum(sums[:, 0]), jnp.sum(sums[:, 1]), count, dof)
         unknown |= False if curve.known_noise else dof <= 0
-        covariance, errors = jax.vmap(finish_errors, (0, 0, 0, None))(
-            inverse * variance, unknown, free, success
+        covariance, errors = jax.vmap(finish_errors, (0, None, 0, 0, None))(
+            inverse, variance, unknown, free, success
         )
         spread = jnp.where(
             dof > 0, 2 * state.model.cost / jnp.maximum(dof, 1).astype(costs.dtype), jnp.nan

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 PyTree = Any
@@ -23,6 +24,15 @@ class Factorization(NamedTuple):
 
     step: Array
     solve: Callable[[Array], Array]
+
+
+class Spectrum(NamedTuple):
+    """The columns of J, scaled to unit length, each against the span of those before it."""
+
+    pivots: Array  # the squared distance from that span; zero for a column that depends on it
+    null: Array  # a direction along which J does nothing, or zeros
+    step: Array  # the Gauss-Newton step in the other columns
+    fall: Array  # of the cost, as that step predicts it
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -52,3 +62,8 @@ def diagonal_matrix(values: Array) -> Array:
 def diagonal_of(matrix: Array) -> Array:
     """The diagonal, by operations that stay elementwise across a batch."""
     return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=0)
+
+
+def scattered(count: int, dtype: Any) -> Any:
+    """Fixed numbers between -1 and 1 that follow no pattern."""
+    return np.cos(np.arange(count, dtype=float) ** 2).astype(dtype)

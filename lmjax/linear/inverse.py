@@ -7,7 +7,16 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from lmjax.linear import unrolled
-from lmjax.linear.base import diagonal_matrix, diagonal_of, epsilon, matmul, reciprocal, root
+from lmjax.linear.base import (
+    Spectrum,
+    diagonal_matrix,
+    diagonal_of,
+    epsilon,
+    matmul,
+    reciprocal,
+    root,
+    scattered,
+)
 
 _MAX_GRAM_SCHMIDT_SIZE = 64  # LAPACK's SVD is faster above this
 
@@ -45,7 +54,7 @@ def invert_root(upper: Array, tolerance: float) -> Inverse:
     scale = reciprocal(norms, norms > 0)
     upper = upper * scale[None, :]
     if len(norms) <= _MAX_GRAM_SCHMIDT_SIZE:
-        directions, weights = _orthogonal_directions(upper, tolerance**2)
+        directions, weights = _orthogonal_directions(upper, tolerance**2, len(norms))
         matrix, kept = matmul(directions * weights[None, :], directions.T), weights != 0
     else:
         _, values, right = jnp.linalg.svd(upper, full_matrices=False)
@@ -59,8 +68,25 @@ def invert_root(upper: Array, tolerance: float) -> Inverse:
     )
 
 
-def _orthogonal_directions(matrix: Array, floor: float) -> tuple[Array, Array]:
-    """V that makes the columns of `matrix` V orthogonal, and 1 / their squared lengths.
+def spectrum(factors: Array, free: Array, tolerance: float) -> Spectrum:
+    """From [R Qᵀr], in the free columns."""
+    norms = root(jnp.sum(factors[:, :-1] ** 2, axis=0))
+    scale = reciprocal(norms, free & (norms > 0))
+    scaled = jnp.concatenate([factors[:, :-1] * scale[None, :], factors[:, -1:]], axis=1)
+    directions, weights = _orthogonal_directions(scaled, tolerance**2, len(free))
+    step = directions[:-1, -1]
+    mixture = jnp.where(weights == 0, scattered(len(free), scale.dtype), 0)
+    return Spectrum(
+        pivots=reciprocal(weights, weights != 0),
+        null=scale * jnp.sum(directions[:-1, :-1] * mixture[None, :], axis=1),
+        step=scale * step,
+        fall=0.5 * jnp.sum(jnp.sum(scaled[:, :-1] * step[None, :], axis=1) ** 2),
+    )
+
+
+def _orthogonal_directions(matrix: Array, floor: float, count: int) -> tuple[Array, Array]:
+    """V that makes the first `count` columns of `matrix` V orthogonal,
+    and 1 / their squared lengths.
 
     That is zero for a column that is no longer than the floor, whose direction is a null vector.
     """
@@ -75,7 +101,7 @@ def _orthogonal_directions(matrix: Array, floor: float) -> tuple[Array, Array]:
         return (carry[0] - column * row, carry[1] - direction * row), weight
 
     (_, directions), weights = lax.scan(
-        project, (matrix, jnp.eye(size, dtype=matrix.dtype)), places
+        project, (matrix, jnp.eye(size, dtype=matrix.dtype)), places[:count]
     )
     return directions, weights
 

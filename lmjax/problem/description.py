@@ -12,6 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lmjax.core.bounds import Box
@@ -20,12 +21,16 @@ from lmjax.core.objective import Point
 from lmjax.core.options import Method
 from lmjax.core.state import History, State, System
 from lmjax.core.status import is_success
-from lmjax.linear.base import PyTree
+from lmjax.linear.base import PyTree, epsilon
 from lmjax.problem.chunking import Chunking
 from lmjax.problem.layout import Layout, ravel_residual
 from lmjax.problem.loss_kinds import LossInputs, LossKind
 from lmjax.problem.outcome import Solution
 from lmjax.tracing.graph import Graph
+from lmjax.tracing.linearity import jointly_linear
+from lmjax.tracing.promotion import FLOAT64, promoted
+
+_MAX_WITH_AMPLITUDES = 64  # parameters
 
 
 class Settings(NamedTuple):
@@ -57,6 +62,9 @@ class Stage(NamedTuple):
     quick: bool = False  # leaves a fit unfinished at any sign of trouble
     unroll: bool = False  # writes the factorisations out, which is faster across many fits
     by_scalars: bool = False  # differentiates one parameter at a time
+    repairs: bool = False  # takes differences where a derivative is not finite
+    rescales: bool = False  # moves amplitudes that are far off before anything else
+    is_wide: bool = False  # runs a float32 problem in float64
 
 
 class Progress(NamedTuple):
@@ -75,6 +83,7 @@ class Problem:
     jacobian: Graph | None
     settings: Settings
     chunking: Chunking | None = dataclasses.field(default=None, kw_only=True)
+    result_dtype: Any = dataclasses.field(default=None, kw_only=True)  # if not the layout's
 
     is_structured: ClassVar[bool] = False  # whether it brings its own `System`
 
@@ -112,6 +121,35 @@ class Problem:
         if self.settings.loss is None or inputs.loss is None:
             return None
         return functools.partial(robust, *self.settings.loss.bind(inputs.loss))
+
+    def amplitudes(self, inputs: Inputs) -> np.ndarray | None:
+        """The parameters in which the residual is linear, unless that is all or none of them."""
+        shapes = self.layout.shapes
+        if self.is_structured or self.layout.size > _MAX_WITH_AMPLITUDES:
+            return None
+        flags = jointly_linear(
+            self.function, len(self.function.own) + len(inputs.consts[0]), len(shapes)
+        )
+        return np.repeat(flags, list(map(math.prod, shapes))) if len(set(flags)) == 2 else None
+
+    def in_float64(self) -> "Problem":
+        return dataclasses.replace(
+            self,
+            layout=dataclasses.replace(self.layout, dtype=FLOAT64),
+            function=promoted(self.function),
+            result_dtype=self.layout.dtype,
+        )
+
+    def signal(self, inputs: Inputs) -> Array | None:
+        """The length of the data in the units of the residual, if they are known."""
+        return None
+
+    @property
+    def rank_tolerance(self) -> float:
+        eps = epsilon(self.layout)
+        is_differenced = self.settings.method.jacobian == "finite" or self.function.is_opaque
+        accuracy = eps ** (2 / 3) if is_differenced and not self.jacobian else eps
+        return min(8 * min(math.sqrt(self.residual_count), 16) * accuracy, eps**0.5)
 
     def observe(self, inputs: Inputs, state: State) -> None:
         """Sees the state after each step."""

@@ -4,6 +4,9 @@ import dataclasses
 import functools
 from typing import Literal
 
+import jax
+import numpy as np
+
 from lmjax.core.objective import Objective
 from lmjax.core.options import Method
 from lmjax.core.state import System
@@ -11,9 +14,11 @@ from lmjax.core.systems import ChunkedSystem, DenseSystem, MatrixFreeSystem
 from lmjax.linear import unrolled
 from lmjax.linear.dense import dense_solver
 from lmjax.problem.description import Inputs, Problem, Stage
+from lmjax.tracing.promotion import can_promote
 
 MAX_SMALL_SIZE = 64  # above this, QR costs several times what the Jacobian does
 _MAX_UNROLLED_IN_KERNEL = 8  # beyond this the sums outgrow the registers, and LLVM gets slow
+_BY_QR = ("qr", "svd")
 
 Place = Literal["alone", "batch", "kernel"]  # the first two are XLA's
 
@@ -32,10 +37,32 @@ def choose_stages(problem: Problem, place: Place = "alone") -> tuple[Stage, ...]
             quick,
             unroll,
             by_scalars=size <= (MAX_SMALL_SIZE if place == "kernel" else limit),
+            repairs=method.linear_solver in _BY_QR and method.jacobian == "auto",
+            rescales=problem.settings.method.linear_solver == "auto" and method.damping != "none",
+            is_wide=not quick and widens(problem),
         )
 
     *first, last = _methods(problem)
     return (*(stage(method, quick=True) for method in first), stage(last, quick=False))
+
+
+def widens(problem: Problem) -> bool:
+    """Whether a hard float32 fit is finished in float64."""
+    settings = problem.settings
+    return (
+        problem.layout.dtype == np.float32
+        and problem.layout.size <= MAX_SMALL_SIZE
+        and settings.method.linear_solver == "auto"
+        and not (problem.jacobian or problem.chunking or problem.is_structured)
+        and not (settings.loss and callable(settings.loss.kind))
+        and can_promote(problem.function)
+        and jax.default_backend() in ("cpu", "gpu")
+    )
+
+
+def plain_stage(problem: Problem, place: Place = "alone") -> Stage:
+    """The last stage in a form that can be differentiated, and stepped in the caller's dtype."""
+    return choose_stages(problem, place)[-1]._replace(repairs=False, rescales=False, is_wide=False)
 
 
 def _methods(problem: Problem) -> list[Method]:
@@ -63,13 +90,20 @@ def _methods(problem: Problem) -> list[Method]:
 
 def choose_objective(problem: Problem, inputs: Inputs, stage: Stage | None = None) -> Objective:
     by_scalars = stage.by_scalars if stage else problem.layout.size <= unrolled.MAX_SIZE
+    mode = _jacobian_mode(problem, by_scalars)
     return Objective(
         functools.partial(problem.residual, inputs),
-        _jacobian_mode(problem, by_scalars),
+        mode,
         can_reverse="while" not in problem.function.primitives,
         box=problem.box(inputs),
         columns=functools.partial(problem.given_columns, inputs) if problem.jacobian else None,
         loss=problem.weighting(inputs),
+        repairs=bool(
+            stage
+            and stage.repairs
+            and mode not in ("given", "finite")
+            and not problem.function.has_loops
+        ),
     )
 
 
@@ -81,10 +115,11 @@ def choose_system(problem: Problem, stage: Stage, inputs: Inputs) -> System:
     if method.linear_solver == "cg":
         return MatrixFreeSystem(objective, method)
     solver = dense_solver(method.linear_solver, stage.unroll)
+    tolerance = problem.rank_tolerance if method.linear_solver in _BY_QR else None
     if problem.chunking:
         chunk = functools.partial(problem.chunking.objective, objective, inputs)
-        return ChunkedSystem(chunk, problem.chunking.count, solver)
-    return DenseSystem(objective, solver, separate_columns=stage.unroll)
+        return ChunkedSystem(chunk, problem.chunking.count, solver, tolerance)
+    return DenseSystem(objective, solver, stage.unroll, tolerance)
 
 
 def _jacobian_mode(problem: Problem, by_scalars: bool) -> str:

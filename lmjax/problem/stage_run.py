@@ -8,13 +8,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lmjax.core.audit import audited
 from lmjax.core.loop import Loop, best_point, is_running
 from lmjax.core.state import State, select
-from lmjax.core.status import Status, first_that_holds
+from lmjax.core.status import Status, first_that_holds, is_success
 from lmjax.core.stopping import Limits
+from lmjax.linear.base import epsilon
 from lmjax.problem.description import Inputs, Problem, Stage
-from lmjax.problem.planning import choose_system
+from lmjax.problem.planning import choose_system, widens
 from lmjax.problem.verdicts import final_verdict, quick_verdict
+from lmjax.problem.widening import best_rounding, with_floats
+from lmjax.tracing.promotion import FLOAT64
 
 _EARLY_STEPS, _QUICK_STEPS = 4, 30
 _COLLAPSE = 1e-2  # of diag(JᵀJ), in one step
@@ -22,6 +26,9 @@ _COLLAPSE = 1e-2  # of diag(JᵀJ), in one step
 
 class StageRun:
     def __init__(self, problem: Problem, stage: Stage, inputs: Inputs) -> None:
+        resolution = epsilon(problem.layout)
+        if stage.is_wide:
+            problem, inputs = problem.in_float64(), with_floats(inputs, FLOAT64)
         self.problem, self.stage, self.inputs = problem, stage, inputs
         self.loop = Loop(
             choose_system(problem, stage, inputs),
@@ -30,6 +37,14 @@ class StageRun:
             problem.box(inputs),
             groups=tuple(map(math.prod, problem.layout.shapes)),
             early_steps=_EARLY_STEPS if stage.quick else 0,
+            resolution=resolution,
+            signal=None if stage.quick else problem.signal(inputs),
+            amplitudes=problem.amplitudes(inputs) if stage.rescales else None,
+            is_quadratic=problem.settings.loss is None,
+            learns_curvature=stage.rescales
+            and not stage.quick
+            and stage.method.scaling == "decaying"
+            and not problem.is_structured,
         )
 
     def begin(self, earlier: Any = None) -> State:
@@ -38,7 +53,7 @@ class StageRun:
         if earlier is None:
             state = self.loop.begin(problem.layout.ravel(self.inputs.start), length)
         else:
-            x, steps, status, history = problem.progress(earlier)
+            x, steps, status, history = problem.progress(with_floats(earlier, problem.layout.dtype))
             state = self.loop.begin(x, length)._replace(steps=steps, status=status, history=history)
         status = first_that_holds(
             (~problem.is_valid(self.inputs), Status.INVALID_INPUT),
@@ -55,9 +70,10 @@ class StageRun:
         moved = self.loop.advance(state)
         self.problem.observe(self.inputs, moved)
         if not self.stage.quick:
-            return moved
+            return audited(self.loop, moved, may_go_on=True)
         # A step that collapses a column may be leaving for a plateau: give up before it.
-        collapsed = jnp.any(moved.model.diagonal < _COLLAPSE * state.model.diagonal)
+        before, after = state.model, moved.model
+        collapsed = jnp.any(after.diagonal < _COLLAPSE * after.cost / before.cost * before.diagonal)
         return moved._replace(
             x=jnp.where(collapsed, state.x, moved.x),
             steps=jnp.where(collapsed, state.steps, moved.steps),
@@ -66,17 +82,24 @@ class StageRun:
         )
 
     def verdict(self, state: State) -> Array:
-        if self.problem.is_structured:  # a variable that nothing observes is common there
-            return state.status
-        if self.stage.quick:
-            return quick_verdict(
-                self.loop, state, self.problem.is_valid(self.inputs), self.stage.unroll
-            )
-        return final_verdict(self.loop, state, self.problem.layout.ravel(self.inputs.start))
+        """The status of a state that `loop.step` has finished, and `advance` has not seen."""
+        state = audited(self.loop, state, may_go_on=False)
+        return final_verdict(self.problem, self.inputs, self.loop, state, None)
 
     def finish(self, state: State) -> Any:
-        state = best_point(state._replace(status=self.verdict(state)))
-        return self.problem.report(self.inputs, self.stage, state)
+        problem, loop, rounded = self.problem, self.loop, None
+        if self.stage.quick:
+            is_hopeless = (state.status == Status.NONFINITE_START.value) & (not widens(problem))
+            is_final = is_hopeless | ~problem.is_valid(self.inputs)
+            status = quick_verdict(loop, state, is_final, self.stage.unroll)
+        else:
+            if self.stage.is_wide:
+                rounded = best_rounding(loop, state)
+            status = final_verdict(problem, self.inputs, loop, state, rounded)
+        if rounded is not None:
+            state = state._replace(x=jnp.where(is_success(status), rounded, state.x))
+        result = problem.report(self.inputs, self.stage, best_point(state._replace(status=status)))
+        return with_floats(result, problem.result_dtype) if self.stage.is_wide else result
 
 
 def run_stage(problem: Problem, stage: Stage, inputs: Inputs, earlier: Any = None) -> Any:

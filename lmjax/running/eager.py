@@ -32,4 +32,7 @@ def solve_now(program: Program, leaves: Sequence[Any], progress: bool | None = N
     if run_stages not in program.compiled:
         run = functools.partial(run_stages, program.problem, choose_stages(program.problem))
         program.compiled[run_stages] = jax.jit(run)
-    return jax.tree.leaves(program.compiled[run_stages](program.signature.tree.unflatten(leaves)))
+    with jax.enable_x64(program.x64):
+        return jax.tree.leaves(
+            program.compiled[run_stages](program.signature.tree.unflatten(leaves))
+        )

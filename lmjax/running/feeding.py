@@ -52,7 +52,7 @@ class _Job:
         self.leaves = [leaf if isinstance(leaf, Rows) else np.asarray(leaf) for leaf in leaves]
         self.batch = next((leaf.batch for leaf in leaves if isinstance(leaf, Rows)), ())
         count = self.count = math.prod(self.batch)
-        self.device, self.x64 = default_device(), program.signature.x64
+        self.device, self.x64 = default_device(), program.x64
         # On an accelerator, one thread sends the next chunk while the other's runs.
         most = core_count() if self.device.platform == "cpu" else 2
         capacity = chunk_capacity(program, self.device)

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from lmjax.kernel.compiled import Kernel
 from lmjax.kernel.nodes import UnsupportedError
@@ -46,6 +45,7 @@ class Program:
         )
         self.refusal = objection(problem)  # what the kernel cannot take, once that is known
         self.stages = choose_stages(problem, "kernel")
+        self.x64 = signature.x64 or any(stage.is_wide for stage in self.stages)  # for whole solves
         self.spare_workspaces: list[Any] = []
         self.compiled: dict[Any, Any] = {}  # XLA's programs, which go when this does
         self._kernels: dict[int, Kernel] = {}
@@ -54,7 +54,7 @@ class Program:
     @functools.cached_property
     def _first_trace(self) -> tuple[Any, Any]:
         run = functools.partial(run_stage, self.problem, self.stages[0])
-        with jax.enable_x64(self.signature.x64):
+        with jax.enable_x64(self.signature.x64 or self.stages[0].is_wide):
             return jax.make_jaxpr(run, return_shape=True)(self.single)
 
     @functools.cached_property
@@ -62,7 +62,7 @@ class Program:
         """The shapes of one fit's."""
         if not self.refusal:
             return self._first_trace[1]
-        stage = choose_stages(self.problem)[0]
+        stage = choose_stages(self.problem)[0]._replace(is_wide=False)
 
         def unsolved(one: Inputs) -> Any:
             return self.problem.report(one, stage, StageRun(self.problem, stage, one).begin())
@@ -95,7 +95,7 @@ class Program:
                 raise UnsupportedError(self.refusal)
             if number not in self._kernels:
                 try:
-                    with jax.enable_x64(self.signature.x64):
+                    with jax.enable_x64(self.x64):
                         self._kernels[number] = self._compile(number)
                 except UnsupportedError as error:
                     self.refusal = str(error)
@@ -110,7 +110,7 @@ class Program:
             closed = jax.make_jaxpr(run)(self.single, self.result)
             gate = len(per_fit) + self.status_place  # a status of zero is UNFINISHED
             per_fit += [True] * len(self.result_leaves)
-        itemsize = np.dtype(self.problem.layout.dtype).itemsize
+        itemsize = 8 if self.stages[number].is_wide else self.problem.layout.dtype.itemsize
         return Kernel(closed, per_fit, gate, itemsize if self.is_batch else None)
 
 

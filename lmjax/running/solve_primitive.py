@@ -106,7 +106,7 @@ def _lower_for_xla(
         (count,) = _batch_shape(program, leaves)
         return jax.tree.leaves(solve_packed(problem, inputs, per_fit, count, platform))
 
-    with jax.enable_x64(signature.x64):
+    with jax.enable_x64(program.x64):
         return mlir.lower_fun(solve)(context, *operands)
 
 

@@ -85,7 +85,8 @@ class XlaWorkspace:
                 a if b is None else b
                 for a, b in zip(jax.tree.leaves(program.single), self._buffers, strict=True)
             ]
-            program.compiled[device] = jax.jit(run).lower(shapes, np.int32(0)).compile()
+            with jax.enable_x64(program.x64):
+                program.compiled[device] = jax.jit(run).lower(shapes, np.int32(0)).compile()
         self._run, self._writing, self.is_stopped = (
             program.compiled[device],
             threading.Lock(),

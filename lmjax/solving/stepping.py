@@ -15,7 +15,7 @@ from lmjax.inputs.keywords import Options
 from lmjax.linear.base import PyTree
 from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.feasibility import check_feasible
-from lmjax.problem.planning import choose_stages
+from lmjax.problem.planning import plain_stage
 from lmjax.problem.stage_run import StageRun
 from lmjax.solving.residual_setup import prepare
 
@@ -120,7 +120,7 @@ def first_iterate(problem: Problem, inputs: Inputs) -> Iterate:
 
 
 def _last_stage(problem: Problem, inputs: Inputs) -> StageRun:
-    return StageRun(problem, choose_stages(problem)[-1], inputs)
+    return StageRun(problem, plain_stage(problem), inputs)
 
 
 def _audited(problem: Problem, inputs: Inputs, state: State) -> Iterate:

@@ -85,21 +85,40 @@ class SparseSystem(System):
         ]
         return join(dict(enumerate(sizes)))
 
+    def coordinates(self, x: Array) -> Array:
+        arrays = jax.tree.leaves(self.layout.unravel(x))
+        own = [
+            a if manifold is None else jnp.zeros((len(a), manifold.size), x.dtype)
+            for a, manifold in zip(arrays, self.manifolds, strict=True)
+        ]
+        return join(dict(enumerate(own)))
+
+    def movable(self, x: Array) -> Array:
+        shapes = zip(self.structure.counts, self.structure.sizes, strict=True)
+        free = [
+            jnp.broadcast_to(True if fixed is None else ~fixed, shape)
+            for fixed, shape in zip(self.data.fixed, shapes, strict=True)
+        ]
+        return join(dict(enumerate(free)))
+
     def least_damping(self, x: Array) -> float:
         return max(_LEAST_DAMPING, 16 * epsilon(x))
 
+    def measure(self, x: Array) -> tuple[Array, Array]:
+        values, cost, largest = self.values(x), jnp.zeros((), x.dtype), jnp.zeros((), x.dtype)
+        for number, inputs in enumerate(self.data.groups):
+
+            def one(picked: list[Array], rows: PyTree, number: int = number) -> tuple[Array, Array]:
+                residual = self._residual(number, picked, rows)
+                return self._weigh(number, residual).cost, residual
+
+            costs, residuals = jax.vmap(one)(self._pick(number, values), inputs.rows)
+            cost, largest = cost + jnp.sum(costs), jnp.maximum(largest, jnp.max(jnp.abs(residuals)))
+        return cost, largest
+
     def gradient(self, x: Array) -> Array:
-        def cost(step: Array) -> Array:
-            values, total = self.values(self.retract(x, step)), jnp.zeros((), x.dtype)
-            for number, inputs in enumerate(self.data.groups):
-
-                def one(picked: list[Array], rows: PyTree, number: int = number) -> Array:
-                    return self._weigh(number, self._residual(number, picked, rows)).cost
-
-                total += jnp.sum(jax.vmap(one)(self._pick(number, values), inputs.rows))
-            return total
-
-        return jax.grad(cost)(jnp.zeros(self.structure.offsets[-1], x.dtype))
+        origin = jnp.zeros(self.structure.offsets[-1], x.dtype)
+        return jax.grad(lambda step: self.measure(self.retract(x, step))[0])(origin)
 
     def linearize(self, x: Array, is_early: Array | None = None) -> Linearization:
         structure, values = self.structure, self.values(x)

@@ -112,14 +112,14 @@ def _diagnose(problem: CurveProblem, inputs: Inputs) -> Diagnosis:
     scale = reciprocal(lengths, lengths > 0)
     scaled = jnp.pad(jacobian * scale[None, :], ((0, max(0, size - len(jacobian))), (0, 0)))
     _, values, directions = jnp.linalg.svd(scaled, full_matrices=False)
-    is_null = values <= problem.rank_tolerance(x)
+    is_null = values <= problem.rank_tolerance
     projector = matmul(directions.T, jnp.where(is_null[:, None], directions, 0))
 
     # Gauss-Newton multiplies the error by -(JᵀJ)⁻¹(H - JᵀJ), on the parameters that move.
     gradient = objective.gradient(x)
     moving = free if box is None else ~box.blocks(x, gradient)
     _, kept, basis = jnp.linalg.svd(jnp.where(moving[None, :], scaled, 0), full_matrices=False)
-    is_kept = kept > problem.rank_tolerance(x)
+    is_kept = kept > problem.rank_tolerance
     whiten = basis * reciprocal(kept, is_kept)[:, None] * jnp.where(moving, scale, 0)[None, :]
     differentiate = jax.jacrev if problem.function.is_reverse_only else jax.jacfwd
     hessian = matmul(whiten, matmul(differentiate(objective.gradient)(x), whiten.T))

@@ -36,6 +36,12 @@ class _Projected(Problem):
     def residual_count(self) -> int:
         return self.whole.residual_count
 
+    def amplitudes(self, inputs: Inputs) -> None:
+        return None
+
+    def in_float64(self) -> Problem:
+        return dataclasses.replace(super().in_float64(), whole=self.whole.in_float64())  # type: ignore[call-arg]
+
     def residual(self, inputs: Inputs, point: Point) -> Array:
         return self._project(inputs, point)[0]
 

@@ -1,7 +1,6 @@
 """A traced function as a hashable value, so that equal functions share compiled code."""
 
 import functools
-import weakref
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
@@ -15,21 +14,24 @@ from lmjax.tracing.manual_axes import marked, varying, without_casts
 
 
 class Graph:
-    """A jaxpr that takes the arrays it closed over as arguments. Compared by identity."""
+    """A jaxpr whose first inputs are the arrays that it closed over. Compared by identity."""
 
-    def __init__(self, jaxpr: Any, output: PyTree) -> None:
-        self._marks = [varying(v.aval) for v in jaxpr.constvars]
+    def __init__(self, jaxpr: Any, output: PyTree, own: Sequence[Any] = ()) -> None:
+        """`own` are constants that never change, and that callers do not pass."""
+        jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+        self.own, self._marks = own, [varying(variable.aval) for variable in jaxpr.invars]
         self.jaxpr = without_casts(jaxpr) if any(self._marks) else jaxpr
         self.output = output  # a pytree of shapes and dtypes
         self.primitives = frozenset(primitives_in(jaxpr))
 
     def __call__(self, consts: Sequence[Array], *arguments: PyTree) -> PyTree:
-        consts = [
-            marked(c, axes) if axes else c for c, axes in zip(consts, self._marks, strict=True)
-        ]
-        leaves = jax.core.eval_jaxpr(self.jaxpr, consts, *jax.tree.leaves(arguments))
-        leaves = list(map(marked, leaves)) if any(self._marks) else leaves
-        return jax.tree.unflatten(jax.tree.structure(self.output), leaves)
+        leaves = [*self.own, *consts, *jax.tree.leaves(arguments)]
+        if any(self._marks):
+            results = jax.core.eval_jaxpr(self.jaxpr, (), *map(marked, leaves, self._marks))
+            results = list(map(marked, results))
+        else:
+            results = jax.core.eval_jaxpr(self.jaxpr, (), *leaves)
+        return jax.tree.unflatten(jax.tree.structure(self.output), results)
 
     @property
     def is_reverse_only(self) -> bool:
@@ -54,15 +56,6 @@ class Graph:
         )
 
 
-_GRAPHS: weakref.WeakValueDictionary[Hashable, Graph] = weakref.WeakValueDictionary()
-
-
-def intern(jaxpr: Any, output: PyTree) -> Graph:
-    """The one live `Graph` that does these operations."""
-    key = (_structure(jaxpr), jax.tree.structure(output))
-    return _GRAPHS.setdefault(key, Graph(jaxpr, output))
-
-
 def equations_in(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield equation
@@ -83,31 +76,11 @@ def scan_counts(equation: Any) -> tuple[int, int]:
     return len(list(constants)), len(list(carried))
 
 
-def _structure(jaxpr: Any) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
-            return atom.aval, np.asarray(atom.val).tobytes()
-        return atom.aval, numbers.setdefault(atom, len(numbers))
-
-    inputs = tuple(map(name, jaxpr.constvars)), tuple(map(name, jaxpr.invars))
-    equations = tuple(
-        (
-            equation.primitive,
-            hashable_params(equation),
-            tuple(map(name, [*equation.invars, *equation.outvars])),
-        )
-        for equation in jaxpr.eqns
-    )
-    return inputs, equations, tuple(map(name, jaxpr.outvars))
-
-
 def hashable_params(equation: Any) -> Hashable:
-    return tuple((key, _hashable(value)) for key, value in equation.params.items())
+    return tuple((key, hashable(value)) for key, value in equation.params.items())
 
 
-def _hashable(value: Any) -> Hashable:
+def hashable(value: Any) -> Hashable:
     try:
         hash(value)
     except TypeError:

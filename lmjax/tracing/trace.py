@@ -7,11 +7,15 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
+from jax.extend import core
 
 from lmjax.linear.base import PyTree
-from lmjax.tracing.graph import Graph, intern
-from lmjax.tracing.watch import Watch, holds, watch
+from lmjax.tracing.graph import Graph, equations_in
+from lmjax.tracing.interning import intern
+from lmjax.tracing.tracers import is_traced
+from lmjax.tracing.watch import Watch, is_unchanged, watch
 
 _CACHE_SIZE = 128
 
@@ -27,7 +31,7 @@ class UntraceableError(TypeError):
 
 class _Entry(NamedTuple):
     traced: Traced
-    watches: list[Watch]
+    watches: list[Watch] | None  # None if the function may read what cannot be watched
     owners: Any  # held so that their ids are not reused
 
 
@@ -51,15 +55,15 @@ def trace(
         entry = _cache.get(key)
         if entry is not None:
             _cache.move_to_end(key)
-    if entry is not None and all(map(holds, entry.watches)):
+    if entry is not None and is_unchanged(entry.watches):
         return entry.traced
 
-    watches = watch(function) + [w for value in reads for w in watch(value)]
     traced = _trace(function, *prepare())
-    if not any(isinstance(const, jax.core.Tracer) for const in traced.consts):
-        # What tracing itself changed, such as a call counter, is no input of the function.
+    if not any(map(is_traced, traced.consts)):
+        is_hopeless = entry is not None and entry.watches is None
+        watches = None if is_hopeless else watch(function, *reads)
         with _lock:
-            _cache[key] = _Entry(traced, list(filter(holds, watches)), (function, reads))
+            _cache[key] = _Entry(traced, watches, (function, reads))
             if len(_cache) > _CACHE_SIZE:
                 _cache.popitem(last=False)
     return traced
@@ -74,8 +78,12 @@ def _identity(function: Any) -> Hashable:
 def _trace(function: Any, wrapper: Callable[..., PyTree], shapes: tuple[PyTree, ...]) -> Traced:
     name = getattr(function, "__name__", type(function).__name__)
     precision = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    slips: list[str] = []
     try:
-        with jax.default_matmul_precision(precision or "highest"):
+        with (
+            jax.default_matmul_precision(precision or "highest"),
+            np.errstate(under="call", over="call", call=lambda kind, _: slips.append(kind)),
+        ):
             closed, output = jax.make_jaxpr(wrapper, return_shape=True)(*shapes)
     except jax.errors.TracerArrayConversionError as error:
         raise UntraceableError(
@@ -88,4 +96,27 @@ def _trace(function: Any, wrapper: Callable[..., PyTree], shapes: tuple[PyTree, 
             "math module do. Use jnp.where and jax.numpy functions, and close over constants "
             "that set a shape."
         ) from error
-    return Traced(intern(closed.jaxpr, output), tuple(closed.consts))
+    if slips and _has_lost_a_factor(closed):
+        raise ValueError(
+            f"{name} has a constant that is outside the range of float32. Combine constants in "
+            "Python first, change the units, or use float64: "
+            "jax.config.update('jax_enable_x64', True)."
+        )
+    # While JAX's own form of a NumPy array lives, it stands for that array, stale or not.
+    consts = (const if isinstance(const, Array) else np.array(const) for const in closed.consts)
+    return Traced(intern(closed.jaxpr, output), tuple(consts))
+
+
+def _has_lost_a_factor(closed: Any) -> bool:
+    """A tiny guard in a sum does no harm as zero. In a product, it takes a whole term with it."""
+    factors = [const for const in closed.consts if isinstance(const, np.ndarray)] + [
+        np.asarray(atom.val)
+        for equation in equations_in(closed.jaxpr)
+        for atom in equation.invars
+        if equation.primitive.name in ("mul", "div") and isinstance(atom, core.Literal)
+    ]
+    limits = np.finfo(np.float32)
+    sizes = (
+        np.abs(factor).max() for factor in factors if factor.dtype == np.float32 and factor.size
+    )
+    return any(size < limits.tiny or size > limits.max for size in sizes)

@@ -75,5 +75,5 @@ def test_the_accelerators_plan_packs_the_fits_that_are_left():
     fits, lane_steps = run(on_device(prepared)[0])
     expected = lmjax.fit(decay, T, y, starts)
     assert expected.success.mean() >= 0.99
-    assert_allclose(*(values(f)[expected.success] for f in (fits, expected)), rtol=1e-6)
+    assert_allclose(*(values(f)[expected.success] for f in (fits, expected)), rtol=1e-6, atol=1e-9)
     assert fits.steps.max() > 3 * fits.steps.mean() and lane_steps < 2.5 * jnp.sum(fits.steps)

@@ -1,0 +1,90 @@
+"""One `Graph` for all traces that do the same, so that they share compiled code."""
+
+import hashlib
+import weakref
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from lmjax.linear.base import PyTree
+from lmjax.tracing.graph import Graph, hashable
+from lmjax.tracing.tracers import is_traced
+
+_RULE_PARAMS = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")  # made anew by each trace
+
+_graphs: weakref.WeakValueDictionary[Hashable, Graph] = weakref.WeakValueDictionary()
+
+
+def intern(jaxpr: Any, output: PyTree) -> Graph:
+    key = (_structure(jaxpr, with_rules=True), jax.tree.structure(output))
+    return _graphs.get(key) or _graphs.setdefault(key, Graph(jaxpr, output))
+
+
+def _structure(jaxpr: Any, with_rules: bool) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, core.Literal):
+            return atom.aval, np.asarray(atom.val).tobytes()
+        return atom.aval, numbers.setdefault(atom, len(numbers))
+
+    inputs = tuple(map(name, jaxpr.constvars)), tuple(map(name, jaxpr.invars))
+    equations = tuple(
+        (e.primitive, _params(e, with_rules), tuple(map(name, [*e.invars, *e.outvars])))
+        for e in jaxpr.eqns
+    )
+    return inputs, equations, tuple(map(name, jaxpr.outvars))
+
+
+def _params(equation: Any, with_rules: bool) -> Hashable:
+    params = equation.params
+    own = tuple((n, _value(v, with_rules)) for n, v in params.items() if n not in _RULE_PARAMS)
+    return (own, _rule(equation)) if with_rules and len(own) < len(params) else own
+
+
+def _value(value: Any, with_rules: bool) -> Hashable:
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        consts = tuple(map(_digest, getattr(value, "consts", ())))
+        return _structure(getattr(value, "jaxpr", value), with_rules), consts
+    if isinstance(value, tuple):
+        return tuple(_value(own, with_rules) for own in value)
+    return hashable(value)
+
+
+def _digest(const: Any) -> Hashable:
+    try:
+        return hashlib.blake2b(np.asarray(const).tobytes()).digest()
+    except TypeError:  # a tracer or a random key, which the jaxpr keeps alive
+        return id(const)
+
+
+def _rule(equation: Any) -> Hashable:
+    """What a custom derivative does, or else its identity."""
+    primitive, params = equation.primitive, equation.params
+    shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
+    places = [k for k, shape in enumerate(shapes) if jnp.issubdtype(shape.dtype, jnp.inexact)]
+    places = [k for k in places if k >= params["num_consts"]]
+
+    def derivative(*operands: Any) -> Any:
+        def call(*moving: Any) -> Any:
+            merged = dict(enumerate(operands)) | dict(zip(places, moving, strict=True))
+            results = primitive.bind(*merged.values(), **primitive.get_bind_params(params))
+            return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)]
+
+        moving = tuple(operands[k] for k in places)
+        if "bwd" not in params:
+            return jax.jvp(call, moving, jax.tree.map(jnp.copy, moving))
+        results, pull_back = jax.vjp(call, *moving)
+        return pull_back(jax.tree.map(jnp.copy, results))
+
+    try:
+        closed = jax.make_jaxpr(derivative)(*shapes)
+        if not any(map(is_traced, closed.consts)):
+            return _value(closed, with_rules=False)
+    except Exception:  # a rule may refuse inputs that the solve will never differentiate
+        pass
+    return tuple(hashable(params.get(name)) for name in _RULE_PARAMS)

@@ -1,0 +1,157 @@
+"""A float32 graph in float64.
+
+Its operations are promoted one by one. To trace the caller's function again would not do: JAX
+remembers each NumPy array in one precision only.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+from lmjax.tracing.graph import Graph, equations_in, scan_counts
+
+FLOAT64 = np.dtype(np.float64)
+_DTYPE_PARAMS = ("dtype", "new_dtype", "out_dtype", "preferred_element_type")
+_ON_BITS = ("bitcast_convert_type", "nextafter", "reduce_precision")  # these stay in float32
+_SCATTERS = {"scatter": lax.scatter, "scatter-add": lax.scatter_add, "scatter-mul": lax.scatter_mul}
+
+
+def with_precision(dtype: Any, real: np.dtype) -> Any:
+    if not jnp.issubdtype(dtype, jnp.inexact):
+        return dtype
+    return np.result_type(real, np.complex64) if np.dtype(dtype).kind == "c" else real
+
+
+@functools.lru_cache(maxsize=32)
+def can_promote(graph: Graph) -> bool:
+    """Not with a `while_loop`, whose tolerance would stay that of float32."""
+
+    def is_known(equation: Any) -> bool:
+        has_body = any(True for _ in core.jaxprs_in_params(equation.params))
+        name = equation.primitive.name
+        return name in _RULES or not (has_body or "call" in name or name == "lmjax_solve")
+
+    return not graph.jaxpr.effects and all(map(is_known, equations_in(graph.jaxpr)))
+
+
+@functools.lru_cache(maxsize=32)
+def promoted(graph: Graph) -> Graph:
+    def shape(aval: Any) -> Any:
+        return jax.ShapeDtypeStruct(aval.shape, with_precision(aval.dtype, FLOAT64))
+
+    with jax.enable_x64(True):
+        run = functools.partial(_run, graph.jaxpr)
+        closed = jax.make_jaxpr(run)(*(shape(variable.aval) for variable in graph.jaxpr.invars))
+    return Graph(closed.jaxpr, jax.tree.map(shape, graph.output), closed.consts)
+
+
+def _wide(value: Any, aval: Any) -> Any:
+    dtype = with_precision(aval.dtype, FLOAT64)
+    if isinstance(value, jax.Array):
+        return value if value.dtype == dtype else value.astype(dtype)
+    return np.array(value, dtype)
+
+
+def _run(closed: Any, *operands: Any) -> list[Any]:
+    jaxpr = getattr(closed, "jaxpr", closed)
+    values = [*getattr(closed, "consts", ()), *operands]
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
+
+    def read(atom: Any) -> Any:
+        return _wide(atom.val if isinstance(atom, core.Literal) else known[atom], atom.aval)
+
+    for equation in jaxpr.eqns:
+        results = _RULES.get(equation.primitive.name, _plain)(equation, *map(read, equation.invars))
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _bind(equation: Any, params: dict[str, Any], *operands: Any) -> Sequence[Any]:
+    primitive = equation.primitive
+    results = primitive.bind(*operands, **primitive.get_bind_params(params))
+    return results if primitive.multiple_results else [results]
+
+
+def _plain(equation: Any, *operands: Any) -> Sequence[Any]:
+    changed = {
+        name: with_precision(value, FLOAT64)
+        for name, value in equation.params.items()
+        if name in _DTYPE_PARAMS and value is not None
+    }
+    return _bind(equation, equation.params | changed, *operands)
+
+
+def _narrow(equation: Any, *operands: Any) -> Sequence[Any]:
+    pairs = zip(operands, equation.invars, strict=True)
+    return _bind(equation, equation.params, *(a.astype(atom.aval.dtype) for a, atom in pairs))
+
+
+def _scatter(equation: Any, *operands: Any) -> Sequence[Any]:
+    names = ("dimension_numbers", "indices_are_sorted", "unique_indices", "mode")
+    return [_SCATTERS[equation.primitive.name](*operands, **{n: equation.params[n] for n in names})]
+
+
+def _scan(equation: Any, *operands: Any) -> Sequence[Any]:
+    params, (constants, carries) = equation.params, scan_counts(equation)
+
+    def trip(carried: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = _run(params["jaxpr"], *operands[:constants], *carried, *rows)
+        return results[:carries], results[carries:]
+
+    firsts, rows = operands[constants:][:carries], operands[constants + carries :]
+    lasts, outputs = lax.scan(trip, list(firsts), list(rows), params["length"], params["reverse"])
+    return lasts + outputs
+
+
+def _cond(equation: Any, index: Any, *operands: Any) -> Sequence[Any]:
+    branches = [functools.partial(_run, branch) for branch in equation.params["branches"]]
+    return lax.switch(index, branches, *operands)
+
+
+def _linear_solve(equation: Any, *operands: Any) -> Sequence[Any]:
+    parts, rest = [], list(operands)
+    for closed, count in zip(
+        equation.params["jaxprs"], equation.params["const_lengths"], strict=True
+    ):
+        parts.append(functools.partial(_run, closed, *rest[:count]))
+        rest = rest[count:]
+    multiply, _, solve, transposed = parts
+    return lax.custom_linear_solve(
+        lambda v: multiply(*v), rest, lambda _, b: solve(*b), lambda _, b: transposed(*b)
+    )
+
+
+def _custom_jvp(equation: Any, *operands: Any) -> Sequence[Any]:
+    call = jax.custom_jvp(functools.partial(_run, equation.params["call_jaxpr"]))
+
+    @call.defjvp
+    def rule(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
+        narrow = functools.partial(_bind, equation, equation.params)
+        shapes = tuple(jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in equation.invars)
+        slopes = tuple(
+            s if jnp.issubdtype(s.dtype, jnp.inexact) else s.update(dtype=jax.float0)
+            for s in shapes
+        )
+        with jax.enable_x64(False):
+            closed = jax.make_jaxpr(functools.partial(jax.jvp, narrow))(shapes, slopes)
+        results = _run(closed, *primals, *tangents)
+        return results[: len(equation.outvars)], results[len(equation.outvars) :]
+
+    return call(*operands)
+
+
+_RULES: dict[str, Callable[..., Sequence[Any]]] = {
+    **dict.fromkeys(_ON_BITS, _narrow),
+    **dict.fromkeys(_SCATTERS, _scatter),
+    **dict.fromkeys(("jit", "remat2"), lambda equation, *own: _run(equation.params["jaxpr"], *own)),
+    "cond": _cond,
+    "custom_jvp_call": _custom_jvp,
+    "custom_linear_solve": _linear_solve,
+    "scan": _scan,
+}

@@ -16,6 +16,7 @@ from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.planning import plain_stage
 from lmjax.problem.stage_run import StageRun
 from lmjax.solving.residual_setup import prepare
+from lmjax.tracing.settings import with_own_settings
 
 __all__ = ["LevenbergMarquardtState", "levenberg_marquardt"]
 
@@ -63,6 +64,7 @@ def levenberg_marquardt(
         scale = jnp.zeros(sum(map(jnp.size, leaves)), dtype)
         return LevenbergMarquardtState(zero, nan, scale, zero, nan, zero)
 
+    @with_own_settings
     def update(
         updates: PyTree,
         state: Any,

@@ -15,14 +15,16 @@ from lmjax.core.status import Status, first_that_holds, is_success
 from lmjax.core.stopping import cost_noise, is_settled, reach
 from lmjax.linear.base import epsilon, reciprocal
 
+_FEW = 8
 _NEGLIGIBLE = 1e-3  # of the cost: what may be left along a kink where no probe can find it
 
 
 def audited(loop: Loop, state: State, may_go_on: bool) -> State:
     """The state with its final status, or else about to step to a lower point."""
-    is_open = (state.status == Status.STALLED.value) | (
-        is_success(state.status) & (state.status != Status.TARGET_REACHED.value)
+    is_stuck = (state.status == Status.STALLED.value) | (
+        state.status == Status.PRECISION_LIMIT.value
     )
+    is_open = is_stuck | (is_success(state.status) & (state.status != Status.TARGET_REACHED.value))
     unjudged = state.status, state.model.cost, jnp.zeros_like(state.scale)
     status, lowest, step = when(is_open, lambda _: _audit(loop, state), unjudged)
     is_lower = lowest < state.model.cost
@@ -53,6 +55,7 @@ def _audit(loop: Loop, state: State) -> tuple[Array, Array, Array]:
         unblocked & ((model.diagonal == 0) | (is_flat & ~is_settled(system, x, model))) | faded
     )
     free, is_stalled = unblocked & ~vanished, state.status == Status.STALLED.value
+    is_unresolved = state.status == Status.PRECISION_LIMIT.value
     blur = 4 * (loop.resolution or eps) * reach(system, x, model)
     is_inexact = length > (blur if loop.signal is None else jnp.minimum(blur, 1e-3 * loop.signal))
 
@@ -63,23 +66,33 @@ def _audit(loop: Loop, state: State) -> tuple[Array, Array, Array]:
         is_promising = is_inexact & (columns.fall > 10 * _NEGLIGIBLE * model.cost + noise)
         valley = jnp.where(is_promising, columns.step, jnp.where(is_inexact, columns.null, 0))
         is_promising &= columns.fall > loop.limits.cost_tol * model.cost
+    elif system.is_explicit:  # the solver could not resolve a direction, which may be a minimum
+        valley = when(is_unresolved, lambda _: system.undamped(x, model, free)[0], valley)
     share = jnp.abs(valley) * jnp.sqrt(model.diagonal)
     dependent = share > eps**0.5 * jnp.max(share)
     valley = jnp.where(dependent, valley, 0)
     ridge, left = jnp.zeros_like(size), jnp.full_like(noise, jnp.inf)
     if system.is_explicit:
         ridge, left = when(is_stalled, lambda _: _ridge(loop, state, free, noise), (ridge, left))
-    suspects = (vanished & is_inexact) | dependent
+    # Any parameter may be what has made others dependent, but each suspect costs evaluations.
+    suspects = (
+        (vanished & is_inexact) | dependent | (free & jnp.any(dependent) & (len(size) <= _FEW))
+    )
     found = probe(loop, state, Questions(suspects, valley, ridge, free), noise)
 
     is_wall = False if loop.box is None else jnp.stack([x <= loop.box.lower, x >= loop.box.upper])
     is_minimum = jnp.all(is_wall | (found.nudged > noise), axis=0) | faded
     is_plateau = jnp.any(vanished & found.responds & ~is_minimum)
     is_blurred = jnp.array(False)
+    # At a minimum where J is singular, as when two terms of a model merge, the cost rises as
+    # the square of the distance. Off a flat, curved valley it rises as the fourth power.
+    faint = noise + (100 * loop.limits.cost_tol + 1e-9) * model.cost
+    is_merged = jnp.all((found.valley[:2] > faint) & (5 * found.valley[:2] > found.valley[2:]))
+    if loop.signal is not None:  # terms that merge by cancelling are on their way to infinity
+        is_merged &= jnp.max(share * size * jnp.sqrt(model.diagonal)) < 30 * loop.signal * jnp.max(
+            share
+        )
     if columns is not None:
-        # Where two terms of a model merge, the cost rises as the square of their distance.
-        faint = noise + 100 * loop.limits.cost_tol * model.cost + 1e-9 * model.cost
-        is_merged = jnp.all((found.valley[:2] > faint) & (5 * found.valley[:2] > found.valley[2:]))
         is_open = jnp.any(dependent) & ~is_merged
         is_plateau |= is_open & (found.rank > jnp.sum(columns.pivots > 0, dtype=jnp.int32))
         # With no gap in the spectrum, a column that seems dependent may be lost in rounding.
@@ -93,12 +106,26 @@ def _audit(loop: Loop, state: State) -> tuple[Array, Array, Array]:
         (is_plateau, Status.FLAT_JACOBIAN),
         (is_promising, Status.STALLED),
         (is_blurred, Status.PRECISION_LIMIT),
-        (left <= _NEGLIGIBLE * model.cost, Status.CONVERGED_GRADIENT),
+        (
+            (left <= _NEGLIGIBLE * model.cost) | (is_unresolved & is_merged),
+            Status.CONVERGED_GRADIENT,
+        ),
         otherwise=state.status,
     )
     lowest, step = found.lowest
     margin = 4 * noise + jnp.maximum(loop.limits.cost_tol, 1e-9) * model.cost
-    return status, jnp.where(lowest < model.cost - margin, lowest, model.cost), step
+    is_lower = lowest < model.cost - margin
+
+    def tidy(step: Array) -> Array:
+        """Parameters that the model ignores keep their values."""
+        fewer = jnp.where(system.gradient(point_at(loop, x, step)) != 0, step, 0)
+        return jnp.where(
+            system.measure(point_at(loop, x, fewer))[0] <= lowest + margin / 2, fewer, step
+        )
+
+    if system.has_cheap_gradient:
+        step = when(is_lower & (jnp.sum(vanished & (step != 0)) > 1), tidy, step)
+    return status, jnp.where(is_lower, lowest, model.cost), step
 
 
 def _ridge(loop: Loop, state: State, free: Array, noise: Array) -> tuple[Array, Array]:

@@ -47,4 +47,4 @@ def next_scale(
         shared = jnp.concatenate([jnp.full_like(p, jnp.max(p, initial=0)) for p in pieces])
         diagonal = jnp.minimum(shared, _MAX_POOLING * peak)
     # Columns shrink as fast as the cost when an amplitude that started too large comes down.
-    return jnp.maximum(jnp.minimum(_DECAY, cost_ratio) * previous, diagonal)
+    return jnp.maximum(jnp.fmin(_DECAY, cost_ratio) * previous, diagonal)

@@ -14,6 +14,7 @@ class System:
     """The replaceable part of the loop: how a problem is linearised and solved."""
 
     is_explicit: ClassVar[bool] = True  # whether a parameters × parameters matrix is affordable
+    has_cheap_gradient: ClassVar[bool] = True  # to compile, beside the linearisation
 
     def measure(self, x: Array) -> tuple[Array, Array]:
         """The cost and the largest residual."""
@@ -62,11 +63,14 @@ class System:
         """The Gauss-Newton step, its predicted fall, and whether the least λ still hides it."""
         least = self.least_damping(x)
         damping = least * model.diagonal
-        step = self.factor(model, damping, free).step
+        step, solve = self.factor(model, damping, free)
         held, pushed = jnp.sum(damping * step**2), -jnp.sum(step * model.gradient)
+        hidden, share = held, 0.5
+        if self.is_explicit:  # a second solve leaves only the directions that λ decides
+            hidden, share = jnp.sum(damping * solve(damping * step) ** 2), 1e-4
         # Rounding in the gradient alone pushes this far along a direction that J ignores.
-        rounding = (32 * epsilon(x)) ** 2 / least * model.cost
-        return step, 0.5 * jnp.abs(held + pushed), (held > 0.5 * pushed) & (held > rounding)
+        rounding = (16 * epsilon(x)) ** 2 / least * model.cost
+        return step, 0.5 * jnp.abs(held + pushed), hidden > jnp.maximum(share * pushed, rounding)
 
     def spectrum(self, model: Linearization, free: Array) -> Spectrum | None:
         """None unless the solver resolves J to the full precision."""
@@ -83,7 +87,7 @@ class System:
         return x
 
     def movable(self, x: Array) -> Array:
-        """False for the parameters that the system itself holds fixed."""
+        """False for the parameters that the system itself holds fixed, or never reads."""
         return jnp.ones(x.shape, bool)
 
 

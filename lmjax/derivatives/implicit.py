@@ -14,6 +14,7 @@ from lmjax.derivatives.tangent import result_tangents
 from lmjax.linear import unrolled
 from lmjax.mapping.blocks import map_rows
 from lmjax.problem.description import Inputs, Problem
+from lmjax.tracing.settings import with_own_settings
 
 _LANES, _MAX_LANE_BYTES = 32, 2**18  # a block should stay in the cache
 
@@ -28,6 +29,7 @@ def with_implicit_derivative(problem: Problem, solver: Solver, per_fit: Flags | 
     def solve(inputs: Inputs) -> Any:
         return solver(inputs)
 
+    @with_own_settings
     def rule(primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[Any, Any]:
         result = solve(*primals)  # through the rule again, which gives the higher orders
         moving = {

@@ -9,12 +9,17 @@ from jax.scipy.linalg import solve_triangular
 
 from lmjax.core.options import check_choice
 from lmjax.fitting.curve_problem import Data
+from lmjax.fitting.parameter_names import call_model, name_starts
+from lmjax.fitting.tables import Columns, is_table, read_table
 from lmjax.inputs import arrays
+from lmjax.inputs.integers import safe_dtype
 from lmjax.linear.base import PyTree
 
 
 def read_x(x: Any) -> PyTree:
     """One array, or a dict or tuple of them. Masked values become NaN."""
+    if isinstance(x, Columns):
+        return x
     if isinstance(x, dict):
         return {key: read_x(value) for key, value in x.items()}
     if isinstance(x, tuple) and any(np.ndim(item) for item in x):
@@ -122,3 +127,22 @@ def whitener(covariance: Any, mask: Any, shape: tuple[int, ...], dtype: np.dtype
         if not (np.isfinite(lower).all() and asymmetry <= 1e-4 * np.abs(values).max()):
             raise ValueError("data_covariance must be symmetric and positive definite.")
     return solve_triangular(lower, jnp.broadcast_to(identity, lower.shape), lower=True)
+
+
+def table_for(model: Any, x: Any, p0: Any) -> Any:
+    """A DataFrame as the model reads it. Any other x stays as it is."""
+    if not is_table(x) or hasattr(model, "guess"):
+        return x
+    names = name_starts(model, p0).names
+    return read_table(x, lambda own: call_model(model, own, {n: jnp.ones(()) for n in names}))
+
+
+def x_dtypes(x: PyTree, dtype: np.dtype) -> list[np.dtype]:
+    """Integers inside a dict or tuple stay integers, so that a model can index with them."""
+
+    def of(leaf: Any) -> np.dtype:
+        if leaf is x or leaf.dtype.kind not in "biu":
+            return arrays.like_dtype(leaf, dtype)
+        return leaf.dtype if leaf.dtype.kind == "b" else safe_dtype(leaf, dtype)
+
+    return list(map(of, jax.tree.leaves(x)))

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lmjax.fitting.curve_data import check_counts, read_data, whitener
+from lmjax.fitting.curve_data import check_counts, read_data, table_for, whitener, x_dtypes
 from lmjax.fitting.curve_problem import CurveProblem, Data
-from lmjax.fitting.model_tracing import match_model, trace_model
+from lmjax.fitting.model_tracing import Model, match_model, trace_model
 from lmjax.fitting.parameter_names import name_bounds, name_fixed, name_starts, needs_guess
 from lmjax.inputs import arrays
+from lmjax.inputs.integers import without_products
 from lmjax.inputs.keywords import Options, settle
 from lmjax.inputs.residual_args import cast
 from lmjax.problem.chunking import chunked, one_example
@@ -51,7 +52,7 @@ def prepare_fit(
         options.x_per_fit,
     )
     data_covariance = options.data_covariance
-    data = read_data(x, y, sigma, options.mask, options.nan_policy)
+    data = read_data(table_for(model, x, p0), y, sigma, options.mask, options.nan_policy)
     if hasattr(model, "guess") and needs_guess(model, p0):
         p0 = model.guess(data.x, data.y, data.mask, x_per_fit=bool(x_per_fit)) | dict(p0 or {})
     parameters = name_starts(model, p0)
@@ -61,22 +62,27 @@ def prepare_fit(
     x_leaves, x_tree = jax.tree.flatten(data.x)
     typed = [*(() if isinstance(x, list) else x_leaves), None if isinstance(y, list) else data.y]
     dtype = arrays.working_dtype([*typed, sigma, *starts])
-    for name, array in (*(("x", leaf) for leaf in x_leaves), ("y", data.y)):
-        arrays.warn_if_rounding_matters(array, dtype, name)
-
     layout = scalar_layout(len(names), dtype)
-    x_dtypes = [_x_dtype(leaf, dtype, leaf is data.x) for leaf in x_leaves]
-    x_avals = tuple((tuple(leaf.shape), t) for leaf, t in zip(x_leaves, x_dtypes, strict=True))
     y_shape = tuple(data.y.shape)
-    traced, shape, x_axes = match_model(
-        model, parameters, layout, x_tree, x_avals, y_shape, x_per_fit
-    )
+
+    def match(dtypes: list[np.dtype]) -> Model:
+        avals = tuple((tuple(leaf.shape), t) for leaf, t in zip(x_leaves, dtypes, strict=True))
+        return match_model(model, parameters, layout, x_tree, avals, y_shape, x_per_fit)
+
+    x_types = without_products(x_dtypes(data.x, dtype), dtype, lambda own: match(own).traced.graph)
+    traced, shape, x_axes = match(x_types)
+    for leaf, own in zip(x_leaves, x_types, strict=True):
+        if own.kind == "f":
+            arrays.warn_if_rounding_matters(leaf, dtype, "x")
+    arrays.warn_if_rounding_matters(data.y, dtype, "y")
     batch = y_shape[: len(y_shape) - len(shape)]
     y_dtype = arrays.like_dtype(data.y, dtype)
     if traced.graph.output.dtype.kind == "c" and y_dtype.kind != "c":
         raise TypeError("The model is complex but y is real. Return .real or abs(), or cast y.")
     settled, given = settle(options, dtype), None
-    one_x = tuple((s[x_axes:], t) for s, t in x_avals)
+    one_x = tuple(
+        (tuple(leaf.shape[x_axes:]), t) for leaf, t in zip(x_leaves, x_types, strict=True)
+    )
     if settled.jacobian:
         curve = jax.ShapeDtypeStruct(shape, y_dtype)
         given = trace_model(settled.jacobian, parameters, layout, x_tree, one_x, curve)
@@ -125,7 +131,7 @@ def prepare_fit(
                 x_tree,
                 [
                     over_batch(leaf, len(leaf.shape) - x_axes, t)
-                    for leaf, t in zip(x_leaves, x_dtypes, strict=True)
+                    for leaf, t in zip(x_leaves, x_types, strict=True)
                 ],
             ),
             y=over_batch(data.y, len(shape), y_dtype),
@@ -174,13 +180,6 @@ def _point_axes(data: Data, shape: tuple[int, ...]) -> tuple[int | None, ...]:
 @functools.cache
 def scalar_layout(count: int, dtype: np.dtype) -> Layout:
     return Layout(jax.tree.structure((0,) * count), ((),) * count, dtype)
-
-
-def _x_dtype(leaf: Any, dtype: np.dtype, is_whole_x: bool) -> np.dtype:
-    """Integers inside a dict or tuple stay integers, so that a model can index with them."""
-    if is_whole_x or leaf.dtype.kind in "fc":
-        return arrays.like_dtype(leaf, dtype)
-    return jax.dtypes.canonicalize_dtype(leaf.dtype)
 
 
 def _parameter_value(value: Any, argument: str, name: str, batch: tuple[int, ...]) -> Any:

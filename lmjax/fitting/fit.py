@@ -9,8 +9,10 @@ from lmjax.fitting.global_fit import fit_shared
 from lmjax.fitting.result import Fit
 from lmjax.running.batching import Batching
 from lmjax.running.dispatch import solve_many, solve_one
+from lmjax.tracing.settings import with_own_settings
 
 
+@with_own_settings
 def fit(
     model: Callable[..., Any],
     x: Any,

@@ -37,19 +37,22 @@ class GlobalProblem(Problem):
     """Its inputs hold the curves' own as their data."""
 
     curve: CurveProblem
-    per_fit: Inputs
+    per_fit: tuple[bool, ...]  # for each leaf of those
     batch: tuple[int, ...]
 
     is_structured = True
 
     def structured_system(self, inputs: Inputs, method: Method) -> ArrowSystem:
-        return ArrowSystem(self.curve, self.layout, inputs.data, self.per_fit)
+        return ArrowSystem(self.curve, self.layout, inputs.data, self._marks(inputs))
+
+    def _marks(self, inputs: Inputs) -> Inputs:
+        return jax.tree.unflatten(jax.tree.structure(inputs.data), self.per_fit)
 
     def is_valid(self, inputs: Inputs) -> Array:
         def is_usable(one: Inputs) -> Array:  # a curve may be wholly masked
             return self.curve.is_valid(one) | (self.curve.point_count(one.data) == 0)
 
-        return jnp.all(map_rows(is_usable, (inputs.data,), (self.per_fit,)))
+        return jnp.all(map_rows(is_usable, (inputs.data,), (self._marks(inputs),)))
 
     def position(self, result: Fit) -> Array:
         pairs = zip(result.params.values(), self.layout.shapes, strict=True)
@@ -197,7 +200,7 @@ def fit_shared(prepared: Prepared, shared: Sequence[str]) -> Fit:
         jacobian=None,
         settings=curve.settings._replace(method=whole, loss=None),
         curve=dataclasses.replace(curve, settings=each),
-        per_fit=mark_rows(prepared.inputs),
+        per_fit=tuple(jax.tree.leaves(mark_rows(prepared.inputs))),
         batch=batch,
     )
     check_feasible(problem.curve)

@@ -1,6 +1,8 @@
 """Turning what callers pass into arrays of the working precision."""
 
+import datetime
 import functools
+import numbers
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -11,7 +13,19 @@ import numpy as np
 
 from lmjax.tracing.tracers import is_traced
 
+_FLOAT32 = np.finfo(np.float32)
 _SAMPLE = 4096  # values looked at for a loss of precision
+_DATES, _DURATIONS = (datetime.date, np.datetime64), (datetime.timedelta, np.timedelta64)
+_RAGGED = (
+    "{} must be a rectangular array of numbers. Pad curves of different lengths to one length, "
+    "and pass a mask."
+)
+_ADVICE = {
+    "M": "{} holds dates, but must hold numbers. Count from the first, in a unit of your choice: "
+    "(t - t.min()) / np.timedelta64(1, 'D').",
+    "m": "{} holds time differences, but must hold numbers. Divide by a unit of your choice: "
+    "t / np.timedelta64(1, 's').",
+}
 
 
 class PrecisionWarning(UserWarning):
@@ -23,20 +37,36 @@ def as_array(value: Any, name: str) -> Any:
     if type(value) is np.ndarray or isinstance(value, jax.Array) or _is_stored(value):
         array = value
     else:
+        if isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
+            return jnp.asarray(value)
         try:
             array = np.asarray(value)
-            if array.dtype == object and value is not None:  # pandas' nullable columns
-                array = np.asarray(value, dtype=float)
-        except (ValueError, TypeError) as error:
-            if isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
-                return jnp.asarray(value)
-            raise ValueError(
-                f"{name} must be a rectangular array of numbers. Pad curves of different "
-                "lengths to one length, and pass a mask."
-            ) from error
-    if getattr(array.dtype, "kind", "f") not in "biufcV":
-        raise TypeError(f"{name} must hold numbers, not {array.dtype}.")
+        except ValueError as error:
+            raise ValueError(_RAGGED.format(name)) from error
+    kind = getattr(array.dtype, "kind", "f")
+    if kind == "O" and isinstance(array, np.ndarray):
+        return _from_objects(array, name)
+    if kind not in "biufcV" or getattr(array.dtype, "names", None):
+        raise TypeError(
+            _ADVICE.get(kind, "{} must hold numbers, not {}.").format(name, array.dtype)
+        )
     return array
+
+
+def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
+    """Such as pandas makes of nullable columns, and of dates with a time zone."""
+    items = [
+        np.nan if type(item).__name__ in ("NoneType", "NAType") else item for item in array.flat
+    ]
+    odd = next((item for item in items if not isinstance(item, numbers.Number | np.bool_)), None)
+    if isinstance(odd, _DATES + _DURATIONS) or type(odd).__name__ == "Period":
+        raise TypeError(_ADVICE["m" if isinstance(odd, _DURATIONS) else "M"].format(name))
+    if array.ndim and isinstance(odd, list | tuple | np.ndarray | jax.Array):
+        raise ValueError(_RAGGED.format(name))
+    if odd is not None or array[()] is None:
+        raise TypeError(f"{name} must hold numbers, not {type(odd).__name__}: {odd!r:.60}.")
+    dtype = complex if any(isinstance(item, complex) for item in items) else float
+    return np.array(items, dtype).reshape(array.shape)
 
 
 def _is_stored(value: Any) -> bool:
@@ -79,13 +109,19 @@ def like_dtype(array: Any, dtype: np.dtype) -> np.dtype:
 def warn_if_rounding_matters(array: Any, dtype: np.dtype, name: str) -> None:
     if dtype.itemsize > 4 or not isinstance(array, np.ndarray):
         return
-    if array.dtype.itemsize <= 4 or array.dtype.kind not in "fi" or array.size < 2:
+    if array.dtype.itemsize <= 4 or array.dtype.kind not in "fi" or array.size < 1:
         return
     sample = np.asarray(array.flat[:_SAMPLE], float)
     sample = sample[np.isfinite(sample)]
     if sample.size == 0:
         return
-    with np.errstate(over="ignore"):
+    size = np.max(np.abs(sample))
+    if size > float(_FLOAT32.max) or 0 < size < float(_FLOAT32.tiny):
+        raise ValueError(
+            f"{name} has values of size {size:.3g}, outside the range of float32. Change its "
+            "units, or use float64: jax.config.update('jax_enable_x64', True)."
+        )
+    with np.errstate(all="ignore"):
         error = np.max(np.abs(sample - sample.astype(dtype)))
     if error > 1e-3 * np.ptp(sample) > 0:
         warnings.warn(
@@ -93,7 +129,7 @@ def warn_if_rounding_matters(array: Any, dtype: np.dtype, name: str) -> None:
             f"only {np.ptp(sample):.3g}. Subtract an offset first, or use float64: "
             "jax.config.update('jax_enable_x64', True).",
             PrecisionWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

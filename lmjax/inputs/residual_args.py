@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lmjax.inputs import arrays
+from lmjax.inputs.integers import safe_dtype, without_products
 from lmjax.linear.base import PyTree
 from lmjax.problem.chunking import one_example
 from lmjax.problem.layout import Layout, as_columns
@@ -40,10 +41,27 @@ class Arguments:
         ]
 
     def data(self, dtype: np.dtype) -> tuple[Any, ...]:
-        for value in self.values:
-            source = value.array if isinstance(value, Rows) else value
-            arrays.warn_if_rounding_matters(source, dtype, "an array in args")
-        return tuple(_canonical(value, dtype) for value in self.values)
+        data = tuple(_canonical(value, dtype) for value in self.values)
+        for value, leaf in zip(self.values, data, strict=True):
+            if getattr(leaf.dtype, "kind", "") == "f":
+                source = value.array if isinstance(value, Rows) else value
+                arrays.warn_if_rounding_matters(source, leaf.dtype, "an array in args")
+        return data
+
+    def avoid_wrapping(self, function: Any, layout: Layout) -> None:
+        """Integers that the function multiplies become floats."""
+        given = [_canonical(value, layout.dtype) for value in self.values]
+
+        def trace_with(dtypes: list[np.dtype]) -> Graph:
+            self.values = [
+                value if leaf.dtype == dtype else cast(leaf, dtype)
+                for value, leaf, dtype in zip(original, given, dtypes, strict=True)
+            ]
+            return self.trace(function, layout).graph
+
+        if any(getattr(leaf.dtype, "kind", "") == "i" for leaf in given):
+            original = self.values
+            trace_with(without_products([leaf.dtype for leaf in given], layout.dtype, trace_with))
 
     def example_axes(self, whole: Graph) -> tuple[tuple[int | None, ...], int]:
         """Which arrays hold a row for each example, and the number of examples."""
@@ -99,6 +117,8 @@ def _canonical(value: Any, dtype: np.dtype) -> Any:
     if isinstance(value, float | complex):
         return np.asarray(value, arrays.like_dtype(np.asarray(value), dtype))
     value = np.asarray(value) if isinstance(value, int) else value
+    if getattr(value.dtype, "kind", "") in ("i", "u"):
+        return cast(value, safe_dtype(value, dtype))
     if isinstance(value, jax.Array):
         return cast(value, dtype) if value.weak_type and value.dtype.kind == "f" else value
     return cast(value, jax.dtypes.canonicalize_dtype(value.dtype, allow_extended_dtype=True))

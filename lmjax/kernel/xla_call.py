@@ -76,6 +76,7 @@ class _Registry:
         self._head = ctypes.c_int64.from_address(locate())
         self._entries: dict[int, np.ndarray] = {}  # never freed, since a thread may be reading one
         self._held: weakref.WeakValueDictionary[int, _Held] = weakref.WeakValueDictionary()
+        self._retired: list[tuple[np.ndarray, np.ndarray, MachineCode]] = []
         self._lock = threading.RLock()
         handler = ctypes.CFUNCTYPE(None)(self._code.address("handler"))
         jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), platform="cpu")
@@ -96,10 +97,16 @@ class _Registry:
 
     def _drop(self, entry: np.ndarray, plan: np.ndarray, code: MachineCode) -> None:
         with self._lock:
-            if entry[_Entry.PLAN] == plan.ctypes.data:
-                entry[_Entry.PLAN] = 0
+            self._retired.append((entry, plan, code))
+            # XLA runs a call later, by when the program that made it may be gone.
+            if not all(array.is_deleted() or array.is_ready() for array in jax.live_arrays("cpu")):
+                return
+            retired, self._retired = self._retired, []
+            for entry, plan, _ in retired:
+                if entry[_Entry.PLAN] == plan.ctypes.data:
+                    entry[_Entry.PLAN] = 0
         time.sleep(0)
-        while entry[_Entry.USERS]:  # a call may outlast the program that made it
+        while any(entry[_Entry.USERS] for entry, _, _ in retired):
             time.sleep(0.001)
 
 

@@ -19,6 +19,7 @@ from lmjax.fitting.result import Fit
 from lmjax.inputs import arrays
 from lmjax.linear.base import epsilon
 from lmjax.models import black_scholes, quotes
+from lmjax.tracing.settings import with_own_settings
 
 __all__ = ["calibrate", "implied_volatility", "price"]
 
@@ -70,6 +71,7 @@ def implied_volatility(
     return _volatility(_surface(spot, strike, expiry, rate, dividend), **_checked(params))
 
 
+@with_own_settings
 def calibrate(
     volatility: Any,
     spot: Any,

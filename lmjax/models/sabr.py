@@ -12,6 +12,7 @@ from lmjax.fitting.result import Fit
 from lmjax.inputs import arrays
 from lmjax.linear.base import epsilon
 from lmjax.models import quotes
+from lmjax.tracing.settings import with_own_settings
 
 __all__ = ["calibrate", "implied_volatility"]
 
@@ -36,6 +37,7 @@ def implied_volatility(params: Mapping[str, Any], forward: Any, strike: Any, exp
     return _smile(contracts, **params)
 
 
+@with_own_settings
 def calibrate(
     volatility: Any,
     forward: Any,

@@ -17,6 +17,7 @@ from lmjax.running.backends import default_device
 from lmjax.running.batching import Interrupted
 from lmjax.running.program import Program
 from lmjax.running.workspaces import KernelWorkspace, XlaWorkspace, chunk_capacity
+from lmjax.tracing.settings import with_own_settings
 
 _MIN_SHARE = 8  # fewer fits than this are not worth another thread
 _IN_MEMORY_FACTOR = 8  # the kernel reads such rows in place, and can be stopped within a chunk
@@ -80,6 +81,7 @@ class _Job:
             self.finished.append((first, last))
 
     def start(self) -> list["threading.Lock"]:
+        @with_own_settings
         def work(workspace: Any) -> None:
             try:
                 with jax.enable_x64(self.x64), jax.default_device(self.device):  # a thread's own

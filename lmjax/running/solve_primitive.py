@@ -21,6 +21,7 @@ from lmjax.running import backends
 from lmjax.running.eager import solve_now
 from lmjax.running.packing import solve_packed
 from lmjax.running.program import Program, Signature, program_for
+from lmjax.tracing.settings import with_own_settings
 
 _solve_p = core.Primitive("lmjax_solve")
 _solve_p.multiple_results = True
@@ -41,6 +42,7 @@ def _batch_shape(program: Program, leaves: Sequence[Any]) -> tuple[int, ...]:
 
 
 @_solve_p.def_impl
+@with_own_settings
 def _run(*leaves: Any, program: Program) -> list[Any]:
     """Under `grad` or `vmap` without `jit`, the values are concrete again here."""
     batch, signature = _batch_shape(program, leaves), program.signature
@@ -93,6 +95,7 @@ def _vmap(leaves: Sequence[Any], axes: Sequence[int | None], *, program: Program
     return [leaf.reshape(size, *inner, *leaf.shape[1:]) for leaf in results], [0] * len(results)
 
 
+@with_own_settings
 def _lower_for_xla(
     platform: str, context: Any, *operands: Any, program: Program, reason: str = ""
 ) -> Any:
@@ -110,6 +113,7 @@ def _lower_for_xla(
         return mlir.lower_fun(solve)(context, *operands)
 
 
+@with_own_settings
 def _lower_for_cpu(context: Any, *operands: Any, program: Program) -> Any:
     try:
         if context.module_context.lowering_parameters.for_export:

@@ -4,16 +4,19 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.linalg
 from scipy.optimize import OptimizeWarning
 
 from lmjax.core.options import check_choice
 from lmjax.fitting.parameter_names import signature_of
+from lmjax.fitting.tables import is_table, read_table
 from lmjax.scipy.least_squares_api import read_bounds, run
+from lmjax.scipy.solver_bridge import Functions
 
 # Options of SciPy's own algorithms, which lmjax's has no use for.
-_IGNORED = ("epsfcn", "factor", "diag", "diff_step", "tr_options", "jac_sparsity", "workers")
+_IGNORED = ("factor", "diag", "tr_options", "jac_sparsity", "workers")
 
 
 def curve_fit(
@@ -57,8 +60,16 @@ def curve_fit(
             return rows
         return xp.matmul(whitener, rows) if whitener.ndim == 2 else (rows.T * whitener).T
 
-    def residual(params: Any, xp: Any) -> Any:
-        return whiten(xp.ravel(xp.asarray(f(xdata, *params)) - ydata), xp)
+    xdata = _without_labels(f, xdata, p0)
+
+    def residual(params: Any, xp: Any, _: Any) -> Any:
+        curve = xp.asarray(f(xdata, *params))
+        if max(curve.ndim, ydata.ndim) > 1 and curve.shape != ydata.shape:
+            raise ValueError(
+                f"The model returns shape {curve.shape}, but ydata has shape {ydata.shape}. "
+                "Flatten both to one dimension."
+            )
+        return whiten(xp.ravel(curve - ydata), xp)
 
     by_columns = kwargs.pop("col_deriv", False)
 
@@ -71,22 +82,53 @@ def curve_fit(
         options["max_nfev"] = options.pop("maxfev") or None
     if method == "lm" and options.get("gtol") == 0:  # MINPACK's way to turn it off
         options["gtol"] = None
+    if epsfcn := options.pop("epsfcn", None):
+        options["diff_step"] = epsfcn**0.5
     derivative = jacobian if callable(jac) else jac or "2-point"
-    result = run(f, residual, p0, derivative, bounds, method, **options)
+    result = run(Functions(f, residual), p0, derivative, bounds, method, **options)
     if not result.success:
         raise RuntimeError(f"Optimal parameters not found: {result.message}")
 
-    covariance = _covariance(result.jac, 2 * result.cost, absolute_sigma)
+    covariance = covariance_of(result.jac, 2 * result.cost, absolute_sigma)
     if not np.isfinite(covariance).all():
         warnings.warn("Covariance of the parameters could not be estimated", OptimizeWarning, 2)
     if not full_output:
         return result.x, covariance
-    details = {"nfev": result.nfev, "fvec": result.fun}
-    if method == "lm":
-        (packed, _), _, pivots = scipy.linalg.qr(result.jac, mode="raw", pivoting=True)
-        basis = scipy.linalg.qr(result.jac[:, pivots], mode="economic")[0]
-        details |= {"fjac": packed.T, "ipvt": pivots, "qtf": basis.T @ result.fun}
+    details = (
+        minpack_details(result) if method == "lm" else {"nfev": result.nfev, "fvec": result.fun}
+    )
     return result.x, covariance, details, result.message, result.status
+
+
+def minpack_details(result: Any) -> dict[str, Any]:
+    (packed, _), _, pivots = scipy.linalg.qr(result.jac, mode="raw", pivoting=True)
+    basis = scipy.linalg.qr(result.jac[:, pivots], mode="economic")[0]
+    return {
+        "nfev": result.nfev,
+        "fvec": result.fun,
+        "fjac": packed.T,
+        "ipvt": pivots,
+        "qtf": basis.T @ result.fun,
+    }
+
+
+def _without_labels(f: Callable[..., Any], xdata: Any, p0: np.ndarray) -> Any:
+    """JAX takes no pandas objects, so a model gets plain arrays unless it relies on the labels."""
+    if not hasattr(xdata, "to_numpy"):
+        return xdata
+    results = []
+    with jax.enable_x64(True):
+        try:
+            plain = (
+                read_table(xdata, lambda x: f(x, *p0))
+                if is_table(xdata)
+                else xdata.to_numpy(float, copy=True)
+            )
+            results.append(np.asarray(f(plain, *p0)))
+            results.append(np.asarray(f(xdata, *p0)))
+        except Exception:
+            return plain if results else xdata
+    return plain if np.array_equal(*results) else xdata
 
 
 def _default_start(f: Callable[..., Any], bounds: Any) -> np.ndarray:
@@ -108,9 +150,9 @@ def _read_data(
         raise ValueError("nan_policy must be one of {None, 'raise', 'omit'}")
     check_finite = nan_policy is None if check_finite is None else check_finite
     convert = np.asarray_chkfinite if check_finite else np.asarray
-    ydata = convert(ydata, float)
+    ydata = convert(ydata, float).copy()
     if isinstance(xdata, list | tuple | np.ndarray):  # anything else goes to the model as it is
-        xdata = convert(xdata, float)
+        xdata = convert(xdata, float).copy()  # JAX may remember an array in float64
     sigma = None if sigma is None else np.asarray(sigma, float)
     if ydata.size == 0:
         raise ValueError("`ydata` must not be empty!")
@@ -141,7 +183,7 @@ def _whitener(sigma: np.ndarray | None, size: int) -> np.ndarray | None:
         raise ValueError("`sigma` must be positive definite.") from error
 
 
-def _covariance(jacobian: np.ndarray, chi_square: float, absolute: bool) -> np.ndarray:
+def covariance_of(jacobian: np.ndarray, chi_square: float, absolute: bool) -> np.ndarray:
     """All infinite at a loss of rank, which is judged on scaled columns and so free of units."""
     (rows, size), lengths = jacobian.shape, np.linalg.norm(jacobian, axis=0)
     if rows >= size + (not absolute) and np.all(lengths > 0):

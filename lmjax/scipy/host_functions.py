@@ -82,5 +82,22 @@ def hint_once(function: Any) -> None:
             f"{getattr(function, '__name__', 'The function')} cannot be traced by JAX, so it runs "
             "on the host with finite differences. Write it with jax.numpy to make it fast.",
             PerformanceWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
+
+
+def differences(
+    residual: Callable[[np.ndarray], np.ndarray], relative: np.ndarray, bounds: tuple[Any, Any]
+) -> Callable[[np.ndarray], np.ndarray]:
+    """A Jacobian by central differences over the caller's own steps, within the bounds."""
+
+    def jacobian(x: np.ndarray) -> np.ndarray:
+        steps = np.diag(relative * np.where(x == 0, 1, np.abs(x)))
+        ends = zip(np.clip(x - steps, *bounds), np.clip(x + steps, *bounds), strict=True)
+        slopes = [
+            (residual(high).astype(float) - residual(low)) / np.sum(high - low)
+            for low, high in ends
+        ]
+        return np.transpose(slopes)
+
+    return jacobian

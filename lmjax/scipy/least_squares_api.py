@@ -1,6 +1,8 @@
 """`scipy.optimize.least_squares`."""
 
+import dataclasses
 import inspect
+import numbers
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -14,12 +16,10 @@ from lmjax.core.losses import Loss
 from lmjax.core.options import Stopping, check_choice
 from lmjax.core.status import Status
 from lmjax.inputs.keywords import Options
-from lmjax.scipy.host_functions import remembering
-from lmjax.scipy.solver_bridge import minimize
+from lmjax.scipy.host_functions import differences, remembering
+from lmjax.scipy.solver_bridge import Functions, minimize
 from lmjax.tracing.host_call import host_call
-
-# Gives a vector from x, using the array library that it is handed.
-Residual = Callable[[Any, Any], Any]
+from lmjax.tracing.settings import with_own_settings
 
 _EPS = float(np.finfo(float).eps)
 _CODES = {
@@ -62,20 +62,33 @@ def least_squares(
     array([1.41421356])
     """
 
-    def residual(x: Any, xp: Any) -> Any:
-        return xp.atleast_1d(xp.asarray(fun(x, *args, **(kwargs or {}))))
-
+    functions = with_arguments(fun, args, kwargs or {})
     jacobian = (lambda x: jac(x, *args, **(kwargs or {}))) if callable(jac) else jac
     return run(
-        fun, residual, x0, jacobian, bounds, method, ftol=ftol, xtol=xtol, gtol=gtol,
-        x_scale=x_scale, loss=loss, f_scale=f_scale, tr_solver=tr_solver, max_nfev=max_nfev,
+        functions, x0, jacobian, bounds, method, ftol=ftol, xtol=xtol, gtol=gtol, x_scale=x_scale,
+        loss=loss, f_scale=f_scale, diff_step=diff_step, tr_solver=tr_solver, max_nfev=max_nfev,
         verbose=verbose, callback=callback,
     )  # fmt: skip
 
 
+def with_arguments(fun: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Functions:
+    """Numbers among the arguments are set apart, so that new ones compile nothing."""
+    given = dict(enumerate(args)) | kwargs
+    places = [
+        k for k, v in given.items() if isinstance(v, numbers.Real) and not isinstance(v, bool)
+    ]
+
+    def residual(x: Any, xp: Any, values: tuple[Any, ...]) -> Any:
+        merged = given | dict(zip(places, values, strict=True))
+        positional = [merged.pop(place) for place in range(len(args))]
+        return xp.atleast_1d(xp.asarray(fun(xp.asarray(x), *positional, **merged)))
+
+    return Functions(fun, residual, tuple(given[place] for place in places))
+
+
+@with_own_settings
 def run(
-    source: Any,
-    residual: Residual,
+    functions: Functions,
     x0: Any,
     jac: Any,
     bounds: Any,
@@ -87,6 +100,7 @@ def run(
     x_scale: Any = None,
     loss: Any = "linear",
     f_scale: float = 1.0,
+    diff_step: Any = None,
     tr_solver: str | None = None,
     max_nfev: int | None = None,
     verbose: int = 0,
@@ -110,7 +124,7 @@ def run(
         raise ValueError("method='lm' takes neither bounds nor a loss. Use 'trf'.")
     _check_scale(x_scale, x0)
 
-    on_host = remembering(lambda x: residual(x, np))
+    on_host = remembering(lambda x: functions.residual(x, np, functions.numbers))
     with jax.enable_x64(True):
         first = on_host(x0)
         if first.ndim != 1 or np.iscomplexobj(first) or not np.isfinite(first).all():
@@ -120,15 +134,21 @@ def run(
         if method == "lm" and len(first) < len(x0):
             raise ValueError("method='lm' needs at least as many residuals as variables.")
         jacobian = _dense_jacobian(jac, x0, len(first)) if callable(jac) else None
+        stopping = _stopping(ftol, xtol, gtol, max_nfev, len(x0))
+        if diff_step is None and first.dtype == np.float32:
+            diff_step = np.finfo(np.float32).eps ** 0.5
+        if jacobian is None and diff_step is not None:
+            relative = np.maximum(np.abs(np.broadcast_to(diff_step, x0.shape)), _EPS**0.5)
+            jacobian = differences(on_host, relative, (lower, upper))
+            noise = float(relative.max()) ** 2  # what such a step says of the function
+            stopping = dataclasses.replace(stopping, step_tol=max(noise, stopping.step_tol or 0))
         options = Options(
             bounds=(lower, upper) if is_bounded else None,
-            stopping=_stopping(ftol, xtol, gtol, max_nfev, len(x0)),
+            stopping=stopping,
             loss=Loss(_autodiff_form(loss) if callable(loss) else loss, float(f_scale)),
         )
         observe = _observer(callback, verbose, on_host)
-        found = minimize(
-            lambda x: residual(x, jnp), on_host, jacobian, x0, len(first), options, observe, source
-        )
+        found = minimize(functions, on_host, jacobian, x0, options, observe)
         final = on_host(found.x).astype(float)
 
     active = (found.x >= upper).astype(int) - (found.x <= lower)
@@ -180,7 +200,7 @@ def _stopping(ftol: Any, xtol: Any, gtol: Any, max_nfev: int | None, size: int) 
         raise ValueError("At least one of the tolerances must be higher than machine epsilon.")
     for name, tolerance in (("ftol", ftol), ("xtol", xtol), ("gtol", gtol)):
         if tolerance is not None and tolerance < _EPS:
-            warnings.warn(f"`{name}` is below machine epsilon, which disables it.", stacklevel=4)
+            warnings.warn(f"`{name}` is below machine epsilon, which disables it.", stacklevel=5)
     if max_nfev is not None and max_nfev <= 0:
         raise ValueError("`max_nfev` must be None or positive integer.")
     return Stopping(

@@ -46,6 +46,7 @@ def prepare(
     arguments = Arguments(args)
     typed = [leaf for _, leaf in paths] + arguments.values
     layout = Layout(tree, shapes, arrays.working_dtype(typed))
+    arguments.avoid_wrapping(residual, layout)
     traced = arguments.trace(residual, layout)
     # The function may close over wider numbers than it is given.
     widest = arrays.working_dtype([layout, *jax.tree.leaves(traced.graph.output)])

@@ -12,8 +12,10 @@ from lmjax.running.batching import Batching
 from lmjax.running.dispatch import solve_many, solve_one
 from lmjax.solving.batch_axes import mark_batch
 from lmjax.solving.residual_setup import prepare
+from lmjax.tracing.settings import with_own_settings
 
 
+@with_own_settings
 def solve(
     residual: Callable[..., PyTree],
     params: PyTree,
@@ -62,6 +64,7 @@ def solve(
     return solve_one(*prepare(residual, params, args, options))
 
 
+@with_own_settings
 def solve_batch(
     residual: Callable[..., PyTree],
     params: PyTree,

@@ -18,6 +18,7 @@ from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.planning import plain_stage
 from lmjax.problem.stage_run import StageRun
 from lmjax.solving.residual_setup import prepare
+from lmjax.tracing.settings import with_own_settings
 
 
 @jax.tree_util.register_dataclass
@@ -76,6 +77,7 @@ class Iterate:
         return unravel(flat)
 
 
+@with_own_settings
 def init(
     residual: Callable[..., PyTree],
     params: PyTree,
@@ -104,6 +106,7 @@ def init(
     return first_iterate(*prepare(residual, params, args, options))
 
 
+@with_own_settings
 @jax.jit
 def step(state: Iterate, damping: Any = None) -> Iterate:
     """Try one step, under `damping` as λ if it is given. A finished state stays as it is."""

@@ -15,6 +15,7 @@ from lmjax.core.damping import Nielsen
 from lmjax.core.options import Method, check_choice
 from lmjax.core.state import State
 from lmjax.inputs import arrays
+from lmjax.inputs.integers import safe_dtype
 from lmjax.inputs.keywords import Options, settle, split_loss
 from lmjax.inputs.residual_args import cast
 from lmjax.problem.description import Inputs, Problem, Stage
@@ -195,7 +196,7 @@ def _trace_group(group: Residuals, layout: Layout) -> tuple[Group, GroupInputs]:
         array = arrays.as_array(leaf, "data")
         is_inexact = array.dtype.kind in "fc"
         dtype = arrays.like_dtype(array, layout.dtype) if is_inexact else array.dtype
-        return cast(array, jax.dtypes.canonicalize_dtype(dtype))
+        return cast(array, safe_dtype(array, layout.dtype) if dtype.kind in "iu" else dtype)
 
     def abstract(tree: Any, skip: int) -> Any:
         return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[skip:], a.dtype), tree)

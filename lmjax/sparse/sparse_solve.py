@@ -16,8 +16,10 @@ from lmjax.running.dispatch import solve_one
 from lmjax.sparse.progress import progress_bar
 from lmjax.sparse.sparse_setup import SparseProblem, prepare_sparse
 from lmjax.sparse.statement import Integers, Problem
+from lmjax.tracing.settings import with_own_settings
 
 
+@with_own_settings
 def solve(
     problem: Problem,
     *,
@@ -57,6 +59,7 @@ def solve(
         return jax.block_until_ready(solve_one(prepared, watched))
 
 
+@with_own_settings
 def covariance(
     problem: Problem, solution: Solution, name: str, indices: Any, *, method: Method | None = None
 ) -> Array:

@@ -57,7 +57,7 @@ class SparseSystem(System):
     method: Method
     data: Data
     start: tuple[Array, ...]
-    is_explicit = False
+    is_explicit = has_cheap_gradient = False
 
     def values(self, x: Array) -> list[Array]:
         """Each family's array. Fixed values come from the start, so derivatives reach them."""
@@ -94,12 +94,14 @@ class SparseSystem(System):
         return join(dict(enumerate(own)))
 
     def movable(self, x: Array) -> Array:
-        shapes = zip(self.structure.counts, self.structure.sizes, strict=True)
-        free = [
-            jnp.broadcast_to(True if fixed is None else ~fixed, shape)
-            for fixed, shape in zip(self.data.fixed, shapes, strict=True)
+        structure = self.structure
+        seen = [
+            jnp.zeros((n, d), bool) for n, d in zip(structure.counts, structure.sizes, strict=True)
         ]
-        return join(dict(enumerate(free)))
+        for slot, pick in zip(structure.slots, self.data.indices.picks, strict=True):
+            seen[slot.family] = seen[slot.family].at[pick].set(True)
+        pairs = zip(seen, self.data.fixed, strict=True)
+        return join(dict(enumerate(own if fixed is None else own & ~fixed for own, fixed in pairs)))
 
     def least_damping(self, x: Array) -> float:
         return max(_LEAST_DAMPING, 16 * epsilon(x))

@@ -16,6 +16,7 @@ from lmjax.problem.description import Inputs
 from lmjax.problem.loss_kinds import POISSON
 from lmjax.stats.propagation import Interval, check_level
 from lmjax.stats.revisit import map_fits, revisit
+from lmjax.tracing.settings import with_own_settings
 
 
 class Bootstrap(NamedTuple):
@@ -30,6 +31,7 @@ class Bootstrap(NamedTuple):
     replicates: Fit
 
 
+@with_own_settings
 def bootstrap(
     fit: Fit,
     model: Callable[..., Any],

@@ -1,7 +1,7 @@
 """Why a fit is poorly determined, or slow."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ from jax import Array
 from scipy.sparse.csgraph import connected_components
 
 from lmjax.core.bounds import movable
+from lmjax.core.status import Status
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.result import Fit
 from lmjax.linear.base import matmul, reciprocal
@@ -18,6 +19,7 @@ from lmjax.problem import display
 from lmjax.problem.description import Inputs
 from lmjax.problem.planning import choose_objective
 from lmjax.stats.revisit import map_fits, revisit
+from lmjax.tracing.settings import with_own_settings
 
 _SLOW_RATE = 0.5
 _INVOLVED = 1e-4  # of a parameter's axis, squared, in the null space
@@ -35,6 +37,8 @@ class Diagnosis:
         condition_number: the largest singular value over the smallest, fixed ones aside.
         null_projector: onto the scaled directions that the data cannot determine.
         is_at_bound: for each parameter that is not fixed.
+        is_on_plateau: whether the fit failed because the model does not respond to some
+            parameter at this point. The null directions then say nothing about the data.
         convergence_rate: the factor by which an undamped step shrinks the error here. It is 0
             for a zero residual, and nears or passes 1 as large residuals meet a curved model.
     """
@@ -46,6 +50,7 @@ class Diagnosis:
     null_projector: Array
     is_at_bound: Array
     convergence_rate: Array
+    is_on_plateau: Any = False
 
     def filter_factors(self, damping: float) -> Array:
         """σ² / (σ² + λ): how much of each direction a step under this λ takes."""
@@ -55,14 +60,23 @@ class Diagnosis:
     def combinations(self) -> tuple[tuple[str, ...], ...]:
         """Groups of parameters that can trade against each other without changing the fit."""
         size = len(self.names)
-        linked = (np.abs(self.null_projector) > _INVOLVED).reshape(-1, size, size).any(axis=0)
+        off_plateau = ~np.asarray(self.is_on_plateau)[..., None, None]
+        linked = (
+            ((np.abs(self.null_projector) > _INVOLVED) & off_plateau)
+            .reshape(-1, size, size)
+            .any(axis=0)
+        )
         labels = connected_components(linked, directed=False)[1]
         groups = [(labels == label) & np.diagonal(linked) for label in np.unique(labels)]
         return tuple(self._named(group) for group in groups if group.any())
 
     @property
     def undetermined(self) -> tuple[str, ...]:
-        return self._named(np.diagonal(self.null_projector, axis1=-2, axis2=-1) > _INVOLVED)
+        return self._named(self._is_null & ~np.asarray(self.is_on_plateau)[..., None])
+
+    @property
+    def _is_null(self) -> np.ndarray:
+        return np.diagonal(self.null_projector, axis1=-2, axis2=-1) > _INVOLVED
 
     @property
     def at_bound(self) -> tuple[str, ...]:
@@ -77,6 +91,12 @@ class Diagnosis:
             return f"Diagnosis(names={self.names}, singular_values={self.singular_values})"
         worst = "worst " if np.ndim(self.condition_number) else ""
         lines = [f"{worst}condition number {np.nanmax(self.condition_number):.3g}"]
+        if np.any(self.is_on_plateau):
+            names = self._named(self._is_null & np.asarray(self.is_on_plateau)[..., None])
+            lines.append(
+                f"The fit ended on a plateau, where the model does not respond to "
+                f"{', '.join(names) or 'a parameter'}. Start where the model overlaps the data."
+            )
         lines += [
             f"The data cannot {'separate' if len(group) > 1 else 'determine'} "
             f"{' and '.join(group)}: fix {'one of them' if len(group) > 1 else 'it'}."
@@ -95,9 +115,11 @@ class Diagnosis:
         return tuple(name for j, name in enumerate(self.names) if flags[..., j].any())
 
 
+@with_own_settings
 def diagnose(fit: Fit, model: Callable[..., Any], x: Any, y: Any, **options: Any) -> Diagnosis:
     """Examine the Jacobian at the fit's point. `options` are the keywords that `fit` was given."""
-    return map_fits(_diagnose, revisit(fit, model, x, y, options))
+    found = map_fits(_diagnose, revisit(fit, model, x, y, options))
+    return replace(found, is_on_plateau=fit.status == Status.FLAT_JACOBIAN.value)
 
 
 def _diagnose(problem: CurveProblem, inputs: Inputs) -> Diagnosis:

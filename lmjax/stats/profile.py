@@ -17,6 +17,7 @@ from lmjax.problem.description import Inputs
 from lmjax.solving.crossing import Crossing, find_crossing
 from lmjax.stats.propagation import quantile
 from lmjax.stats.revisit import map_fits, revisit
+from lmjax.tracing.settings import with_own_settings
 
 _REACH = math.log(1e6)  # how far to look, in units of the linear interval
 
@@ -34,6 +35,7 @@ class ProfileInterval(NamedTuple):
     upper_status: Array
 
 
+@with_own_settings
 def profile_intervals(
     fit: Fit, model: Callable[..., Any], x: Any, y: Any, level: float = 0.95, **options: Any
 ) -> dict[str, ProfileInterval]:

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri, stdtrit
 
-from lmjax.fitting.curve_data import read_x
+from lmjax.fitting.curve_data import read_x, table_for, x_dtypes
 from lmjax.fitting.parameter_names import call_model
 from lmjax.fitting.result import Fit
 from lmjax.linear.base import matmul, root
+from lmjax.tracing.settings import with_own_settings
 
 _TABULATED_DOF = 1000
 
@@ -32,12 +33,14 @@ class Estimate(NamedTuple):
     upper: Array
 
 
+@with_own_settings
 def correlation(fit: Fit) -> Array:
     """In the order of `fit.names`; NaN for a fixed or undetermined parameter."""
     errors = jnp.stack(list(fit.stderr.values()), axis=-1)
     return jnp.asarray(fit.covariance) / (errors[..., :, None] * errors[..., None, :])
 
 
+@with_own_settings
 def intervals(fit: Fit, level: float = 0.95) -> dict[str, Interval]:
     """value ± t × stderr, with Student's t, or the normal quantile if the noise is known."""
     factor = quantile(fit, level)
@@ -47,6 +50,7 @@ def intervals(fit: Fit, level: float = 0.95) -> dict[str, Interval]:
     }
 
 
+@with_own_settings
 def derived(fit: Fit, function: Callable[..., Array], level: float = 0.95) -> Estimate:
     """The value and error of `function(**params)`, by autodiff through the covariance.
 
@@ -60,11 +64,13 @@ def derived(fit: Fit, function: Callable[..., Array], level: float = 0.95) -> Es
     return _estimate(fit, *_propagate(fit, lambda params: function(**params)), level)
 
 
+@with_own_settings
 def confidence_band(fit: Fit, model: Callable[..., Array], x: Any, level: float = 0.95) -> Estimate:
     """The fitted curve at x, and where the true curve lies, point by point."""
     return _estimate(fit, *_curve(fit, model, x), level)
 
 
+@with_own_settings
 def prediction_band(
     fit: Fit, model: Callable[..., Array], x: Any, level: float = 0.95, *, sigma: Any = None
 ) -> Estimate:
@@ -81,11 +87,13 @@ def prediction_band(
     return _estimate(fit, value, variance + level_of_noise * noise.astype(value.dtype), level)
 
 
+@with_own_settings
 def aic(fit: Fit) -> Array:
     """Akaike's criterion, up to a constant that models of the same data share."""
     return _deviance(fit) + 2 * fit.rank
 
 
+@with_own_settings
 def bic(fit: Fit) -> Array:
     """The Bayesian criterion, up to a constant that models of the same data share."""
     return _deviance(fit) + fit.rank * jnp.log((fit.dof + fit.rank).astype(fit.cost.dtype))
@@ -122,7 +130,10 @@ def _deviance(fit: Fit) -> Array:
 
 
 def _curve(fit: Fit, model: Callable[..., Array], x: Any) -> tuple[Array, Array]:
-    x = jax.tree.map(jnp.asarray, read_x(x))
+    x = read_x(table_for(model, x, dict.fromkeys(fit.params, 1.0)))
+    x_leaves, tree = jax.tree.flatten(x)
+    dtypes = x_dtypes(x, fit.cost.dtype)
+    x = jax.tree.unflatten(tree, map(jnp.asarray, x_leaves, dtypes))
     return _propagate(fit, lambda params: call_model(model, x, params))
 
 

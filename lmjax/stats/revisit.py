@@ -44,17 +44,26 @@ def revisit(
 
 def map_fits(function: Callable[[CurveProblem, Inputs], Any], prepared: Prepared) -> Any:
     inputs, axes = on_device(prepared)
-    results = _mapped(function, prepared.problem, axes if prepared.batch else None, inputs)
+    results = _mapped(
+        function,
+        prepared.problem,
+        tuple(jax.tree.structure(inputs).flatten_up_to(axes)) if prepared.batch else None,
+        inputs,
+    )
     if not prepared.batch:
         return results
     return jax.tree.map(lambda leaf: leaf.reshape(*prepared.batch, *leaf.shape[1:]), results)
 
 
 @jax.jit(static_argnums=(0, 1, 2))
-def _mapped(function: Any, problem: CurveProblem, axes: Inputs | None, inputs: Inputs) -> Any:
+def _mapped(
+    function: Any, problem: CurveProblem, axes: tuple[int | None, ...] | None, inputs: Inputs
+) -> Any:
     if axes is None:
         return function(problem, inputs)
-    return jax.vmap(lambda one: function(problem, one), (axes,))(inputs)
+    return jax.vmap(
+        lambda one: function(problem, one), (jax.tree.unflatten(jax.tree.structure(inputs), axes),)
+    )(inputs)
 
 
 def _measure(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array, Array]:

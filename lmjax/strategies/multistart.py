@@ -15,6 +15,7 @@ from lmjax.inputs import arrays
 from lmjax.linear.base import PyTree
 from lmjax.problem.layout import Layout
 from lmjax.solving.solve import solve_batch
+from lmjax.tracing.settings import with_own_settings
 
 _SAME = 1e-3  # of the range, in every parameter
 
@@ -39,6 +40,7 @@ class MultiStart(NamedTuple):
         return [jax.tree.map(lambda leaf, k=k: leaf[k], self.runs) for k in places]
 
 
+@with_own_settings
 def multistart(
     residual: Callable[..., PyTree],
     ranges: tuple[PyTree, PyTree],
@@ -69,6 +71,7 @@ def multistart(
     return _rank(runs, found, high - low)
 
 
+@with_own_settings
 def multistart_fit(
     model: Callable[..., Any],
     x: Any,

@@ -19,6 +19,7 @@ from lmjax.problem.layout import ravel_residual
 from lmjax.problem.outcome import Solution
 from lmjax.solving.crossing import Crossing, find_crossing
 from lmjax.solving.solve import solve
+from lmjax.tracing.settings import with_own_settings
 
 # The search for β, in factors of the β at which the data and the prior weigh the same.
 _FIRST, _LOWEST, _HIGHEST = math.log(1e2), math.log(1e-10), math.log(1e8)
@@ -121,6 +122,7 @@ class _Inversion:
         return lax.stop_gradient(jnp.where(jnp.isfinite(balance), balance, 0))
 
 
+@with_own_settings
 def regularized(
     residual: Callable[..., PyTree],
     params: PyTree,
@@ -150,6 +152,7 @@ def regularized(
     return inversion.solve(beta, inversion.start)
 
 
+@with_own_settings
 def discrepancy(
     residual: Callable[..., PyTree],
     params: PyTree,
@@ -190,6 +193,7 @@ def discrepancy(
     return found._replace(beta=beta, status=status)
 
 
+@with_own_settings
 def l_curve(
     residual: Callable[..., PyTree],
     params: PyTree,

@@ -23,6 +23,7 @@ from lmjax.problem.description import Inputs, Problem, Stage
 from lmjax.problem.outcome import Solution
 from lmjax.problem.rows import fit_shape
 from lmjax.running.dispatch import solve_many, solve_one
+from lmjax.tracing.settings import with_own_settings
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,7 @@ class _Projected(Problem):
         return [next(sources[j in self.linear]) for j in range(len(self.whole.names))]
 
 
+@with_own_settings
 def separable_fit(
     model: Callable[..., Any],
     x: Any,

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import lmjax
-from lmjax import Status, Stopping
+from lmjax import Method, Status, Stopping
 from tests.curves import T, decay, errors, gaussian, line, offset_decay, status, values
 
 X41 = np.linspace(-3, 3, 41)
@@ -81,9 +81,11 @@ def test_precision_follows_the_inputs(x_type, y_type, result_type, tolerance):
     assert_allclose(values(fit), [-0.1, 0.9], atol=tolerance)
 
 
-def test_squares_that_underflow_are_no_success():
+def test_squares_that_underflow_are_widened_or_else_no_success():
     x, y = np.arange(4, dtype="f4"), np.array([0, 1, 1, 3], "f4") * np.float32(1e-25)
-    assert status(lmjax.fit(line, x, y, [1e-25, 1e-25])) == Status.NONFINITE_START
+    assert_allclose(values(lmjax.fit(line, x, y, [1e-25, 1e-25])), [-1e-26, 9e-26], rtol=1e-3)
+    narrow = lmjax.fit(line, x, y, [1e-25, 1e-25], method=Method(linear_solver="qr"))
+    assert status(narrow) == Status.PRECISION_LIMIT
 
 
 def test_a_step_out_of_the_domain_is_rejected_and_a_start_there_fails():

@@ -3,17 +3,20 @@ import inspect
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
+import lmjax
 from lmjax.scipy import PerformanceWarning, curve_fit, least_squares
+from tests.compiles import count_compiles
 from tests.curves import T, decay, gaussian, noisy_decays
 
 Y = noisy_decays(1)[0]
 
 
-@pytest.mark.parametrize("function", [curve_fit, least_squares])
+@pytest.mark.parametrize("function", [curve_fit, least_squares, lmjax.scipy.leastsq])
 def test_the_signatures_are_scipys(function):
     ours, theirs = (
         [(p.name, p.kind, p.default) for p in inspect.signature(f).parameters.values()]
@@ -71,3 +74,57 @@ def test_a_start_with_no_derivative_and_a_callback():
     assert (result.status, result.success, result.cost) == (-2, False, costs[1]) and costs[
         1
     ] < costs[0]
+
+
+def test_a_column_vector_is_refused_and_pandas_is_taken():
+    with pytest.raises(ValueError, match="shape"):
+        curve_fit(decay, T, Y[:, None])
+    expected, table = curve_fit(decay, T, Y)[0], pd.DataFrame({"t": T, "y": Y}, index=T + 5)
+    assert_allclose(curve_fit(decay, table.t, table.y)[0], expected)
+    assert_allclose(curve_fit(lambda x, a, k: decay(x["t"], a, k), table, table.y)[0], expected)
+
+
+@pytest.mark.filterwarnings("ignore::lmjax.scipy.PerformanceWarning")
+def test_a_trace_that_is_not_the_function_is_not_used():
+    def branching(t, a, b):
+        return a + b * t if np.isscalar(b) else a + b * t**2
+
+    assert_allclose(curve_fit(branching, T, 1 + 2 * T)[0], [1, 2])
+
+
+def test_the_callers_arrays_stay_usable_in_float32():
+    t = T.copy()
+    with jax.enable_x64(False):
+        least_squares(lambda p: decay(t, *p) - Y, [1, 1])
+        assert jax.jit(lambda p: decay(t, *p))(jnp.ones(2)).dtype == np.float32
+
+
+def test_new_args_compile_nothing():
+    def gap(p, target, power):
+        return p**power - target
+
+    least_squares(gap, [1.0], args=(2.0,), kwargs={"power": 2})
+    with count_compiles() as compiles:
+        assert_allclose(least_squares(gap, [1.0], args=(8.0,), kwargs={"power": 3}).x, 2)
+    assert not compiles
+
+
+def test_the_callers_step_sizes_get_over_noise():
+    def rounded(t, height, rate):
+        return jnp.round(decay(t, height, rate), 4)
+
+    y = decay(T, 2, 0.7)
+    assert_allclose(curve_fit(rounded, T, y, epsfcn=1e-4)[0], [2, 0.7], rtol=1e-3)
+    found = least_squares(lambda p: rounded(T, *p) - y, [1, 1], diff_step=1e-2)
+    assert found.success
+    assert_allclose(found.x, [2, 0.7], rtol=1e-3)
+
+
+def test_leastsq_matches_scipys():
+    def residual(p, y):
+        return decay(T, *p) - y
+
+    ours = lmjax.scipy.leastsq(residual, [1, 1], Y, full_output=True)
+    theirs = scipy.optimize.leastsq(residual, [1, 1], Y, full_output=True)
+    assert ours[4] in (1, 2, 3, 4) and ours[2].keys() == theirs[2].keys()
+    assert_allclose(np.append(*ours[:2]), np.append(*theirs[:2]), rtol=1e-4)

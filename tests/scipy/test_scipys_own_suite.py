@@ -15,6 +15,7 @@ pytestmark = [
 @pytest.fixture(autouse=True)
 def use_lmjax(monkeypatch, request):
     monkeypatch.setattr(minpack, "curve_fit", lmjax.scipy.curve_fit)
+    monkeypatch.setattr(minpack, "leastsq", lmjax.scipy.leastsq)
     monkeypatch.setattr(squares, "least_squares", lmjax.scipy.least_squares)
     if reason := request.cls.differences.get(request.node.originalname):
         request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
@@ -22,9 +23,12 @@ def use_lmjax(monkeypatch, request):
 
 class TestCurveFit(minpack.TestCurveFit):
     differences = {
-        "test_dtypes2": "a step lands on a bound where a column vanishes, and the fit says so",
         "test_gh4555b": "it expects MINPACK's covariance to 2e-7",
     }
+
+
+class TestLeastSq(minpack.TestLeastSq):
+    differences = {}
 
 
 class TestLeastSquares(squares.BaseMixin, squares.BoundsMixin, squares.LossFunctionMixin):

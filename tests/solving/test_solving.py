@@ -54,12 +54,12 @@ def test_a_nan_jacobian_is_no_success_and_differences_get_past_it():
     def residual(p):
         return jnp.linalg.norm(p - beacons, axis=1) - np.linalg.norm([2, 3] - beacons, axis=1)
 
-    assert status(lmjax.solve(residual, np.zeros(2))) == Status.NONFINITE_JACOBIAN
-    finite = lmjax.solve(
-        residual, np.zeros(2), method=Method(jacobian="finite", linear_solver="qr")
-    )
-    assert finite.success
-    assert_allclose(finite.params, [2, 3], rtol=1e-9)
+    plain = lmjax.solve(residual, np.zeros(2), method=Method(linear_solver="cholesky"))
+    assert status(plain) == Status.NONFINITE_JACOBIAN
+    for method in (Method(), Method(jacobian="finite", linear_solver="qr")):
+        finite = lmjax.solve(residual, np.zeros(2), method=method)
+        assert finite.success
+        assert_allclose(finite.params, [2, 3], rtol=1e-9)
 
 
 def test_fewer_residuals_than_parameters():
@@ -73,15 +73,16 @@ def test_a_minimum_where_the_jacobian_vanishes_is_found():
     assert solution.success and abs(solution.params) < 1e-6
 
 
-@pytest.mark.parametrize(("offset", "success"), [(1.0, True), (-1.0, False)])
-def test_a_column_that_vanishes_on_a_bound_is_a_minimum_or_a_plateau(offset, success):
+@pytest.mark.parametrize(("offset", "start", "best"), [(1.0, 1.0, 0), (-1.0, 0.0, 1)])
+def test_a_column_that_vanishes_on_a_bound_is_a_minimum_or_is_left(offset, start, best):
     def residual(p, offset):
         return p[0] ** 2 + offset, p[1] - 1
 
-    start = np.array([1.0 if success else 0.0, 0.0])
-    solution = lmjax.solve(residual, start, (offset,), bounds=(0, None), method=PLAIN)
-    assert solution.success == success
-    assert_allclose(solution.params, [0, 1], atol=1e-6)
+    solution = lmjax.solve(
+        residual, np.array([start, 0]), (offset,), bounds=(0, None), method=PLAIN
+    )
+    assert solution.success
+    assert_allclose(solution.params, [best, 1], atol=1e-6)
 
 
 @pytest.mark.parametrize("factor", [-1.0, 1e6])

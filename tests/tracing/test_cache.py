@@ -1,11 +1,15 @@
 """The compile cache is neither stale nor missed."""
 
+import collections
 import functools
+import os
+import types
 from dataclasses import dataclass
 
 import chex
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -86,3 +90,65 @@ def test_a_new_lambda_with_the_same_operations_compiles_nothing():
         result = slope(closure(np.full(5, 3.0)))
     assert not compiles
     assert_allclose(result, 2)
+
+
+class Slots:
+    __slots__ = ("gain",)
+
+    @property
+    def doubled(self):
+        return 2 * self.gain
+
+
+def changing_forms(path):
+    """Pairs of a function that reads a 2, and one that makes it a 3."""
+    slots, module, kind = Slots(), types.ModuleType("config"), type("Kind", (), {"gain": 2.0})
+    slots.gain = module.gain = 2.0
+    table, queue, many = pd.DataFrame({"gain": [2.0]}), collections.deque([2.0]), [2.0] * 3000
+    deep, wide, unique = [[[[[[[[{"gain": 2.0}]]]]]]]], np.full(10**6, 2.0), {2.0}
+    path.write_text("2")
+
+    def of(source):
+        return source.gain
+
+    return [
+        (lambda: slots.doubled / 2, lambda: setattr(slots, "gain", 3.0)),
+        (lambda: of(module), lambda: setattr(module, "gain", 3.0)),
+        (lambda: kind().gain, lambda: setattr(kind, "gain", 3.0)),
+        (lambda: table.loc[0, "gain"], lambda: table.update({"gain": [3.0]})),
+        (lambda: queue[-1], lambda: queue.append(3.0)),
+        (lambda: many[-1], lambda: many.append(3.0)),
+        (lambda: max(unique), lambda: unique.add(3.0)),
+        (lambda: wide[-1], lambda: wide.fill(3.0)),
+        (lambda: jax.tree.leaves(deep)[0], lambda: deep[0][0][0][0][0][0][0][0].update(gain=3.0)),
+        (lambda: float(os.environ["LMJAX_GAIN"]), lambda: os.environ.update(LMJAX_GAIN="3")),
+        (lambda: np.loadtxt(str(path)), lambda: path.write_text("3")),
+    ]
+
+
+def test_every_form_of_changed_constant_is_seen(tmp_path, monkeypatch):
+    monkeypatch.setenv("LMJAX_GAIN", "2")
+    for number, (read, change) in enumerate(changing_forms(tmp_path / "gain")):
+
+        def model(x, a, read=read):
+            return a * read() * x
+
+        before = slope(model)
+        change()
+        assert_allclose([before, slope(model)], [3, 2], err_msg=f"form {number}")
+
+
+def test_equal_custom_derivatives_compile_nothing_and_unequal_ones_differ():
+    def with_slope(factor):
+        same = jax.custom_jvp(lambda a: a)
+        same.defjvps(lambda tangent, *_: factor * tangent)
+        return lambda x, a: jax.nn.relu(same(a)) * x
+
+    def error(model):
+        return lmjax.fit(model, X, 6 * X, [6], absolute_sigma=True, method=PLAIN).stderr["a"]
+
+    first = error(with_slope(1.0))
+    with count_compiles() as compiles:
+        error(with_slope(1.0))
+    assert not compiles
+    assert_allclose(error(with_slope(2.0)), first / 2)

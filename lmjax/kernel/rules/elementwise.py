@@ -12,7 +12,7 @@ from jax import lax
 from lmjax.kernel import c_functions, complex_maths, maths
 from lmjax.kernel.complex_maths import Complex, choose
 from lmjax.kernel.lazy_arrays import Element, LazyArray, memory_for, type_name
-from lmjax.kernel.nodes import BOOL, Node, UnsupportedError, maximum, minimum, where
+from lmjax.kernel.nodes import BOOL, Node, maximum, minimum, where
 from lmjax.kernel.positions import Index, finest
 from lmjax.kernel.translation import Rule, Translator, unsupported
 
@@ -231,11 +231,11 @@ def _round(equation: Any, x: Node) -> Node:
     return x.apply("rint" if to_even else "round")
 
 
-def _bitcast(equation: Any, x: Node) -> Node:
-    source, target = equation.invars[0].aval, equation.outvars[0].aval
-    if source.shape != target.shape:
-        raise UnsupportedError("bitcast_convert_type between sizes")
-    return x.view(type_name(target.dtype))
+def _bitcast(translator: Translator, equation: Any, x: LazyArray) -> Any:
+    target = equation.outvars[0].aval
+    if x.shape != target.shape:
+        return unsupported(translator, equation, what="bitcast_convert_type between sizes")
+    return each(lambda own: own.view(type_name(target.dtype)), translator, equation, x)
 
 
 RULES: dict[str, Rule] = {
@@ -248,5 +248,5 @@ RULES: dict[str, Rule] = {
         lambda e, x: convert(x, type_name(e.params["new_dtype"]))
     ),
     "round": _with_parameters(_round),
-    "bitcast_convert_type": _with_parameters(_bitcast),
+    "bitcast_convert_type": _bitcast,
 }

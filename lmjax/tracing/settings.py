@@ -1,0 +1,39 @@
+"""Running lmjax's own code under JAX's default settings, whatever the caller has chosen."""
+
+import contextlib
+import functools
+import operator
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+
+_Arguments, _Result = ParamSpec("_Arguments"), TypeVar("_Result")
+
+# NaN marks a rejected step and a failed fit's errors, and data must reach the kernel's memory.
+_DEFAULTS = {
+    "debug_nans": False,
+    "debug_infs": False,
+    "disable_jit": False,
+    "numpy_dtype_promotion": "standard",
+    "numpy_rank_promotion": "allow",
+}
+_GUARDS = [
+    f"transfer_guard_{way}" for way in ("host_to_device", "device_to_host", "device_to_device")
+]
+_read = operator.attrgetter(*(f"jax_{name}" for name in (*_DEFAULTS, *_GUARDS)))
+_USUAL = (*_DEFAULTS.values(), None, None, None)
+
+
+def with_own_settings(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    @functools.wraps(function)
+    def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        if _read(jax.config) == _USUAL:
+            return function(*args, **kwargs)
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(jax.transfer_guard("allow"))
+            for name, default in _DEFAULTS.items():
+                stack.enter_context(getattr(jax, name)(default))
+            return function(*args, **kwargs)
+
+    return wrapped

@@ -10,6 +10,8 @@ NAMES = [
     "first_call",
     "models",
     "sizes",
+    "spectra",
+    "sweep",
     "many_models",
     "stragglers",
     "lane_steps",

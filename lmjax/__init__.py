@@ -8,6 +8,7 @@ from lmjax.core.options import Method, Stopping, Unrolled
 from lmjax.core.status import Status
 from lmjax.fitting.fit import fit
 from lmjax.fitting.result import Fit
+from lmjax.fitting.vectors import Vector
 from lmjax.inputs.arrays import PrecisionWarning
 from lmjax.problem.outcome import Solution
 from lmjax.running.backends import Backend, last_backend
@@ -28,6 +29,7 @@ __all__ = [
     "Status",
     "Stopping",
     "Unrolled",
+    "Vector",
     "damping",
     "fit",
     "init",

@@ -1,5 +1,6 @@
 """Levenberg-Marquardt as an optax transformation."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.planning import plain_stage
 from lmjax.problem.stage_run import StageRun
+from lmjax.solving.modules import Partition
 from lmjax.solving.residual_setup import prepare
 from lmjax.tracing.settings import with_own_settings
 
@@ -31,7 +33,7 @@ class LevenbergMarquardtState(NamedTuple):
 
 
 def levenberg_marquardt(
-    method: Method | None = None, *, min_damping: float = 0.0
+    method: Method | None = None, *, min_damping: float | optax.Schedule = 0.0
 ) -> optax.GradientTransformationExtraArgs:
     """Each update is one step of `lmjax.solve`'s loop: (JᵀJ + λD) δ = -Jᵀr.
 
@@ -40,10 +42,13 @@ def levenberg_marquardt(
     and may be None, so this goes first in a chain. The updates are δ, with the sign that
     `optax.apply_updates` expects, or zeros when the step is rejected.
 
+    Under `optax.masked` or `multi_transform` this sees only its own parameters. Pass them all
+    as `all_params=params` too, and `residual_fn` gets them all.
+
     Args:
         method: how to step.
         min_damping: a floor under λ. With minibatches it keeps a step from fitting one batch
-            exactly, and acts like the inverse of a learning rate.
+            exactly, and acts like the inverse of a learning rate. It may be a schedule.
 
     >>> optimizer, params = levenberg_marquardt(), {"root": jnp.array(1.0)}
     >>> state = optimizer.init(params)
@@ -58,7 +63,7 @@ def levenberg_marquardt(
     options = Options(method=method)
 
     def init(params: PyTree) -> LevenbergMarquardtState:
-        leaves = jax.tree.leaves(params)
+        leaves = jax.tree.leaves(Partition(params).moving)
         dtype = jnp.result_type(jnp.float32, *leaves)
         nan, zero = jnp.full((), jnp.nan, dtype), jnp.int32(0)
         scale = jnp.zeros(sum(map(jnp.size, leaves)), dtype)
@@ -72,6 +77,7 @@ def levenberg_marquardt(
         *,
         residual_fn: Callable[..., PyTree] | None = None,
         args: tuple[Any, ...] = (),
+        all_params: PyTree = None,
         **unused: Any,
     ) -> tuple[PyTree, LevenbergMarquardtState]:
         if params is None or residual_fn is None:
@@ -79,10 +85,39 @@ def levenberg_marquardt(
                 "levenberg_marquardt needs the parameters and the residuals: call "
                 "update(grads, state, params, residual_fn=f)."
             )
-        step, state = _step(*prepare(residual_fn, params, args, options), state, min_damping)
-        return jax.tree.map(lambda s, p: s.astype(jnp.result_type(p, 0.0)), step, params), state
+        parts, function = Partition(params), residual_fn
+        if all_params is not None:
+            function, args = functools.partial(_with_the_rest, residual_fn), (all_params, *args)
+        try:
+            prepared = prepare(parts.bind(function), parts.moving, args, parts.options(options))
+        except (TypeError, AttributeError) as error:
+            if all_params is None and any(map(_is_masked, jax.tree.leaves(params, _is_masked))):
+                raise TypeError(
+                    "optax has masked some of the parameters that residual_fn reads. Pass them "
+                    "all as well: update(grads, state, params, residual_fn=f, all_params=params)."
+                ) from error
+            raise
+        floor = min_damping(state.steps) if callable(min_damping) else min_damping
+        step, state = _step(*prepared, state, floor)
+        step = jax.tree.map(lambda s, p: s.astype(jnp.result_type(p, 0.0)), step, parts.moving)
+        return parts.as_updates(step), state
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def _with_the_rest(
+    residual: Callable[..., PyTree], own: PyTree, whole: PyTree, *args: Any
+) -> PyTree:
+    def pick(mine: Any, other: Any) -> Any:
+        return other if mine is None or _is_masked(mine) else mine
+
+    return residual(
+        jax.tree.map(pick, own, whole, is_leaf=lambda n: n is None or _is_masked(n)), *args
+    )
 
 
 @jax.jit(static_argnums=0)
@@ -97,7 +132,7 @@ def _step(
         damping=carried.damping.astype(dtype), scale=carried.scale.astype(dtype)
     )
     here = loop.evaluate(blank)
-    damping = jnp.maximum(here.damping, min_damping)
+    damping = jnp.maximum(here.damping, jnp.asarray(min_damping, dtype))
     moved = loop.step(loop.plan(here._replace(damping=damping, rejections=carried.rejections)))
     # A batch of NaN must not spoil the later ones, nor a run of rejections freeze them.
     is_sound = jnp.isfinite(moved.damping) & jnp.all(jnp.isfinite(moved.scale))

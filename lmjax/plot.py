@@ -1,5 +1,6 @@
 """Pictures of results. Each function draws on the given matplotlib axes and returns them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -32,25 +33,48 @@ def fit(
     residuals: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """The data, the fitted curve and its confidence band, with the residuals in a panel above."""
+    """The data, the fitted curve and its confidence band, with the residuals in a panel above.
+
+    The terms of a sum of curves are dashed. Complex data is drawn as its two parts.
+    """
     _check_single(result, "fit")
-    x, y = np.asarray(x, float), np.ma.filled(np.ma.asarray(y, float), np.nan)
+    x, y = np.asarray(x, float), np.ma.filled(np.ma.asarray(y) + 0.0, np.nan)
     if x.ndim != 1 or y.shape != x.shape:
         raise ValueError(f"plot.fit needs 1-D x and y of one length, not {x.shape} and {y.shape}.")
-    ax, grid = _axes(ax), np.linspace(np.nanmin(x), np.nanmax(x), 300)
-    points = {"fmt": "o", "color": "0.2", "markersize": 3.5, "elinewidth": 0.8}
-    ax.errorbar(x, y, sigma, label="data", **points)  # type: ignore[arg-type]
-    label = "fit" if result.success else "FAILED fit"
-    (line,) = ax.plot(grid, call_model(model, grid, result.params), label=label)
-    if result.covariance is not None and np.isfinite(result.covariance).all():
-        band = confidence_band(result, model, grid, level)
-        shade = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
-        ax.fill_between(grid, band.lower, band.upper, label=f"{100 * level:g}% band", **shade)  # type: ignore[arg-type]
+    ax, grid = (
+        _axes(ax),
+        np.union1d(np.linspace(np.nanmin(x), np.nanmax(x), 300), x[~np.isnan(x)][:5000]),
+    )
+    panel = (
+        make_axes_locatable(ax).append_axes("top", "28%", pad=0.08, sharex=ax)
+        if residuals
+        else None
+    )
+    parts = {" (real)": np.real, " (imaginary)": np.imag} if np.iscomplexobj(y) else {"": np.real}
+    for (suffix, part), marker in zip(parts.items(), "os", strict=False):
+        curve = functools.partial(_part_of, model, part)
+        spread = part(sigma) if np.iscomplexobj(sigma) else sigma
+        points: dict[str, Any] = {
+            "fmt": marker,
+            "color": "0.2",
+            "markersize": 3.5,
+            "elinewidth": 0.8,
+        }
+        ax.errorbar(x, part(y), spread, label=f"data{suffix}", **points)
+        label = "fit" if result.success else "FAILED fit"
+        (line,) = ax.plot(grid, curve(grid, **result.params), label=label + suffix, zorder=3)
+        if result.covariance is not None and np.isfinite(result.covariance).all():
+            band = confidence_band(result, curve, grid, level)
+            shade: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+            ax.fill_between(grid, band.lower, band.upper, label=f"{100 * level:g}% band", **shade)
+        if panel:
+            panel.axhline(0, color=line.get_color(), linewidth=1)
+            panel.errorbar(x, part(y) - np.asarray(curve(x, **result.params)), spread, **points)
+    terms = model.components(grid, **result.params) if hasattr(model, "components") else {}
+    for name, values in terms.items() if len(terms) > 1 else ():
+        ax.plot(grid, np.real(values), "--", linewidth=1, label=name)
     ax.legend()
-    if residuals:
-        panel = make_axes_locatable(ax).append_axes("top", "28%", pad=0.08, sharex=ax)
-        panel.axhline(0, color=line.get_color(), linewidth=1)
-        panel.errorbar(x, y - np.asarray(call_model(model, x, result.params)), sigma, **points)
+    if panel:
         panel.set_ylabel("residual")
         panel.tick_params(labelbottom=False)
     return ax
@@ -90,8 +114,9 @@ def parameter_map(
     `mask` places a flat batch in an image, as `image[mask] = values`. `index` then picks a
     slice of a volume, such as `np.s_[:, :, 2]`. `style` goes to `imshow`.
     """
-    check_choice("name", name, result.names)
-    image = np.where(result.success, result.params[name], np.nan)
+    scalars = result._scalars(result._values)
+    check_choice("name", name, scalars)
+    image = np.where(result.success, scalars[name], np.nan)
     if mask is not None:
         values, image = image, np.full(np.shape(mask), np.nan)
         image[np.asarray(mask, bool)] = values
@@ -119,6 +144,10 @@ def l_curve(curve: LCurve, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="misfit ‖r‖²", ylabel="roughness ‖L(p − reference)‖²")
     ax.legend()
     return ax
+
+
+def _part_of(model: Callable[..., Any], part: Any, x: Any, **params: Any) -> Any:
+    return part(call_model(model, x, params))
 
 
 def _axes(ax: Axes | None) -> Axes:

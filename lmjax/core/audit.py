@@ -7,7 +7,6 @@ such as that of a² at zero; nor a stall from a minimum on a kink. A few probes 
 import jax.numpy as jnp
 from jax import Array
 
-from lmjax.core.bounds import movable
 from lmjax.core.loop import Loop
 from lmjax.core.probes import Questions, point_at, probe
 from lmjax.core.state import Proposal, State, select, when
@@ -46,7 +45,7 @@ def _audit(loop: Loop, state: State) -> tuple[Array, Array, Array]:
     """The status; and a clearly lower cost with the step to it, or else the present cost."""
     system, x, model, eps = loop.system, state.x, state.model, epsilon(state.x)
     noise, length = cost_noise(system, x, model), jnp.sqrt(2 * model.cost)
-    can_move = system.movable(x) if loop.box is None else movable(loop.box, x)
+    can_move = loop.movable(x)
     unblocked, size = loop.unblocked(state) & can_move, system.magnitude(x)
     is_flat = (size > 0) & (size * jnp.sqrt(model.diagonal) <= eps**0.5 * length)
     # On a bound, a column that has all but vanished blocks the parameter by rounding alone.

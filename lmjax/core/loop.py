@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from lmjax.core import stopping
-from lmjax.core.bounds import Box
+from lmjax.core.bounds import Box, movable
 from lmjax.core.damping import GaussNewton
 from lmjax.core.options import Method
 from lmjax.core.proposal import propose
@@ -41,6 +41,8 @@ class Loop:
 
     def begin(self, x: Array, history_length: int = 0) -> State:
         """A state whose first `advance` evaluates x."""
+        if self.system.chart:  # a start may have drifted off its group
+            x = self.system.retract(x, jnp.zeros_like(x))
         x = x if self.box is None else self.box.clip(x)
         shapes = jax.eval_shape(lambda: self.system.linearize(x))
         model = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
@@ -144,6 +146,10 @@ class Loop:
             damping=jnp.where(hidden, least, state.damping),
             rejections=jnp.where(hidden, 0, state.rejections),
         )
+
+    def movable(self, x: Array) -> Array:
+        free = self.system.movable(x)
+        return free if self.box is None else free & movable(self.box, x)
 
     def unblocked(self, state: State) -> Array:
         if self.box is None:

@@ -32,6 +32,8 @@ def propose(
     else:
         end, factorization = bounded_step(system, box, x, model, damping, free)
         step = end - x
+        if system.chart:
+            end = box.clip(jnp.where(system.chart.is_flat, end, system.retract(x, step)))
         predicted = -jnp.sum(step * (model.gradient + 0.5 * system.multiply(model, step)))
     if accelerate_above is None:
         return Proposal(end, step, predicted)

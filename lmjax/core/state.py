@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lmjax.core.manifolds import Chart
 from lmjax.linear.base import Factorization, Linearization, PyTree, Spectrum, epsilon, reciprocal
 
 
@@ -15,6 +16,7 @@ class System:
 
     is_explicit: ClassVar[bool] = True  # whether a parameters × parameters matrix is affordable
     has_cheap_gradient: ClassVar[bool] = True  # to compile, beside the linearisation
+    chart: Chart | None = None
 
     def measure(self, x: Array) -> tuple[Array, Array]:
         """The cost and the largest residual."""
@@ -49,11 +51,11 @@ class System:
         return lambda vector: reciprocal(model.diagonal, free) * vector
 
     def retract(self, x: Array, step: Array) -> Array:
-        return x + step
+        return self.chart.retract(x, step) if self.chart else x + step
 
     def magnitude(self, x: Array) -> Array:
         """The size of x along each coordinate of a step."""
-        return jnp.abs(x)
+        return self.chart.magnitude(x) if self.chart else jnp.abs(x)
 
     def least_damping(self, x: Array) -> float:
         """A λ that stands in for zero and still lets a singular system be solved."""
@@ -84,11 +86,11 @@ class System:
 
     def coordinates(self, x: Array) -> Array:
         """x as a step from the origin, with zeros where it has none."""
-        return x
+        return self.chart.coordinates(x) if self.chart else x
 
     def movable(self, x: Array) -> Array:
         """False for the parameters that the system itself holds fixed, or never reads."""
-        return jnp.ones(x.shape, bool)
+        return jnp.asarray(self.chart.is_used) if self.chart else jnp.ones(x.shape, bool)
 
 
 class Proposal(NamedTuple):

@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     RUNAWAY = 10
     INVALID_INPUT = 11
     PRECISION_LIMIT = 12
+    SKIPPED = 13
 
     @property
     def success(self) -> bool:
@@ -73,6 +74,7 @@ _MESSAGES = {
         "The floating-point precision cannot resolve or hold the answer. Centre x, rescale very "
         "large or small data, or use float64: jax.config.update('jax_enable_x64', True)."
     ),
+    Status.SKIPPED: "The mask left this fit out.",
 }
 
 

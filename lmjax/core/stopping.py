@@ -96,7 +96,10 @@ def check(
         (cost <= limits.cost_target, Status.TARGET_REACHED),
         (~has_finite_jacobian(model), Status.NONFINITE_JACOBIAN),
         (jnp.any(unblocked) & jnp.all(model.diagonal == 0), Status.FLAT_JACOBIAN),
-        (jnp.all(~free | (jnp.abs(model.gradient) <= cosine_limit)), Status.CONVERGED_GRADIENT),
+        (
+            jnp.all(~free | (jnp.abs(model.gradient) <= cosine_limit)) & ~is_damped,
+            Status.CONVERGED_GRADIENT,
+        ),
         (step_is_small & ~is_damped, Status.CONVERGED_STEP),
         ((is_flat & ~is_damped) | is_exact, Status.CONVERGED_COST),
         (is_damped & (stuck | (is_flat & (state.rejections > 2))), Status.PRECISION_LIMIT),

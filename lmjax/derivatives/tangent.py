@@ -64,6 +64,7 @@ def result_tangents(
         moved = _jvp(lambda values: problem.box(with_leaves(values)), moving, tangents)
         free = ~box.blocks(x, slope)
         held = jnp.where(free, 0, jnp.where(slope > 0, moved.lower, moved.upper))
+    held = jnp.where(system.chart.is_flat, held, 0) if system.chart else held
     step = held - _solve(problem, system, x, free, force, None if box is None else held)
     dx = _jvp(lambda along: system.retract(x, along), jnp.zeros_like(step), step)
     dx *= jnp.where(is_trusted | ~ok, 1, jnp.nan).astype(dx.dtype)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import cho_solve
 
 from lmjax.core.state import System
 from lmjax.core.systems import DenseSystem
@@ -67,7 +68,9 @@ class ArrowSystem(System):
         return self.collect(rows(self.inputs, self.table(x)))
 
     def linearize_curve(self, one: Inputs, params: Array) -> Linearization:
-        return DenseSystem(choose_objective(self.curve, one), Cholesky(), True).linearize(params)
+        return DenseSystem(
+            choose_objective(self.curve, one), Cholesky(), len(params) <= unrolled.MAX_SIZE
+        ).linearize(params)
 
     def linearize(self, x: Array, is_early: Array | None = None) -> Linearization:
         each = self.each_curve(self.linearize_curve, x)
@@ -102,22 +105,28 @@ class ArrowSystem(System):
             sides = jnp.column_stack(
                 [pick(gram, local, shared), pick(jnp.where(free, right, 0), local)]
             )
-            solved = unrolled.eliminate(own).solve(sides)
+            solved = _solve_definite(own, sides)
             removed = jnp.sum(sides[:, :-1, None] * solved[:, None, :], axis=0)
             return solved, jnp.pad(pick(gram, shared, shared), ((0, 0), (0, 1))) - removed
 
         solved, parts = map_rows(reduce, (grams, damping, free, right), (True,) * 4)
         total, moves = jnp.sum(parts, axis=0), pick(free[0], shared)
         matrix = total[:, :-1] + diagonal_matrix(jnp.where(moves, pick(damping[0], shared), 1))
-        common = unrolled.eliminate(matrix).solve(
-            jnp.where(moves, total[:, -1] + pick(right[0], shared), 0)
-        )
+        common = _solve_definite(matrix, jnp.where(moves, total[:, -1] + pick(right[0], shared), 0))
         own = solved[:, :, -1] - jnp.sum(solved[:, :, :-1] * common[None, None, :], axis=2)
         steps: dict[int, Any] = dict(zip(shared + local, [*common, *own.T], strict=True))
         return self.layout.ravel([steps[j] for j in sorted(steps)])
 
 
+def _solve_definite(matrix: Array, right: Array) -> Array:
+    if len(matrix) <= unrolled.MAX_SIZE:
+        return unrolled.eliminate(matrix).solve(right)
+    return cho_solve((jnp.linalg.cholesky(matrix, symmetrize_input=False), True), right)
+
+
 def pick(array: Array, rows: list[int], columns: list[int] | None = None) -> Array:
     """Constant rows and columns, by slices, which stay elementwise across lanes."""
+    if len(array) > unrolled.MAX_SIZE:
+        return array[np.array(rows)] if columns is None else array[np.ix_(rows, columns)]
     array = jnp.stack([array[row] for row in rows])
     return array if columns is None else jnp.stack([array[:, column] for column in columns], axis=1)

@@ -1,5 +1,6 @@
 """Checking the data of a fit, and gathering its masks and weights."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -9,10 +10,11 @@ from jax.scipy.linalg import solve_triangular
 
 from lmjax.core.options import check_choice
 from lmjax.fitting.curve_problem import Data
-from lmjax.fitting.parameter_names import call_model, name_starts
+from lmjax.fitting.parameter_names import call_model
 from lmjax.fitting.tables import Columns, is_table, read_table
 from lmjax.inputs import arrays
 from lmjax.inputs.integers import safe_dtype
+from lmjax.inputs.stored import Present, Stored
 from lmjax.linear.base import PyTree
 
 
@@ -30,33 +32,60 @@ def read_x(x: Any) -> PyTree:
     return None if x is None else arrays.as_array(x, "x")
 
 
-def read_data(x: Any, y: Any, sigma: Any, mask: Any, nan_policy: str) -> Data:
-    """Arrays that broadcast to y, with every kind of gap in one mask."""
+def read_data(x: Any, y: Any, sigma: Any, nan_policy: str) -> Data:
+    """Arrays that broadcast to y. The mask has the gaps that they hold themselves."""
     check_choice("nan_policy", nan_policy, ("propagate", "omit"))
     masks = [~np.ma.getmaskarray(a) for a in (y, sigma, x) if isinstance(a, np.ma.MaskedArray)]
-    x, y = read_x(x), arrays.as_array(y, "y")
+    x, y, mask = read_x(x), arrays.as_array(y, "y"), None
     if 0 in y.shape:
         raise ValueError(f"y is empty (shape {y.shape}): there is nothing to fit.")
     if sigma is not None:
         sigma = arrays.as_array(sigma, "sigma")
-        if sigma.dtype.kind == "c":
-            raise TypeError("sigma must be real: it applies to real and imaginary parts alike.")
+        if sigma.dtype.kind == "c" and y.dtype.kind != "c":
+            raise TypeError("sigma must be real, since y is.")
         hint = "(pass a covariance matrix as data_covariance) the shape of y,"
         arrays.check_broadcasts(sigma.shape, y.shape, "sigma", hint if sigma.ndim == 2 else "y's")
-    if mask is not None:
-        mask = arrays.as_array(mask, "mask")
-        arrays.check_broadcasts(mask.shape, y.shape, "mask", "the shape of y,")
-        if mask.dtype.kind != "b" and arrays.is_in_memory(mask) and not np.isin(mask, (0, 1)).all():
-            raise ValueError("mask must be true for the points to use. Pass weights as sigma.")
+    is_lazy = nan_policy == "omit" and not (type(y) is np.ndarray or isinstance(y, jax.Array))
     if nan_policy == "omit":
-        present = [a for a in (y, sigma, *jax.tree.leaves(x)) if a is not None]
+        present = [a for a in (None if is_lazy else y, sigma, *jax.tree.leaves(x)) if a is not None]
         masks += [~_library(a).isnan(a) for a in present]
     for extra in masks:
-        extra = _along_points(extra, y.shape)
-        if extra is not None:
-            mask = extra if mask is None else _library(mask, extra).logical_and(mask, extra)
-    _check_sigma(sigma, mask)
+        mask = _both(mask, _along_points(extra, y.shape))
+    if is_lazy:
+        y = Stored(y)
+        mask = Present(y, mask)
     return Data(x, y, sigma, mask)
+
+
+def read_mask(mask: Any) -> Any:
+    mask = None if mask is None else arrays.as_array(mask, "mask")
+    if arrays.is_in_memory(mask) and mask.dtype.kind != "b" and not np.isin(mask, (0, 1)).all():
+        raise ValueError("mask must be true for the points to use. Pass weights as sigma.")
+    return mask
+
+
+def with_mask(data: Data, mask: Any) -> Data:
+    if mask is None:
+        return data
+    arrays.check_broadcasts(mask.shape, data.y.shape, "mask", "the batch, nor to the shape of y,")
+    return data._replace(
+        mask=data.mask.within(mask) if isinstance(data.mask, Present) else _both(data.mask, mask)
+    )
+
+
+def _both(first: Any, second: Any) -> Any:
+    if first is None or second is None:
+        return second if first is None else first
+    return _library(first, second).logical_and(first, second)
+
+
+def in_use(data: Data, selected: Any, rank: int) -> Any:
+    """The points whose values must be valid, or None if that cannot be told now."""
+    masks = [m for m in (data.mask, selected) if m is not None]
+    if not all(map(arrays.is_in_memory, masks)):
+        return None
+    used = np.asarray(True if data.mask is None else data.mask, bool)
+    return used if selected is None else used & np.asarray(selected, bool)[(..., *[None] * rank)]
 
 
 def _library(*values: Any) -> Any:
@@ -75,11 +104,12 @@ def _along_points(mask: Any, shape: tuple[int, ...]) -> Any:
     return None
 
 
-def _check_sigma(sigma: Any, mask: Any) -> None:
-    if not arrays.is_in_memory(sigma) or not (mask is None or arrays.is_in_memory(mask)):
+def check_sigma(sigma: Any, used: Any) -> None:
+    if not arrays.is_in_memory(sigma) or used is None:
         return
-    bad = np.asarray(sigma) <= 0
-    bad = bad if mask is None else np.logical_and(bad, mask)
+    sigma = np.asarray(sigma)
+    bad = (sigma.real <= 0) | ((sigma.imag <= 0) if sigma.dtype.kind == "c" else False)
+    bad = bad & used
     if bad.any():
         place = tuple(map(int, np.argwhere(np.atleast_1d(bad))[0]))
         raise ValueError(
@@ -88,22 +118,21 @@ def _check_sigma(sigma: Any, mask: Any) -> None:
         )
 
 
-def check_counts(data: Data, covariance: Any, chunk_rows: int | None) -> None:
+def check_counts(data: Data, used: Any, covariance: Any, chunk_rows: int | None) -> None:
     if data.sigma is not None or covariance is not None or data.y.dtype.kind == "c" or chunk_rows:
         raise ValueError(
             "The Poisson loss takes real counts, which set their own variance: it goes with "
             "neither sigma, data_covariance nor chunk_rows."
         )
-    can_look = arrays.is_in_memory(data.y) and (data.mask is None or arrays.is_in_memory(data.mask))
-    if can_look and np.any(np.asarray(data.y) < 0, where=_used(data)):
+    if (
+        used is not None
+        and arrays.is_in_memory(data.y)
+        and np.any(np.asarray(data.y) < 0, where=used)
+    ):
         raise ValueError(
             "The Poisson loss needs counts, but y has negative values. Put a background in the "
             "model and do not subtract it, or mask those points."
         )
-
-
-def _used(data: Data) -> Any:
-    return True if data.mask is None else np.asarray(data.mask, bool)
 
 
 def whitener(covariance: Any, mask: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
@@ -129,12 +158,12 @@ def whitener(covariance: Any, mask: Any, shape: tuple[int, ...], dtype: np.dtype
     return solve_triangular(lower, jnp.broadcast_to(identity, lower.shape), lower=True)
 
 
-def table_for(model: Any, x: Any, p0: Any) -> Any:
+def table_for(model: Any, x: Any, starts: Callable[[], Mapping[str, Any]]) -> Any:
     """A DataFrame as the model reads it. Any other x stays as it is."""
     if not is_table(x) or hasattr(model, "guess"):
         return x
-    names = name_starts(model, p0).names
-    return read_table(x, lambda own: call_model(model, own, {n: jnp.ones(()) for n in names}))
+    params = dict(starts())
+    return read_table(x, lambda own: call_model(model, own, params))
 
 
 def x_dtypes(x: PyTree, dtype: np.dtype) -> list[np.dtype]:

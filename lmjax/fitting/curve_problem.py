@@ -1,6 +1,7 @@
 """A curve fit as a `Problem`: weighted residuals in, parameters and errors out."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,13 +16,17 @@ from lmjax.core.losses import Weighted, influence, poisson
 from lmjax.core.objective import Point
 from lmjax.core.state import State
 from lmjax.core.status import is_success
+from lmjax.fitting.errors import finish_errors
 from lmjax.fitting.result import Fit
-from lmjax.linear.base import PyTree, diagonal_of, matmul, reciprocal, root
+from lmjax.fitting.vectors import joined, parted
+from lmjax.linear.base import PyTree, matmul, reciprocal
 from lmjax.linear.inverse import Inverse, invert_definite, invert_gram, invert_root
 from lmjax.problem.description import Inputs, Problem, Stage
 from lmjax.problem.layout import ravel_residual
 from lmjax.problem.loss_kinds import POISSON
 from lmjax.problem.planning import choose_system
+from lmjax.tracing.graph import Graph
+from lmjax.tracing.promotion import promoted
 
 
 class Data(NamedTuple):
@@ -30,15 +35,24 @@ class Data(NamedTuple):
     sigma: Any = None
     mask: Any = None  # true for the points to use
     whitener: Any = None  # L⁻¹, where L Lᵀ is the covariance of the unmasked points
+    tie_consts: tuple[Any, ...] = ()  # what the ties closed over
 
 
 @dataclass(frozen=True)
 class CurveProblem(Problem):
-    names: tuple[str, ...]
+    names: tuple[str, ...]  # of the parameters that are not tied
+    order: tuple[str, ...]  # of them all
+    ties: Graph | None  # from the first to the second
     shape: tuple[int, ...]  # of one curve
     is_complex: bool
     absolute_sigma: bool
     errors: bool
+
+    pools_arrays = False
+
+    def in_float64(self) -> "CurveProblem":
+        wide: Any = super().in_float64()
+        return dataclasses.replace(wide, ties=self.ties and promoted(self.ties))
 
     def predict(self, inputs: Inputs, point: Point) -> Array:
         data = inputs.data
@@ -74,7 +88,8 @@ class CurveProblem(Problem):
     def is_valid(self, inputs: Inputs) -> Array:
         data, valid = inputs.data, super().is_valid(inputs)
         if data.sigma is not None:
-            valid &= jnp.all(self._masked(data, data.sigma, 1) > 0)
+            for part in _parts(data.sigma):
+                valid &= jnp.all(self._masked(data, part, 1) > 0)
         if self.settings.loss == POISSON:
             valid &= ~jnp.any(self._masked(data, data.y, 0) < 0)
         return valid & (self.point_count(data) > 0)
@@ -82,7 +97,7 @@ class CurveProblem(Problem):
     def used_points(self, data: Data) -> Array:
         used = jnp.broadcast_to(True if data.mask is None else data.mask, self.shape)
         if data.sigma is not None:
-            used &= ~jnp.isinf(jnp.broadcast_to(data.sigma, self.shape))
+            used &= ~functools.reduce(jnp.logical_and, map(jnp.isinf, _parts(data.sigma)))
         return used
 
     def point_count(self, data: Data) -> Array:
@@ -90,6 +105,9 @@ class CurveProblem(Problem):
         used = self.used_points(data)
         # A float sum is the fast one across lanes, and exact for a curve of this size.
         dtype = jnp.float32 if used.size < 2**24 else jnp.int32
+        if data.sigma is not None and jnp.iscomplexobj(data.sigma):
+            counts = (jnp.sum((used & ~jnp.isinf(s)).astype(dtype)) for s in _parts(data.sigma))
+            return sum(count.astype(jnp.int32) for count in counts)  # type: ignore[return-value]
         return jnp.sum(used.astype(dtype)).astype(jnp.int32) * (2 if self.is_complex else 1)
 
     @property
@@ -97,13 +115,15 @@ class CurveProblem(Problem):
         return math.prod(self.shape) * (2 if self.is_complex else 1)
 
     def position(self, result: Fit) -> Array:
-        return self.layout.ravel(list(result.params.values()))
+        return self.layout.ravel([result.params[name] for name in self.names])
 
     def report(self, inputs: Inputs, stage: Stage, state: State) -> Fit:
         free = movable(self.box(inputs), state.x)
         inverse = self._invert(inputs, stage, state) if self.errors else None
         rank = inverse.rank if inverse else jnp.sum(free, dtype=jnp.int32)
         count, cost = self.point_count(inputs.data), state.model.cost
+        if inputs.skipped is not None:
+            rank, count = jnp.where(inputs.skipped, 0, rank), jnp.where(inputs.skipped, 0, count)
         dof = count - rank
         spread = 2 * cost / jnp.maximum(dof, 1).astype(cost.dtype)
         success = is_success(state.status)
@@ -112,14 +132,13 @@ class CurveProblem(Problem):
             # With no degree of freedom left, the noise level is unknown.
             unknown = inverse.undetermined | (False if self.known_noise else dof <= 0)
             variance = self.variance(*self.influence(inputs, state.x, cost), count, dof)
-            covariance, stderr = finish_errors(
-                inverse.matrix, variance, unknown, free, success, self.result_dtype
+            covariance, errors = self.final_errors(
+                inputs, state.x, inverse.matrix, variance, unknown, success
             )
-            errors = tuple(stderr)
         return Fit(
-            self.names,
+            self.order,
             self.known_noise,
-            tuple(state.x),
+            self.all_values(inputs, state.x),
             errors,
             covariance,
             cost=cost,
@@ -131,6 +150,33 @@ class CurveProblem(Problem):
             reduced_chi_square=jnp.where(dof > 0, spread, jnp.nan),
             history=state.history,
         )
+
+    def all_values(self, inputs: Inputs, x: Array) -> tuple[Array, ...]:
+        """With the tied parameters among them."""
+        values = self.layout.unravel(list(x))
+        return self.ties(inputs.data.tie_consts, values) if self.ties else values
+
+    def final_errors(
+        self,
+        inputs: Inputs,
+        x: Array,
+        inverse: Array,
+        variance: Array,
+        unknown: Array,
+        success: Array,
+    ) -> tuple[Array, tuple[Array, ...]]:
+        """The covariance and the errors of all parameters, carried through the ties."""
+        free, shapes = movable(self.box(inputs), x), list(self.layout.shapes)
+        if self.ties:
+            shapes = [leaf.shape for leaf in self.ties.output]
+            slopes = jax.jacfwd(lambda point: joined(self.all_values(inputs, point), shapes))(x)
+            slopes = jnp.where(free[None, :], slopes, 0)
+            inverse = matmul(slopes, matmul(inverse, slopes.T))
+            unknown, free = jnp.any((slopes != 0) & unknown[None, :], 1), jnp.any(slopes != 0, 1)
+        covariance, errors = finish_errors(
+            inverse, variance, unknown, free, success, self.result_dtype
+        )
+        return covariance, parted(errors, shapes)
 
     def _invert(self, inputs: Inputs, stage: Stage, state: State) -> Inverse:
         """(JᵀJ)⁻¹, without the weights of a robust loss."""
@@ -180,33 +226,22 @@ class CurveProblem(Problem):
     def _weigh(self, data: Data, difference: Array) -> Array:
         difference = self._masked(data, difference, 0)
         if data.sigma is not None:
-            difference *= (1 / self._masked(data, data.sigma, 1)).astype(difference.dtype)
+            weights = [1 / self._masked(data, part, 1) for part in _parts(data.sigma)]
+            difference = by_parts(difference, weights)
         if data.whitener is not None:
             difference = matmul(data.whitener.astype(difference.dtype), difference.reshape(-1))
         return ravel_residual(difference, self.layout.dtype)
 
 
-def finish_errors(
-    inverse: Array, variance: Array, unknown: Array, free: Array, success: Array, dtype: Any = None
-) -> tuple[Array, Array]:
-    """The covariance and errors: infinite if unknown, zero if fixed, and NaN after a failure.
+def _parts(sigma: Array) -> list[Array]:
+    return [sigma.real, sigma.imag] if jnp.iscomplexobj(sigma) else [sigma]
 
-    An error may be in the range of `dtype` while its square is not. That covariance is NaN.
-    """
-    limits = jnp.finfo(dtype or inverse.dtype)
-    low, high = float(limits.tiny), float(limits.max)
-    spreads = root(diagonal_of(inverse))
-    errors = jnp.where(
-        (spreads > 0) & (variance > 0),
-        jnp.maximum(spreads * root(variance), low),
-        spreads * variance,
-    )
-    is_lost = (errors > 0) & ((errors < low**0.5) | (errors > high**0.5))
-    covariance = jnp.where(is_lost[:, None] | is_lost[None, :], jnp.nan, inverse * variance)
-    covariance = jnp.where(unknown[:, None] | unknown[None, :], jnp.inf, covariance)
-    covariance = jnp.where(free[:, None] & free[None, :], covariance, 0)
-    errors = jnp.where(unknown & free, jnp.inf, errors)
-    return jnp.where(success, covariance, jnp.nan), jnp.where(success, errors, jnp.nan)
+
+def by_parts(values: Array, factors: list[Array]) -> Array:
+    """Times one factor; or the real part times the first and the imaginary part the second."""
+    if len(factors) == 1:
+        return values * factors[0].astype(values.dtype)
+    return jax.lax.complex(values.real * factors[0], values.imag * factors[1])
 
 
 def _finite_x(data: Data) -> PyTree:

@@ -1,5 +1,6 @@
 """`fit`."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -35,6 +36,7 @@ def fit(
     history: bool = False,
     derivative: str | Unrolled = "implicit",
     batching: Batching | None = None,
+    axis: int | str | tuple[int | str, ...] | None = None,
 ) -> Fit:
     """Fit `model(x, **params)` to y: one curve, a table of curves or an image volume.
 
@@ -43,20 +45,24 @@ def fit(
     raise: check `success`.
 
     Args:
-        model: a `jax.numpy` function of x and scalar parameters.
-        x: an array, or a tuple or dict of arrays.
-        y: real or complex data. A memmap, HDF5 or Zarr array is read in chunks.
+        model: a `jax.numpy` function of x and named parameters.
+        x: an array, a tuple or dict of arrays, a DataFrame, or the name of a coordinate of y.
+        y: real or complex data. A memmap, HDF5, Zarr or dask array is read in chunks. The
+            labels of a DataArray or DataFrame are followed, and kept.
         p0: starts by name, or a sequence in the order of the model's signature. An array
             has the parameters on its last axis. A curve from `lmjax.models` finds any
-            start that is left out.
-        sigma: the standard deviation of each point.
+            start that is left out. A `Vector` starts a parameter that is an array.
+        sigma: the standard deviation of each point. For complex y, a complex sigma holds those
+            of the real and the imaginary part.
         absolute_sigma: if false, errors are scaled by the reduced chi-square.
         data_covariance: the covariance of a curve's points, in place of sigma.
-        mask: true for the points to use. What the others hold does not matter.
+        mask: true for the points to use. What the others hold does not matter. With the
+            shape of the batch it selects whole fits, and the others are SKIPPED.
         nan_policy: "propagate" fails a fit that has unmasked NaN; "omit" masks NaN.
         x_per_fit: whether x begins with the batch axes, or the number of those axes.
         bounds: {name: (lower, upper)} with None for no bound, or SciPy's (lower, upper).
-        fixed: names that keep their start, or {name: flag or value}.
+        fixed: names that keep their start, or {name: flag, value or tie}. A tie is a function
+            of the dict of all parameters.
         loss: "poisson" for counts, or a robust loss as for `solve`.
         shared: names that have one value for the whole batch, which makes it one global fit.
         errors: false skips the covariance, and takes the rank to be full.
@@ -65,6 +71,7 @@ def fit(
         history: whether to record each step.
         derivative: as for `solve`.
         batching: the devices and the progress bar of a batch.
+        axis: where the points lie in y, by number or by name, if not at the end.
 
     >>> import jax.numpy as jnp
     >>> def decay(t, height, rate):
@@ -90,9 +97,13 @@ def fit(
         history=history,
         derivative=derivative,
         batching=batching,
+        axis=axis,
+        may_skip=not shared,
     )
     prepared = prepare_fit(model, x, y, p0, options)
+    problem, inputs, batch, labels = prepared
     if shared:
-        return fit_shared(prepared, [shared] if isinstance(shared, str) else shared)
-    problem, inputs, batch = prepared
-    return solve_many(problem, inputs, batching) if batch else solve_one(problem, inputs)
+        result = fit_shared(prepared, [shared] if isinstance(shared, str) else shared)
+    else:
+        result = solve_many(problem, inputs, batching) if batch else solve_one(problem, inputs)
+    return dataclasses.replace(result, _labels=labels) if labels else result

@@ -16,17 +16,16 @@ from lmjax.core.options import Method, check_choice
 from lmjax.core.state import State
 from lmjax.core.status import is_success
 from lmjax.fitting.arrow_system import ArrowSystem, pick
-from lmjax.fitting.curve_problem import CurveProblem, finish_errors
-from lmjax.fitting.curve_setup import Prepared
+from lmjax.fitting.curve_problem import CurveProblem
+from lmjax.fitting.curve_setup import Prepared, named_layout
 from lmjax.fitting.repeats import on_device
 from lmjax.fitting.result import Fit
-from lmjax.linear import unrolled
+from lmjax.fitting.vectors import joined
 from lmjax.linear.base import diagonal_of, epsilon, matmul
 from lmjax.linear.inverse import invert_gram
 from lmjax.mapping.blocks import map_rows
 from lmjax.problem.description import Inputs, Problem, Progress, Stage
 from lmjax.problem.feasibility import check_feasible
-from lmjax.problem.layout import Layout
 from lmjax.problem.planning import choose_objective
 from lmjax.problem.rows import Rows, mark_rows
 from lmjax.running.dispatch import solve_one
@@ -39,6 +38,7 @@ class GlobalProblem(Problem):
     curve: CurveProblem
     per_fit: tuple[bool, ...]  # for each leaf of those
     batch: tuple[int, ...]
+    shared: tuple[str, ...]
 
     is_structured = True
 
@@ -55,7 +55,8 @@ class GlobalProblem(Problem):
         return jnp.all(map_rows(is_usable, (inputs.data,), (self._marks(inputs),)))
 
     def position(self, result: Fit) -> Array:
-        pairs = zip(result.params.values(), self.layout.shapes, strict=True)
+        table = joined((result.params[n] for n in self.curve.names), self.curve.layout.shapes)
+        pairs = zip(jnp.moveaxis(table, -1, 0), self.layout.shapes, strict=True)
         return self.layout.ravel(
             [a.reshape(-1) if shape else a.reshape(-1)[0] for a, shape in pairs]
         )
@@ -80,8 +81,14 @@ class GlobalProblem(Problem):
         dof = count - rank
         variance = curve.variance(jnp.sum(sums[:, 0]), jnp.sum(sums[:, 1]), count, dof)
         unknown |= False if curve.known_noise else dof <= 0
-        covariance, errors = jax.vmap(finish_errors, (0, None, 0, 0, None))(
-            inverse, variance, unknown, free, success
+
+        def finish(one: Inputs, p: Array, inverse: Array, unknown: Array) -> Any:
+            errors = curve.final_errors(one, p, inverse, variance, unknown, success)
+            return curve.all_values(one, p), *errors
+
+        axes = jax.tree.map(lambda flag: 0 if flag else None, system.per_fit)
+        values, covariance, errors = jax.vmap(finish, (axes, 0, 0, 0))(
+            system.inputs, system.table(state.x), inverse, unknown
         )
         spread = jnp.where(
             dof > 0, 2 * state.model.cost / jnp.maximum(dof, 1).astype(costs.dtype), jnp.nan
@@ -94,10 +101,10 @@ class GlobalProblem(Problem):
             return jnp.broadcast_to(value, self.batch)
 
         return Fit(
-            curve.names,
+            curve.order,
             curve.known_noise,
-            tuple(map(by_curve, system.table(state.x).T)),
-            tuple(map(by_curve, errors.T)) if curve.errors else None,
+            tuple(map(by_curve, values)),
+            tuple(map(by_curve, errors)) if curve.errors else None,
             by_curve(covariance) if curve.errors else None,
             by_curve(costs),
             status=for_all(state.status),
@@ -107,7 +114,7 @@ class GlobalProblem(Problem):
             dof=for_all(dof.astype(jnp.int32)),
             reduced_chi_square=for_all(spread),
             history=state.history,
-            shared=tuple(curve.names[j] for j in system.shared),
+            shared=self.shared,
         )
 
     def progress(self, result: Fit) -> Progress:
@@ -159,10 +166,10 @@ def fit_shared(prepared: Prepared, shared: Sequence[str]) -> Fit:
     curve, batch = prepared.problem, prepared.batch
     for name in shared:
         check_choice("shared", name, curve.names)
-    if not batch or set(shared) == set(curve.names) or len(curve.names) > unrolled.MAX_SIZE:
+    if not batch or set(shared) == set(curve.names):
         raise ValueError(
-            "shared needs a batch of curves, and at most 16 parameters, of which one at least is "
-            "not shared. To share them all, fit the curves as one."
+            "shared needs a batch of curves, and one parameter at least that is not shared. To "
+            "share them all, fit the curves as one."
         )
     method = curve.settings.method
     if (
@@ -175,19 +182,31 @@ def fit_shared(prepared: Prepared, shared: Sequence[str]) -> Fit:
             "A global fit takes no other linear solver, acceleration, chunks or unrolling."
         )
     curves = on_device(prepared)[0]
-    is_shared = [name in shared for name in curve.names]
+    own_shapes = curve.layout.shapes
+    is_shared = [
+        n in shared
+        for n, own in zip(curve.names, own_shapes, strict=True)
+        for _ in range(math.prod(own))
+    ]
 
     def for_whole(field: str) -> Any:
-        """Shared starts are averaged over the curves, and their other settings must be scalars."""
-        marked, leaves = getattr(prepared.inputs, field), getattr(curves, field)
-        varies = [
-            s and isinstance(leaf, Rows) for s, leaf in zip(is_shared, marked or (), strict=False)
-        ]
-        if any(varies) and field != "start":
-            raise ValueError("The bounds and the fixed flag of a shared parameter must be scalars.")
-        return leaves and tuple(
-            jnp.mean(a) if v else a for a, v in zip(leaves, varies, strict=True)
-        )
+        """A leaf for each scalar. Shared starts are averaged over the curves."""
+        marked, leaves, scalars = getattr(prepared.inputs, field), getattr(curves, field), []
+        for name, own, mark, leaf in zip(
+            curve.names, own_shapes, marked or (), leaves or (), strict=False
+        ):
+            if name in shared and isinstance(mark, Rows):
+                if field != "start":
+                    raise ValueError(
+                        "The bounds and the fixed flag of a shared parameter must be scalars."
+                    )
+                leaf = jnp.mean(leaf, axis=0)
+            if own and leaf is not None:
+                leaf = jnp.broadcast_to(leaf, leaf.shape[:-1] + own)
+            scalars += [
+                leaf[..., k] if own and leaf is not None else leaf for k in range(math.prod(own))
+            ]
+        return tuple(scalars) or None
 
     shapes = tuple(() if s else (math.prod(batch),) for s in is_shared)
     whole = dataclasses.replace(
@@ -195,13 +214,14 @@ def fit_shared(prepared: Prepared, shared: Sequence[str]) -> Fit:
     )
     each = curve.settings._replace(method=dataclasses.replace(method, linear_solver="cholesky"))
     problem = GlobalProblem(
-        Layout(curve.layout.tree, shapes, curve.layout.dtype),
+        named_layout(shapes, curve.layout.dtype),
         curve.function,
         jacobian=None,
         settings=curve.settings._replace(method=whole, loss=None),
         curve=dataclasses.replace(curve, settings=each),
         per_fit=tuple(jax.tree.leaves(mark_rows(prepared.inputs))),
         batch=batch,
+        shared=tuple(name for name in curve.names if name in shared),
     )
     check_feasible(problem.curve)
     fields = {name: for_whole(name) for name in ("start", "lower", "upper", "fixed")}

@@ -1,6 +1,6 @@
 """Tracing a model, and finding which axes of y are batch axes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -29,23 +29,41 @@ def trace_model(
     names = parameters.names
 
     def call(values: tuple[Any, ...], x: PyTree) -> Any:
-        output = call_model(function, x, dict(zip(names, values, strict=True)))
+        output = call_model(function, x, parameters.by_name(values))
         if jacobian_of is None:
             if output is None or isinstance(output, dict):
                 raise TypeError(f"model must return an array, not {type(output).__name__}.")
             return jnp.asarray(output)
         if isinstance(output, dict):
-            output = [jnp.broadcast_to(output[name], jacobian_of.shape) for name in names]
-        elif getattr(output, "shape", None) == (*jacobian_of.shape, len(names)):
-            output = output.reshape(-1, len(names))
+            pairs = zip(names, layout.shapes, strict=True)
+            output = [
+                jnp.broadcast_to(output[name], jacobian_of.shape + own) for name, own in pairs
+            ]
+        elif getattr(output, "shape", None) == (*jacobian_of.shape, layout.size):
+            output = output.reshape(-1, layout.size)
         return as_columns(output, jacobian_of, layout)
 
     def prepare() -> Any:
         x = x_tree.unflatten(jax.ShapeDtypeStruct(*aval) for aval in x_avals)
         return call, (layout.abstract(), x)
 
-    signature = (names, layout.dtype, x_tree, x_avals, jacobian_of)
-    return trace(function, signature, prepare)
+    signature = (_key(parameters, layout), x_tree, x_avals, jacobian_of)
+    return trace(function, signature, prepare, reads=tuple(parameters.ties.values()))
+
+
+def trace_ties(parameters: Parameters, layout: Layout) -> Traced:
+    """From the parameters that are not tied to all of them."""
+    ties = tuple(parameters.ties.values())
+
+    def call(values: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tuple(parameters.by_name(values).values())
+
+    return trace(ties[0], _key(parameters, layout), lambda: (call, (layout.abstract(),)), ties)
+
+
+def _key(parameters: Parameters, layout: Layout) -> Hashable:
+    ties = tuple([(name, id(tie)) for name, tie in parameters.ties.items()])
+    return parameters.order, ties, layout.shapes, layout.dtype
 
 
 def match_model(
@@ -69,7 +87,7 @@ def match_model(
             f"The model returns shape {shape} for x of shape "
             f"{', '.join(str(s) for s, _ in x_avals)}, but y has shape {y_shape}. y must end "
             "with the model's shape, after any batch axes. If each fit has its own x, pass "
-            "x_per_fit=True."
+            "x_per_fit=True. If the points lie along another axis of y, pass axis=."
         )
     return Model(traced, shape, x_axes)
 

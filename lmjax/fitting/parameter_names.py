@@ -2,12 +2,14 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lmjax.core.options import check_choice
+from lmjax.fitting.ties import Tied, Ties
+from lmjax.fitting.vectors import Vector
 
 _Kind = inspect.Parameter
 
@@ -24,8 +26,15 @@ class Signature(NamedTuple):
 
 
 class Parameters(NamedTuple):
-    names: tuple[str, ...]
+    names: tuple[str, ...]  # of those that are not tied
     starts: tuple[Any, ...]
+    order: tuple[str, ...]  # of them all
+    ties: Ties
+
+    def by_name(self, values: Sequence[Any]) -> dict[str, Any]:
+        """All parameters, from the values of those that are not tied."""
+        own = dict(zip(self.names, values, strict=True))
+        return dict(Tied(self.order, own, self.ties)) if self.ties else own
 
 
 def signature_of(model: Callable[..., Any]) -> Signature:
@@ -65,34 +74,50 @@ def call_model(model: Callable[..., Any], x: Any, params: dict[str, Any]) -> Any
     return model(x, **params)
 
 
-def needs_guess(model: Callable[..., Any], p0: Any) -> bool:
-    return p0 is None or (isinstance(p0, Mapping) and len(p0) < len(signature_of(model).named))
+def needs_guess(model: Callable[..., Any], p0: Any, ties: Ties) -> bool:
+    required = signature_of(model).required
+    return p0 is None or (
+        isinstance(p0, Mapping) and any(n not in p0 and n not in ties for n in required)
+    )
 
 
-def name_starts(model: Callable[..., Any], p0: Any) -> Parameters:
-    """Starts in the order of the model's signature."""
+def name_starts(model: Callable[..., Any], p0: Any, ties: Ties) -> Parameters:
+    """Starts in the order of the model's signature. A tied parameter needs none."""
     signature = signature_of(model)
     p0 = {} if p0 is None else p0
-    if isinstance(p0, Mapping) or hasattr(p0, "to_dict"):
+    if isinstance(p0, Mapping) or hasattr(p0, "keys"):
         starts = {name: p0[name] for name in p0.keys()}  # noqa: SIM118
-        for name in () if signature.any_keyword else starts:
-            check_choice("p0", name, signature.named)
+        _check_names("p0", starts, signature)
     else:
         starts = _from_sequence(signature, p0)
-    missing = [name for name in signature.required if name not in starts]
+    _check_names("fixed", [name for name in ties if name not in starts], signature)
+    given = starts | dict.fromkeys(ties)
+    missing = [name for name in signature.required if name not in given]
     if missing:
         raise ValueError(f"p0 is missing a start for {missing}. The model takes {signature.named}.")
-    if not starts:
-        raise ValueError("p0 is empty: give a start for each parameter to fit.")
-    names = tuple(name for name in signature.named if name in starts)
-    names += tuple(name for name in starts if name not in names)
-    return Parameters(names, tuple(starts[name] for name in names))
+    order = tuple([name for name in signature.named if name in given])
+    order += tuple([name for name in given if name not in order])
+    names = tuple([name for name in order if name not in ties])
+    if not names:
+        raise ValueError("p0 is empty, or all tied: give a start for each parameter to fit.")
+    return Parameters(names, tuple([starts[name] for name in names]), order, ties)
+
+
+def _check_names(argument: str, names: Iterable[str], signature: Signature) -> None:
+    is_open = signature.any_keyword or (signature.variadic and _is_variadic(names, signature))
+    for name in () if is_open else names:
+        check_choice(argument, name, signature.named)
+
+
+def _is_variadic(names: Iterable[str], signature: Signature) -> bool:
+    others = [name for name in names if name not in signature.named]
+    return others == [f"{signature.variadic}{j}" for j in range(len(others))]
 
 
 def _from_sequence(signature: Signature, p0: Any) -> dict[str, Any]:
     if isinstance(p0, list | tuple):
         values = list(p0)
-    elif np.ndim(p0) == 0:
+    elif isinstance(p0, Vector) or np.ndim(p0) == 0:
         values = [p0]
     else:  # an array has the parameters on its last axis, as a table of starts has
         values = [p0[..., j] for j in range(p0.shape[-1])]
@@ -106,8 +131,17 @@ def _from_sequence(signature: Signature, p0: Any) -> dict[str, Any]:
     return dict(zip(names, values, strict=False))
 
 
-def name_bounds(bounds: Any, names: tuple[str, ...]) -> tuple[list[Any], list[Any]]:
-    """Lower and upper bounds in the order of `names`, with None for no bound."""
+def name_bounds(bounds: Any, parameters: Parameters) -> tuple[list[Any], list[Any]]:
+    """Lower and upper bounds of the parameters that are not tied, with None for no bound."""
+    order = parameters.order
+    lower, upper = (dict(zip(order, side, strict=True)) for side in _both_sides(bounds, order))
+    for name in parameters.ties if isinstance(bounds, Mapping) else ():
+        if name in bounds:
+            raise ValueError(f"{name!r} is tied, so bound the parameters that it depends on.")
+    return [lower[name] for name in parameters.names], [upper[name] for name in parameters.names]
+
+
+def _both_sides(bounds: Any, names: tuple[str, ...]) -> tuple[list[Any], list[Any]]:
     if isinstance(bounds, Mapping):
         for name, pair in bounds.items():
             check_choice("bounds", name, names)
@@ -141,8 +175,20 @@ def name_fixed(fixed: Any, parameters: Parameters) -> tuple[list[Any], tuple[Any
     flags: list[Any] = [None] * len(parameters.names)
     starts = list(parameters.starts)
     for name, value in fixed.items():
+        if name in parameters.ties:
+            continue
         check_choice("fixed", name, parameters.names)
         place = parameters.names.index(name)
-        is_flag = (value.dtype if hasattr(value, "dtype") else np.asarray(value).dtype) == np.bool_
-        flags[place], starts[place] = (value, starts[place]) if is_flag else (True, value)
+        flags[place], starts[place] = (value, starts[place]) if _is_flag(value) else (True, value)
     return flags, tuple(starts)
+
+
+def fixed_values(fixed: Any) -> dict[str, Any]:
+    """Those that are given as values, and so need no start."""
+    pairs = fixed.items() if isinstance(fixed, Mapping) else ()
+    return {name: value for name, value in pairs if not callable(value) and not _is_flag(value)}
+
+
+def _is_flag(value: Any) -> bool:
+    plain = value.values if isinstance(value, Vector) else value
+    return bool((plain.dtype if hasattr(plain, "dtype") else np.asarray(plain).dtype) == np.bool_)

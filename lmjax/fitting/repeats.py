@@ -6,6 +6,7 @@ import jax
 from jax import Array
 
 from lmjax.fitting.curve_setup import Prepared
+from lmjax.fitting.vectors import joined, parted
 from lmjax.problem.description import Inputs
 from lmjax.problem.rows import Rows
 from lmjax.running.dispatch import solve_many
@@ -38,7 +39,11 @@ class Repeats:
 
     def by_parameter(self, array: Array) -> tuple[Rows, ...]:
         """`array` has the batch axes and then one of parameters."""
-        return tuple(self.rows(array[..., j]) for j in range(array.shape[-1]))
+        return tuple(map(self.rows, parted(array, self.problem.layout.shapes)))
+
+    def flat(self, by_name: dict[str, Array]) -> Array:
+        """The reverse of `by_parameter`, from values by name. Tied parameters are left out."""
+        return joined((by_name[name] for name in self.problem.names), self.problem.layout.shapes)
 
     def solve(self, **changes: Any) -> Any:
         return solve_many(self.problem, self.inputs._replace(**changes))

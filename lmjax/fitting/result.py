@@ -9,6 +9,8 @@ from jax import Array
 
 from lmjax.core.state import History
 from lmjax.core.status import Status
+from lmjax.fitting.labels import Labels, as_dataset, as_frame
+from lmjax.fitting.vectors import Vector, flat_names, joined, parted
 from lmjax.problem import display
 
 
@@ -20,10 +22,11 @@ class Fit:
     A failed fit holds its best point so far, and NaN errors.
 
     Attributes:
-        names: the parameters, in the order of the covariance's rows.
+        names: the parameters, in the order of the covariance's rows. A `Vector` has a row for
+            each element.
         known_noise: true with absolute sigma or counts; false if it comes from the residuals.
         covariance: infinite for a parameter that the data cannot determine, and zero for a
-            fixed one. None with `errors=False`.
+            fixed one. NaN where the square of an error is out of range. None with `errors=False`.
         cost: ½Σr² of the weighted residuals.
         status: a `Status` value.
         success: whether the status is one of convergence.
@@ -52,6 +55,7 @@ class Fit:
     reduced_chi_square: Array
     history: History | None = None
     shared: tuple[str, ...] = field(default=(), metadata={"static": True})
+    _labels: Labels | None = field(default=None, metadata={"static": True})
 
     @property
     def params(self) -> dict[str, Array]:
@@ -74,20 +78,55 @@ class Fit:
         return display.status_text(self.status)
 
     def to_dataframe(self) -> Any:
-        """A pandas DataFrame with a row for each fit, indexed by its place in the batch."""
+        """A pandas DataFrame with a row for each fit, indexed by y's labels or else by place."""
         import pandas as pd
 
-        columns: dict[str, Any] = dict(self.params)
+        columns = self._scalars(self._values)
         if self._errors is not None:
-            columns |= {f"{name}_stderr": error for name, error in self.stderr.items()}
-        for name in ("cost", "reduced_chi_square", "dof", "rank", "steps", "success", "status"):
-            columns[f"fit_{name}" if name in self.names else name] = getattr(self, name)
-        shape = np.shape(self.status)
-        index = pd.MultiIndex.from_product(list(map(range, shape))) if len(shape) > 1 else None
-        frame = pd.DataFrame({name: np.asarray(a).ravel() for name, a in columns.items()}, index)
+            columns |= {f"{name}_stderr": e for name, e in self._scalars(self._errors).items()}
+        frame = as_frame(columns | self._summaries(), np.shape(self.status), self._own_labels)
         status = frame.columns[-1]
         frame[status] = pd.Categorical.from_codes(frame[status], [s.name for s in Status])
         return frame
+
+    def to_xarray(self) -> Any:
+        """An xarray Dataset over y's batch dimensions, with their coordinates."""
+        pairs = zip(self.names, self._shapes, strict=True)
+        own = {name: (f"{name}_index",) * len(shape) for name, shape in pairs}
+        fields = {name: (own[name], value) for name, value in self.params.items()}
+        if self._errors is not None:
+            fields |= {f"{name}_stderr": (own[name], e) for name, e in self.stderr.items()}
+            fields[self._unclashing("covariance")] = ("cov_i", "cov_j"), self.covariance  # type: ignore[assignment]
+        fields |= {name: ((), value) for name, value in self._summaries().items()}
+        dataset = as_dataset(fields, np.shape(self.status), self._own_labels)
+        rows = list(flat_names(self.names, self._shapes))
+        return dataset.assign_coords(cov_i=rows, cov_j=rows) if self._errors else dataset
+
+    @property
+    def _shapes(self) -> list[tuple[int, ...]]:
+        return [np.shape(value)[np.ndim(self.status) :] for value in self._values]
+
+    @property
+    def _own_labels(self) -> Labels | None:
+        """None if a tree map has changed the batch."""
+        return (
+            self._labels if self._labels and self._labels.shape == np.shape(self.status) else None
+        )
+
+    def _scalars(self, leaves: Any) -> dict[str, np.ndarray]:
+        rows = np.concatenate(
+            [np.reshape(a, (*np.shape(self.status), -1)) for a in map(np.asarray, leaves)], -1
+        )
+        return dict(
+            zip(flat_names(self.names, self._shapes), np.moveaxis(rows, -1, 0), strict=True)
+        )
+
+    def _summaries(self) -> dict[str, Any]:
+        names = ("cost", "reduced_chi_square", "dof", "rank", "steps", "success", "status")
+        return {self._unclashing(name): getattr(self, name) for name in names}
+
+    def _unclashing(self, name: str) -> str:
+        return f"fit_{name}" if name in self.names else name
 
     def _repr_html_(self) -> str | None:
         return display.html(self._heading(), self._table()) if display.is_printable(self) else None
@@ -99,15 +138,16 @@ class Fit:
 
     def _heading(self) -> str:
         if np.ndim(self.status):
-            return f"{display.batch_heading(self.success, self.steps)}\n{self.message}"
+            return f"{display.batch_heading(self.status, self.steps)}\n{self.message}"
         return (
             f"{self.message}\n{self.steps} steps, cost {self.cost:.7g}, reduced chi-square "
             f"{self.reduced_chi_square:.5g}, {self.dof} degrees of freedom, rank {self.rank}"
         )
 
     def _table(self) -> display.Table:
-        errors = self._errors or [np.full(np.shape(self.status), np.nan)] * len(self.names)
-        columns = zip(self.names, self._values, errors, strict=True)
+        scalars = self._scalars(self._values)
+        errors = self._scalars(self._errors or [np.full(np.shape(a), np.nan) for a in self._values])
+        columns = zip(scalars, scalars.values(), errors.values(), strict=True)
         if np.ndim(self.status) == 0:
             return [["parameter", "value", "stderr", ""]] + [
                 [name, f"{value:.7g}", f"{error:.4g}", self._remark(error)]
@@ -118,7 +158,7 @@ class Fit:
         for name, values, spreads in columns if good.any() else ():
             kept = np.asarray(spreads)[good]
             figures = [*np.percentile(np.asarray(values)[good], [5, 50, 95]), np.median(kept)]
-            label = f"{name} (shared)" if name in self.shared else name
+            label = f"{name} (shared)" if name.partition("[")[0] in self.shared else name
             table.append([label, *(f"{f:.5g}" for f in figures), f"{np.isinf(kept).sum():,}"])
         return table
 
@@ -126,3 +166,18 @@ class Fit:
         if np.isinf(error):
             return "undetermined by the data"
         return "fixed" if error == 0 and self.cost > 0 else ""
+
+
+def flat(fit: Fit, by_name: dict[str, Array]) -> Array:
+    """Values or errors, with a last axis in the order of the covariance's rows."""
+    return joined(by_name.values(), fit._shapes)
+
+
+def named(fit: Fit, rows: Array) -> dict[str, Array]:
+    """The reverse of `flat`."""
+    return dict(zip(fit.names, parted(rows, fit._shapes), strict=True))
+
+
+def as_starts(fit: Fit) -> dict[str, Any]:
+    pairs = zip(fit.params.items(), fit._shapes, strict=True)
+    return {name: Vector(value) if shape else value for (name, value), shape in pairs}

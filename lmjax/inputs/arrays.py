@@ -133,11 +133,13 @@ def warn_if_rounding_matters(array: Any, dtype: np.dtype, name: str) -> None:
         )
 
 
+def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    pairs = zip(shape[::-1], target[::-1], strict=False)
+    return len(shape) <= len(target) and all(have in (1, want) for have, want in pairs)
+
+
 def check_broadcasts(shape: tuple[int, ...], target: tuple[int, ...], name: str, to: str) -> None:
-    fits = len(shape) <= len(target) and all(
-        have in (1, want) for have, want in zip(shape[::-1], target[::-1], strict=False)
-    )
-    if not fits:
+    if not broadcasts(shape, target):
         raise ValueError(f"{name} has shape {shape}, which does not broadcast to {to} {target}.")
 
 

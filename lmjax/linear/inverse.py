@@ -28,7 +28,14 @@ class Inverse(NamedTuple):
 
 
 def invert_gram(gram: Array, floors: Array) -> Inverse:
-    """Invert a small JᵀJ. A column whose pivot is at its floor counts as dependent."""
+    """Invert JᵀJ. A column whose pivot is at its floor counts as dependent."""
+    if len(gram) > unrolled.MAX_SIZE:
+        scale = reciprocal(root(floors), floors > 0)
+        values, vectors = jnp.linalg.eigh(gram * scale[:, None] * scale[None, :])
+        is_kept, weighted = values > 1, vectors * scale[:, None]
+        inverse = matmul(weighted * reciprocal(values, is_kept)[None, :], weighted.T)
+        involved = ~is_kept[None, :] & (vectors**2 > epsilon(gram) ** 0.5)
+        return Inverse(inverse, jnp.sum(is_kept, dtype=jnp.int32), jnp.any(involved, axis=1))
     matrix, directions, kept = _invert(unrolled.eliminate(gram, floors))
     shares = directions**2 * floors[:, None] > epsilon(gram) ** 0.5 * floors[None, :]
     undetermined = ~kept | jnp.any(shares & ~kept[None, :], axis=1)

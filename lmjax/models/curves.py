@@ -1,13 +1,17 @@
 """The usual curves, each with the grid on which its start is sought."""
 
+import functools
+import inspect
 import math
+import numbers
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lmjax.models.start_search import with_start
+from lmjax.models.algebra import Curve, with_start
+from lmjax.models.faddeeva import faddeeva
 
 
 def _rates(span: Array, points: int, count: int) -> Array:
@@ -116,3 +120,84 @@ def damped_sine(
 ) -> Array:
     """amplitude·exp(-rate·x)·sin(2π·frequency·x + phase) + offset."""
     return amplitude * jnp.exp(-rate * x) * jnp.sin(2 * jnp.pi * frequency * x + phase) + offset
+
+
+def _lines(other: str, value: Any) -> Any:
+    def grid(low: Array, span: Array, points: int) -> dict[str, Any]:
+        peaks = _peaks(low, span, points)
+        return {"center": peaks["center"], "sigma": 0.7 * peaks["width"], other: value}
+
+    return grid
+
+
+@with_start(("amplitude",), _lines("gamma", lambda others: others["sigma"] / 2))
+def voigt(x: Any, amplitude: Any, center: Any, sigma: Any, gamma: Any) -> Array:
+    """A Gaussian of deviation sigma convolved with a Lorentzian of half width gamma.
+
+    As in lmfit, amplitude is the area.
+    """
+    inverse = 1 / (math.sqrt(2) * jnp.abs(sigma))
+    line = faddeeva((x - center) * inverse + 1j * (jnp.abs(gamma) * inverse)).real
+    return amplitude * inverse / math.sqrt(math.pi) * line
+
+
+@with_start(("amplitude",), _lines("fraction", lambda others: jnp.array([0.5])))
+def pseudo_voigt(x: Any, amplitude: Any, center: Any, sigma: Any, fraction: Any) -> Array:
+    """A Gaussian and this fraction of a Lorentzian, both of half width sigma.
+
+    As in lmfit, amplitude is the area.
+    """
+    square = ((x - center) / sigma) ** 2
+    normal = math.sqrt(math.log(2) / math.pi) * jnp.exp(-math.log(2) * square)
+    return (
+        amplitude / jnp.abs(sigma) * ((1 - fraction) * normal + fraction / math.pi / (1 + square))
+    )
+
+
+@with_start(("amplitude",), lambda low, span, n: {"exponent": jnp.linspace(-5.9, 6.1, 49)})
+def power_law(x: Any, amplitude: Any, exponent: Any) -> Array:
+    """amplitude·x^exponent."""
+    return amplitude * jnp.asarray(x) ** exponent
+
+
+def _doses(low: Array, span: Array, points: int) -> dict[str, Array]:
+    return {"half": (low + span) * jnp.geomspace(1e-7, 3, 48), "exponent": jnp.array([0.6, 1.2, 3])}
+
+
+@with_start(("amplitude", "offset"), _doses)
+def hill(x: Any, amplitude: Any, half: Any, exponent: Any, offset: Any) -> Array:
+    """amplitude / (1 + (half / x)^exponent) + offset. A fall has a negative amplitude."""
+    x = jnp.asarray(x)
+    logarithm = jnp.log(jnp.where(x == 0, 1, x)) - jnp.log(half)  # so a zero dose has derivatives
+    return (
+        amplitude * jnp.where(x == 0, exponent < 0, jax.nn.sigmoid(exponent * logarithm)) + offset
+    )
+
+
+@functools.cache
+def polynomial(degree: int) -> Curve:
+    """c0 + c1·x + … up to this power of x."""
+    if not isinstance(degree, numbers.Integral) or degree < 0:
+        raise ValueError(f"degree must be a whole number, zero or more, not {degree!r}.")
+    return with_start(tuple(f"c{power}" for power in range(degree + 1)), _no_grid)(
+        _Polynomial(degree)
+    )
+
+
+def _no_grid(low: Array, span: Array, points: int) -> dict[str, Array]:
+    return {}
+
+
+class _Polynomial:
+    __name__ = "polynomial"
+
+    def __init__(self, degree: int) -> None:
+        names = ["x", *(f"c{power}" for power in range(degree + 1))]
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        self.__signature__ = inspect.Signature([inspect.Parameter(name, kind) for name in names])
+
+    def __call__(self, x: Any, **coefficients: Any) -> Array:
+        x, total = jnp.asarray(x), 0.0
+        for power in reversed(range(len(coefficients))):
+            total = total * x + coefficients[f"c{power}"]
+        return jnp.asarray(total)

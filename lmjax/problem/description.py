@@ -17,6 +17,7 @@ from jax import Array
 
 from lmjax.core.bounds import Box
 from lmjax.core.losses import Weighted, robust
+from lmjax.core.manifolds import Chart
 from lmjax.core.objective import Point
 from lmjax.core.options import Method
 from lmjax.core.state import History, State, System
@@ -53,6 +54,8 @@ class Inputs(NamedTuple):
     consts: tuple[tuple[Array, ...], ...] = ()
     schedule: Array | None = None  # λ for each unrolled step
     loss: LossInputs | None = None
+    skipped: Array | None = None  # true for a fit that is not wanted
+    centre: Array | None = None  # of the chart, for a problem in one
 
 
 class Stage(NamedTuple):
@@ -84,12 +87,32 @@ class Problem:
     settings: Settings
     chunking: Chunking | None = dataclasses.field(default=None, kw_only=True)
     result_dtype: Any = dataclasses.field(default=None, kw_only=True)  # if not the layout's
+    chart: Chart | None = dataclasses.field(default=None, kw_only=True)  # that its points are in
 
     is_structured: ClassVar[bool] = False  # whether it brings its own `System`
+    pools_arrays: ClassVar[bool] = True  # whether its arrays may be the layers of a network
 
     def residual(self, inputs: Inputs, point: Point) -> Array:
+        if self.chart:
+            point = self._from_chart(inputs, jnp.asarray(point))
         output = self.function(inputs.consts[0], self.layout.unravel(point), inputs.data)
         return ravel_residual(output, self.layout.dtype)
+
+    def in_a_chart(self) -> "Problem":
+        """With points that are coordinates around `inputs.centre`."""
+        layout = dataclasses.replace(self.layout, chart=None)
+        return dataclasses.replace(self, layout=layout, chart=self.layout.chart)
+
+    def _from_chart(self, inputs: Inputs, coordinates: Array) -> Array:
+        assert self.chart and inputs.centre is not None
+        return self._holding_poses(inputs, self.chart, self.chart.point(inputs.centre, coordinates))
+
+    def _holding_poses(self, inputs: Inputs, chart: Chart | None, x: Array) -> Array:
+        """A fixed pose comes from the start, so that derivatives reach it."""
+        if not (chart and inputs.fixed):
+            return x
+        is_held = self.layout.ravel(inputs.fixed, False, bool) & ~chart.is_flat
+        return jnp.where(is_held, self.layout.ravel(inputs.start), x)
 
     def given_columns(self, inputs: Inputs, x: Array) -> Array:
         """Jᵀ from the caller's Jacobian."""
@@ -125,7 +148,7 @@ class Problem:
     def amplitudes(self, inputs: Inputs) -> np.ndarray | None:
         """The parameters in which the residual is linear, unless that is all or none of them."""
         shapes = self.layout.shapes
-        if self.is_structured or self.layout.size > _MAX_WITH_AMPLITUDES:
+        if self.is_structured or self.layout.chart or self.layout.size > _MAX_WITH_AMPLITUDES:
             return None
         flags = jointly_linear(
             self.function, len(self.function.own) + len(inputs.consts[0]), len(shapes)
@@ -156,7 +179,7 @@ class Problem:
 
     def report(self, inputs: Inputs, stage: Stage, state: State) -> Any:
         return Solution(
-            params=self.layout.unravel(state.x),
+            params=self.layout.unravel(self._holding_poses(inputs, self.layout.chart, state.x)),
             cost=state.model.cost,
             status=state.status,
             success=is_success(state.status),

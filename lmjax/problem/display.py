@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lmjax.core.status import Status
+from lmjax.core.status import Status, is_success
 
 Table = Sequence[Sequence[str]]  # the heading first
 
@@ -39,12 +39,16 @@ def status_text(status: Any) -> str:
     )
 
 
-def batch_heading(success: Any, steps: Any) -> str:
-    success = np.asarray(success)
-    shape = f" of shape {success.shape}" if success.ndim > 1 else ""
+def batch_heading(status: Any, steps: Any) -> str:
+    status = np.asarray(status)
+    shape = f" of shape {status.shape}" if status.ndim > 1 else ""
+    is_run, converged = status != Status.SKIPPED, np.asarray(is_success(status))
+    if not is_run.any():
+        return f"{status.size:,} fits{shape}, all skipped"
     return (
-        f"{success.size:,} fits{shape}: {success.sum():,} converged ({success.mean():.2%}), "
-        f"median {np.median(np.asarray(steps)):g} steps"
+        f"{status.size:,} fits{shape}: {converged.sum():,} converged "
+        f"({converged[is_run].mean():.2%}{'' if is_run.all() else ' of those run'}), "
+        f"median {np.median(np.asarray(steps)[is_run]):g} steps"
     )
 
 

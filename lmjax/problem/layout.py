@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lmjax.core.manifolds import Chart
 from lmjax.core.objective import Point
 from lmjax.linear.base import PyTree
 
@@ -19,6 +20,7 @@ class Layout:
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
     dtype: Any
+    chart: Chart | None = None  # if some of the leaves are poses
 
     @property
     def size(self) -> int:

@@ -23,6 +23,7 @@ class Solution:
         success: whether the status is one of convergence.
         steps: trial steps taken, rejected ones included.
         history: per-step diagnostics if they were asked for, else None.
+        aux: with `has_aux`, the second value that the residual function returns at `params`.
     """
 
     params: PyTree
@@ -31,6 +32,7 @@ class Solution:
     success: Array
     steps: Array
     history: History | None = None
+    aux: PyTree = None
 
     @property
     def message(self) -> str:
@@ -50,11 +52,13 @@ class Solution:
         return f"{self.message}\ncost {self.cost:.7g} after {self.steps} steps"
 
     def __repr__(self) -> str:
-        if not display.is_printable(self):
+        if not display.is_printable((self.cost, self.status, self.steps)):
             return f"Solution(params={self.params}, cost={self.cost}, status={self.status})"
         if np.ndim(self.status):
-            return f"{display.batch_heading(self.success, self.steps)}\n{self.message}"
-        params = jax.tree.map(lambda leaf: display.Verbatim(np.asarray(leaf)), self.params)
+            return f"{display.batch_heading(self.status, self.steps)}\n{self.message}"
+        params = self.params
+        if display.is_printable(params):
+            params = jax.tree.map(lambda leaf: display.Verbatim(np.asarray(leaf)), params)
         return f"{self._heading()}\nparams {params}"
 
 

@@ -6,7 +6,9 @@ from typing import Literal
 
 import jax
 import numpy as np
+from jax import Array
 
+from lmjax.core.charted_system import ChartedSystem
 from lmjax.core.objective import Objective
 from lmjax.core.options import Method
 from lmjax.core.state import System
@@ -70,7 +72,7 @@ def _methods(problem: Problem) -> list[Method]:
     method, size = problem.settings.method, problem.layout.size
     is_few, is_small = size <= unrolled.MAX_SIZE, size <= MAX_SMALL_SIZE
     if method.scaling == "auto":
-        has_arrays = any(problem.layout.shapes)
+        has_arrays = problem.pools_arrays and any(problem.layout.shapes)
         method = dataclasses.replace(
             method, scaling="pooled" if has_arrays and not is_few else "decaying"
         )
@@ -111,6 +113,13 @@ def choose_system(problem: Problem, stage: Stage, inputs: Inputs) -> System:
     method = stage.method
     if problem.is_structured:
         return problem.structured_system(inputs, method)
+    if chart := problem.layout.chart:
+        local = problem.in_a_chart()
+
+        def around(x: Array) -> System:
+            return choose_system(local, stage, inputs._replace(centre=x))
+
+        return ChartedSystem(chart, around, problem.layout.ravel(inputs.start))
     objective = choose_objective(problem, inputs, stage)
     if method.linear_solver == "cg":
         return MatrixFreeSystem(objective, method)

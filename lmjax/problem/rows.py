@@ -43,8 +43,19 @@ class Rows:
         slab = np.broadcast_to(slab.astype(self.dtype, copy=False), (high - low, *full[1:]))
         return slab.reshape(-1, *self.row_shape)[first - low * inner : last - low * inner]
 
+    def read_box(self, box: tuple[slice, ...]) -> np.ndarray:
+        """The rows in a range of each batch axis."""
+        source = np.asarray(self.array) if isinstance(self.array, jax.Array) else self.array
+        own = source.shape[: len(source.shape) - len(self.row_shape)]
+        parts = zip(box[len(box) - len(own) :], own, strict=True)
+        values = np.asarray(source[tuple(part if n > 1 else slice(0, 1) for part, n in parts)])
+        shape = (*(part.stop - part.start for part in box), *self.row_shape)
+        return np.broadcast_to(values.astype(self.dtype, copy=False), shape).reshape(
+            -1, *self.row_shape
+        )
+
     def on_device(self) -> jax.Array:
-        array = jnp.asarray(self.array, self.dtype)
+        array = jnp.asarray(self.array if self.is_in_memory else np.asarray(self.array), self.dtype)
         return jnp.broadcast_to(array, (*self.batch, *self.row_shape)).reshape(self.shape)
 
 

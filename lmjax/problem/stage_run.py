@@ -29,11 +29,14 @@ class StageRun:
         resolution = epsilon(problem.layout)
         if stage.is_wide:
             problem, inputs = problem.in_float64(), with_floats(inputs, FLOAT64)
+        limits = Limits(*inputs.limits)
+        if stage.is_wide:  # nearly dependent columns can all be this close to orthogonal to r
+            limits = limits._replace(gradient_tol=limits.gradient_tol * resolution)
         self.problem, self.stage, self.inputs = problem, stage, inputs
         self.loop = Loop(
             choose_system(problem, stage, inputs),
             stage.method,
-            Limits(*inputs.limits),
+            limits,
             problem.box(inputs),
             groups=tuple(map(math.prod, problem.layout.shapes)),
             early_steps=_EARLY_STEPS if stage.quick else 0,
@@ -55,13 +58,20 @@ class StageRun:
         else:
             x, steps, status, history = problem.progress(with_floats(earlier, problem.layout.dtype))
             state = self.loop.begin(x, length)._replace(steps=steps, status=status, history=history)
+        if self.inputs.skipped is not None:
+            state = state._replace(x=jnp.where(self.inputs.skipped, jnp.nan, state.x))
         status = first_that_holds(
+            (self._is_skipped, Status.SKIPPED),
             (~problem.is_valid(self.inputs), Status.INVALID_INPUT),
             (~jnp.all(jnp.isfinite(state.x)), Status.NONFINITE_START),
             otherwise=state.status,
         )
         unknown = jnp.full_like(state.model.cost, jnp.nan)
         return state._replace(status=status, model=state.model._replace(cost=unknown))
+
+    @property
+    def _is_skipped(self) -> Array:
+        return jnp.asarray(False if self.inputs.skipped is None else self.inputs.skipped)
 
     def continues(self, state: State) -> Array:
         return is_running(state) & (state.steps < _QUICK_STEPS if self.stage.quick else True)
@@ -90,7 +100,7 @@ class StageRun:
         problem, loop, rounded = self.problem, self.loop, None
         if self.stage.quick:
             is_hopeless = (state.status == Status.NONFINITE_START.value) & (not widens(problem))
-            is_final = is_hopeless | ~problem.is_valid(self.inputs)
+            is_final = is_hopeless | self._is_skipped | ~problem.is_valid(self.inputs)
             status = quick_verdict(loop, state, is_final, self.stage.unroll)
         else:
             if self.stage.is_wide:

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lmjax.core.bounds import movable
 from lmjax.core.loop import Loop
 from lmjax.core.state import State, select, when
 from lmjax.core.status import Status, is_success
@@ -18,7 +17,7 @@ _OF_RESIDUAL, _OF_DATA = 0.2, 1e-3
 
 def quick_verdict(loop: Loop, state: State, is_final: Array, unroll: bool) -> Array:
     """The quick stage's status where it is beyond doubt, and UNFINISHED elsewhere."""
-    model, free, (low, high) = state.model, movable(loop.box, state.x), _range_of_squares(state.x)
+    model, free, (low, high) = state.model, loop.movable(state.x), _range_of_squares(state.x)
     is_sound = (
         is_success(state.status)
         & is_well_conditioned(model, free, unroll)
@@ -43,9 +42,8 @@ def final_verdict(
     else:
         is_held = loop.system.measure(rounded)[0] - model.cost <= allowed
         is_held &= model.cost <= float(jnp.finfo(problem.result_dtype).max)
-    return jnp.where(
-        is_success(state.status) & ~is_held, Status.PRECISION_LIMIT.value, state.status
-    )
+    is_doubted = is_success(state.status) | (state.status == Status.STALLED.value)
+    return jnp.where(is_doubted & ~is_held, Status.PRECISION_LIMIT.value, state.status)
 
 
 def _has_underflowed(

@@ -3,18 +3,20 @@
 import functools
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from lmjax.core.status import Status
 from lmjax.kernel.compiled import aligned_empty
 from lmjax.kernel.machine import core_count
 from lmjax.problem.rows import Rows
 from lmjax.running import threads
 from lmjax.running.backends import default_device
 from lmjax.running.batching import Interrupted
+from lmjax.running.pieces import Box, Span, pieces
 from lmjax.running.program import Program
 from lmjax.running.workspaces import KernelWorkspace, XlaWorkspace, chunk_capacity
 from lmjax.tracing.settings import with_own_settings
@@ -66,19 +68,50 @@ class _Job:
             for _ in range(workers)
         ]
         self.arrays = [aligned_empty((count, *s.shape), s.dtype) for s in program.result_leaves]
-        pieces = min(count, workers * math.ceil(count / (capacity * workers)))
-        self.chunks = [(count * k // pieces, count * (k + 1) // pieces) for k in range(pieces)]
-        self.waiting = iter(self.chunks)
-        self.finished: list[tuple[int, int]] = []
+        self.capacity, self.status_place = capacity, program.status_place
+        self.skipped = program.signature.tree.unflatten(self.leaves).skipped
+        self.pieces = pieces(self.leaves, count, capacity, workers)
+        self.waiting: Iterator[Span | Box] = iter(self.pieces)
+        self.finished: list[Span | Box] = []
         self.errors: list[BaseException] = []
 
     def work(self, workspace: Any) -> None:
-        for first, last in self.waiting:
-            inputs = [a.read(first, last) if isinstance(a, Rows) else a for a in self.leaves]
-            workspace.solve(inputs, [array[first:last] for array in self.arrays])
+        for piece in self.waiting:
+            if self.skipped is None and isinstance(piece, Span):
+                workspace.solve(self._read(piece), [a[piece.places()] for a in self.arrays])
+            else:
+                self._solve_scattered(workspace, piece)
             if workspace.is_stopped or self.errors:
                 break
-            self.finished.append((first, last))
+            self.finished.append(piece)
+
+    def _read(self, piece: Span | Box) -> list[np.ndarray]:
+        return [piece.read(a) if isinstance(a, Rows) else a for a in self.leaves]
+
+    def _solve_scattered(self, workspace: Any, piece: Span | Box) -> None:
+        """The rows that are wanted are gathered, and a piece with none is not even read."""
+        places, wanted = np.r_[piece.places()], np.arange(piece.size)
+        if self.skipped is not None:
+            self._blank(piece.places(), Status.SKIPPED)
+            is_skipped = (
+                piece.read(self.skipped) if isinstance(self.skipped, Rows) else self.skipped
+            )
+            wanted = wanted[~np.broadcast_to(is_skipped, piece.size)]
+        inputs = self._read(piece) if len(wanted) else []
+        for first in range(0, len(wanted), self.capacity):
+            rows = wanted[first : first + self.capacity]
+            pairs = zip(inputs, self.leaves, strict=True)
+            results = [np.empty((len(rows), *a.shape[1:]), a.dtype) for a in self.arrays]
+            workspace.solve([a[rows] if isinstance(b, Rows) else a for a, b in pairs], results)
+            if workspace.is_stopped:
+                return
+            for whole, part in zip(self.arrays, results, strict=True):
+                whole[places[rows]] = part
+
+    def _blank(self, places: Any, status: Status) -> None:
+        for whole in self.arrays:
+            whole[places] = np.nan if whole.dtype.kind == "f" else 0
+        self.arrays[self.status_place][places] = status
 
     def start(self) -> list["threading.Lock"]:
         @with_own_settings
@@ -121,15 +154,14 @@ class _Job:
             workspace.stop()
 
     def results(self) -> list[Any]:
-        for first, last in set(self.chunks) - set(self.finished):
-            for whole in self.arrays:  # a status of zero is UNFINISHED
-                whole[first:last] = np.nan if whole.dtype.kind == "f" else 0
+        for piece in set(self.pieces) - set(self.finished):
+            self._blank(piece.places(), Status.UNFINISHED)
         shaped = [whole.reshape((*self.batch, *whole.shape[1:])) for whole in self.arrays]
         return jax.device_put(shaped, may_alias=True)
 
     @property
     def finished_count(self) -> int:
-        return sum(last - first for first, last in self.finished)
+        return sum(piece.size for piece in self.finished)
 
 
 def kernel_workspace(program: Program) -> KernelWorkspace:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from lmjax.core.manifolds import Chart
 from lmjax.inputs import arrays
 from lmjax.inputs.keywords import Options, settle
 from lmjax.inputs.prefixes import expand_prefix
@@ -45,13 +46,13 @@ def prepare(
 
     arguments = Arguments(args)
     typed = [leaf for _, leaf in paths] + arguments.values
-    layout = Layout(tree, shapes, arrays.working_dtype(typed))
+    layout = Layout(tree, shapes, arrays.working_dtype(typed), Chart.of(params, shapes))
     arguments.avoid_wrapping(residual, layout)
     traced = arguments.trace(residual, layout)
     # The function may close over wider numbers than it is given.
     widest = arrays.working_dtype([layout, *jax.tree.leaves(traced.graph.output)])
     if widest != layout.dtype:
-        layout = Layout(tree, shapes, widest)
+        layout = dataclasses.replace(layout, dtype=widest)
         traced = arguments.trace(residual, layout)
     if not any(leaf.size for leaf in jax.tree.leaves(traced.graph.output)):
         raise ValueError("residual returned no values. Is the data empty, or a return missing?")
@@ -70,18 +71,36 @@ def prepare(
         problem = chunked(problem, one, axes, total)
         consts.append(example.consts)
     lower, upper = _bounds(options.bounds, layout, names)
+    fixed = _per_leaf(options.fixed, "fixed", layout, names, np.dtype(bool))
+    if layout.chart:
+        _check_poses(problem, names, (lower, upper), fixed)
     inputs = Inputs(
         start=tuple(cast(leaf, layout.dtype) for leaf in start),
         data=arguments.data(layout.dtype),
         limits=settled.limits,
         lower=lower,
         upper=upper,
-        fixed=_per_leaf(options.fixed, "fixed", layout, names, np.dtype(bool)),
+        fixed=fixed,
         consts=tuple(consts),
         schedule=settled.schedule,
         loss=settled.loss,
     )
     return problem, inputs
+
+
+def _check_poses(problem: Problem, names: list[str], bounds: Any, fixed: Any) -> None:
+    assert problem.layout.chart
+    if problem.jacobian or problem.chunking:
+        raise ValueError("Poses take neither chunk_rows nor a Jacobian of your own.")
+    for place in (k for k, group in enumerate(problem.layout.chart.groups) if group):
+        ends = [side[place] for side in bounds if side and side[place] is not None]
+        if not all(arrays.is_in_memory(end) and np.isinf(end).all() for end in ends):
+            raise ValueError(f"{names[place]} is a pose, which has no bounds. Give None for it.")
+        if fixed and fixed[place] is not None and fit_shape(fixed[place])[-1:] not in ((), (1,)):
+            raise ValueError(
+                f"{names[place]} is a pose, which is fixed whole or not at all. For several "
+                "poses write flags[:, None]; to fix a part, pass rotation and translation apart."
+            )
 
 
 def _bounds(bounds: Any, layout: Layout, names: list[str]) -> tuple[Any, Any]:

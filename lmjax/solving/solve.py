@@ -1,16 +1,23 @@
 """`solve` and `solve_batch`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
 
 from lmjax.core.options import Method, Stopping, Unrolled
 from lmjax.inputs.keywords import Options
 from lmjax.linear.base import PyTree
 from lmjax.problem.outcome import Solution
+from lmjax.problem.rows import Rows
 from lmjax.running.batching import Batching
 from lmjax.running.dispatch import solve_many, solve_one
 from lmjax.solving.batch_axes import mark_batch
+from lmjax.solving.modules import Partition
 from lmjax.solving.residual_setup import prepare
 from lmjax.tracing.settings import with_own_settings
 
@@ -28,6 +35,7 @@ def solve(
     stopping: Stopping | None = None,
     history: bool = False,
     derivative: str | Unrolled = "implicit",
+    has_aux: bool = False,
 ) -> Solution:
     """Minimise ½Σr², where r = `residual(params, *args)`, by Levenberg-Marquardt.
 
@@ -35,7 +43,8 @@ def solve(
 
     Args:
         residual: a `jax.numpy` function that returns any pytree of real or complex arrays.
-        params: the start, any pytree. A start outside the bounds is moved onto them.
+        params: the start, any pytree. A start outside the bounds is moved onto them. A jaxlie
+            pose stays on its group. Of an Equinox or NNX module, the weights are solved for.
         args: further arguments. Numbers and arrays are traced; other leaves are static.
         bounds: (lower, upper), each a prefix of `params`. None means no bound.
         fixed: a prefix of `params`, true where a parameter keeps its start.
@@ -46,6 +55,7 @@ def solve(
         derivative: how `jax.grad` and its kin see the result. "implicit" is exact,
             "gauss_newton" puts JᵀJ in place of the Hessian, and `Unrolled(steps)`
             differentiates a fixed number of steps.
+        has_aux: whether `residual` returns a pair, the second of which becomes `aux`.
 
     >>> import jax.numpy as jnp
     >>> solution = solve(lambda p: jnp.stack([10 * (p[1] - p[0] ** 2), 1 - p[0]]), [-1.2, 1.0])
@@ -61,7 +71,12 @@ def solve(
         history=history,
         derivative=derivative,
     )
-    return solve_one(*prepare(residual, params, args, options))
+    parts = Partition(params)
+    function = parts.bind(_without_aux(residual, has_aux))
+    solution = solve_one(*prepare(function, parts.moving, args, parts.options(options)))
+    return _completed(
+        solution, parts, has_aux and (lambda moving: _aux(parts.bind(residual), moving, *args))
+    )
 
 
 @with_own_settings
@@ -79,6 +94,7 @@ def solve_batch(
     history: bool = False,
     derivative: str | Unrolled = "implicit",
     batching: Batching | None = None,
+    has_aux: bool = False,
 ) -> Solution:
     """What `jax.vmap(solve)` returns, by the tuned path.
 
@@ -102,5 +118,49 @@ def solve_batch(
         derivative=derivative,
         batching=batching,
     )
+    parts = Partition(params)
     marks = functools.partial(mark_batch, in_axes=in_axes)
-    return solve_many(*prepare(residual, params, args, options, marks), batching)
+    function = parts.bind(_without_aux(residual, has_aux))
+    solution = solve_many(
+        *prepare(function, parts.moving, args, parts.options(options), marks), batching
+    )
+
+    def aux(moving: PyTree) -> PyTree:
+        leaves, tree = jax.tree.flatten(marks(parts.moving, args, Options())[1])
+        rows = {
+            k: dataclasses.replace(a, dtype=None).on_device()
+            for k, a in enumerate(leaves)
+            if isinstance(a, Rows)
+        }
+
+        def one(own: PyTree, rows: dict[int, Any]) -> PyTree:
+            merged = [rows.get(place, leaf) for place, leaf in enumerate(leaves)]
+            return _aux(parts.bind(residual), own, *jax.tree.unflatten(tree, merged))
+
+        return jax.vmap(one)(moving, rows)
+
+    return _completed(solution, parts, has_aux and aux)
+
+
+def _without_aux(residual: Callable[..., Any], has_aux: bool) -> Callable[..., Any]:
+    return functools.partial(_first_of_pair, residual) if has_aux else residual
+
+
+def _first_of_pair(residual: Callable[..., Any], *arguments: Any) -> PyTree:
+    pair = residual(*arguments)
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise TypeError("With has_aux=True, residual must return a pair (residuals, aux).")
+    return pair[0]
+
+
+def _aux(residual: Callable[..., Any], params: PyTree, *args: Any) -> PyTree:
+    return residual(
+        params, *jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, args)
+    )[1]
+
+
+def _completed(solution: Solution, parts: Partition, aux: Any) -> Solution:
+    if parts.is_whole and not aux:
+        return solution
+    found = solution.params
+    return dataclasses.replace(solution, params=parts.whole(found), aux=aux(found) if aux else None)

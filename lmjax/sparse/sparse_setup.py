@@ -7,11 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlie
 import numpy as np
 from jax import Array
 
 from lmjax.core.damping import Nielsen
+from lmjax.core.manifolds import is_group, manifold_of
 from lmjax.core.options import Method, check_choice
 from lmjax.core.state import State
 from lmjax.inputs import arrays
@@ -77,7 +77,7 @@ def prepare_sparse(problem: statement.Problem, options: Options) -> tuple[Sparse
         arrays.warn_if_rounding_matters(leaf, dtype, repr(name))
     layout = Layout(tree, tuple(tuple(leaf.shape) for leaf in leaves), dtype)
 
-    manifolds = tuple(family.manifold or _own_manifold(family.values) for family in families)
+    manifolds = tuple(family.manifold or manifold_of(family.values) for family in families)
     sizes = [
         m.size if m else math.prod(s[1:]) for m, s in zip(manifolds, layout.shapes, strict=True)
     ]
@@ -130,7 +130,7 @@ def _choose_method(method: Method, structure: Structure, dtype: np.dtype) -> Met
 
 
 def _as_rows(name: str, values: Any) -> Any:
-    if not isinstance(values, jaxlie.MatrixLieGroup):
+    if not is_group(values):
         values = arrays.as_array(values, f"variables[{name!r}]")
     (leaf,) = jax.tree.leaves(values)
     if leaf.ndim < (1 if leaf is values else 2) or 0 in leaf.shape:
@@ -138,18 +138,6 @@ def _as_rows(name: str, values: Any) -> Any:
             f"variables[{name!r}] needs a row for each variable, but has shape {leaf.shape}."
         )
     return values
-
-
-def _retract_group(value: jaxlie.MatrixLieGroup, step: Array) -> jaxlie.MatrixLieGroup:
-    return (value @ type(value).exp(step)).normalize()
-
-
-def _own_manifold(values: Any) -> Manifold | None:
-    return (
-        Manifold(values.tangent_dim, _retract_group)
-        if isinstance(values, jaxlie.MatrixLieGroup)
-        else None
-    )
 
 
 def _count_blocks(number: int, group: Residuals, names: list[str], leaves: list[Any]) -> int:

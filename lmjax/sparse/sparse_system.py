@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lmjax.core.losses import Weighted, robust
+from lmjax.core.manifolds import mover
 from lmjax.core.options import Method
 from lmjax.core.state import System
 from lmjax.linear.base import Factorization, Linearization, PyTree, epsilon
@@ -226,10 +227,4 @@ class SparseSystem(System):
         ]
 
     def _mover(self, family: int) -> Callable[[Array, Array], Array]:
-        """Steps one variable, as a bare array."""
-        manifold, tree = self.manifolds[family], self.layout.tree.children()[family]
-        if manifold is None:
-            return lambda value, step: value + step.reshape(value.shape)
-        return lambda value, step: jax.tree.leaves(
-            manifold.retract(jax.tree.unflatten(tree, [value]), step)
-        )[0].astype(value.dtype)
+        return mover(self.manifolds[family], self.layout.tree.children()[family])

@@ -9,18 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from lmjax.core.manifolds import Manifold as Manifold
 from lmjax.inputs import arrays
 from lmjax.linear.base import PyTree
 
 _STATIC = {"static": True}
 
 
-@dataclass(frozen=True)
-class Manifold:
-    """`retract(value, step)` moves one variable by a step of `size` numbers. A zero step stays."""
-
-    size: int
-    retract: Callable[[Any, jax.Array], Any]
+Manifold.__module__ = __name__  # the name in pickles
 
 
 class Integers:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from lmjax.fitting.curve_problem import CurveProblem
+from lmjax.fitting.curve_problem import CurveProblem, by_parts
 from lmjax.fitting.repeats import Repeats
-from lmjax.fitting.result import Fit
+from lmjax.fitting.result import Fit, flat, named
 from lmjax.problem.description import Inputs
 from lmjax.problem.loss_kinds import POISSON
 from lmjax.stats.propagation import Interval, check_level
@@ -63,11 +63,12 @@ def bootstrap(
 
     rate = jnp.mean(replicates.success, axis=-1, dtype=fit.cost.dtype)
     usable = replicates.success & (fit.success & (rate >= 0.5))[..., None]
-    kept = {name: jnp.where(usable, value, jnp.nan) for name, value in replicates.params.items()}
+    kept = jnp.where(usable[..., None], flat(fit, replicates.params), jnp.nan)
     tails = jnp.array([1 - level, 1 + level], fit.cost.dtype) / 2
+    lower, upper = (named(fit, end) for end in jnp.nanquantile(kept, tails, axis=-2))
     return Bootstrap(
-        {name: jnp.nanstd(value, axis=-1, ddof=1) for name, value in kept.items()},
-        {name: Interval(*jnp.nanquantile(value, tails, axis=-1)) for name, value in kept.items()},
+        named(fit, jnp.nanstd(kept, axis=-2, ddof=1)),
+        {name: Interval(lower[name], upper[name]) for name in fit.names},
         rate,
         replicates,
     )
@@ -85,6 +86,9 @@ def _decompose(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array, Arr
         )
         return curve, jnp.matmul(data.whitener, noise, precision="highest"), used, colour
     sigma = jnp.broadcast_to(1.0 if data.sigma is None else data.sigma, problem.shape).reshape(-1)
+    if jnp.iscomplexobj(sigma):
+        sigma = jnp.where(used, sigma, 1 + 1j)
+        return curve, by_parts(noise, [1 / sigma.real, 1 / sigma.imag]), used, sigma
     sigma = jnp.where(used, sigma, 1).astype(problem.layout.dtype)
     return curve, noise / sigma, used, sigma
 
@@ -102,7 +106,9 @@ def _resample(is_poisson: bool, samples: int, key: Array, inflation: Array, *par
         drawn = jax.random.choice(key, centred, shape, p=used / jnp.sum(used))
         if colour.ndim == 2:
             return curve[None] + jnp.matmul(drawn, colour.T, precision="highest")
-        return curve[None] + drawn * colour[None]
+        return curve[None] + by_parts(
+            drawn, [colour.real, colour.imag][: 1 + jnp.iscomplexobj(colour)]
+        )
 
     mapped: Any = one
     for _ in inflation.shape:

@@ -14,6 +14,7 @@ from lmjax.core.bounds import movable
 from lmjax.core.status import Status
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.result import Fit
+from lmjax.fitting.vectors import flat_names
 from lmjax.linear.base import matmul, reciprocal
 from lmjax.problem import display
 from lmjax.problem.description import Inputs
@@ -147,7 +148,7 @@ def _diagnose(problem: CurveProblem, inputs: Inputs) -> Diagnosis:
     hessian = matmul(whiten, matmul(differentiate(objective.gradient)(x), whiten.T))
     excess = jnp.linalg.eigvalsh(hessian - jnp.diag(is_kept.astype(x.dtype)))
     return Diagnosis(
-        problem.names,
+        flat_names(problem.names, problem.layout.shapes),
         singular_values=values,
         directions=directions,
         condition_number=values[0] / values[jnp.sum(free) - 1],

@@ -12,6 +12,7 @@ from lmjax.core.bounds import Box
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.repeats import Repeats
 from lmjax.fitting.result import Fit
+from lmjax.fitting.vectors import parted
 from lmjax.linear.base import epsilon
 from lmjax.problem.description import Inputs
 from lmjax.solving.crossing import Crossing, find_crossing
@@ -42,13 +43,14 @@ def profile_intervals(
     """Move each parameter, refitting the rest, until χ² has risen by t² times the noise.
 
     Both sides of every parameter of every fit advance together, as one batch a round.
-    `options` are the keywords that `fit` was given. The result has no derivative.
+    `options` are the keywords that `fit` was given. The result has no derivative, and leaves
+    out tied parameters.
     """
     prepared = revisit(fit, model, x, y, options)
     prepared = prepared._replace(problem=dataclasses.replace(prepared.problem, errors=False))
-    fit, size = lax.stop_gradient(fit), len(fit.names)
+    fit, size = lax.stop_gradient(fit), prepared.problem.layout.size
     repeats, box = Repeats(prepared, 2 * size), map_fits(_box, prepared)
-    best, errors = (jnp.stack(list(d.values()), axis=-1) for d in (fit.params, fit.stderr))
+    best, errors = repeats.flat(fit.params), repeats.flat(fit.stderr)
 
     # The last batch axis runs over the lower ends, then the upper ones.
     centre, error = (jnp.concatenate([a, a], axis=-1) for a in (best, errors))
@@ -74,7 +76,7 @@ def profile_intervals(
         return (
             value,
             found.success,
-            jnp.where(is_guide, jnp.stack(list(found.params.values()), -1), warm),
+            jnp.where(is_guide, repeats.flat(found.params), warm),
         )
 
     warm = jnp.broadcast_to(best[..., None, :], is_moved.shape)
@@ -86,12 +88,9 @@ def profile_intervals(
     ends = jnp.where(status == Crossing.STAYS_BELOW.value, bound, ends)
     status = jnp.where(fit.success[..., None], status, Crossing.FAILED.value)
     ends = jnp.where(fit.success[..., None], ends, jnp.nan)
-    return {
-        name: ProfileInterval(
-            ends[..., j], ends[..., size + j], status[..., j], status[..., size + j]
-        )
-        for j, name in enumerate(fit.names)
-    }
+    halves = (*jnp.split(ends, 2, axis=-1), *jnp.split(status, 2, axis=-1))
+    fields = [parted(half, prepared.problem.layout.shapes) for half in halves]
+    return dict(zip(prepared.problem.names, map(ProfileInterval, *fields), strict=True))
 
 
 def _box(problem: CurveProblem, inputs: Inputs) -> Box:

@@ -12,7 +12,7 @@ from scipy.special import ndtri, stdtrit
 
 from lmjax.fitting.curve_data import read_x, table_for, x_dtypes
 from lmjax.fitting.parameter_names import call_model
-from lmjax.fitting.result import Fit
+from lmjax.fitting.result import Fit, flat, named
 from lmjax.linear.base import matmul, root
 from lmjax.tracing.settings import with_own_settings
 
@@ -36,16 +36,16 @@ class Estimate(NamedTuple):
 @with_own_settings
 def correlation(fit: Fit) -> Array:
     """In the order of `fit.names`; NaN for a fixed or undetermined parameter."""
-    errors = jnp.stack(list(fit.stderr.values()), axis=-1)
+    errors = flat(fit, fit.stderr)
     return jnp.asarray(fit.covariance) / (errors[..., :, None] * errors[..., None, :])
 
 
 @with_own_settings
 def intervals(fit: Fit, level: float = 0.95) -> dict[str, Interval]:
     """value ± t × stderr, with Student's t, or the normal quantile if the noise is known."""
-    factor = quantile(fit, level)
+    reach = named(fit, quantile(fit, level)[..., None] * flat(fit, fit.stderr))
     return {
-        name: Interval(value - factor * fit.stderr[name], value + factor * fit.stderr[name])
+        name: Interval(value - reach[name], value + reach[name])
         for name, value in fit.params.items()
     }
 
@@ -130,7 +130,7 @@ def _deviance(fit: Fit) -> Array:
 
 
 def _curve(fit: Fit, model: Callable[..., Array], x: Any) -> tuple[Array, Array]:
-    x = read_x(table_for(model, x, dict.fromkeys(fit.params, 1.0)))
+    x = read_x(table_for(model, x, lambda: named(fit, jnp.ones(flat(fit, fit.params).shape[-1]))))
     x_leaves, tree = jax.tree.flatten(x)
     dtypes = x_dtypes(x, fit.cost.dtype)
     x = jax.tree.unflatten(tree, map(jnp.asarray, x_leaves, dtypes))
@@ -139,7 +139,7 @@ def _curve(fit: Fit, model: Callable[..., Array], x: Any) -> tuple[Array, Array]
 
 def _propagate(fit: Fit, function: Callable[[dict[str, Array]], Array]) -> tuple[Array, Array]:
     def of_vector(values: Array) -> Array:
-        return jnp.asarray(function(dict(zip(fit.names, values, strict=True))))
+        return jnp.asarray(function(named(fit, values)))
 
     def one(values: Array, errors: Array, covariance: Array) -> tuple[Array, Array]:
         value = of_vector(values)
@@ -148,14 +148,17 @@ def _propagate(fit: Fit, function: Callable[[dict[str, Array]], Array]) -> tuple
         slopes = jax.jacfwd(of_vector)(values).reshape(-1, len(values))
         slopes = jnp.where((errors == 0)[None, :], 0, slopes)
         finite = jnp.where(jnp.isinf(covariance), 0, covariance)
-        variance = jnp.maximum(jnp.sum(matmul(slopes, finite) * slopes, axis=1), 0)
+        is_lost = jnp.isnan(jnp.diagonal(covariance))
+        variance = jnp.maximum(jnp.sum(matmul(slopes, jnp.nan_to_num(finite)) * slopes, axis=1), 0)
+        variance = jnp.where(jnp.any(is_lost[None, :] & (slopes != 0), axis=1), jnp.nan, variance)
+        variance = jnp.where(jnp.all(is_lost), jnp.nan, variance)
         is_unknown = jnp.any(jnp.isinf(errors)[None, :] & (slopes != 0), axis=1)
         return value, jnp.where(is_unknown, jnp.inf, variance).reshape(value.shape)
 
     mapped: Any = one
     for _ in fit.cost.shape:
         mapped = jax.vmap(mapped)
-    values, errors = (jnp.stack(list(d.values()), axis=-1) for d in (fit.params, fit.stderr))
+    values, errors = (flat(fit, d) for d in (fit.params, fit.stderr))
     return mapped(values, errors, fit.covariance)
 
 

@@ -12,7 +12,7 @@ from lmjax.core.bounds import movable
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.curve_setup import FitOptions, Prepared, prepare_fit
 from lmjax.fitting.repeats import on_device
-from lmjax.fitting.result import Fit
+from lmjax.fitting.result import Fit, as_starts
 from lmjax.inputs import arrays
 from lmjax.problem.description import Inputs
 from lmjax.problem.planning import choose_objective
@@ -27,13 +27,13 @@ def revisit(
             "This refits or examines curves one by one, so it cannot take a global fit."
         )
     options = {"absolute_sigma": fit.known_noise} | options
-    prepared = prepare_fit(model, x, y, fit.params, FitOptions(**options))
+    prepared = prepare_fit(model, x, y, as_starts(fit), FitOptions(**options))
     if prepared.batch != fit.cost.shape:
         raise ValueError(f"y holds a batch {prepared.batch}, but fit holds {fit.cost.shape}.")
     cost, size, free = map_fits(_measure, prepared)
     if arrays.is_in_memory(cost) and arrays.is_in_memory(fit.cost):
         margin = 1e-3 * cost + (100 * np.finfo(cost.dtype).eps * size) ** 2
-        has_fewer = (fit.rank > free) | ((_fixed_count(fit) > len(fit.names) - free) & (cost > 0))
+        has_fewer = (fit.rank > free) | ((_varied_count(fit) < free) & (cost > 0))
         if jnp.any(fit.success & (has_fewer | ~(jnp.abs(cost - fit.cost) <= margin))):
             raise ValueError(
                 "The model and data do not reproduce this fit. Pass the keywords that fit was "
@@ -74,7 +74,7 @@ def _measure(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array, Array
     return choose_objective(problem, inputs).measure(x)[0], size, jnp.sum(movable(box, x))
 
 
-def _fixed_count(fit: Fit) -> Array | int:
+def _varied_count(fit: Fit) -> Array | float:
     if fit.covariance is None:
-        return 0
-    return jnp.sum(jnp.diagonal(fit.covariance, axis1=-2, axis2=-1) == 0, axis=-1)
+        return np.inf
+    return jnp.sum(jnp.diagonal(fit.covariance, axis1=-2, axis2=-1) != 0, axis=-1)

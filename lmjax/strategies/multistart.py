@@ -11,6 +11,7 @@ from scipy.stats import qmc
 
 from lmjax.fitting.curve_setup import FitOptions, prepare_fit
 from lmjax.fitting.repeats import Repeats
+from lmjax.fitting.vectors import joined
 from lmjax.inputs import arrays
 from lmjax.linear.base import PyTree
 from lmjax.problem.layout import Layout
@@ -93,16 +94,21 @@ def multistart_fit(
         )
         for side in (0, 1)
     ]
+    shapes = sides[0].problem.layout.shapes
     low, high = (
-        jnp.stack(
-            [jnp.broadcast_to(getattr(s, "array", s), side.batch) for s in side.inputs.start], -1
+        joined(
+            [
+                jnp.broadcast_to(getattr(s, "array", s), side.batch + own)
+                for s, own in zip(side.inputs.start, shapes, strict=True)
+            ],
+            shapes,
         )
         for side in sides
     )
     repeats = Repeats(sides[0], starts)
     design = _design(low, high, starts, seed).astype(repeats.problem.layout.dtype)
     runs = repeats.solve(start=repeats.by_parameter(design))
-    return _rank(runs, jnp.stack(list(runs.params.values()), axis=-1), high - low)
+    return _rank(runs, repeats.flat(runs.params), high - low)
 
 
 def _design(low: Array, high: Array, count: int, seed: int) -> Array:

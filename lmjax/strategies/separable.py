@@ -13,7 +13,7 @@ from lmjax.core.objective import Point
 from lmjax.core.state import State
 from lmjax.core.status import is_success
 from lmjax.fitting.curve_problem import CurveProblem
-from lmjax.fitting.curve_setup import FitOptions, prepare_fit, scalar_layout
+from lmjax.fitting.curve_setup import FitOptions, named_layout, prepare_fit
 from lmjax.fitting.fit import fit
 from lmjax.fitting.result import Fit
 from lmjax.linear.base import epsilon
@@ -98,18 +98,20 @@ def separable_fit(
     plain = dataclasses.replace(
         FitOptions(**options), loss=None, history=False, derivative="implicit"
     )
-    whole, data, batch = prepare_fit(model, x, y, dict.fromkeys(linear, 0.0) | dict(p0), plain)
+    whole, data, batch, _ = prepare_fit(model, x, y, dict.fromkeys(linear, 0.0) | dict(p0), plain)
     held = [n for n, flag in zip(whole.names, data.fixed or (), strict=False) if flag is not None]
     if not 0 < len(linear) < len(whole.names) or set(held) & set(linear):
         raise ValueError("linear must name some of the parameters, not all, and no fixed one.")
+    if any(whole.layout.shapes):
+        raise ValueError("separable_fit takes no Vector. lmjax.fit finds linear parameters itself.")
     places = tuple(j for j, name in enumerate(whole.names) if name in linear)
 
     def nonlinear(leaves: Any) -> Any:
         return leaves and tuple(leaf for j, leaf in enumerate(leaves) if j not in places)
 
-    layout = scalar_layout(len(whole.names) - len(places), whole.layout.dtype)
+    layout = named_layout(((),) * (len(whole.names) - len(places)), whole.layout.dtype)
     problem = _Projected(layout, whole.function, None, whole.settings, whole, places)
-    rest = data._replace(start=(), lower=None, upper=None, fixed=None)
+    rest = data._replace(start=(), lower=None, upper=None, fixed=None, skipped=None)
     inputs = Inputs(
         start=nonlinear(data.start),
         data=rest,
@@ -117,6 +119,7 @@ def separable_fit(
         lower=nonlinear(data.lower),
         upper=nonlinear(data.upper),
         fixed=nonlinear(data.fixed),
+        skipped=data.skipped,
     )
     _check_linear(problem, inputs, linear)
     projected = lax.stop_gradient(

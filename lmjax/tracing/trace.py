@@ -1,5 +1,6 @@
 """Tracing the caller's function, with a cache and with errors that name the fix."""
 
+import functools
 import threading
 import types
 from collections import OrderedDict
@@ -72,7 +73,11 @@ def trace(
 def _identity(function: Any) -> Hashable:
     if isinstance(function, types.MethodType):  # made anew at each attribute access
         return id(function.__self__), id(function.__func__)
-    return id(function)
+    if type(function) is functools.partial and not function.keywords:
+        return _identity(function.func), _identity(function.args)
+    if type(function) is tuple:
+        return tuple(map(_identity, function))
+    return function if isinstance(function, jax.tree_util.PyTreeDef) else id(function)
 
 
 def _trace(function: Any, wrapper: Callable[..., PyTree], shapes: tuple[PyTree, ...]) -> Traced:

@@ -151,10 +151,10 @@ def test_minima_on_the_kinks_of_a_template():
     y = rng.normal(np.interp(x - rng.uniform(-0.7, 0.7, (300, 1)), grid, template), 0.05)
     fit = lmjax.fit(lambda x, a, s: a * jnp.interp(x - s, grid, template), x, y, [1, 0.01])
     assert fit.success.all() and np.isfinite(errors(fit)).all()
-    for nudge in (-1e-4, 1e-4):
+    for nudge in (-1e-6, 1e-6):
         curves = np.interp(x - values(fit)[:, 1:] + nudge, grid, template)
         cost = 0.5 * (np.sum(y**2, 1) - np.sum(curves * y, 1) ** 2 / np.sum(curves**2, 1))
-        assert np.min(cost / fit.cost) >= 1 - 1e-6
+        assert np.min(cost / fit.cost) >= 1 - 1e-9
 
 
 def test_a_kink_across_the_axes_is_followed_to_its_lowest_point():

@@ -34,7 +34,7 @@ def test_a_fit_compiles_to_each_processors_vectors(target, width, instruction):
         machine = target.machine()
     except RuntimeError:
         pytest.skip(f"this llvmlite was built without {target.triple}")
-    problem, inputs, _ = prepare_fit(model, T, np.sin(T), [1, 1], FitOptions())
+    problem, inputs, *_ = prepare_fit(model, T, np.sin(T), [1, 1], FitOptions())
     closed = jax.make_jaxpr(
         lambda one: run_stage(problem, choose_stages(problem, "kernel")[-1], one)
     )(inputs)

@@ -1,0 +1,210 @@
+"""Curves that add and multiply."""
+
+import dataclasses
+import functools
+import inspect
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from jax import Array
+
+from lmjax.models.start_search import Grid, Term, find_starts
+
+_Parameter = inspect.Parameter
+
+
+class Curve:
+    """A model that can be renamed, added and multiplied. `Curve(function)` makes one of yours.
+
+    In a sum or a product, the `offset` of a ready-made curve is zero unless it is given a start.
+
+    >>> from lmjax import models
+    >>> two = models.gaussian.named("a_") + models.gaussian.named("b_") + models.polynomial(0)
+    >>> two.names[:4]
+    ('a_amplitude', 'a_center', 'a_width', 'b_amplitude')
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, function, updated=())
+        self._node: _Node = function._node if isinstance(function, Curve) else _term(function)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.__signature__.parameters)[1:]
+
+    @functools.cached_property
+    def __signature__(self) -> inspect.Signature:
+        terms = list(_terms(self._node))
+        if len(terms) == 1 and not terms[0].prefix:
+            return inspect.signature(terms[0].function)
+        defaults = {
+            t.prefix + name: value for t in terms for name, value in self._defaults(t).items()
+        }
+        names = [term.prefix + name for term in terms for name in term.names]
+        if twice := sorted({name for name in names if names.count(name) > 1}):
+            raise ValueError(f"Two curves have {twice}. Give each a prefix: curve.named('a_').")
+        return inspect.Signature(
+            [
+                _Parameter(
+                    name,
+                    _Parameter.POSITIONAL_OR_KEYWORD,
+                    default=defaults.get(name, _Parameter.empty),
+                )
+                for name in sorted(["x", *names], key=defaults.__contains__)
+            ]
+        )
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Array:
+        return functools.reduce(operator.add, self.components(*args, **kwargs).values())
+
+    def components(self, *args: Any, **kwargs: Any) -> dict[str, Array]:
+        """The terms of a sum by name. The arguments are those of the curve itself."""
+        bound = self.__signature__.bind(*args, **kwargs)
+        bound.apply_defaults()
+        x, node = bound.args[0], self._node
+        parts = node.parts if isinstance(node, _Joined) and node.sign == "+" else (node,)
+        labels = list(map(_label, parts))
+        return {
+            label + (f" {k + 1}" if labels.count(label) > 1 else ""): _combine(
+                part, lambda term: term(x, bound.arguments)
+            )
+            for k, (label, part) in enumerate(zip(labels, parts, strict=True))
+        }
+
+    def named(self, prefix: str) -> "Curve":
+        """The same curve, with this before the name of each parameter."""
+        if not (isinstance(prefix, str) and f"{prefix}x".isidentifier()):
+            raise ValueError(f"A prefix must be able to begin a Python name, unlike {prefix!r}.")
+        return _of(_prefixed(self._node, prefix))
+
+    def guess(
+        self,
+        x: Any,
+        y: Any,
+        mask: Any = None,
+        *,
+        x_per_fit: bool = False,
+        given: Mapping[str, Any] | None = None,
+    ) -> dict[str, Array]:
+        """Starts for each curve in y, by name. They are sought around those that are `given`."""
+        given, terms = dict(given or {}), []
+        for term in _terms(self._node):
+            unused = {n: v for n, v in self._defaults(term).items() if term.prefix + n not in given}
+            terms.append(term.holding(unused))
+            missing = [term.prefix + n for n in terms[-1].names if term.prefix + n not in given]
+            if missing and term.grid is None:
+                raise ValueError(f"p0 is missing a start for {missing}.")
+        places = {term: place for place, term in enumerate(_terms(self._node))}
+        return find_starts(tuple(terms), _formula(self._node, places), x, y, mask, x_per_fit, given)
+
+    def __add__(self, other: Any) -> "Curve":
+        return _join("+", self, other)
+
+    def __radd__(self, other: Any) -> "Curve":
+        return (
+            self if isinstance(other, int) and other == 0 else _join("+", other, self)
+        )  # for `sum`
+
+    def __mul__(self, other: Any) -> "Curve":
+        return _join("*", self, other)
+
+    def __rmul__(self, other: Any) -> "Curve":
+        return _join("*", other, self)
+
+    def __reduce__(self) -> Any:
+        """A ready-made curve is pickled by its name, as a function is."""
+        return getattr(self, "__qualname__", None) or super().__reduce__()
+
+    def __repr__(self) -> str:
+        return f"<curve {_label(self._node)}({', '.join(['x', *self.names])})>"
+
+    def _defaults(self, term: Term) -> dict[str, Any]:
+        parameters = inspect.signature(term.function).parameters
+        own = {name: p.default for name, p in parameters.items() if p.default is not p.empty}
+        is_part = isinstance(self._node, _Joined) and "offset" in term.linear
+        return own | {"offset": 0.0} if is_part else own
+
+
+@dataclass(frozen=True)
+class _Joined:
+    sign: str
+    parts: tuple["_Node", ...]
+
+
+_Node = Term | _Joined
+
+
+def with_start(
+    linear: tuple[str, ...], grid: Grid, coordinates: int = 0
+) -> Callable[[Callable[..., Any]], Curve]:
+    """A curve that finds its own start. With `coordinates`, x has that many on its first axis."""
+
+    def decorate(function: Callable[..., Any]) -> Curve:
+        curve = Curve(function)
+        if inspect.isfunction(function):  # its name now means the curve, and pickle goes by names
+            function.__qualname__ += ".__wrapped__"
+        curve._node = _term(function, linear=linear, grid=grid, coordinates=coordinates)
+        return curve
+
+    return decorate
+
+
+def _term(function: Callable[..., Any], **search: Any) -> Term:
+    parameters = list(inspect.signature(function).parameters.values())[1:]
+    if any(p.kind not in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY) for p in parameters):
+        raise TypeError(f"A curve needs a name for each parameter, which {function!r} lacks.")
+    return Term(function, tuple(p.name for p in parameters), **search)
+
+
+def _of(node: _Node) -> Curve:
+    curve = Curve.__new__(Curve)
+    curve._node = node
+    curve.__signature__  # noqa: B018 - which checks the names
+    return curve
+
+
+def _join(sign: str, *curves: Any) -> Curve:
+    if not all(map(callable, curves)):
+        return NotImplemented  # type: ignore[no-any-return]
+    nodes = [Curve(curve)._node for curve in curves]
+    parts = (n.parts if isinstance(n, _Joined) and n.sign == sign else (n,) for n in nodes)
+    return _of(_Joined(sign, sum(parts, ())))
+
+
+def _terms(node: _Node) -> Iterator[Term]:
+    if isinstance(node, Term):
+        yield node
+    else:
+        for part in node.parts:
+            yield from _terms(part)
+
+
+def _prefixed(node: _Node, prefix: str) -> _Node:
+    if isinstance(node, Term):
+        return dataclasses.replace(node, prefix=prefix + node.prefix)
+    return _Joined(node.sign, tuple(_prefixed(part, prefix) for part in node.parts))
+
+
+def _combine(node: _Node, value: Callable[[Term], Any]) -> Any:
+    if isinstance(node, Term):
+        return value(node)
+    join = operator.add if node.sign == "+" else operator.mul
+    return functools.reduce(join, (_combine(part, value) for part in node.parts))
+
+
+def _formula(node: _Node, places: dict[Term, int]) -> Any:
+    return (
+        places[node]
+        if isinstance(node, Term)
+        else (node.sign, *(_formula(p, places) for p in node.parts))
+    )
+
+
+def _label(node: _Node) -> str:
+    if isinstance(node, Term):
+        return node.prefix + getattr(node.function, "__name__", "curve")
+    return f" {node.sign} ".join(
+        _label(p) if isinstance(p, Term) else f"({_label(p)})" for p in node.parts
+    )

@@ -37,7 +37,7 @@ def spectra(count: int = 2000, sample: int = 30) -> None:
     )
     params = peer.make_params()
     for name, value in start.items():
-        params[name].set(value, vary=True)
+        params[name].set(value, vary=True, min=0 if name[3:] in ("sigma", "gamma") else -np.inf)
     for name, other in tied.items():
         params[name].set(expr=other)
     begun = time.perf_counter()
@@ -53,7 +53,8 @@ def spectra(count: int = 2000, sample: int = 30) -> None:
     ]
     print(
         f"spectra: lmjax {ours.warm:.3f} s (first call {ours.first:.1f} s), lmfit {seconds:.0f} s "
-        f"(from {sample}): {seconds / ours.warm:.0f}x; values within {gaps[0]:.0e}, errors {gaps[1]:.0e}"
+        f"(from {sample}): {seconds / ours.warm:.0f}x; values within {gaps[0]:.0e}, and "
+        f"errors within {gaps[1]:.0e}"
     )
 
 

@@ -1,16 +1,20 @@
 """`fit`."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from lmjax.core.options import Method, Stopping, Unrolled
+from lmjax.fitting import repeated_calls
 from lmjax.fitting.curve_setup import FitOptions, prepare_fit
 from lmjax.fitting.global_fit import fit_shared
 from lmjax.fitting.result import Fit
 from lmjax.running.batching import Batching
 from lmjax.running.dispatch import solve_many, solve_one
 from lmjax.tracing.settings import with_own_settings
+
+_PLAIN = tuple(vars(FitOptions()).values())
 
 
 @with_own_settings
@@ -100,7 +104,13 @@ def fit(
         axis=axis,
         may_skip=not shared,
     )
+    is_plain = not shared and all(map(operator.is_, vars(options).values(), _PLAIN))
+    key = repeated_calls.key_of(model, x, y, p0) if is_plain else None
+    if key and (result := repeated_calls.repeat(key, x, y, p0)):
+        return result
     prepared = prepare_fit(model, x, y, p0, options)
+    if key:
+        repeated_calls.remember(key, model, p0, prepared)
     problem, inputs, batch, labels = prepared
     if shared:
         result = fit_shared(prepared, [shared] if isinstance(shared, str) else shared)

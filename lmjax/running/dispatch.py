@@ -18,7 +18,7 @@ from lmjax.problem.stage_run import run_stages
 from lmjax.running import backends
 from lmjax.running.batching import Batching
 from lmjax.running.eager import solve_now
-from lmjax.running.program import Signature, program_for
+from lmjax.running.program import Program, Signature, program_for
 from lmjax.running.sharding import across_devices, mesh_of
 from lmjax.running.solve_primitive import solve_traced
 from lmjax.tracing.manual_axes import call_unmarked
@@ -56,10 +56,14 @@ def solve_many(problem: Problem, inputs: Inputs, batching: Batching | None = Non
     )
 
 
+def program_of(problem: Problem, tree: Any, leaves: list[Any]) -> Program:
+    return program_for(problem, Signature.of(tree, leaves, [type(a) is Rows for a in leaves]))
+
+
 def _now(problem: Problem, tree: Any, leaves: list[Any], progress: bool | None) -> Any:
     # JAX may hand over a closed-over scalar as a Python number.
     leaves = [a if hasattr(a, "shape") else np.asarray(a, jax.typeof(a).dtype) for a in leaves]
-    program = program_for(problem, Signature.of(tree, leaves, [type(a) is Rows for a in leaves]))
+    program = program_of(problem, tree, leaves)
     results = solve_now(program, leaves, progress)
     return program.result_tree.unflatten(results)
 

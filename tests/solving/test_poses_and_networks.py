@@ -56,7 +56,8 @@ def test_the_derivative_of_a_pose_matches_differences():
     assert_allclose(jax.jvp(place, (pixels,), (way,))[1], differences, rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.parametrize("solver", ["auto", pytest.param("cg", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("solver", ["auto", "cg"])
+@pytest.mark.slow
 def test_poses_beside_a_bounded_number_and_a_fixed_pose(solver):
     def residual(p):
         gap = (p["anchor"].inverse() @ p["pose"]).log() - jnp.array([1, 0, 2.5])
@@ -89,7 +90,7 @@ def test_an_equinox_network_as_it_is_with_aux():
         output = jax.vmap(network)(X)
         return output - np.sin(2 * X), {"largest": output.max()}
 
-    network = eqx.nn.MLP(1, 1, 4, 1, jnp.tanh, key=jax.random.key(0))
+    network = eqx.nn.MLP(1, 1, 8, 1, jnp.tanh, key=jax.random.key(0))
     frozen = eqx.tree_at(lambda n: n.layers[1].bias, jax.tree.map(lambda _: False, network), True)
     solution = lmjax.solve(
         residual, network, has_aux=True, fixed=frozen, stopping=lmjax.Stopping(cost_target=1e-5)

@@ -152,3 +152,12 @@ def test_equal_custom_derivatives_compile_nothing_and_unequal_ones_differ():
         error(with_slope(1.0))
     assert not compiles
     assert_allclose(error(with_slope(2.0)), first / 2)
+
+
+def test_a_repeated_plain_call_sees_new_data_starts_and_constants():
+    model = Scaled(2.0)
+    found = [lmjax.fit(model, X, 6 * X, {"a": 1}).params["a"] for _ in range(2)]
+    found.append(lmjax.fit(model, 2 * X, 4 * X, {"a": 1}).params["a"])
+    model.c = 3.0
+    assert_allclose([*found, lmjax.fit(model, X, 6 * X, {"a": 1}).params["a"]], [3, 3, 1, 2])
+    assert not lmjax.fit(model, X, 6 * X, {"a": np.nan}).success

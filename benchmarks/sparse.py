@@ -1,5 +1,6 @@
 """Bundle adjustment beside Ceres (needs Debian's libceres-dev), and pose graphs beside GTSAM."""
 
+import re
 import statistics
 import subprocess
 import tempfile
@@ -42,7 +43,11 @@ def bundles(folder: str) -> None:
 
 def pose_graph(name: str, is_3d: bool) -> None:
     path = shared(f"data/posegraph/{name}")
-    graph, start = gtsam.readG2o(str(path), is_3d)
+    problem = models.read_g2o(path)
+    with tempfile.TemporaryDirectory() as folder:  # so that GTSAM gets the same start
+        models.write_g2o(copy := Path(folder, name), problem)
+        copy.write_text(re.sub("FIX .*\n", "", copy.read_text()))  # it stops reading at one
+        graph, start = gtsam.readG2o(str(copy), is_3d)
     if is_3d:
         graph.add(gtsam.NonlinearEqualityPose3(0, start.atPose3(0)))
     else:
@@ -54,10 +59,11 @@ def pose_graph(name: str, is_3d: bool) -> None:
         return optimizer.error(), optimizer.iterations()
 
     peer = measure(run)
-    compare(path, models.read_g2o(path), "GTSAM", *peer.result, peer.warm)
+    compare(path, problem, "GTSAM", *peer.result, peer.warm)
 
 
-pose_graph("intel.g2o", False)
-pose_graph("parking-garage.g2o", True)
-with tempfile.TemporaryDirectory() as folder:
-    bundles(folder)
+if __name__ == "__main__":
+    for name in ("intel", "MIT", "CSAIL", "parking-garage", "sphere2500"):
+        pose_graph(f"{name}.g2o", is_3d=name in ("parking-garage", "sphere2500"))
+    with tempfile.TemporaryDirectory() as folder:
+        bundles(folder)

@@ -74,7 +74,7 @@ _MESSAGES = {
         "The floating-point precision cannot resolve or hold the answer. Centre x, rescale very "
         "large or small data, or use float64: jax.config.update('jax_enable_x64', True)."
     ),
-    Status.SKIPPED: "The mask left this fit out.",
+    Status.SKIPPED: "The mask left this fit out. Unmask it to fit it.",
 }
 
 

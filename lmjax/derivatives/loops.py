@@ -46,7 +46,8 @@ def reach_a_loop(problem: Problem, inputs: Inputs, x: Array) -> set[int]:
     """The places of those leaves of the inputs on which some `while_loop` depends."""
     if problem.is_structured or "while" not in problem.function.primitives:
         return set()
-    jaxpr, needed = jax.make_jaxpr(problem.residual)(inputs, x).jaxpr, set()
+    jaxpr = jax.make_jaxpr(problem.residual)(inputs, x).jaxpr
+    needed: set[Any] = set()
     for equation in reversed(jaxpr.eqns):
         inner = (name for j in core.jaxprs_in_params(equation.params) for name in primitives_in(j))
         if "while" in (equation.primitive.name, *inner) or needed.intersection(equation.outvars):

@@ -53,7 +53,7 @@ def as_dataset(
     import xarray as xr
 
     dims = labels.dims if labels else tuple(f"dim_{axis}" for axis in range(len(shape)))
-    coords = labels and labels.coords
+    coords = labels.coords if labels else None
     if labels and labels.coords is None:
         (index,) = labels.indexes or (None,)
         coords = xr.DataArray(np.zeros(shape), [(dims[0], index)]).coords if dims else None

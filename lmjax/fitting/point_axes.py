@@ -210,17 +210,13 @@ def _by_index(x: Any, y: Any, p0: Any, options: Any) -> Arranged:
 
 def _matching_axis(xs: list[Any], shape: Any, indexes: Any, dims: Any, options: Any) -> Any:
     """Where x has no dimensions: the one axis of y that it fits, by its values or its length."""
-    first = max(xs, key=np.ndim, default=None)
+    first: Any = max(xs, key=np.ndim, default=None)
     if options.x_per_fit or np.ndim(first) != 1 or hasattr(first, "columns"):
         size = np.shape(first)
         is_image = len(size) > 1 and not options.x_per_fit and size[-2:] == tuple(shape[-2:])
-        return (
-            (-2, -1)
-            if is_image
-            else 0
-            if hasattr(first, "columns") and size[0] == shape[0] != shape[-1]
-            else -1
-        )
+        if is_image:
+            return -2, -1
+        return 0 if hasattr(first, "columns") and size[0] == shape[0] != shape[-1] else -1
     fitting = [axis for axis, length in enumerate(shape) if length == len(first)]
     if len(fitting) > 1 and not arrays.is_traced(first):
         keys = [first, *([first.index] if hasattr(first, "iloc") else [])]

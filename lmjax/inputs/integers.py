@@ -1,5 +1,6 @@
 """Integer arrays stay integers, so that they can be indices, unless they might wrap around."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -34,16 +35,25 @@ def without_products(
     """If the function multiplies integers, each input that it accepts as `real` becomes that."""
     chosen = list(dtypes)
     for place, dtype in enumerate(dtypes):
-        if getattr(dtype, "kind", "") == "i" and _multiplies_integers(trace(chosen)):
+        if getattr(dtype, "kind", "") != "i" or not _multiplies_integers(graph := trace(chosen)):
+            continue
+        if place not in _known_indices(graph):
             trial = [*chosen[:place], real, *chosen[place + 1 :]]
             try:
                 trace(trial)
-            except (TypeError, ValueError, IndexError):  # it is an index
-                continue
-            chosen = trial
+                chosen = trial
+            except (TypeError, ValueError, IndexError):
+                _known_indices(graph).add(place)
     return chosen
 
 
+@functools.lru_cache(maxsize=128)
+def _known_indices(graph: Graph) -> set[int]:
+    """The inputs that were refused as floats, so that no later call pays for that trace again."""
+    return set()
+
+
+@functools.lru_cache(maxsize=128)
 def _multiplies_integers(graph: Graph) -> bool:
     return any(
         equation.primitive.name in _GROWING and equation.outvars[0].aval.dtype.kind == "i"

@@ -85,7 +85,7 @@ def time_value(moneyness: Array, deviation: Array) -> Array:
     return jnp.exp(k / 2) * tails[0] - jnp.exp(-k / 2) * tails[1]
 
 
-def _vega(moneyness: Array, deviation: Array) -> Array:
+def vega(moneyness: Array, deviation: Array) -> Array:
     return jnp.exp(-((moneyness / deviation) ** 2) / 2 - deviation**2 / 8) / (2 * jnp.pi) ** 0.5
 
 
@@ -96,7 +96,7 @@ def deviation(moneyness: Array, value: Array) -> Array:
     def improve(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         guess, _, steps = carry
         now = time_value(moneyness, guess)
-        better = guess - jnp.log(now / value) * now / _vega(moneyness, guess)
+        better = guess - jnp.log(now / value) * now / vega(moneyness, guess)
         better = jnp.where(now > 0, jnp.clip(better, guess / 3, guess * 3), guess * 1.5)
         return better, jnp.abs(better / guess - 1), steps + 1
 
@@ -118,4 +118,4 @@ def _deviation_tangent(
 ) -> tuple[Array, Array]:
     found = deviation(*primals)
     shift = jax.jvp(lambda k: time_value(k, found), primals[:1], tangents[:1])[1]
-    return found, (tangents[1] - shift) / _vega(primals[0], found)
+    return found, (tangents[1] - shift) / vega(primals[0], found)

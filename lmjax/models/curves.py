@@ -122,15 +122,18 @@ def damped_sine(
     return amplitude * jnp.exp(-rate * x) * jnp.sin(2 * jnp.pi * frequency * x + phase) + offset
 
 
-def _lines(other: str, value: Any) -> Any:
-    def grid(low: Array, span: Array, points: int) -> dict[str, Any]:
-        peaks = _peaks(low, span, points)
-        return {"center": peaks["center"], "sigma": 0.7 * peaks["width"], other: value}
-
-    return grid
+def _voigts(low: Array, span: Array, points: int) -> dict[str, Any]:
+    peaks = _peaks(low, span, points)
+    widths = {"sigma": 0.7 * peaks["width"], "gamma": lambda others: others["sigma"] / 2}
+    return {"center": peaks["center"], **widths}
 
 
-@with_start(("amplitude",), _lines("gamma", lambda others: others["sigma"] / 2))
+def _pseudo_voigts(low: Array, span: Array, points: int) -> dict[str, Any]:
+    peaks = _peaks(low, span, points)
+    return {"center": peaks["center"], "sigma": 0.7 * peaks["width"], "fraction": jnp.array([0.5])}
+
+
+@with_start(("amplitude",), _voigts)
 def voigt(x: Any, amplitude: Any, center: Any, sigma: Any, gamma: Any) -> Array:
     """A Gaussian of deviation sigma convolved with a Lorentzian of half width gamma.
 
@@ -141,7 +144,7 @@ def voigt(x: Any, amplitude: Any, center: Any, sigma: Any, gamma: Any) -> Array:
     return amplitude * inverse / math.sqrt(math.pi) * line
 
 
-@with_start(("amplitude",), _lines("fraction", lambda others: jnp.array([0.5])))
+@with_start(("amplitude",), _pseudo_voigts)
 def pseudo_voigt(x: Any, amplitude: Any, center: Any, sigma: Any, fraction: Any) -> Array:
     """A Gaussian and this fraction of a Lorentzian, both of half width sigma.
 

@@ -1,5 +1,6 @@
 """Pose graphs in two and three dimensions, in g2o's text format."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,8 +9,10 @@ import jax.numpy as jnp
 import jaxlie
 import numpy as np
 from jax import Array
+from scipy.spatial.transform import Rotation
 
 from lmjax.core.options import check_choice
+from lmjax.models.pose_starts import chained, parts_of
 from lmjax.models.text_files import (
     FilePath,
     Line,
@@ -29,12 +32,20 @@ class _Format(NamedTuple):
     width: int  # of a pose in the file
     from_file: Callable[[np.ndarray], np.ndarray]  # to jaxlie's parameters
     to_file: Callable[[np.ndarray], np.ndarray]
+    as_matrices: Callable[[np.ndarray], np.ndarray]  # from jaxlie's parameters, in float64
+    from_matrices: Callable[[np.ndarray], np.ndarray]
 
 
 def _unit_quaternions(rows: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         rotation = rows[:, [6, 3, 4, 5]] / np.linalg.norm(rows[:, 3:], axis=1, keepdims=True)
     return np.column_stack([rotation, rows[:, :3]])
+
+
+def _homogeneous(rotations: np.ndarray, translations: np.ndarray) -> np.ndarray:
+    matrices = np.tile(np.eye(translations.shape[1] + 1), (len(rotations), 1, 1))
+    matrices[:, :-1, :-1], matrices[:, :-1, -1] = rotations, translations
+    return matrices
 
 
 _FORMATS = (
@@ -45,6 +56,10 @@ _FORMATS = (
         3,
         lambda rows: np.column_stack([np.cos(rows[:, 2]), np.sin(rows[:, 2]), rows[:, :2]]),
         lambda rows: np.column_stack([rows[:, 2:], np.arctan2(rows[:, 1], rows[:, 0])]),
+        lambda rows: _homogeneous(
+            (rows[:, [0, 1, 1, 0]] * [1, -1, 1, 1]).reshape(-1, 2, 2), rows[:, 2:]
+        ),
+        lambda matrices: np.column_stack([matrices[:, :2, 0], matrices[:, :2, 2]]),
     ),
     _Format(
         "VERTEX_SE3:QUAT",
@@ -53,9 +68,20 @@ _FORMATS = (
         7,
         _unit_quaternions,
         lambda rows: rows[:, [4, 5, 6, 1, 2, 3, 0]],
+        lambda rows: _homogeneous(
+            Rotation.from_quat(rows[:, :4], scalar_first=True).as_matrix(), rows[:, 4:]
+        ),
+        lambda matrices: np.column_stack(
+            [
+                Rotation.from_matrix(matrices[:, :3, :3]).as_quat(scalar_first=True),
+                matrices[:, :3, 3],
+            ]
+        ),
     ),
 )
 _FIX = "FIX"
+_TORO = ("VERTEX", "VERTEX2", "VERTEX3", "EDGE", "EDGE2", "EDGE3", "EQUIV")
+_LANDMARKS = ("_XY", "_XYZ", "XYZ", "_BEARING", "LANDMARK", "OFFSET")
 
 
 def pose_error(first: Any, second: Any, measured: Any, root_information: Array) -> Array:
@@ -90,12 +116,15 @@ def pose_graph(
     )
 
 
-def read_g2o(path: FilePath, *, loss: Any = None) -> Problem:
+def read_g2o(path: FilePath, *, loss: Any = None, clip_information: bool = False) -> Problem:
     """Read a 2-D or 3-D g2o file as a `pose_graph`, with its poses in the order of their ids.
 
     The ids become the variables' `labels`. The lowest is held, unless the file has FIX lines.
+    A file of edges alone starts from its chained odometry. `clip_information` sets the negative
+    eigenvalues of an information matrix to zero, and does not refuse it.
     """
     lines = read_lines(path)
+    _refuse_other_formats(path, lines)
     form = next(
         (f for a in lines for f in _FORMATS if a.words[0] in (f.vertex, f.edge)), _FORMATS[0]
     )
@@ -107,14 +136,16 @@ def read_g2o(path: FilePath, *, loss: Any = None) -> Problem:
     size = form.group.tangent_dim
     check_width(path, vertices, 2 + form.width, form.vertex)
     check_width(path, edges, 3 + form.width + size * (size + 1) // 2, form.edge)
-    if not (vertices and edges):
-        raise malformed(
-            path, lines[-1], f"the file ends with no {form.edge if vertices else form.vertex}."
-        )
+    if not edges:
+        raise malformed(path, lines[-1], f"the file ends with no {form.edge}.")
 
-    ids = numbers(path, vertices, int, slice(1, 2))
+    ids = (
+        numbers(path, vertices, int, slice(1, 2))
+        if vertices
+        else numbers(path, edges, int, slice(1, 3))
+    )
     labels, order = np.unique(ids, return_index=True)
-    for row in np.setdiff1d(np.arange(len(ids)), order)[:1]:
+    for row in np.setdiff1d(np.arange(len(vertices)), order)[:1]:
         raise malformed(path, vertices[row], f"vertex {ids[row]} is defined twice.")
 
     def places(lines: list[Line], part: slice) -> np.ndarray:
@@ -124,35 +155,84 @@ def read_g2o(path: FilePath, *, loss: Any = None) -> Problem:
             raise malformed(path, line, f"vertex {label} is not defined.")
         return np.searchsorted(labels, named)
 
-    def poses(lines: list[Line], first: int) -> Any:
+    def poses(lines: list[Line], first: int) -> np.ndarray:
         rows = numbers(path, lines, float, slice(first, first + form.width))
         parameters = form.from_file(rows.reshape(-1, form.width))
         for row in np.flatnonzero(np.isnan(parameters).any(axis=1))[:1]:
             raise malformed(path, lines[row], "the quaternion is zero. No rotation is 0 0 0 1.")
-        return form.group(parameters)
+        return parameters
 
     ends = places(edges, slice(1, 3)).reshape(-1, 2)
-    held = places(fixes, slice(1, None))
+    held, measured = places(fixes, slice(1, None)), poses(edges, 3)
+    fixed = np.isin(np.arange(len(labels)), held if held.size else 0)
+    _warn_of_loose_parts(path, labels, parts_of(len(labels), ends), fixed)
+    if vertices:
+        start = poses([vertices[row] for row in order], 2)
+    else:
+        start = form.from_matrices(chained(len(labels), ends, form.as_matrices(measured)))
+    information = _information(path, edges, size, 3 + form.width, clip_information)
     return pose_graph(
-        poses([vertices[row] for row in order], 2),
+        form.group(start),
         ends[:, 0],
         ends[:, 1],
-        poses(edges, 3),
-        _information(path, edges, size, 3 + form.width),
-        fixed=np.isin(np.arange(len(labels)), held) if held.size else None,
+        form.group(measured),
+        information,
+        fixed=fixed,
         labels=labels,
         loss=loss,
     )
 
 
-def _information(path: FilePath, edges: list[Line], size: int, first: int) -> np.ndarray:
+def _refuse_other_formats(path: FilePath, lines: list[Line]) -> None:
+    for line in lines:
+        record = line.words[0]
+        if record in _TORO:
+            raise malformed(
+                path,
+                line,
+                f"{record} is a record of TORO's format, which orders the information matrix "
+                "differently. Convert the file to g2o.",
+            )
+        if record.endswith(_LANDMARKS) or "POINT" in record:
+            raise malformed(
+                path,
+                line,
+                f"{record} belongs to a graph with landmarks, and read_g2o reads only poses. "
+                "State the problem with lmjax.sparse.",
+            )
+
+
+def _warn_of_loose_parts(
+    path: FilePath, labels: np.ndarray, parts: np.ndarray, fixed: np.ndarray
+) -> None:
+    loose = np.setdiff1d(parts, parts[fixed])
+    if loose.size:
+        named = ", ".join(
+            f"{np.sum(parts == p)} from id {labels[parts == p][0]}" for p in loose[:5]
+        )
+        warnings.warn(
+            f"{path}: some poses are not connected to a fixed one, so the edges do not say where "
+            f"they lie: {named}{', and more' * (loose.size > 5)}. Add an "
+            "edge or a FIX line for each part.",
+            stacklevel=3,
+        )
+
+
+def _information(
+    path: FilePath, edges: list[Line], size: int, first: int, clip: bool
+) -> np.ndarray:
     matrices, (rows, columns) = np.zeros((len(edges), size, size)), np.triu_indices(size)
     upper = numbers(path, edges, float, slice(first, None)).reshape(len(edges), -1)
     matrices[:, rows, columns] = matrices[:, columns, rows] = upper
     values = np.linalg.eigvalsh(matrices)
     # Six printed digits can push a singular matrix's eigenvalue this far below zero.
-    for row in np.flatnonzero(values[:, 0] < -1e-5 * np.abs(values[:, -1]))[:1]:
-        raise malformed(path, edges[row], "the information matrix has a negative eigenvalue.")
+    for row in np.flatnonzero(values[:, 0] < -1e-5 * np.abs(values[:, -1]))[: 0 if clip else 1]:
+        raise malformed(
+            path,
+            edges[row],
+            "the information matrix has a negative eigenvalue. Pass clip_information=True "
+            "to set it to zero.",
+        )
     return matrices
 
 

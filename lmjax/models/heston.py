@@ -4,14 +4,13 @@ The variance follows dv = kappa (theta - v) dt + sigma √v dW from v0, with cor
 the spot. `params` is a dict of those five, such as a fit's `params`. Use float64.
 """
 
-import functools
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from lmjax.core.options import Stopping
 from lmjax.fitting.fit import fit
@@ -19,6 +18,7 @@ from lmjax.fitting.result import Fit
 from lmjax.inputs import arrays
 from lmjax.linear.base import epsilon
 from lmjax.models import black_scholes, quotes
+from lmjax.models.heston_integral import Heston, time_value
 from lmjax.tracing.settings import with_own_settings
 
 __all__ = ["calibrate", "implied_volatility", "price"]
@@ -32,8 +32,8 @@ _BOUNDS = {
     "rho": (-0.999, 0.999),
 }
 _DOMAINS = dict.fromkeys(_START, quotes.POSITIVE) | {"rho": quotes.CORRELATION}
-_NODES = 160
-_DECAY = 22.0  # the integral stops where its integrand has fallen by this many e-folds
+_PRICE_DOUBT = 1e-4  # of the forward: a price whose error may be larger is NaN
+_VOLATILITY_DOUBT = 1e-3  # of itself
 
 
 def price(
@@ -53,7 +53,8 @@ def price(
     10.45
     """
     surface = _surface(spot, strike, expiry, rate, dividend)
-    value = _time_value(surface, **_checked(params))
+    _, value, error = _values(surface, Heston(**_checked(params)))
+    value = jnp.where(error < _PRICE_DOUBT, value, jnp.nan)
     return surface["discount"] * black_scholes.with_intrinsic(
         value, surface["forward"], surface["strike"], call
     )
@@ -67,7 +68,7 @@ def implied_volatility(
     rate: Any = 0.0,
     dividend: Any = 0.0,
 ) -> Array:
-    """The Black-Scholes volatilities of the model's prices."""
+    """The Black-Scholes volatilities of the model's prices: NaN where a price is too small."""
     return _volatility(_surface(spot, strike, expiry, rate, dividend), **_checked(params))
 
 
@@ -92,18 +93,21 @@ def calibrate(
         spot, strike, expiry, rate, dividend: the contracts, which broadcast together.
         start: any of the parameters. An earlier fit's `params` make a warm start.
         weights: each multiplies one quote's error in volatility.
-        bounds: replace the defaults, which only keep each parameter in its domain.
-        options: for `lmjax.fit`. `cost_tol` is 1e-12 unless `stopping` is given.
+        bounds: a side that is given replaces the default, which is the edge of the domain.
+        options: for `lmjax.fit`. `cost_tol` is 1e-12 unless `stopping` sets it.
     """
     surface = _surface(spot, strike, expiry, rate, dividend)
-    options.setdefault("stopping", Stopping(cost_tol=max(1e-12, epsilon(surface["forward"]))))
+    stopping = options.get("stopping") or Stopping()
+    if isinstance(stopping, Stopping) and stopping.cost_tol is None:
+        cost_tol = max(1e-12, epsilon(surface["forward"]))
+        options["stopping"] = dataclasses.replace(stopping, cost_tol=cost_tol)
     return fit(
         _volatility,
         surface,
         quotes.checked_volatility(volatility),
-        _START | dict(start or {}),
+        _START | quotes.as_mapping(start, "start"),
         sigma=quotes.sigma_from(weights),
-        bounds=_BOUNDS | dict(bounds or {}),
+        bounds=quotes.merged_bounds(bounds, _BOUNDS, options.get("fixed")),
         **options,
     )
 
@@ -138,63 +142,15 @@ def _surface(spot: Any, strike: Any, expiry: Any, rate: Any, dividend: Any) -> d
 def _volatility(
     surface: dict[str, Any], v0: Any, kappa: Any, theta: Any, sigma: Any, rho: Any
 ) -> Array:
-    value = _time_value(surface, v0, kappa, theta, sigma, rho)
-    # Far from the money the integral's rounding can exceed the price itself.
-    value = jnp.maximum(value, 4 * epsilon(value))
+    moneyness, value, error = _values(surface, Heston(v0, kappa, theta, sigma, rho))
+    deviation = black_scholes.deviation(moneyness, jnp.where(value > 4 * error, value, jnp.nan))
+    is_sure = error < _VOLATILITY_DOUBT * deviation * black_scholes.vega(moneyness, deviation)
     expiry = jnp.asarray(surface["expiries"])[surface["group"]].reshape(value.shape)
-    return black_scholes.deviation(
-        jnp.log(surface["forward"] / surface["strike"]), value
-    ) / jnp.sqrt(expiry)
+    return jnp.where(is_sure, deviation, jnp.nan) / jnp.sqrt(expiry)
 
 
-@jax.jit
-def _time_value(
-    surface: dict[str, Any], v0: Any, kappa: Any, theta: Any, sigma: Any, rho: Any
-) -> Array:
-    """Lewis's (2001) integral, less that of Black-Scholes at the same mean variance.
-
-    The difference has no poles near the path, so Gauss-Legendre quadrature converges fast.
-    """
-    expiry, group = surface["expiries"][:, None], surface["group"]
-    variance = theta * expiry - (v0 - theta) * jnp.expm1(-kappa * expiry) / kappa
-    tail_rate = jnp.sqrt(1 - rho**2) * (v0 + kappa * theta * expiry) / sigma
-    reach = lax.stop_gradient(jnp.maximum(jnp.sqrt(2 * _DECAY / variance), _DECAY / tail_rate))
-    u, weight = (reach * jnp.asarray(values, reach.dtype)[None, :] for values in _quadrature())
-
-    square = u**2 + 0.25
-    difference = jnp.exp(-variance * square / 2) - _characteristic(
-        u, expiry, v0, kappa, theta, sigma, rho
-    )
-    difference *= weight / (jnp.pi * square)
-    moneyness = jnp.log(surface["forward"] / surface["strike"]).ravel()
-    phase = u[group] * moneyness[:, None]
-    # As a contraction, the waves are computed once and not again for each derivative.
-    waves = jnp.concatenate([jnp.cos(phase), -jnp.sin(phase)], axis=1)
-    amplitudes = jnp.concatenate([difference.real, difference.imag], axis=1)
-    correction = jnp.einsum("qn,qn->q", waves, amplitudes[group], precision="highest")
-    value = black_scholes.time_value(moneyness, jnp.sqrt(variance[group, 0])) + correction
-    return value.reshape(surface["forward"].shape)
-
-
-def _characteristic(
-    u: Array, expiry: Array, v0: Any, kappa: Any, theta: Any, sigma: Any, rho: Any
-) -> Array:
-    """Of log(S/F), at u - i/2, in the form whose logarithm stays on its principal branch.
-
-    Albrecher, Mayer, Schoutens and Tistaert, "The little Heston trap" (2007).
-    """
-    square, drift = u**2 + 0.25, kappa - rho * sigma * (0.5 + 1j * u)
-    root = jnp.sqrt(drift**2 + sigma**2 * square)
-    level = -square / (drift + root)  # (drift - root) / sigma², without the cancellation
-    ratio, fade = sigma**2 * level / (drift + root), jnp.exp(-root * expiry)
-    logarithm = jnp.log1p(ratio * (1 - fade) / (1 - ratio))
-    from_mean = kappa * theta * (level * expiry - 2 * logarithm / sigma**2)
-    return jnp.exp(from_mean + v0 * level * (1 - fade) / (1 - ratio * fade))
-
-
-@functools.cache
-def _quadrature() -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on [0, 1], crowded toward zero, where the integrand is largest."""
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-    t = (nodes + 1) / 2
-    return t**2, t * weights
+def _values(surface: dict[str, Any], model: Heston) -> tuple[Array, Array, Array]:
+    """Each contract's log(F/K), its time value, and a bound on that value's error."""
+    moneyness = jnp.log(surface["forward"] / surface["strike"])
+    value, error = time_value(model, moneyness.ravel(), surface["expiries"], surface["group"])
+    return moneyness, value.reshape(moneyness.shape), error.reshape(moneyness.shape)

@@ -74,3 +74,25 @@ def sigma_from(weights: Any) -> Any:
     weights = arrays.as_array(weights, "weights")
     refuse(~(weights >= 0), "has a weight that is negative or NaN")
     return jnp.where(weights == 0, jnp.inf, 1 / jnp.where(weights == 0, 1, weights))
+
+
+def merged_bounds(given: Any, defaults: Mapping[str, Any], fixed: Any) -> dict[str, Any]:
+    """A side that is left out, or None, keeps its default. A tied parameter has none."""
+    held = fixed if isinstance(fixed, Mapping) else {}
+    pairs = {name: pair for name, pair in defaults.items() if not callable(held.get(name))}
+    for name, pair in as_mapping(given, "bounds").items():
+        check_choice("bounds", name, defaults)
+        if not hasattr(pair, "__len__") or len(pair) != 2:
+            raise ValueError(f"bounds[{name!r}] must be a pair (lower, upper), not {pair!r}.")
+        pairs[name] = [d if p is None else p for p, d in zip(pair, defaults[name], strict=True)]
+    return pairs
+
+
+def as_mapping(given: Any, argument: str) -> dict[str, Any]:
+    try:
+        values = dict(() if given is None else given)
+    except (TypeError, ValueError):
+        values = {None: None}
+    if not all(isinstance(name, str) for name in values):
+        raise TypeError(f"{argument} must be a dict by the parameters' names, not {given!r}.")
+    return values

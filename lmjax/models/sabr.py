@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from lmjax.fitting.fit import fit
+from lmjax.fitting.parameter_names import fixed_values
 from lmjax.fitting.result import Fit
 from lmjax.inputs import arrays
 from lmjax.linear.base import epsilon
@@ -44,7 +45,7 @@ def calibrate(
     strike: Any,
     expiry: Any,
     *,
-    beta: Any = 0.5,
+    beta: Any = None,
     start: Mapping[str, Any] | None = None,
     weights: Any = None,
     bounds: Mapping[str, Any] | None = None,
@@ -52,7 +53,8 @@ def calibrate(
 ) -> Fit:
     """Fit alpha, rho and nu to each smile, with strikes on the last axis.
 
-    One smile cannot tell beta from rho, so beta is fixed; `fixed=()` frees it. The contracts
+    One smile cannot tell beta from rho, so beta is held: at `beta`, or else at the start's, or
+    else at 0.5. `fixed=()` frees it, as does `fixed={"beta": False, ...}`. The contracts
     broadcast to `volatility`, and the keywords are those of `heston.calibrate`.
     """
     volatility, *contracts = quotes.broadcast(
@@ -62,19 +64,40 @@ def calibrate(
         expiry=expiry,
     )
     quotes.check_contracts(*contracts)
+    start, fixed = quotes.as_mapping(start, "start"), _holding_beta(options.pop("fixed", None))
+    if "beta" in fixed_values(fixed):
+        if beta is not None and _differ(beta, fixed["beta"]):
+            raise ValueError(f"beta is {beta}, but fixed holds it at {fixed['beta']}. Give one.")
+        beta = fixed["beta"]
+    beta = start.get("beta", 0.5) if beta is None else beta
     xp = jnp if any(map(arrays.is_traced, (volatility, contracts[0], beta))) else np
-    alpha = xp.nanmedian(volatility, axis=-1) * contracts[0][..., 0] ** (1 - beta)
-    options.setdefault("fixed", "beta")
+    # alpha's units change with beta, so a start keeps its volatility at the money instead.
+    alpha = start["alpha"] if "alpha" in start else xp.nanmedian(volatility, axis=-1)
+    its_beta = start.get("beta", beta) if "alpha" in start else 1
+    alpha = alpha * contracts[0][..., 0] ** (its_beta - beta)
     return fit(
         _smile,
         tuple(contracts),
         volatility,
-        {"alpha": alpha, "beta": beta, "rho": 0.0, "nu": 0.5} | dict(start or {}),
+        {"rho": 0.0, "nu": 0.5} | start | {"alpha": alpha, "beta": beta},
         x_per_fit=volatility.ndim - 1,
         sigma=quotes.sigma_from(weights),
-        bounds=_BOUNDS | dict(bounds or {}),
+        bounds=quotes.merged_bounds(bounds, _BOUNDS, fixed),
+        fixed=fixed,
         **options,
     )
+
+
+def _holding_beta(fixed: Any) -> dict[str, Any]:
+    if fixed is None or isinstance(fixed, str):
+        fixed = [fixed or "beta"]
+    flags = dict(fixed) if isinstance(fixed, Mapping) else dict.fromkeys(fixed, True)
+    return flags and {"beta": True} | flags
+
+
+def _differ(first: Any, second: Any) -> bool:
+    is_known = not (arrays.is_traced(first) or arrays.is_traced(second))
+    return is_known and not np.allclose(first, second)
 
 
 def _smile(contracts: Any, alpha: Any, beta: Any, rho: Any, nu: Any) -> Array:

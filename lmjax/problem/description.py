@@ -156,8 +156,12 @@ class Problem:
         return np.repeat(flags, list(map(math.prod, shapes))) if len(set(flags)) == 2 else None
 
     def in_float64(self) -> "Problem":
+        loss = self.settings.loss
+        if loss and isinstance(loss.function, Graph):
+            loss = loss._replace(function=promoted(loss.function))
         return dataclasses.replace(
             self,
+            settings=self.settings._replace(loss=loss),
             layout=dataclasses.replace(self.layout, dtype=FLOAT64),
             function=promoted(self.function),
             result_dtype=self.layout.dtype,

@@ -16,6 +16,7 @@ from lmjax.core.systems import ChunkedSystem, DenseSystem, MatrixFreeSystem
 from lmjax.linear import unrolled
 from lmjax.linear.dense import dense_solver
 from lmjax.problem.description import Inputs, Problem, Stage
+from lmjax.tracing.graph import Graph
 from lmjax.tracing.promotion import can_promote
 
 MAX_SMALL_SIZE = 64  # above this, QR costs several times what the Jacobian does
@@ -51,13 +52,13 @@ def choose_stages(problem: Problem, place: Place = "alone") -> tuple[Stage, ...]
 def widens(problem: Problem) -> bool:
     """Whether a hard float32 fit is finished in float64."""
     settings = problem.settings
+    loss = settings.loss and settings.loss.function
     return (
         problem.layout.dtype == np.float32
         and problem.layout.size <= MAX_SMALL_SIZE
         and settings.method.linear_solver == "auto"
         and not (problem.jacobian or problem.chunking or problem.is_structured)
-        and not (settings.loss and callable(settings.loss.kind))
-        and can_promote(problem.function)
+        and all(can_promote(f) for f in (problem.function, loss) if isinstance(f, Graph))
         and jax.default_backend() in ("cpu", "gpu")
     )
 

@@ -8,7 +8,7 @@ import jax
 
 from lmjax.kernel.nodes import UnsupportedError
 from lmjax.problem.planning import choose_stages
-from lmjax.problem.stage_run import run_stages
+from lmjax.problem.stage_run import run_stage
 from lmjax.running import backends
 from lmjax.running.feeding import solve_in_chunks
 from lmjax.running.lone_fit import solve_brief
@@ -29,10 +29,9 @@ def solve_now(program: Program, leaves: Sequence[Any], progress: bool | None = N
     backends.record(program.problem, program.refusal or f"the platform {platform}")
     if program.is_batch:
         return solve_in_chunks(program, leaves, False, progress)
-    if run_stages not in program.compiled:
-        run = functools.partial(run_stages, program.problem, choose_stages(program.problem))
-        program.compiled[run_stages] = jax.jit(run)
-    with jax.enable_x64(program.x64):
-        return jax.tree.leaves(
-            program.compiled[run_stages](program.signature.tree.unflatten(leaves))
-        )
+    inputs, result = program.signature.tree.unflatten(leaves), None
+    for stage in choose_stages(program.problem):
+        if result is None or not result.status.item():
+            run = functools.partial(run_stage, program.problem, stage)
+            result = program.xla_stage(stage, run, inputs, result)
+    return jax.tree.leaves(result)

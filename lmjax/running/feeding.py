@@ -70,7 +70,7 @@ class _Job:
         self.arrays = [aligned_empty((count, *s.shape), s.dtype) for s in program.result_leaves]
         self.capacity, self.status_place = capacity, program.status_place
         self.skipped = program.signature.tree.unflatten(self.leaves).skipped
-        self.pieces = pieces(self.leaves, count, capacity, workers)
+        self.pieces: Sequence[Span | Box] = pieces(self.leaves, count, capacity, workers)
         self.waiting: Iterator[Span | Box] = iter(self.pieces)
         self.finished: list[Span | Box] = []
         self.errors: list[BaseException] = []

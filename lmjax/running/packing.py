@@ -59,24 +59,36 @@ def solve_and_count(
     problem: Problem, inputs: Inputs, per_fit: Inputs, count: Any, platform: str
 ) -> tuple[Any, Array]:
     """The results, and the steps of all lanes, the idle ones included."""
+    results, total = None, jnp.float32(0)
+    for stage in choose_stages(problem, "batch"):
+        results, lane_steps = solve_stage(problem, stage, inputs, per_fit, count, platform, results)
+        total += lane_steps
+    return results, total
+
+
+def solve_stage(
+    problem: Problem,
+    stage: Stage,
+    inputs: Inputs,
+    per_fit: Inputs,
+    count: Any,
+    platform: str,
+    earlier: Any,
+) -> tuple[Any, Array]:
+    """As `solve_and_count`, for the fits that the `earlier` results, if any, leave unfinished."""
     pairs = zip(jax.tree.leaves(inputs), jax.tree.leaves(per_fit), strict=True)
     capacity = next(len(leaf) for leaf, flag in pairs if flag)
     wanted = jnp.arange(capacity, dtype=jnp.int32) < count
-    results, lane_steps = None, jnp.float32(0)
-    for stage in choose_stages(problem, "batch"):
-        run = _BatchRun(problem, stage, inputs, per_fit)
-        ladder = widths(problem, stage, results is not None, capacity, platform)
-        if results is not None:
-            wanted &= results.status == Status.UNFINISHED.value
-        states = run.each(StageRun.begin, None, results)
-        for width in ladder:
-            waiting = wanted & run.each(StageRun.continues, None, states)
-            states, steps = run.passes(
-                states, waiting, width, 0 if width == ladder[-1] else width // 2
-            )
-            lane_steps += steps
-        results = run.finish(states, wanted, ladder[0], results)
-    return results, lane_steps
+    if earlier is not None:
+        wanted &= earlier.status == Status.UNFINISHED.value
+    run = _BatchRun(problem, stage, inputs, per_fit)
+    ladder = widths(problem, stage, earlier is not None, capacity, platform)
+    states, lane_steps = run.each(StageRun.begin, None, earlier), jnp.float32(0)
+    for width in ladder:
+        waiting = wanted & run.each(StageRun.continues, None, states)
+        states, steps = run.passes(states, waiting, width, 0 if width == ladder[-1] else width // 2)
+        lane_steps += steps
+    return run.finish(states, wanted, ladder[0], earlier), lane_steps
 
 
 def _take(tree: PyTree, fits: Array) -> PyTree:

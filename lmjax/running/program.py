@@ -2,7 +2,7 @@
 
 import functools
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -101,6 +101,14 @@ class Program:
                     self.refusal = str(error)
                     raise
             return self._kernels[number]
+
+    def xla_stage(self, key: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call `function`, which XLA compiles when this key is first asked for."""
+        with self._lock, jax.enable_x64(self.x64):
+            if key not in self.compiled:
+                self.compiled[key] = jax.jit(function).lower(*arguments).compile()
+        with jax.enable_x64(self.x64):
+            return self.compiled[key](*arguments)
 
     def _compile(self, number: int) -> Kernel:
         per_fit, gate = list(self.signature.per_fit), None

@@ -10,7 +10,8 @@ import numpy as np
 
 from lmjax.kernel.compiled import Worker, aligned_empty, has_plain_rows
 from lmjax.problem.memory_limits import device_memory
-from lmjax.running.packing import solve_packed
+from lmjax.problem.planning import choose_stages
+from lmjax.running.packing import solve_stage
 from lmjax.running.program import Program
 
 _CPU_VALUES, _CPU_FITS = 2**20, 8192  # a chunk is a few milliseconds of work
@@ -79,26 +80,22 @@ class XlaWorkspace:
             aligned_empty((capacity, *shape), dtype) if flag else None
             for (shape, dtype), flag in zip(signature.shapes, signature.per_fit, strict=True)
         ]
-        if device not in program.compiled:
-            run = functools.partial(_solve_chunk, program.problem, signature, device.platform)
-            shapes = [
-                a if b is None else b
-                for a, b in zip(jax.tree.leaves(program.single), self._buffers, strict=True)
-            ]
-            with jax.enable_x64(program.x64):
-                program.compiled[device] = jax.jit(run).lower(shapes, np.int32(0)).compile()
-        self._run, self._writing, self.is_stopped = (
-            program.compiled[device],
-            threading.Lock(),
-            False,
-        )
+        self._stages = choose_stages(program.problem, "batch")
+        self._run, self._device = program.xla_stage, device
+        self._solve = functools.partial(_solve_chunk, program.problem, signature, device.platform)
+        self._writing, self.is_stopped = threading.Lock(), False
 
     def solve(self, inputs: Arrays, results: Arrays) -> None:
         count, arrays = len(results[0]), list(inputs)
         for place, buffer in enumerate(self._buffers):
             if buffer is not None:
                 buffer[:count], arrays[place] = inputs[place], buffer
-        found = jax.device_get(self._run(arrays, np.int32(count)))
+        found = None
+        for stage in self._stages:
+            if found is None or not np.asarray(found.status)[:count].all():
+                solve = functools.partial(self._solve, stage)
+                found = self._run((self._device, stage), solve, arrays, np.int32(count), found)
+        found = jax.device_get(jax.tree.leaves(found))
         with self._writing:
             for whole, part in zip(results, () if self.is_stopped else found, strict=False):
                 whole[:] = part[:count]
@@ -110,7 +107,7 @@ class XlaWorkspace:
 
 
 def _solve_chunk(
-    problem: Any, signature: Any, platform: str, leaves: list[Any], count: Any
-) -> list[Any]:
+    problem: Any, signature: Any, platform: str, stage: Any, leaves: Any, count: Any, earlier: Any
+) -> Any:
     inputs, per_fit = map(signature.tree.unflatten, (leaves, signature.per_fit))
-    return jax.tree.leaves(solve_packed(problem, inputs, per_fit, count, platform))
+    return solve_stage(problem, stage, inputs, per_fit, count, platform, earlier)[0]

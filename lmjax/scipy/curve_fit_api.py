@@ -128,7 +128,7 @@ def _without_labels(f: Callable[..., Any], xdata: Any, p0: np.ndarray) -> Any:
             results.append(np.asarray(f(xdata, *p0)))
         except Exception:
             return plain if results else xdata
-    return plain if np.array_equal(*results) else xdata
+    return plain if np.array_equal(results[0], results[1]) else xdata
 
 
 def _default_start(f: Callable[..., Any], bounds: Any) -> np.ndarray:

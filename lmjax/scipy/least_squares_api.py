@@ -79,7 +79,7 @@ def with_arguments(fun: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -
     ]
 
     def residual(x: Any, xp: Any, values: tuple[Any, ...]) -> Any:
-        merged = given | dict(zip(places, values, strict=True))
+        merged: dict[Any, Any] = given | dict(zip(places, values, strict=True))
         positional = [merged.pop(place) for place in range(len(args))]
         return xp.atleast_1d(xp.asarray(fun(xp.asarray(x), *positional, **merged)))
 

@@ -44,10 +44,11 @@ def revisit(
 
 def map_fits(function: Callable[[CurveProblem, Inputs], Any], prepared: Prepared) -> Any:
     inputs, axes = on_device(prepared)
+    tree: Any = jax.tree.structure(inputs)
     results = _mapped(
         function,
         prepared.problem,
-        tuple(jax.tree.structure(inputs).flatten_up_to(axes)) if prepared.batch else None,
+        tuple(tree.flatten_up_to(axes)) if prepared.batch else None,
         inputs,
     )
     if not prepared.batch:

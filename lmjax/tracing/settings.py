@@ -8,7 +8,8 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
-_Arguments, _Result = ParamSpec("_Arguments"), TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 # NaN marks a rejected step and a failed fit's errors, and data must reach the kernel's memory.
 _DEFAULTS = {

@@ -108,7 +108,9 @@ def _trace(function: Any, wrapper: Callable[..., PyTree], shapes: tuple[PyTree, 
             "jax.config.update('jax_enable_x64', True)."
         )
     # While JAX's own form of a NumPy array lives, it stands for that array, stale or not.
-    consts = (const if isinstance(const, Array) else np.array(const) for const in closed.consts)
+    consts: Any = (
+        const if isinstance(const, Array) else np.array(const) for const in closed.consts
+    )
     return Traced(intern(closed.jaxpr, output), tuple(consts))
 
 

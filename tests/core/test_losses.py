@@ -85,3 +85,13 @@ def test_poisson_has_the_closed_form_and_refuses_negative_counts():
         lmjax.solve(lambda p: p, 1.0, loss="poisson")
     with pytest.raises(ValueError, match="Did you mean 'huber'"):
         lmjax.solve(lambda p: p, 1.0, loss="hubber")
+
+
+@pytest.mark.parametrize("loss", ["cauchy", jnp.log1p])
+def test_a_hard_robust_fit_in_float32(loss):
+    years = np.arange(1990, 2021, dtype=np.float32)
+    y = 0.25 * (years - 2000) ** 2 + 100 * (years == 2005)
+    with jax.enable_x64(False):
+        fit = lmjax.fit(lambda x, a, b, c: a * x**2 + b * x + c, years, y, [1, 1, 1], loss=loss)
+    assert fit.success
+    assert_allclose(fit.params["a"], 0.25, rtol=1e-3)

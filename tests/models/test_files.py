@@ -1,6 +1,7 @@
 import gzip
 
 import jax
+import jaxlie
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from lmjax import models, sparse
 from lmjax.models.bal import reprojection_error
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*not connected")
 CAMERAS = "0\n0\n0\n0\n0\n-5\n400\n0\n0\n" + "0.1\n0\n0\n1\n0\n-5\n400\n0.01\n0\n"
 BAL = (
     "2 3 4\n0 0 1.5 2\n1 0 80 -3\n0 1 70 60.25\n1 1 150 55\n"
@@ -84,7 +86,9 @@ def test_ids_may_be_sparse_and_out_of_order(tmp_path):
         (BAL, "60.25", "60,25", "line 4: '60,25' is not a finite number"),
         (BAL, "400", "nan", "line 12: 'nan'"),
         (BAL, BAL, "", "empty"),
-        (G2O, "VERTEX_SE2 4", "VERTEX_XY 4", "line 5: the record: 'VERTEX_XY'"),
+        (G2O, "VERTEX_SE2 4", "VERTEX_XY 4", "line 5: VERTEX_XY .* landmarks"),
+        (G2O, "VERTEX_SE2 4", "VERTEX_SE 4", "line 5: the record: 'VERTEX_SE'"),
+        (G2O, "VERTEX_SE2", "VERTEX2", "line 1: VERTEX2 .* TORO"),
         (G2O, "VERTEX_SE2 4", "VERTEX_SE2 1", "line 5: vertex 1 is defined twice"),
         (G2O, "EDGE_SE2 2 3", "EDGE_SE2 2 8", "line 7: vertex 8 is not defined"),
         (G2O, " 1 0 1\n", "", "line 7: EDGE_SE2 has 12 fields"),
@@ -95,6 +99,35 @@ def test_ids_may_be_sparse_and_out_of_order(tmp_path):
 def test_malformed_files_name_the_line(tmp_path, text, old, new, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, text.replace(old, new), text)
+
+
+@pytest.mark.parametrize("group", [jaxlie.SE2, jaxlie.SE3])
+def test_a_file_of_edges_alone_starts_from_their_chain(tmp_path, group):
+    truth = group.exp(np.random.default_rng(0).normal(size=(5, group.tangent_dim)))
+    first, second = np.array([[0, 2, 0, 3, 1], [1, 1, 4, 4, 4]])  # one backward, and one gap
+
+    def pick(index):
+        return group(truth.parameters()[index])
+
+    information = np.tile(np.eye(group.tangent_dim), (5, 1, 1))
+    graph = models.pose_graph(
+        truth, first, second, pick(first).inverse() @ pick(second), information
+    )
+    models.write_g2o(tmp_path / "whole", graph)
+    edges = [line for line in (tmp_path / "whole").read_text().splitlines() if "EDGE" in line]
+    start = read(tmp_path, "\n".join(edges)).params["poses"]
+    assert_allclose(start.as_matrix(), (pick(0).inverse() @ truth).as_matrix(), atol=1e-12)
+
+
+def test_parts_that_are_not_connected_are_named(tmp_path):
+    with pytest.warns(UserWarning, match="not connected.* 2 from id 2, 1 from id 4"):
+        read(tmp_path, G2O)
+
+
+def test_an_indefinite_information_matrix_can_be_clipped(tmp_path):
+    (tmp_path / "file").write_text(G2O.replace("4 0 9", "4 0 -9"))
+    root = models.read_g2o(tmp_path / "file", clip_information=True).residuals[0].data[1][0]
+    assert_allclose(root.T @ root, [[4, 1, 0], [1, 4, 0], [0, 0, 0]], atol=1e-14)
 
 
 @pytest.mark.parametrize("angle", [0, 1e-5, 2.0])

@@ -45,6 +45,72 @@ def test_heston_prices_match_quantlib_to_a_millionth_of_spot(values, kind):
     assert_allclose(found, expected, atol=1e-6 * 100, rtol=0)
 
 
+def test_heston_prices_over_a_sweep_of_hard_parameters():
+    rng, strikes = np.random.default_rng(0), np.geomspace(50, 200, 5)
+    for _ in range(60):
+        v0, kappa, theta, days = np.exp(
+            rng.uniform(*np.log([[0.005, 0.1, 0.005, 7], [0.5, 15, 0.5, 3650]]))
+        )
+        sigma, rho = np.clip(rng.uniform([0.01, -1.3], [2.5, 1.3]), [0, -0.95], [2, 0.95])
+        params = dict(zip(DAX, (v0, kappa, theta, sigma, rho), strict=True))
+        found = heston.price(params, 100, strikes, int(days) / 365, 0.03, 0.01, call=False)
+        expected = [by_quantlib(params, k, days, ql.Option.Put) for k in strikes]
+        assert_allclose(found, expected, atol=1e-8 * 100, rtol=0)
+        assert (found >= 0).all()
+
+
+def test_heston_volatilities_far_from_the_money_are_right_or_nan():
+    def smile(params, days):
+        return heston.implied_volatility(
+            params, 100, np.array([20.0, 50, 70, 150, 200]), days / 365
+        )
+
+    skewed = {"v0": 0.01, "kappa": 2.0, "theta": 0.04, "sigma": 1.0, "rho": -0.9}
+    assert_allclose(smile(skewed, 30)[2], 0.3326, rtol=1e-5)
+    flat = smile({"v0": 0.04, "kappa": 2.0, "theta": 0.04, "sigma": 1e-4, "rho": 0.0}, 7)
+    assert np.isnan(flat[0])  # its price is below the smallest float
+    assert_allclose(flat[1:], 0.2, rtol=1e-5)  # and these are as small as 1e-140
+
+
+@pytest.mark.slow
+def test_heston_is_recovered_from_wings_that_are_worth_almost_nothing():
+    truth = {"v0": 0.03, "kappa": 2.0, "theta": 0.05, "sigma": 0.8, "rho": -0.7}
+    contracts = 100, STRIKES, np.array([[7], [60], [700]]) / 365
+    quoted = heston.implied_volatility(truth, *contracts)
+    fit = heston.calibrate(quoted, *contracts, bounds={"rho": (None, 0)})
+    assert fit.success
+    assert_allclose(list(fit.params.values()), list(truth.values()), rtol=1e-6)
+
+
+def test_heston_keeps_the_defaults_that_are_not_replaced(monkeypatch):
+    monkeypatch.setattr(heston, "fit", lambda *args, **options: options)
+    options = heston.calibrate(
+        [0.2], 100, 90, 1, bounds={"rho": (None, 0)}, stopping=lmjax.Stopping(max_steps=9)
+    )
+    assert options["bounds"]["rho"] == [-0.999, 0]
+    assert options["stopping"] == lmjax.Stopping(max_steps=9, cost_tol=1e-12)
+
+
+def test_sabr_holds_the_beta_that_it_was_given():
+    old, strikes = (
+        {"alpha": 0.04, "beta": 0.7, "rho": -0.3, "nu": 0.6},
+        np.geomspace(0.015, 0.06, 9),
+    )
+    quoted = sabr.implied_volatility(old, 0.03, strikes, 2.0)
+
+    def beta(**given):
+        fit = sabr.calibrate(quoted, 0.03, strikes, 2.0, **given)
+        assert fit.success
+        return fit.params["beta"]
+
+    assert beta(beta=0.4, fixed={"rho": -0.1}) == 0.4 and beta(fixed="nu") == 0.5
+    assert beta(beta=1.0, start=old) == 1 and beta(start=old) == 0.7
+    assert beta(fixed={"beta": 0.2}) == 0.2
+    assert_allclose(beta(fixed={"beta": False, "rho": -0.3}), 0.7, rtol=1e-6)
+    with pytest.raises(ValueError, match="Give one"):
+        beta(beta=1.0, fixed={"beta": 0.2})
+
+
 def test_implied_volatility_inverts_the_price_and_greeks_are_smooth_at_the_money():
     volatility, strike = np.meshgrid([0.1, 0.3, 2.5], [80.0, 100, 150])
     prices = black_scholes.price(volatility, 100, strike, 0.5, call=strike >= 100)

@@ -1,7 +1,9 @@
 """A system whose derivatives are taken in a chart around each point, for poses."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 from jax import Array
 
@@ -47,9 +49,11 @@ class ChartedSystem(System):
         system, own = self._local(model)
         return system.multiply(own, vector)
 
-    def undamped(self, x: Array, model: Linearization, free: Array) -> tuple[Array, Array, Array]:
+    def undamped(
+        self, x: Array, model: Linearization, free: Array, proven: Any = math.inf
+    ) -> tuple[Array, Array, Array]:
         system, own = self._local(model)
-        return system.undamped(x, own, free)
+        return system.undamped(x, own, free, proven)
 
     def spectrum(self, model: Linearization, free: Array) -> Spectrum | None:
         return self.around(self.origin).spectrum(model, free)

@@ -1,7 +1,8 @@
 """What the loop carries, and what it needs from a problem."""
 
+import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -61,13 +62,21 @@ class System:
         """A λ that stands in for zero and still lets a singular system be solved."""
         return 16 * epsilon(x)
 
-    def undamped(self, x: Array, model: Linearization, free: Array) -> tuple[Array, Array, Array]:
-        """The Gauss-Newton step, its predicted fall, and whether the least λ still hides it."""
-        least = self.least_damping(x)
+    def undamped(
+        self, x: Array, model: Linearization, free: Array, proven: Any = math.inf
+    ) -> tuple[Array, Array, Array]:
+        """The Gauss-Newton step, its predicted fall, and whether the least λ still hides it.
+
+        `proven` is a λ under which the system has just been solved, which a solver may have kept.
+        """
+        least: Any = self.least_damping(x)
+        if not self.is_explicit:
+            least = jnp.minimum(least, proven).astype(x.dtype)
         damping = least * model.diagonal
         step, solve = self.factor(model, damping, free)
         held, pushed = jnp.sum(damping * step**2), -jnp.sum(step * model.gradient)
-        hidden, share = held, 0.5
+        # In float64 only a direction far below λ counts, or a bundle's far points would never rest.
+        hidden, share = held, 0.99 if x.dtype.itemsize == 8 else 0.5
         if self.is_explicit:  # a second solve leaves only the directions that λ decides
             hidden, share = jnp.sum(damping * solve(damping * step) ** 2), 1e-4
         # Rounding in the gradient alone pushes this far along a direction that J ignores.

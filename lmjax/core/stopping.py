@@ -71,7 +71,7 @@ def check(
     small_fall = limits.cost_tol * cost
 
     def undamped() -> tuple[Array, Array, Array]:
-        step, fall, is_damped = system.undamped(x, model, free)
+        step, fall, is_damped = system.undamped(x, model, free, state.damping)
         return fall, jnp.all(jnp.abs(step) <= small_step), is_damped
 
     # Damping only shrinks a step, so the second solve waits until the damped one is small.

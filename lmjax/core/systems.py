@@ -1,7 +1,9 @@
 """The systems that the loop runs on for a residual function."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -54,10 +56,12 @@ class _Condensed(System):
     def least_damping(self, x: Array) -> float:
         return self.tolerance**2 if self.tolerance else super().least_damping(x)
 
-    def undamped(self, x: Array, model: Linearization, free: Array) -> tuple[Array, Array, Array]:
+    def undamped(
+        self, x: Array, model: Linearization, free: Array, proven: Any = math.inf
+    ) -> tuple[Array, Array, Array]:
         found = self.spectrum(model, free)
         if found is None:
-            return super().undamped(x, model, free)
+            return super().undamped(x, model, free, proven)
         return found.step, found.fall, jnp.array(False)
 
     def survey(self, x: Array, free: Array, linear: Array | None) -> tuple[Array, Array, Array]:

@@ -13,11 +13,11 @@ from jax.scipy.linalg import cho_solve
 from lmjax.core.state import System
 from lmjax.core.systems import DenseSystem
 from lmjax.fitting.curve_problem import CurveProblem
+from lmjax.kernel.row_map import map_by_kernel
 from lmjax.linear import unrolled
 from lmjax.linear.base import Factorization, Linearization, PyTree, diagonal_matrix
 from lmjax.linear.cg import Operator
 from lmjax.linear.dense import Cholesky
-from lmjax.mapping.blocks import map_rows
 from lmjax.problem.description import Inputs
 from lmjax.problem.layout import Layout
 from lmjax.problem.planning import choose_objective
@@ -54,7 +54,7 @@ class ArrowSystem(System):
         )
 
     def each_curve(self, function: Callable[[Inputs, Array], PyTree], x: Array) -> PyTree:
-        return map_rows(function, (self.inputs, self.table(x)), (self.per_fit, True))
+        return map_by_kernel(function, (self.inputs, self.table(x)), (self.per_fit, True))
 
     def measure(self, x: Array) -> tuple[Array, Array]:
         costs, largest = self.each_curve(
@@ -109,7 +109,7 @@ class ArrowSystem(System):
             removed = jnp.sum(sides[:, :-1, None] * solved[:, None, :], axis=0)
             return solved, jnp.pad(pick(gram, shared, shared), ((0, 0), (0, 1))) - removed
 
-        solved, parts = map_rows(reduce, (grams, damping, free, right), (True,) * 4)
+        solved, parts = map_by_kernel(reduce, (grams, damping, free, right), (True,) * 4)
         total, moves = jnp.sum(parts, axis=0), pick(free[0], shared)
         matrix = total[:, :-1] + diagonal_matrix(jnp.where(moves, pick(damping[0], shared), 1))
         common = _solve_definite(matrix, jnp.where(moves, total[:, -1] + pick(right[0], shared), 0))

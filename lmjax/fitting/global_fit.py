@@ -21,9 +21,9 @@ from lmjax.fitting.curve_setup import Prepared, named_layout
 from lmjax.fitting.repeats import on_device
 from lmjax.fitting.result import Fit
 from lmjax.fitting.vectors import joined
+from lmjax.kernel.row_map import map_by_kernel
 from lmjax.linear.base import diagonal_of, epsilon, matmul
 from lmjax.linear.inverse import invert_gram
-from lmjax.mapping.blocks import map_rows
 from lmjax.problem.description import Inputs, Problem, Progress, Stage
 from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.planning import choose_objective
@@ -52,7 +52,7 @@ class GlobalProblem(Problem):
         def is_usable(one: Inputs) -> Array:  # a curve may be wholly masked
             return self.curve.is_valid(one) | (self.curve.point_count(one.data) == 0)
 
-        return jnp.all(map_rows(is_usable, (inputs.data,), (self._marks(inputs),)))
+        return jnp.all(map_by_kernel(is_usable, (inputs.data,), (self._marks(inputs),)))
 
     def position(self, result: Fit) -> Array:
         table = joined((result.params[n] for n in self.curve.names), self.curve.layout.shapes)
@@ -141,7 +141,7 @@ def _invert(system: ArrowSystem, grams: Array, free: Array) -> tuple[Array, Arra
             diagonal_of(gram),
         )
 
-    own, reach, parts, diagonals = map_rows(reduce, (grams,), (True,))
+    own, reach, parts, diagonals = map_by_kernel(reduce, (grams,), (True,))
     common = invert_gram(
         jnp.sum(parts, axis=0), tolerance * pick(jnp.sum(diagonals, axis=0), shared)
     )
@@ -158,7 +158,7 @@ def _invert(system: ArrowSystem, grams: Array, free: Array) -> tuple[Array, Arra
             jnp.concatenate([unknown, common.undetermined]), order
         )
 
-    inverse, unknown = map_rows(assemble, (own, reach, diagonals), (True,) * 3)
+    inverse, unknown = map_by_kernel(assemble, (own, reach, diagonals), (True,) * 3)
     return inverse, unknown, jnp.sum(own.rank) + common.rank
 
 

@@ -11,6 +11,12 @@ from lmjax.linear.base import PyTree
 from lmjax.mapping.lanes import lanes
 
 
+def map_at_once(
+    function: Callable[..., PyTree], arguments: Sequence[PyTree], marks: Sequence[PyTree]
+) -> PyTree:
+    return jax.vmap(function, jax.tree.map(lambda m: 0 if m else None, tuple(marks)))(*arguments)
+
+
 def map_rows(
     function: Callable[..., PyTree],
     arguments: Sequence[PyTree],
@@ -24,7 +30,7 @@ def map_rows(
     arguments = tuple(arguments)
     marks = jax.tree.broadcast(tuple(marks), arguments)
     if jax.default_backend() != "cpu":
-        return jax.vmap(function, jax.tree.map(lambda mark: 0 if mark else None, marks))(*arguments)
+        return map_at_once(function, arguments, marks)
     pairs = zip(jax.tree.leaves(arguments), jax.tree.leaves(marks), strict=True)
     count = next(len(leaf) for leaf, mark in pairs if mark)
 

@@ -90,6 +90,7 @@ class Problem:
     chart: Chart | None = dataclasses.field(default=None, kw_only=True)  # that its points are in
 
     is_structured: ClassVar[bool] = False  # whether it brings its own `System`
+    takes_last_step: ClassVar[bool] = False  # for a loose cost_tol, where it still gains digits
     pools_arrays: ClassVar[bool] = True  # whether its arrays may be the layers of a network
 
     def residual(self, inputs: Inputs, point: Point) -> Array:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from lmjax.core.audit import audited
 from lmjax.core.loop import Loop, best_point, is_running
-from lmjax.core.state import State, select
+from lmjax.core.state import State, select, when
 from lmjax.core.status import Status, first_that_holds, is_success
 from lmjax.core.stopping import Limits
 from lmjax.linear.base import epsilon
@@ -103,6 +103,12 @@ class StageRun:
             is_final = is_hopeless | self._is_skipped | ~problem.is_valid(self.inputs)
             status = quick_verdict(loop, state, is_final, self.stage.unroll)
         else:
+            if problem.takes_last_step:
+                has_room = state.steps.astype(state.x.dtype) < loop.limits.max_steps
+                state = when(
+                    has_room & (state.status == Status.CONVERGED_COST.value), loop.evaluate, state
+                )
+                problem.observe(self.inputs, state)
             if self.stage.is_wide:
                 rounded = best_rounding(loop, state)
             status = final_verdict(problem, self.inputs, loop, state, rounded)

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lmjax.kernel.row_map import map_by_kernel
 from lmjax.linear import unrolled
 from lmjax.linear.base import diagonal_matrix
-from lmjax.mapping.blocks import map_rows
 from lmjax.sparse.block_products import times, transposed_times
 from lmjax.sparse.structure import Indices, Structure
 
@@ -70,7 +70,7 @@ def inverse_roots(blocks: Array, damping: Array, free: Array) -> Array:
             result = triangle.back_substitute(list(identity)) * scale[None, :]
         return jnp.where(free[:, None], result, 0)
 
-    return map_rows(one, (blocks, damping, free), (True, True, True))
+    return map_by_kernel(one, (blocks, damping, free), (True, True, True))
 
 
 def times_inverse(roots: Array, vectors: Array) -> Array:

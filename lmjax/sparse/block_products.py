@@ -1,7 +1,7 @@
 """Sums of small block products, Σ AᵢᵀBⱼ, gathered by where each one belongs.
 
 The terms of one target are packed into tiles, so that a tile is one matrix product, and the
-tiles are taken a cache-sized chunk at a time, so that no array holds a block for each term.
+tiles are taken a chunk at a time, so that no array holds a block for each term.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_CHUNK_TERMS = 1024
+from lmjax.kernel.row_map import map_by_kernel
+from lmjax.mapping.blocks import map_at_once
+
+_CHUNK_TERMS = 2**15
 _MAX_TILE = 32
 _MIN_DOT_LENGTH = 16  # a shorter contraction is faster written out
 
@@ -30,7 +33,7 @@ def plan_products(left: np.ndarray, right: np.ndarray, targets: np.ndarray) -> P
         tile //= 2
     tiles = -(-counts // tile)
     needed = max(int(tiles.sum()), 1)
-    width = min(_CHUNK_TERMS // tile, needed)
+    width = -(-needed // -(-needed * tile // _CHUNK_TERMS))
     total = -(-needed // width) * width
     places = np.arange(len(order)) + np.repeat((np.cumsum(tiles) - tiles) * tile - first, counts)
 
@@ -48,13 +51,16 @@ def plan_products(left: np.ndarray, right: np.ndarray, targets: np.ndarray) -> P
 def add_products(total: Array, plan: Plan, left: Array, right: Array) -> Array:
     """Add to `total[target]` the product of each term. Blocks are [count, rows, columns]."""
 
-    def pick(blocks: Array, index: Array) -> Array:
-        rows = jnp.take(blocks.reshape(len(blocks), -1), index.reshape(-1), axis=0, mode="clip")
-        rows = jnp.where(index.reshape(-1, 1) >= 0, rows, 0)
-        return lax.optimization_barrier(rows).reshape(len(index), -1, blocks.shape[-1])
+    def one_tile(first: Array, second: Array, left: Array, right: Array) -> Array:
+        a, b = (
+            jnp.take(own, at, axis=0, mode="clip") for own, at in ((left, first), (right, second))
+        )
+        a = jnp.where(first[:, None, None] >= 0, a, 0)
+        return jnp.einsum("tki,tkj->ij", a, b, precision="highest")
 
     def add(total: Array, chunk: Plan) -> tuple[Array, None]:
-        products = transposed_product(pick(left, chunk.left), pick(right, chunk.right))
+        arguments = chunk.left, chunk.right, left, right
+        products = map_by_kernel(one_tile, arguments, (True, True, False, False), map_at_once)
         return total.at[chunk.targets].add(products, mode="promise_in_bounds"), None
 
     return lax.scan(add, total, plan)[0]

@@ -19,6 +19,7 @@ from lmjax.core.options import Method
 from lmjax.linear.cg import Operator, conjugate_gradients
 from lmjax.sparse.block_jacobian import Jacobian, inverse_roots, join, times_inverse
 from lmjax.sparse.block_products import Plan, add_products, plan_products, transposed_product
+from lmjax.sparse.reduced_cholesky import cholesky
 from lmjax.sparse.structure import Structure
 
 Parts = dict[int, Array]  # by family
@@ -153,7 +154,7 @@ def dense_solver(system: Elimination, plans: tuple[dict[Any, Plan], dict[Any, Pl
     free, damping = (join({f: parts[f] for f in kept}) for parts in (system.free, system.damping))
     matrix = jnp.where(free[:, None] & free[None, :], matrix + matrix.T, 0)
     matrix += jnp.diag(jnp.where(free, damping, 1))
-    lower = jnp.linalg.cholesky(matrix, symmetrize_input=False)
+    lower = cholesky(matrix)
     return lambda vector: cho_solve((lower, True), vector)
 
 

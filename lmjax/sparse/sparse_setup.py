@@ -32,6 +32,8 @@ from lmjax.tracing.trace import trace
 # A step is dear and the last digits are rarely wanted, so λ falls faster and the stop is sooner.
 _METHOD = Method(scaling="marquardt", damping=Nielsen(shrink=100), tau=1e-4)
 _COST_TOL = 1e-5
+# The soft modes of a long chain lie far below any usual λ, which would freeze them.
+_DIRECT_TAU = 1e-10
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class SparseProblem(Problem):
     manifolds: tuple[Manifold | None, ...]
     groups: tuple[Group, ...]
 
-    is_structured = True
+    is_structured = takes_last_step = True
 
     def structured_system(self, inputs: Inputs, method: Method) -> SparseSystem:
         return SparseSystem(
@@ -85,7 +87,7 @@ def prepare_sparse(problem: statement.Problem, options: Options) -> tuple[Sparse
         Slot(k, names.index(n), index) for k, g in enumerate(groups) for n, index in g.variables
     ]
     structure = analyse(tuple(map(len, leaves)), tuple(sizes), tuple(slots))
-    method = _choose_method(options.method or _METHOD, structure, dtype)
+    method = _choose_method(options.method or Method(), structure, dtype)
     settled = settle(dataclasses.replace(options, method=method), dtype, _COST_TOL)
     traced = [_trace_group(group, layout) for group in groups]
     data = Data(
@@ -117,11 +119,14 @@ def _choose_method(method: Method, structure: Structure, dtype: np.dtype) -> Met
         or method.scaling == "pooled"
     ):
         raise ValueError("A sparse problem takes no acceleration, chunk_rows, jacobian or pooling.")
-    unset = [n for n in ("scaling", "damping", "tau") if getattr(method, n) == getattr(Method, n)]
+    unset = [n for n in ("scaling", "damping") if getattr(method, n) == getattr(Method, n)]
     changes = {name: getattr(_METHOD, name) for name in unset}
     if method.linear_solver == "auto":
         changes["linear_solver"] = structure.best_solver(jax.default_backend() == "cpu")
-    elif method.linear_solver == "schur":
+    if method.tau is Method.tau:  # and not an equal number that the caller gave
+        is_direct = changes.get("linear_solver", method.linear_solver) == "direct"
+        changes["tau"] = _DIRECT_TAU if is_direct else _METHOD.tau
+    if method.linear_solver == "schur":
         size = sum(structure.counts[f] * structure.sizes[f] for f in structure.kept)
         check_fits(
             size**2 * dtype.itemsize, f"A reduced system of size {size:,}", "Use 'cg' or 'direct'."

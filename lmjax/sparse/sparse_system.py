@@ -12,9 +12,9 @@ from lmjax.core.losses import Weighted, robust
 from lmjax.core.manifolds import mover
 from lmjax.core.options import Method
 from lmjax.core.state import System
+from lmjax.kernel.row_map import map_by_kernel
 from lmjax.linear.base import Factorization, Linearization, PyTree, epsilon
 from lmjax.linear.cg import Operator
-from lmjax.mapping.blocks import map_rows
 from lmjax.problem.layout import Layout, ravel_residual
 from lmjax.problem.loss_kinds import LossInputs, LossKind
 from lmjax.sparse import schur
@@ -105,7 +105,8 @@ class SparseSystem(System):
         return join(dict(enumerate(own if fixed is None else own & ~fixed for own, fixed in pairs)))
 
     def least_damping(self, x: Array) -> float:
-        return max(_LEAST_DAMPING, 16 * epsilon(x))
+        is_in_float64 = self.method.linear_solver == "direct"
+        return max(_LEAST_DAMPING, 0 if is_in_float64 else 16 * epsilon(x))
 
     def measure(self, x: Array) -> tuple[Array, Array]:
         values, cost, largest = self.values(x), jnp.zeros((), x.dtype), jnp.zeros((), x.dtype)
@@ -165,7 +166,7 @@ class SparseSystem(System):
 
     def _solver(self, blocks: Blocks, damping: Array, free: Array) -> Operator:
         if self.method.linear_solver == "direct":
-            return direct_solver(self.structure, *blocks, damping, free)
+            return direct_solver(self.structure, blocks.jacobians, damping, free)
         jacobian = Jacobian(self.structure, self.data.indices, blocks.jacobians)
         system = schur.Elimination(jacobian, blocks.diagonals, damping, free)
         if self.method.linear_solver == "schur":
@@ -184,7 +185,7 @@ class SparseSystem(System):
 
             steps = [jnp.zeros(self.structure.sizes[f], self.layout.dtype) for f in families]
             graph = self.groups[number].function
-            is_tall = jax.eval_shape(moved, steps)[0].size > sum(map(len, steps))
+            is_tall = 4 * jax.eval_shape(moved, steps)[0].size > sum(map(len, steps))
             forward = "while" in graph.primitives or (is_tall and not graph.is_reverse_only)
             blocks, residual = (jax.jacfwd if forward else jax.jacrev)(moved, has_aux=True)(steps)
             blocks = [
@@ -201,7 +202,7 @@ class SparseSystem(System):
             self._pick(number, self.data.fixed),
             self.data.groups[number].rows,
         )
-        return map_rows(one, arguments, (True, True, True))
+        return map_by_kernel(one, arguments, (True, True, True))
 
     def _residual(self, number: int, picked: list[Array], rows: PyTree) -> Array:
         inputs = self.data.groups[number]

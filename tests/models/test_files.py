@@ -167,4 +167,16 @@ def test_public_problems_reach_the_published_costs(shared_data, name, first, las
     solution = sparse.solve(problem, history=True)
     assert solution.success
     assert_allclose(solution.history.cost[0], first, rtol=1e-5)
-    assert_allclose(solution.cost, last, rtol=0.005)
+    assert last * (1 - 1e-4) < solution.cost < last * (1 + 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "cost"), [("MIT", 385.1224), ("CSAIL", 20.27544), ("sphere2500", 675.701)]
+)
+@pytest.mark.parametrize("x64", [True, False])
+def test_pose_graphs_reach_gtsams_costs_in_either_precision(shared_data, name, cost, x64):
+    with jax.enable_x64(x64):
+        solution = sparse.solve(models.read_g2o(shared_data / f"posegraph/{name}.g2o"))
+    assert solution.success
+    assert_allclose(solution.cost, cost, rtol=1e-5 if x64 else 1e-3)

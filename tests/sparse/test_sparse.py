@@ -10,6 +10,9 @@ import lmjax
 from lmjax import Method, Stopping, sparse
 from lmjax.inputs.keywords import Options
 from lmjax.sparse import Problem, Residuals, Variables
+from lmjax.sparse.fronts import tree_of_fronts
+from lmjax.sparse.multifrontal import Multifrontal
+from lmjax.sparse.reduced_cholesky import cholesky
 from lmjax.sparse.sparse_setup import prepare_sparse
 from tests.compiles import count_compiles
 
@@ -70,6 +73,33 @@ def test_each_structured_step_equals_the_dense_step(solver):
     normal = jacobian.T @ jacobian + np.diag(damping[free])
     expected[free] = np.linalg.solve(normal, -jacobian.T @ dense(x))
     assert_allclose(step(inputs), expected, atol=1e-11)
+
+
+def test_the_multifrontal_factorisation_equals_a_dense_solve():
+    rng = np.random.default_rng(1)
+    widths, (first, second) = rng.integers(1, 8, 300), rng.integers(0, 300, (2, 600))
+    block = np.repeat(np.arange(300), widths)
+    linked = np.eye(300, dtype=bool)
+    linked[first, second] = linked[second, first] = True
+    half = np.triu(linked[block][:, block] * rng.normal(size=(len(block),) * 2))
+    matrix, (rows, columns) = half + half.T + 40 * np.eye(len(block)), np.nonzero(half)
+    tree = tree_of_fronts(block[rows], block[columns], widths)
+    solver, right = Multifrontal(tree, rows, columns), rng.normal(size=len(block))
+    assert len(tree.fronts) > 10
+    assert not solver.factor((matrix - 35 * np.eye(len(block)))[rows, columns])
+    for _ in range(2):
+        assert solver.factor(matrix[rows, columns])
+        assert_allclose(solver.solve(right), np.linalg.solve(matrix, right), atol=1e-14)
+
+
+def test_the_factor_by_blocks_equals_lapacks():
+    root = np.random.default_rng(2).normal(size=(100, 110))
+    assert_allclose(jax.jit(cholesky)(root @ root.T), np.linalg.cholesky(root @ root.T), atol=1e-11)
+
+
+def test_a_tau_that_equals_the_dense_default_is_kept():
+    prepared, _ = prepare_sparse(problem(), Options(method=Method(tau=1e-3)))
+    assert prepared.settings.method.tau == 1e-3
 
 
 def by_scipy(seen):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Literal
 
 import jax
@@ -89,6 +90,18 @@ def _methods(problem: Problem) -> list[Method]:
     if not is_small or method.acceleration or method.damping != "nielsen":
         return [careful]
     return [dataclasses.replace(method, linear_solver="cholesky", acceleration=False), careful]
+
+
+def pooled_groups(problem: Problem) -> tuple[int, ...]:
+    """How many parameters in a row share a scale.
+
+    Beside no matrix, a short array is more likely a few constants of mixed units than a layer.
+    """
+    shapes = problem.layout.shapes
+    sizes = tuple(map(math.prod, shapes))
+    if problem.settings.method.scaling == "pooled" or any(len(shape) > 1 for shape in shapes):
+        return sizes
+    return tuple(n for size in sizes for n in ([1] * size if size <= unrolled.MAX_SIZE else [size]))
 
 
 def choose_objective(problem: Problem, inputs: Inputs, stage: Stage | None = None) -> Objective:

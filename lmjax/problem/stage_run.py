@@ -1,7 +1,6 @@
 """One fit's way through the loop, in pieces that a batch can schedule as it likes."""
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +14,7 @@ from lmjax.core.status import Status, first_that_holds, is_success
 from lmjax.core.stopping import Limits
 from lmjax.linear.base import epsilon
 from lmjax.problem.description import Inputs, Problem, Stage
-from lmjax.problem.planning import choose_system, widens
+from lmjax.problem.planning import choose_system, pooled_groups, widens
 from lmjax.problem.verdicts import final_verdict, quick_verdict
 from lmjax.problem.widening import best_rounding, with_floats
 from lmjax.tracing.promotion import FLOAT64
@@ -38,7 +37,7 @@ class StageRun:
             stage.method,
             limits,
             problem.box(inputs),
-            groups=tuple(map(math.prod, problem.layout.shapes)),
+            groups=pooled_groups(problem),
             early_steps=_EARLY_STEPS if stage.quick else 0,
             resolution=resolution,
             signal=None if stage.quick else problem.signal(inputs),

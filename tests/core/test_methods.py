@@ -105,3 +105,16 @@ def test_finite_differences_of_a_narrow_peak_far_from_zero():
 
     x = jnp.array([574.0])
     assert_allclose(finite_differences(peak, x, peak(x), None).T, jax.jacfwd(peak)(x), atol=1e-4)
+
+
+def test_a_short_array_of_mixed_units_is_not_pooled_beside_a_long_one():
+    def residual(p):
+        size, rate = p["pair"]
+        return size * jnp.exp(-rate * t + p["wiggle"]) - 0.02 * np.exp(-t / 2), p["wiggle"] / 100
+
+    t, start = np.linspace(0, 9, 20), {"pair": np.array([0.01, 1.0]), "wiggle": np.zeros(20)}
+    apart = start | {"pair": [0.01, 1.0]}
+    found, right = (
+        lmjax.solve(residual, p, stopping=Stopping(max_steps=3)) for p in (start, apart)
+    )
+    assert_allclose(found.params["pair"], right.params["pair"], rtol=1e-10)

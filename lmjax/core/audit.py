@@ -136,7 +136,9 @@ def _ridge(loop: Loop, state: State, free: Array, noise: Array) -> tuple[Array, 
     solver = system.factor(model, epsilon(x) ** 0.75 * model.diagonal, free)
     descent = -jnp.sum(solver.step * model.gradient)
     way = jnp.minimum(1000 * noise * reciprocal(descent, descent > 0), 0.1)
-    beyond = jnp.where(free, system.gradient(point_at(loop, x, way * solver.step)), 0)
+    beyond = model.gradient  # with no look beyond, this is the Gauss-Newton step
+    if system.has_cheap_gradient:
+        beyond = jnp.where(free, system.gradient(point_at(loop, x, way * solver.step)), 0)
     jump, other = beyond - model.gradient, solver.solve(-beyond)
     bend = jnp.sum(jump * (solver.step - other))
     share = jnp.clip(jnp.sum(jump * solver.step) * reciprocal(bend, bend > 0), 0, 1)

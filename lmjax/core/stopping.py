@@ -89,6 +89,10 @@ def check(
     exploded = jnp.all(~free | ~(eps**2 * state.damping * state.scale < model.diagonal))
     stuck = (hidden & state.swept) | (exploded & (state.rejections > 0))
 
+    if not system.is_explicit and x.dtype.itemsize == 4:
+        # No audit explains a promised fall here, and float32's noise can be what blocks it.
+        is_damped |= stuck & (fall > 0.01 * cost) & (cost > 1e4 * rounding)
+
     is_flat = (fall <= small_fall) | ((fall <= noise) & (state.rejections > 0))
     cosine_limit = limits.gradient_tol * jnp.sqrt(2 * cost) * jnp.sqrt(model.diagonal)
     status = first_that_holds(
@@ -119,9 +123,11 @@ def is_milestone(state: State) -> Array:
 def _is_runaway(system: System, state: State) -> Array:
     (earlier_size, earlier_cost), cost = state.milestone, state.model.cost
     size = system.magnitude(state.x)
-    matters = size * jnp.sqrt(state.model.diagonal) > jnp.sqrt(2 * cost)
-    grew = jnp.any(matters & (size > _GROWTH * earlier_size))
-    return is_milestone(state) & grew & (earlier_cost - cost < _CRAWL * cost)
+    effect, length = size * jnp.sqrt(state.model.diagonal), jnp.sqrt(2 * cost)
+    grew = (effect > length) & (size > _GROWTH * earlier_size)
+    # An amplitude that vanishes and keeps its effect is making up for a rate that runs away.
+    shrank = (effect > 1e-3 * length) & (100 * size < earlier_size)
+    return is_milestone(state) & jnp.any(grew | shrank) & (earlier_cost - cost < _CRAWL * cost)
 
 
 def has_finite_jacobian(model: Linearization) -> Array:

@@ -24,6 +24,10 @@ _PROBES = 16  # random projections that estimate diag(JᵀJ), each entry to abou
 class _WholeSystem(System):
     objective: Objective
 
+    @property
+    def has_cheap_gradient(self) -> bool:  # type: ignore[override]
+        return self.objective.can_reverse
+
     def measure(self, x: Array) -> tuple[Array, Array]:
         return self.objective.measure(x)
 

@@ -22,8 +22,10 @@ from lmjax.linear.inverse import pseudo_inverse
 from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.planning import choose_system, plain_stage
 from lmjax.problem.stage_run import StageRun
+from lmjax.tracing.graph import equations_in
 
 _MAX_CG_STEPS = 5000
+_MAX_COPIED = 2000  # operations
 _POINT = -1  # the place of x beside the leaves of the inputs
 
 
@@ -36,6 +38,7 @@ def result_tangents(
     problem, is_trusted = twice_differentiable(problem, inputs, x)
     # LAPACK's QR has no finite derivative at a loss of rank, and the unrolled one has.
     stage = plain_stage(problem, "batch")
+    stage = stage._replace(by_scalars=stage.by_scalars and _is_light(problem))
     leaves, tree = jax.tree.flatten(inputs)
     moving = {place: leaves[place] for place in tangents}
     tangents = {place: jnp.where(ok, tangent, 0) for place, tangent in tangents.items()}
@@ -70,6 +73,12 @@ def result_tangents(
     dx *= jnp.where(is_trusted | ~ok, 1, jnp.nan).astype(dx.dtype)
     found = push(outputs, moving | {_POINT: x}, tangents | {_POINT: dx})
     return [jnp.where(ok, tangent, 0) for tangent in found]
+
+
+def _is_light(problem: Problem) -> bool:
+    """Whether XLA can afford to compile a copy of the function for each pair of parameters."""
+    operations = sum(1 for _ in equations_in(problem.function.jaxpr))
+    return operations * problem.layout.size**2 <= _MAX_COPIED
 
 
 def _curvature(problem: Problem, system: System, x: Array) -> Operator:
@@ -122,7 +131,7 @@ def _solve(
 
 
 def _as_matrix(problem: Problem, curve: Operator, basis: Array) -> Array:
-    if len(basis) <= unrolled.MAX_SIZE and not problem.function.has_loops:
+    if len(basis) <= unrolled.MAX_SIZE and _is_light(problem) and not problem.function.has_loops:
         return jnp.stack([curve(direction) for direction in basis])
     return lax.map(curve, basis, batch_size=64)
 

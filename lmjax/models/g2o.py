@@ -86,7 +86,18 @@ _LANDMARKS = ("_XY", "_XYZ", "XYZ", "_BEARING", "LANDMARK", "OFFSET")
 
 def pose_error(first: Any, second: Any, measured: Any, root_information: Array) -> Array:
     """The group logarithm of the relative pose's error, translation first, whitened."""
-    return jnp.matmul(root_information, (measured.inverse() @ first.inverse() @ second).log())
+    return jnp.matmul(root_information, _log(measured.inverse() @ first.inverse() @ second))
+
+
+def _log(pose: Any) -> Array:
+    """jaxlie's own for SE2 divides by cos θ - 1, which float32 leaves as noise near zero."""
+    if not isinstance(pose, jaxlie.SE2):
+        return pose.log()
+    half, (x, y) = pose.rotation().as_radians() / 2, pose.translation()
+    is_small = half**2 < jnp.finfo(half.dtype).eps ** 0.4
+    far = jnp.where(is_small, 1, half)
+    ratio = jnp.where(is_small, 1 - half**2 / 3 - half**4 / 45, far / jnp.tan(far))
+    return jnp.stack([ratio * x + half * y, ratio * y - half * x, 2 * half])
 
 
 def pose_graph(

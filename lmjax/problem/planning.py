@@ -82,10 +82,14 @@ def _methods(problem: Problem) -> list[Method]:
         return [method]
     if not is_few and problem.residual_count < size and not problem.chunking:
         return [dataclasses.replace(method, linear_solver="dual")]
+    # Second derivatives through a `while_loop` would double an already long compilation.
+    accelerates = method.acceleration
+    if accelerates is None:
+        accelerates = "while" not in problem.function.primitives
     careful = dataclasses.replace(
         method,
         linear_solver="qr" if is_small else "cholesky",
-        acceleration=method.acceleration is not False and method.damping != "none",
+        acceleration=accelerates and method.damping != "none",
     )
     if not is_small or method.acceleration or method.damping != "nielsen":
         return [careful]

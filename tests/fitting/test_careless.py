@@ -275,3 +275,9 @@ def late():
 threading.Thread(target=late).start()
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "50000\n"
+
+
+def test_a_decay_that_flees_to_its_last_point_is_a_runaway():
+    x, y = np.linspace(0, 4, 20), np.r_[np.linspace(2, 0, 18), -0.05, 0.15]
+    fit = lmjax.fit(lambda x, a, k: a * jnp.exp(-k * x), x, y, [1e-15, -8])
+    assert fit.status == Status.RUNAWAY and fit.steps < 200

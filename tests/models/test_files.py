@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from lmjax import models, sparse
 from lmjax.models.bal import reprojection_error
+from lmjax.models.g2o import pose_error
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*not connected")
 CAMERAS = "0\n0\n0\n0\n0\n-5\n400\n0\n0\n" + "0.1\n0\n0\n1\n0\n-5\n400\n0.01\n0\n"
@@ -119,6 +120,13 @@ def test_a_file_of_edges_alone_starts_from_their_chain(tmp_path, group):
     assert_allclose(start.as_matrix(), (pick(0).inverse() @ truth).as_matrix(), atol=1e-12)
 
 
+@pytest.mark.parametrize("angle", [0, 1e-3, 0.05, 0.1, 3.0])
+def test_the_error_of_a_plane_edge_is_accurate_in_float32(angle):
+    twist, same = np.array([3, -2, angle]), jaxlie.SE2(np.float32([1, 0, 0, 0]))
+    pose = jaxlie.SE2(np.float32(jaxlie.SE2.exp(twist).parameters()))
+    assert_allclose(pose_error(same, pose, same, np.eye(3, dtype="f")), twist, rtol=1e-6)
+
+
 def test_parts_that_are_not_connected_are_named(tmp_path):
     with pytest.warns(UserWarning, match="not connected.* 2 from id 2, 1 from id 4"):
         read(tmp_path, G2O)
@@ -179,4 +187,4 @@ def test_pose_graphs_reach_gtsams_costs_in_either_precision(shared_data, name, c
     with jax.enable_x64(x64):
         solution = sparse.solve(models.read_g2o(shared_data / f"posegraph/{name}.g2o"))
     assert solution.success
-    assert_allclose(solution.cost, cost, rtol=1e-5 if x64 else 1e-3)
+    assert_allclose(solution.cost, cost, rtol=1e-5 if x64 else 1e-4)

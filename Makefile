@@ -10,10 +10,10 @@ demo: $(VENV)/.plot
 	$(BIN)/python -m lmjax.demo $(SCAN)
 
 test: $(VENV)/.test
-	$(PYTEST) --dist loadfile -m "not slow"
+	$(PYTEST) --dist worksteal -m "not slow"
 
 test-slow: $(VENV)/.test
-	$(PYTEST) -m slow
+	$(PYTEST) --dist worksteal -m slow $(TESTS)
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -10,6 +10,7 @@ import lmjax
 from tests.curves import rosenbrock
 
 
+@pytest.mark.slow
 def test_updates_in_a_chain_and_a_scan_are_the_steps_of_the_loop():
     method = lmjax.Method(linear_solver="cholesky")
     optimizer = optax.chain(lmjax.optax.levenberg_marquardt(method), optax.scale(1.0))
@@ -28,6 +29,7 @@ def test_updates_in_a_chain_and_a_scan_are_the_steps_of_the_loop():
     assert_allclose(path[-1], 1)
 
 
+@pytest.mark.slow
 def test_minibatches_train_an_equinox_module_past_a_batch_of_nan():
     network = eqx.nn.MLP(1, 1, 8, 1, jnp.tanh, key=jax.random.key(0), dtype=jnp.float32)
     params, static = eqx.partition(network, eqx.is_array)

@@ -10,6 +10,7 @@ matplotlib.use("agg")
 PLAIN = lmjax.Method(linear_solver="qr")
 
 
+@pytest.mark.slow
 def test_a_fit_and_its_history():
     y = noisy_decays(1)[0]
     fit = lmjax.fit(decay, T, y, [1, 9], history=True, method=PLAIN)

@@ -107,6 +107,7 @@ def test_finite_differences_of_a_narrow_peak_far_from_zero():
     assert_allclose(finite_differences(peak, x, peak(x), None).T, jax.jacfwd(peak)(x), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_short_array_of_mixed_units_is_not_pooled_beside_a_long_one():
     def residual(p):
         size, rate = p["pair"]

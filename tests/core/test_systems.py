@@ -28,6 +28,7 @@ def solved_with_slope(method):
     return jax.jit(jax.grad(loss, has_aux=True))(TARGETS)
 
 
+@pytest.mark.slow
 def test_cg_and_chunks_give_the_dense_solution_and_derivative():
     expected_slope, expected = solved_with_slope(Method(linear_solver="cholesky"))
     assert expected.params.min() == -0.2
@@ -38,12 +39,14 @@ def test_cg_and_chunks_give_the_dense_solution_and_derivative():
         assert_allclose(slope, expected_slope, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_wide_problem_forms_no_square_of_its_parameters():
     matrix = RNG.normal(size=(3, 100_000))
     solution = lmjax.solve(residual, np.zeros(100_000), (matrix, TARGETS[:3]))
     assert solution.success and solution.cost < 1e-20
 
 
+@pytest.mark.slow
 def test_a_chunked_fit_has_the_same_errors_and_memory_that_does_not_grow():
     def run(t, y, method):
         return lmjax.fit(decay, t, y, [1, 1], sigma=1 + t, mask=t > 0.1, method=method)

@@ -63,6 +63,7 @@ def test_check_grads_to_second_order_with_large_residuals():
         check_grads(run, (y, sigma, upper), order=2, modes=("fwd", "rev"), eps=1e-3, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_failed_fit_spoils_no_shared_derivative():
     y = np.stack([decay(T, 2, 0.7), decay(T, 5, 0.2), T * np.nan, decay(T, 2, 0.7)])
     upper = np.array([np.inf, np.inf, np.inf, 0.5])
@@ -108,6 +109,7 @@ def test_a_reverse_only_model():
         lmjax.fit(by_ode, t, y, [1, 1], method=Method(jacobian="forward"))
 
 
+@pytest.mark.slow
 def test_unrolled_steps_follow_the_start_and_the_damping():
     @jax.jit
     def end(start, damping):
@@ -121,6 +123,7 @@ def test_unrolled_steps_follow_the_start_and_the_damping():
     assert_allclose([by_start, *by_damping], [0.375, -2 * 0.75 / 4, -2 * 0.5 / 16])
 
 
+@pytest.mark.slow
 def test_unrolled_batches_survive_nan_trials_and_failed_fits():
     def total(target):
         starts, derivative = np.array([5.0, 0.03, -1.0]), Unrolled(30)

@@ -37,6 +37,7 @@ def test_values_and_errors_equal_those_of_the_stacked_problem(used):
     assert np.isinf(errors(fit)[used:, [0, 2]]).all()
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_shared_parameter():
     slope = jax.jit(jax.grad(lambda y: global_fit(y, None).params["rate"][0]))(jnp.asarray(Y))
     nudge = 1e-3 * RNG.normal(size=Y.shape)

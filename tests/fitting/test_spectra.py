@@ -38,6 +38,7 @@ def test_voigt_is_exact(dtype, tolerance):
         assert_allclose(models.voigt(x, 1, 0, 0.75, gamma), right, atol=tolerance * right.max())
 
 
+@pytest.mark.slow
 def test_six_voigt_peaks_with_tied_widths_equal_lmfits():
     y = RNG.normal(
         sum(k * voigt_profile(X - 2 * k, 0.2, 0.1) for k in range(1, 7)) + 1 + 0.1 * X, 0.03
@@ -90,6 +91,7 @@ def test_curves_are_pickled_and_their_names_must_differ():
         models.voigt + models.voigt
 
 
+@pytest.mark.slow
 def test_vectors_equal_separate_names_with_bounds_and_flags():
     def apart(x, *p):
         return peaks(x, jnp.stack(p[:3]), jnp.stack(p[3:6]), p[6])
@@ -114,6 +116,7 @@ def test_vectors_equal_separate_names_with_bounds_and_flags():
         lmjax.fit(peaks, X, y[:3], START, bounds={"height": (0, [9, 9, 1.2])})
 
 
+@pytest.mark.slow
 def test_stats_and_derivatives_with_vectors_and_ties():
     y, options = three_peaks(1)[0], {"fixed": {"centre": lambda p: CENTRES[:3] * p["width"] / 0.4}}
     fit = lmjax.fit(peaks, X, y, START, **options)
@@ -157,6 +160,7 @@ def test_a_global_fit_of_many_parameters():
         assert_allclose(flat, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_complex_data_with_a_sigma_for_each_part():
     def turning(t, height, rate):
         return decay(t, height, rate) * jnp.exp(1j * t)
@@ -191,6 +195,7 @@ def test_a_randles_circuit(shared_data):
     )
 
 
+@pytest.mark.slow
 def test_diffusion_tensors(shared_data):
     scan = np.load(shared_data / "fields/dipy_small_64D.npz")
     rows, columns = np.triu_indices(3)

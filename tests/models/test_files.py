@@ -122,7 +122,7 @@ def test_a_file_of_edges_alone_starts_from_their_chain(tmp_path, group):
 
 @pytest.mark.parametrize("angle", [0, 1e-3, 0.05, 0.1, 3.0])
 def test_the_error_of_a_plane_edge_is_accurate_in_float32(angle):
-    twist, same = np.array([3, -2, angle]), jaxlie.SE2(np.float32([1, 0, 0, 0]))
+    twist, same = np.array([3.0, -2, angle]), jaxlie.SE2(np.float32([1, 0, 0, 0]))
     pose = jaxlie.SE2(np.float32(jaxlie.SE2.exp(twist).parameters()))
     assert_allclose(pose_error(same, pose, same, np.eye(3, dtype="f")), twist, rtol=1e-6)
 
@@ -151,6 +151,7 @@ def test_the_projection_against_scipys_rotations(angle):
 
 
 @pytest.mark.parametrize("text", [BAL, G2O])
+@pytest.mark.slow
 def test_loose_ends_give_no_nan(tmp_path, text):
     """A zero rotation and an unobserved point; a second component and a lone pose."""
     problem = read(tmp_path, text)

@@ -38,6 +38,7 @@ def by_quantlib(params, strike, days, kind):
     ],
 )
 @pytest.mark.parametrize("kind", [ql.Option.Call, ql.Option.Put])
+@pytest.mark.slow
 def test_heston_prices_match_quantlib_to_a_millionth_of_spot(values, kind):
     params = dict(zip(DAX, map(float, values), strict=True))
     found = heston.price(params, 100, STRIKES, DAYS / 365, 0.03, 0.01, call=kind == ql.Option.Call)
@@ -45,6 +46,7 @@ def test_heston_prices_match_quantlib_to_a_millionth_of_spot(values, kind):
     assert_allclose(found, expected, atol=1e-6 * 100, rtol=0)
 
 
+@pytest.mark.slow
 def test_heston_prices_over_a_sweep_of_hard_parameters():
     rng, strikes = np.random.default_rng(0), np.geomspace(50, 200, 5)
     for _ in range(60):
@@ -59,6 +61,7 @@ def test_heston_prices_over_a_sweep_of_hard_parameters():
         assert (found >= 0).all()
 
 
+@pytest.mark.slow
 def test_heston_volatilities_far_from_the_money_are_right_or_nan():
     def smile(params, days):
         return heston.implied_volatility(
@@ -135,6 +138,7 @@ def test_sabr_matches_quantlib_and_is_smooth_at_the_money():
     assert_allclose(jax.jit(jax.hessian(smile))(0.03), (high - 2 * middle + low) / 4e-10, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_batch_of_sabr_smiles_with_weights():
     rng = np.random.default_rng(0)
     truth = dict(

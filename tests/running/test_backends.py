@@ -34,6 +34,7 @@ def test_the_kernel_runs_eagerly_and_under_jit_and_grad(y):
     assert text.count("custom_call @lmjax_kernel") == 2  # one for each stage
 
 
+@pytest.mark.slow
 def test_an_unknown_operation_sends_the_whole_fit_to_xla_and_is_named():
     def by_fourier(t, height, rate):
         return jnp.fft.irfft(jnp.fft.rfft(decay(t, height, rate)), len(t))
@@ -49,6 +50,7 @@ def test_an_unknown_operation_sends_the_whole_fit_to_xla_and_is_named():
     assert lmjax.last_backend() == Backend("xla", "Method(backend='xla')")
 
 
+@pytest.mark.slow
 def test_an_exported_program_needs_no_kernel():
     exported = jax.export.export(jax.jit(lambda y: rates(y, method=PLAIN)), platforms=["cpu"])(
         Y[:9]
@@ -57,6 +59,7 @@ def test_an_exported_program_needs_no_kernel():
     assert_allclose(exported.call(Y[:9]), rates(Y[:9], method=PLAIN), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_an_evicted_kernel_lasts_as_long_as_a_program_holds_it():
     before = set(compiled._LIVE.values())
     program = (

@@ -92,6 +92,7 @@ def test_solve_batch_is_vmap_of_solve_eagerly_and_under_jit():
         assert_allclose(found.cost, expected.cost, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_float32_with_a_model_that_has_no_tuned_rule():
     def filtered(t, height, rate):
         def relax(level, pulse):

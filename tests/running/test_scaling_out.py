@@ -149,10 +149,12 @@ def finish(processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_several_devices():
     finish([launch(4)])
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -25,6 +25,7 @@ def test_the_signatures_are_scipys(function):
     assert ours == theirs
 
 
+@pytest.mark.slow
 def test_jax_and_numpy_models_run_in_float64_whatever_the_flag(recwarn):
     def with_numpy(t, height, rate):
         return height * np.exp(-rate * t)
@@ -59,6 +60,7 @@ def test_a_plateau_raises_where_scipy_returns_the_start():
         curve_fit(gaussian, T, Y, [1, 600, 0.5])
 
 
+@pytest.mark.slow
 def test_a_start_with_no_derivative_and_a_callback():
     costs = []
 

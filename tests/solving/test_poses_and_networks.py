@@ -47,6 +47,7 @@ def test_camera_poses_match_scipys_and_stay_on_the_group(count):
     assert_allclose(flat, [by_scipy(own).x for own in pixels], atol=2e-6)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_pose_matches_differences():
     def place(pixels):
         return lmjax.solve(reprojection, SE3.identity(), (pixels,)).params.wxyz_xyz
@@ -85,6 +86,7 @@ def test_poses_beside_a_bounded_number_and_a_fixed_pose(solver):
         lmjax.solve(lambda pose: pose.log(), SE2.identity(), bounds=(0, 1))
 
 
+@pytest.mark.slow
 def test_an_equinox_network_as_it_is_with_aux():
     def residual(network):
         output = jax.vmap(network)(X)

@@ -118,6 +118,7 @@ def by_scipy(seen):
     return whole(found.x)
 
 
+@pytest.mark.slow
 def test_the_solution_its_covariance_and_new_values_that_compile_nothing():
     solution, expected = sparse.solve(problem(), stopping=TIGHT), by_scipy(SEEN)
     assert solution.success
@@ -132,6 +133,7 @@ def test_the_solution_its_covariance_and_new_values_that_compile_nothing():
     assert np.isinf(unobserved).all()
 
 
+@pytest.mark.slow
 def test_the_derivative_in_the_data_matches_differences():
     def total(problem):
         return jnp.sum(sparse.solve(problem, stopping=TIGHT).params["point"] ** 2)

@@ -20,6 +20,7 @@ def saturation(x, vmax, km):
     return vmax * x / (km + x)
 
 
+@pytest.mark.slow
 def test_nominal_intervals_and_bands_cover_the_truth():
     t, rng = T[:8], np.random.default_rng(0)
     truth = np.asarray(decay(t, 2, 0.7))
@@ -40,6 +41,7 @@ def test_nominal_intervals_and_bands_cover_the_truth():
     assert "<th>median</th>" in fits._repr_html_()
 
 
+@pytest.mark.slow
 def test_a_line_against_the_textbook_and_lmfit():
     fit, peer = lmjax.fit(line, T, Y, [0, 1], **PLAIN), lmfit.Model(line).fit(Y, x=T, a=0.5, b=1)
     slope = scipy.stats.linregress(T, Y)
@@ -57,6 +59,7 @@ def test_a_line_against_the_textbook_and_lmfit():
         stats.bootstrap(fit, line, T, Y, sigma=2.0)
 
 
+@pytest.mark.slow
 def test_profiles_agree_with_lmfit_on_puromycin(shared_data):
     table = pd.read_csv(shared_data / "classic" / "Puromycin.csv").query("state == 'treated'")
     x, y = table.conc.to_numpy(), table.rate.to_numpy(float)

@@ -37,7 +37,6 @@ def parabola(x, a, b, c):
 
 
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
-@pytest.mark.slow
 def test_a_sweep_of_everyday_curves(dtype):
     with jax.enable_x64(dtype == "float64"):
         verdicts = collections.Counter(

@@ -31,7 +31,7 @@ def map_by_kernel(
     leaves, tree = jax.tree.flatten(tuple(arguments))
     flags = jax.tree.leaves(jax.tree.broadcast(tuple(marks), tuple(arguments)))
     one = [jax.ShapeDtypeStruct(a.shape[f:], a.dtype) for a, f in zip(leaves, flags, strict=True)]
-    closed, output = jax.make_jaxpr(function, return_shape=True)(*tree.unflatten(one))
+    closed, output = jax.make_jaxpr(function, return_shape=True)(*jax.tree.unflatten(tree, one))
     if closed.effects:
         return otherwise(function, arguments, marks)
     results = _rows_p.bind(

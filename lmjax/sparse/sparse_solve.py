@@ -1,6 +1,7 @@
 """`solve` and `covariance` for sparse problems."""
 
 import dataclasses
+import sys
 from typing import Any
 
 import jax
@@ -98,7 +99,10 @@ def _marginals(problem: SparseProblem, family: int, inputs: Inputs, chosen: Arra
         return lax.map(block, places)
 
     # A variance that follows the damping is the damping's, and not the data's.
-    light, heavy = lax.map(blocks, jnp.array([64, 640], x.dtype) * epsilon(x))
+    rounding = epsilon(x)
+    if method.linear_solver == "direct":  # which forms JᵀJ in float64
+        rounding = max(rounding**2, sys.float_info.epsilon)
+    light, heavy = lax.map(blocks, jnp.array([64, 640], x.dtype) * rounding)
     variances = [jnp.diagonal(found, axis1=1, axis2=2) for found in (light, heavy)]
     fixed = inputs.data.fixed[family]
     held = jnp.broadcast_to(False if fixed is None else fixed[chosen], places.shape)

@@ -186,3 +186,17 @@ def test_bad_statements(variables, data, error, message):
 def test_a_sparse_solver_is_refused_for_a_dense_problem():
     with pytest.raises(ValueError, match="lmjax.sparse"):
         lmjax.solve(jnp.sin, 1.0, method=Method(linear_solver="schur"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_held", [True, False])
+def test_the_variance_at_the_end_of_a_long_chain_in_float32(is_held):
+    places = np.arange(3000)
+    gaps = Residuals(lambda a, b: 0.7 * (b - a - 1), [("h", places[:-1]), ("h", places[1:])])
+    with jax.enable_x64(False):
+        chain = Problem({"h": Variables(np.zeros(3000), (places == 0) & is_held)}, [gaps])
+        solution = sparse.solve(chain)
+        variance = sparse.covariance(chain, solution, "h", [2999])
+    assert solution.success
+    assert_allclose(np.ptp(solution.params["h"]), 2999, rtol=1e-5)
+    assert_allclose(variance, 2999 / 0.49 if is_held else np.inf, rtol=1e-3)

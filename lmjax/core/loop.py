@@ -119,7 +119,7 @@ class Loop:
         """Propose the next step and set the status."""
         x, model = state.x, state.model
         unblocked = self.unblocked(state)
-        noise = stopping.cost_noise(self.system, x, model)
+        noise = self._noise(x, model)
         proposal = propose(
             self.system,
             self.box,
@@ -156,6 +156,13 @@ class Loop:
             return jnp.ones(state.scale.shape, bool)
         return ~self.box.blocks(state.x, state.model.gradient)
 
+    def _noise(self, x: Array, model: Linearization) -> Array:
+        """In a wider dtype than the data's, a kink is not worth more digits than the data has."""
+        noise = stopping.cost_noise(self.system, x, model)
+        if self.resolution and self.resolution > epsilon(x):
+            noise += jnp.minimum(self.limits.cost_tol, self.resolution) * model.cost
+        return noise
+
     def _stepping(self, state: State, free: Array) -> Array:
         """The amplitudes alone, while they are far too large or small for the data.
 
@@ -179,7 +186,7 @@ class Loop:
         """
         model, (_, step, predicted) = state.model, state.proposal
         fall = model.cost - trial.cost
-        blur = jnp.minimum(stopping.cost_noise(self.system, state.x, model), 1e-3 * model.cost)
+        blur = jnp.minimum(self._noise(state.x, model), 1e-3 * model.cost)
         blurred = (jnp.abs(fall) <= blur) & (predicted <= blur)
         slopes = jnp.where(blurred, model.gradient + trial.gradient, 0)
         fall = jnp.where(blurred, -0.5 * jnp.sum(step * slopes), fall)

@@ -63,6 +63,8 @@ def _audit(loop: Loop, state: State) -> tuple[Array, Array, Array]:
     if columns is not None:
         # A fall that the Gauss-Newton step promises, and no step has found, needs explaining.
         is_promising = is_inexact & (columns.fall > 10 * _NEGLIGIBLE * model.cost + noise)
+        # Unless the caller's tolerance is what left that step untaken.
+        is_promising &= jnp.any(jnp.abs(columns.step) > loop.limits.step_tol * size)
         valley = jnp.where(is_promising, columns.step, jnp.where(is_inexact, columns.null, 0))
         is_promising &= columns.fall > loop.limits.cost_tol * model.cost
     elif system.is_explicit:  # the solver could not resolve a direction, which may be a minimum

@@ -281,3 +281,13 @@ def test_a_decay_that_flees_to_its_last_point_is_a_runaway():
     x, y = np.linspace(0, 4, 20), np.r_[np.linspace(2, 0, 18), -0.05, 0.15]
     fit = lmjax.fit(lambda x, a, k: a * jnp.exp(-k * x), x, y, [1e-15, -8])
     assert fit.status == Status.RUNAWAY and fit.steps < 200
+
+
+def test_a_loose_step_tolerance_on_exact_data_is_no_stall():
+    x, options = np.linspace(0, 4, 20), {"method": lmjax.Method(linear_solver="qr")}
+    options["stopping"] = lmjax.Stopping(step_tol=1e-6)
+    rates = np.linspace(0.3, 1.5, 200)
+    y = 2 * np.exp(-rates[:, None] * x)
+    fit = lmjax.fit(lambda x, a, k: a * jnp.exp(-k * x), x, y, [1, 1], **options)
+    assert fit.success.all()
+    assert_allclose(fit.params["k"], rates, rtol=1e-5)

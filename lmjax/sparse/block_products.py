@@ -25,9 +25,14 @@ class Plan(NamedTuple):
     targets: Array  # [chunks, tiles]
 
 
+def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Runs of consecutive integers, end to end."""
+    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
+
+
 def plan_products(left: np.ndarray, right: np.ndarray, targets: np.ndarray) -> Plan:
     order = np.argsort(targets, kind="stable")
-    used, first, counts = np.unique(targets[order], return_index=True, return_counts=True)
+    used, counts = np.unique(targets, return_counts=True)
     tile = _MAX_TILE
     while tile > 1 and np.sum(-(-counts // tile)) * tile > 1.3 * len(targets):
         tile //= 2
@@ -35,7 +40,7 @@ def plan_products(left: np.ndarray, right: np.ndarray, targets: np.ndarray) -> P
     needed = max(int(tiles.sum()), 1)
     width = -(-needed // -(-needed * tile // _CHUNK_TERMS))
     total = -(-needed // width) * width
-    places = np.arange(len(order)) + np.repeat((np.cumsum(tiles) - tiles) * tile - first, counts)
+    places = ranges((np.cumsum(tiles) - tiles) * tile, counts)
 
     def spread(values: np.ndarray) -> np.ndarray:
         padded = np.full(total * tile, -1, np.int32)

@@ -1,4 +1,4 @@
-"""Adding a child's update to its parent front, in machine code: NumPy takes five times as long."""
+"""Adding a child's update to its parent front, in machine code: NumPy indexes too slowly."""
 
 import ctypes
 import functools

@@ -10,6 +10,8 @@ import numpy as np
 import qdldl
 import scipy.sparse
 
+from lmjax.sparse.block_products import ranges
+
 # In floating-point operations: the calls for one front, and moving one entry to its parent.
 _OVERHEAD, _MOVE = 4e5, 20
 
@@ -62,19 +64,15 @@ def tree_of_fronts(first: np.ndarray, second: np.ndarray, widths: np.ndarray) ->
     fronts = [
         Front(
             slice(starts[members[k][0]], starts[members[k][0]] + sizes[k]),
-            np.sort(_ranges(starts[below[k]], own_widths[below[k]])),
+            np.sort(ranges(starts[below[k]], own_widths[below[k]])),
             [number[child] for child in children[k]],
         )
         for k in heads
     ]
-    order = _ranges((np.cumsum(widths) - widths)[blocks[sequence]], own_widths[sequence])
+    order = ranges((np.cumsum(widths) - widths)[blocks[sequence]], own_widths[sequence])
     return Tree(order, fronts, sum(_work(sizes[k], heights[k]) for k in heads), plain_work)
 
 
 def _work(own: int, boundary: int) -> float:
     arithmetic = own**3 / 3 + own**2 * boundary + own * boundary**2
     return _OVERHEAD + arithmetic + _MOVE * (own + boundary) ** 2
-
-
-def _ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())

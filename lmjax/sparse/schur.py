@@ -18,7 +18,13 @@ from jax.scipy.linalg import cho_solve
 from lmjax.core.options import Method
 from lmjax.linear.cg import Operator, conjugate_gradients
 from lmjax.sparse.block_jacobian import Jacobian, inverse_roots, join, times_inverse
-from lmjax.sparse.block_products import Plan, add_products, plan_products, transposed_product
+from lmjax.sparse.block_products import (
+    Plan,
+    add_products,
+    plan_products,
+    ranges,
+    transposed_product,
+)
 from lmjax.sparse.reduced_cholesky import cholesky
 from lmjax.sparse.structure import Structure
 
@@ -116,8 +122,7 @@ def _matching_rows(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, n
     order = np.argsort(second, kind="stable")
     begins, ends = (np.searchsorted(second[order], first, side) for side in ("left", "right"))  # type: ignore[call-overload]
     lengths = ends - begins
-    shifts = np.repeat(begins - (np.cumsum(lengths) - lengths), lengths)
-    return np.repeat(np.arange(len(first)), lengths), order[np.arange(lengths.sum()) + shifts]
+    return np.repeat(np.arange(len(first)), lengths), order[ranges(begins, lengths)]
 
 
 def dense_solver(system: Elimination, plans: tuple[dict[Any, Plan], dict[Any, Plan]]) -> Operator:

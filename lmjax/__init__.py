@@ -1,14 +1,15 @@
 """Levenberg-Marquardt nonlinear least squares in JAX."""
 
 import importlib
+from typing import TYPE_CHECKING
 
 from lmjax import damping
 from lmjax.core.losses import Loss
 from lmjax.core.options import Method, Stopping, Unrolled
 from lmjax.core.status import Status
 from lmjax.fitting.fit import fit
+from lmjax.fitting.parameters.vectors import Vector
 from lmjax.fitting.result import Fit
-from lmjax.fitting.vectors import Vector
 from lmjax.inputs.arrays import PrecisionWarning
 from lmjax.inputs.constraint_args import Constraint
 from lmjax.problem.outcome import Solution
@@ -17,7 +18,11 @@ from lmjax.running.batching import Batching, Interrupted
 from lmjax.solving.solve import solve, solve_batch
 from lmjax.solving.stepping import Iterate, init, step
 
+if TYPE_CHECKING:
+    from lmjax.stats.analysis import Analysis
+
 __all__ = [
+    "Analysis",
     "Backend",
     "Batching",
     "Constraint",
@@ -48,4 +53,6 @@ _SUBMODULES = ("models", "optax", "plot", "scipy", "sparse", "stats", "strategie
 def __getattr__(name: str) -> object:
     if name in _SUBMODULES:
         return importlib.import_module(f"{__name__}.{name}")
+    if name == "Analysis":
+        return importlib.import_module(f"{__name__}.stats.analysis").Analysis
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,15 +1,22 @@
 """Pictures of results. Each function draws on the given matplotlib axes and returns them."""
 
+import dataclasses
 import functools
+import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from lmjax.core.options import check_choice
-from lmjax.fitting.arranging import arrange
-from lmjax.fitting.options import FitOptions
-from lmjax.fitting.parameter_names import call_model
+from lmjax.fitting.description import describe
+from lmjax.fitting.labels import as_frame
+from lmjax.fitting.lowering.masks import split_mask
+from lmjax.fitting.parameters.names import call_model
+from lmjax.fitting.reading.call import Model, call_of
+from lmjax.fitting.reading.points import Curves, Points, both
 from lmjax.fitting.result import Fit
 from lmjax.stats.propagation import confidence_band
 from lmjax.strategies.regularization import LCurve
@@ -23,6 +30,9 @@ except ImportError as error:
 
 __all__ = ["fit", "history", "l_curve", "parameter_map"]
 
+_MOST_CURVES = 12  # that colours can tell apart
+_DOTS = {"markersize": 3.5, "elinewidth": 0.8}
+
 
 def fit(
     result: Fit,
@@ -34,54 +44,82 @@ def fit(
     level: float = 0.95,
     residuals: bool = True,
     ax: Axes | None = None,
+    **options: Any,
 ) -> Axes:
     """The data, the fitted curve and its confidence band, with the residuals in a panel above.
 
-    The terms of a sum of curves are dashed. Complex data is drawn as its two parts.
+    `options` are the keywords that `fit` was given. The terms of a sum of curves are dashed.
+    Complex data is drawn as its two parts, and the curves of a small batch in a colour each.
     """
-    _check_single(result, "fit")
-    x, y, options, gaps, *_ = arrange(x, y, FitOptions(sigma=sigma))
-    x, sigma = np.asarray(x, float), options.sigma
-    y = np.where(functools.reduce(np.logical_or, gaps, False), np.nan, y)
-    if x.ndim != 1 or y.shape != x.shape:
-        raise ValueError(f"plot.fit needs 1-D x and y of one length, not {x.shape} and {y.shape}.")
-    ax, grid = (
-        _axes(ax),
-        np.union1d(np.linspace(np.nanmin(x), np.nanmax(x), 300), x[~np.isnan(x)][:5000]),
+    count, batch = np.size(result.status), np.shape(result.status)
+    if count > _MOST_CURVES:
+        _check_single(result, "fit")
+    curves = describe(call_of(model, x, y, result, {"sigma": sigma, **options})).curves
+    drawn, ax, panel = _each_curve(curves, batch), _axes(ax), None
+    if residuals:
+        panel = make_axes_locatable(ax).append_axes("top", "28%", pad=0.08, sharex=ax)
+        panel.set_ylabel("residual")
+        panel.tick_params(labelbottom=False)
+    names = (
+        as_frame({"_": result.status}, batch, curves.labels).index
+        if curves.labels
+        else range(count)
     )
-    panel = (
-        make_axes_locatable(ax).append_axes("top", "28%", pad=0.08, sharex=ax)
-        if residuals
-        else None
+    bare = dataclasses.replace(result, history=None)
+    for place, name, points in zip(np.ndindex(batch), names, drawn, strict=True):
+        one = jax.tree.map(operator.itemgetter(place), bare)
+        _draw_fit(one, model, points, level, (ax, panel), f" {name}" if batch else "")
+    ax.legend()
+    return ax
+
+
+def _each_curve(curves: Curves, batch: tuple[int, ...]) -> list[Points]:
+    """With NaN in y for the points that are not used."""
+    (x, y, sigma, mask, present, *_), groups = curves.points, curves.groups
+    lead = groups.batch if groups else y.shape[:-1]
+    if not hasattr(x, "shape") or x.shape not in (y.shape, y.shape[-1:]) or lead != batch:
+        raise ValueError(
+            f"plot.fit needs 1-D x and y of one length for each of {math.prod(batch)} fits, not "
+            f"{jax.tree.map(np.shape, x)} and {y.shape}."
+        )
+    used = both(present, mask if groups else split_mask(mask, batch, y.shape[-1:]).of_points)
+    y = np.where(True if used is None else np.asarray(used), y, np.nan)
+    points = jax.tree.map(
+        lambda a: np.broadcast_to(a, y.shape), Points(np.asarray(x, float), y, sigma)
     )
+    rows = np.split(groups.order, np.cumsum(groups.lengths)[:-1]) if groups else np.ndindex(batch)
+    return [jax.tree.map(operator.itemgetter(own), points) for own in rows]
+
+
+def _draw_fit(
+    result: Fit,
+    model: Model,
+    points: Points,
+    level: float,
+    axes: tuple[Axes, Axes | None],
+    name: str,
+) -> None:
+    """`name` is empty for a lone fit."""
+    (x, y, sigma, *_), (ax, panel) = points, axes
+    grid = np.union1d(np.linspace(np.nanmin(x), np.nanmax(x), 300), x[~np.isnan(x)][:5000])
     parts = {" (real)": np.real, " (imaginary)": np.imag} if np.iscomplexobj(y) else {"": np.real}
     for (suffix, part), marker in zip(parts.items(), "os", strict=False):
         curve = functools.partial(_part_of, model, part)
-        spread = part(sigma) if np.iscomplexobj(sigma) else sigma
-        points: dict[str, Any] = {
-            "fmt": marker,
-            "color": "0.2",
-            "markersize": 3.5,
-            "elinewidth": 0.8,
-        }
-        ax.errorbar(x, part(y), spread, label=f"data{suffix}", **points)
-        label = "fit" if result.success else "FAILED fit"
-        (line,) = ax.plot(grid, curve(grid, **result.params), label=label + suffix, zorder=3)
+        label = ("fit" if result.success else "FAILED fit") + name + suffix
+        (line,) = ax.plot(grid, curve(grid, **result.params), label=label, zorder=3)
+        spread, colour = part(sigma) if np.iscomplexobj(sigma) else sigma, line.get_color()
+        dots: dict[str, Any] = {"fmt": marker, "color": colour if name else "0.2", **_DOTS}
+        ax.errorbar(x, part(y), spread, label=None if name else f"data{suffix}", **dots)
         if result.covariance is not None and np.isfinite(result.covariance).all():
-            band = confidence_band(result, curve, grid, level)
-            shade: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
-            ax.fill_between(grid, band.lower, band.upper, label=f"{100 * level:g}% band", **shade)
+            band, share = confidence_band(result, curve, grid, level), f"{100 * level:g}% band"
+            shade: dict[str, Any] = {"color": colour, "alpha": 0.25, "linewidth": 0}
+            ax.fill_between(grid, band.lower, band.upper, label=None if name else share, **shade)
         if panel:
-            panel.axhline(0, color=line.get_color(), linewidth=1)
-            panel.errorbar(x, part(y) - np.asarray(curve(x, **result.params)), spread, **points)
+            panel.axhline(0, color=colour, linewidth=1)
+            panel.errorbar(x, part(y) - np.asarray(curve(x, **result.params)), spread, **dots)
     terms = model.components(grid, **result.params) if hasattr(model, "components") else {}
-    for name, values in terms.items() if len(terms) > 1 else ():
-        ax.plot(grid, np.real(values), "--", linewidth=1, label=name)
-    ax.legend()
-    if panel:
-        panel.set_ylabel("residual")
-        panel.tick_params(labelbottom=False)
-    return ax
+    for term, values in terms.items() if len(terms) > 1 and not name else ():
+        ax.plot(grid, np.real(values), "--", linewidth=1, label=term)
 
 
 def history(result: Any, *, ax: Axes | None = None) -> Axes:

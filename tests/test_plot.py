@@ -33,3 +33,17 @@ def test_a_map_hides_failures_and_keeps_the_axes():
         lmjax.plot.parameter_map(fits, "rate")
     with pytest.raises(ValueError, match="draws one fit"):
         lmjax.plot.history(fits)
+
+
+@pytest.mark.slow
+def test_the_curves_of_a_table_are_overlaid():
+    import pandas as pd
+
+    y = noisy_decays(2)
+    table = pd.DataFrame(
+        {"well": np.repeat(["A", "B"], len(T)), "t": np.tile(T, 2), "y": y.ravel()}
+    )
+    fits = lmjax.fit(decay, "t", "y", [1, 1], data=table[3:], by="well")
+    ax = lmjax.plot.fit(fits, decay, "t", "y", data=table[3:], by="well")
+    assert ax.get_legend_handles_labels()[1] == ["fit A", "fit B"]
+    assert_allclose(ax.containers[0][0].get_ydata().astype(float), y[0, 3:])

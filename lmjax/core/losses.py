@@ -74,16 +74,11 @@ class Weighted(NamedTuple):
         return self.slope * reciprocal(self.weight, self.weight != 0)
 
 
-def with_plain_rows(
-    loss: Callable[[Array, Array | None], Weighted], count: int, rows: Array, is_early: Array | None
-) -> Weighted:
-    """The loss on the first `count` rows, and squares on the rest."""
-    (cost, slope, weight), rest = loss(rows[:count], is_early), rows[count:]
-    return Weighted(
-        cost + 0.5 * jnp.sum(rest**2),
-        jnp.concatenate([slope, rest]),
-        jnp.concatenate([weight, jnp.ones_like(rest)]),
-    )
+Weighting = Callable[[Array, Array | None], Weighted]  # of rows, and whether the step is early
+
+
+def squares(rows: Array, is_early: Array | None = None) -> Weighted:
+    return Weighted(0.5 * jnp.sum(rows**2), rows, jnp.ones_like(rows))
 
 
 def _derivatives(rho: Rho, z: Array) -> tuple[Array, Array, Array]:
@@ -95,8 +90,8 @@ def _derivatives(rho: Rho, z: Array) -> tuple[Array, Array, Array]:
 
 
 def _block_squares(residual: Array, scale: Array, block: int) -> Array:
-    squares = (residual * (1 / scale)) ** 2
-    return squares if block == 1 else jnp.sum(squares.reshape(-1, block), axis=1)
+    each = (residual * (1 / scale)) ** 2
+    return each if block == 1 else jnp.sum(each.reshape(-1, block), axis=1)
 
 
 def _per_residual(values: Array, block: int) -> Array:

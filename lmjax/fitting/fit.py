@@ -1,29 +1,15 @@
 """`fit`."""
 
-import dataclasses
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
-import numpy as np
-
 from lmjax.core.options import Method, Stopping, Unrolled
-from lmjax.fitting.calls import Call
-from lmjax.fitting.curve_setup import Prepared, prepare_fit
-from lmjax.fitting.global_fit import fit_shared
-from lmjax.fitting.known_setup import refuse
-from lmjax.fitting.long_tables import from_table, keys_of, read_columns, with_keys_as_index
-from lmjax.fitting.options import FitOptions
-from lmjax.fitting.ragged import from_lists, is_list_of_curves
-from lmjax.fitting.ragged_fit import fit_ragged
-from lmjax.fitting.repeated_calls import fit_again
+from lmjax.fitting.description import describe
+from lmjax.fitting.planning.run import fit_described
+from lmjax.fitting.reading.call import Call
 from lmjax.fitting.result import Fit
-from lmjax.fitting.rounding import warn_of_rounding
-from lmjax.fitting.search.starts import the_better, with_found_starts
 from lmjax.inputs.constraint_args import Constraint
 from lmjax.running.batching import Batching
-from lmjax.running.dispatch import solve_many, solve_one
 from lmjax.tracing.settings import with_own_settings
 
 
@@ -57,6 +43,7 @@ def fit(
     x_sigma: Any = None,
     priors: Mapping[str, Any] | None = None,
     constraints: Sequence[Constraint] = (),
+    sort_x: bool | None = None,
 ) -> Fit:
     """Fit `model(x, **params)` to y: one curve, a table of curves or an image volume.
 
@@ -93,12 +80,14 @@ def fit(
         derivative: as for `solve`.
         batching: the devices and the progress bar of a batch.
         axis: where the points lie in y, by number or by name, if not at the end.
-        data: a table with a row for each point. x, y, sigma and mask may then name its columns.
+        data: a table or Dataset of the points. x, y, sigma and mask may then name its columns.
         by: the columns whose values divide the table into curves.
         search: whether to look for a lower minimum than p0 leads to.
         x_sigma: the standard deviations of x, shaped like it. A zero means exact.
         priors: {name: (mean, standard deviation)}, in the parameter's own units.
         constraints: limits on functions of the dict of all parameters.
+        sort_x: whether each curve of a table or a list is sorted by x. By default a table's are,
+            with a warning, if the model may read a point's neighbours.
 
     >>> import jax.numpy as jnp
     >>> def decay(t, height, rate):
@@ -108,83 +97,4 @@ def fit(
     >>> round(float(result.params["rate"]), 4)
     0.7
     """
-    options = FitOptions(
-        sigma=sigma,
-        absolute_sigma=absolute_sigma,
-        data_covariance=data_covariance,
-        mask=mask,
-        nan_policy=nan_policy,
-        x_per_fit=x_per_fit,
-        bounds=bounds,
-        fixed=fixed,
-        loss=loss,
-        errors=errors,
-        method=method,
-        stopping=stopping,
-        history=history,
-        derivative=derivative,
-        batching=batching,
-        axis=axis,
-        data=data,
-        by=by,
-        search=search,
-        x_sigma=x_sigma,
-        priors=priors,
-        constraints=constraints,
-        may_skip=not shared,
-    )
-    solve = functools.partial(_fit_arrays, shared=[shared] if isinstance(shared, str) else shared)
-    if by is not None:
-        p0 = with_keys_as_index(p0, keys_of(options))
-        return fit_ragged(solve, model, from_table(x, y, options), p0, options)
-    if data is not None:
-        x, y, options = read_columns(x, y, options)
-    if _are_separate_curves(model, x, y, p0, options):
-        return fit_ragged(solve, model, from_lists(x, y, options), p0, options)
-    call = Call(model, x, y, p0, options)
-    return solve(*call) if shared else fit_again(call, solve)
-
-
-def _are_separate_curves(model: Any, x: Any, y: Any, p0: Any, options: FitOptions) -> bool:
-    """Lists of equal lengths are too, unless the model reads x as several coordinates."""
-    if not is_list_of_curves(y):
-        return False
-    if len({len(curve) for curve in y}) > 1:
-        return True
-    if (
-        type(x) is not list
-        or len(x) != len(y)
-        or not is_list_of_curves(x)
-        or options.x_per_fit
-        or options.axis is not None
-    ):
-        return False
-    try:
-        probe = FitOptions(fixed=options.fixed, may_guess=False)
-        return not prepare_fit(
-            model, np.ones(np.shape(x)), np.ones(np.shape(y), complex), p0, probe
-        ).batch
-    except (TypeError, ValueError):
-        return True
-
-
-def _fit_arrays(
-    model: Any, x: Any, y: Any, p0: Any, options: FitOptions, shared: Sequence[str]
-) -> Fit:
-    if shared:
-        refuse(options, "shared")
-    prepared = prepare_fit(model, x, y, p0, options)
-
-    def solved(own: Prepared) -> Fit:
-        if shared:
-            return fit_shared(own, shared)
-        return solve_many(*own[:2], options.batching) if own.batch else solve_one(*own[:2])
-
-    result = None if prepared.unknown else solved(prepared)
-    if result is None or options.search:
-        started, has_rival = with_found_starts(prepared, options.search)
-        result = solved(started) if result is None else the_better(result, solved(started))
-        result = dataclasses.replace(result, ambiguous=jax.device_put(has_rival))
-    data = jax.tree.map(lambda leaf: getattr(leaf, "array", leaf), prepared.inputs.data)
-    warn_of_rounding(result, x, data.y, data.sigma)
-    return dataclasses.replace(result, _labels=prepared.labels) if prepared.labels else result
+    return fit_described(describe(Call(**locals())))

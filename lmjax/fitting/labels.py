@@ -1,9 +1,12 @@
 """The names and coordinates of a batch's axes, and results that carry them."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
+_FIRST, _STRIDE = 3, 7  # of places: their sums, multiples and zeros are then no places
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,33 @@ class Labels:
                 or (self.coords is not None and self.coords.equals(other.coords))
             )
         )
+
+    def places(self) -> np.ndarray:
+        return _FIRST + _STRIDE * np.arange(math.prod(self.shape), dtype=np.int32).reshape(
+            self.shape
+        )
+
+    def at(self, places: np.ndarray) -> "Labels | None":
+        """For `places` after a tree map. A row of fits may have been sorted or thinned."""
+        if np.array_equal(places, self.places()):
+            return self
+        if not places.ndim == len(self.shape) == 1 or not np.isin(places, self.places()).all():
+            return None
+        rows = (places.astype(int) - _FIRST) // _STRIDE
+        if len(np.unique(rows)) < len(rows):
+            return None
+        coords = self.coords
+        if coords is not None:
+            coords = coords.to_dataset().isel({self.dims[0]: rows}, missing_dims="ignore").coords
+        return Labels(self.dims, rows.shape, (self.indexes[0][rows],), coords)
+
+    def place_of(self, key: Any, axis: int) -> int:
+        index = self.indexes[axis]
+        if key not in index or not isinstance(place := index.get_loc(key), int | np.integer):
+            raise KeyError(
+                f"{key!r} is not the label of one curve. The first are {list(index[:5])}."
+            )
+        return int(place)
 
 
 def as_frame(columns: dict[str, Any], shape: tuple[int, ...], labels: Labels | None) -> Any:

@@ -1,6 +1,6 @@
 """The result of `fit`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -10,8 +10,10 @@ from jax import Array
 from lmjax.core.state import History
 from lmjax.core.status import Status
 from lmjax.fitting.labels import Labels, as_dataset, as_frame
-from lmjax.fitting.vectors import flat_names, joined, parted
+from lmjax.fitting.parameters.vectors import flat_names, joined, parted
+from lmjax.fitting.reporting.fingerprint import Mark
 from lmjax.problem import display
+from lmjax.tracing.tracers import is_traced
 
 _FROM_A_POOR_START = [
     s for s in Status if not s.success and s.name not in ("UNFINISHED", "INVALID_INPUT", "SKIPPED")
@@ -62,7 +64,18 @@ class Fit:
     shared: tuple[str, ...] = field(default=(), metadata={"static": True})
     _labels: Labels | None = field(default=None, metadata={"static": True})
     ambiguous: Array | None = None
-    _fingerprint: Array | None = None  # of the points and the loss
+    _fingerprint: Array | None = None  # its last axis is in the order of `Mark`
+    _places: Array | None = None  # of each fit among the labels, so that a tree map moves them too
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier formats have no places, and only the first mark."""
+        marks, labels = state.get("_fingerprint"), state.get("_labels")
+        vars(self).update(state)
+        if "_places" not in state and marks is not None:
+            others = [np.full_like(marks, np.nan)] * (len(Mark) - 1)
+            vars(self)["_fingerprint"] = np.stack([marks, *others], axis=-1)
+        if "_places" not in state and labels and labels.shape == np.shape(self.status):
+            vars(self)["_places"] = labels.places()
 
     @property
     def params(self) -> dict[str, Array]:
@@ -127,10 +140,13 @@ class Fit:
 
     @property
     def _own_labels(self) -> Labels | None:
-        """None if a tree map has changed the batch."""
-        return (
-            self._labels if self._labels and self._labels.shape == np.shape(self.status) else None
-        )
+        """In the order in which a tree map has left the fits, or None if that cannot be told."""
+        labels = self._labels
+        if labels is None or self._places is None:
+            return None
+        if is_traced(self._places):
+            return labels if labels.shape == self._places.shape else None
+        return labels.at(np.asarray(self._places))
 
     def _scalars(self, leaves: Any) -> dict[str, np.ndarray]:
         rows = np.concatenate(
@@ -186,6 +202,13 @@ class Fit:
         if np.isinf(error):
             return "undetermined by the data"
         return "fixed" if error == 0 and self.cost > 0 else ""
+
+
+def with_labels(fit: Fit, labels: Labels | None) -> Fit:
+    if labels is fit._labels:
+        return fit
+    places = jax.device_put(labels.places()) if labels else None
+    return replace(fit, _labels=labels, _places=places)
 
 
 def flat(fit: Fit, by_name: dict[str, Array]) -> Array:

@@ -13,6 +13,8 @@ import numpy as np
 from lmjax.inputs.caller import warn_caller
 from lmjax.tracing.tracers import is_traced
 
+Numbers = Any  # a number, or an array in memory, on a device, on disk or traced; or None
+
 _FLOAT32 = np.finfo(np.float32)
 _TINY, _HUGE = 2 * float(np.finfo(np.float32).tiny), float(np.finfo(np.float32).max)
 _SURELY_WIDE = 1e-3  # of a value: a span that rounding cannot blur
@@ -42,7 +44,9 @@ class Untyped(np.ndarray):
 
 def as_array(value: Any, name: str) -> Any:
     """An array with a shape and a dtype. One that lives on a device or a disk stays there."""
-    if type(value) is np.ndarray or isinstance(value, jax.Array) or _is_stored(value):
+    if type(value) is np.ndarray and value.dtype.kind in "biufc":
+        return value
+    if isinstance(value, jax.Array) or _is_stored(value):
         array = value
     else:
         if isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):

@@ -1,5 +1,6 @@
 """`Constraint`, and reading a list of them."""
 
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,13 +10,15 @@ import numpy as np
 
 from lmjax.inputs import arrays
 from lmjax.inputs.given import take_apart
-from lmjax.inputs.residual_args import cast
+from lmjax.inputs.slots import cast
 from lmjax.problem.constraints import Rule
+from lmjax.problem.description import Inputs
 from lmjax.problem.layout import Layout
-from lmjax.problem.rows import Rows, first_fit
-from lmjax.tracing.graph import Graph
+from lmjax.problem.rows import Rows, first_fit, whole
 from lmjax.tracing.numpy_calls import call_traced
 from lmjax.tracing.trace import Traced, trace
+
+Function = Callable[[Any], Any]  # of the parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,28 +77,40 @@ def as_list(constraints: Any) -> list[Constraint]:
 @dataclass(frozen=True)
 class ConstraintReader:
     layout: Layout
-    start: Sequence[Any]
     batch: tuple[int, ...]
     shown: Callable[[Any], Any] = lambda params: params  # what a constraint's function is given
     key: Hashable = None  # of `shown`
     reads: tuple[Any, ...] = ()  # and what that calls
 
-    def read(self, constraints: Any) -> tuple[tuple[Graph, ...], tuple[Rule, ...]]:
-        graphs, rules = [], []
-        for place, own in enumerate(as_list(constraints)):
+    def read(
+        self, functions: Sequence[Function], limits: Sequence[tuple[Any, Any]]
+    ) -> tuple[list[Traced], tuple[Rule, ...]]:
+        """From shapes alone. `check` then looks at the values."""
+        traces, rules = [], []
+        for place, (function, pair) in enumerate(zip(functions, limits, strict=True)):
             label = f"constraints[{place}]"
-            graph, consts, _ = self._traced(own.function, label)
-            ends = zip((own.lower, own.upper), (-np.inf, np.inf), strict=True)
-            limits = (
-                self._limit(b if a is None else a, graph.output.shape, label) for a, b in ends
-            )
-            graphs.append(graph)
-            rules.append(Rule(consts, *limits))
-            lower, upper = (getattr(end, "array", end) for end in rules[-1][1:])
-            _check_ordered(lower, upper, label)
-        return tuple(graphs), tuple(rules)
+            graph, consts, _ = traced = self._traced(function, label)
+            ends = (b if a is None else a for a, b in zip(pair, (-np.inf, np.inf), strict=True))
+            traces.append(traced)
+            rules.append(Rule(consts, *(self._limit(a, graph.output.shape, label) for a in ends)))
+        return traces, tuple(rules)
 
-    def _traced(self, function: Callable[[Any], Any], label: str) -> Traced:
+    def check(
+        self, functions: Sequence[Function], traces: Sequence[Traced], inputs: Inputs
+    ) -> None:
+        def itself(function: Function, point: list[Any], _: object) -> Any:
+            return function(self.shown(self.layout.tree.unflatten(point)))
+
+        for place, (own, traced, rule) in enumerate(
+            zip(functions, traces, inputs.rules, strict=True)
+        ):
+            label, (lower, upper) = f"constraints[{place}]", map(whole, rule[1:])
+            _check_ordered(lower, upper, label)
+            if traced.unchecked:
+                values = first_fit((rule.consts, inputs.start, ()))
+                traced.check(label, functools.partial(itself, own), values)
+
+    def _traced(self, function: Function, label: str) -> Traced:
         layout = self.layout
 
         def call(params: Any) -> Any:
@@ -110,14 +125,7 @@ class ConstraintReader:
             return value.astype(layout.dtype)
 
         key = "constraint", layout, self.key
-        traced = trace(function, key, lambda: (call, (layout.abstract(),)), self.reads)
-        if traced.unchecked:
-            traced.check(
-                label,
-                lambda point, _: function(self.shown(layout.tree.unflatten(point))),
-                first_fit((traced.consts, self.start, ())),
-            )
-        return traced
+        return trace(function, key, lambda: (call, (layout.abstract(),)), self.reads)
 
     def _limit(self, value: Any, shape: tuple[int, ...], label: str) -> Any:
         batch = self.batch

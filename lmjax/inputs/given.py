@@ -1,6 +1,6 @@
 """The one way in for an array: taken apart, once, into values, labels, gaps and a unit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from lmjax.inputs import arrays, units
 
 _PLAIN = frozenset({int, float, complex, bool, np.ndarray, np.float64, np.float32})
+_BARE = _PLAIN | {type(None)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +31,16 @@ class Given:
         gaps = None if self.gaps is None else move(self.gaps)
         return Given(self.name, move(self.values), gaps=gaps, unit=self.unit)
 
+    def row(self, place: int) -> "Given":
+        return Given(self.name, self.values[place], self.indexes and self.indexes[1:])
+
     def filled(self, filler: Any = np.nan) -> Any:
         return self.values if self.gaps is None else np.where(self.gaps, filler, self.values)
 
     def in_unit_of(self, other: "Given", is_spread: bool = False, power: int = 1) -> "Given":
-        target = other.unit if other.unit is None or power == 1 else other.unit**power
-        values = units.converted(self.values, self.unit, target, (self.name, other.name), is_spread)
-        return replace(self, values=values, unit=target)
+        names = self.name, other.name
+        values = units.converted(self.values, self.unit, other.unit, names, is_spread * power)
+        return replace(self, values=values, unit=other.unit)
 
     def following(self, axis: int, index: Any, owner: str) -> "Given":
         """With one axis in the order of another argument's labels."""
@@ -63,6 +67,16 @@ def take_apart(value: Any, name: str) -> Given:
     bare, unit = units.without_unit(value)
     values, gaps = _without_mask(bare)
     return Given(name, arrays.as_array(values, name), gaps=gaps, unit=unit)
+
+
+def is_bare(values: Iterable[Any]) -> bool:
+    """Whether there are no labels, gaps, units or names, however deep."""
+    for value in values:
+        if type(value) not in _BARE and not isinstance(value, jax.Array):
+            items = value.values() if type(value) is dict else value
+            if not (type(value) in (dict, list, tuple) and is_bare(items)):
+                return False
+    return True
 
 
 def has_dims(value: Any) -> bool:

@@ -37,12 +37,15 @@ class Options:
 
     def __post_init__(self) -> None:
         for name, kind in (("method", Method), ("stopping", Stopping), ("batching", Batching)):
-            value = getattr(self, name)
-            if value is not None and not isinstance(value, kind):
-                raise TypeError(f"{name} must be a lmjax.{kind.__name__}, not {value!r}.")
+            check_kind(name, getattr(self, name), kind)
         arrays.check_flag("history", self.history)
         if not isinstance(self.derivative, Unrolled):
             check_choice("derivative", self.derivative, ("implicit", "gauss_newton"))
+
+
+def check_kind(name: str, value: object, kind: type) -> None:
+    if value is not None and not isinstance(value, kind):
+        raise TypeError(f"{name} must be a lmjax.{kind.__name__}, not {value!r}.")
 
 
 class Settled(NamedTuple):

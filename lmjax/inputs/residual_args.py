@@ -1,6 +1,5 @@
 """The `args` of a residual function, and tracing the function on them."""
 
-import dataclasses
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from lmjax.inputs import arrays
 from lmjax.inputs.integers import safe_dtype, without_products
+from lmjax.inputs.slots import cast
 from lmjax.linear.base import PyTree
 from lmjax.problem.chunking import one_example
 from lmjax.problem.layout import Layout, as_columns
@@ -19,14 +19,6 @@ from lmjax.tracing.numpy_calls import call_traced
 from lmjax.tracing.trace import Traced, trace
 
 _NUMBERS = (bool, int, float, complex)
-
-
-def cast(leaf: Any, dtype: Any) -> Any:
-    if isinstance(leaf, Rows):
-        return dataclasses.replace(leaf, dtype=dtype)
-    if isinstance(leaf, jax.Array):
-        return leaf if leaf.dtype == dtype and not leaf.weak_type else leaf.astype(dtype)
-    return np.asarray(leaf, dtype)
 
 
 class Arguments:
@@ -103,8 +95,7 @@ class Arguments:
                 return jax.tree.map(jnp.asarray, output)
             return as_columns(output, jacobian_of.output, layout)
 
-        static = tuple(leaf if isinstance(leaf, str) else id(leaf) for leaf in self.static)
-        signature: Hashable = (layout, self.tree, static, avals, jacobian_of)
+        signature: Hashable = (layout, self.tree, avals, jacobian_of)
         shapes = layout.abstract(), [jax.ShapeDtypeStruct(*aval) for aval in avals]
         return trace(function, signature, lambda: (call, shapes), reads=self.static)
 

@@ -24,6 +24,8 @@ from lmjax.tracing.settings import with_own_settings
 _MIN_SHARE = 128  # rows for a thread
 _MAX_UNSUMMED = 2**24  # values of shared operands' cotangents that are held, a copy for each row
 
+_NO_PTX = {"auto": "auto", "kernel": "auto", "xla": "xla"}
+
 _rows_p = core.Primitive("lmjax_rows")
 _rows_p.multiple_results = True
 
@@ -65,7 +67,10 @@ def call_by_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def map_by_kernel(
-    function: Callable[..., Any], arguments: Sequence[Any], marks: Sequence[Any]
+    function: Callable[..., Any],
+    arguments: Sequence[Any],
+    marks: Sequence[Any],
+    backend: str = "auto",
 ) -> Any:
     """`vmap` over the first axis of the leaves marked in `marks`, a prefix of booleans."""
     leaves, tree = jax.tree.flatten(tuple(arguments))
@@ -79,9 +84,9 @@ def map_by_kernel(
             function, jax.tree.unflatten(tree, [0 if flag else None for flag in flags])
         )(*arguments)
     results = tuple(enumerate(map(row_shape, jax.tree.leaves(output))))
-    plan = RowMap(
-        Whole(intern(closed.jaxpr, output)), (*[False] * len(closed.consts), *flags), results
-    )
+    per_row = (*[False] * len(closed.consts), *flags)
+    # On a GPU only a solve and its derivative ask for the kernel.
+    plan = RowMap(Whole(intern(closed.jaxpr, output)), per_row, results, _NO_PTX[backend])
     return jax.tree.unflatten(jax.tree.structure(output), plan(*closed.consts, *leaves))
 
 

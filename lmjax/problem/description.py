@@ -6,7 +6,6 @@ A `Problem` is the static, hashable part, and so the key to compiled code. `Inpu
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -16,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.bounds import Box
-from lmjax.core.losses import Weighted, robust
+from lmjax.core.losses import Weighting, robust
 from lmjax.core.manifolds import Chart
 from lmjax.core.objective import Point
 from lmjax.core.options import Method
@@ -25,9 +24,10 @@ from lmjax.core.status import is_success
 from lmjax.linear.base import PyTree, epsilon
 from lmjax.problem.chunking import Chunking
 from lmjax.problem.constraints import Constraints, Rule
-from lmjax.problem.layout import Layout, ravel_residual
+from lmjax.problem.layout import Layout, ravel_residual, real_count
 from lmjax.problem.loss_kinds import LossInputs, LossKind
 from lmjax.problem.outcome import Solution
+from lmjax.problem.terms import Term, WithPrior
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.linearity import jointly_linear
 from lmjax.tracing.promotion import FLOAT64, promoted
@@ -104,12 +104,16 @@ class Problem:
         output = self.function(inputs.consts[0], self.layout.unravel(point), inputs.data)
         return ravel_residual(output, self.layout.dtype)
 
-    def has_extra_rows(self, inputs: Inputs) -> bool:
-        return inputs.penalty is not None
-
-    def extra_rows(self, inputs: Inputs, point: Point, residual: Array) -> list[Array]:
-        """What the cost has beside the residual. No loss applies to them."""
-        return [self.rules(inputs).penalty_rows(inputs.penalty, point)] if inputs.penalty else []
+    def terms(self, inputs: Inputs) -> list[Term]:
+        """The cost is their sum. The first is that of the data."""
+        count = self.data_count
+        terms = [Term(count, lambda _, residual: residual[:count], self.weighting(inputs))]
+        if count < self.residual_count:
+            terms.append(Term(self.residual_count - count, lambda _, residual: residual[count:]))
+        if penalty := inputs.penalty:
+            rules = self.rules(inputs)
+            terms.append(Term(len(rules.lower), lambda x, _: rules.penalty_rows(penalty, x)))
+        return terms
 
     def rules(self, inputs: Inputs) -> Constraints:
         return Constraints(self.constraints, inputs.rules, self.layout.unravel)
@@ -164,7 +168,7 @@ class Problem:
             jnp.where(fixed, start, self.layout.ravel(inputs.upper or absent, jnp.inf)),
         )
 
-    def weighting(self, inputs: Inputs) -> Callable[[Array, Array | None], Weighted] | None:
+    def weighting(self, inputs: Inputs) -> Weighting | None:
         """The loss, as a function of the residual and of whether the step is an early one."""
         if self.settings.loss is None or inputs.loss is None:
             return None
@@ -240,10 +244,13 @@ class Problem:
 
     @property
     def residual_count(self) -> int:
-        return sum(
-            math.prod(leaf.shape) * (2 if jnp.issubdtype(leaf.dtype, jnp.complexfloating) else 1)
-            for leaf in jax.tree.leaves(self.function.output)
-        )
+        return real_count(self.function.output)
+
+    @property
+    def data_count(self) -> int:
+        """The residuals that come before those of a prior."""
+        output = self.function.output
+        return real_count(output.data) if isinstance(output, WithPrior) else self.residual_count
 
     @property
     def is_unrolled(self) -> bool:

@@ -3,6 +3,7 @@
 from lmjax.problem.description import Problem
 from lmjax.problem.memory_limits import check_dense_fits
 from lmjax.problem.planning import choose_stages
+from lmjax.problem.refusals import OWN_JACOBIAN, UNROLLED, check_compatible
 
 
 def check_feasible(problem: Problem) -> None:
@@ -20,25 +21,21 @@ def check_feasible(problem: Problem) -> None:
         )
     if solver == "cg" and (problem.is_unrolled or "while" in function.primitives):
         raise ValueError("linear_solver='cg' cannot be unrolled, nor reverse a while_loop.")
-    if problem.constraints and (objection := _against_constraints(problem)):
-        raise ValueError(f"constraints cannot be combined with {objection}.")
-    if loss and problem.residual_count % loss.block:
+    check_compatible(
+        {
+            "constraints": problem.constraints,
+            "poses": problem.layout.chart,
+            "chunk_rows": problem.chunking,
+            OWN_JACOBIAN: problem.jacobian,
+            UNROLLED: problem.is_unrolled,
+            f"linear_solver={solver!r}": True,
+        }
+    )
+    if loss and problem.data_count % loss.block:
         raise ValueError(
             f"The loss has blocks of {loss.block}, which do not divide the "
-            f"{problem.residual_count} residuals."
+            f"{problem.data_count} residuals."
         )
     if solver != "cg":
         rows = problem.chunking.size if problem.chunking else problem.residual_count
         check_dense_fits(rows, problem.layout.size, solver, problem.layout.dtype.itemsize)
-
-
-def _against_constraints(problem: Problem) -> str | None:
-    method = problem.settings.method
-    reasons = {
-        "poses": problem.layout.chart,
-        "unrolled derivatives": problem.is_unrolled,
-        "chunk_rows": problem.chunking,
-        "a Jacobian of your own": problem.jacobian,
-        f"linear_solver={method.linear_solver!r}": method.linear_solver in ("cg", "dual"),
-    }
-    return next((reason for reason, holds in reasons.items() if holds), None)

@@ -56,6 +56,10 @@ def ravel_residual(residual: PyTree, dtype: Any) -> Array:
     return jnp.concatenate([piece.astype(dtype).reshape(-1) for piece in pieces])
 
 
+def real_count(residual: PyTree) -> int:
+    return sum(a.size * (2 if a.dtype.kind == "c" else 1) for a in jax.tree.leaves(residual))
+
+
 def as_columns(jacobian: PyTree, residual: PyTree, layout: Layout) -> PyTree:
     """The caller's Jacobian as a residual with a leading axis of parameters.
 

@@ -6,19 +6,18 @@ import math
 from typing import Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lmjax.core.charted_system import ChartedSystem
-from lmjax.core.losses import with_plain_rows
-from lmjax.core.objective import Objective, Point
+from lmjax.core.objective import Objective
 from lmjax.core.options import Method
 from lmjax.core.state import System
 from lmjax.core.systems import ChunkedSystem, DenseSystem, MatrixFreeSystem
 from lmjax.linear import unrolled
 from lmjax.linear.dense import dense_solver
 from lmjax.problem.description import Inputs, Problem, Stage
+from lmjax.problem.terms import summed
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.promotion import can_promote
 from lmjax.tracing.vector_signs import depends_on_signs
@@ -137,10 +136,7 @@ def pooled_groups(problem: Problem) -> tuple[int, ...]:
 def choose_objective(problem: Problem, inputs: Inputs, stage: Stage | None = None) -> Objective:
     by_scalars = stage.by_scalars if stage else problem.layout.size <= unrolled.MAX_SIZE
     mode = _jacobian_mode(problem, by_scalars)
-    residual, loss = functools.partial(problem.residual, inputs), problem.weighting(inputs)
-    if problem.has_extra_rows(inputs):
-        residual = functools.partial(_with_extra_rows, problem, inputs)
-        loss = loss and functools.partial(with_plain_rows, loss, problem.residual_count)
+    residual, loss = summed(problem.terms(inputs), functools.partial(problem.residual, inputs))
     return Objective(
         residual,
         mode,
@@ -155,11 +151,6 @@ def choose_objective(problem: Problem, inputs: Inputs, stage: Stage | None = Non
             and not (problem.function.has_loops or problem.has_inner_solve)
         ),
     )
-
-
-def _with_extra_rows(problem: Problem, inputs: Inputs, point: Point) -> Array:
-    residual = problem.residual(inputs, point)
-    return jnp.concatenate([residual, *problem.extra_rows(inputs, point, residual)])
 
 
 def choose_system(problem: Problem, stage: Stage, inputs: Inputs) -> System:

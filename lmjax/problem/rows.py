@@ -44,6 +44,12 @@ class Rows:
         slab = np.broadcast_to(slab.astype(self.dtype, copy=False), (high - low, *full[1:]))
         return slab.reshape(-1, *self.row_shape)[first - low * inner : last - low * inner]
 
+    def take(self, first: int, last: int) -> Any:
+        """As `read`, for rows that may be traced."""
+        if is_traced(self.array):
+            return self.on_device()[first:last]
+        return self.read(first, last) if self.batch else np.asarray(self.array, self.dtype)[None]
+
     def read_box(self, box: tuple[slice, ...]) -> np.ndarray:
         """The rows in a range of each batch axis."""
         source = np.asarray(self.array) if isinstance(self.array, jax.Array) else self.array
@@ -71,6 +77,16 @@ def fit_shape(leaf: Any) -> tuple[int, ...]:
     return leaf.row_shape if isinstance(leaf, Rows) else tuple(leaf.shape)
 
 
+def whole(leaf: Any) -> Any:
+    """The values for all fits, in the shape in which they were given."""
+    return leaf.array if isinstance(leaf, Rows) else leaf
+
+
+def as_rows(leaf: Any) -> Rows:
+    """A lone fit's value is the one row of a batch with no axes."""
+    return leaf if isinstance(leaf, Rows) else Rows(leaf, (), tuple(leaf.shape), leaf.dtype)
+
+
 def mark_rows(inputs: PyTree) -> PyTree:
     """For each leaf, whether it differs from fit to fit."""
     return jax.tree.map(lambda leaf: isinstance(leaf, Rows), inputs)
@@ -78,6 +94,6 @@ def mark_rows(inputs: PyTree) -> PyTree:
 
 def first_fit(tree: PyTree) -> PyTree:
     """The first fit's values in NumPy, or None if some are traced."""
-    if any(is_traced(getattr(leaf, "array", leaf)) for leaf in jax.tree.leaves(tree)):
+    if any(is_traced(whole(leaf)) for leaf in jax.tree.leaves(tree)):
         return None
     return jax.tree.map(lambda a: a.read(0, 1)[0] if isinstance(a, Rows) else np.asarray(a), tree)

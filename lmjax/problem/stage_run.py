@@ -127,7 +127,6 @@ def _loop_for(problem: Problem, stage: Stage, inputs: Inputs, resolution: float)
         limits = limits._replace(gradient_tol=limits.gradient_tol * resolution)
     may_rescale = stage.rescales and not problem.constraints  # which an amplitude's leap may break
     is_bare = type(problem) is Problem and not (problem.layout.chart or problem.constraints)
-    has_extra_rows = bool(problem.constraints) or problem.has_extra_rows(inputs)
     has_own_scales = stage.method.scaling == "decaying" and not problem.is_structured
     return Loop(
         choose_system(problem, stage, inputs),
@@ -139,7 +138,7 @@ def _loop_for(problem: Problem, stage: Stage, inputs: Inputs, resolution: float)
         resolution=resolution,
         signal=problem.signal(inputs) if is_careful else None,
         amplitudes=problem.amplitudes(inputs) if may_rescale else None,
-        is_quadratic=problem.settings.loss is None and not has_extra_rows,
+        is_quadratic=not problem.constraints and all(t.is_plain for t in problem.terms(inputs)),
         learns_curvature=is_careful and stage.rescales and has_own_scales,
         start=problem.layout.ravel(inputs.start) if is_careful and is_bare else None,
     )

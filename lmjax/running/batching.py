@@ -5,6 +5,8 @@ from typing import Any
 
 from jax.sharding import Mesh
 
+_QUIET_SECONDS = 2.0
+
 
 @dataclass(frozen=True, kw_only=True)
 class Batching:
@@ -22,6 +24,13 @@ class Batching:
     def __post_init__(self) -> None:
         if self.mesh is not None and not isinstance(self.mesh, Mesh):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, not {self.mesh!r}.")
+
+
+def progress_bar(count: int, progress: bool | None) -> Any:
+    from tqdm import tqdm
+
+    hidden, delay = (None, _QUIET_SECONDS) if progress is None else (not progress, 0)
+    return tqdm(total=count, unit="fit", unit_scale=True, disable=hidden, delay=delay)
 
 
 class Interrupted(KeyboardInterrupt):

@@ -15,7 +15,7 @@ from lmjax.kernel.machine import core_count
 from lmjax.problem.rows import Rows
 from lmjax.running import threads
 from lmjax.running.backends import default_device, is_accelerator
-from lmjax.running.batching import Interrupted
+from lmjax.running.batching import Interrupted, progress_bar
 from lmjax.running.crew import Crew
 from lmjax.running.pieces import Box, Span, pieces
 from lmjax.running.program import Program
@@ -25,7 +25,6 @@ from lmjax.tracing.settings import with_own_settings
 _MIN_SHARE = 8  # fewer fits than this are not worth another thread
 _IN_MEMORY_FACTOR = 8  # the kernel reads such rows in place, and can be stopped within a chunk
 _POLL_SECONDS = 0.1
-_QUIET_SECONDS = 2.0
 
 
 def solve_in_chunks(
@@ -156,12 +155,7 @@ class _Job:
 
         if not progress and is_over():
             return
-        from tqdm import tqdm
-
-        hidden, delay = (None, _QUIET_SECONDS) if progress is None else (not progress, 0)
-        with tqdm(
-            total=self.count, unit="fit", unit_scale=True, disable=hidden, delay=delay
-        ) as bar:
+        with progress_bar(self.count, progress) as bar:
             while not is_over():
                 bar.update(self.finished_count - bar.n)
             bar.update(self.count - bar.n)

@@ -1,6 +1,7 @@
 """What one thread needs to solve a chunk of a batch, by either back end."""
 
 import functools
+import math
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -26,7 +27,9 @@ Arrays = Sequence[np.ndarray]
 
 def chunk_capacity(program: Program, device: Any) -> int:
     problem, size = program.problem, program.problem.layout.size
-    own = size**2 + 5 * problem.settings.history_length
+    pairs = zip(program.signature.shapes, program.signature.per_fit, strict=True)
+    largest = max((math.prod(shape) for (shape, _), flag in pairs if flag), default=0)
+    own = size**2 + 5 * problem.settings.history_length + max(largest - problem.residual_count, 0)
     if device is None or device.platform == "cpu":
         return min(
             max(_CPU_VALUES // (problem.residual_count + own), 64 if size <= 64 else 1), _CPU_FITS

@@ -10,8 +10,9 @@ import scipy.linalg
 from scipy.optimize import OptimizeWarning
 
 from lmjax.core.options import check_choice
-from lmjax.fitting.parameter_names import signature_of
-from lmjax.fitting.tables import is_table, read_table
+from lmjax.fitting.parameters.columns import as_columns, as_model_sees, is_table
+from lmjax.fitting.parameters.names import signature_of
+from lmjax.fitting.reading.arranging import plain_x
 from lmjax.inputs.caller import warn_caller
 from lmjax.scipy.least_squares_api import read_bounds, run
 from lmjax.scipy.solver_bridge import Functions
@@ -121,7 +122,7 @@ def _without_labels(f: Callable[..., Any], xdata: Any, p0: np.ndarray) -> Any:
     with jax.enable_x64(True):
         try:
             plain = (
-                read_table(xdata, lambda x: f(x, *p0))
+                as_model_sees(plain_x(as_columns(xdata, lambda x: f(x, *p0))))
                 if is_table(xdata)
                 else xdata.to_numpy(float, copy=True)
             )

@@ -10,7 +10,7 @@ import numpy as np
 
 from lmjax.core.manifolds import Chart
 from lmjax.inputs import arrays
-from lmjax.inputs.constraint_args import ConstraintReader
+from lmjax.inputs.constraint_args import ConstraintReader, as_list
 from lmjax.inputs.keywords import Options, settle
 from lmjax.inputs.prefixes import expand_prefix
 from lmjax.inputs.residual_args import Arguments, as_numeric, cast
@@ -117,14 +117,15 @@ def _with_constraints(problem: Problem, inputs: Inputs, constraints: Any) -> tup
     if not constraints:
         return problem, inputs
     batch = next((a.batch for a in jax.tree.leaves(inputs) if isinstance(a, Rows)), ())
-    graphs, rules = ConstraintReader(problem.layout, inputs.start, batch).read(constraints)
-    return dataclasses.replace(problem, constraints=graphs), inputs._replace(rules=rules)
+    reader, given = ConstraintReader(problem.layout, batch), as_list(constraints)
+    functions = [own.function for own in given]
+    traces, rules = reader.read(functions, [(own.lower, own.upper) for own in given])
+    reader.check(functions, traces, inputs := inputs._replace(rules=rules))
+    return dataclasses.replace(problem, constraints=tuple(own.graph for own in traces)), inputs
 
 
 def _check_poses(problem: Problem, names: list[str], bounds: Any, fixed: Any) -> None:
     assert problem.layout.chart
-    if problem.jacobian or problem.chunking:
-        raise ValueError("Poses take neither chunk_rows nor a Jacobian of your own.")
     for place in (k for k, group in enumerate(problem.layout.chart.groups) if group):
         ends = [side[place] for side in bounds if side and side[place] is not None]
         if not all(arrays.is_in_memory(end) and np.isinf(end).all() for end in ends):

@@ -1,6 +1,7 @@
 """The bootstrap: refitting resampled data, all as one batch."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,14 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from lmjax.fitting.curve_problem import CurveProblem, by_parts
-from lmjax.fitting.priors import Priors
-from lmjax.fitting.repeats import Repeats
+from lmjax.fitting.cost.curve_problem import CurveProblem, by_parts
+from lmjax.fitting.cost.priors import Priors
+from lmjax.fitting.planning.repeats import Repeats
 from lmjax.fitting.result import Fit, flat, named
 from lmjax.problem.description import Inputs
 from lmjax.problem.loss_kinds import POISSON
+from lmjax.problem.refusals import check_compatible
+from lmjax.problem.rows import whole
 from lmjax.stats.propagation import Interval, check_level
-from lmjax.stats.revisit import map_fits, revisit
+from lmjax.stats.revisit import Fitted, Part, map_fits, revisit
 from lmjax.tracing.settings import with_own_settings
 
 
@@ -48,26 +51,34 @@ def bootstrap(
 
     `options` are the keywords that `fit` was given.
     """
+    return bootstrap_of(revisit(fit, model, x, y, options), level, samples, seed)
+
+
+@with_own_settings
+def bootstrap_of(fitted: Fitted, level: float, samples: int, seed: int) -> Bootstrap:
     check_level(level)
     if samples < 2:
         raise ValueError(f"samples must be at least 2, not {samples}.")
-    prepared = revisit(fit, model, x, y, options)
-    if prepared.inputs.data.x_sigma is not None:
-        raise ValueError("The bootstrap resamples y alone, so it takes no x_sigma. Use a profile.")
+    return fitted.each(functools.partial(_bootstrap, level, samples, seed), "the bootstrap")
+
+
+def _bootstrap(level: float, samples: int, seed: int, part: Part) -> Bootstrap:
+    (fit, prepared), key = part[:2], jax.random.key(seed)
+    key = jax.random.fold_in(key, part.number) if part.number else key
+    check_compatible({"x_sigma": prepared.inputs.data.x_sigma, "the bootstrap": True})
     problem = dataclasses.replace(prepared.problem, errors=False)
     repeats = Repeats(prepared._replace(problem=problem), samples)
     parts = map_fits(_decompose, prepared)
     inflation = jnp.sqrt((fit.dof + fit.rank) / fit.dof).astype(fit.cost.dtype)
-    resampled = _resample(
-        problem.settings.loss == POISSON, samples, jax.random.key(seed), inflation, *parts
-    )
+    resampled = _resample(problem.settings.loss == POISSON, samples, key, inflation, *parts)
     resampled = repeats.rows(resampled.reshape(*repeats.batch, *problem.shape))
-    priors = repeats.inputs.data.priors and _redrawn(fit, repeats, jax.random.key(seed))
+    priors = repeats.inputs.data.priors and _redrawn(fit, repeats, key)
     replicates = repeats.solve(data=repeats.inputs.data._replace(y=resampled, priors=priors))
 
     rate = jnp.mean(replicates.success, axis=-1, dtype=fit.cost.dtype)
     usable = replicates.success & (fit.success & (rate >= 0.5))[..., None]
     kept = jnp.where(usable[..., None], flat(fit, replicates.params), jnp.nan)
+    part.check_reach(jnp.where(usable[..., None], repeats.flat(replicates.params), jnp.nan))
     tails = jnp.array([1 - level, 1 + level], fit.cost.dtype) / 2
     lower, upper = (named(fit, end) for end in jnp.nanquantile(kept, tails, axis=-2))
     return Bootstrap(
@@ -85,7 +96,7 @@ def _redrawn(fit: Fit, repeats: Repeats, key: Array) -> Priors:
         value = jnp.expand_dims(fit.params[name], fit.cost.ndim)
         shape = (*repeats.batch, *value.shape[len(repeats.batch) :])
         noise = jax.random.normal(jax.random.fold_in(key, 2**31 + place), shape, value.dtype)
-        spread = getattr(width, "array", width)
+        spread = whole(width)
         terms[name] = repeats.rows(value + noise * jnp.where(jnp.isinf(spread), 0, spread)), width
     return priors._replace(terms=terms)
 

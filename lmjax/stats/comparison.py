@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.options import check_choice
+from lmjax.fitting.reporting.fingerprint import Mark
 from lmjax.fitting.result import Fit
 from lmjax.stats.propagation import aic, bic
 from lmjax.tracing.settings import with_own_settings
@@ -86,7 +87,10 @@ def _are_alike(fits: Mapping[str, Fit]) -> Array:
         if is_alike:
             is_alike = fit.dof + fit.rank == other.dof + other.rank
             if fit._fingerprint is not None and other._fingerprint is not None:
-                is_alike &= jnp.isclose(fit._fingerprint, other._fingerprint, _SAME_POINTS, 0)
+                ours, theirs = (
+                    a[..., Mark.POINTS.value] for a in (fit._fingerprint, other._fingerprint)
+                )
+                is_alike &= ~(jnp.abs(ours - theirs) > _SAME_POINTS * jnp.abs(theirs))
             is_alike |= ~(fit.success & other.success)
         if not is_traced(is_alike) and not np.all(is_alike):
             raise ValueError(

@@ -12,14 +12,14 @@ from scipy.sparse.csgraph import connected_components
 
 from lmjax.core.bounds import movable
 from lmjax.core.status import Status
-from lmjax.fitting.curve_problem import CurveProblem
+from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.parameters.vectors import flat_names
 from lmjax.fitting.result import Fit
-from lmjax.fitting.vectors import flat_names
 from lmjax.linear.base import matmul, reciprocal
 from lmjax.problem import display
 from lmjax.problem.description import Inputs
 from lmjax.problem.planning import choose_objective
-from lmjax.stats.revisit import map_fits, revisit
+from lmjax.stats.revisit import Fitted, Part, map_fits, revisit
 from lmjax.tracing.settings import with_own_settings
 
 _SLOW_RATE = 0.5
@@ -119,8 +119,17 @@ class Diagnosis:
 @with_own_settings
 def diagnose(fit: Fit, model: Callable[..., Any], x: Any, y: Any, **options: Any) -> Diagnosis:
     """Examine the Jacobian at the fit's point. `options` are the keywords that `fit` was given."""
-    found = map_fits(_diagnose, revisit(fit, model, x, y, options))
-    return replace(found, is_on_plateau=fit.status == Status.FLAT_JACOBIAN.value)
+    return diagnosis_of(revisit(fit, model, x, y, options))
+
+
+@with_own_settings
+def diagnosis_of(fitted: Fitted) -> Diagnosis:
+    def of_part(part: Part) -> Diagnosis:
+        part.check_reach(None)
+        is_on_plateau = part.fit.status == Status.FLAT_JACOBIAN.value
+        return replace(map_fits(_diagnose, part.prepared), is_on_plateau=is_on_plateau)
+
+    return fitted.each(of_part, "diagnose")
 
 
 def _diagnose(problem: CurveProblem, inputs: Inputs) -> Diagnosis:

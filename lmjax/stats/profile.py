@@ -1,6 +1,7 @@
 """Profile-likelihood intervals, which do not assume that the model is linear."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,15 +10,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lmjax.core.bounds import Box
-from lmjax.fitting.curve_problem import CurveProblem
-from lmjax.fitting.repeats import Repeats
+from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.parameters.vectors import parted
+from lmjax.fitting.planning.repeats import Repeats
 from lmjax.fitting.result import Fit
-from lmjax.fitting.vectors import parted
 from lmjax.linear.base import epsilon
 from lmjax.problem.description import Inputs
 from lmjax.solving.crossing import Crossing, find_crossing
 from lmjax.stats.propagation import quantile
-from lmjax.stats.revisit import map_fits, revisit
+from lmjax.stats.revisit import Fitted, Part, map_fits, revisit
 from lmjax.tracing.settings import with_own_settings
 
 _REACH = math.log(1e6)  # how far to look, in units of the linear interval
@@ -46,7 +47,17 @@ def profile_intervals(
     `options` are the keywords that `fit` was given. The result has no derivative, and leaves
     out tied parameters.
     """
-    prepared = revisit(fit, model, x, y, options)
+    return profiles_of(revisit(fit, model, x, y, options), level)
+
+
+@with_own_settings
+def profiles_of(fitted: Fitted, level: float) -> dict[str, ProfileInterval]:
+    found = fitted.each(functools.partial(_profiles, level), "profiles")
+    return dict(zip(fitted.parts[0].prepared.problem.names, found, strict=True))
+
+
+def _profiles(level: float, part: Part) -> list[ProfileInterval]:
+    fit, prepared = part[:2]
     prepared = prepared._replace(problem=dataclasses.replace(prepared.problem, errors=False))
     fit, size = lax.stop_gradient(fit), prepared.problem.layout.size
     repeats, box = Repeats(prepared, 2 * size), map_fits(_box, prepared)
@@ -81,16 +92,17 @@ def profile_intervals(
 
     warm = jnp.broadcast_to(best[..., None, :], is_moved.shape)
     tolerance = 3 * epsilon(best) ** 0.45
-    at, status, _ = find_crossing(
+    at, status, warm = find_crossing(
         evaluate, jnp.minimum(room, 0), (-_REACH, room), math.log(2), tolerance, warm
     )
     ends = jnp.where(status == Crossing.FOUND.value, position(at), jnp.nan)
     ends = jnp.where(status == Crossing.STAYS_BELOW.value, bound, ends)
     status = jnp.where(fit.success[..., None], status, Crossing.FAILED.value)
     ends = jnp.where(fit.success[..., None], ends, jnp.nan)
+    part.check_reach(jnp.where(is_moved, ends[..., None], warm))
     halves = (*jnp.split(ends, 2, axis=-1), *jnp.split(status, 2, axis=-1))
     fields = [parted(half, prepared.problem.layout.shapes) for half in halves]
-    return dict(zip(prepared.problem.names, map(ProfileInterval, *fields), strict=True))
+    return list(map(ProfileInterval, *fields))
 
 
 def _box(problem: CurveProblem, inputs: Inputs) -> Box:

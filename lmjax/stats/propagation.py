@@ -10,10 +10,13 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri, stdtrit
 
-from lmjax.fitting.arranging import arrays_in, plain_x
-from lmjax.fitting.curve_data import table_for, x_dtypes
-from lmjax.fitting.parameter_names import call_model
+from lmjax.fitting.parameters.columns import is_table
+from lmjax.fitting.parameters.names import call_model
+from lmjax.fitting.reading.arranging import arrays_in, plain_x, stays_integer, with_safe_integers
+from lmjax.fitting.reading.curves import table_as_x
+from lmjax.fitting.reporting.fingerprint import Mark
 from lmjax.fitting.result import Fit, flat, named
+from lmjax.inputs import arrays
 from lmjax.inputs.given import take_apart
 from lmjax.linear.base import matmul, root
 from lmjax.tracing.settings import with_own_settings
@@ -63,7 +66,8 @@ def derived(fit: Fit, function: Callable[..., Array], level: float = 0.95) -> Es
     >>> round(float(derived(fit, lambda slope: 2 * slope).stderr / fit.stderr["slope"]), 4)
     2.0
     """
-    return _estimate(fit, *_propagate(fit, lambda params: function(**params)), level)
+    found = _propagate(fit, lambda values: jnp.asarray(function(**named(fit, values))))
+    return _estimate(fit, *found, level)
 
 
 @with_own_settings
@@ -81,14 +85,18 @@ def prediction_band(
     `sigma` is that measurement's, on the scale of the fit's own: give it if the fit had one.
     For counts, pass the root of the curve.
     """
-    if sigma is None and fit.known_noise:
-        raise ValueError("The noise of this fit was known, so give the new points' as sigma=.")
+    marks = fit._fingerprint
+    is_weighted = (
+        fit.known_noise or marks is not None and jnp.any(marks[..., Mark.IS_WEIGHTED.value] == 1)
+    )
+    if sigma is None and not arrays.is_traced(is_weighted) and is_weighted:
+        raise ValueError(
+            "This fit's points were weighted or counted, so give the new ones' sigma=."
+        )
     value, variance = _curve(fit, model, x)
     level_of_noise = 1.0 if fit.known_noise else _along(fit.reduced_chi_square, value)
-    spread, at = (
-        take_apart(1.0 if sigma is None else sigma, "sigma"),
-        arrays_in(x)[0] if x is not None else None,
-    )
+    spread = take_apart(jnp.where(is_weighted, jnp.nan, 1) if sigma is None else sigma, "sigma")
+    at = None if x is None else arrays_in(x)[0]
     if spread.unit is not None:
         raise ValueError(
             "sigma has a unit, which a Fit does not keep. Give it as a number in y's unit."
@@ -141,18 +149,30 @@ def _deviance(fit: Fit) -> Array:
     return jnp.where(fit.success, deviance, jnp.nan)
 
 
+def predicted(fit: Fit, model: Callable[..., Array], x: Any) -> Array:
+    curve = _model_at(fit, model, x)
+    for _ in fit.cost.shape:
+        curve = jax.vmap(curve)
+    return curve(flat(fit, fit.params))
+
+
+def _model_at(fit: Fit, model: Callable[..., Array], x: Any) -> Callable[[Array], Array]:
+    """As a function of the flat parameters."""
+    if is_table(x):
+        x = table_as_x(model, x, named(fit, jnp.ones(flat(fit, fit.params).shape[-1])))
+    whole, dtype = with_safe_integers(plain_x(x)), fit.cost.dtype
+    x = jax.tree.map(
+        lambda a: jnp.asarray(a, None if stays_integer(a, whole) else arrays.like_dtype(a, dtype)),
+        whole,
+    )
+    return lambda values: jnp.asarray(call_model(model, x, named(fit, values)))
+
+
 def _curve(fit: Fit, model: Callable[..., Array], x: Any) -> tuple[Array, Array]:
-    x = table_for(model, plain_x(x), lambda: named(fit, jnp.ones(flat(fit, fit.params).shape[-1])))
-    x_leaves, tree = jax.tree.flatten(x)
-    dtypes = x_dtypes(x, fit.cost.dtype)
-    x = jax.tree.unflatten(tree, map(jnp.asarray, x_leaves, dtypes))
-    return _propagate(fit, lambda params: call_model(model, x, params))
+    return _propagate(fit, _model_at(fit, model, x))
 
 
-def _propagate(fit: Fit, function: Callable[[dict[str, Array]], Array]) -> tuple[Array, Array]:
-    def of_vector(values: Array) -> Array:
-        return jnp.asarray(function(named(fit, values)))
-
+def _propagate(fit: Fit, of_vector: Callable[[Array], Array]) -> tuple[Array, Array]:
     def one(values: Array, errors: Array, covariance: Array) -> tuple[Array, Array]:
         value = of_vector(values)
         if jnp.iscomplexobj(value):

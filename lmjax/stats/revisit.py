@@ -1,7 +1,9 @@
-"""Rebuilding the problem that a `Fit` came from."""
+"""A `Fit` together with the problem that it came from."""
 
-from collections.abc import Callable
-from typing import Any
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,74 +11,171 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.bounds import movable
-from lmjax.fitting.curve_problem import CurveProblem
-from lmjax.fitting.curve_setup import FitOptions, Prepared, prepare_fit
-from lmjax.fitting.repeats import on_device
-from lmjax.fitting.result import Fit
+from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.description import describe
+from lmjax.fitting.lowering.cache import Prepared
+from lmjax.fitting.planning.chunks import map_chunks, values_per_fit
+from lmjax.fitting.planning.pieces import Piece, merged, pieces_of
+from lmjax.fitting.reading.call import Argument, Model, call_of
+from lmjax.fitting.reporting.fingerprint import Mark, units
+from lmjax.fitting.result import Fit, flat, with_labels
 from lmjax.inputs import arrays
+from lmjax.linear.base import PyTree
 from lmjax.problem.description import Inputs
 from lmjax.problem.planning import choose_objective
+from lmjax.problem.refusals import check_compatible
+from lmjax.problem.rows import Rows, as_rows
+
+_SAME_SUM = 1e-3  # between two costs, or two sums over the points
+_SAME_LIMITS = 1e-2
+_ROUNDINGS = 100  # of the model's values, which a cost may owe to the order of operations
+_CORRELATED = 0.99  # parameters that cancel like this leave a cost that is mostly rounding
+_ADVICE = "Pass the keywords that fit was given: {}. lmjax.Analysis keeps them."
+
+
+class Part(NamedTuple):
+    """One piece of the call, started at its solution."""
+
+    fit: Fit
+    prepared: Prepared
+    number: int = 0
+    leeway: np.ndarray | None = None  # within which other limits than the fit's make no difference
+
+    def check_reach(self, points: Array | None) -> None:
+        """Of the points, beside the solution, that an answer rests on: a table for each fit."""
+        if self.leeway is None or arrays.is_traced(points):
+            return
+        x, unit = map_fits(_point_and_units, self.prepared, _errors(self.fit, self.prepared))
+        x, unit = x[..., None, :], unit[..., None, :]
+        moves = jnp.nan_to_num(jnp.abs((x if points is None else points) - x) / unit, posinf=np.inf)
+        if np.any(moves.max((-1, -2)) + _SAME_LIMITS >= self.leeway):
+            raise ValueError(
+                "The limits given are not this fit's, and are near enough to change the answer. "
+                + _ADVICE.format("bounds, constraints")
+            )
+
+
+class Fitted(NamedTuple):
+    pieces: list[Piece]
+    parts: list[Part]
+
+    def each(self, function: Callable[[Part], PyTree], feature: str = "") -> PyTree:
+        """`feature` is the function's name in the table of refusals."""
+        check_compatible({"shared": self.parts[0].fit.shared, feature: True})
+        return merged(self.pieces, list(map(function, self.parts)))
 
 
 def revisit(
-    fit: Fit, model: Callable[..., Any], x: Any, y: Any, options: dict[str, Any]
-) -> Prepared:
-    """The fit's problem, started at its solution and checked against its cost."""
-    if fit.shared:
-        raise ValueError(
-            "This refits or examines curves one by one, so it cannot take a global fit."
-        )
-    options = {"absolute_sigma": fit.known_noise} | options
-    prepared = prepare_fit(model, x, y, fit, FitOptions(**options))
-    if prepared.batch != fit.cost.shape:
-        raise ValueError(f"y holds a batch {prepared.batch}, but fit holds {fit.cost.shape}.")
-    cost, size, free = map_fits(_measure, prepared)
-    if arrays.is_in_memory(cost) and arrays.is_in_memory(fit.cost):
-        margin = 1e-3 * cost + (100 * np.finfo(cost.dtype).eps * size) ** 2
-        has_fewer = (fit.rank > free) | ((_varied_count(fit) < free) & (cost > 0))
-        has_fewer &= not prepared.problem.constraints  # they may hold a parameter too
-        if jnp.any(fit.success & (has_fewer | ~(jnp.abs(cost - fit.cost) <= margin))):
-            raise ValueError(
-                "The model and data do not reproduce this fit. Pass the keywords that fit was "
-                "given: sigma, mask, loss, bounds, fixed, x_sigma, priors."
-            )
-    return prepared
+    fit: Fit, model: Model, x: Argument, y: Argument, keywords: Mapping[str, Any]
+) -> Fitted:
+    """Refused if the arguments are not those of the fit, in a way that matters."""
+    if not isinstance(fit, Fit):
+        raise TypeError(f"fit must be the result of lmjax.fit, not {type(fit).__name__}.")
+    call = call_of(model, x, y, fit, {"absolute_sigma": fit.known_noise, **keywords})
+    pieces, parts = pieces_of(describe(call)), []
+    batch = pieces[0].groups.batch if pieces[0].groups else pieces[0].lowered.template.batch
+    if batch != fit.cost.shape:
+        raise ValueError(f"y holds a batch {batch}, but fit holds {fit.cost.shape}.")
+    for number, piece in enumerate(pieces):
+        part = Part(_share_of(with_labels(fit, None), piece), piece.lowered.prepared(), number)
+        parts.append(part if fit.shared else _checked(part))
+    return Fitted(pieces, parts)
 
 
-def map_fits(function: Callable[[CurveProblem, Inputs], Any], prepared: Prepared) -> Any:
-    inputs, axes = on_device(prepared)
-    tree: Any = jax.tree.structure(inputs)
-    results = _mapped(
-        function,
-        prepared.problem,
-        tuple(tree.flatten_up_to(axes)) if prepared.batch else None,
-        inputs,
+def started_at(fit: Fit, prepared: Prepared) -> Prepared:
+    start = _by_parameter(fit.params, prepared)
+    return prepared._replace(inputs=prepared.inputs._replace(start=start))
+
+
+def map_fits(function: Callable[..., PyTree], prepared: Prepared, *more: PyTree) -> PyTree:
+    """`function(problem, inputs, *more)` for each fit. `more` may have `Rows` too."""
+    problem, inputs, _, batching = prepared
+    inputs = inputs._replace(data=inputs.data._replace(y=as_rows(inputs.data.y)))
+    work = values_per_fit(inputs) * problem.layout.size
+    quiet = batching and dataclasses.replace(batching, progress=batching.progress and None)
+    return jax.device_put(map_chunks(_mapped, (function, problem), (inputs, *more), work, quiet))
+
+
+def _mapped(function: Any, problem: CurveProblem, marks: PyTree, arguments: PyTree) -> PyTree:
+    axes = jax.tree.map(lambda flag: 0 if flag else None, marks)
+    return jax.vmap(lambda one: function(problem, *one), (axes,))(arguments)
+
+
+def _share_of(fit: Fit, piece: Piece) -> Fit:
+    if piece.groups is None:
+        return fit
+    count, rank = math.prod(piece.groups.batch), len(piece.groups.batch)
+    bare = dataclasses.replace(fit, history=None)
+    return jax.tree.map(lambda a: a.reshape(count, *a.shape[rank:])[piece.curves], bare)
+
+
+def _by_parameter(values: Mapping[str, Array], prepared: Prepared) -> tuple[Any, ...]:
+    problem, batch = prepared.problem, prepared.batch
+    return tuple(
+        Rows(values[name], batch, shape, problem.layout.dtype) if batch else values[name]
+        for name, shape in zip(problem.names, problem.layout.shapes, strict=True)
     )
-    if not prepared.batch:
-        return results
-    return jax.tree.map(lambda leaf: leaf.reshape(*prepared.batch, *leaf.shape[1:]), results)
 
 
-@jax.jit(static_argnums=(0, 1, 2))
-def _mapped(
-    function: Any, problem: CurveProblem, axes: tuple[int | None, ...] | None, inputs: Inputs
-) -> Any:
-    if axes is None:
-        return function(problem, inputs)
-    return jax.vmap(
-        lambda one: function(problem, one), (jax.tree.unflatten(jax.tree.structure(inputs), axes),)
-    )(inputs)
+def _errors(fit: Fit, prepared: Prepared) -> tuple[Any, ...] | None:
+    return None if fit.covariance is None else _by_parameter(fit.stderr, prepared)
 
 
-def _measure(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array, Array]:
-    """The cost at the start, the size of the weighted data, and how many parameters are free."""
-    x, box = problem.layout.ravel(inputs.start), problem.box(inputs)
+def _checked(part: Part) -> Part:
+    fit, prepared = part[:2]
+    if any(map(arrays.is_traced, jax.tree.leaves(fit))):
+        return part
+    found = map_fits(_measure, prepared, _errors(fit, prepared))
+    if not arrays.is_in_memory(found[0]):
+        return part
+    (cost, size, free, marks), fit = jax.device_get((found, fit))
+    own = np.full_like(marks, np.nan) if fit._fingerprint is None else fit._fingerprint
+    with np.errstate(all="ignore"):
+        gaps, scale = np.abs(marks - own), np.abs(own)
+        margin = _SAME_SUM * cost + (_ROUNDINGS * np.finfo(cost.dtype).eps * size) ** 2
+        has_other_cost = _beyond_rounding(fit, ~(np.abs(cost - fit.cost) <= margin))
+    has_other_free = (fit.rank > free) | ((_varied_count(fit) < free) & (cost > 0))
+    has_other_free &= not prepared.problem.constraints  # they may hold a parameter too
+    has_other_points = gaps[..., Mark.POINTS] > _SAME_SUM * scale[..., Mark.POINTS]
+    if np.any(fit.success & (has_other_cost | has_other_free | has_other_points)):
+        raise ValueError(
+            "The model and data do not reproduce this fit. "
+            + _ADVICE.format("sigma, mask, loss, bounds, constraints, fixed, x_sigma, priors")
+        )
+    leeway = np.minimum(marks, own)[..., Mark.LEEWAY]
+    differs = gaps[..., Mark.LIMITS] > _SAME_LIMITS
+    differs = fit.success & (differs | (gaps[..., Mark.LEEWAY] > _SAME_LIMITS * (1 + leeway)))
+    return part._replace(leeway=np.where(differs, leeway, np.nan)) if differs.any() else part
+
+
+def _beyond_rounding(fit: Fit, differs: np.ndarray) -> np.ndarray:
+    """The cost of a degenerate fit cannot be had again, and says nothing of the keywords."""
+    if fit.covariance is None:
+        return differs & (2 * np.sum(differs & fit.success) > np.sum(fit.success))
+    values, errors = (np.asarray(flat(fit, by_name)) for by_name in (fit.params, fit.stderr))
+    correlations = np.abs(fit.covariance) / errors[..., None] / errors[..., None, :]
+    cancels = np.sum(correlations > _CORRELATED, axis=-1) > 1
+    return differs & ~np.any(~np.isfinite(errors) | (errors > np.abs(values)) & cancels, axis=-1)
+
+
+def _point_and_units(problem: CurveProblem, inputs: Inputs, errors: Any) -> tuple[Array, Array]:
+    x = problem.layout.ravel(inputs.start)
+    return x, units(problem, x, errors)
+
+
+def _measure(problem: CurveProblem, inputs: Inputs, errors: Any) -> tuple[Array, ...]:
+    """The cost, the size of the weighted model, how many parameters are free, and the marks."""
+    x = problem.layout.ravel(inputs.start)
     no_data = inputs._replace(data=inputs.data._replace(y=jnp.zeros_like(inputs.data.y)))
-    size = jnp.linalg.norm(problem.residual(no_data, x))
-    return choose_objective(problem, inputs).measure(x)[0], size, jnp.sum(movable(box, x))
+    return (
+        choose_objective(problem, inputs).measure(x)[0],
+        jnp.linalg.norm(problem.residual(no_data, x)),
+        jnp.sum(movable(problem.box(inputs), x)),
+        problem.fingerprint(inputs, x, errors),
+    )
 
 
-def _varied_count(fit: Fit) -> Array | float:
+def _varied_count(fit: Fit) -> np.ndarray | float:
     if fit.covariance is None:
         return np.inf
-    return jnp.sum(jnp.diagonal(fit.covariance, axis1=-2, axis2=-1) != 0, axis=-1)
+    return np.sum(np.diagonal(fit.covariance, axis1=-2, axis2=-1) != 0, axis=-1)

@@ -9,13 +9,19 @@ import numpy as np
 from jax import Array, lax
 from scipy.stats import qmc
 
-from lmjax.fitting.curve_setup import FitOptions, prepare_fit
-from lmjax.fitting.repeats import Repeats
-from lmjax.fitting.search.starts import with_found_starts
-from lmjax.fitting.vectors import joined
+from lmjax.fitting.description import describe
+from lmjax.fitting.lowering.cache import Lowered
+from lmjax.fitting.parameters.vectors import joined
+from lmjax.fitting.planning.pieces import merged, pieces_of
+from lmjax.fitting.planning.repeats import Repeats
+from lmjax.fitting.reading.call import call_of
+from lmjax.fitting.result import with_labels
+from lmjax.fitting.starting.starts import with_found_starts
 from lmjax.inputs import arrays
 from lmjax.linear.base import PyTree
 from lmjax.problem.layout import Layout
+from lmjax.problem.refusals import check_compatible
+from lmjax.problem.rows import whole
 from lmjax.solving.solve import solve_batch
 from lmjax.tracing.settings import with_own_settings
 
@@ -90,31 +96,34 @@ def multistart_fit(
     it leaves out is sought as by `fit`.
     """
     pairs = {name: r if isinstance(r, tuple | list) else (r, r) for name, r in ranges.items()}
-    sides = [
-        prepare_fit(
-            model, x, y, {name: pair[side] for name, pair in pairs.items()}, FitOptions(**options)
-        )
-        for side in (0, 1)
+    calls = [
+        call_of(model, x, y, {n: pair[k] for n, pair in pairs.items()}, options) for k in (0, 1)
     ]
-    if unknown := sides[0].unknown:
-        found = with_found_starts(sides[0], seeks_all=False)[0].inputs.start
-        for k, side in enumerate(sides):
-            triples = zip(side.problem.names, found, side.inputs.start, strict=True)
-            start = tuple(new if name in unknown else old for name, new, old in triples)
-            sides[k] = side._replace(inputs=side.inputs._replace(start=start))
-    shapes = sides[0].problem.layout.shapes
-    low, high = (
-        joined(
-            [
-                jnp.broadcast_to(getattr(s, "array", s), side.batch + own)
-                for s, own in zip(side.inputs.start, shapes, strict=True)
-            ],
-            shapes,
-        )
-        for side in sides
-    )
-    repeats = Repeats(sides[0], starts)
-    design = _design(low, high, starts, seed).astype(repeats.problem.layout.dtype)
+    descriptions = list(map(describe, calls))
+    check_compatible({"shared": descriptions[0].choices.shared, "multistart_fit": True})
+    lows, highs = map(pieces_of, descriptions)
+    sides = zip(lows, highs, strict=True)
+    found = merged(lows, [_from_designs(a.lowered, b.lowered, starts, seed) for a, b in sides])
+    return found._replace(best=with_labels(found.best, descriptions[0].curves.labels))
+
+
+def _from_designs(lowest: Lowered, highest: Lowered, count: int, seed: int) -> MultiStart:
+    lowest.warn()
+    prepared, unknown = lowest.prepared(), lowest.template.unknown
+    layout, names = prepared.problem.layout, prepared.problem.names
+    sought = with_found_starts(prepared, unknown, seeks_all=False)[0].inputs.start
+
+    def corner(start: tuple[Any, ...]) -> Array:
+        triples = zip(names, sought, start, strict=True)
+        own = (whole(found if name in unknown else given) for name, found, given in triples)
+        shapes = (prepared.batch + shape for shape in layout.shapes)
+        return joined(map(jnp.broadcast_to, own, shapes), layout.shapes)
+
+    low, high = corner(prepared.inputs.start), corner(highest.inputs().start)
+    design, repeats = _design(low, high, count, seed).astype(layout.dtype), Repeats(prepared, count)
+    if lowest.description.search:  # its find takes the first start's place
+        sought = with_found_starts(prepared, unknown, seeks_all=True)[0].inputs.start
+        design = design.at[..., 0, :].set(corner(sought))
     runs = repeats.solve(start=repeats.by_parameter(design))
     return _rank(runs, repeats.flat(runs.params), high - low)
 

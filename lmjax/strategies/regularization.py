@@ -17,6 +17,7 @@ from lmjax.inputs import arrays
 from lmjax.linear.base import PyTree, matmul
 from lmjax.problem.layout import ravel_residual
 from lmjax.problem.outcome import Solution
+from lmjax.problem.terms import WithPrior
 from lmjax.solving.crossing import Crossing, find_crossing
 from lmjax.solving.solve import solve
 from lmjax.tracing.settings import with_own_settings
@@ -77,8 +78,6 @@ class _Inversion:
         reference: PyTree,
         options: dict[str, Any],
     ) -> None:
-        if options.get("loss") is not None:
-            raise ValueError("loss would reshape the prior as well. Apply it inside the residual.")
         self.dtype = arrays.working_dtype(jax.tree.leaves((params, args)))
         self.start = jax.tree.map(lambda leaf: jnp.asarray(leaf, self.dtype), params)
         self.residual, self.args, self.options = residual, args, options
@@ -96,7 +95,7 @@ class _Inversion:
             return flat if matrix is None else matmul(matrix.astype(flat.dtype), flat)
 
         self.prior = prior
-        self.stacked = lambda p, weight, *args: (residual(p, *args), weight * prior(p))
+        self.stacked = lambda p, weight, *args: WithPrior(residual(p, *args), weight * prior(p))
 
     def data_residual(self, params: PyTree) -> Array:
         return ravel_residual(self.residual(params, *self.args), self.dtype)
@@ -138,7 +137,7 @@ def regularized(
     Args:
         residual: the data residuals, divided by their standard deviations.
         params: the start.
-        args: as for `lmjax.solve`, which also receives `options`.
+        args: as for `lmjax.solve`, which also receives `options`. A loss is for the data alone.
         beta: the weight of the prior.
         operator: L, as a matrix on the flattened parameters or a function of their pytree.
             None is the identity.

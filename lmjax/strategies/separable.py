@@ -13,15 +13,19 @@ from jax.interpreters import partial_eval
 from lmjax.core.objective import Point
 from lmjax.core.state import State
 from lmjax.core.status import is_success
-from lmjax.fitting.curve_problem import CurveProblem
-from lmjax.fitting.curve_setup import FitOptions, named_layout, prepare_fit
-from lmjax.fitting.fit import fit
-from lmjax.fitting.known_setup import refuse
-from lmjax.fitting.result import Fit
+from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.description import Description, describe
+from lmjax.fitting.lowering.cache import Prepared, lower
+from lmjax.fitting.parameters.model_tracing import named_layout
+from lmjax.fitting.planning.pieces import merged, pieces_of
+from lmjax.fitting.planning.run import fit_piece
+from lmjax.fitting.reading.call import call_of
+from lmjax.fitting.result import Fit, with_labels
 from lmjax.linear.base import epsilon
 from lmjax.linear.unrolled import orthogonalize
 from lmjax.problem.description import Inputs, Problem, Stage
 from lmjax.problem.outcome import Solution
+from lmjax.problem.refusals import check_compatible
 from lmjax.problem.rows import fit_shape
 from lmjax.running.dispatch import solve_many, solve_one
 from lmjax.tracing.settings import with_own_settings
@@ -93,22 +97,47 @@ def separable_fit(
     """`lmjax.fit`, with the parameters named in `linear` solved exactly at every step.
 
     They need no start. An ordinary fit from the projected solution then applies their bounds
-    and any loss, and gives the errors and derivatives; `steps` counts both.
+    and all that is not a plain sum of squares, and gives the errors and derivatives; `steps`
+    counts both.
     """
     linear = [linear] if isinstance(linear, str) else list(linear)
-    plain = dataclasses.replace(
-        FitOptions(**options), loss=None, history=False, derivative="implicit"
-    )
-    refuse(plain, "separable_fit. lmjax.fit finds linear parameters itself")
-    prepared = prepare_fit(model, x, y, dict.fromkeys(linear, 0.0) | dict(p0), plain)
-    whole, data, batch = prepared[:3]
-    if prepared.unknown:
-        raise ValueError(f"p0 is missing a start for {list(prepared.unknown)}.")
-    held = [n for n, flag in zip(whole.names, data.fixed or (), strict=False) if flag is not None]
-    if not 0 < len(linear) < len(whole.names) or set(held) & set(linear):
+    description = describe(call_of(model, x, y, dict.fromkeys(linear, 0.0) | dict(p0), options))
+    pieces = pieces_of(description)
+    fit = merged(pieces, [_fit_piece(piece.lowered.description, linear) for piece in pieces])
+    return with_labels(fit, description.curves.labels)
+
+
+def _fit_piece(description: Description, linear: list[str]) -> Fit:
+    plain = lower(_as_plain_squares(description))
+    if plain.template.unknown:
+        raise ValueError(f"p0 is missing a start for {list(plain.template.unknown)}.")
+    prepared, held = plain.prepared(), description.known.held or {}
+    whole = prepared.problem
+    check_compatible({"separable_fit": True, "a Vector": any(whole.layout.shapes)})
+    if not 0 < len(linear) < len(whole.names) or held.keys() & set(linear):
         raise ValueError("linear must name some of the parameters, not all, and no fixed one.")
-    if any(whole.layout.shapes):
-        raise ValueError("separable_fit takes no Vector. lmjax.fit finds linear parameters itself.")
+    projected = lax.stop_gradient(_projected(prepared, linear))
+    starts = dict(zip(whole.names, projected.params, strict=True))
+    starts = {name: jnp.where(jnp.isnan(value), 0, value) for name, value in starts.items()}
+    for name in held:  # so that derivatives still reach a fixed value
+        given = jnp.asarray(description.known.starts[name], whole.layout.dtype)
+        starts[name] += jnp.broadcast_to(given - lax.stop_gradient(given), prepared.batch)
+    result = fit_piece(lower(description.with_starts(starts)))
+    return dataclasses.replace(result, steps=result.steps + projected.steps)
+
+
+def _as_plain_squares(description: Description) -> Description:
+    functions, choices, curves, known = description[:4]
+    return description._replace(
+        functions=functions._replace(loss=None, constraints=None),
+        choices=choices._replace(history=False, derivative="implicit", shared=()),
+        curves=curves._replace(points=curves.points._replace(x_sigma=None)),
+        known=known._replace(priors=None, limits=None),
+    )
+
+
+def _projected(prepared: Prepared, linear: list[str]) -> Solution:
+    whole, data, batch, batching = prepared
     places = tuple(j for j, name in enumerate(whole.names) if name in linear)
 
     def nonlinear(leaves: Any) -> Any:
@@ -127,15 +156,7 @@ def separable_fit(
         skipped=data.skipped,
     )
     _check_linear(problem, inputs, linear)
-    projected = lax.stop_gradient(
-        solve_many(problem, inputs, plain.batching) if batch else solve_one(problem, inputs)
-    )
-    starts = dict(zip(whole.names, projected.params, strict=True))
-    starts = {name: jnp.where(jnp.isnan(value), 0, value) for name, value in starts.items()}
-    if held:  # so that derivatives still reach a fixed value
-        starts |= {n: starts[n] + (p0[n] - lax.stop_gradient(jnp.asarray(p0[n]))) for n in held}
-    result = fit(model, x, y, starts, **options)
-    return dataclasses.replace(result, steps=result.steps + projected.steps)
+    return solve_many(problem, inputs, batching) if batch else solve_one(problem, inputs)
 
 
 def _check_linear(problem: _Projected, inputs: Inputs, names: list[str]) -> None:

@@ -33,10 +33,11 @@ class _Mixes(Exception):
 
 
 @functools.lru_cache(maxsize=128)
-def is_pointwise(graph: Graph, axes: tuple[Axis, ...]) -> bool:
-    """`axes` has an entry for each input. The result must have the points on its only axis."""
+def is_pointwise(graph: Graph, axes: tuple[Axis, ...], along: int = 0) -> bool:
+    """`axes` has an entry for each of the last inputs, and `along` is the axis of the result."""
     try:
-        return _follow(graph.jaxpr, axes) in ([0], [None])
+        others = (None,) * (len(graph.jaxpr.invars) - len(axes))
+        return _follow(graph.jaxpr, (*others, *axes)) in ([along], [None])
     except _Mixes:
         return False
 

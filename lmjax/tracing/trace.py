@@ -2,9 +2,6 @@
 
 import functools
 import sys
-import threading
-import types
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -17,11 +14,12 @@ from lmjax.linear.base import PyTree
 from lmjax.tracing.equinox_forms import has_equinox_forms, in_plain_jax
 from lmjax.tracing.graph import Graph, equations_in
 from lmjax.tracing.interning import intern
+from lmjax.tracing.latest_used import LatestUsed
 from lmjax.tracing.numpy_calls import check_trace, numpy_uses, refusal
 from lmjax.tracing.tracers import is_traced
-from lmjax.tracing.watch import Watch, contents_of, is_unchanged, watch
+from lmjax.tracing.watch import held_lightly, state_of
 
-_CACHE_SIZE = 128
+_CACHE_SIZE = 64
 
 
 class Traced(NamedTuple):
@@ -42,14 +40,7 @@ class Traced(NamedTuple):
         self.unchecked.clear()
 
 
-class _Entry(NamedTuple):
-    traced: Traced
-    watches: list[Watch] | None  # None if the function may read what cannot be watched
-    owners: Any  # held so that their ids are not reused
-
-
-_cache: OrderedDict[Hashable, _Entry] = OrderedDict()
-_lock = threading.Lock()
+_traces = LatestUsed[Callable[[], Traced]](_CACHE_SIZE)
 
 
 def trace(
@@ -58,43 +49,21 @@ def trace(
     prepare: Callable[[], tuple[Callable[..., PyTree], tuple[PyTree, ...]]],
     reads: tuple[Any, ...] = (),
 ) -> Traced:
-    """Trace `function`, unless it was traced for this signature and has not changed.
+    """Trace `function`, unless one in the same state was traced for this signature.
 
     `prepare` returns a wrapper that calls `function`, and the shapes of its arguments.
     `reads` are static objects that the wrapper passes on.
     """
-    key = (identity_of(function), signature, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-    with _lock:
-        entry = _cache.get(key)
-        if entry is not None:
-            _cache.move_to_end(key)
-    if entry is not None and is_unchanged(entry.watches):
-        return entry.traced
-
-    traced = _trace(function, *prepare())
-    if not any(map(is_traced, traced.consts)):
-        is_hopeless = entry is not None and entry.watches is None
-        watches = None if is_hopeless else watch(function, *reads)
-        with _lock:
-            _cache[key] = _Entry(traced, watches, (function, reads))
-            if len(_cache) > _CACHE_SIZE:
-                _cache.popitem(last=False)
+    signature = signature, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    state = state_of(function, *reads)
+    if state and (recall := _traces.get((state, signature))):
+        return recall()
+    graph, consts, unchecked = traced = _trace(function, *prepare())
+    # A function may count its calls, so it is the state after the trace that will be met again.
+    if not any(map(is_traced, consts)) and (state := state and state_of(function, *reads)):
+        held = list(map(held_lightly, consts))
+        _traces.put((state, signature), lambda: Traced(graph, tuple(c() for c in held), unchecked))
     return traced
-
-
-def identity_of(function: Any) -> Hashable:
-    if isinstance(function, types.MethodType):  # made anew at each attribute access
-        return id(function.__self__), id(function.__func__)
-    if type(function) is functools.partial and not function.keywords:
-        return identity_of(function.func), identity_of(function.args)
-    if type(function) is types.FunctionType and not (function.__dict__ or function.__kwdefaults__):
-        # A lambda in a loop is made anew too, from the same code and values.
-        held = [*map(contents_of, function.__closure__ or ()), *(function.__defaults__ or ())]
-        values = (own.hex() if type(own) is float else id(own) for own in held)
-        return id(function.__code__), id(function.__globals__), len(held), *values
-    if type(function) is tuple:
-        return tuple(map(identity_of, function))
-    return function if isinstance(function, jax.tree_util.PyTreeDef) else id(function)
 
 
 def _trace(function: Any, wrapper: Callable[..., PyTree], shapes: tuple[PyTree, ...]) -> Traced:

@@ -1,25 +1,28 @@
-"""Knowing that nothing which a function can read has changed.
+"""The state of everything that a function can read, as a key that holds none of it.
 
 `jax.jit` keeps using the old value of a global, a closure or an attribute. A fitter that did so
-would return a confident answer to the previous question. So a function is traced again unless
-everything within its reach is of a kind that can be watched.
+would return a confident answer to the previous question. So a trace is reused only for a function
+whose whole reach is of kinds that are known here, and is as it was.
 """
 
 import builtins
 import dis
 import enum
 import functools
-import operator
+import itertools
 import sys
 import types
-import zlib
-from collections.abc import Callable, Iterable
-from typing import Any
+import weakref
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from lmjax.tracing.tracers import is_traced
+
 _MAX_VALUES, _MAX_BYTES = 2000, 2**21  # beyond these, tracing is cheaper than watching
+_MAX_CODES = 4096
 # Their functions depend on their arguments alone, but for those named next.
 _PURE = frozenset(
     """_operator abc builtins chex cmath collections dataclasses diffrax enum equinox flax functools
@@ -31,194 +34,225 @@ _IMPURE = frozenset(
     memmap open rand randn rvs vars""".split()  # noqa: SIM905
 )
 _IMPURE_MODULES = ("numpy.random", "scipy.io")
-_CONSTANT = (
-    *(type(None), type(...), int, float, complex, str, bytes, range, slice, enum.Enum),
-    *(np.generic, np.dtype, np.ufunc, jax.Array, type(jax.jit(abs)), jax.tree_util.PyTreeDef),
-    *(types.CodeType, types.GetSetDescriptorType, types.MemberDescriptorType),
+_UFUNC_HOMES = ("numpy", "scipy.special._ufuncs")
+_BY_VALUE = frozenset(
+    {type(None), type(...), bool, int, str, bytes, range, jax.tree_util.PyTreeDef}
 )
+_BY_BYTES = (float, complex, np.number, np.bool_, np.str_)  # since -0.0 equals 0.0
+_BY_IDENTITY = jax.Array, type(jax.jit(abs))
+_INERT = ("getset_descriptor", "member_descriptor", "_tuplegetter")
 _PARTS: dict[type, tuple[str, ...]] = {
     types.MethodType: ("__self__", "__func__"),
     functools.partial: ("func", "args", "keywords"),
     functools.cached_property: ("func",),
+    type(functools.cache(abs)): ("__wrapped__",),
     property: ("fget",),
     staticmethod: ("__func__",),
     classmethod: ("__func__",),
+    slice: ("start", "stop", "step"),
 }
-_MISSING = object()
 _HEAP_TYPE = 1 << 9  # the flag of a class that was made at run time
 
-Watch = tuple[Callable[[], Iterable[Any]], tuple[Any, ...]]  # how to read values; what they were
+
+class _Code(NamedTuple):
+    code: types.CodeType  # held so that its id is not reused
+    serial: int
+    global_names: tuple[str, ...]
+    names: dict[str, None]  # all that it mentions
+    imports: bool
 
 
-def watch(*roots: Any) -> list[Watch] | None:
-    """None if the roots can reach something that may change unseen."""
+_counter = itertools.count()
+_codes: dict[int, _Code] = {}
+_published: dict[int, object] = {}  # the functions and classes of pure libraries, by id
+_serials: dict[int, tuple[weakref.ref[object], int]] = {}
+
+
+def state_of(*roots: object) -> Hashable | None:
+    """Equal for roots that must behave alike. None if they can reach what may change unseen."""
     try:
-        return _Walk(roots).watches
-    except _UnwatchableError:
+        return _Walk(roots).state()
+    except _UnknownError:
         return None
 
 
-def is_unchanged(watches: list[Watch] | None) -> bool:
-    if watches is None:
-        return False
-    for read, old in watches:
-        new = tuple(read())
-        if len(new) != len(old) or not all(map(operator.is_, new, old)):
-            return False
-    return True
+def held_lightly(value: object) -> Callable[[], Any]:
+    """For a cache under a state. What the state names is alive whenever that state is met."""
+    return _serials[id(value)][0] if id(value) in _serials else lambda: value
 
 
-class _UnwatchableError(Exception):
+class _UnknownError(Exception):
     pass
 
 
 class _Walk:
-    def __init__(self, roots: Iterable[Any]) -> None:
-        self.watches: list[Watch] = []
+    def __init__(self, roots: Iterable[object]) -> None:
         self.waiting, self.bytes = list(roots), 0
-        self.names: set[str] = set()  # that any of the code mentions
-        self.modules: dict[types.ModuleType, set[str]] = {}  # with the names watched in each
-        seen: dict[int, Any] = {}
-        while self.waiting:
-            value = self.waiting.pop()
-            if id(value) not in seen:
-                seen[id(value)] = value
-                self.visit(value)
-            if len(seen) + len(self.waiting) > _MAX_VALUES or self.bytes > _MAX_BYTES:
-                raise _UnwatchableError
-            for module, watched in () if self.waiting else self.modules.items():
-                self.entries(vars(module), (self.names & vars(module).keys()) - watched)
-                watched |= self.names
+        self.names: dict[str, None] = {}  # that any of the code mentions
+        self.modules: dict[types.ModuleType, int] = {}  # with how many names were sought in each
 
-    def follow(self, read: Callable[[], Iterable[Any]]) -> None:
-        self.watches.append((read, tuple(read())))
-        self.waiting += self.watches[-1][1]
+    def state(self) -> Hashable:
+        state: list[object] = []
+        seen: dict[int, tuple[int, object]] = {}
+        waiting = self.waiting
+        while waiting or self.take_from_modules():
+            value = waiting.pop()
+            if type(value) in _BY_VALUE:
+                state += type(value), value
+            elif id(value) in _published or callable(value) and _is_published(value):
+                state.append(id(value))
+            elif id(value) in seen:
+                state += "again", seen[id(value)][0]
+            else:
+                seen[id(value)] = len(state), value
+                state += self.visit(value), len(waiting)
+                if len(seen) + len(waiting) > _MAX_VALUES:
+                    raise _UnknownError
+        return tuple(state)
 
-    def entries(self, table: dict[str, Any], names: Iterable[str]) -> None:
-        if names := tuple(names):
-            self.follow(functools.partial(map, table.get, names))
+    def take_from_modules(self) -> bool:
+        """A module may be handed from function to function, so any name may be read from it."""
+        for module, done in self.modules.items():
+            if done < len(self.names):
+                entries, fresh = vars(module), itertools.islice(self.names, done, None)
+                self.waiting += [entries[name] for name in fresh if name in entries]
+                self.modules[module] = len(self.names)
+        return bool(self.waiting)
 
-    def attributes(self, owner: Any, names: Iterable[str]) -> None:
-        if names := tuple(names):
-            self.follow(lambda: [getattr(owner, name, _MISSING) for name in names])
-
-    def visit(self, value: Any) -> None:
+    def visit(self, value: Any) -> Hashable:
+        """What the value itself adds to the state. Its parts are left waiting."""
         kind = type(value)
-        if _is_published(value):
-            return
-        if isinstance(value, types.FunctionType):
-            self.function(value)
-        elif isinstance(value, types.ModuleType):
-            if value.__name__.startswith(_IMPURE_MODULES) or (
-                "__getattr__" in vars(value) and not _is_pure(value.__name__)
-            ):
-                raise _UnwatchableError
-            self.modules[value] = set()
-        elif isinstance(value, type):
-            if not _is_pure(value.__module__):
-                self.follow(
-                    lambda: [
-                        v for n, v in vars(value).items() if callable(v) or not _is_bookkeeping(n)
-                    ]
-                )
-                self.waiting += value.__bases__
-        elif kind is np.ndarray and not value.dtype.hasobject:
-            self.bytes += value.nbytes
-            first = _checksum(value) if self.bytes <= _MAX_BYTES else None
-            self.watches.append((lambda: [_checksum(value) == first], (True,)))
-        elif kind in _PARTS:
-            self.attributes(value, _PARTS[kind])
-        elif isinstance(value, types.BuiltinFunctionType):
-            if not isinstance(value.__self__, types.ModuleType | None):
-                self.waiting.append(value.__self__)
-            elif not _is_pure(value.__module__, value.__name__):
-                raise _UnwatchableError
-        elif not _is_constant(value):
-            self.instance(value)
+        if kind is types.FunctionType and not _is_pure(value.__globals__.get("__name__")):
+            return self.own_function(value)
+        if isinstance(value, types.ModuleType):
+            return self.module(value)
+        if isinstance(value, _BY_BYTES):
+            return kind.__name__, np.asarray(value).tobytes()
+        if isinstance(value, np.dtype):
+            return value.str, value.name
+        if kind is np.ndarray and not value.dtype.hasobject:
+            return self.array(value)
+        if kind is types.FunctionType and value.__name__ not in _IMPURE:
+            return self.any_function(value).serial
+        if isinstance(value, _BY_IDENTITY) and not is_traced(value):
+            return _serial(value)
+        if isinstance(value, type):
+            return self.own_class(value)
+        if kind in _PARTS or isinstance(value, enum.Enum):
+            self.waiting += [getattr(value, name) for name in _PARTS.get(kind, ("name", "value"))]
+            return _serial(kind)
+        if kind is types.BuiltinMethodType and not isinstance(value.__self__, types.ModuleType):
+            self.waiting.append(value.__self__)
+            return value.__qualname__
+        return kind.__name__ if kind.__name__ in _INERT else self.instance(value)
 
-    def function(self, function: types.FunctionType) -> None:
-        cells = function.__closure__ or ()
-        if cells:
-            self.follow(lambda: map(contents_of, cells))
-        if _is_pure(function.__globals__.get("__name__")):
-            if function.__name__ in _IMPURE:
-                raise _UnwatchableError
-            return
-        steps = [step for code in _codes(function.__code__) for step in dis.get_instructions(code)]
-        if any(step.opname == "IMPORT_NAME" for step in steps):
-            raise _UnwatchableError
-        read = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
-        self.names.update(*(code.co_names for code in _codes(function.__code__)))
-        self.entries(function.__globals__, read)
-        self.waiting += map(vars(builtins).get, read - function.__globals__.keys())
-        self.attributes(function, ("__code__", "__defaults__", "__kwdefaults__", "__dict__"))
+    def any_function(self, function: types.FunctionType) -> _Code:
+        if function.__closure__:
+            self.waiting += map(_contents, function.__closure__)
+        if function.__defaults__ or function.__kwdefaults__ or function.__dict__:
+            self.waiting += function.__defaults__, function.__kwdefaults__, function.__dict__
+        return _codes.get(id(function.__code__)) or _read_code(function.__code__)
 
-    def instance(self, value: Any) -> None:
+    def own_function(self, function: types.FunctionType) -> Hashable:
+        code, scope = self.any_function(function), function.__globals__
+        if code.imports:
+            raise _UnknownError
+        self.names |= code.names
+        for name in code.global_names:
+            self.waiting.append(scope[name] if name in scope else getattr(builtins, name, ...))
+        return code.serial
+
+    def module(self, module: types.ModuleType) -> Hashable:
+        name = module.__name__
+        if name.startswith(_IMPURE_MODULES) or "__getattr__" in vars(module) and not _is_pure(name):
+            raise _UnknownError
+        self.modules[module] = 0
+        return name
+
+    def array(self, array: np.ndarray) -> Hashable:
+        self.bytes += array.nbytes
+        if self.bytes > _MAX_BYTES:
+            raise _UnknownError
+        return array.shape, array.dtype, hash(array.tobytes())
+
+    def own_class(self, kind: type) -> Hashable:
+        if not _is_pure(kind.__module__):
+            members = vars(kind).items()
+            self.waiting += [
+                v for n, v in members if callable(v) or not n.startswith(("__", "_abc"))
+            ]
+            self.waiting += kind.__bases__
+        return _serial(kind)
+
+    def instance(self, value: Any) -> Hashable:
         kind = type(value)
-        if isinstance(value, dict):
-            self.follow(lambda: (*value, *value.values()))
+        if isinstance(value, dict | types.MappingProxyType):
+            self.waiting += *value, *value.values()
         elif isinstance(value, list | tuple | set | frozenset):
-            self.follow(value.__iter__)
-        elif callable(value) and hasattr(value, "__wrapped__") and _is_pure(kind.__module__):
-            self.waiting.append(value.__wrapped__)
-        elif not (
-            isinstance(value, types.SimpleNamespace) or all(map(_is_python, kind.__mro__[:-1]))
-        ):
-            raise _UnwatchableError  # its state is in C
-        slots = [
-            name
-            for base in kind.__mro__
-            for name, member in vars(base).items()
-            if isinstance(member, types.MemberDescriptorType)
-        ]
-        self.attributes(value, slots + ["__dict__"] * hasattr(value, "__dict__"))
+            self.waiting += value
+        elif kind is not types.SimpleNamespace and not all(map(_is_python, kind.__mro__[:-1])):
+            raise _UnknownError  # its state is in C
         self.waiting.append(kind)
+        if kind not in (dict, list, tuple):
+            self.waiting += [getattr(value, name, ...) for name in ("__dict__", *_slots_of(kind))]
+        return "instance"
 
 
-def _is_pure(module: str | None, name: str = "") -> bool:
-    is_listed = module is not None and module.partition(".")[0] in _PURE
-    return is_listed and name not in _IMPURE and not str(module).startswith(_IMPURE_MODULES)
+def _serial(value: object) -> int:
+    """A number that, unlike an id, no later object gets."""
+    key = id(value)
+    if key not in _serials:
+        _serials[key] = weakref.ref(value, functools.partial(_serials.pop, key)), next(_counter)
+    return _serials[key][1]
 
 
-def _is_published(value: Any) -> bool:
-    """Whether it is a pure library's own function, however it is wrapped."""
-    if not (callable(value) and isinstance(name := getattr(value, "__name__", None), str)):
-        return False
-    module = getattr(value, "__module__", None)
-    return _is_pure(module, name) and getattr(sys.modules.get(str(module)), name, None) is value
+def _read_code(code: types.CodeType) -> _Code:
+    def with_nested(code: types.CodeType) -> list[types.CodeType]:
+        nested = (const for const in code.co_consts if isinstance(const, types.CodeType))
+        return [code, *(inner for const in nested for inner in with_nested(const))]
+
+    steps = [step for part in with_nested(code) for step in dis.get_instructions(part)]
+    loads = (step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"))
+    names = dict.fromkeys(name for part in with_nested(code) for name in part.co_names)
+    imports = any(step.opname == "IMPORT_NAME" for step in steps)
+    if len(_codes) >= _MAX_CODES:
+        _codes.clear()
+    found = _codes[id(code)] = _Code(code, next(_counter), (*dict.fromkeys(loads),), names, imports)
+    return found
 
 
-def _is_constant(value: Any) -> bool:
-    return (
-        isinstance(value, _CONSTANT) or value is _MISSING or type(value).__name__ == "_tuplegetter"
-    )
+@functools.cache
+def _is_pure(module: str | None) -> bool:
+    return str(module).partition(".")[0] in _PURE and not str(module).startswith(_IMPURE_MODULES)
+
+
+def _is_published(value: object) -> bool:
+    """Whether it is a pure library's own function or class, however it is wrapped."""
+    is_ufunc = isinstance(value, np.ufunc)  # not all of which name their module
+    for home in _UFUNC_HOMES if is_ufunc else [getattr(value, "__module__", None)]:
+        name = str(getattr(value, "__name__", "")) if _is_pure(home) else None
+        if (
+            name
+            and name not in _IMPURE
+            and getattr(sys.modules.get(str(home)), name, None) is value
+        ):
+            _published[id(value)] = value
+            return True
+    return False
 
 
 def _is_python(kind: type) -> bool:
-    return not isinstance(vars(kind).get("__new__"), types.BuiltinFunctionType) and bool(
-        kind.__flags__ & _HEAP_TYPE
-    )
+    has_c_state = isinstance(vars(kind).get("__new__"), types.BuiltinFunctionType)
+    return not has_c_state and bool(kind.__flags__ & _HEAP_TYPE)
 
 
-def _is_bookkeeping(name: str) -> bool:
-    return name.startswith(("__", "_abc_"))
+def _slots_of(kind: type) -> list[str]:
+    members = (pair for base in kind.__mro__[:-1] for pair in vars(base).items())
+    return [name for name, member in members if isinstance(member, types.MemberDescriptorType)]
 
 
-def _checksum(array: np.ndarray) -> tuple[Any, ...]:
-    return (
-        array.shape,
-        array.dtype,
-        zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data),
-    )
-
-
-def contents_of(cell: types.CellType) -> Any:
+def _contents(cell: types.CellType) -> object:
     try:
         return cell.cell_contents
     except ValueError:  # it is not filled yet
-        return _MISSING
-
-
-def _codes(code: types.CodeType) -> list[types.CodeType]:
-    nested = (const for const in code.co_consts if isinstance(const, types.CodeType))
-    return [code, *(inner for const in nested for inner in _codes(const))]
+        return ...

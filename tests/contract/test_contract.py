@@ -6,6 +6,7 @@ three choices are dealt out by the seed, which `LMJAX_CONTRACT_SEED` changes.
 
 import itertools
 import os
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +15,20 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lmjax
+from lmjax.problem.refusals import GROUPS, POISSON_LOSS, REFUSALS
 from tests.contract import calls, reference
 
 SEED = int(os.environ.get("LMJAX_CONTRACT_SEED", 0))
 SAME_KEYWORD = [{"fixed", "ties"}, {"losses", "counts"}]
-REFUSED = [
-    {"weights", "covariance"},
-    {"counts", "weights"},
-    {"counts", "covariance"},
-    {"x errors", "counts"},
-    {"x errors", "covariance"},
-    {"covariance", "tables"},
-    {"covariance", "lists"},
-    {"shared", "priors"},
-    {"shared", "constraints"},
-]
+IN_THE_TABLE = {
+    "weights": "sigma",
+    "covariance": "data_covariance",
+    "counts": POISSON_LOSS,
+    "x errors": "x_sigma",
+    "tables": GROUPS,
+    "lists": GROUPS,
+}
+REFUSED = [{feature, other} for feature, others, _ in REFUSALS for other in others]
 QUICK = [
     ({"bounds", "ties"}, "tables", "auto", "grad"),
     ({"vectors", "weights"}, "labelled", "auto", "vmap"),
@@ -70,7 +70,7 @@ def test_a_pair_of_features(features, form, backend, transformation):
 
         return lmjax.fit(model, **arguments, method=lmjax.Method(backend=backend))
 
-    if any(refused <= {*features, form} for refused in REFUSED):
+    if any(refused <= {IN_THE_TABLE.get(n, n) for n in (*features, form)} for refused in REFUSED):
         with pytest.raises(ValueError, match="cannot be combined with"):
             fit(1.0)
         return
@@ -94,3 +94,9 @@ def test_a_pair_of_features(features, form, backend, transformation):
         assert_allclose(table_of(found.stderr), errors, 1e-3, 1e-6)
     if transformation == "plain" and "shared" not in features:
         assert lmjax.last_backend().name == {"auto": "kernel", "xla": "xla"}[backend]
+
+
+def test_the_docs_show_the_table_of_refusals():
+    page = (Path(__file__).parents[2] / "docs/limits.md").read_text()
+    rows = [f"| {this} | {'; '.join(others)} | {why} |" for this, others, why in REFUSALS]
+    assert page.split("|---|---|---|\n")[1].splitlines() == rows

@@ -54,6 +54,13 @@ def differentiate_inside_the_callers_shard_map(y):
     assert_allclose([total, -slope], 2 * RATES.sum(), rtol=1e-4)
 
 
+def search_on_a_mesh(y):
+    batching = lmjax.Batching(mesh=jax.make_mesh((4,), ("fits",)))
+    analysis = lmjax.Analysis(decay, T, y[:30], method=PLAIN, batching=batching)
+    assert_allclose(analysis.fit.params["rate"], RATES[:30], rtol=1e-4)
+    assert_allclose(analysis.residuals, 0, atol=1e-5)
+
+
 if __name__ == "__main__":
     if len(sys.argv) > 1:
         jax.distributed.initialize(
@@ -64,3 +71,4 @@ if __name__ == "__main__":
         data = fit_sharded_data()
         differentiate_an_uneven_batch(data)
         differentiate_inside_the_callers_shard_map(data)
+        search_on_a_mesh(data)

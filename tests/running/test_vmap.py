@@ -8,10 +8,10 @@ from jax.sharding import PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lmjax
-from lmjax.fitting.curve_setup import FitOptions, prepare_fit
-from lmjax.fitting.repeats import on_device
+from lmjax.fitting.planning.repeats import on_device
 from lmjax.problem.rows import mark_rows
 from lmjax.running.packing import solve_and_count
+from tests import curves
 from tests.curves import T, decay, noisy_decays, values
 
 Y = noisy_decays(24)
@@ -69,7 +69,7 @@ def test_inside_shard_map(backend):
 def test_the_accelerators_plan_packs_the_fits_that_are_left():
     y = noisy_decays(16000)
     starts = {"height": 1, "rate": np.where(np.arange(16000) % 100, 1.0, -4)}
-    prepared = prepare_fit(decay, T, y, starts, FitOptions())
+    prepared = curves.prepared(decay, T, y, starts)
     problem, per_fit = prepared.problem, mark_rows(prepared.inputs)
     run = jax.jit(lambda inputs: solve_and_count(problem, inputs, per_fit, 16000, "accelerator"))
     fits, lane_steps = run(on_device(prepared)[0])

@@ -88,10 +88,12 @@ class Curve:
         x_per_fit: bool = False,
         given: Mapping[str, Any] | None = None,
         loss: Any = None,
+        backend: str = "auto",
     ) -> dict[str, Array]:
         """Starts for each curve in y, by name. They are sought around those that are `given`.
 
         Under a robust `loss` they ignore spikes, and under Poisson's they keep the mean positive.
+        `backend` is as in `Method`.
         """
         kind = getattr(loss, "kind", loss)
         noise = (
@@ -106,7 +108,7 @@ class Curve:
                 return {}  # and `fit` seeks them all as it does any model's
         places = {term: place for place, term in enumerate(_terms(self._node))}
         return find_starts(
-            tuple(terms), _formula(self._node, places), x, y, mask, x_per_fit, given, noise
+            tuple(terms), _formula(self._node, places), x, y, mask, x_per_fit, given, noise, backend
         )
 
     def __add__(self, other: Any) -> "Curve":

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lmjax.fitting.search.linear_values import coefficients, lifted
-from lmjax.fitting.search.spikes import without_spikes
-from lmjax.fitting.vectors import Vector
+from lmjax.fitting.parameters.vectors import Vector
+from lmjax.fitting.starting.linear_values import coefficients, lifted
+from lmjax.fitting.starting.spikes import without_spikes
 from lmjax.inputs import arrays
 from lmjax.kernel.row_map import map_by_kernel
 from lmjax.linear.base import epsilon, matmul
@@ -67,6 +67,7 @@ def find_starts(
     x_per_fit: bool,
     given: dict[str, Any],
     noise: str,
+    backend: str,
 ) -> dict[str, Array]:
     """`noise` is "normal", "outliers" or "counts"."""
     coordinates, dtype = (
@@ -97,14 +98,15 @@ def find_starts(
             arrays.check_broadcasts(np.shape(value), batch, f"p0[{name!r}]", "the batch")
             own[name] = xp.broadcast_to(xp.asarray(value, dtype), batch).reshape(-1)
     data = x.reshape(-1, *per_point, points), y.reshape(-1, points), mask
-    return _search(terms, formula, noise, batch, data, shared, own)
+    return _search(terms, formula, noise, backend, batch, data, shared, own)
 
 
-@jax.jit(static_argnums=(0, 1, 2, 3))
+@jax.jit(static_argnums=(0, 1, 2, 3, 4))
 def _search(
     terms: tuple[Term, ...],
     formula: Formula,
     noise: str,
+    backend: str,
     batch: Any,
     data: Any,
     shared: Any,
@@ -133,7 +135,7 @@ def _search(
             search.improve(place, low, span)
         return {name: value for name, value in search.params.items() if name not in search.given}
 
-    starts = map_by_kernel(one, [(None if len(x) == 1 else x, y, mask, own)], [True])
+    starts = map_by_kernel(one, [(None if len(x) == 1 else x, y, mask, own)], [True], backend)
     return {name: value.reshape(batch) for name, value in starts.items()}
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from lmjax.fitting.fit import fit
-from lmjax.fitting.parameter_names import fixed_values
+from lmjax.fitting.reading.values import fixed_values
 from lmjax.fitting.result import Fit
 from lmjax.inputs import arrays
 from lmjax.linear.base import epsilon

@@ -1,0 +1,358 @@
+"""A curve fit as a `Problem`: weighted residuals in, parameters and errors out."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lmjax.core.bounds import movable
+from lmjax.core.losses import Weighted, influence, poisson
+from lmjax.core.objective import Point
+from lmjax.core.state import State
+from lmjax.core.status import is_success
+from lmjax.fitting.cost.priors import Priors, scaled_by_noise
+from lmjax.fitting.parameters.vectors import joined, parted
+from lmjax.fitting.reporting.errors import finish_errors
+from lmjax.fitting.reporting.fingerprint import limit_marks, units
+from lmjax.fitting.result import Fit
+from lmjax.linear.base import PyTree, matmul, reciprocal, root
+from lmjax.linear.inverse import Inverse, invert_definite, invert_gram, invert_root
+from lmjax.problem.description import Inputs, Problem, Stage
+from lmjax.problem.layout import ravel_residual
+from lmjax.problem.loss_kinds import POISSON
+from lmjax.problem.planning import choose_objective, choose_system
+from lmjax.problem.rows import fit_shape
+from lmjax.problem.terms import Term
+from lmjax.tracing.graph import Graph
+from lmjax.tracing.promotion import promoted
+
+_OUTLYING = 9.0  # a squared residual at which the losses differ
+
+
+class Data(NamedTuple):
+    x: PyTree
+    y: Any
+    sigma: Any = None
+    mask: Any = None  # true for the points to use
+    whitener: Any = None  # L⁻¹, where L Lᵀ is the covariance of the unmasked points
+    tie_consts: tuple[Any, ...] = ()  # what the ties closed over
+    x_sigma: Any = None  # for each array of x, or None where that is exact
+    priors: Priors | None = None
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.sigma is not None or self.whitener is not None
+
+
+@dataclass(frozen=True)
+class CurveProblem(Problem):
+    names: tuple[str, ...]  # of the parameters that are not tied
+    order: tuple[str, ...]  # of them all
+    ties: Graph | None  # from the first to the second
+    shape: tuple[int, ...]  # of one curve
+    is_complex: bool
+    absolute_sigma: bool
+    errors: bool
+    fills_x: bool  # whether no point reads another's x, so that a masked NaN can be replaced
+
+    pools_arrays = False
+
+    @property
+    def all_shapes(self) -> list[tuple[int, ...]]:
+        """With those of the tied parameters."""
+        return [leaf.shape for leaf in self.ties.output] if self.ties else list(self.layout.shapes)
+
+    def finite_x(self, data: Data) -> PyTree:
+        """x with real values in place of masked NaN, which would spoil reverse derivatives."""
+        if data.mask is None or not self.fills_x:
+            return data.x
+
+        def fill(leaf: Array) -> Array:
+            if not has_points(leaf, self.shape):
+                return leaf
+            finite = jnp.isfinite(leaf)
+            stand_in = jax.lax.stop_gradient(jnp.max(jnp.where(finite, leaf, -jnp.inf)))
+            return jnp.where(finite | jnp.broadcast_to(data.mask, leaf.shape), leaf, stand_in)
+
+        return jax.tree.map(fill, data.x)
+
+    def in_float64(self) -> "CurveProblem":
+        wide: Any = super().in_float64()
+        return dataclasses.replace(wide, ties=self.ties and promoted(self.ties))
+
+    def predict(self, inputs: Inputs, point: Point) -> Array:
+        data = inputs.data
+        output = self.function(inputs.consts[0], self.layout.unravel(point), self.finite_x(data))
+        return jnp.broadcast_to(output, self.shape).astype(data.y.dtype)
+
+    def residual(self, inputs: Inputs, point: Point) -> Array:
+        data = inputs.data
+        if self.settings.loss == POISSON:  # the loss holds the counts; a masked point fits them
+            return self._masked(data, self.predict(inputs, point), 1).reshape(-1)
+        y = self._masked(data, data.y, 0)
+        return self._weigh(data, self.predict(inputs, point) - y)
+
+    def terms(self, inputs: Inputs) -> list[Term]:
+        data, *others = super().terms(inputs)
+        if inputs.data.priors is None:
+            return [data, *others]
+
+        def rows(point: Point, residual: Array) -> Array:
+            scores = self._scores(inputs, point)
+            if self.known_noise:
+                return scores
+            squares = 2 * data.loss(residual, None).cost if data.loss else jnp.sum(residual**2)
+            return scaled_by_noise(
+                scores, squares, self._dof_for_priors(inputs).astype(scores.dtype)
+            )
+
+        shapes = dict(zip(self.order, self.all_shapes, strict=True))
+        count = sum(math.prod(shapes[name]) for name in inputs.data.priors.terms)
+        return [data, Term(count, rows, is_curved=True), *others]
+
+    def first_point(self, inputs: Inputs) -> Array:
+        priors = inputs.data.priors
+        if priors is None or self.known_noise:
+            return super().first_point(inputs)
+        return self.layout.ravel(list(map(priors.near, self.names, inputs.start)))
+
+    def _scores(self, inputs: Inputs, point: Point) -> Array:
+        return inputs.data.priors.scores(
+            dict(zip(self.order, self.all_values(inputs, point), strict=True))
+        )
+
+    def _dof_for_priors(self, inputs: Inputs) -> Array:
+        return self.point_count(inputs.data) - inputs.data.priors.free_count(self.layout)
+
+    def given_columns(self, inputs: Inputs, x: Array) -> Array:
+        assert self.jacobian is not None
+        columns = self.jacobian(
+            inputs.consts[1], self.layout.unravel(x), self.finite_x(inputs.data)
+        )
+        return jax.vmap(lambda column: self._weigh(inputs.data, column))(
+            columns.astype(inputs.data.y.dtype)
+        )
+
+    def weighting(self, inputs: Inputs) -> Callable[[Array, Array | None], Weighted] | None:
+        if self.settings.loss == POISSON:
+            counts = self._masked(inputs.data, inputs.data.y, 1).reshape(-1)
+            return lambda mean, is_early: poisson(counts, mean, self.resolution)
+        return super().weighting(inputs)
+
+    @property
+    def known_noise(self) -> bool:
+        return self.absolute_sigma or self.settings.loss == POISSON
+
+    def is_valid(self, inputs: Inputs) -> Array:
+        data, valid = inputs.data, super().is_valid(inputs)
+        if data.sigma is not None:
+            for part in _parts(data.sigma):
+                valid &= jnp.all(self._masked(data, part, 1) > 0)
+        if self.settings.loss == POISSON:
+            valid &= ~jnp.any(self._masked(data, data.y, 0) < 0)
+        for leaf in () if data.mask is None or self.fills_x else jax.tree.leaves(data.x):
+            if has_points(leaf, self.shape):
+                valid &= ~jnp.any(jnp.isnan(leaf) & ~jnp.broadcast_to(data.mask, leaf.shape))
+        if data.priors is not None:  # with no point to spare, nothing tells the noise
+            valid &= data.priors.is_valid() & (self.known_noise or self._dof_for_priors(inputs) > 0)
+        return valid & (self.point_count(data) > 0)
+
+    def used_points(self, data: Data) -> Array:
+        used = jnp.broadcast_to(True if data.mask is None else data.mask, self.shape)
+        if data.sigma is not None:
+            used &= ~functools.reduce(jnp.logical_and, map(jnp.isinf, _parts(data.sigma)))
+        return used
+
+    def point_count(self, data: Data) -> Array:
+        """Real residuals that carry weight."""
+        used = self.used_points(data)
+        # A float sum is the fast one across lanes, and exact for a curve of this size.
+        dtype = jnp.float32 if used.size < 2**24 else jnp.int32
+        if data.sigma is not None and jnp.iscomplexobj(data.sigma):
+            counts = (jnp.sum((used & ~jnp.isinf(s)).astype(dtype)) for s in _parts(data.sigma))
+            return sum(count.astype(jnp.int32) for count in counts)  # type: ignore[return-value]
+        return jnp.sum(used.astype(dtype)).astype(jnp.int32) * (2 if self.is_complex else 1)
+
+    @property
+    def residual_count(self) -> int:
+        return math.prod(self.shape) * (2 if self.is_complex else 1)
+
+    def position(self, result: Fit) -> Array:
+        return self.layout.ravel([result.params[name] for name in self.names])
+
+    def parameter_places(self, result: Fit) -> set[int]:
+        return set(range(len(self.order)))
+
+    def with_point(self, inputs: Inputs, result: Fit, x: Array) -> Fit:
+        return dataclasses.replace(result, _values=self.all_values(inputs, x))
+
+    def report(self, inputs: Inputs, stage: Stage, state: State) -> Fit:
+        free = movable(self.box(inputs), state.x)
+        count, cost = self.point_count(inputs.data), state.model.cost
+        alone, data_cost = inputs._replace(data=inputs.data._replace(priors=None)), cost
+        if inputs.data.priors is not None:
+            data_cost = choose_objective(self, alone).measure(state.x)[0]
+        influence = self.influence(inputs, state.x, data_cost) if self.errors else None
+        inverse = influence and self._invert(inputs, stage, state, influence)
+        rank = inverse.rank if inverse else jnp.sum(free, dtype=jnp.int32)
+        if inputs.skipped is not None:
+            rank, count = jnp.where(inputs.skipped, 0, rank), jnp.where(inputs.skipped, 0, count)
+        dof = count - rank
+        spread = 2 * data_cost / jnp.maximum(dof, 1).astype(cost.dtype)
+        success = is_success(state.status)
+        covariance = errors = None
+        if inverse and influence:
+            # With no degree of freedom left, the noise level is unknown.
+            unknown = inverse.undetermined | (False if self.known_noise else dof <= 0)
+            variance = self.variance(*influence, count, dof)
+            covariance, errors = self.final_errors(
+                inputs, state.x, inverse.matrix, variance, unknown, success
+            )
+        return Fit(
+            self.order,
+            self.known_noise,
+            self.all_values(inputs, state.x),
+            errors,
+            covariance,
+            cost=cost,
+            status=state.status,
+            success=success,
+            steps=state.steps,
+            rank=rank,
+            dof=dof,
+            reduced_chi_square=jnp.where(dof > 0, spread, jnp.nan),
+            history=state.history,
+            _fingerprint=self.fingerprint(inputs, state.x, errors and self._untied(errors)),
+        )
+
+    def all_values(self, inputs: Inputs, x: Point) -> tuple[Array, ...]:
+        """With the tied parameters among them."""
+        values = self.layout.unravel(list(x))
+        return self.ties(inputs.data.tie_consts, values) if self.ties else values
+
+    def final_errors(
+        self,
+        inputs: Inputs,
+        x: Array,
+        inverse: Array,
+        variance: Array,
+        unknown: Array,
+        success: Array,
+    ) -> tuple[Array, tuple[Array, ...]]:
+        """The covariance and the errors of all parameters, carried through the ties."""
+        free, shapes = movable(self.box(inputs), x), self.all_shapes
+        if self.ties:
+            slopes = jax.jacfwd(lambda point: joined(self.all_values(inputs, point), shapes))(x)
+            slopes = jnp.where(free[None, :], slopes, 0)
+            inverse = matmul(slopes, matmul(inverse, slopes.T))
+            unknown, free = jnp.any((slopes != 0) & unknown[None, :], 1), jnp.any(slopes != 0, 1)
+        covariance, errors = finish_errors(
+            inverse, variance, unknown, free, success, self.result_dtype
+        )
+        return covariance, parted(errors, shapes)
+
+    def fingerprint(self, inputs: Inputs, x: Array, errors: Sequence[Array] | None) -> Array:
+        """In the order of `Mark`."""
+        inputs, x, errors = jax.lax.stop_gradient((inputs, x, errors))
+        points = jnp.nan if self.chunking else self._sum_of_points(inputs)  # no whole pass
+        limits = limit_marks(self, inputs, x, units(self, x, errors))
+        return jnp.stack(
+            [jnp.asarray(a, x.dtype) for a in (points, *limits, inputs.data.is_weighted)]
+        )
+
+    def _untied(self, values: Sequence[Array]) -> list[Array]:
+        return [values[self.order.index(name)] for name in self.names]
+
+    def _sum_of_points(self, inputs: Inputs) -> Array:
+        """A number that fits of the same points, weights and loss share."""
+        weighted = self._weigh(inputs.data, inputs.data.y)
+        size = jnp.sum(jnp.abs(weighted) + weighted / 2)  # the signs count, and nothing cancels
+        size *= 1 if inputs.data.x_sigma is None else math.pi
+        if self.settings.loss is None or inputs.loss is None:
+            return -size if self.settings.loss == POISSON else size
+        rho, scale, block = self.settings.loss.bind(inputs.loss)
+        return size * (block + rho(jnp.full(1, _OUTLYING, size.dtype))[0] + jnp.log1p(scale))
+
+    def _invert(
+        self, inputs: Inputs, stage: Stage, state: State, influence: tuple[Array, Array]
+    ) -> Inverse:
+        """(JᵀJ)⁻¹, without the weights of a robust loss, and with what else is known."""
+        model, method, x, priors = state.model, stage.method, state.x, inputs.data.priors
+        if priors or not stage.quick and method.linear_solver != "svd":
+            method = dataclasses.replace(method, linear_solver="qr")
+        if priors or inputs.loss is not None or method != stage.method:
+            bare = inputs._replace(loss=None, data=inputs.data._replace(priors=None))
+            model = choose_system(self, stage._replace(method=method), bare).linearize(x)
+        if stage.quick and not priors:  # its fits are well conditioned, or else handed on
+            gram = model.factors
+            return invert_gram(gram, jnp.zeros_like(x)) if stage.unroll else invert_definite(gram)
+        upper, free = model.factors[:, :-1], movable(self.box(inputs), x)
+        if priors:
+            noise = self.variance(
+                *influence, self.point_count(inputs.data), self._dof_for_priors(inputs)
+            )
+            slopes = jax.jacfwd(functools.partial(self._scores, inputs))(x)
+            upper = jnp.concatenate([upper, root(noise) * jnp.where(free[None, :], slopes, 0)])
+        if not self.constraints:
+            return invert_root(upper, self.rank_tolerance)
+        plane = self.rules(inputs).plane_at(x, free, state.model, self.resolution)
+        return plane.invert(upper, self.rank_tolerance)
+
+    def signal(self, inputs: Inputs) -> Array:
+        data = self._weigh(inputs.data, inputs.data.y)
+        largest = jnp.max(jnp.abs(data))
+        return largest * jnp.linalg.norm(data * reciprocal(largest, largest > 0))
+
+    def influence(self, inputs: Inputs, x: Array, cost: Array) -> tuple[Array, Array]:
+        """Σψ² and Σψ' over the points in use, where ψ = ∂cost/∂r."""
+        count = self.point_count(inputs.data).astype(x.dtype)
+        if self.settings.loss is None or inputs.loss is None:
+            return 2 * cost, count
+        squares, slopes = influence(*self.settings.loss.bind(inputs.loss), self.residual(inputs, x))
+        return squares, slopes - (self.residual_count - count)  # a masked zero has ψ' = 1
+
+    def variance(self, squares: Array, slopes: Array, count: Array, dof: Array) -> Array:
+        """What multiplies (JᵀJ)⁻¹: Huber's E[ψ²] / E[ψ']², which for squares is χ² / dof."""
+        mean_slope = jnp.where(slopes > 0, slopes / count.astype(slopes.dtype), jnp.nan)
+        if self.known_noise:
+            return 1 / mean_slope
+        return squares / jnp.maximum(dof, 1).astype(squares.dtype) / mean_slope**2
+
+    def _masked(self, data: Data, values: Array, filler: float) -> Array:
+        """A select, since a zero weight would keep a NaN."""
+        values = jnp.broadcast_to(values, self.shape)
+        if data.mask is None:
+            return values
+        return jnp.where(jnp.broadcast_to(data.mask, self.shape), values, filler)
+
+    def _weigh(self, data: Data, difference: Array) -> Array:
+        difference = self._masked(data, difference, 0)
+        if data.sigma is not None:
+            weights = [1 / self._masked(data, part, 1) for part in _parts(data.sigma)]
+            difference = by_parts(difference, weights)
+        if data.whitener is not None:
+            difference = matmul(data.whitener.astype(difference.dtype), difference.reshape(-1))
+        return ravel_residual(difference, self.layout.dtype)
+
+
+def _parts(sigma: Array) -> list[Array]:
+    return [sigma.real, sigma.imag] if jnp.iscomplexobj(sigma) else [sigma]
+
+
+def by_parts(values: Array, factors: list[Array]) -> Array:
+    """Times one factor; or the real part times the first and the imaginary part the second."""
+    if len(factors) == 1:
+        return values * factors[0].astype(values.dtype)
+    return jax.lax.complex(values.real * factors[0], values.imag * factors[1])
+
+
+def has_points(leaf: Any, shape: tuple[int, ...]) -> bool:
+    """Whether one fit's array of x has a float for each point, on its last axes."""
+    own = fit_shape(leaf)
+    return jnp.issubdtype(leaf.dtype, jnp.floating) and own[len(own) - len(shape) :] == shape

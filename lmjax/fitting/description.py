@@ -1,0 +1,105 @@
+"""Describe: one frozen record of a whole call of `fit`, whatever the form of its data."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from lmjax.core.losses import Loss
+from lmjax.core.options import Method, Stopping, Unrolled
+from lmjax.fitting.parameters.names import Parameters, name_parameters, signature_of
+from lmjax.fitting.parameters.ties import Ties, ties_in
+from lmjax.fitting.reading.call import Argument, Call, Model
+from lmjax.fitting.reading.curves import read_curves
+from lmjax.fitting.reading.points import Curves
+from lmjax.fitting.reading.tables import keys_of, with_keys_as_index
+from lmjax.fitting.reading.values import Known, read_known, starts_by_name
+from lmjax.inputs.arrays import check_flag
+from lmjax.inputs.constraint_args import as_list
+from lmjax.inputs.keywords import check_kind
+from lmjax.running.batching import Batching
+
+
+class Functions(NamedTuple):
+    """The caller's own code. Nothing that is cached may hold it."""
+
+    model: Model
+    ties: Ties | None
+    constraints: tuple[Callable[..., Any], ...] | None
+    loss: str | Callable[..., Any] | None
+    jacobian: Model | None
+
+
+class Choices(NamedTuple):
+    started: tuple[str, ...]  # the parameters that have starts, in the order given
+    shared: tuple[str, ...]
+    loss_block: int | None
+    absolute_sigma: bool
+    errors: bool
+    method: Method | None
+    stopping: Stopping | None
+    history: bool
+    derivative: str | Unrolled
+
+
+class Description(NamedTuple):
+    functions: Functions
+    choices: Choices
+    curves: Curves
+    known: Known
+    search: bool
+    batching: Batching | None
+
+    @property
+    def backend(self) -> str:
+        return getattr(self.choices.method, "backend", "auto")
+
+    def parameters(self) -> Parameters:
+        return name_parameters(
+            self.functions.model, self.choices.started, self.functions.ties or {}
+        )
+
+    def with_starts(self, starts: Mapping[str, Any]) -> "Description":
+        return self._replace(
+            choices=self.choices._replace(started=tuple(starts)),
+            known=self.known._replace(starts=dict(starts)),
+        )
+
+
+def describe(call: Call) -> Description:
+    signature, method, jacobian = signature_of(call.model), call.method, None
+    p0 = call.p0 if call.by is None else with_keys_as_index(call.p0, keys_of(call.by))
+    starts = starts_by_name(signature, p0, call.fixed)
+    if call.search or call.sort_x or call.x_per_fit or call.batching is not None:
+        for name in ("search", "sort_x", "x_per_fit"):
+            check_flag(name, getattr(call, name))
+        check_kind("batching", call.batching, Batching)
+    curves = read_curves(call, starts)
+    if isinstance(method, Method) and callable(method.jacobian):
+        jacobian, method = method.jacobian, dataclasses.replace(method, jacobian="auto")
+    loss = call.loss if call.loss is None or isinstance(call.loss, Loss) else Loss(call.loss)
+    functions = Functions(
+        call.model,
+        ties_in(call.fixed) or None,
+        tuple(c.function for c in as_list(call.constraints)) if call.constraints else None,
+        loss.kind if loss else None,
+        jacobian,
+    )
+    choices = Choices(
+        tuple(starts),
+        _shared_names(call.shared) if call.shared else (),
+        loss.block if loss else None,
+        call.absolute_sigma,
+        call.errors,
+        method,
+        call.stopping,
+        call.history,
+        call.derivative,
+    )
+    known = read_known(call, starts, signature, curves.frame)
+    return Description(functions, choices, curves, known, call.search, call.batching)
+
+
+def _shared_names(shared: Argument) -> tuple[str, ...]:
+    if isinstance(shared, Mapping) and any(level not in (None, True) for level in shared.values()):
+        raise TypeError("shared takes names, each of which gets one value for the whole batch.")
+    return (shared,) if isinstance(shared, str) else tuple(shared)

@@ -1,0 +1,1 @@
+"""Lower: from the structure of a description to a problem, and a way to bind its numbers."""

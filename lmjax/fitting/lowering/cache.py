@@ -1,0 +1,89 @@
+"""Lower: from a description to a problem and its inputs, by a template that like calls share."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.description import Description
+from lmjax.fitting.lowering.checks import check_numbers
+from lmjax.fitting.lowering.setup import Template, template_of
+from lmjax.inputs import arrays
+from lmjax.inputs.arrays import Numbers
+from lmjax.inputs.caller import warn_caller
+from lmjax.problem.description import Inputs
+from lmjax.problem.rows import Rows
+from lmjax.running.batching import Batching
+from lmjax.tracing.latest_used import LatestUsed
+from lmjax.tracing.watch import state_of
+
+_templates = LatestUsed[Template](512)  # a loop over curves has one for each length
+
+
+class Prepared(NamedTuple):
+    problem: CurveProblem
+    inputs: Inputs
+    batch: tuple[int, ...]
+    batching: Batching | None = None
+
+    def row(self, place: int) -> "Prepared":
+        """One fit of the batch, by its place in the flat order."""
+
+        def own(leaf: Numbers) -> Numbers:
+            return leaf.take(place, place + 1)[0] if isinstance(leaf, Rows) else leaf
+
+        return Prepared(self.problem, jax.tree.map(own, self.inputs), ())
+
+
+class Lowered(NamedTuple):
+    description: Description
+    template: Template
+    numbers: list[Numbers]
+
+    def inputs(self) -> Inputs:
+        """Unchecked."""
+        return self.template.binding(self.numbers)
+
+    def prepared(self) -> Prepared:
+        template, inputs = self.template, self.inputs()
+        check_numbers(self.description, template, inputs)
+        return Prepared(template.problem, inputs, template.batch, self.description.batching)
+
+    def warn(self) -> None:
+        """Of whatever the call may not mean."""
+        problem, points = self.template.problem, self.description.curves.points
+        for remark in self.template.remarks:
+            warn_caller(remark)
+        if (dtype := problem.layout.dtype).itemsize > 4:
+            return
+        for leaf in [points.x] if type(points.x) is np.ndarray else jax.tree.leaves(points.x):
+            if leaf is points.x or leaf.dtype.kind == "f":
+                arrays.warn_if_rounding_matters(leaf, dtype, "x")
+        arrays.warn_if_rounding_matters(points.y, dtype, "y")
+
+
+def lower(description: Description) -> Lowered:
+    functions, choices, curves, known = description[:4]
+    numbers, tree = jax.tree.flatten((curves.points, known))
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    layout = repr(curves.x_per_fit), curves.untyped, curves.chosen_rank
+    structure = choices, layout, x64, tree, *map(_kind, numbers)
+    state, template = state_of(*functions), None
+    try:
+        template = state and _templates.get((state, structure))
+    except TypeError:  # an option is an array
+        state = None
+    if not isinstance(template, Template):
+        template = template_of(description, tree, numbers)
+        # A function may count its calls, so it is the state after tracing that will be met again.
+        if template.is_reusable and (state := state and state_of(*functions)):
+            _templates.put((state, structure), template)
+    return Lowered(description, template, numbers)
+
+
+def _kind(number: Numbers) -> object:
+    kind = type(number)
+    if kind is float or not hasattr(number, "shape"):
+        return kind
+    return kind is arrays.Untyped, number.shape, number.dtype, getattr(number, "weak_type", False)

@@ -1,0 +1,112 @@
+"""Checking the numbers of a call, where they are at hand. Traced ones get INVALID_INPUT instead."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from lmjax.fitting.cost.curve_problem import CurveProblem, has_points
+from lmjax.fitting.description import Description
+from lmjax.fitting.lowering.known import constraint_reader
+from lmjax.fitting.lowering.setup import Template
+from lmjax.fitting.parameters.names import call_model
+from lmjax.inputs import arrays
+from lmjax.inputs.arrays import Numbers
+from lmjax.problem.description import Inputs
+from lmjax.problem.loss_kinds import POISSON
+from lmjax.problem.refusals import MISSING_X, NEIGHBOURS, check_compatible
+from lmjax.problem.rows import first_fit, whole
+from lmjax.tracing.trace import Traced
+
+
+def check_numbers(description: Description, template: Template, inputs: Inputs) -> None:
+    problem, data = template.problem, inputs.data
+    used = _in_use(inputs, len(problem.shape))
+    if used is not None:
+        _check_sigma(whole(data.sigma), used)
+    if used is not None and problem.settings.loss == POISSON:
+        _check_counts(whole(data.y), used)
+    check_compatible({NEIGHBOURS: True, MISSING_X: missing_x(problem, inputs) is not None})
+    for name, *pair in zip(problem.names, inputs.lower or (), inputs.upper or (), strict=False):
+        arrays.check_ordered(whole(pair[0]), whole(pair[1]), repr(name))
+    for name, pair in data.priors.terms.items() if data.priors else ():
+        _check_prior(f"priors[{name!r}]", *map(whole, pair))
+    for spread in map(whole, data.x_sigma or ()):
+        if arrays.is_in_memory(spread) and np.any(np.asarray(spread) < 0):
+            raise ValueError("x_sigma must not be negative. A zero means that x is exact.")
+    _check_traces(description, template, inputs)
+
+
+def missing_x(problem: CurveProblem, inputs: Inputs) -> np.ndarray | None:
+    """The masked points whose NaN in x might reach other points, or None if there are none."""
+    data, rank = inputs.data, len(problem.shape)
+    if data.mask is None or problem.fills_x or not arrays.is_in_memory(whole(data.mask)):
+        return None
+    found = np.zeros((), bool)
+    for leaf in jax.tree.leaves(data.x):
+        if has_points(leaf, problem.shape) and arrays.is_in_memory(values := whole(leaf)):
+            extra = range(-len(getattr(leaf, "row_shape", leaf.shape)), -rank)
+            found = found | np.isnan(np.asarray(values)).any(tuple(extra))
+    found = found & ~np.asarray(whole(data.mask), bool) if found.any() else found
+    return found if found.any() else None
+
+
+def _in_use(inputs: Inputs, rank: int) -> np.ndarray | None:
+    """The points whose values must be valid, or None if that cannot be told now."""
+    mask, skipped = whole(inputs.data.mask), whole(inputs.skipped)
+    if not all(flags is None or arrays.is_in_memory(flags) for flags in (mask, skipped)):
+        return None
+    used = np.asarray(True if mask is None else mask, bool)
+    return used if skipped is None else used & ~np.asarray(skipped)[(..., *[None] * rank)]
+
+
+def _check_sigma(sigma: Numbers, used: np.ndarray) -> None:
+    if not arrays.is_in_memory(sigma):
+        return
+    sigma = np.asarray(sigma)
+    is_bad = (sigma.real <= 0) | ((sigma.imag <= 0) if sigma.dtype.kind == "c" else False)
+    if is_bad.any() and (is_bad := is_bad & used).any():
+        place = tuple(map(int, np.argwhere(np.atleast_1d(is_bad))[0]))
+        raise ValueError(
+            f"sigma must be positive, but is not at index {place}. Mask such points, or give "
+            "them a real uncertainty."
+        )
+
+
+def _check_counts(y: Numbers, used: np.ndarray) -> None:
+    if arrays.is_in_memory(y) and np.any(np.asarray(y) < 0, where=used):
+        raise ValueError(
+            "The Poisson loss needs counts, but y has negative values. Put a background in the "
+            "model and do not subtract it, or mask those points."
+        )
+
+
+def _check_prior(label: str, mean: Numbers, width: Numbers) -> None:
+    if arrays.is_in_memory(width) and not np.all(np.asarray(width) > 0):
+        raise ValueError(f"The width in {label} must be positive. For none, use fixed.")
+    if arrays.is_in_memory(mean) and not np.all(np.isfinite(mean)):
+        raise ValueError(f"The mean in {label} must be finite. For no prior, make the width inf.")
+
+
+def _check_traces(description: Description, template: Template, inputs: Inputs) -> None:
+    """Those that went through NumPy, against the functions themselves."""
+    problem, functions, (unchecked, *others) = (
+        template.problem,
+        description.functions,
+        template.unchecked,
+    )
+    if not (unchecked or others):
+        return
+    parameters = description.parameters()
+
+    def itself(values: list[Any], x: Any) -> Any:
+        params = jax.device_get(parameters.by_name(values))
+        return call_model(functions.model, jax.tree.map(np.copy, x), params)
+
+    if unchecked and (values := first_fit((inputs.consts[0], inputs.start, inputs.data.x))):
+        start = list(map(np.broadcast_to, values[1], problem.layout.shapes))
+        traced = Traced(problem.function, inputs.consts[0], unchecked)
+        traced.check("the model", itself, (values[0], start, values[2]))
+    traces = list(map(Traced, problem.constraints, (rule.consts for rule in inputs.rules), others))
+    reader = constraint_reader(parameters, problem.layout, template.batch)
+    reader.check(functions.constraints or (), traces, inputs)

@@ -1,0 +1,51 @@
+"""Padding a curve with masked points, and proving that its model cannot tell."""
+
+import functools
+
+import jax
+import numpy as np
+
+from lmjax.fitting.description import Description
+from lmjax.fitting.lowering.cache import Lowered
+from lmjax.inputs import arrays
+from lmjax.inputs.arrays import Numbers
+from lmjax.tracing.pointwise import is_same_but_longer
+
+
+def padded(description: Description, length: int) -> Description:
+    """For a lone curve. The last point is repeated, so the model meets no x that it has not met."""
+    curves = description.curves
+    (count,) = curves.points.y.shape
+    places, is_real = _places(count, length)
+
+    def longer(leaf: Numbers) -> Numbers:
+        shape = leaf.shape
+        return (
+            np.asarray(leaf).take(places, shape.index(count)) if shape.count(count) == 1 else leaf
+        )
+
+    points = jax.tree.map(longer, curves.points)
+    points = points._replace(
+        present=is_real if points.present is None else is_real & points.present
+    )
+    return description._replace(curves=curves._replace(points=points))
+
+
+@functools.lru_cache(maxsize=256)
+def _places(count: int, length: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.minimum(np.arange(length), count - 1), np.arange(length) < count
+
+
+def pads_safely(short: Lowered, long: Lowered) -> bool:
+    """Whether the second, with its further points masked, is the first."""
+    first, second = short.template.problem, long.template.problem
+    pairs = zip(short.inputs().consts[0], long.inputs().consts[0], strict=False)
+    has_same_consts = all(
+        a is b or arrays.is_in_memory(a) and np.array_equal(a, b) for a, b in pairs
+    )
+    has_blocks = (
+        first.settings.loss is not None and first.settings.loss.block > 1 + first.is_complex
+    )
+    return (
+        has_same_consts and not has_blocks and is_same_but_longer(first.function, second.function)
+    )

@@ -1,0 +1,136 @@
+"""Tracing a model, and finding which axes of y are batch axes."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lmjax.fitting.parameters.names import Parameters, call_model
+from lmjax.linear.base import PyTree
+from lmjax.problem.layout import Layout, as_columns
+from lmjax.tracing.numpy_calls import UntraceableError
+from lmjax.tracing.trace import Traced, trace
+from lmjax.tracing.tracers import is_traced
+
+
+class Matched(NamedTuple):
+    traced: Traced
+    shape: tuple[int, ...]  # of one curve
+    x_axes: int  # how many leading axes of x are batch axes
+    reads_x: bool
+
+
+def trace_model(
+    function: Callable[..., Any],
+    parameters: Parameters,
+    layout: Layout,
+    x_tree: Any,
+    x_avals: tuple[tuple[tuple[int, ...], Any], ...],
+    jacobian_of: jax.ShapeDtypeStruct | None = None,
+    known_x: Any = None,
+) -> Traced:
+    names = parameters.names
+
+    def call(values: tuple[Any, ...], x: PyTree) -> Any:
+        x = x if known_x is None else jax.tree.map(np.array, known_x)
+        output = call_model(function, x, parameters.by_name(values))
+        if jacobian_of is None:
+            if output is None or isinstance(output, dict):
+                raise TypeError(f"model must return an array, not {type(output).__name__}.")
+            return jnp.asarray(output)
+        if isinstance(output, dict):
+            pairs = zip(names, layout.shapes, strict=True)
+            output = [
+                jnp.broadcast_to(output[name], jacobian_of.shape + own) for name, own in pairs
+            ]
+        elif getattr(output, "shape", None) == (*jacobian_of.shape, layout.size):
+            output = output.reshape(-1, layout.size)
+        return as_columns(output, jacobian_of, layout)
+
+    def prepare() -> Any:
+        x = x_tree.unflatten(jax.ShapeDtypeStruct(*aval) for aval in x_avals)
+        return call, (layout.abstract(), x)
+
+    values = tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(known_x))
+    signature = (ties_key(parameters, layout), x_tree, x_avals, jacobian_of, values)
+    return trace(function, signature, prepare, reads=tuple(parameters.ties.values()))
+
+
+def trace_ties(parameters: Parameters, layout: Layout) -> Traced:
+    """From the parameters that are not tied to all of them."""
+    ties = tuple(parameters.ties.values())
+
+    def call(values: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tuple(parameters.by_name(values).values())
+
+    return trace(ties[0], ties_key(parameters, layout), lambda: (call, (layout.abstract(),)), ties)
+
+
+def ties_key(parameters: Parameters, layout: Layout) -> Hashable:
+    return parameters.order, tuple(parameters.ties), layout.shapes, layout.dtype
+
+
+def match_model(
+    function: Callable[..., Any],
+    parameters: Parameters,
+    layout: Layout,
+    x_tree: Any,
+    x_avals: tuple[tuple[tuple[int, ...], Any], ...],
+    y_shape: tuple[int, ...],
+    x_per_fit: bool | int,
+    known_x: Any,
+) -> Matched:
+    """Trace the model on one fit's x, and check its output against y.
+
+    `known_x` is x itself, if a model that needs its values may have them.
+    """
+    x_axes = _batch_axes_of_x([shape for shape, _ in x_avals], y_shape, x_per_fit)
+    x_avals = tuple((shape[x_axes:], dtype) for shape, dtype in x_avals)
+    reads_x = False
+    try:
+        traced = trace_model(function, parameters, layout, x_tree, x_avals)
+    except UntraceableError:
+        if x_axes or known_x is None or any(map(is_traced, jax.tree.leaves(known_x))):
+            raise
+        traced = trace_model(function, parameters, layout, x_tree, x_avals, known_x=known_x)
+        reads_x = True
+    shape = traced.graph.output.shape
+    if shape == ():  # a constant model stands for a constant curve
+        shape = next((s for s, _ in x_avals if s and _ends_with(y_shape, s)), y_shape[-1:])
+    if not _ends_with(y_shape, shape) or (x_axes and x_axes + len(shape) != len(y_shape)):
+        raise ValueError(
+            f"The model returns shape {shape} for x of shape "
+            f"{', '.join(str(s) for s, _ in x_avals)}, but y has shape {y_shape}. y must end "
+            "with the model's shape, after any batch axes. If each fit has its own x, pass "
+            "x_per_fit=True. If the points lie along another axis of y, pass axis=."
+        )
+    return Matched(traced, shape, x_axes, reads_x)
+
+
+def _ends_with(shape: tuple[int, ...], end: tuple[int, ...]) -> bool:
+    return len(end) <= len(shape) and shape[len(shape) - len(end) :] == end
+
+
+def _batch_axes_of_x(
+    shapes: list[tuple[int, ...]], y_shape: tuple[int, ...], x_per_fit: bool | int
+) -> int:
+    if not x_per_fit:
+        return 0
+    counts = range(len(y_shape) - 1, 0, -1) if x_per_fit is True else [x_per_fit]
+    for has_points in (all, any):  # the second lets an array have one number for each fit
+        for count in counts:
+            are_rows = all(shape[:count] == y_shape[:count] for shape in shapes)
+            if shapes and are_rows and has_points(len(shape) > count for shape in shapes):
+                return count
+    raise ValueError(
+        f"With x_per_fit, x must begin with the batch axes of y, but x has shape "
+        f"{', '.join(map(str, shapes))} and y has shape {y_shape}."
+    )
+
+
+@functools.cache
+def named_layout(shapes: tuple[tuple[int, ...], ...], dtype: np.dtype) -> Layout:
+    return Layout(jax.tree.structure((0,) * len(shapes)), shapes, dtype)

@@ -1,0 +1,143 @@
+"""A model's parameters, by their names."""
+
+import contextlib
+import inspect
+import numbers
+import types
+import weakref
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lmjax.core.options import check_choice
+from lmjax.fitting.parameters.columns import as_model_sees
+from lmjax.fitting.parameters.ties import Tied, Ties
+from lmjax.fitting.parameters.vectors import Vector
+from lmjax.tracing.latest_used import LatestUsed
+from lmjax.tracing.numpy_calls import call_traced
+
+_Kind = inspect.Parameter
+
+
+class Signature(NamedTuple):
+    """What a model takes after x."""
+
+    named: tuple[str, ...]
+    required: tuple[str, ...]
+    positional: tuple[str, ...]
+    positional_only: tuple[str, ...]
+    variadic: str | None  # the name of *args
+    any_keyword: bool
+    defaults: dict[str, Any]  # those that are numbers, if every parameter has one
+
+    def missing(self, starts: Collection[str], ties: Collection[str]) -> tuple[str, ...]:
+        return tuple([name for name in self.required if name not in starts and name not in ties])
+
+    def order(self, starts: Collection[str], ties: Collection[str]) -> tuple[str, ...]:
+        """Of all the parameters of a fit: as in the signature, and then as given."""
+        wanted = dict.fromkeys([*starts, *self.required, *ties])
+        return tuple(dict.fromkeys([name for name in self.named if name in wanted]) | wanted)
+
+
+class Parameters(NamedTuple):
+    names: tuple[str, ...]  # of those that are not tied
+    order: tuple[str, ...]  # of them all
+    ties: Ties
+
+    def by_name(self, values: Sequence[Any]) -> dict[str, Any]:
+        """All parameters, from the values of those that are not tied."""
+        free = dict(zip(self.names, values, strict=True))
+        return dict(Tied(self.order, free, self.ties)) if self.ties else free
+
+
+_by_code = LatestUsed[Signature](128)
+_by_object: weakref.WeakKeyDictionary[Any, Signature] = weakref.WeakKeyDictionary()
+
+
+def signature_of(model: Callable[..., Any]) -> Signature:
+    """It is remembered, but not so as to keep the model alive."""
+    function = model.__func__ if type(model) is types.MethodType else model
+    if type(function) is types.FunctionType and not (function.__dict__ or function.__kwdefaults__):
+        defaults = [a if isinstance(a, numbers.Real) else None for a in function.__defaults__ or ()]
+        key: Hashable = function.__code__, model is function, repr(defaults)
+        if (found := _by_code.get(key)) is None:
+            _by_code.put(key, found := _read_signature(model))
+        return found
+    with contextlib.suppress(TypeError):  # not every object can be a weak key
+        return _by_object.get(model) or _by_object.setdefault(model, _read_signature(model))
+    return _read_signature(model)
+
+
+def _read_signature(model: Callable[..., Any]) -> Signature:
+    if not callable(model):
+        raise TypeError(f"model must be a function model(x, ...), not {model!r}.")
+    try:
+        parameters = list(inspect.signature(model).parameters.values())
+    except ValueError:
+        return Signature((), (), (), (), "p", True, {})
+    if parameters and parameters[0].kind != _Kind.VAR_POSITIONAL:
+        parameters = parameters[1:]
+    named = [p for p in parameters if p.kind not in (_Kind.VAR_POSITIONAL, _Kind.VAR_KEYWORD)]
+    required = tuple(p.name for p in named if p.default is _Kind.empty)
+    starts = [
+        p for p in named if isinstance(p.default, numbers.Real) and type(p.default) is not bool
+    ]
+    return Signature(
+        named=tuple(p.name for p in named),
+        required=required,
+        positional=tuple(p.name for p in named if p.kind != _Kind.KEYWORD_ONLY),
+        positional_only=tuple(p.name for p in named if p.kind == _Kind.POSITIONAL_ONLY),
+        variadic=next((p.name for p in parameters if p.kind == _Kind.VAR_POSITIONAL), None),
+        any_keyword=any(p.kind == _Kind.VAR_KEYWORD for p in parameters),
+        defaults={} if required else {p.name: p.default for p in starts},
+    )
+
+
+def call_model(model: Callable[..., Any], x: Any, params: Mapping[str, Any]) -> Any:
+    """Call a model with the `params` of a fit."""
+    signature, x = signature_of(model), as_model_sees(x)
+    is_variadic = signature.variadic and f"{signature.variadic}0" in params
+    if signature.positional_only or is_variadic:
+        return call_traced(model, x, *params.values())
+    return call_traced(model, x, **params)
+
+
+def name_parameters(model: Callable[..., Any], starts: Collection[str], ties: Ties) -> Parameters:
+    signature = signature_of(model)
+    _check_names("p0", starts, signature)
+    _check_names("fixed", [name for name in ties if name not in starts], signature)
+    order = signature.order(starts, ties)
+    names = tuple([name for name in order if name not in ties])
+    if not order and signature.variadic:
+        raise ValueError(
+            f"The model takes *{signature.variadic}, so only p0 can tell how many parameters it "
+            "has. Give any starts and search=True, or name the parameters."
+        )
+    if not names:
+        raise ValueError("p0 is empty, or all tied: give a start for each parameter to fit.")
+    return Parameters(names, order, ties)
+
+
+def _check_names(argument: str, names: Collection[str], signature: Signature) -> None:
+    others = [name for name in names if name not in signature.named]
+    are_starred = others == [f"{signature.variadic}{j}" for j in range(len(others))]
+    for name in () if signature.any_keyword or signature.variadic and are_starred else others:
+        check_choice(argument, name, signature.named)
+
+
+def from_sequence(signature: Signature, p0: Any) -> dict[str, Any]:
+    if isinstance(p0, list | tuple):
+        values = p0
+    elif isinstance(p0, Vector) or np.ndim(p0) == 0:
+        values = [p0]
+    else:  # an array has the parameters on its last axis, as a table of starts has
+        values = [p0[..., j] for j in range(p0.shape[-1])]
+    names = signature.named
+    if signature.variadic:
+        names += tuple([f"{signature.variadic}{j}" for j in range(len(values) - len(names))])
+    if len(values) > len(names):
+        raise ValueError(
+            f"p0 has {len(values)} starts, but the model takes {len(names)} after x: {list(names)}."
+        )
+    return dict(zip(names, values, strict=False))

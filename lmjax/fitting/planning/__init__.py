@@ -1,0 +1,1 @@
+"""Plan and run: where a lowered fit runs, and in what pieces."""

@@ -1,0 +1,1 @@
+"""Report: from the state in which a fit ended to a `Fit`."""

@@ -1,1 +1,0 @@
-"""Finding starts for any model."""

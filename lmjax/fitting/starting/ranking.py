@@ -1,0 +1,105 @@
+"""One fit's runs from several starts: making them, keeping the best, and choosing among equals."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lmjax.core.bounds import Box
+from lmjax.core.loop import is_running
+from lmjax.core.status import is_success
+from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.starting.candidates import ROUNDINGS, Candidates
+from lmjax.fitting.starting.usual_form import in_usual_form
+from lmjax.linear.base import epsilon
+from lmjax.problem.description import Inputs
+from lmjax.problem.planning import choose_stages
+from lmjax.problem.stage_run import StageRun
+
+_STEPS = 40  # for a run, after which the best go on in the next round
+_ROUGH = 1e-7  # cost_tol for a run, which need only be ranked
+_ALIAS = 1.01  # times the cost of a run above the sampling limit, so that its equal below wins
+_AS_GOOD = 4  # in χ²: two standard errors
+_DISTINCT = 0.05  # of a parameter
+
+
+class Runs(NamedTuple):
+    points: Array
+    costs: Array
+    are_minima: Array
+
+
+def run_from(problem: CurveProblem, inputs: Inputs, point: Array) -> Runs:
+    """Steps of the first stage, in parameters that are divided by their starts."""
+    stage = choose_stages(problem, "kernel")[0]._replace(is_wide=False, repairs=False)
+    loop, unit = StageRun(problem, stage, inputs).loop, jnp.where(point == 0, 1, jnp.abs(point))
+    box, whole = loop.box and Box(*(end / unit for end in loop.box)), loop.system.objective  # type: ignore[attr-defined]
+
+    def residual(scaled: Array) -> Array:
+        return whole.residual([a * b for a, b in zip(scaled, unit, strict=True)])
+
+    objective = dataclasses.replace(whole, residual=residual, box=box)
+    loop = dataclasses.replace(
+        loop,
+        system=dataclasses.replace(loop.system, objective=objective),  # type: ignore[type-var]
+        box=box,
+        limits=loop.limits._replace(
+            cost_tol=jnp.maximum(loop.limits.cost_tol, _ROUGH),
+            max_steps=jnp.asarray(_STEPS, point.dtype),
+        ),
+    )
+    last = lax.while_loop(is_running, loop.advance, loop.begin(point / unit))
+    cost = jnp.where(jnp.isnan(last.model.cost), jnp.inf, last.model.cost)
+    return Runs(last.x * unit, cost, is_success(last.status))
+
+
+def with_aliases_behind(candidates: Candidates, run: Runs) -> Runs:
+    """The rounding of a large angle is a second noise, which by luck can lower the cost."""
+    angle = candidates.aliased_angle(run.points)
+    unlucky = _ALIAS * candidates.blurred(run.costs, angle)
+    return Runs(run.points, jnp.where(angle > 0, unlucky, run.costs), run.are_minima & (angle == 0))
+
+
+def best_of(pool: Runs, more: Runs) -> Runs:
+    """As many as the pool has, by cost. A repeat of the run before it goes last."""
+    both = jax.tree.map(lambda *own: jnp.concatenate(own), pool, more)
+    costs, order = lax.sort((both.costs, jnp.arange(len(both.costs), dtype=jnp.int32)))
+    is_repeat = jnp.diff(costs, prepend=-jnp.inf) <= _ROUGH * costs
+    ordered = jnp.abs(both.points[order])
+    is_repeat &= jnp.all(jnp.abs(ordered - jnp.roll(ordered, 1, 0)) <= _DISTINCT * ordered, axis=1)
+    kept = lax.sort((is_repeat, order))[1][: len(pool.costs)]
+    return jax.tree.map(lambda leaf: leaf[kept], both)
+
+
+def chosen(candidates: Candidates, runs: Runs) -> tuple[Array, Array]:
+    """Of runs in order of cost: the start, or NaN; and whether another minimum is as good."""
+    signal = candidates.problem.signal(candidates.inputs)
+    rounding = (ROUNDINGS * epsilon(runs.costs)) ** 2 * signal**2
+    point, cost = runs.points[0], runs.costs[0]
+    noise = (
+        1
+        if candidates.problem.known_noise
+        else 2 * cost / jnp.maximum(jnp.sum(candidates.used) - len(point), 1)
+    )
+    is_rival = runs.are_minima & (runs.costs <= cost + _AS_GOOD / 2 * noise + rounding)
+    is_rival &= jax.vmap(
+        lambda other: _differ(candidates, point, other, cost + _AS_GOOD / 2 * noise)
+    )(runs.points)
+    point = in_usual_form(candidates, point, cost * (1 + 10 * _ROUGH))
+    return jnp.where(jnp.isfinite(cost), point, jnp.nan), jnp.any(is_rival)
+
+
+def _differ(candidates: Candidates, first: Array, second: Array, ceiling: Array) -> Array:
+    """By more than signs or the order of like terms, and with a ridge between them."""
+    shaping, phases = np.array(candidates.shaping, int), np.array(candidates.phases, int)
+    rest = np.setdiff1d(np.arange(len(first)), phases)
+
+    def are_apart(a: Array, b: Array) -> Array:
+        return jnp.any(jnp.abs(a - b) > _DISTINCT * jnp.maximum(a, b))
+
+    a, b = jnp.abs(first), jnp.abs(second)
+    is_other = are_apart(a[shaping], b[shaping]) & are_apart(jnp.sort(a[rest]), jnp.sort(b[rest]))
+    return is_other & (candidates.completed(list((first + second) / 2))[1] > ceiling)

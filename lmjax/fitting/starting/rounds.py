@@ -1,0 +1,208 @@
+"""The search: candidates are drawn in blocks, and the best of each block is run downhill.
+
+Later rounds draw a few neighbouring parameters of the best runs anew, which finds a model's terms
+one after another.
+"""
+
+import dataclasses
+import functools
+import math
+import statistics
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lmjax.core.options import Method
+from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.starting.candidates import Candidates, Draw, Roles
+from lmjax.fitting.starting.ranking import Runs, best_of, chosen, run_from, with_aliases_behind
+from lmjax.kernel.row_map import map_by_kernel
+from lmjax.linear.base import PyTree
+from lmjax.problem.description import Inputs
+
+_FEW_FITS, _MANY_FITS = 16, 4096
+_NEGATIVE_SHARE = 0.25  # of the draws
+_PARENTS = 4  # the best runs, from which later rounds start
+_PROGRESS = 1e-3  # of the cost: a round that gains less has found nothing new
+
+
+class Effort(NamedTuple):
+    blocks: int
+    block_size: int
+    rounds: int  # at most
+    by_candidate: bool  # whether lanes take the candidates of one fit, and not one fit each
+
+    @classmethod
+    def of(cls, count: int, drawn: int) -> "Effort":
+        """A large batch cannot afford, for each fit, what a person waiting for one can."""
+        if not drawn:
+            return cls(1, 1, 1, False)
+        if count <= _FEW_FITS:
+            return cls(16 if drawn < 3 else 32, 64, 4 * drawn, True)
+        if count <= _MANY_FITS:
+            return cls(16, 32, 1 if drawn < 2 else 2 * drawn, False)
+        return cls(min(4 * drawn, 16), 16 if drawn < 2 else 32, 1 if drawn < 3 else drawn, False)
+
+
+def plain_problem(problem: CurveProblem) -> CurveProblem:
+    """With none of the options that only the last fit needs."""
+    method = problem.settings.method
+    settings = problem.settings._replace(
+        method=Method(jacobian=method.jacobian, backend=method.backend),
+        history_length=0,
+        derivative="implicit",
+    )
+    fields: Any = {
+        field.name: getattr(problem, field.name) for field in dataclasses.fields(CurveProblem)
+    }
+    return CurveProblem(
+        **fields | {"settings": settings, "jacobian": None, "chunking": None, "constraints": ()}
+    )
+
+
+def search(
+    problem: CurveProblem,
+    roles: Roles,
+    effort: Effort,
+    has_start: bool,
+    marks: Inputs,
+    inputs: Inputs,
+) -> tuple[Array, Array]:
+    """For each fit, a start and whether it has a rival. `marks` flags the leaves with rows."""
+    inputs = lax.stop_gradient(inputs)
+    batch, count = _Batch(problem, roles, effort, inputs, marks), len(inputs.data.y)
+    size, dtype = problem.layout.size, problem.layout.dtype
+    draws = _draws(roles, effort, dtype)
+    pool = Runs(
+        jnp.full((count, max(effort.blocks, 2), size), jnp.nan, dtype),
+        jnp.full((count, max(effort.blocks, 2)), jnp.inf, dtype),
+        jnp.zeros((count, max(effort.blocks, 2)), bool),
+    )
+    first = 0 if effort.by_candidate else 1
+    if first:  # with no parents, what the fits share is worked out once
+        pool = batch.improved(pool, jax.tree.map(lambda a: a[0], draws), has_start, is_first=True)
+
+    def one_round(carry: tuple[Array, Array, Runs]) -> tuple[Array, Array, Runs]:
+        number, idle, pool = carry
+        better = batch.improved(
+            pool, jax.tree.map(lambda a: jnp.asarray(a)[number], draws), has_start & (number == 0)
+        )
+        has_gained = jnp.any(~(better.costs[:, 0] >= (1 - _PROGRESS) * pool.costs[:, 0]))
+        return number + 1, jnp.where(has_gained, 0, idle + 1), better
+
+    def goes_on(carry: tuple[Array, Array, Runs]) -> Array:
+        return (carry[0] < effort.rounds) & (carry[1] < len(roles.drawn))
+
+    if effort.rounds > first:
+        pool = lax.while_loop(goes_on, one_round, (jnp.int32(first), jnp.int32(0), pool))[2]
+    return batch.map(
+        lambda one, runs: chosen(Candidates(problem, roles, one), runs),
+        (inputs, pool),
+        (marks, True),
+    )
+
+
+class _Batch(NamedTuple):
+    problem: CurveProblem
+    roles: Roles
+    effort: Effort
+    inputs: Inputs
+    marks: Inputs
+
+    def map(self, function: Callable[..., PyTree], arguments: PyTree, marks: PyTree) -> PyTree:
+        return map_by_kernel(function, arguments, marks, self.problem.settings.method.backend)
+
+    def improved(self, pool: Runs, draws: Draw, uses_start: Any, is_first: bool = False) -> Runs:
+        """One round. The caller's start, if it is used, takes the first block's place."""
+        blocks, parents = self.effort.blocks, None if is_first else pool.points[:, :_PARENTS]
+        if self.effort.by_candidate:
+            rows = jax.tree.map(lambda a, own: a if own else None, self.inputs, self.marks)
+            points = lax.map(
+                lambda own: self._proposed(self._with(own[0]), own[1], draws, uses_start),
+                (rows, parents),
+            )
+        else:
+            points = self.map(
+                self._proposed,
+                (self.inputs, parents, draws, uses_start),
+                (self.marks, True, False, False),
+            )
+        repeated = jax.tree.map(
+            lambda a, own: jnp.repeat(a, blocks, 0) if own else a, self.inputs, self.marks
+        )
+        runs = self.map(
+            self._run, (repeated, points.reshape(-1, points.shape[-1])), (self.marks, True)
+        )
+        runs = jax.tree.map(lambda a: a.reshape(-1, blocks, *a.shape[1:]), runs)
+        return self.map(best_of, (pool, runs), (True, True))
+
+    def _run(self, one: Inputs, point: Array) -> Runs:
+        run = run_from(self.problem, one, point)
+        return with_aliases_behind(Candidates(self.problem, self.roles, one), run)
+
+    def _with(self, rows: Inputs) -> Inputs:
+        return jax.tree.map(lambda whole, own: whole if own is None else own, self.inputs, rows)
+
+    def _proposed(self, one: Inputs, parents: Array | None, draws: Draw, uses_start: Any) -> Array:
+        """The best candidate of each block."""
+        blocks, size = self.effort.blocks, self.effort.block_size
+        # Half of the blocks work on the best run, and the first goes on with it.
+        lineage = np.repeat(
+            np.arange(blocks) // 2 % _PARENTS * (np.arange(blocks) % 2), size
+        ).astype(np.int32)
+
+        def candidate(one: Inputs, parents: Array | None, draw: Draw, line: Any) -> Any:
+            own, parent, left = Candidates(self.problem, self.roles, one), None, None
+            if parents is not None:
+                is_orphan, left = jnp.isnan(parents[line, 0]), own.left_by(parents[0])
+                parent = jnp.where(is_orphan, own.start, parents[line])
+                draw = draw._replace(is_redrawn=draw.is_redrawn | is_orphan)
+            return own.completed(own.drawn(draw, parent, left))
+
+        if self.effort.by_candidate:
+            points, costs = self.map(
+                candidate, (one, parents, draws, lineage), (False, False, True, True)
+            )
+        else:
+            points, costs = jax.vmap(candidate, (None, None, 0, 0))(one, parents, draws, lineage)
+        best = jnp.argmin(costs.reshape(blocks, size), axis=1) + size * np.arange(blocks)
+        first = (
+            points[best[0]]
+            if parents is None
+            else jnp.where(jnp.isnan(parents[0]), points[best[0]], parents[0])
+        )
+        first = jnp.where(uses_start, self.problem.layout.ravel(one.start), first)
+        return jnp.where((np.arange(blocks) == 0)[:, None], first, points[best])
+
+
+@functools.lru_cache(maxsize=16)
+def _draws(roles: Roles, effort: Effort, dtype: Any) -> Draw:
+    """The same for every fit, with axes of rounds, candidates and parameters."""
+    rng, drawn = np.random.default_rng(0), np.array(roles.drawn, int)
+    shape = effort.rounds, effort.blocks, effort.block_size, sum(roles.sizes)
+
+    def even() -> np.ndarray:
+        """A Latin hypercube in each block."""
+        ranks = rng.permuted(np.broadcast_to(np.arange(shape[2])[:, None], shape), axis=2)
+        return (ranks + rng.uniform(0.01, 0.99, shape)) / shape[2]
+
+    # A block keeps its signs, so that a good valley on the wrong side cannot win them all.
+    signs = np.where(rng.random((*shape[:2], 1, shape[3])) < _NEGATIVE_SHARE, -1, 1)
+    signs[:, 0], signs[:, 1:2] = 1, -1
+    is_redrawn = np.zeros(shape, bool)
+    for block in np.ndindex(shape[:2]) if len(drawn) else ():
+        width = rng.choice([1, 2, 3, len(drawn)])
+        is_redrawn[block][:, np.roll(drawn, rng.integers(len(drawn)))[:width]] = True
+    levels = [statistics.NormalDist().inv_cdf((k + 0.5) / 1024) for k in range(1024)]
+    fields = (
+        even(),
+        even(),
+        np.take(levels, (1024 * even()).astype(int)),
+        np.broadcast_to(signs, shape),
+    )
+    flat = effort.rounds, math.prod(shape[1:3]), shape[3]
+    return Draw._make([*(a.reshape(flat).astype(dtype) for a in fields), is_redrawn.reshape(flat)])

@@ -1,0 +1,69 @@
+"""Running the search for a prepared fit."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lmjax.core.status import Status
+from lmjax.fitting.lowering.cache import Prepared
+from lmjax.fitting.parameters.vectors import parted
+from lmjax.fitting.planning.chunks import map_chunks, values_per_fit
+from lmjax.fitting.result import Fit
+from lmjax.fitting.starting.candidates import Roles
+from lmjax.fitting.starting.rounds import Effort, plain_problem, search
+from lmjax.inputs.arrays import is_traced
+from lmjax.problem.rows import Rows, as_rows, whole
+
+_SAME_COST = 1e-9
+
+
+def with_found_starts(
+    prepared: Prepared, unknown: tuple[str, ...], seeks_all: bool
+) -> tuple[Prepared, Any]:
+    """Started where the search has ended; and for each fit, whether another minimum is as good."""
+    problem, inputs, batch = plain_problem(prepared.problem), prepared.inputs, prepared.batch
+    flags = dict(zip(problem.names, inputs.fixed or [None] * len(problem.names), strict=True))
+    for name in (name for name in unknown if flags[name] is not None):
+        raise ValueError(f"{name!r} is fixed, so p0 is missing a start for it, or fixed a value.")
+    sought = [name for name in (problem.names if seeks_all else unknown) if flags[name] is None]
+    if not sought:
+        return prepared, np.zeros(batch, bool)
+    roles = Roles.of(problem, len(inputs.consts[0]), sought)
+    effort = Effort.of(math.prod(batch), len(roles.drawn))
+    data = inputs.data._replace(y=as_rows(inputs.data.y), x_sigma=None, priors=None)
+    points, has_rival = map_chunks(
+        search,
+        (problem, roles, effort, seeks_all and not unknown),
+        inputs._replace(data=data, skipped=None, schedule=None, rules=()),
+        effort.blocks * values_per_fit(inputs),
+        prepared.batching,
+    )
+
+    def start(value: Any, old: Any, flag: Any) -> Any:
+        """A fixed value stays the caller's own, so that derivatives reach it."""
+        if flag is not None:
+            arguments = whole(flag), whole(old), value
+            value = (jnp if any(map(is_traced, arguments)) else np).where(*arguments)
+        return Rows(value, batch, value.shape[len(batch) :], value.dtype) if batch else value
+
+    starts = tuple(map(start, parted(points, problem.layout.shapes), inputs.start, flags.values()))
+    return prepared._replace(inputs=inputs._replace(start=starts)), has_rival
+
+
+@jax.jit
+def the_better(own: Fit, found: Fit) -> Fit:
+    """For each fit, the result from the caller's start, unless the search has beaten it."""
+    costs = [jnp.sum(fit.cost) if fit.shared else fit.cost for fit in (own, found)]
+    margin = jnp.where(own.success, 1 - _SAME_COST, 1)
+    wins = (costs[1] <= margin * costs[0]) | jnp.isnan(costs[0])
+    are_feasible = [fit.status != Status.INFEASIBLE.value for fit in (own, found)]
+    wins = jnp.where(are_feasible[0] == are_feasible[1], wins, are_feasible[1])
+
+    def pick(ours: Any, theirs: Any) -> Any:
+        flags = jnp.all(wins) if own.shared else wins
+        return jnp.where(flags.reshape(flags.shape + (1,) * (ours.ndim - flags.ndim)), theirs, ours)
+
+    return jax.tree.map(pick, own, found)

@@ -1,0 +1,88 @@
+"""The features that do not go together, and why. docs/limits.md shows this table."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+
+class Refusal(NamedTuple):
+    feature: str
+    others: tuple[str, ...]
+    reason: str
+
+
+OWN_JACOBIAN, UNROLLED = "a Jacobian of your own", "unrolled derivatives"
+POISSON_LOSS, GROUPS = "the Poisson loss", "by= or a list of curves"
+IMAGES, MISSING_X = "a curve of several axes", "a missing x"
+NEIGHBOURS = "a model that reads other points' x"
+
+REFUSALS = (
+    Refusal("sigma", ("data_covariance",), "the covariance holds the variances already"),
+    Refusal(
+        POISSON_LOSS,
+        ("sigma", "data_covariance", "complex data"),
+        "counts are real, and set their own variance",
+    ),
+    Refusal(
+        "x_sigma",
+        (POISSON_LOSS, "complex data", "data_covariance", IMAGES, NEIGHBOURS),
+        "a distance from the curve needs a row of real points, each with Gaussian noise of its own",
+    ),
+    Refusal(
+        "x_sigma",
+        ("a model that has no forward derivative",),
+        "the nearest point of the curve is found from its slope in x",
+    ),
+    Refusal("x_sigma", ("the bootstrap",), "that resamples y alone. Use a profile"),
+    Refusal(
+        OWN_JACOBIAN,
+        ("ties", "x_sigma", "priors", "constraints", "poses"),
+        "it lacks their derivatives. Leave jacobian='auto'",
+    ),
+    Refusal(
+        "chunk_rows",
+        ("x_sigma", "priors", "constraints", "poses", POISSON_LOSS, "data_covariance", IMAGES),
+        "a chunk must be a plain least-squares problem in a row of independent points",
+    ),
+    Refusal(
+        "constraints",
+        ("poses", UNROLLED, "linear_solver='cg'", "linear_solver='dual'"),
+        "their multipliers need a flat space, a factored JᵀJ and as many rounds as it takes",
+    ),
+    Refusal(
+        "shared",
+        ("another linear_solver", "acceleration", "chunk_rows", UNROLLED),
+        "a global fit is solved by the Schur complement of its curves",
+    ),
+    Refusal(
+        "priors",
+        ("shared",),
+        "they belong to each curve's cost, so one on a shared parameter would count many times",
+    ),
+    Refusal("constraints", ("shared",), "a global fit has no multipliers for each curve"),
+    Refusal(
+        "shared",
+        ("profiles", "the bootstrap", "diagnose", "multistart_fit"),
+        "these take the curves one by one",
+    ),
+    Refusal(
+        "data_covariance",
+        (GROUPS,),
+        "one matrix cannot serve curves of different lengths. Pad them, and pass a mask",
+    ),
+    Refusal("axis", (GROUPS,), "such curves have one axis each"),
+    Refusal("sort_x", ("arrays",), "only the rows of a table or a list are sorted. Sort x and y"),
+    Refusal(
+        NEIGHBOURS,
+        (MISSING_X,),
+        "such points can be left out only of a one-axis curve, with no data_covariance and with a "
+        "value at each point in every array of x. Fill them in",
+    ),
+    Refusal("separable_fit", ("a Vector",), "it projects scalars. fit finds linear parameters too"),
+)
+
+
+def check_compatible(features: Mapping[str, object]) -> None:
+    """`features` is true for each one that a call has."""
+    for feature, others, reason in REFUSALS:
+        for other in filter(features.get, others if features.get(feature) else ()):
+            raise ValueError(f"{feature} cannot be combined with {other}: {reason}.")

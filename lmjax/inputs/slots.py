@@ -88,6 +88,10 @@ class Binding:
             pool.append(function(*[pool[place] for place in places]) if places else function())
         return self._pick(pool)
 
+    def uncast(self, numbers: Sequence[Numbers]) -> PyTree:
+        """With whole arrays in place of `Rows`."""
+        return jax.tree.unflatten(self.tree, self.values(numbers))
+
     def __call__(self, numbers: Sequence[Numbers]) -> PyTree:
         return jax.tree.unflatten(
             self.tree,

@@ -30,7 +30,7 @@ def as_groups(lowered: Lowered) -> Description | None:
     """If points with a missing x must be taken out, and can be: the curves, laid end to end."""
     problem, batch = lowered.template.problem, lowered.template.batch
     description, points = lowered.description, lowered.description.curves.points
-    if problem.fills_x or points.mask is points.present is None or points.covariance is not None:
+    if points.mask is points.present is None or problem.fills_x or points.covariance is not None:
         return None
     inputs = lowered.inputs()
     data, leaves = inputs.data, jax.tree.leaves(inputs.data.x)

@@ -102,9 +102,9 @@ def check_flag(name: str, value: Any) -> None:
 
 def is_in_memory(value: Any) -> bool:
     """Whether the values can be checked now, at little cost."""
-    if isinstance(value, jax.Array):
-        return not is_traced(value) and value.is_fully_addressable
-    return type(value) is np.ndarray
+    return type(value) is np.ndarray or (
+        isinstance(value, jax.Array) and not is_traced(value) and value.is_fully_addressable
+    )
 
 
 def working_dtype(values: Iterable[Any]) -> np.dtype:
@@ -129,15 +129,14 @@ def like_dtype(array: Any, dtype: np.dtype) -> np.dtype:
 
 
 def warn_if_rounding_matters(array: Any, dtype: np.dtype, name: str) -> None:
-    if dtype.itemsize > 4 or not isinstance(array, np.ndarray):
+    if dtype.itemsize > 4 or not isinstance(array, np.ndarray) or array.itemsize <= 4:
         return
-    if array.dtype.itemsize <= 4 or array.dtype.kind not in "fi" or array.size < 1:
+    if array.dtype.kind not in "fi" or not array.size:
         return
-    sample = np.asarray(
-        array if array.ndim == 1 and array.size < _SAMPLE else array.flat[:_SAMPLE], float
-    )
+    sample = array if array.ndim == 1 and array.size < _SAMPLE else array.flat[:_SAMPLE]
+    sample = np.asarray(sample, float)
     first, last = sample.item(0), sample.item(-1)
-    if abs(first - last) > _SURELY_WIDE * abs(first) + _TINY and np.vdot(sample, sample) < _HUGE**2:
+    if abs(first - last) > _SURELY_WIDE * abs(first) + _TINY and _largest(sample) < _HUGE:
         return  # the usual case, for which a lone fit has no time
     sample = sample[np.isfinite(sample)]
     if sample.size == 0:
@@ -157,6 +156,11 @@ def warn_if_rounding_matters(array: Any, dtype: np.dtype, name: str) -> None:
             "jax.config.update('jax_enable_x64', True).",
             PrecisionWarning,
         )
+
+
+def _largest(values: np.ndarray) -> float:
+    """In size. Far quicker on a few values than `np.abs(values).max()`."""
+    return max(values.item(values.argmax()), -values.item(values.argmin()))
 
 
 def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:

@@ -71,7 +71,8 @@ _serials: dict[int, tuple[weakref.ref[object], int]] = {}
 def state_of(*roots: object) -> Hashable | None:
     """Equal for roots that must behave alike. None if they can reach what may change unseen."""
     try:
-        return _Walk(roots).state()
+        present = [root is not None for root in roots]
+        return *present, _Walk(itertools.compress(roots, present)).state()
     except _UnknownError:
         return None
 

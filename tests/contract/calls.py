@@ -76,7 +76,6 @@ def arguments(features, form, data):
     p0 = {} if "no start" in features else {"height": 150, "rate": 0.5, "floor": 10}
     if "vectors" in features:
         p0["height"] = lmjax.Vector([150, 1])
-        p0 |= {"rate": 0.8} if "rate" in p0 else {}  # a slow decay can pass for the drift
     for feature in features:
         found |= KEYWORDS[feature]
     return found | {"p0": p0}

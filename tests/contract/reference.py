@@ -21,9 +21,9 @@ class Curve(NamedTuple):
 
 
 def shape(t, height, rate, floor, xp=np):
-    """As a vector, `height` also has the slope of a drift."""
-    drift = height[1] * t if np.ndim(height) else 0
-    return (height[0] if np.ndim(height) else height) * xp.exp(-rate * t) + drift + floor
+    """As a vector, `height` also has that of a ripple."""
+    ripple = height[1] * xp.cos(5 * t) if np.ndim(height) else 0
+    return (height[0] if np.ndim(height) else height) * xp.exp(-rate * t) + ripple + floor
 
 
 def first(height):

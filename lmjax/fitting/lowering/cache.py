@@ -84,6 +84,8 @@ def lower(description: Description) -> Lowered:
 
 def _kind(number: Numbers) -> object:
     kind = type(number)
+    if kind is np.ndarray:
+        return number.shape, number.dtype
     if kind is float or not hasattr(number, "shape"):
         return kind
     return kind is arrays.Untyped, number.shape, number.dtype, getattr(number, "weak_type", False)

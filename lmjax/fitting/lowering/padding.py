@@ -39,7 +39,9 @@ def _places(count: int, length: int) -> tuple[np.ndarray, np.ndarray]:
 def pads_safely(short: Lowered, long: Lowered) -> bool:
     """Whether the second, with its further points masked, is the first."""
     first, second = short.template.problem, long.template.problem
-    pairs = zip(*(a.template.binding.uncast(a.numbers).consts[0] for a in (short, long)), strict=False)
+    pairs = zip(
+        *(a.template.binding.uncast(a.numbers).consts[0] for a in (short, long)), strict=False
+    )
     has_same_consts = all(
         a is b or arrays.is_in_memory(a) and np.array_equal(a, b) for a, b in pairs
     )

@@ -59,8 +59,9 @@ def signature_of(model: Callable[..., Any]) -> Signature:
     """It is remembered, but not so as to keep the model alive."""
     function = model.__func__ if type(model) is types.MethodType else model
     if type(function) is types.FunctionType and not (function.__dict__ or function.__kwdefaults__):
-        defaults = [a if isinstance(a, numbers.Real) else None for a in function.__defaults__ or ()]
-        key: Hashable = function.__code__, model is function, repr(defaults)
+        given = function.__defaults__
+        defaults = given and repr([a if isinstance(a, numbers.Real) else None for a in given])
+        key: Hashable = function.__code__, model is function, defaults
         if (found := _by_code.get(key)) is None:
             _by_code.put(key, found := _read_signature(model))
         return found

@@ -24,6 +24,7 @@ NAMES = [
     "ode",
     "memmap",
     "latency",
+    "host",
     "losses",
     "gradients",
     "layer",

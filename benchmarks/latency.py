@@ -23,6 +23,7 @@ FORMS: dict[str, dict[str, Any]] = {
     "a mask": {"p0": START, "mask": USED},
     "all four": {"p0": np.array(START), "sigma": T + 1, "bounds": (-9, 9), "mask": USED},
     "a fresh lambda": {"p0": START},
+    "checked at each call": {"p0": START},
 }
 
 
@@ -30,9 +31,16 @@ def decay(t: Any, height: Any, rate: Any, floor: Any) -> Any:
     return height * np.exp(-rate * t) + floor
 
 
-def ours(is_fresh: bool, options: dict[str, Any]) -> None:
+def in_place(t: Any, height: Any, rate: Any, floor: Any) -> Any:
+    y = height * np.exp(-rate * t)
+    y += floor
+    return y
+
+
+def ours(name: str, options: dict[str, Any]) -> None:
+    kept = in_place if "checked" in name else decay
     for y in CURVES:
-        model = (lambda t, a, k, c: a * jnp.exp(-k * t) + c) if is_fresh else decay
+        model = (lambda t, a, k, c: a * jnp.exp(-k * t) + c) if "fresh" in name else kept
         float(lmjax.fit(model, T, y, **options).cost)
 
 
@@ -56,7 +64,7 @@ many_lengths()
 for x64 in (False, True):
     for name, options in FORMS.items():
         calls = {
-            "lmjax": functools.partial(ours, "fresh" in name, options),
+            "lmjax": functools.partial(ours, name, options),
             "SciPy": functools.partial(theirs, **options),
         }
         with jax.enable_x64(x64):

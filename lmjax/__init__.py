@@ -17,6 +17,7 @@ from lmjax.running.backends import Backend, last_backend
 from lmjax.running.batching import Batching, Interrupted
 from lmjax.solving.solve import solve, solve_batch
 from lmjax.solving.stepping import Iterate, init, step
+from lmjax.tracing.host_function import PerformanceWarning
 
 if TYPE_CHECKING:
     from lmjax.stats.analysis import Analysis
@@ -31,6 +32,7 @@ __all__ = [
     "Iterate",
     "Loss",
     "Method",
+    "PerformanceWarning",
     "PrecisionWarning",
     "Solution",
     "Status",

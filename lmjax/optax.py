@@ -16,6 +16,7 @@ from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.planning import plain_stage
 from lmjax.problem.stage_run import StageRun
+from lmjax.running.checking import faithfully
 from lmjax.solving.modules import Partition
 from lmjax.solving.residual_setup import prepare
 from lmjax.tracing.settings import with_own_settings
@@ -89,7 +90,9 @@ def levenberg_marquardt(
         if all_params is not None:
             function, args = functools.partial(_with_the_rest, residual_fn), (all_params, *args)
         try:
-            prepared = prepare(parts.bind(function), parts.moving, args, parts.options(options))
+            problem, inputs = _checked(
+                parts.bind(function), parts.moving, args, parts.options(options)
+            )
         except (TypeError, AttributeError) as error:
             if all_params is None and any(map(_is_masked, jax.tree.leaves(params, _is_masked))):
                 raise TypeError(
@@ -98,11 +101,20 @@ def levenberg_marquardt(
                 ) from error
             raise
         floor = min_damping(state.steps) if callable(min_damping) else min_damping
-        step, state = _step(*prepared, state, floor)
+        step, state = _step(problem, inputs, state, floor)
         step = jax.tree.map(lambda s, p: s.astype(jnp.result_type(p, 0.0)), step, parts.moving)
         return parts.as_updates(step), state
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+@faithfully
+def _checked(
+    residual: Callable[..., PyTree], params: PyTree, args: PyTree, options: Options
+) -> tuple[Problem, Inputs]:
+    setup = prepare(residual, params, args, options, may_use_host=False)
+    setup.check()
+    return setup.problem, setup.inputs
 
 
 def _is_masked(node: Any) -> bool:

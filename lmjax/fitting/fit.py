@@ -52,7 +52,7 @@ def fit(
     raise: check `success`.
 
     Args:
-        model: a `jax.numpy` or NumPy function of x and named parameters.
+        model: any function of x and named parameters. One in `jax.numpy` or NumPy is compiled.
         x: an array, a tuple or dict of arrays, a DataFrame, or the name of a coordinate of y.
         y: real or complex data. A memmap, HDF5, Zarr or dask array is read in chunks. The
             labels of a DataArray or DataFrame are followed, and kept. A list of curves, with

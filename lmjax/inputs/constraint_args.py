@@ -1,22 +1,20 @@
 """`Constraint`, and reading a list of them."""
 
-import functools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from lmjax.inputs import arrays
 from lmjax.inputs.given import take_apart
 from lmjax.inputs.slots import cast
 from lmjax.problem.constraints import Rule
-from lmjax.problem.description import Inputs
 from lmjax.problem.layout import Layout
-from lmjax.problem.rows import Rows, first_fit, whole
-from lmjax.tracing.numpy_calls import call_traced
-from lmjax.tracing.trace import Traced, trace
+from lmjax.problem.rows import Rows, whole
+from lmjax.tracing.numpy_calls import as_one_array, call_traced
+from lmjax.tracing.trace import Host, Subject, Traced, trace_or_host
 
 Function = Callable[[Any], Any]  # of the parameters
 
@@ -31,7 +29,7 @@ class Constraint:
         lower, upper: they broadcast to its result. In a batch, axes before that are the batch's.
             In `fit`, labels pair them with y's curves or a table's groups.
 
-    >>> import lmjax
+    >>> import jax.numpy as jnp, lmjax
     >>> on_circle = Constraint(lambda p: p @ p, 1, 1)
     >>> found = lmjax.solve(lambda p: p - jnp.array([3, 4]), jnp.ones(2), constraints=[on_circle])
     >>> [round(float(p), 4) for p in found.params]
@@ -74,6 +72,11 @@ def as_list(constraints: Any) -> list[Constraint]:
     return list(found)
 
 
+def check_limits(rules: Sequence[Rule]) -> None:
+    for place, (_, lower, upper) in enumerate(rules):
+        _check_ordered(whole(lower), whole(upper), f"constraints[{place}]")
+
+
 @dataclass(frozen=True)
 class ConstraintReader:
     layout: Layout
@@ -83,49 +86,36 @@ class ConstraintReader:
     reads: tuple[Any, ...] = ()  # and what that calls
 
     def read(
-        self, functions: Sequence[Function], limits: Sequence[tuple[Any, Any]]
+        self, functions: Sequence[Function], limits: Sequence[tuple[Any, Any]], host: Host | None
     ) -> tuple[list[Traced], tuple[Rule, ...]]:
-        """From shapes alone. `check` then looks at the values."""
+        """From shapes alone, but for a function that runs on the host."""
         traces, rules = [], []
+        host = host.of_parameters() if host else None
         for place, (function, pair) in enumerate(zip(functions, limits, strict=True)):
-            label = f"constraints[{place}]"
-            graph, consts, _ = traced = self._traced(function, label)
+            subject, key = self.subject(function, place), (self.layout, self.key)
+            traces.append(
+                own := trace_or_host(subject, key, lambda: (self.layout.abstract(), ()), host)
+            )
             ends = (b if a is None else a for a, b in zip(pair, (-np.inf, np.inf), strict=True))
-            traces.append(traced)
-            rules.append(Rule(consts, *(self._limit(a, graph.output.shape, label) for a in ends)))
+            shape = own.graph.output.shape
+            rules.append(Rule(own.consts, *(self._limit(a, shape, subject.role) for a in ends)))
         return traces, tuple(rules)
 
-    def check(
-        self, functions: Sequence[Function], traces: Sequence[Traced], inputs: Inputs
-    ) -> None:
-        def itself(function: Function, point: list[Any], _: object) -> Any:
-            return function(self.shown(self.layout.tree.unflatten(point)))
+    def subject(self, function: Function, place: int) -> Subject:
+        label = f"constraints[{place}]"
 
-        for place, (own, traced, rule) in enumerate(
-            zip(functions, traces, inputs.rules, strict=True)
-        ):
-            label, (lower, upper) = f"constraints[{place}]", map(whole, rule[1:])
-            _check_ordered(lower, upper, label)
-            if traced.unchecked:
-                values = first_fit((rule.consts, inputs.start, ()))
-                traced.check(label, functools.partial(itself, own), values)
-
-    def _traced(self, function: Function, label: str) -> Traced:
-        layout = self.layout
-
-        def call(params: Any) -> Any:
+        def call(params: Any, _: object) -> Any:
             try:
-                value = jnp.asarray(call_traced(function, self.shown(params)))
+                value = as_one_array(call_traced(function, self.shown(params)))
             except KeyError as error:
                 raise ValueError(f"{label} reads {error}, which is not a parameter.") from error
             if value.dtype.kind in "bc" or not value.size:
                 raise TypeError(
                     f"{label} must return real numbers, not {value.dtype}{list(value.shape)}."
                 )
-            return value.astype(layout.dtype)
+            return value.astype(jax.tree.leaves(params)[0].dtype)
 
-        key = "constraint", layout, self.key
-        return trace(function, key, lambda: (call, (layout.abstract(),)), self.reads)
+        return Subject(label, function, call, self.reads)
 
     def _limit(self, value: Any, shape: tuple[int, ...], label: str) -> Any:
         batch = self.batch

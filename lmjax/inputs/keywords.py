@@ -1,7 +1,7 @@
 """The keywords that all entry points share: one record, checked once."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,9 +16,10 @@ from lmjax.inputs import arrays
 from lmjax.problem.description import Settings
 from lmjax.problem.loss_kinds import POISSON, LossInputs, LossKind
 from lmjax.running.batching import Batching
-from lmjax.tracing.trace import trace
+from lmjax.tracing.trace import Subject, Traced, trace
 
 _DEFAULT_METHOD, _DEFAULT_STOPPING = Method(), Stopping()
+_ON_HOST: dict[str, Any] = {"cost_tol": 1e-9, "step_tol": 1e-8, "gradient_tol": 1e-8}
 
 
 @dataclass(kw_only=True)
@@ -82,6 +83,18 @@ def settle(options: Options, dtype: np.dtype, cost_tol: float | None = None) -> 
     )
 
 
+def limits_for(traces: Sequence[Traced], stopping: Stopping | None, dtype: np.dtype) -> Any:
+    """By default, a function on the host is solved only as far as its differences can see."""
+    stopping = stopping or _DEFAULT_STOPPING
+    if any(traced.cause for traced in traces):
+        least = {name: max(a, float(jnp.finfo(dtype).eps)) for name, a in _ON_HOST.items()}
+        unset: dict[str, Any] = {
+            name: a for name, a in least.items() if getattr(stopping, name) is None
+        }
+        stopping = dataclasses.replace(stopping, **unset)
+    return pack_limits(stopping, dtype)
+
+
 def split_loss(
     loss: Any, dtype: np.dtype, default_block: int = 1
 ) -> tuple[LossKind | None, LossInputs | None]:
@@ -94,7 +107,8 @@ def split_loss(
     if isinstance(loss.kind, str):
         return LossKind(loss.kind, loss.block or default_block), LossInputs(scale, ())
     rho, z = loss.kind, jax.ShapeDtypeStruct((), dtype)
-    graph, consts, _ = trace(rho, dtype, lambda: (lambda z: rho(z).astype(dtype), (z,)))
+    subject = Subject("the loss", rho, lambda z: rho(z).astype(dtype))
+    graph, consts, *_ = trace(subject, dtype, lambda: (z,))
     if graph.output.shape != ():
         raise ValueError("A loss function must return ρ(z) alone: its derivatives are automatic.")
     return LossKind(graph, loss.block or default_block), LossInputs(scale, consts)

@@ -4,7 +4,6 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lmjax.inputs import arrays
@@ -16,15 +15,17 @@ from lmjax.problem.layout import Layout, as_columns
 from lmjax.problem.rows import Rows, fit_shape
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.numpy_calls import call_traced
-from lmjax.tracing.trace import Traced, trace
+from lmjax.tracing.trace import Host, Subject, Traced, trace_or_host
 
 _NUMBERS = (bool, int, float, complex)
+RESIDUAL, JACOBIAN = "the residual", "the Jacobian"
 
 
 class Arguments:
     """`args`, split into arrays and the leaves that are static, such as strings."""
 
     def __init__(self, args: PyTree) -> None:
+        self.host: Host | None = None
         leaves, self.tree = jax.tree.flatten(args)
         self.static = tuple(None if _is_numeric(leaf) else leaf for leaf in leaves)
         self.values = [
@@ -89,15 +90,19 @@ class Arguments:
             for leaf, axis in zip(data, example_axes or [None] * len(data), strict=True)
         )
 
-        def call(params: PyTree, data: Sequence[Any]) -> PyTree:
-            output = call_traced(function, params, *self.whole(data))
-            if jacobian_of is None:
-                return jax.tree.map(jnp.asarray, output)
-            return as_columns(output, jacobian_of.output, layout)
-
         signature: Hashable = (layout, self.tree, avals, jacobian_of)
         shapes = layout.abstract(), [jax.ShapeDtypeStruct(*aval) for aval in avals]
-        return trace(function, signature, lambda: (call, shapes), reads=self.static)
+        subject = self.subject(function, layout, jacobian_of)
+        return trace_or_host(
+            subject, signature, lambda: shapes, None if example_axes else self.host
+        )
+
+    def subject(self, function: Any, layout: Layout, jacobian_of: Graph | None = None) -> Subject:
+        def call(params: PyTree, data: Sequence[Any]) -> PyTree:
+            output = call_traced(function, params, *self.whole(data))
+            return output if jacobian_of is None else as_columns(output, jacobian_of.output, layout)
+
+        return Subject(JACOBIAN if jacobian_of else RESIDUAL, function, call, self.static)
 
 
 def _is_numeric(leaf: Any) -> bool:

@@ -3,8 +3,10 @@
 import ctypes
 import functools
 
+from lmjax.tracing.host_primitive import from_kernel
 from lmjax.tracing.scipy_functions import SLOPES
 
+PYTHON = "python"  # the name of the way to a function on the host
 # By JAX's name.
 FROM_LIBM = {name: name for name in ("asinh", "acosh", "atanh", "cbrt", "erf", "erfc", "lgamma")}
 FROM_SCIPY = {
@@ -25,9 +27,10 @@ def takes_flag(name: str) -> bool:
 
 @functools.cache
 def address_of(name: str) -> int:
-    """Of a function from doubles to a double."""
+    """Of a function that returns a double."""
     if not takes_flag(name):
-        return ctypes.cast(getattr(ctypes.CDLL(None), name), ctypes.c_void_p).value or 0
+        function = from_kernel if name == PYTHON else getattr(ctypes.CDLL(None), name)
+        return ctypes.cast(function, ctypes.c_void_p).value or 0
     from scipy.special import cython_special
 
     get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)

@@ -19,6 +19,7 @@ from lmjax.kernel.driver import CLAIMS_A_THREAD, ENTRY, MAX_CLAIM, Job, write_ke
 from lmjax.kernel.lane_pool import Round
 from lmjax.kernel.machine import MachineCode, ObjectCode, Target, host
 from lmjax.kernel.nodes import UnsupportedError
+from lmjax.kernel.routines import ask_python
 from lmjax.kernel.storage import ALIGNMENT, bytes_of, memories_of
 
 _MAX_POOL_BYTES = 2**25  # a pool of longer rows has fewer lanes
@@ -41,7 +42,8 @@ def write_source(
         lane_bytes = sum(bytes_of(m, 1) for m in memories_of(round.nodes) if m.operand is None)
         if lane_bytes > _MAX_LANE_BYTES:
             raise UnsupportedError(f"{lane_bytes / 1e9:.1f} GB of working memory for one row")
-        width = target.vector_bytes // itemsize if itemsize else 1
+        asks_python = any(n.op == "routine" and n.data.routine is ask_python for n in round.nodes)
+        width = target.vector_bytes // itemsize if itemsize and not asks_python else 1
         while width > 1 and width * lane_bytes > _MAX_POOL_BYTES:
             width //= 2
         text, scratch_bytes = write_kernel(round, gate, target, width)

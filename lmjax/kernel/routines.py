@@ -8,7 +8,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from lmjax.kernel.assembly import Cells, Code, Value
+from lmjax.kernel import c_functions
+from lmjax.kernel.assembly import WORD, Cells, Code, Value
+from lmjax.kernel.instructions import SYMBOL_PREFIX
 from lmjax.kernel.nodes import Memory
 
 TILE = 32  # terms of a product table that are stored at a time
@@ -167,6 +169,17 @@ def add_tile(
             corner = total.after(i * columns + j)
             for value, (p, q) in zip(terms.values, block, strict=True):
                 corner[p * columns + q] = corner[p * columns + q] + value
+
+
+def ask_python(code: Code, size: int, count: int, request: Cells, answer: Cells) -> None:
+    """For a kernel of one lane."""
+    places = (cells.pointer.convert("ptrtoint", WORD) for cells in (request, answer))
+    words = (
+        word
+        for pair in zip(places, map(code.constant, (size, count)), strict=True)
+        for word in pair
+    )
+    code.call("double", SYMBOL_PREFIX + c_functions.PYTHON, *words)
 
 
 def mirror(code: Code, size: int, a: Cells) -> None:

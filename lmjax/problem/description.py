@@ -33,6 +33,7 @@ from lmjax.tracing.linearity import jointly_linear
 from lmjax.tracing.promotion import FLOAT64, promoted
 
 _MAX_WITH_AMPLITUDES = 64  # parameters
+_ONE_SIDED_RANK = 5e-7  # some tens of the error of a one-sided difference
 
 
 class Settings(NamedTuple):
@@ -211,7 +212,9 @@ class Problem:
         eps = epsilon(self.layout)
         is_differenced = self.settings.method.jacobian == "finite" or self.function.is_opaque
         accuracy = eps ** (2 / 3) if is_differenced and not self.jacobian else eps
-        return min(8 * min(math.sqrt(self.residual_count), 16) * accuracy, eps**0.5)
+        tolerance = min(8 * min(math.sqrt(self.residual_count), 16) * accuracy, eps**0.5)
+        is_one_sided = self.function.is_on_host and not (is_differenced or self.jacobian)
+        return max(tolerance, _ONE_SIDED_RANK) if is_one_sided else tolerance
 
     def observe(self, inputs: Inputs, state: State) -> None:
         """Sees the state after each step."""

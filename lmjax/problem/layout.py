@@ -66,7 +66,8 @@ def as_columns(jacobian: PyTree, residual: PyTree, layout: Layout) -> PyTree:
     It may be one (residuals, parameters) matrix, or a pytree as `jax.jacfwd` gives it.
     """
     rows, row_tree = jax.tree.flatten(residual)
-    blocks = [jnp.asarray(block) for block in jax.tree.leaves(jacobian)]
+    xp: Any = jnp if any(isinstance(a, Array) for a in jax.tree.leaves(jacobian)) else np
+    blocks = [xp.asarray(block) for block in jax.tree.leaves(jacobian)]
     sizes = [math.prod(row.shape) for row in rows]
     expected = [(*row.shape, *shape) for row in rows for shape in layout.shapes]
     found = [block.shape for block in blocks]
@@ -75,11 +76,11 @@ def as_columns(jacobian: PyTree, residual: PyTree, layout: Layout) -> PyTree:
             blocks[k : k + len(layout.shapes)] for k in range(0, len(blocks), len(layout.shapes))
         ]
         parts = [
-            jnp.hstack([block.reshape(size, -1) for block in row])
+            xp.hstack([block.reshape(size, -1) for block in row])
             for row, size in zip(grid, sizes, strict=True)
         ]
     elif found == [(sum(sizes), layout.size)]:
-        parts = jnp.split(blocks[0], np.cumsum(sizes)[:-1])
+        parts = xp.split(blocks[0], np.cumsum(sizes)[:-1])
     else:
         raise ValueError(
             f"jacobian returned shapes {found}. Return one matrix of shape "

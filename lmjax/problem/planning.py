@@ -110,7 +110,8 @@ def _methods(problem: Problem) -> list[Method]:
     # Second derivatives through a `while_loop` would double an already long compilation.
     accelerates = method.acceleration
     if accelerates is None:
-        accelerates = "while" not in problem.function.primitives and not problem.has_inner_solve
+        is_dear = "while" in problem.function.primitives or problem.function.is_on_host
+        accelerates = not (is_dear or problem.has_inner_solve)
     careful = dataclasses.replace(
         method,
         linear_solver="qr" if is_small else "cholesky",
@@ -149,6 +150,7 @@ def choose_objective(problem: Problem, inputs: Inputs, stage: Stage | None = Non
             and stage.repairs
             and mode not in ("given", "finite")
             and not (problem.function.has_loops or problem.has_inner_solve)
+            and not problem.function.is_on_host
         ),
     )
 
@@ -187,6 +189,7 @@ def _jacobian_mode(problem: Problem, by_scalars: bool) -> str:
         can_reverse = "while" not in function.primitives
         mode = "reverse" if function.is_reverse_only or (is_wide and can_reverse) else "forward"
     # Each scalar repeats the function, and the repeats are merged unless they are loops.
-    if mode == "forward" and by_scalars and not (function.has_loops or problem.has_inner_solve):
+    is_merged = not (function.has_loops or function.is_on_host or problem.has_inner_solve)
+    if mode == "forward" and by_scalars and is_merged:
         return "scalars"
     return mode

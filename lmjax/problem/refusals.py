@@ -13,6 +13,7 @@ class Refusal(NamedTuple):
 OWN_JACOBIAN, UNROLLED = "a Jacobian of your own", "unrolled derivatives"
 POISSON_LOSS, GROUPS = "the Poisson loss", "by= or a list of curves"
 IMAGES, MISSING_X = "a curve of several axes", "a missing x"
+ON_HOST = "a model that cannot be traced"
 NEIGHBOURS = "a model that reads other points' x"
 
 REFUSALS = (
@@ -29,8 +30,8 @@ REFUSALS = (
     ),
     Refusal(
         "x_sigma",
-        ("a model that has no forward derivative",),
-        "the nearest point of the curve is found from its slope in x",
+        ("a model that has no forward derivative", ON_HOST),
+        "the nearest point of the curve is found from its traced slope in x",
     ),
     Refusal("x_sigma", ("the bootstrap",), "that resamples y alone. Use a profile"),
     Refusal(

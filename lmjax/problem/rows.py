@@ -92,8 +92,9 @@ def mark_rows(inputs: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: isinstance(leaf, Rows), inputs)
 
 
-def first_fit(tree: PyTree) -> PyTree:
-    """The first fit's values in NumPy, or None if some are traced."""
-    if any(is_traced(whole(leaf)) for leaf in jax.tree.leaves(tree)):
-        return None
-    return jax.tree.map(lambda a: a.read(0, 1)[0] if isinstance(a, Rows) else np.asarray(a), tree)
+def one_row(place: int, leaf: Any) -> Any:
+    """One fit's value; or the whole array, if its values are not at hand."""
+    if not isinstance(leaf, Rows):
+        return leaf
+    is_far = is_traced(leaf.array) or not getattr(leaf.array, "is_fully_addressable", True)
+    return leaf.array if is_far else leaf.read(place, place + 1)[0]

@@ -12,7 +12,7 @@ _latest = threading.local()
 
 
 class Backend(NamedTuple):
-    """`name` is "kernel" or "xla". For XLA, `reason` says what ruled the kernel out."""
+    """`name` is "kernel", "xla" or "host". `reason` says what ruled the kernel out."""
 
     name: str
     reason: str | None = None
@@ -33,10 +33,11 @@ def record(problem: Problem, reason: str | None) -> None:
     """`reason` is None if the kernel runs it."""
     if reason and problem.settings.method.backend == "kernel":
         raise refusal(reason)
-    _latest.backend = Backend("xla", reason) if reason else _KERNEL
+    compiled = Backend("xla", reason) if reason else _KERNEL
+    _latest.backend = _HOST if problem.function.is_on_host else compiled
 
 
-_KERNEL = Backend("kernel")
+_KERNEL, _HOST = Backend("kernel"), Backend("host", "a function that cannot be traced")
 
 
 def default_device() -> Any:

@@ -82,6 +82,7 @@ class _Job:
         # On an accelerator, one thread sends the next chunk while the other's runs.
         most, share = (2, capacity // 2 + 1) if is_far else (core_count(), _MIN_SHARE)
         workers = max(1, min(most, count // share))
+        workers = 1 if program.problem.function.is_on_host else workers  # Python runs one anyway
         make_workspace = make_workspace or functools.partial(kernel_workspace, program, Crew())
         self.workspaces = [make_workspace() for _ in range(workers)]
         self.arrays = [aligned_empty((count, *s.shape), s.dtype) for s in program.result_leaves]

@@ -89,6 +89,8 @@ class Program:
         """How many fits are sure to take so little time that neither threads nor Ctrl-C matter."""
         size = self.problem.layout.size
         work = (self.problem.residual_count + 8 * size) * (size + 8)
+        if self.problem.function.is_on_host:  # where Python sees Ctrl-C
+            return 1
         return 0 if self.problem.function.has_loops else _BRIEF_WORK // work
 
     def kernel(self, number: int) -> Kernel:

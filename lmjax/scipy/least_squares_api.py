@@ -32,6 +32,13 @@ _CODES = {
     Status.CONVERGED_STEP: 3,
 }
 _FAILED = -3  # SciPy has no code for a plateau or a stall
+# Where lmjax's own would name its options.
+_MESSAGES = {
+    None: "The callback raised StopIteration.",
+    Status.MAX_STEPS: "The limit on evaluations was reached. Try a closer start, or a larger "
+    "maxfev or max_nfev.",
+    Status.NONFINITE_JACOBIAN: "The Jacobian is not finite. Move the start, or pass jac=.",
+}
 
 
 def least_squares(
@@ -174,7 +181,7 @@ def _as_result(
 ) -> OptimizeResult:
     active = (found.x >= upper).astype(int) - (found.x <= lower)
     code = _CODES.get(found.status, _FAILED)
-    message = "The callback raised StopIteration." if found.status is None else found.status.message
+    message = _MESSAGES.get(found.status) or Status(found.status or 0).message
     return OptimizeResult(
         x=found.x,
         cost=found.cost,

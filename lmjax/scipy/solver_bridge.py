@@ -1,6 +1,5 @@
 """One SciPy-style problem on lmjax's solver: compiled if it can be traced, else on the host."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,12 +11,17 @@ import numpy as np
 from lmjax.core.options import Method
 from lmjax.core.status import Status
 from lmjax.inputs.keywords import Options
+from lmjax.inputs.residual_args import JACOBIAN, RESIDUAL
+from lmjax.kernel.row_map import map_by_kernel
 from lmjax.problem.description import Inputs, Problem
-from lmjax.problem.planning import MAX_SMALL_SIZE, choose_objective, choose_stages
+from lmjax.problem.planning import MAX_SMALL_SIZE, choose_objective, choose_stages, objection
+from lmjax.running.checking import faithfully
 from lmjax.running.dispatch import solve_one
-from lmjax.scipy.host_functions import HostFunctions, hint_once, proxy
+from lmjax.scipy.host_functions import hint_once
 from lmjax.solving.residual_setup import prepare
 from lmjax.solving.stepping import first_iterate, step
+from lmjax.tracing.numpy_calls import UntraceableError, name_of, refusal
+from lmjax.tracing.trace import Distrust, distrust
 
 # For host functions, whose calls cost more than any step: one careful stage.
 _METHOD = Method(linear_solver="qr", acceleration=True)
@@ -49,52 +53,55 @@ def minimize(
     observe: Callable[[Any], bool] | None,
 ) -> Outcome:
     """Call this with x64 on. `observe` sees each accepted step, and returns true to stop."""
-    rows = len(on_host(x0))
     if jacobian is None:
-        if traced := _faithful_trace(functions, on_host, x0, options):
-            outcome = _run(*traced, observe)
+        try:
+            outcome = _compiled(functions, x0, options, observe)
             # Differences step over a point, such as a norm's zero, that has no derivative.
-            has_derivative = outcome.status != Status.NONFINITE_JACOBIAN
-            if has_derivative and _agrees(*traced, on_host, outcome.x):
+            if outcome.status != Status.NONFINITE_JACOBIAN:
                 return outcome
-        else:
-            hint_once(functions.source)
-    method = dataclasses.replace(
-        _METHOD, jacobian=proxy(1, (rows, len(x0))) if jacobian else "finite"
+        except UntraceableError as error:
+            hint_once(functions.source, str(error))
+    options = dataclasses.replace(
+        options, method=dataclasses.replace(_METHOD, jacobian=jacobian or "finite")
     )
-    with HostFunctions(on_host, jacobian).registered() as handle:
-        problem, inputs = prepare(
-            proxy(0, (rows,)), x0, (handle,), dataclasses.replace(options, method=method)
-        )
-        return _run(problem, inputs, observe)
+    token = distrust.set(Distrust(causes=dict.fromkeys((RESIDUAL, JACOBIAN), "It is SciPy's.")))
+    try:
+        setup = prepare(on_host, x0, (), options)
+    finally:
+        distrust.reset(token)
+    return _run(setup.problem, setup.inputs, observe)
 
 
-def _faithful_trace(
-    functions: Functions, on_host: Callable[..., Any], x0: np.ndarray, options: Options
-) -> tuple[Problem, Inputs] | None:
-    """A function may catch a tracer's error, or branch on its type, and so trace as another."""
+@faithfully
+def _compiled(
+    functions: Functions, x0: np.ndarray, options: Options, observe: Callable[[Any], bool] | None
+) -> Outcome:
     # As separate scalars, amplitudes can be told from the other parameters.
     split = tuple if len(x0) <= MAX_SMALL_SIZE else np.asarray
     options = dataclasses.replace(
         options, bounds=options.bounds and tuple(map(split, options.bounds))
     )
 
-    def traced(x: Any, *numbers: Any) -> Any:
-        return functions.residual(x, jnp, numbers or functions.numbers)
+    def residual(x: Any, *numbers: Any) -> Any:
+        is_traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(x))
+        return functions.residual(x, jnp if is_traced else np, numbers or functions.numbers)
 
+    residual.__name__ = name_of(functions.source)
     for args in (functions.numbers, ())[: 1 + bool(functions.numbers)]:
-        with contextlib.suppress(Exception):  # it has already run on real numbers
-            problem, inputs = prepare(traced, split(x0), args, options)
-            if _agrees(problem, inputs, on_host, x0):
-                return problem, inputs
-    return None
-
-
-def _agrees(problem: Problem, inputs: Inputs, on_host: Callable[..., Any], x: np.ndarray) -> bool:
-    found, jacobian, _ = map(np.asarray, _derivatives(problem, inputs, x))
-    real = on_host(x)
-    size = np.abs(real).max() + np.nan_to_num(np.abs(jacobian * x), posinf=0).max()
-    return found.shape == real.shape and bool(np.all(np.abs(found - real) <= 1e-6 * size))
+        try:
+            setup = prepare(residual, split(x0), args, options, may_use_host=False)
+            break
+        except Exception as error:  # it has already run on real numbers
+            failure = (
+                error if isinstance(error, UntraceableError) else refusal(functions.source, error)
+            )
+    else:
+        raise failure
+    if observe:  # which must not see the steps of another function
+        setup.check()
+    outcome = _run(setup.problem, setup.inputs, observe)
+    setup.check(jax.tree.map(np.asarray, split(outcome.x)), np.array(True))
+    return outcome
 
 
 def _run(problem: Problem, inputs: Inputs, observe: Callable[[Any], bool] | None) -> Outcome:
@@ -108,14 +115,18 @@ def _run(problem: Problem, inputs: Inputs, observe: Callable[[Any], bool] | None
             before, result = np.array(result.params), step(result)
             stopped = bool(np.any(before != np.array(result.params))) and observe(result)
     x, status = np.array(result.params), None if stopped else Status(int(result.status))
-    _, jacobian, gradient = map(np.array, _derivatives(problem, inputs, x))
+    jacobian, gradient = map(np.array, _derivatives(problem, inputs, x))
     return Outcome(x, float(result.cost), status, int(result.steps), jacobian, gradient)
 
 
 @jax.jit(static_argnums=0)
 def _derivatives(problem: Problem, inputs: Inputs, x: jax.Array) -> tuple[jax.Array, ...]:
-    """The residual, its weighted Jacobian, and the gradient."""
-    objective = choose_objective(problem, inputs, choose_stages(problem)[-1])
-    _, columns, residual = objective.linearize(x)
-    gradient = jnp.matmul(jnp.asarray(columns), residual, precision="highest")
-    return objective.residual(x), jnp.asarray(columns).T, gradient
+    """The weighted Jacobian and the gradient. XLA would take long over an unrolled loop."""
+
+    def both(inputs: Inputs, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        objective = choose_objective(problem, inputs, choose_stages(problem)[-1])
+        _, columns, residual = objective.linearize(x)
+        columns = jnp.asarray(columns)
+        return columns.T, jnp.matmul(columns, residual, precision="highest")
+
+    return map_by_kernel(both, (inputs, x), (False, False), "xla" if objection(problem) else "auto")

@@ -1,17 +1,19 @@
 """Checking and flattening the arguments of `solve` and its relatives."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from lmjax.core.manifolds import Chart
 from lmjax.inputs import arrays
-from lmjax.inputs.constraint_args import ConstraintReader, as_list
-from lmjax.inputs.keywords import Options, settle
+from lmjax.inputs.caller import warn_of_host
+from lmjax.inputs.constraint_args import ConstraintReader, as_list, check_limits
+from lmjax.inputs.keywords import Options, limits_for, settle
 from lmjax.inputs.prefixes import expand_prefix
 from lmjax.inputs.residual_args import Arguments, as_numeric, cast
 from lmjax.linear.base import PyTree
@@ -19,8 +21,43 @@ from lmjax.problem.chunking import chunked
 from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.layout import Layout
 from lmjax.problem.loss_kinds import POISSON
-from lmjax.problem.rows import Rows, first_fit, fit_shape
-from lmjax.tracing.trace import Traced
+from lmjax.problem.rows import Rows, fit_shape, one_row, whole
+from lmjax.running.checking import Point, check, rows_to_check
+from lmjax.tracing.trace import Host, Subject, Traced, example_of
+
+
+class Setup(NamedTuple):
+    problem: Problem
+    inputs: Inputs
+    traces: list[tuple[Subject, Traced]]  # of the residual, and then of each constraint
+
+    def check(self, params: PyTree = None, success: Any = True) -> None:
+        """At a few solutions; or if there are none at hand, at the start. See `faithfully`."""
+        if not any(traced.doubt.is_open for _, traced in self.traces):
+            return
+        inputs, is_at_hand = (
+            self.inputs,
+            params is not None
+            and all(map(arrays.is_in_memory, jax.tree.leaves((params, success)))),
+        )
+        data = [jax.ShapeDtypeStruct(fit_shape(leaf), leaf.dtype) for leaf in inputs.data]
+        points = []
+        for row in rows_to_check(success) if is_at_hand else [0]:
+            index, own = np.unravel_index(row, np.shape(success)), functools.partial(one_row, row)
+            found = (
+                [np.asarray(a)[index] for a in jax.tree.leaves(params)]
+                if is_at_hand
+                else list(map(own, inputs.start))
+            )
+            values = found, list(map(own, inputs.data))
+            points.append(Point(*example_of((self.problem.layout.abstract(), data), values)))
+        for place, (subject, traced) in enumerate(self.traces):
+            check(
+                subject, traced, [point._replace(data=()) for point in points] if place else points
+            )
+
+    def warn(self) -> None:
+        warn_of_host(traced.cause for _, traced in self.traces)
 
 
 def prepare(
@@ -29,8 +66,13 @@ def prepare(
     args: PyTree,
     options: Options,
     mark_rows: Callable[..., Any] | None = None,
-) -> tuple[Problem, Inputs]:
-    """`mark_rows` turns the per-fit leaves of a batch into `Rows`, each checked as one fit's."""
+    is_kept: bool = False,
+    may_use_host: bool = True,
+) -> Setup:
+    """`mark_rows` turns the per-fit leaves of a batch into `Rows`, each checked as one fit's.
+
+    A problem that `is_kept` may run after the public call has returned.
+    """
     if not callable(residual):
         raise TypeError(f"residual must be a function residual(params, *args), not {residual!r}.")
     if not isinstance(args, tuple):
@@ -42,6 +84,7 @@ def prepare(
     arguments = Arguments(args)
     typed = jax.tree.leaves(params) + arguments.values
     layout = Layout(tree, shapes, arrays.working_dtype(typed), Chart.of(params, shapes))
+    arguments.host = _host(start, arguments, options, is_kept) if may_use_host else None
     layout, traced = _trace_at_widest(residual, arguments, layout)
     settled = settle(options, layout.dtype)
     given = settled.jacobian and arguments.trace(settled.jacobian, layout, traced.graph)
@@ -72,9 +115,25 @@ def prepare(
         schedule=settled.schedule,
         loss=settled.loss,
     )
-    if traced.unchecked:
-        _check_trace(residual, traced, arguments, tree, inputs)
-    return _with_constraints(problem, inputs, options.constraints)
+    setup = Setup(problem, inputs, [(arguments.subject(residual, layout), traced)])
+    problem, inputs, traces = _with_constraints(setup, options.constraints, arguments.host)
+    limits = limits_for([traced for _, traced in traces], options.stopping, layout.dtype)
+    return Setup(problem, inputs._replace(limits=limits), traces)
+
+
+def _host(start: list[Any], arguments: Arguments, options: Options, is_kept: bool) -> Host | None:
+    if options.method and options.method.backend == "kernel":
+        return None
+    given = (
+        start,
+        arguments.values,
+        options.bounds,
+        options.fixed,
+        getattr(options.loss, "scale", 0),
+    )
+    is_traced = any(arrays.is_traced(whole(leaf)) for leaf in jax.tree.leaves(given))
+    values = start, arguments.values
+    return Host(lambda: jax.tree.map(functools.partial(one_row, 0), values), is_traced or is_kept)
 
 
 def _trace_at_widest(
@@ -103,25 +162,20 @@ def _named_leaves(params: PyTree) -> tuple[list[str], list[Any]]:
     return names, start
 
 
-def _check_trace(
-    residual: Callable[..., PyTree], traced: Traced, arguments: Arguments, tree: Any, inputs: Inputs
-) -> None:
-    def itself(point: list[Any], data: Any) -> PyTree:
-        args = arguments.whole(jax.tree.map(np.copy, data))
-        return residual(jax.tree.unflatten(tree, point), *args)
-
-    traced.check("the residual", itself, first_fit((traced.consts, inputs.start, inputs.data)))
-
-
-def _with_constraints(problem: Problem, inputs: Inputs, constraints: Any) -> tuple[Problem, Inputs]:
+def _with_constraints(setup: Setup, constraints: Any, host: Host | None) -> Setup:
     if not constraints:
-        return problem, inputs
+        return setup
+    problem, inputs, subjects = setup
     batch = next((a.batch for a in jax.tree.leaves(inputs) if isinstance(a, Rows)), ())
     reader, given = ConstraintReader(problem.layout, batch), as_list(constraints)
     functions = [own.function for own in given]
-    traces, rules = reader.read(functions, [(own.lower, own.upper) for own in given])
-    reader.check(functions, traces, inputs := inputs._replace(rules=rules))
-    return dataclasses.replace(problem, constraints=tuple(own.graph for own in traces)), inputs
+    traces, rules = reader.read(functions, [(own.lower, own.upper) for own in given], host)
+    check_limits(rules)
+    return Setup(
+        dataclasses.replace(problem, constraints=tuple(own.graph for own in traces)),
+        inputs._replace(rules=rules),
+        [*subjects, *zip(map(reader.subject, functions, range(len(given))), traces, strict=True)],
+    )
 
 
 def _check_poses(problem: Problem, names: list[str], bounds: Any, fixed: Any) -> None:

@@ -14,9 +14,11 @@ from lmjax.inputs.arrays import check_flag
 from lmjax.inputs.constraint_args import Constraint
 from lmjax.inputs.keywords import Options
 from lmjax.linear.base import PyTree
+from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.outcome import Solution
 from lmjax.problem.rows import Rows
 from lmjax.running.batching import Batching
+from lmjax.running.checking import faithfully
 from lmjax.running.dispatch import solve_many, solve_one
 from lmjax.solving.batch_axes import mark_batch
 from lmjax.solving.modules import Partition
@@ -45,7 +47,7 @@ def solve(
     A numerical failure does not raise: check `success`.
 
     Args:
-        residual: a `jax.numpy` function that returns any pytree of real or complex arrays.
+        residual: a function that returns any pytree of real or complex arrays.
         params: the start, any pytree. A start outside the bounds is moved onto them. A jaxlie
             pose stays on its group. Of an Equinox or NNX module, the weights are solved for.
         args: further arguments. Numbers and arrays are traced; other leaves are static.
@@ -78,7 +80,7 @@ def solve(
     )
     parts = Partition(params)
     function = parts.bind(_without_aux(residual, has_aux))
-    solution = solve_one(*prepare(function, parts.moving, args, parts.options(options)))
+    solution = _solved(solve_one, function, parts.moving, args, parts.options(options))
     return _completed(
         solution, parts, has_aux and (lambda moving: _aux(parts.bind(residual), moving, *args))
     )
@@ -128,9 +130,8 @@ def solve_batch(
     parts = Partition(params)
     marks = functools.partial(mark_batch, in_axes=in_axes)
     function = parts.bind(_without_aux(residual, has_aux))
-    solution = solve_many(
-        *prepare(function, parts.moving, args, parts.options(options), marks), batching
-    )
+    run = functools.partial(solve_many, batching=batching)
+    solution = _solved(run, function, parts.moving, args, parts.options(options), marks)
 
     def aux(moving: PyTree) -> PyTree:
         leaves, tree = jax.tree.flatten(marks(parts.moving, args, Options())[1])
@@ -147,6 +148,15 @@ def solve_batch(
         return jax.vmap(one)(moving, rows)
 
     return _completed(solution, parts, has_aux and aux)
+
+
+@faithfully
+def _solved(run: Callable[[Problem, Inputs], Solution], *arguments: Any) -> Solution:
+    setup = prepare(*arguments)
+    setup.warn()
+    solution = run(setup.problem, setup.inputs)
+    setup.check(solution.params, solution.success)
+    return solution
 
 
 def _without_aux(residual: Callable[..., Any], has_aux: bool) -> Callable[..., Any]:

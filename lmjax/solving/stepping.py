@@ -17,6 +17,7 @@ from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.planning import plain_stage
 from lmjax.problem.stage_run import StageRun
+from lmjax.running.checking import faithfully
 from lmjax.solving.residual_setup import prepare
 from lmjax.tracing.settings import with_own_settings
 
@@ -78,6 +79,7 @@ class Iterate:
 
 
 @with_own_settings
+@faithfully
 def init(
     residual: Callable[..., PyTree],
     params: PyTree,
@@ -103,7 +105,10 @@ def init(
     options = Options(
         bounds=bounds, fixed=fixed, loss=loss, method=method, stopping=stopping, history=history
     )
-    return first_iterate(*prepare(residual, params, args, options))
+    setup = prepare(residual, params, args, options, is_kept=True)
+    setup.check()
+    setup.warn()
+    return first_iterate(setup.problem, setup.inputs)
 
 
 @with_own_settings

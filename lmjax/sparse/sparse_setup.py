@@ -27,7 +27,7 @@ from lmjax.sparse import progress, schur, statement
 from lmjax.sparse.sparse_system import Data, Group, GroupInputs, SparseSystem
 from lmjax.sparse.statement import Manifold, Residuals, Variables
 from lmjax.sparse.structure import Slot, Structure, analyse
-from lmjax.tracing.trace import trace
+from lmjax.tracing.trace import Subject, trace
 
 # A step is dear and the last digits are rarely wanted, so λ falls faster and the stop is sooner.
 _METHOD = Method(scaling="marquardt", damping=Nielsen(shrink=100), tau=1e-4)
@@ -204,7 +204,8 @@ def _trace_group(group: Residuals, layout: Layout) -> tuple[Group, GroupInputs]:
             jax.tree.map(jnp.asarray, group.function(*picked, *rows, *shared)), layout.dtype
         )
 
-    graph, consts, _ = trace(group.function, (tree, tuple(avals)), lambda: (call, shapes))
+    subject = Subject("a group's function", group.function, call)
+    graph, consts, *_ = trace(subject, (tree, tuple(avals)), lambda: shapes)
     kind, loss = split_loss(group.loss, layout.dtype, graph.output.size)
     if kind == POISSON or (kind and graph.output.size % kind.block):
         raise ValueError(

@@ -16,8 +16,8 @@ from jax import Array
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.description import describe
 from lmjax.fitting.parameters.columns import is_table
-from lmjax.fitting.planning.pieces import Piece, merged, pieces_of
-from lmjax.fitting.planning.run import fit_piece
+from lmjax.fitting.planning.pieces import Piece, merged
+from lmjax.fitting.planning.run import fit_pieces
 from lmjax.fitting.reading.arranging import each_array
 from lmjax.fitting.reading.call import Argument, Model, call_of
 from lmjax.fitting.reading.tables import columns_in, names_columns
@@ -61,8 +61,7 @@ class Analysis:
         points, known = jax.tree.map(_own, (description.curves.points, description.known))
         self._curves = description.curves._replace(points=points)
         self._model, self._columns = model, x if names_columns(x) else None
-        pieces = pieces_of(description._replace(curves=self._curves, known=known))
-        fits = [fit_piece(piece.lowered) for piece in pieces]
+        pieces, fits = fit_pieces(description._replace(curves=self._curves, known=known))
         parts = [
             Part(fit, started_at(fit, piece.lowered.prepared()), number)
             for number, (fit, piece) in enumerate(zip(fits, pieces, strict=True))

@@ -11,7 +11,8 @@ from jax import Array
 from scipy.special import ndtri, stdtrit
 
 from lmjax.fitting.parameters.columns import is_table
-from lmjax.fitting.parameters.names import call_model
+from lmjax.fitting.parameters.model_tracing import model_subject, named_layout, trace_somehow
+from lmjax.fitting.parameters.names import Parameters
 from lmjax.fitting.reading.arranging import arrays_in, plain_x, stays_integer, with_safe_integers
 from lmjax.fitting.reading.curves import table_as_x
 from lmjax.fitting.reporting.fingerprint import Mark
@@ -19,7 +20,9 @@ from lmjax.fitting.result import Fit, flat, named
 from lmjax.inputs import arrays
 from lmjax.inputs.given import take_apart
 from lmjax.linear.base import matmul, root
+from lmjax.running.checking import Point, check, faithfully, rows_to_check
 from lmjax.tracing.settings import with_own_settings
+from lmjax.tracing.trace import Host, example_of
 
 _TABULATED_DOF = 1000
 
@@ -66,8 +69,11 @@ def derived(fit: Fit, function: Callable[..., Array], level: float = 0.95) -> Es
     >>> round(float(derived(fit, lambda slope: 2 * slope).stderr / fit.stderr["slope"]), 4)
     2.0
     """
-    found = _propagate(fit, lambda values: jnp.asarray(function(**named(fit, values))))
-    return _estimate(fit, *found, level)
+
+    def model(_: None, /, **params: Any) -> Any:
+        return function(**params)
+
+    return _estimate(fit, *_curve(fit, model, None), level)
 
 
 @with_own_settings
@@ -156,16 +162,34 @@ def predicted(fit: Fit, model: Callable[..., Array], x: Any) -> Array:
     return curve(flat(fit, fit.params))
 
 
+@faithfully
 def _model_at(fit: Fit, model: Callable[..., Array], x: Any) -> Callable[[Array], Array]:
-    """As a function of the flat parameters."""
+    """As a function of the flat parameters. It takes whatever model `fit` takes."""
+    dtype, parameters = fit.cost.dtype, Parameters(fit.names, fit.names, {})
+    layout = named_layout(tuple(fit._shapes), dtype)
     if is_table(x):
-        x = table_as_x(model, x, named(fit, jnp.ones(flat(fit, fit.params).shape[-1])))
-    whole, dtype = with_safe_integers(plain_x(x)), fit.cost.dtype
-    x = jax.tree.map(
-        lambda a: jnp.asarray(a, None if stays_integer(a, whole) else arrays.like_dtype(a, dtype)),
-        whole,
+        x = table_as_x(
+            model, x, {n: np.ones(s)[()] for n, s in zip(fit.names, layout.shapes, strict=True)}
+        )
+    x = with_safe_integers(plain_x(x))
+    leaves, tree = jax.tree.flatten(x)
+    types = [a.dtype if stays_integer(a, x) else arrays.like_dtype(a, dtype) for a in leaves]
+    avals = tuple(
+        (a.shape, jax.dtypes.canonicalize_dtype(t)) for a, t in zip(leaves, types, strict=True)
     )
-    return lambda values: jnp.asarray(call_model(model, x, named(fit, values)))
+    row = rows_to_check(fit.success)[0] if arrays.is_in_memory(fit.success) else 0
+    values = [
+        a if arrays.is_traced(a) else np.asarray(a)[np.unravel_index(row, fit.cost.shape)]
+        for a in fit._values
+    ]
+    traced, reads_x = trace_somehow(
+        model, parameters, layout, tree, avals, x, Host(lambda: (values, x), True)
+    )
+    shapes = layout.abstract(), jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*a) for a in avals])
+    subject = model_subject(model, parameters, layout, known_x=x if reads_x else None)
+    check(subject, traced, [Point(*example_of(shapes, (values, x)))])
+    leaves = [jnp.asarray(leaf, own) for leaf, (_, own) in zip(leaves, avals, strict=True)]
+    return lambda point: traced.graph(traced.consts, layout.unravel(point), leaves)
 
 
 def _curve(fit: Fit, model: Callable[..., Array], x: Any) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from lmjax.core.bounds import movable
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.description import describe
 from lmjax.fitting.lowering.cache import Prepared
+from lmjax.fitting.planning.answers import check_answers
 from lmjax.fitting.planning.chunks import map_chunks, values_per_fit
 from lmjax.fitting.planning.pieces import Piece, merged, pieces_of
 from lmjax.fitting.reading.call import Argument, Model, call_of
@@ -25,6 +26,7 @@ from lmjax.problem.description import Inputs
 from lmjax.problem.planning import choose_objective
 from lmjax.problem.refusals import check_compatible
 from lmjax.problem.rows import Rows, as_rows
+from lmjax.running.checking import faithfully
 
 _SAME_SUM = 1e-3  # between two costs, or two sums over the points
 _SAME_LIMITS = 1e-2
@@ -62,9 +64,13 @@ class Fitted(NamedTuple):
     def each(self, function: Callable[[Part], PyTree], feature: str = "") -> PyTree:
         """`feature` is the function's name in the table of refusals."""
         check_compatible({"shared": self.parts[0].fit.shared, feature: True})
-        return merged(self.pieces, list(map(function, self.parts)))
+        found = merged(self.pieces, list(map(function, self.parts)))
+        # A function on the host must be alive, and its exception raised, while it is called.
+        is_on_host = any(self.pieces[0].lowered.template.causes)
+        return jax.block_until_ready(found) if is_on_host else found
 
 
+@faithfully
 def revisit(
     fit: Fit, model: Model, x: Argument, y: Argument, keywords: Mapping[str, Any]
 ) -> Fitted:
@@ -78,6 +84,7 @@ def revisit(
         raise ValueError(f"y holds a batch {batch}, but fit holds {fit.cost.shape}.")
     for number, piece in enumerate(pieces):
         part = Part(_share_of(with_labels(fit, None), piece), piece.lowered.prepared(), number)
+        check_answers(piece.lowered, part.fit)
         parts.append(part if fit.shared else _checked(part))
     return Fitted(pieces, parts)
 

@@ -12,8 +12,10 @@ from scipy.stats import qmc
 from lmjax.fitting.description import describe
 from lmjax.fitting.lowering.cache import Lowered
 from lmjax.fitting.parameters.vectors import joined
+from lmjax.fitting.planning.answers import check_answers
 from lmjax.fitting.planning.pieces import merged, pieces_of
 from lmjax.fitting.planning.repeats import Repeats
+from lmjax.fitting.planning.run import warn_of_pieces
 from lmjax.fitting.reading.call import call_of
 from lmjax.fitting.result import with_labels
 from lmjax.fitting.starting.starts import with_found_starts
@@ -22,6 +24,7 @@ from lmjax.linear.base import PyTree
 from lmjax.problem.layout import Layout
 from lmjax.problem.refusals import check_compatible
 from lmjax.problem.rows import whole
+from lmjax.running.checking import faithfully
 from lmjax.solving.solve import solve_batch
 from lmjax.tracing.settings import with_own_settings
 
@@ -80,6 +83,7 @@ def multistart(
 
 
 @with_own_settings
+@faithfully
 def multistart_fit(
     model: Callable[..., Any],
     x: Any,
@@ -102,13 +106,13 @@ def multistart_fit(
     descriptions = list(map(describe, calls))
     check_compatible({"shared": descriptions[0].choices.shared, "multistart_fit": True})
     lows, highs = map(pieces_of, descriptions)
+    warn_of_pieces(lows)
     sides = zip(lows, highs, strict=True)
     found = merged(lows, [_from_designs(a.lowered, b.lowered, starts, seed) for a, b in sides])
     return found._replace(best=with_labels(found.best, descriptions[0].curves.labels))
 
 
 def _from_designs(lowest: Lowered, highest: Lowered, count: int, seed: int) -> MultiStart:
-    lowest.warn()
     prepared, unknown = lowest.prepared(), lowest.template.unknown
     layout, names = prepared.problem.layout, prepared.problem.names
     sought = with_found_starts(prepared, unknown, seeks_all=False)[0].inputs.start
@@ -125,7 +129,9 @@ def _from_designs(lowest: Lowered, highest: Lowered, count: int, seed: int) -> M
         sought = with_found_starts(prepared, unknown, seeks_all=True)[0].inputs.start
         design = design.at[..., 0, :].set(corner(sought))
     runs = repeats.solve(start=repeats.by_parameter(design))
-    return _rank(runs, repeats.flat(runs.params), high - low)
+    found = _rank(runs, repeats.flat(runs.params), high - low)
+    check_answers(lowest, found.best)
+    return found
 
 
 def _design(low: Array, high: Array, count: int, seed: int) -> Array:

@@ -18,7 +18,7 @@ from lmjax.fitting.description import Description, describe
 from lmjax.fitting.lowering.cache import Prepared, lower
 from lmjax.fitting.parameters.model_tracing import named_layout
 from lmjax.fitting.planning.pieces import merged, pieces_of
-from lmjax.fitting.planning.run import fit_piece
+from lmjax.fitting.planning.run import fit_piece, warn_of_pieces
 from lmjax.fitting.reading.call import call_of
 from lmjax.fitting.result import Fit, with_labels
 from lmjax.linear.base import epsilon
@@ -27,6 +27,7 @@ from lmjax.problem.description import Inputs, Problem, Stage
 from lmjax.problem.outcome import Solution
 from lmjax.problem.refusals import check_compatible
 from lmjax.problem.rows import fit_shape
+from lmjax.running.checking import faithfully
 from lmjax.running.dispatch import solve_many, solve_one
 from lmjax.tracing.settings import with_own_settings
 
@@ -86,6 +87,7 @@ class _Projected(Problem):
 
 
 @with_own_settings
+@faithfully
 def separable_fit(
     model: Callable[..., Any],
     x: Any,
@@ -103,6 +105,7 @@ def separable_fit(
     linear = [linear] if isinstance(linear, str) else list(linear)
     description = describe(call_of(model, x, y, dict.fromkeys(linear, 0.0) | dict(p0), options))
     pieces = pieces_of(description)
+    warn_of_pieces(pieces)
     fit = merged(pieces, [_fit_piece(piece.lowered.description, linear) for piece in pieces])
     return with_labels(fit, description.curves.labels)
 
@@ -155,7 +158,8 @@ def _projected(prepared: Prepared, linear: list[str]) -> Solution:
         fixed=nonlinear(data.fixed),
         skipped=data.skipped,
     )
-    _check_linear(problem, inputs, linear)
+    if not whole.function.is_on_host:  # of which no trace can tell
+        _check_linear(problem, inputs, linear)
     return solve_many(problem, inputs, batching) if batch else solve_one(problem, inputs)
 
 

@@ -14,6 +14,7 @@ from jax import lax
 from jax.extend import core
 
 from lmjax.tracing.graph import bind, equations_in, operand_shapes, scan_counts
+from lmjax.tracing.walking import walk
 
 # They steer Equinox's own `vmap` rules, and do no more than their plain implementations.
 STEERING = frozenset(
@@ -66,26 +67,20 @@ def _either(first: Any, second: Any) -> Any:
 
 
 def _run(closed: Any, operands: Sequence[Any]) -> Outcome:
-    jaxpr, failed = getattr(closed, "jaxpr", closed), False
-    values = [*getattr(closed, "consts", ()), *operands]
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
-    of_loops: set[Any] = set()
+    of_loops, failed = set[Any](), [False]
 
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, core.Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        name, inputs = equation.primitive.name, list(map(read, equation.invars))
-        if _is_checkpointed_loop(equation):
+    def apply(equation: Any, inputs: list[Any]) -> Sequence[Any]:
+        name = equation.primitive.name
+        if is_loop := _is_checkpointed_loop(equation):
             of_loops.update(equation.outvars)
-            results, raised = _run(equation.params["call_jaxpr"], inputs)
-        elif name == "custom_jvp_call" and _only_tidies(equation, of_loops):
+        if is_loop or name == "custom_jvp_call" and _only_tidies(equation, of_loops):
             results, raised = _run(equation.params["call_jaxpr"], inputs)
         else:
             results, raised = _RULES.get(name, _unchanged)(equation, *inputs)
-        known.update(zip(equation.outvars, results, strict=True))
-        failed = _either(failed, raised)
-    return list(map(read, jaxpr.outvars)), failed
+        failed[0] = _either(failed[0], raised)
+        return results
+
+    return walk(closed, operands, lambda a: a, apply, lambda *_: True), failed[0]
 
 
 def _only_tidies(equation: Any, of_loops: set[Any]) -> bool:

@@ -12,6 +12,8 @@ from jax.extend import core
 from lmjax.linear.base import PyTree
 from lmjax.tracing.manual_axes import marked, varying, without_casts
 
+HOST_PRIMITIVE = "lmjax_python"
+
 
 class Graph:
     """A jaxpr whose first inputs are the arrays that it closed over. Compared by identity."""
@@ -26,12 +28,21 @@ class Graph:
 
     def __call__(self, consts: Sequence[Array], *arguments: PyTree) -> PyTree:
         leaves = [*self.own, *consts, *jax.tree.leaves(arguments)]
-        if any(self._marks):
+        if self.is_marked:
             results = jax.core.eval_jaxpr(self.jaxpr, (), *map(marked, leaves, self._marks))
             results = list(map(marked, results))
         else:
             results = jax.core.eval_jaxpr(self.jaxpr, (), *leaves)
         return jax.tree.unflatten(jax.tree.structure(self.output), results)
+
+    @property
+    def is_marked(self) -> bool:
+        """Whether it varies over the axes of a `shard_map`."""
+        return any(self._marks)
+
+    @property
+    def is_on_host(self) -> bool:
+        return HOST_PRIMITIVE in self.primitives
 
     @property
     def is_reverse_only(self) -> bool:

@@ -4,9 +4,8 @@ import functools
 import operator
 from typing import Any
 
-from jax.extend import core
-
 from lmjax.tracing.graph import Graph
+from lmjax.tracing.walking import has_own_derivative, walk
 
 _LINEAR = frozenset(
     """add add_any broadcast_in_dim complex concatenate conj convert_element_type copy cumsum
@@ -27,29 +26,19 @@ def jointly_linear(
         for place in range(count):
             clashes[place] |= right * (left >> place & 1) | left * (right >> place & 1)
 
-    def follow(jaxpr: Any, sources: list[int]) -> list[int]:
-        known = dict(zip(jaxpr.invars, sources, strict=True))
-
-        def read(atom: Any) -> int:
-            return 0 if isinstance(atom, core.Literal) else known.get(atom, 0)
-
-        for equation in jaxpr.eqns:
-            name, operands = equation.primitive.name, list(map(read, equation.invars))
-            every = functools.reduce(operator.or_, operands, 0)
-            results = [every] * len(equation.outvars)
-            if name == "jit":
-                results = follow(equation.params["jaxpr"].jaxpr, operands)
-            elif name in _PRODUCTS:
-                clash(*operands)
-            elif name == "div":
-                clash(every, operands[1])
-            elif name not in _LINEAR:
-                clash(every, every)
-            known.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
+    def apply(equation: Any, operands: list[int]) -> list[int]:
+        name, every = equation.primitive.name, functools.reduce(operator.or_, operands, 0)
+        if name in _PRODUCTS:
+            clash(*operands)
+        elif name == "div":
+            clash(every, operands[1])
+        elif name not in _LINEAR:
+            clash(every, every)
+        return [every] * len(equation.outvars)
 
     places = range(-first, len(graph.jaxpr.invars) - first)
-    follow(graph.jaxpr, [1 << place if 0 <= place < count else 0 for place in places])
+    sources = [1 << place if 0 <= place < count else 0 for place in places]
+    walk(graph.jaxpr, sources, lambda _: 0, apply, has_own_derivative)
     chosen = 0
     for place in range(count):
         if (not allowed or allowed[place]) and not clashes[place] & (chosen | 1 << place):

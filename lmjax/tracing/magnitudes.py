@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 
-from lmjax.tracing.graph import Graph, bind
+from lmjax.tracing.graph import HOST_PRIMITIVE, Graph, bind
+from lmjax.tracing.walking import walk
 
 # Variances, in squared decades.
 _LOOSE = 0.8  # of a term beside another, or of a function's argument
@@ -103,20 +103,10 @@ class _Reader:
         self.phases: dict[int, Array] = {}
 
     def run(self, closed: Any, operands: Sequence[Any]) -> list[Any]:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        values = [*getattr(closed, "consts", ()), *operands]
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
+        def is_known(_: Any, own: list[Any]) -> bool:
+            return not any(isinstance(value, Size | _Parts) for value in own)
 
-        def read(atom: Any) -> Any:
-            return atom.val if isinstance(atom, core.Literal) else known[atom]
-
-        for equation in jaxpr.eqns:
-            known.update(
-                zip(
-                    equation.outvars, self.apply(equation, *map(read, equation.invars)), strict=True
-                )
-            )
-        return list(map(read, jaxpr.outvars))
+        return walk(closed, operands, lambda a: a, lambda e, own: self.apply(e, *own), is_known)
 
     def apply(self, equation: Any, *operands: Any) -> Sequence[Any]:
         name, params = equation.primitive.name, equation.params
@@ -132,9 +122,7 @@ class _Reader:
             return bind(equation, params, *operands)
         if name == "complex":
             return [_Parts(operands[0], operands[1], equation)]
-        if name in ("jit", "remat2", "custom_jvp_call", "custom_vjp_call"):
-            return self.run(params.get("call_jaxpr") or params["jaxpr"], operands)
-        if name in ("while", "scan", "cond"):
+        if name in ("while", "scan", "cond", HOST_PRIMITIVE):
             return [self.one._replace(variance=_WEAK)] * len(equation.outvars)
         found = self.rule(name)(equation, *operands)
         return [unknown[0]._replace(carrier=None, is_bare=False) if found is None else found] * len(

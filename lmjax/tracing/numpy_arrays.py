@@ -1,6 +1,7 @@
 """A traced array that NumPy's and SciPy's functions accept, through their own protocols."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,9 +16,25 @@ _MAX_FEW = 16  # values of an argument that `np.asarray` may take apart, such as
 _MAX_APART = 2048  # and of anything else: each costs operations of its own in the trace
 _MODULES = {"numpy": jnp, "numpy.linalg": jnp.linalg, "numpy.fft": jnp.fft}
 _REDUCTIONS = {"add": "sum", "multiply": "prod", "maximum": "max", "minimum": "min"}
+# JAX's functions that agree with SciPy's everywhere. Others of the same name, as hyp2f1, do not.
+_AS_IN_SCIPY = frozenset(
+    """boxcox boxcox1p dawsn entr erf erfc erfcx erfinv exp1 expi expit fresnel gamma gammainc
+    gammaincc gammaln gammasgn i0 i0e i1 i1e kl_div loggamma logit ndtr ndtri rel_entr sici
+    spence wofz xlog1py xlogy""".split()  # noqa: SIM905
+)
+_ALSO_IN_NUMPY = ("cbrt", "clip", "exp2", "expm1", "log1p", "round")
+# By default it loses 7 digits far out.
+log_ndtr = functools.partial(jax.scipy.special.log_ndtr, series_order=10)
 _SPECIAL: dict[str, Callable[..., Any]] = {
     "psi": jax.scipy.special.digamma,
-    "_zeta": jax.scipy.special.zeta,
+    "_zeta": lambda s, q: jax.scipy.special.zeta(_fixed(s, "zeta"), q),
+    "beta": lambda a, b: _beta_sign(a, b) * jnp.exp(_log_beta(a, b)),
+    "betainc": lambda a, b, x: jax.scipy.special.betainc(
+        _fixed(a, "betainc"), _fixed(b, "betainc"), x
+    ),
+    "betaln": lambda a, b: _log_beta(a, b),
+    "log_ndtr": lambda x: log_ndtr(1.0 * x),
+    "rgamma": lambda x: 1 / jax.scipy.special.gamma(x),
     "exp10": lambda x: 10.0**x,
     "log_expit": jax.nn.log_sigmoid,
     "erfcinv": lambda x: -jax.scipy.special.ndtri(x / 2) / 2**0.5,
@@ -32,12 +49,21 @@ class NeedsValuesError(TypeError):
     """Says what to write instead."""
 
 
+@jax.tree_util.register_pytree_node_class
 class NumpyLike(np.lib.mixins.NDArrayOperatorsMixin):
     """`a[flags]` keeps a's length and remembers its `selection`, until it is stored under those."""
 
     def __init__(self, value: Any, selection: Any = None, is_argument: bool = False) -> None:
         self.value, self.selection, self.is_argument = value, selection, is_argument
         self.tests: dict[Any, tuple[Any, Any]] = {}
+
+    def tree_flatten(self) -> tuple[list[Any], None]:
+        """So that it can be an argument of `jax.numpy`, and of a loop of JAX's."""
+        return [unwrapped(self)], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, values: list[Any]) -> Any:
+        return cls(*values)
 
     def __array_ufunc__(
         self, ufunc: Any, method: str, *inputs: Any, out: Any = (), **options: Any
@@ -149,8 +175,8 @@ class NumpyLike(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __float__(self) -> float:
         raise NeedsValuesError(
-            "This needs a plain number, as float(), math and scipy.stats do. Use the functions "
-            "of NumPy or jax.scipy.stats, and close over constants that set a shape."
+            "This needs a plain number, as float() and math do. Use the functions of "
+            "NumPy, and close over constants that set a shape."
         )
 
     __int__ = __index__ = __complex__ = __float__
@@ -165,8 +191,24 @@ def _counterpart(ufunc: Any) -> Callable[..., Any] | None:
         return functools.partial(_by_scipy, name)
     if name == "_lambertw":
         return _lambert_w
-    library = jnp if getattr(np, name, None) is ufunc else jax.scipy.special
-    return _SPECIAL.get(name) or getattr(library, name, None) or getattr(jnp, name, None)
+    if getattr(np, name, None) is ufunc or name in _ALSO_IN_NUMPY:
+        return getattr(jnp, name, None)
+    return getattr(jax.scipy.special, name, None) if name in _AS_IN_SCIPY else _SPECIAL.get(name)
+
+
+def _fixed(value: Any, name: str) -> Any:
+    if isinstance(value, jax.Array):
+        raise NeedsValuesError(f"JAX differentiates {name} only in its last argument.")
+    return value
+
+
+def _log_beta(a: Any, b: Any) -> Any:
+    first, second, both = (jax.scipy.special.gammaln(1.0 * own) for own in (a, b, a + b))
+    return first + second - both
+
+
+def _beta_sign(a: Any, b: Any) -> Any:
+    return math.prod(jax.scipy.special.gammasgn(1.0 * own) for own in (a, b, a + b))
 
 
 def _by_scipy(name: str, *arguments: Any) -> Any:
@@ -186,10 +228,15 @@ def _is_traced_flags(index: Any) -> bool:
     return isinstance(index, NumpyLike) and index.dtype == bool
 
 
+def is_numpy_like(value: Any) -> bool:
+    return isinstance(value, NumpyLike)
+
+
 def wrapped(tree: Any, is_argument: bool = False) -> Any:
-    return jax.tree.map(
-        lambda a: NumpyLike(a, None, is_argument) if isinstance(a, jax.Array) else a, tree
-    )
+    def like_numpy(leaf: Any) -> Any:
+        return NumpyLike(leaf, None, is_argument) if isinstance(leaf, jax.Array) else leaf
+
+    return jax.tree.map(like_numpy, tree, is_leaf=is_numpy_like)
 
 
 def unwrapped(tree: Any) -> Any:
@@ -200,7 +247,7 @@ def unwrapped(tree: Any) -> Any:
             raise NeedsValuesError(_SELECTED)
         return leaf.value if isinstance(leaf, NumpyLike) else leaf
 
-    return jax.tree.map(plain, tree)
+    return jax.tree.map(plain, tree, is_leaf=is_numpy_like)
 
 
 def _apply(function: Callable[..., Any], *args: Any, **options: Any) -> Any:

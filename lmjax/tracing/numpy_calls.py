@@ -2,7 +2,8 @@
 
 import contextvars
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 
 from lmjax.tracing.numpy_arrays import NeedsValuesError, unwrapped, wrapped
+from lmjax.tracing.stand_ins.patching import advice_for, standing_in
 from lmjax.tracing.tracers import is_traced
 
 # JAX's errors where a function asks for a value.
@@ -22,11 +24,21 @@ _NEEDS_VALUES = (
 _LIBRARIES = tuple(
     str(Path(file).parent) for file in (jax.__file__, np.__file__, Path(__file__).parent)
 )
-_CHANGES = (1.0, 1.07, 0.61)  # of the start, at which the trace is checked
-_ROUNDINGS = 1000  # of the result and of each input's effect on it, by which the two may differ
+_STORE = (
+    "This stores a traced value in a plain array. Begin with np.zeros_like(x), not np.zeros(n) or "
+    "np.empty(n), or collect the values in a list."
+)
 
-# The trace in progress sets a list here, which gets an entry if NumPy's protocols were used.
-numpy_uses: contextvars.ContextVar[list[bool]] = contextvars.ContextVar("numpy_uses")
+
+@dataclass
+class Attempt:
+    """The trace in progress."""
+
+    prefers_numpy: bool = False
+    used_numpy: bool = False
+
+
+attempt = contextvars.ContextVar[Attempt]("attempt")
 
 
 class UntraceableError(TypeError):
@@ -34,70 +46,57 @@ class UntraceableError(TypeError):
 
 
 def call_traced(function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:
+    """On JAX's own arrays if it takes them, and else on arrays that act as NumPy's do."""
+    if (own := attempt.get(None)) is None or not own.prefers_numpy:
+        try:
+            return function(*args, **keywords)
+        except Exception as error:
+            if not any(map(is_traced, jax.tree.leaves((args, keywords)))):
+                raise
+            first: Exception | None = error
+    else:
+        first = None
     try:
-        return function(*args, **keywords)
-    except (TypeError, *_NEEDS_VALUES) as error:
-        if not any(map(is_traced, jax.tree.leaves((args, keywords)))):
-            raise
-        first = error
-    try:
-        own = {name: wrapped(value, True) for name, value in keywords.items()}
-        found = unwrapped(function(*wrapped(args, True), **own))
+        with standing_in(function):
+            named = {name: wrapped(value, True) for name, value in keywords.items()}
+            found = unwrapped(function(*wrapped(args, True), **named))
     except Exception as error:  # compiled code refuses an array of objects in many ways
+        if first is None:
+            return function(*args, **keywords)
         cause = error if isinstance(error, NeedsValuesError) else error.__cause__
         if not (isinstance(first, _NEEDS_VALUES) or isinstance(cause, NeedsValuesError)):
             raise first from None
-        raise refusal(
-            function, error, str(cause) if isinstance(cause, NeedsValuesError) else None
-        ) from error
-    numpy_uses.get([]).append(True)
+        raise refusal(function, error) from error
+    (own or Attempt()).used_numpy = True
     return found
 
 
-def refusal(function: Any, error: BaseException, advice: str | None = None) -> UntraceableError:
-    frames = [
-        f
-        for f in traceback.extract_tb(error.__traceback__)
-        if not f.filename.startswith(_LIBRARIES)
-    ]
+def as_one_array(output: Any) -> Any:
+    """NumPy's, unless the function has made one of JAX's."""
+    if type(output) is np.ndarray:
+        return output
+    is_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(output))
+    return jax.numpy.asarray(output) if is_jax else np.asarray(output)
+
+
+def name_of(function: Any) -> str:
+    return getattr(function, "__name__", type(function).__name__)
+
+
+def refusal(function: Any, error: BaseException) -> UntraceableError:
+    """With the caller's own line, and what to write there."""
+    every = traceback.extract_tb(error.__traceback__)
+    frames = [frame for frame in every if not frame.filename.startswith(_LIBRARIES)]
     own = [frame for frame in frames if "site-packages" not in frame.filename] or frames
     place = f" at {own[-1].filename}, line {own[-1].lineno}:\n    {own[-1].line}\n" if own else ". "
-    advice = advice or (
-        f"This needs the concrete value of a traced argument ({str(error).splitlines()[0]:.150}). "
-        "Write it with jax.numpy."
+    cause = error if isinstance(error, NeedsValuesError) else error.__cause__
+    inside = every[every.index(own[-1]) + 1 :] if own else every
+    advice = advice_for(inside) or (
+        _STORE
+        if "setting an array element" in str(error)
+        else str(cause)
+        if isinstance(cause, NeedsValuesError)
+        else f"On traced arrays it raises {type(error).__name__}: "
+        f"{str(error).partition(chr(10))[0].rstrip('.'):.150}. Write it with jax.numpy."
     )
-    name = getattr(function, "__name__", type(function).__name__)
-    return UntraceableError(
-        f"{name} cannot be traced{place}{advice} lmjax.scipy takes any function, by differences."
-    )
-
-
-def check_trace(
-    name: str, by_trace: Callable[[Any], Any], itself: Callable[[Any], Any], start: Sequence[Any]
-) -> None:
-    """A function may alias arrays, or look at types, and so trace as another."""
-
-    def flat(output: Any) -> np.ndarray:
-        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(output)])
-
-    eps, compiled = np.finfo(start[0].dtype).eps, jax.jit(by_trace)
-    for change in _CHANGES:
-        point = [
-            np.asarray(value * change + (change - 1) * (value == 0), value.dtype) for value in start
-        ]
-        with np.errstate(all="ignore"):
-            real, nudged = (
-                flat(itself([(a.astype(float) * k)[()] for a in point])) for k in (1, 1 + 1e-9)
-            )
-            size = np.abs(real) + np.abs(nudged - real) / 1e-9
-            allowed = _ROUNDINGS * eps * np.max(size, initial=0, where=np.isfinite(size))
-            found = flat(compiled(point))
-            is_other = found.size != real.size or np.any(
-                np.isfinite(found) & (np.abs(found - real) > allowed + 1e-30)
-            )
-        if is_other:
-            raise UntraceableError(
-                f"The trace of {name} differs from the function itself, at {np.hstack(point)}. "
-                "Does it write through a view, or look at a type? Write it with jax.numpy, or use "
-                "lmjax.scipy."
-            )
+    return UntraceableError(f"{name_of(function)} cannot be traced{place}{advice}")

@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend import core
 
 from lmjax.tracing.graph import Graph, scan_counts
+from lmjax.tracing.walking import body_of, walk
 
 Axis = int | None  # where the points lie in an array, if it has them
 
@@ -25,7 +26,6 @@ _ELEMENTWISE = frozenset(
     shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient
     sub tan tanh xor zeta""".split()  # noqa: SIM905
 )
-_CALLS = ("jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call")
 
 
 class _Mixes(Exception):
@@ -74,15 +74,12 @@ def _follow(closed: Any, axes: Sequence[Axis], twin: Any = None) -> list[Axis]:
     for pair in _paired(getattr(closed, "consts", ()), getattr(twin, "consts", ())) if twin else ():
         _require(np.array_equal(*pair))
     jaxpr, twin = getattr(closed, "jaxpr", closed), getattr(twin, "jaxpr", twin)
-    known = dict(zip(jaxpr.invars, axes, strict=True))
+    others = (other for _, other in _paired(jaxpr.eqns, (twin or jaxpr).eqns))
 
-    def read(atom: Any) -> Axis:
-        return None if isinstance(atom, core.Literal) else known.get(atom)
+    def apply(equation: Any, own: list[Axis]) -> list[Axis]:
+        return _results(equation, own, next(others) if twin else None)
 
-    for equation, other in _paired(jaxpr.eqns, (twin or jaxpr).eqns):
-        found = _results(equation, list(map(read, equation.invars)), other if twin else None)
-        known.update(zip(equation.outvars, found, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return walk(closed, axes, lambda _: None, apply, lambda *_: True)  # a twin's calls go in step
 
 
 def _results(equation: Any, axes: list[Axis], twin: Any) -> list[Axis]:
@@ -90,7 +87,9 @@ def _results(equation: Any, axes: list[Axis], twin: Any) -> list[Axis]:
     if twin:
         _check_alike(equation, twin)
         longer = [_longer_axis(a.aval, b.aval) for a, b in _paired(equation.outvars, twin.outvars)]
-    if name in _WITH_BODIES:
+    if (body := body_of(equation)) is not None:
+        found = _follow(body, axes, twin and body_of(twin))
+    elif name in _WITH_BODIES:
         found = _WITH_BODIES[name](equation, axes, twin)
     elif all(axis is None for axis in axes):
         found = longer if twin and name == "broadcast_in_dim" else [None] * len(equation.outvars)
@@ -180,11 +179,6 @@ def _search(equation: Any, *axes: Axis) -> int:
     return _common(equation, *axes)
 
 
-def _call(equation: Any, axes: list[Axis], twin: Any) -> list[Axis]:
-    key = "call_jaxpr" if "call_jaxpr" in equation.params else "jaxpr"
-    return _follow(equation.params[key], axes, twin and twin.params[key])
-
-
 def _settled(trip: Callable[[list[Axis]], list[Axis]], carried: list[Axis]) -> list[Axis]:
     """What a loop carries may gain the points on a later trip."""
     for _ in range(len(carried) + 1):
@@ -199,7 +193,8 @@ def _scan(equation: Any, axes: list[Axis], twin: Any) -> list[Axis]:
     rows = [axis and axis - 1 for axis in axes[constants + count :]]
 
     def trip(carried: list[Axis]) -> list[Axis]:
-        return _call(equation, [*axes[:constants], *carried, *rows], twin)
+        own = [*axes[:constants], *carried, *rows]
+        return _follow(equation.params["jaxpr"], own, twin and twin.params["jaxpr"])
 
     carried = _settled(trip, axes[constants : constants + count])
     return carried + [None if axis is None else axis + 1 for axis in trip(carried)[count:]]
@@ -224,7 +219,7 @@ def _cond(equation: Any, axes: list[Axis], twin: Any) -> list[Axis]:
     return [None if set(own) == {None} else _common(None, *own) for own in found]
 
 
-_WITH_BODIES = {**dict.fromkeys(_CALLS, _call), "scan": _scan, "while": _while, "cond": _cond}
+_WITH_BODIES = {"scan": _scan, "while": _while, "cond": _cond}
 _RULES: dict[str, Callable[..., int]] = {
     **{
         f"reduce_{kind}": _apart_from("axes", True)

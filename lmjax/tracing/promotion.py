@@ -15,6 +15,7 @@ from jax import lax
 from jax.extend import core
 
 from lmjax.tracing.graph import Graph, bind, equations_in, operand_shapes, scan_counts
+from lmjax.tracing.walking import body_of, has_own_derivative, walk
 
 FLOAT64 = np.dtype(np.float64)
 _DTYPE_PARAMS = ("dtype", "new_dtype", "out_dtype", "preferred_element_type")
@@ -35,7 +36,12 @@ def can_promote(graph: Graph) -> bool:
     def is_known(equation: Any) -> bool:
         has_body = any(True for _ in core.jaxprs_in_params(equation.params))
         name = equation.primitive.name
-        return name in _RULES or not (has_body or "call" in name or name == "lmjax_solve")
+        is_entered = body_of(equation) is not None and not has_own_derivative(equation)
+        return (
+            name in _RULES
+            or is_entered
+            or not (has_body or "call" in name or name == "lmjax_solve")
+        )
 
     return not graph.jaxpr.effects and all(map(is_known, equations_in(graph.jaxpr)))
 
@@ -59,17 +65,13 @@ def _wide(value: Any, aval: Any) -> Any:
 
 
 def _run(closed: Any, *operands: Any) -> list[Any]:
-    jaxpr = getattr(closed, "jaxpr", closed)
-    values = [*getattr(closed, "consts", ()), *operands]
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
+    def apply(equation: Any, own: list[Any]) -> Sequence[Any]:
+        wide = (_wide(value, atom.aval) for value, atom in zip(own, equation.invars, strict=True))
+        return _RULES.get(equation.primitive.name, _plain)(equation, *wide)
 
-    def read(atom: Any) -> Any:
-        return _wide(atom.val if isinstance(atom, core.Literal) else known[atom], atom.aval)
-
-    for equation in jaxpr.eqns:
-        results = _RULES.get(equation.primitive.name, _plain)(equation, *map(read, equation.invars))
-        known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    results = walk(closed, operands, lambda a: a, apply, has_own_derivative)
+    outputs = getattr(closed, "jaxpr", closed).outvars
+    return [_wide(value, atom.aval) for value, atom in zip(results, outputs, strict=True)]
 
 
 def _plain(equation: Any, *operands: Any) -> Sequence[Any]:
@@ -143,7 +145,6 @@ def _custom_jvp(equation: Any, *operands: Any) -> Sequence[Any]:
 _RULES: dict[str, Callable[..., Sequence[Any]]] = {
     **dict.fromkeys(_ON_BITS, _narrow),
     **dict.fromkeys(_SCATTERS, _scatter),
-    **dict.fromkeys(("jit", "remat2"), lambda equation, *own: _run(equation.params["jaxpr"], *own)),
     "cond": _cond,
     "custom_jvp_call": _custom_jvp,
     "custom_linear_solve": _linear_solve,

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import operator
+import threading
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -26,15 +27,25 @@ _read = operator.attrgetter(*(f"jax_{name}" for name in (*_DEFAULTS, *_GUARDS)))
 _USUAL = (*_DEFAULTS.values(), None, None, None)
 
 
+# By thread. Compiled code cannot raise what a function on the host has raised, so it waits here.
+deferred_errors: dict[int, BaseException] = {}
+
+
 def with_own_settings(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """For every public function."""
+
     @functools.wraps(function)
     def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        if _read(jax.config) == _USUAL:
-            return function(*args, **kwargs)
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(jax.transfer_guard("allow"))
-            for name, default in _DEFAULTS.items():
-                stack.enter_context(getattr(jax, name)(default))
-            return function(*args, **kwargs)
+        try:
+            if _read(jax.config) == _USUAL:
+                return function(*args, **kwargs)
+            with contextlib.ExitStack() as stack:
+                stack.enter_context(jax.transfer_guard("allow"))
+                for name, default in _DEFAULTS.items():
+                    stack.enter_context(getattr(jax, name)(default))
+                return function(*args, **kwargs)
+        finally:
+            if deferred_errors and (error := deferred_errors.pop(threading.get_ident(), None)):
+                raise error
 
     return wrapped

@@ -1,11 +1,15 @@
-"""Tracing the caller's function, with a cache and with errors that name the fix."""
+"""Tracing the caller's function, with a cache; or else standing a call to the host in its place."""
 
+import contextvars
 import functools
+import itertools
 import sys
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
@@ -13,87 +17,197 @@ from jax.extend import core
 from lmjax.linear.base import PyTree
 from lmjax.tracing.equinox_forms import has_equinox_forms, in_plain_jax
 from lmjax.tracing.graph import Graph, equations_in
+from lmjax.tracing.host_function import HostFunction
+from lmjax.tracing.host_primitive import called
 from lmjax.tracing.interning import intern
 from lmjax.tracing.latest_used import LatestUsed
-from lmjax.tracing.numpy_calls import check_trace, numpy_uses, refusal
+from lmjax.tracing.numpy_calls import Attempt, UntraceableError, attempt, name_of, refusal
 from lmjax.tracing.tracers import is_traced
-from lmjax.tracing.watch import held_lightly, state_of
+from lmjax.tracing.watch import held_lightly, is_plain, state_of
 
 _CACHE_SIZE = 64
 
 
+class Subject(NamedTuple):
+    """One of the caller's functions."""
+
+    role: str  # such as "the model"
+    function: Callable[..., Any]
+    call: Callable[..., PyTree]  # of the parameters and the data, traced or in NumPy
+    reads: tuple[Any, ...] = ()  # the static objects that `call` passes on
+
+
+@dataclass
+class Doubt:
+    """What is still to be checked of a trace, against its function.
+
+    Plain code in JAX is its own trace. Plain code in NumPy takes one course whatever its numbers
+    are, so one check settles it.
+    """
+
+    is_open: bool
+    is_new: bool = True
+    is_lasting: bool = False  # whether each later answer is checked too
+    counts_calls: bool = False
+    era: Hashable = None  # in which it was traced
+
+
 class Traced(NamedTuple):
     graph: Graph
-    consts: tuple[Array, ...]  # what the function closed over, tracers included
-    unchecked: list[bool]  # not empty while a trace through NumPy is yet to be checked
-
-    def check(self, name: str, itself: Callable[..., Any], values: Any) -> None:
-        """Once, against the function. `values` are the consts, the start and the data, or None."""
-        if values is None:
-            return
-        consts, start, data = values
-        with jax.core.eval_context():
-            by_trace = functools.partial(self.graph, consts)
-            check_trace(
-                name, lambda point: by_trace(point, data), lambda point: itself(point, data), start
-            )
-        self.unchecked.clear()
+    consts: tuple[Any, ...]  # what the function closed over, tracers included
+    doubt: Doubt
+    cause: str | None = None  # why it runs on the host
 
 
+class Distrust(NamedTuple):
+    """How to trace after a check has failed."""
+
+    is_fresh: bool = False  # with no cache, and as NumPy code first
+    causes: Mapping[str, str] = {}  # by role, for those that must run on the host
+
+
+distrust = contextvars.ContextVar("distrust", default=Distrust())  # noqa: B039
+# JAX keeps its traces of named loop bodies and jitted functions, but only within one of these.
+era = jax.make_user_context()
+_eras = itertools.count()
 _traces = LatestUsed[Callable[[], Traced]](_CACHE_SIZE)
 
 
-def trace(
-    function: Callable[..., Any],
-    signature: Hashable,
-    prepare: Callable[[], tuple[Callable[..., PyTree], tuple[PyTree, ...]]],
-    reads: tuple[Any, ...] = (),
-) -> Traced:
-    """Trace `function`, unless one in the same state was traced for this signature.
-
-    `prepare` returns a wrapper that calls `function`, and the shapes of its arguments.
-    `reads` are static objects that the wrapper passes on.
-    """
-    signature = signature, jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    state = state_of(function, *reads)
-    if state and (recall := _traces.get((state, signature))):
+def trace(subject: Subject, signature: Hashable, shapes: Callable[[], PyTree]) -> Traced:
+    """Raises `UntraceableError`. A function in the same state is traced once for a signature."""
+    mode, roots = distrust.get(), (subject.function, *subject.reads)
+    if subject.role in mode.causes:
+        raise UntraceableError(mode.causes[subject.role])
+    signature = subject.role, signature, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    state = state_of(*roots)
+    if state and not mode.is_fresh and (recall := _traces.get((state, signature))):
         return recall()
-    graph, consts, unchecked = traced = _trace(function, *prepare())
+    try:
+        traced = _trace(
+            subject, shapes(), hash(state) if state and not mode.is_fresh else next(_eras)
+        )
+    except UntraceableError as error:
+        if state:
+            _traces.put((state, signature), functools.partial(_refuse, str(error)))
+        raise
     # A function may count its calls, so it is the state after the trace that will be met again.
-    if not any(map(is_traced, consts)) and (state := state and state_of(function, *reads)):
-        held = list(map(held_lightly, consts))
-        _traces.put((state, signature), lambda: Traced(graph, tuple(c() for c in held), unchecked))
+    if not any(map(is_traced, traced.consts)) and (state := state and state_of(*roots)):
+        held, bare = list(map(held_lightly, traced.consts)), traced._replace(consts=())
+        _traces.put((state, signature), lambda: bare._replace(consts=tuple(c() for c in held)))
     return traced
 
 
-def _trace(function: Any, wrapper: Callable[..., PyTree], shapes: tuple[PyTree, ...]) -> Traced:
-    name = getattr(function, "__name__", type(function).__name__)
+def _refuse(cause: str) -> Traced:
+    raise UntraceableError(cause)
+
+
+def trace_or_host(
+    subject: Subject, signature: Hashable, shapes: Callable[[], PyTree], host: "Host | None"
+) -> Traced:
+    try:
+        return trace(subject, signature, shapes)
+    except Exception as error:
+        if host is None or isinstance(error, OutOfRangeError):
+            raise
+        failure = error
+    return host.stand_in(subject, shapes(), failure)
+
+
+class Host(NamedTuple):
+    """What it takes to run a function on the host."""
+
+    values: Callable[[], PyTree]  # to try it on, perhaps with batch axes first or traced
+    is_transformed: bool  # whether it may be called after the public call has returned
+
+    def of_parameters(self) -> "Host":
+        """For a function that takes no data."""
+        return self._replace(values=lambda: (self.values()[0], ()))
+
+    def stand_in(self, subject: Subject, shapes: PyTree, failure: Exception) -> Traced:
+        """A function that fails on plain numbers too raises as it does there."""
+        if not isinstance(failure, UntraceableError):
+            failure = refusal(subject.function, failure)
+        example = example_of(shapes, self.values())
+        try:
+            with jax.core.eval_context():
+                function = _first_that_works(subject.call, shapes, example, not self.is_transformed)
+        except jax.errors.JAXTypeError:  # it closes over a traced value
+            raise failure from failure.__cause__
+        handle = function.handle
+        closed, output = jax.make_jaxpr(
+            lambda own, *arguments: called(function, own, arguments, self.is_transformed),
+            return_shape=True,
+        )(np.asarray(handle), *shapes)
+        return Traced(intern(closed.jaxpr, output), (handle,), Doubt(False), str(failure))
+
+
+def _first_that_works(call: Callable[..., PyTree], shapes: PyTree, *rest: Any) -> HostFunction:
+    try:
+        return HostFunction(call, shapes, *rest)
+    except AttributeError as error:
+        if error.name != "at":
+            raise
+    return HostFunction(lambda *own: call(*jax.tree.map(jnp.asarray, own)), shapes, *rest)
+
+
+def example_of(shapes: PyTree, values: PyTree) -> PyTree:
+    """The first fit's values in NumPy. Traced ones are made up: positive, and rising."""
+
+    def one(like: Any, value: Any) -> np.ndarray:
+        if is_traced(value) or not getattr(value, "is_fully_addressable", True):
+            rising = np.linspace(1, 0.1, like.size)[::-1] * (like.dtype.kind not in "iu")
+            return rising.astype(like.dtype).reshape(like.shape)
+        extra = (0,) * (np.ndim(value) - like.ndim)
+        found = np.asarray(value[extra] if extra else value)
+        is_alike = found.dtype.kind == like.dtype.kind
+        return np.broadcast_to(
+            found if is_alike else found.astype(np.promote_types(like.dtype, found.dtype)),
+            like.shape,
+        )
+
+    leaves, tree = jax.tree.flatten(shapes)
+    return jax.tree.unflatten(tree, map(one, leaves, jax.tree.leaves(values)))
+
+
+def _trace(subject: Subject, shapes: PyTree, number: int) -> Traced:
     precision = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-    slips, uses = list[str](), list[bool]()
-    token = numpy_uses.set(uses)
+    slips, own = list[str](), Attempt(distrust.get().is_fresh)
+    token = attempt.set(own)
     try:
         with (
+            era(number),
             jax.default_matmul_precision(precision or "highest"),
             np.errstate(under="call", over="call", call=lambda kind, _: slips.append(kind)),
         ):
-            closed, output = jax.make_jaxpr(wrapper, return_shape=True)(*shapes)
+            closed, output = jax.make_jaxpr(
+                lambda *arguments: jax.tree.map(jnp.asarray, subject.call(*arguments)),
+                return_shape=True,
+            )(*shapes)
     except jax.errors.JAXTypeError as error:
-        raise refusal(function, error) from error
+        raise refusal(subject.function, error) from error
     finally:
-        numpy_uses.reset(token)
+        attempt.reset(token)
     if slips and _has_lost_a_factor(closed):
-        raise ValueError(
-            f"{name} has a constant that is outside the range of float32. Combine constants in "
-            "Python first, change the units, or use float64: "
+        raise OutOfRangeError(
+            f"{name_of(subject.function)} has a constant that is outside the range of float32. "
+            "Combine constants in Python first, change the units, or use float64: "
             "jax.config.update('jax_enable_x64', True)."
         )
+    is_simple = is_plain(subject.function, *subject.reads)
+    doubt = Doubt(own.used_numpy or not is_simple, is_lasting=not is_simple, era=number)
+    return as_traced(closed, output, doubt)
+
+
+def as_traced(closed: Any, output: PyTree, doubt: Doubt) -> Traced:
     if "equinox" in sys.modules and has_equinox_forms(closed.jaxpr):
         closed = in_plain_jax(closed)
     # While JAX's own form of a NumPy array lives, it stands for that array, stale or not.
-    consts: Any = (
-        const if isinstance(const, Array) else np.array(const) for const in closed.consts
-    )
-    return Traced(intern(closed.jaxpr, output), tuple(consts), uses)
+    consts: Any = (a if isinstance(a, Array) else np.array(a) for a in closed.consts)
+    return Traced(intern(closed.jaxpr, output), tuple(consts), doubt)
+
+
+class OutOfRangeError(ValueError):
+    pass
 
 
 def _has_lost_a_factor(closed: Any) -> bool:

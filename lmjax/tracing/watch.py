@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from lmjax.tracing.latest_used import LatestUsed
 from lmjax.tracing.tracers import is_traced
 
 _MAX_VALUES, _MAX_BYTES = 2000, 2**21  # beyond these, tracing is cheaper than watching
@@ -39,18 +40,23 @@ _BY_VALUE = frozenset(
     {type(None), type(...), bool, int, str, bytes, range, jax.tree_util.PyTreeDef}
 )
 _BY_BYTES = (float, complex, np.number, np.bool_, np.str_)  # since -0.0 equals 0.0
-_BY_IDENTITY = jax.Array, type(jax.jit(abs))
 _INERT = ("getset_descriptor", "member_descriptor", "_tuplegetter")
 _PARTS: dict[type, tuple[str, ...]] = {
     types.MethodType: ("__self__", "__func__"),
     functools.partial: ("func", "args", "keywords"),
     functools.cached_property: ("func",),
     type(functools.cache(abs)): ("__wrapped__",),
+    type(jax.jit(abs)): ("__wrapped__",),
     property: ("fget",),
     staticmethod: ("__func__",),
     classmethod: ("__func__",),
     slice: ("start", "stop", "step"),
 }
+# With these alone, code does to NumPy's arrays what it does to traced ones.
+_PLAIN_LIBRARIES = ("jax", "jaxlib", "jaxlie", "diffrax", "equinox", "flax", "lmjax", "functools")
+_PLAIN_BUILTINS = (abs, dict, enumerate, len, list, range, sum, tuple, zip)
+_OF_ARRAYS = {"__class__", "dtype", "fill", "flat", "partition", "put", "resize", "sort"}
+_OF_STATEMENTS = ("STORE_SUBSCR", "STORE_SLICE", "STORE_ATTR", "MATCH_CLASS", "PUSH_EXC_INFO")
 _HEAP_TYPE = 1 << 9  # the flag of a class that was made at run time
 
 
@@ -60,9 +66,11 @@ class _Code(NamedTuple):
     global_names: tuple[str, ...]
     names: dict[str, None]  # all that it mentions
     imports: bool
+    is_plain: bool  # whether it changes nothing in place, catches nothing and asks for no type
 
 
 _counter = itertools.count()
+_earlier, _has_aliases = LatestUsed[Hashable](64), list[bool]()
 _codes: dict[int, _Code] = {}
 _published: dict[int, object] = {}  # the functions and classes of pure libraries, by id
 _serials: dict[int, tuple[weakref.ref[object], int]] = {}
@@ -71,10 +79,38 @@ _serials: dict[int, tuple[weakref.ref[object], int]] = {}
 def state_of(*roots: object) -> Hashable | None:
     """Equal for roots that must behave alike. None if they can reach what may change unseen."""
     try:
-        present = [root is not None for root in roots]
-        return *present, _Walk(itertools.compress(roots, present)).state()
+        state = _Walk(roots).state()
     except _UnknownError:
         return None
+    return _earlier.get(state) or state if _has_aliases else state
+
+
+def alias(later: Hashable, earlier: Hashable) -> None:
+    """For a function that counts its calls, and has been seen to return what it did before."""
+    _has_aliases[:] = [True]
+    _earlier.put(later, earlier)
+
+
+def is_plain(*roots: object) -> bool:
+    """Whether the roots reach nothing but JAX, NumPy's ufuncs, and code that only calls those."""
+    met: list[object] = []
+    walk = _Walk(roots, met)
+    try:
+        walk.state()
+    except _UnknownError:
+        return False
+    return all(map(_is_plain, met))
+
+
+def _is_plain(value: Any) -> bool:
+    if not callable(value) or any(value is own for own in _PLAIN_BUILTINS):
+        return True
+    if isinstance(value, np.ufunc):
+        return getattr(np, value.__name__, None) is value
+    module = getattr(value, "__module__", None) or type(value).__module__
+    if _is_pure(module) and type(value) not in _PARTS:
+        return module.partition(".")[0] in _PLAIN_LIBRARIES
+    return type(value) is not types.FunctionType or _code_of(value).is_plain
 
 
 def held_lightly(value: object) -> Callable[[], Any]:
@@ -87,8 +123,8 @@ class _UnknownError(Exception):
 
 
 class _Walk:
-    def __init__(self, roots: Iterable[object]) -> None:
-        self.waiting, self.bytes = list(roots), 0
+    def __init__(self, roots: Iterable[object], met: list[object] | None = None) -> None:
+        self.waiting, self.bytes, self.met = list(roots), 0, met
         self.names: dict[str, None] = {}  # that any of the code mentions
         self.modules: dict[types.ModuleType, int] = {}  # with how many names were sought in each
 
@@ -98,6 +134,8 @@ class _Walk:
         waiting = self.waiting
         while waiting or self.take_from_modules():
             value = waiting.pop()
+            if self.met is not None:
+                self.met.append(value)
             if type(value) in _BY_VALUE:
                 state += type(value), value
             elif id(value) in _published or callable(value) and _is_published(value):
@@ -135,7 +173,7 @@ class _Walk:
             return self.array(value)
         if kind is types.FunctionType and value.__name__ not in _IMPURE:
             return self.any_function(value).serial
-        if isinstance(value, _BY_IDENTITY) and not is_traced(value):
+        if isinstance(value, jax.Array) and not is_traced(value):
             return _serial(value)
         if isinstance(value, type):
             return self.own_class(value)
@@ -152,7 +190,7 @@ class _Walk:
             self.waiting += map(_contents, function.__closure__)
         if function.__defaults__ or function.__kwdefaults__ or function.__dict__:
             self.waiting += function.__defaults__, function.__kwdefaults__, function.__dict__
-        return _codes.get(id(function.__code__)) or _read_code(function.__code__)
+        return _code_of(function)
 
     def own_function(self, function: types.FunctionType) -> Hashable:
         code, scope = self.any_function(function), function.__globals__
@@ -207,6 +245,10 @@ def _serial(value: object) -> int:
     return _serials[key][1]
 
 
+def _code_of(function: types.FunctionType) -> _Code:
+    return _codes.get(id(function.__code__)) or _read_code(function.__code__)
+
+
 def _read_code(code: types.CodeType) -> _Code:
     def with_nested(code: types.CodeType) -> list[types.CodeType]:
         nested = (const for const in code.co_consts if isinstance(const, types.CodeType))
@@ -218,7 +260,17 @@ def _read_code(code: types.CodeType) -> _Code:
     imports = any(step.opname == "IMPORT_NAME" for step in steps)
     if len(_codes) >= _MAX_CODES:
         _codes.clear()
-    found = _codes[id(code)] = _Code(code, next(_counter), (*dict.fromkeys(loads),), names, imports)
+    keywords = [own for part in with_nested(code) for own in part.co_consts if type(own) is tuple]
+    is_plain = (
+        _OF_ARRAYS.isdisjoint(names)
+        and all("out" not in own for own in keywords)
+        and not any(
+            step.opname in _OF_STATEMENTS or step.opname == "BINARY_OP" and "=" in step.argrepr
+            for step in steps
+        )
+    )
+    loaded = (*dict.fromkeys(loads),)
+    found = _codes[id(code)] = _Code(code, next(_counter), loaded, names, imports, is_plain)
     return found
 
 

@@ -16,7 +16,7 @@ YES, NO = jnp.array(True), jnp.array(False)
 
 
 def stop_at(residual, x, status=lmjax.Status.STALLED):
-    problem, inputs = prepare(residual, np.array(x, float), (), Options())
+    problem, inputs, _ = prepare(residual, np.array(x, float), (), Options())
     run = StageRun(problem, plain_stage(problem), inputs)
     state = run.begin()
     model = run.loop.system.linearize(state.x)

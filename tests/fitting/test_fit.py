@@ -135,8 +135,6 @@ def test_a_runaway_is_named():
         ({"mask": np.ones(5, bool)}, ValueError, r"mask has shape \(5,\)"),
         ({"mask": T}, ValueError, "Pass weights as sigma"),
         ({"x_per_fit": True}, ValueError, "batch axes of y"),
-        ({"model": lambda t, height, rate: float(rate) * t}, TypeError, "a plain number"),
-        ({"model": lambda t, height, rate: t if rate > 0 else -t}, TypeError, "np.where"),
         ({"model": lambda t, height, rate: 1j * t}, TypeError, "complex but y is real"),
         ({"method": "lm"}, TypeError, "lmjax.Method"),
         ({"bound": None}, TypeError, "bound"),

@@ -60,9 +60,9 @@ def through_a_view(x, a):
         (through_a_view, "differs from the function itself"),
     ],
 )
-def test_what_cannot_be_traced_is_refused_with_its_line(model, message):
+def test_what_cannot_be_traced_is_refused_by_the_kernel_with_its_line(model, message):
     with pytest.raises(TypeError, match=message):
-        lmjax.fit(model, X, X, [2.0])
+        lmjax.fit(model, X, X, [2.0], method=lmjax.Method(backend="kernel"))
 
 
 def call_of(name):

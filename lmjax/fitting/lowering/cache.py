@@ -1,12 +1,13 @@
 """Lower: from a description to a problem and its inputs, by a template that like calls share."""
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from lmjax.fitting.cost.curve_problem import CurveProblem
-from lmjax.fitting.description import Description
+from lmjax.fitting.description import Description, Functions
 from lmjax.fitting.lowering.checks import check_numbers
 from lmjax.fitting.lowering.setup import Template, template_of
 from lmjax.inputs import arrays
@@ -16,6 +17,7 @@ from lmjax.problem.description import Inputs
 from lmjax.problem.rows import Rows
 from lmjax.running.batching import Batching
 from lmjax.tracing.latest_used import LatestUsed
+from lmjax.tracing.trace import distrust
 from lmjax.tracing.watch import state_of
 
 _templates = LatestUsed[Template](512)  # a loop over curves has one for each length
@@ -47,7 +49,7 @@ class Lowered(NamedTuple):
 
     def prepared(self) -> Prepared:
         template, inputs = self.template, self.inputs()
-        check_numbers(self.description, template, inputs)
+        check_numbers(template.problem, inputs)
         return Prepared(template.problem, inputs, template.batch, self.description.batching)
 
     def warn(self) -> None:
@@ -69,17 +71,25 @@ def lower(description: Description) -> Lowered:
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
     layout = repr(curves.x_per_fit), curves.untyped, curves.chosen_rank
     structure = choices, layout, x64, tree, *map(_kind, numbers)
-    state, template = state_of(*functions), None
+    state, template = _state(functions), None
     try:
-        template = state and _templates.get((state, structure))
+        template = _templates.get((state, structure)) if state else None
     except TypeError:  # an option is an array
         state = None
-    if not isinstance(template, Template):
+    if template is None or distrust.get().is_fresh:
         template = template_of(description, tree, numbers)
         # A function may count its calls, so it is the state after tracing that will be met again.
-        if template.is_reusable and (state := state and state_of(*functions)):
+        if template.is_reusable and (state := state and _state(functions)):
             _templates.put((state, structure), template)
     return Lowered(description, template, numbers)
+
+
+def _state(functions: Functions) -> Hashable | None:
+    model, ties, *others = functions
+    if not (ties or any(others)):
+        return state_of(model)
+    states = state_of(model, *(ties or {}).values()), state_of(tuple(ties or ()), *others)
+    return states if all(states) else None
 
 
 def _kind(number: Numbers) -> object:

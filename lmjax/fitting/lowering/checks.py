@@ -1,27 +1,20 @@
 """Checking the numbers of a call, where they are at hand. Traced ones get INVALID_INPUT instead."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from lmjax.fitting.cost.curve_problem import CurveProblem, has_points
-from lmjax.fitting.description import Description
-from lmjax.fitting.lowering.known import constraint_reader
-from lmjax.fitting.lowering.setup import Template
-from lmjax.fitting.parameters.names import call_model
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Numbers
+from lmjax.inputs.constraint_args import check_limits
 from lmjax.problem.description import Inputs
 from lmjax.problem.loss_kinds import POISSON
 from lmjax.problem.refusals import MISSING_X, NEIGHBOURS, check_compatible
-from lmjax.problem.rows import first_fit, whole
-from lmjax.tracing.trace import Traced
+from lmjax.problem.rows import whole
 
 
-def check_numbers(description: Description, template: Template, inputs: Inputs) -> None:
-    problem, data = template.problem, inputs.data
-    used = _in_use(inputs, len(problem.shape))
+def check_numbers(problem: CurveProblem, inputs: Inputs) -> None:
+    data, used = inputs.data, _in_use(inputs, len(problem.shape))
     if used is not None:
         _check_sigma(whole(data.sigma), used)
     if used is not None and problem.settings.loss == POISSON:
@@ -34,7 +27,7 @@ def check_numbers(description: Description, template: Template, inputs: Inputs) 
     for spread in map(whole, data.x_sigma or ()):
         if arrays.is_in_memory(spread) and np.any(np.asarray(spread) < 0):
             raise ValueError("x_sigma must not be negative. A zero means that x is exact.")
-    _check_traces(description, template, inputs)
+    check_limits(inputs.rules)
 
 
 def missing_x(problem: CurveProblem, inputs: Inputs) -> np.ndarray | None:
@@ -86,27 +79,3 @@ def _check_prior(label: str, mean: Numbers, width: Numbers) -> None:
         raise ValueError(f"The width in {label} must be positive. For none, use fixed.")
     if arrays.is_in_memory(mean) and not np.all(np.isfinite(mean)):
         raise ValueError(f"The mean in {label} must be finite. For no prior, make the width inf.")
-
-
-def _check_traces(description: Description, template: Template, inputs: Inputs) -> None:
-    """Those that went through NumPy, against the functions themselves."""
-    problem, functions, (unchecked, *others) = (
-        template.problem,
-        description.functions,
-        template.unchecked,
-    )
-    if not (unchecked or others):
-        return
-    parameters = description.parameters()
-
-    def itself(values: list[Any], x: Any) -> Any:
-        params = jax.device_get(parameters.by_name(values))
-        return call_model(functions.model, jax.tree.map(np.copy, x), params)
-
-    if unchecked and (values := first_fit((inputs.consts[0], inputs.start, inputs.data.x))):
-        start = list(map(np.broadcast_to, values[1], problem.layout.shapes))
-        traced = Traced(problem.function, inputs.consts[0], unchecked)
-        traced.check("the model", itself, (values[0], start, values[2]))
-    traces = list(map(Traced, problem.constraints, (rule.consts for rule in inputs.rules), others))
-    reader = constraint_reader(parameters, problem.layout, template.batch)
-    reader.check(functions.constraints or (), traces, inputs)

@@ -22,13 +22,13 @@ from lmjax.fitting.parameters.model_tracing import (
     trace_model,
     trace_ties,
 )
-from lmjax.fitting.parameters.names import signature_of
+from lmjax.fitting.parameters.names import Parameters, signature_of
 from lmjax.fitting.parameters.vectors import own_shape
 from lmjax.fitting.reading.arranging import stays_integer
 from lmjax.fitting.reading.points import both
 from lmjax.inputs import arrays
 from lmjax.inputs.integers import without_products
-from lmjax.inputs.keywords import Options, settle
+from lmjax.inputs.keywords import Options, limits_for, settle
 from lmjax.inputs.slots import Binding, Slot, Slots
 from lmjax.problem import refusals
 from lmjax.problem.chunking import chunked, one_example
@@ -36,7 +36,7 @@ from lmjax.problem.description import Inputs
 from lmjax.problem.loss_kinds import POISSON
 from lmjax.problem.rows import fit_shape
 from lmjax.tracing.pointwise import is_pointwise
-from lmjax.tracing.trace import Traced
+from lmjax.tracing.trace import Doubt, Host, Traced
 
 _BOOL = np.dtype(bool)
 
@@ -50,7 +50,10 @@ class Template:
     batch: tuple[int, ...]
     unknown: tuple[str, ...]  # the parameters whose starts are yet to be found
     remarks: tuple[str, ...]  # of which each call warns
-    unchecked: tuple[list[bool], ...]  # of the traces of the model and of each constraint
+    parameters: Parameters  # without the ties
+    doubts: tuple[Doubt, ...]  # of the traces of the model, any ties, and each constraint
+    causes: tuple[str | None, ...]  # for which they run on the host
+    reads_x: bool  # whether the model's trace holds the values of x
     is_reusable: bool  # false if it holds values of this call, or of a trace around it
 
 
@@ -63,16 +66,31 @@ def template_of(description: Description, tree: Any, numbers: list[Any]) -> Temp
     problem, inputs = setup.with_known(*setup.problem_and_inputs())
     if problem.settings.method.chunk_rows:
         problem, inputs = setup.in_chunks(problem, inputs)
+    inputs = inputs._replace(limits=limits_for(setup.traces, setup.choices.stopping, setup.dtype))
     is_fleeting = any(map(arrays.is_traced, jax.tree.leaves(inputs))) or problem.is_unrolled
+    causes = tuple(traced.cause for traced in setup.traces)
     return Template(
         problem,
         Binding(inputs, setup.slots),
         setup.batch.shape,
         setup.unknown,
         setup.masks.remarks,
-        tuple(traced.unchecked for traced in setup.traces),
-        not (setup.matched.reads_x or is_fleeting),
+        setup.parameters._replace(ties={}),
+        tuple(traced.doubt for traced in setup.traces),
+        causes,
+        setup.matched.reads_x,
+        not (
+            setup.matched.reads_x or is_fleeting or any(causes) or setup.given and setup.given.cause
+        ),
     )
+
+
+def _host(description: Description, parameters: Parameters) -> Host | None:
+    if description.backend == "kernel":
+        return None
+    points, known = description.curves.points, description.known
+    values = [known.starts.get(name, 1.0) for name in parameters.names], points.x
+    return Host(lambda: values, any(map(arrays.is_traced, jax.tree.leaves((points, known)))))
 
 
 class _Setup:
@@ -98,7 +116,7 @@ class _Setup:
             history=choices.history,
             derivative=choices.derivative,
         )
-        self.settled = settle(options, self.dtype)
+        self.settled, self.host = settle(options, self.dtype), _host(description, self.parameters)
 
     def trace_model(self) -> None:
         (x, y), dtype = self.points[:2], self.dtype
@@ -109,7 +127,7 @@ class _Setup:
 
         def match(dtypes: list[np.dtype]) -> Matched:
             avals = tuple((a.shape, t) for a, t in zip(self.x_leaves, dtypes, strict=True))
-            arguments = self.x_tree, avals, y.shape, self.curves.x_per_fit, known_x
+            arguments = self.x_tree, avals, y.shape, self.curves.x_per_fit, known_x, self.host
             return match_model(self.functions.model, self.parameters, self.layout, *arguments)
 
         self.x_types = without_products(self._x_types(), dtype, lambda t: match(t).traced.graph)
@@ -166,14 +184,17 @@ class _Setup:
                 refusals.POISSON_LOSS: settings.loss == POISSON,
                 refusals.OWN_JACOBIAN: self.functions.jacobian is not None,
                 refusals.UNROLLED: isinstance(settings.derivative, int),
+                refusals.ON_HOST: function.is_on_host,
                 refusals.IMAGES: len(self.shape) != 1,
             }
         )
 
     def problem_and_inputs(self) -> tuple[CurveProblem, Inputs]:
         known, batch, dtype, settled = self.known, self.batch, self.dtype, self.settled
-        tied = trace_ties(self.parameters, self.layout) if self.functions.ties else None
-        given, (mask, skipped) = self._jacobian(), self._mask_and_skipped()
+        tied = trace_ties(self.parameters, self.layout, self.host) if self.functions.ties else None
+        self.traces += [tied] if tied else []
+        given = self.given = self._jacobian()
+        mask, skipped = self._mask_and_skipped()
         data = self._rows_of_data(mask)._replace(tie_consts=tied.consts if tied else ())
         scale = settled.loss and batch.value(known.loss_scale, "loss['scale']", (), dtype)
         inputs = Inputs(
@@ -209,7 +230,7 @@ class _Setup:
             inputs = with_priors(problem, inputs, self.known.priors, self.batch)
         if self.functions.constraints:
             reader = constraint_reader(self.parameters, self.layout, self.batch.shape)
-            traces, rules = reader.read(self.functions.constraints, self.known.limits)
+            traces, rules = reader.read(self.functions.constraints, self.known.limits, self.host)
             problem = dataclasses.replace(problem, constraints=tuple(own.graph for own in traces))
             inputs, self.traces = inputs._replace(rules=rules), self.traces + traces
         if self.points.x_sigma:
@@ -273,4 +294,4 @@ class _Setup:
             return None
         curve = jax.ShapeDtypeStruct(self.shape, self.y_dtype)
         arguments = self.parameters, self.layout, self.x_tree, self.one_x, curve
-        return trace_model(self.functions.jacobian, *arguments)
+        return trace_model(self.functions.jacobian, *arguments, host=self.host)

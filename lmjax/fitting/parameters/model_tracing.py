@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lmjax.fitting.parameters.names import Parameters, call_model
+from lmjax.fitting.parameters.names import Parameters, caller_of
 from lmjax.linear.base import PyTree
 from lmjax.problem.layout import Layout, as_columns
-from lmjax.tracing.numpy_calls import UntraceableError
-from lmjax.tracing.trace import Traced, trace
+from lmjax.tracing.host_function import as_argument
+from lmjax.tracing.numpy_calls import UntraceableError, as_one_array
+from lmjax.tracing.trace import Host, OutOfRangeError, Subject, Traced, trace_or_host
 from lmjax.tracing.tracers import is_traced
 
 
@@ -23,6 +24,39 @@ class Matched(NamedTuple):
     reads_x: bool
 
 
+def model_subject(
+    function: Callable[..., Any],
+    parameters: Parameters,
+    layout: Layout,
+    jacobian_of: jax.ShapeDtypeStruct | None = None,
+    known_x: Any = None,
+) -> Subject:
+    """With `known_x`, the function gets that in place of a traced x."""
+
+    model = caller_of(function, parameters.order)
+
+    def call(values: tuple[Any, ...], x: PyTree) -> Any:
+        x = x if known_x is None else jax.tree.map(lambda a: as_argument(np.asarray(a)), known_x)
+        output = model(x, *parameters.by_name(values).values() if parameters.ties else values)
+        if jacobian_of is None:
+            if type(output) is np.ndarray:
+                return output
+            if output is None or isinstance(output, dict):
+                raise TypeError(f"model must return an array, not {type(output).__name__}.")
+            return as_one_array(output)
+        if isinstance(output, dict):
+            pairs = zip(parameters.names, layout.shapes, strict=True)
+            output = [
+                jnp.broadcast_to(output[name], jacobian_of.shape + own) for name, own in pairs
+            ]
+        elif getattr(output, "shape", None) == (*jacobian_of.shape, layout.size):
+            output = output.reshape(-1, layout.size)
+        return as_columns(output, jacobian_of, layout)
+
+    role = "the Jacobian" if jacobian_of else "the model"
+    return Subject(role, function, call, tuple(parameters.ties.values()))
+
+
 def trace_model(
     function: Callable[..., Any],
     parameters: Parameters,
@@ -31,42 +65,64 @@ def trace_model(
     x_avals: tuple[tuple[tuple[int, ...], Any], ...],
     jacobian_of: jax.ShapeDtypeStruct | None = None,
     known_x: Any = None,
+    host: Host | None = None,
 ) -> Traced:
-    names = parameters.names
-
-    def call(values: tuple[Any, ...], x: PyTree) -> Any:
-        x = x if known_x is None else jax.tree.map(np.array, known_x)
-        output = call_model(function, x, parameters.by_name(values))
-        if jacobian_of is None:
-            if output is None or isinstance(output, dict):
-                raise TypeError(f"model must return an array, not {type(output).__name__}.")
-            return jnp.asarray(output)
-        if isinstance(output, dict):
-            pairs = zip(names, layout.shapes, strict=True)
-            output = [
-                jnp.broadcast_to(output[name], jacobian_of.shape + own) for name, own in pairs
-            ]
-        elif getattr(output, "shape", None) == (*jacobian_of.shape, layout.size):
-            output = output.reshape(-1, layout.size)
-        return as_columns(output, jacobian_of, layout)
-
-    def prepare() -> Any:
-        x = x_tree.unflatten(jax.ShapeDtypeStruct(*aval) for aval in x_avals)
-        return call, (layout.abstract(), x)
+    def shapes() -> PyTree:
+        return layout.abstract(), x_tree.unflatten(jax.ShapeDtypeStruct(*a) for a in x_avals)
 
     values = tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(known_x))
     signature = (ties_key(parameters, layout), x_tree, x_avals, jacobian_of, values)
-    return trace(function, signature, prepare, reads=tuple(parameters.ties.values()))
+    subject = model_subject(function, parameters, layout, jacobian_of, known_x)
+    return trace_or_host(subject, signature, shapes, host)
 
 
-def trace_ties(parameters: Parameters, layout: Layout) -> Traced:
+def trace_somehow(
+    function: Callable[..., Any],
+    parameters: Parameters,
+    layout: Layout,
+    x_tree: Any,
+    x_avals: tuple[tuple[tuple[int, ...], Any], ...],
+    known_x: Any,
+    host: Host | None,
+) -> tuple[Traced, bool]:
+    """On a traced x, or else on `known_x`, or else for the host. True marks the second."""
+    attempt = functools.partial(trace_model, function, parameters, layout, x_tree, x_avals)
+    try:
+        return attempt(), False
+    except OutOfRangeError:
+        raise
+    except Exception as error:
+        failure = error
+    is_known = known_x is not None and not any(map(is_traced, jax.tree.leaves(known_x)))
+    if is_known and isinstance(failure, UntraceableError):
+        try:
+            return attempt(known_x=known_x), True
+        except UntraceableError as error:
+            failure = error  # the cause that a plain x does not cure
+        except Exception:
+            pass
+    if host is None:
+        raise failure
+    shapes = layout.abstract(), x_tree.unflatten(jax.ShapeDtypeStruct(*a) for a in x_avals)
+    return host.stand_in(model_subject(function, parameters, layout), shapes, failure), False
+
+
+def ties_subject(parameters: Parameters) -> Subject:
     """From the parameters that are not tied to all of them."""
-    ties = tuple(parameters.ties.values())
+    first, *others = parameters.ties.values()
+    return Subject(
+        "the ties",
+        first,
+        lambda values, _: tuple(parameters.by_name(values).values()),
+        tuple(others),
+    )
 
-    def call(values: tuple[Any, ...]) -> tuple[Any, ...]:
-        return tuple(parameters.by_name(values).values())
 
-    return trace(ties[0], ties_key(parameters, layout), lambda: (call, (layout.abstract(),)), ties)
+def trace_ties(parameters: Parameters, layout: Layout, host: Host | None) -> Traced:
+    subject, key = ties_subject(parameters), ties_key(parameters, layout)
+    return trace_or_host(
+        subject, key, lambda: (layout.abstract(), ()), host and host.of_parameters()
+    )
 
 
 def ties_key(parameters: Parameters, layout: Layout) -> Hashable:
@@ -82,6 +138,7 @@ def match_model(
     y_shape: tuple[int, ...],
     x_per_fit: bool | int,
     known_x: Any,
+    host: Host | None,
 ) -> Matched:
     """Trace the model on one fit's x, and check its output against y.
 
@@ -89,14 +146,8 @@ def match_model(
     """
     x_axes = _batch_axes_of_x([shape for shape, _ in x_avals], y_shape, x_per_fit)
     x_avals = tuple((shape[x_axes:], dtype) for shape, dtype in x_avals)
-    reads_x = False
-    try:
-        traced = trace_model(function, parameters, layout, x_tree, x_avals)
-    except UntraceableError:
-        if x_axes or known_x is None or any(map(is_traced, jax.tree.leaves(known_x))):
-            raise
-        traced = trace_model(function, parameters, layout, x_tree, x_avals, known_x=known_x)
-        reads_x = True
+    arguments = function, parameters, layout, x_tree, x_avals
+    traced, reads_x = trace_somehow(*arguments, None if x_axes else known_x, host)
     shape = traced.graph.output.shape
     if shape == ():  # a constant model stands for a constant curve
         shape = next((s for s, _ in x_avals if s and _ends_with(y_shape, s)), y_shape[-1:])

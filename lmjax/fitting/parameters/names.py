@@ -12,12 +12,15 @@ import numpy as np
 
 from lmjax.core.options import check_choice
 from lmjax.fitting.parameters.columns import as_model_sees
-from lmjax.fitting.parameters.ties import Tied, Ties
+from lmjax.fitting.parameters.ties import Ties, with_tied
 from lmjax.fitting.parameters.vectors import Vector
 from lmjax.tracing.latest_used import LatestUsed
 from lmjax.tracing.numpy_calls import call_traced
 
 _Kind = inspect.Parameter
+# The usual names in a model that takes a vector of parameters first.
+_OF_PARAMETERS = ("B", "b", "beta", "coeffs", "p", "par", "params", "pars", "parameters", "theta")
+_OF_X = ("X", "t", "x", "xdata")
 
 
 class Signature(NamedTuple):
@@ -48,7 +51,7 @@ class Parameters(NamedTuple):
     def by_name(self, values: Sequence[Any]) -> dict[str, Any]:
         """All parameters, from the values of those that are not tied."""
         free = dict(zip(self.names, values, strict=True))
-        return dict(Tied(self.order, free, self.ties)) if self.ties else free
+        return with_tied(self.order, free, self.ties) if self.ties else free
 
 
 _by_code = LatestUsed[Signature](128)
@@ -73,10 +76,26 @@ def signature_of(model: Callable[..., Any]) -> Signature:
 def _read_signature(model: Callable[..., Any]) -> Signature:
     if not callable(model):
         raise TypeError(f"model must be a function model(x, ...), not {model!r}.")
+    if hasattr(model, "param_names") and hasattr(model, "evaluate"):
+        raise TypeError(
+            "An astropy model keeps its parameters to itself. Pass lambda x, *p: "
+            "model.evaluate(x, *p) as the model, with model.parameters as p0."
+        )
+    model = model.pyfunc if isinstance(model, np.vectorize) else model
     try:
         parameters = list(inspect.signature(model).parameters.values())
     except ValueError:
         return Signature((), (), (), (), "p", True, {})
+    if (
+        len(parameters) == 2
+        and parameters[0].name in _OF_PARAMETERS
+        and parameters[1].name in _OF_X
+    ):
+        first, second = (p.name for p in parameters)
+        raise TypeError(
+            f"The model takes ({first}, {second}), as scipy.odr's do, but x must come first. Pass "
+            f"lambda {second}, *{first}: model({first}, {second}), with a start for each."
+        )
     if parameters and parameters[0].kind != _Kind.VAR_POSITIONAL:
         parameters = parameters[1:]
     named = [p for p in parameters if p.kind not in (_Kind.VAR_POSITIONAL, _Kind.VAR_KEYWORD)]
@@ -97,11 +116,23 @@ def _read_signature(model: Callable[..., Any]) -> Signature:
 
 def call_model(model: Callable[..., Any], x: Any, params: Mapping[str, Any]) -> Any:
     """Call a model with the `params` of a fit."""
-    signature, x = signature_of(model), as_model_sees(x)
-    is_variadic = signature.variadic and f"{signature.variadic}0" in params
-    if signature.positional_only or is_variadic:
-        return call_traced(model, x, *params.values())
-    return call_traced(model, x, **params)
+    return caller_of(model, tuple(params))(x, *params.values())
+
+
+def caller_of(model: Callable[..., Any], names: tuple[str, ...]) -> Callable[..., Any]:
+    """A function of x and the values of these parameters."""
+    signature = signature_of(model)
+    is_variadic = signature.variadic and f"{signature.variadic}0" in names
+    is_in_order = (
+        type(model) is types.FunctionType
+        and not model.__dict__
+        and signature.positional[: len(names)] == names
+    )
+    if signature.positional_only or is_variadic or is_in_order:
+        return lambda x, *values: call_traced(model, as_model_sees(x), *values)
+    return lambda x, *values: call_traced(
+        model, as_model_sees(x), **dict(zip(names, values, strict=True))
+    )
 
 
 def name_parameters(model: Callable[..., Any], starts: Collection[str], ties: Ties) -> Parameters:

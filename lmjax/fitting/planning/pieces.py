@@ -77,6 +77,7 @@ class _Division:
         self.points = points._replace(mask=None, present=both(points.present, points.mask))
         self.is_wanted = np.ones(len(self.groups.lengths), bool)
         probe = self._probe(int(self.groups.lengths.max()))
+        self.is_on_host = probe.template.problem.function.is_on_host
         if not probe.template.problem.fills_x:
             self._drop_missing_x()
         self.is_wanted = self._has_enough_points(probe)
@@ -92,14 +93,19 @@ class _Division:
         can_pad = list(map(self._can_pad, classes))
         if self.groups.sort_x or self.groups.sort_x is None and not all(can_pad):
             self._sort()
-        if is_global and not can_pad[0] and np.ptp(self.lengths):
-            whole = with_own_lengths(with_guesses(self._dense(everything)), self.lengths)
-            return [Piece(lower(whole), self.groups, everything.curves)]
+        if is_global or self.is_on_host:  # one solve, or one kernel that Python slices for
+            return list(map(self._piece, classes, can_pad))
         return [
-            Piece(lower(with_guesses(self._dense(own))), self.groups, own.curves)
+            self._piece(own, True)
             for whole, pads in zip(classes, can_pad, strict=True)
             for own in ([whole] if pads else self._by_length(whole.curves))
         ]
+
+    def _piece(self, own: _Class, can_pad: bool) -> Piece:
+        description, lengths = with_guesses(self._dense(own)), self.lengths[own.curves]
+        if not can_pad and np.any(lengths != own.length):
+            description = with_own_lengths(description, lengths)
+        return Piece(lower(description), self.groups, own.curves)
 
     def _drop_missing_x(self) -> None:
         leaves = [leaf for leaf in jax.tree.leaves(self.points.x) if leaf.shape]
@@ -132,7 +138,8 @@ class _Division:
     def _can_pad(self, own: _Class) -> bool:
         shortest = max(int(self.lengths[own.curves].min()), 2)
         try:
-            return pads_safely(self._probe(shortest), self._probe(max(own.length, shortest + 1)))
+            lengths = shortest, max(own.length, shortest + 1)
+            return not self.is_on_host and pads_safely(*map(self._probe, lengths))
         except (TypeError, ValueError):  # it takes only certain lengths
             return False
 

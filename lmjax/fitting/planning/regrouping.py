@@ -7,7 +7,6 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lmjax.fitting.description import Description
@@ -24,6 +23,7 @@ from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Numbers
 from lmjax.inputs.constraint_args import EachFit
 from lmjax.problem.rows import fit_shape, whole
+from lmjax.tracing.numpy_calls import as_one_array, call_traced, name_of
 
 
 def as_groups(lowered: Lowered) -> Description | None:
@@ -86,7 +86,7 @@ def of_curves(known: Known, batch: tuple[int, ...], curves: np.ndarray) -> Known
 def with_own_lengths(description: Description, lengths: np.ndarray) -> Description:
     """A padded batch in which each curve calls the model on just its own points."""
     (kinds, places), points = np.unique(lengths, return_inverse=True), description.curves.points
-    model = _WithOwnLength(description.functions.model, tuple(kinds.tolist()))
+    model = _WithOwnLength(description.functions.model, tuple(kinds.tolist()), points.y.shape[-1])
     x_sigma = points.x_sigma and (*points.x_sigma, None)
     points = points._replace(x=(points.x, places[:, None].astype(np.int32)), x_sigma=x_sigma)
     return description._replace(
@@ -99,6 +99,11 @@ def with_own_lengths(description: Description, lengths: np.ndarray) -> Descripti
 class _WithOwnLength:
     model: Model
     lengths: tuple[int, ...]
+    padded: int
+
+    @property
+    def __name__(self) -> str:
+        return name_of(self.model)
 
     @property
     def __signature__(self) -> inspect.Signature:
@@ -109,8 +114,17 @@ class _WithOwnLength:
 
         def curve(length: int) -> Any:
             own = as_model_sees(jax.tree.map(lambda a: a[..., :length] if a.ndim else a, x))
-            found = self.model(own, *values) if values else call_model(self.model, own, params)
-            return jnp.pad(jnp.broadcast_to(found, length), (0, self.lengths[-1] - length))
+            found = (
+                call_traced(self.model, own, *values)
+                if values
+                else call_model(self.model, own, params)
+            )
+            xp = arrays.library(found := as_one_array(found))
+            return xp.concatenate(
+                [xp.broadcast_to(found, length), xp.zeros(self.padded - length, found.dtype)]
+            )
 
+        if type(kind) is np.ndarray:
+            return curve(self.lengths[int(kind[0])])
         branches = [functools.partial(curve, length) for length in self.lengths]
         return jax.lax.switch(kind[0].astype(np.int32), branches)

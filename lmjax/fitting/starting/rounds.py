@@ -47,6 +47,11 @@ class Effort(NamedTuple):
             return cls(16, 32, 1 if drawn < 2 else 2 * drawn, False)
         return cls(min(4 * drawn, 16), 16 if drawn < 2 else 32, 1 if drawn < 3 else drawn, False)
 
+    @classmethod
+    def on_host(cls, drawn: int) -> "Effort":
+        """Each candidate is a call of Python."""
+        return cls(8, 32, drawn + 1, False)
+
 
 def plain_problem(problem: CurveProblem) -> CurveProblem:
     """With none of the options that only the last fit needs."""

@@ -34,10 +34,13 @@ def with_found_starts(
     roles = Roles.of(problem, len(inputs.consts[0]), sought)
     effort = Effort.of(math.prod(batch), len(roles.drawn))
     data = inputs.data._replace(y=as_rows(inputs.data.y), x_sigma=None, priors=None)
+    consts = inputs.consts
+    if problem.function.is_on_host:  # where an exception at a wild candidate is no error
+        effort, consts = Effort.on_host(len(roles.drawn)), ((-consts[0][0],), *consts[1:])
     points, has_rival = map_chunks(
         search,
         (problem, roles, effort, seeks_all and not unknown),
-        inputs._replace(data=data, skipped=None, schedule=None, rules=()),
+        inputs._replace(data=data, skipped=None, schedule=None, rules=(), consts=consts),
         effort.blocks * values_per_fit(inputs),
         prepared.batching,
     )

@@ -5,6 +5,7 @@ from lmjax.kernel.rules import (
     elementwise,
     factorizations,
     fourier,
+    host,
     lookups,
     products,
     reductions,
@@ -24,5 +25,6 @@ RULES: dict[str, Rule] = {
     **fourier.RULES,
     **sorting.RULES,
     **zeta.RULES,
+    **host.RULES,
     **control_flow.RULES,
 }

@@ -23,7 +23,7 @@ from lmjax.kernel.rules.reindexing import stacked, transposed
 from lmjax.kernel.sequential import SequentialLoop, blend
 from lmjax.kernel.translation import Rule, Translator
 from lmjax.tracing.equinox_forms import STEERING, expanded
-from lmjax.tracing.graph import operand_shapes, primitives_in, scan_counts
+from lmjax.tracing.graph import HOST_PRIMITIVE, operand_shapes, primitives_in, scan_counts
 
 Arrays = list[LazyArray]
 _MAX_CHEAP_BRANCH = 24  # operations; a dearer branch is skipped if no lane takes it
@@ -32,7 +32,7 @@ _MAX_UNROLLED_SCAN = 320  # operations in all its trips; written out, it joins t
 
 def _size(closed: Any) -> float:
     names = list(primitives_in(getattr(closed, "jaxpr", closed)))
-    return float("inf") if "while" in names or "scan" in names else len(names)
+    return float("inf") if {"while", "scan", HOST_PRIMITIVE} & set(names) else len(names)
 
 
 def _call(translator: Translator, equation: Any, *operands: LazyArray) -> Arrays:

@@ -1,0 +1,46 @@
+"""Calling a Python function that could not be traced."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from lmjax.kernel import routines
+from lmjax.kernel.lazy_arrays import (
+    Buffer,
+    LazyArray,
+    from_buffer,
+    from_values,
+    memory_for,
+    type_name,
+)
+from lmjax.kernel.nodes import EFFECT
+from lmjax.kernel.translation import Rule, Translator, unsupported
+from lmjax.tracing.graph import HOST_PRIMITIVE
+from lmjax.tracing.host_primitive import request_of
+
+_WIDE = "float64"
+
+
+def _cast(array: LazyArray, type: str) -> LazyArray:
+    return LazyArray(array.graph, array.shape, type, lambda i: array.at(i).cast(type), array.walks)
+
+
+def _call(translator: Translator, equation: Any, handle: LazyArray, *leaves: LazyArray) -> Any:
+    if equation.params["held"]:
+        return unsupported(translator, equation, what="a Python function inside a transformation")
+    graph, result = translator.graph, equation.outvars[0].aval
+    parts = [
+        handle,
+        from_values(graph, np.array(request_of(equation.params["wrt"]), float)),
+        *leaves,
+    ]
+    *starts, size = np.cumsum([0, *(math.prod(part.shape) for part in parts)]).tolist()
+    source, request, answer = (memory_for(s, _WIDE) for s in ((size,), (size,), result.shape))
+    written = [_cast(a, _WIDE).write(source, k) for a, k in zip(parts, starts, strict=True)]
+    call = routines.Call(routines.ask_python, (size, answer.size), 1, source, (request, answer))
+    ready = graph.node("routine", EFFECT, *written, data=call)
+    return _cast(from_buffer(Buffer(answer, ready), result.shape, _WIDE), type_name(result.dtype))
+
+
+RULES: dict[str, Rule] = {HOST_PRIMITIVE: _call}

@@ -1,0 +1,235 @@
+"""Checking that what was solved is the function as written, and starting again if it is not.
+
+A trace can differ from its function in ways that no list would cover: through an array that is
+changed in place, a test of a type, a caught exception. So the function itself is asked.
+"""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from lmjax.kernel.compiled import Kernel, Worker
+from lmjax.kernel.nodes import UnsupportedError
+from lmjax.linear.base import PyTree
+from lmjax.tracing.graph import Graph
+from lmjax.tracing.host_function import as_argument
+from lmjax.tracing.latest_used import LatestUsed
+from lmjax.tracing.numpy_calls import name_of
+from lmjax.tracing.promotion import can_promote, promoted
+from lmjax.tracing.trace import Distrust, Doubt, Subject, Traced, as_traced, distrust, era
+from lmjax.tracing.tracers import is_traced
+from lmjax.tracing.watch import alias, state_of
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+_ALLOWED = {4: 1e-4, 8: 1e-8}  # by itemsize: of the result and of each parameter's effect on it
+_CHANGES = (1.003, 1.07, 0.61)  # of the parameters, at which a new trace is checked as well
+_NUDGE = 1e-6  # of a parameter, to see its effect
+_MOST_NUDGED = 64  # scalars; a larger array is nudged whole
+_FITS = 3  # of a batch, that are checked
+
+_passed = LatestUsed[bool](256)  # the graphs of JAX code, which is slow to call, with that code
+
+
+class Point(NamedTuple):
+    params: PyTree  # in NumPy
+    data: PyTree
+
+
+class _Unfaithful(Exception):
+    """Its argument has a cause for each role."""
+
+
+def faithfully(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """If a `check` fails, it runs again with fresh traces, and then with calls to the host."""
+
+    @functools.wraps(function)
+    def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        try:
+            return function(*args, **kwargs)
+        except _Unfaithful as error:
+            mode = distrust.get()
+            mode = Distrust(True, {**mode.causes, **error.args[0]} if mode.is_fresh else {})
+        token = distrust.set(mode)
+        try:
+            return wrapped(*args, **kwargs)
+        finally:
+            distrust.reset(token)
+
+    return wrapped
+
+
+def rows_to_check(success: Any) -> list[int]:
+    """Places in the flat order."""
+    rows = np.flatnonzero(success)
+    return rows[np.linspace(0, len(rows) - 1, min(len(rows), _FITS), dtype=int)].tolist() or [0]
+
+
+def check(subject: Subject, traced: Traced, points: list[Point]) -> None:
+    """Call it under `faithfully`."""
+    doubt = traced.doubt
+    if not doubt.is_open or traced.graph.is_marked or any(map(is_traced, traced.consts)):
+        return
+    roots = subject.function, *subject.reads
+    before = state_of(*roots) if doubt.is_new or doubt.counts_calls else None
+    with np.errstate(all="ignore"):
+        if doubt.is_new:
+            with jax.core.eval_context():
+                other = _first_difference(subject, traced, points)
+        else:
+            other = next((own for own in points if _differs(subject, traced, own)), None)
+    if before and other is None and (after := state_of(*roots)) and after != before:
+        doubt.counts_calls = True
+        alias(after, before)
+    if other is not None:
+        where = np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(other.params)])
+        cause = (
+            f"The trace of {name_of(subject.function)} differs from the function itself, at "
+            f"{np.array2string(where, threshold=16)}. It may write through a view, look at a "
+            "type, catch an exception or draw random numbers. Return new arrays instead."
+        )
+        raise _Unfaithful({subject.role: cause})
+
+
+def _first_difference(subject: Subject, traced: Traced, points: list[Point]) -> Point | None:
+    """Values that are alike at one point may hide a lost term, so others are tried too."""
+    doubt, key = traced.doubt, (traced.graph, getattr(subject.function, "__code__", None))
+    if key[1] and _passed.get(key):
+        doubt.is_open = False
+        return None
+    first = points[0]
+    others = [first._replace(params=_scaled(first.params, change)) for change in _CHANGES]
+    if (staged := _staged(subject, doubt, first)) is None:
+        other = next((p for p in points + others if _differs(subject, traced, p)), None)
+        if other is None:
+            doubt.is_new, doubt.is_open = False, doubt.is_lasting
+        return other
+    ours, theirs = _evaluated(traced.graph, traced.consts, first), _evaluated(*staged[:2], ())
+    if not _is_close(ours, theirs, 10 * _allowed(ours) * _largest(theirs)):
+        return first
+    doubt.is_open = False
+    _passed.put(key, True)
+    return None
+
+
+def _staged(subject: Subject, doubt: Doubt, point: Point) -> Traced | None:
+    """If the function returns JAX's arrays: its part in JAX, once its part in NumPy has run."""
+    are_staged: list[bool] = []
+
+    def call() -> PyTree:
+        found = subject.call(*jax.tree.map(lambda a: np.array(a)[()], tuple(point)))
+        are_staged.extend(map(is_traced, jax.tree.leaves(found)))
+        return found
+
+    with contextlib.suppress(Exception), era(doubt.era), jax.default_matmul_precision("highest"):
+        closed, output = jax.make_jaxpr(call, return_shape=True)()
+        if any(are_staged) and not any(map(is_traced, closed.consts)):
+            return as_traced(closed, output, doubt)
+    return None
+
+
+def _differs(subject: Subject, traced: Traced, point: Point) -> bool:
+    real = _itself(subject, point)
+    if real is None:
+        return False
+    found = _evaluated(traced.graph, traced.consts, point)
+    if found.size != real.size:
+        return True
+    gap, share = found - real, _allowed(found)
+    if gap.dtype.kind == "f" and gap.dot(gap) <= share**2 * real.dot(real) / real.size < np.inf:
+        return False  # the usual case, for which a lone fit has no time
+    size = _largest(real)
+    for params in _nudged(point.params):
+        moved = _itself(subject, point._replace(params=params))
+        size += 0 if moved is None or moved.size != real.size else _largest(moved - real) / _NUDGE
+    if _is_close(found, real, share * size):
+        return False
+    if found.real.itemsize > 4 or not can_promote(traced.graph):
+        return not _is_close(np.where(np.isfinite(found), found, real), real, share * size)
+    with jax.enable_x64(True):  # which tells a difference from cancellation in float32
+        return not _is_close(
+            _evaluated(promoted(traced.graph), traced.consts, point), real, share * size
+        )
+
+
+def _itself(subject: Subject, point: Point) -> np.ndarray | None:
+    """None if it cannot be called on these plain arrays."""
+    try:
+        leaves, tree = jax.tree.flatten(point)
+        return _flat(subject.call(*jax.tree.unflatten(tree, map(as_argument, leaves))))
+    except Exception:
+        return None
+
+
+def _flat(output: PyTree) -> np.ndarray:
+    if type(output) is np.ndarray:
+        return output.ravel()
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(output)])
+
+
+def _allowed(found: np.ndarray) -> float:
+    return _ALLOWED[max(found.itemsize // (1 + (found.dtype.kind == "c")), 4)]
+
+
+def _largest(values: np.ndarray) -> float:
+    return float(np.max(np.abs(values * 1.0), initial=0, where=np.isfinite(values)))
+
+
+def _is_close(found: np.ndarray, real: np.ndarray, allowed: float) -> bool:
+    if found.size != real.size:
+        return False
+    return bool(np.all((np.abs(found * 1.0 - real) <= allowed + 1e-30) | ~np.isfinite(real)))
+
+
+def _scaled(params: PyTree, change: float) -> PyTree:
+    return jax.tree.map(lambda a: np.asarray(a * change + (change - 1) * (a == 0), a.dtype), params)
+
+
+def _nudged(params: PyTree) -> Iterator[PyTree]:
+    leaves, tree = jax.tree.flatten(params)
+    for place, leaf in enumerate(leaves):
+        flags = np.eye(leaf.size) if leaf.size <= _MOST_NUDGED else np.ones((1, leaf.size))
+        for own in flags:
+            moved = np.asarray(leaf * (1 + _NUDGE * own.reshape(leaf.shape)))
+            yield jax.tree.unflatten(tree, [*leaves[:place], moved, *leaves[place + 1 :]])
+
+
+def _evaluated(graph: Graph, consts: Sequence[Any], arguments: PyTree) -> np.ndarray:
+    return _evaluator(graph)([*graph.own, *consts, *jax.tree.leaves(arguments)])
+
+
+@functools.lru_cache(maxsize=64)
+def _evaluator(graph: Graph) -> Callable[[Sequence[Any]], np.ndarray]:
+    """By the kernel if it can: XLA would take longer to compile this than the fit took."""
+    closed, lock = jax.extend.core.ClosedJaxpr(graph.jaxpr, ()), threading.Lock()
+    try:
+        if not all(isinstance(aval.dtype, np.dtype) for aval in closed.in_avals):
+            raise UnsupportedError("a random key")
+        worker = Worker(Kernel.of(closed, [False] * len(closed.in_avals), None, None))
+    except UnsupportedError:
+        jitted = jax.jit(jax.extend.core.jaxpr_as_fun(closed))
+
+        def by_xla(leaves: Sequence[Any]) -> np.ndarray:
+            with jax.core.eval_context():
+                pairs = zip(leaves, closed.in_avals, strict=True)
+                return _flat(jitted(*(jax.numpy.asarray(a, own.dtype) for a, own in pairs)))
+
+        return by_xla
+    inputs = [np.empty(aval.shape, aval.dtype) for aval in closed.in_avals]
+    outputs = [np.empty((1, *aval.shape), aval.dtype) for aval in closed.out_avals]
+    worker.bind([*inputs, *outputs], 1)
+
+    def by_kernel(leaves: Sequence[Any]) -> np.ndarray:
+        with lock:
+            for buffer, leaf in zip(inputs, leaves, strict=True):
+                buffer[...] = leaf
+            worker.run_again()
+            return _flat(outputs) if outputs[1:] else outputs[0].flatten()
+
+    return by_kernel

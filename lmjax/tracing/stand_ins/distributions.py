@@ -1,0 +1,84 @@
+"""The distributions of `scipy.stats`.
+
+Each has its standard form in methods such as `_pdf`, most of them in plain NumPy. What cannot be
+traced is the code around those, which checks the arguments and the support.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special, stats
+
+from lmjax.tracing.numpy_arrays import log_ndtr, unwrapped, wrapped
+
+# The standard forms that SciPy does not write in plain NumPy.
+_FORMS: dict[tuple[str, str], Callable[..., Any]] = {
+    ("beta", "logpdf"): lambda z, a, b: (
+        special.xlogy(a - 1, z)
+        + special.xlog1py(b - 1, -z)
+        + special.gammaln(a + b)
+        - special.gammaln(a)
+        - special.gammaln(b)
+    ),
+    ("binom", "logpmf"): stats.binom.logpmf,
+    ("cauchy", "logpdf"): stats.cauchy.logpdf,
+    ("fisk", "logpdf"): lambda z, c: jnp.log(c) + special.xlogy(c - 1, z) - 2 * jnp.log1p(z**c),
+    ("lognorm", "logpdf"): lambda z, s: jnp.where(
+        z > 0, stats.norm.logpdf(log := jnp.log(jnp.where(z > 0, z, 1)), 0, s) - log, -jnp.inf
+    ),
+    ("nbinom", "logpmf"): stats.nbinom.logpmf,
+    ("skewnorm", "logpdf"): lambda z, a: np.log(2) + stats.norm.logpdf(z) + log_ndtr(a * z),
+    ("t", "logpdf"): stats.t.logpdf,
+}
+# Below the support, and above it.
+_OUTSIDE = {"pdf": (0.0, 0.0), "pmf": (0.0, 0.0), "cdf": (0.0, 1.0), "sf": (1.0, 0.0)}
+
+
+def _standard(distribution: Any, method: str, z: Any, shapes: Any) -> Any:
+    is_scipys = type(distribution).__module__.startswith("scipy.")
+    form = (
+        _FORMS.get((distribution.name, "log" + method.removeprefix("log"))) if is_scipys else None
+    )
+    if form is None:
+        return unwrapped(getattr(distribution, f"_{method}")(*wrapped([z, *shapes])))
+    return form(z, *shapes) if method.startswith("log") else jnp.exp(form(z, *shapes))
+
+
+def _are_valid(distribution: Any, shapes: list[Any]) -> Any:
+    if distribution._argcheck.__qualname__.startswith("rv_generic"):  # which takes plain arrays
+        return functools.reduce(operator.and_, (shape > 0 for shape in shapes), True)
+    return unwrapped(distribution._argcheck(*wrapped(shapes)))
+
+
+def _method(method: str, _: Any, distribution: Any, x: Any, *args: Any, **keywords: Any) -> Any:
+    shapes, loc, scale = unwrapped(distribution._parse_args(*args, **keywords))
+    shapes, kind = [1.0 * jnp.asarray(a) for a in shapes], method.removeprefix("log")
+    z = (jnp.asarray(unwrapped(x)) - loc) / scale
+    low, high = unwrapped(distribution._get_support(*wrapped(shapes)))
+    is_density = kind in ("pdf", "pmf")
+    is_inside = (low <= z) & (z <= high) if is_density else (low < z) & (z < high)
+    is_inside &= z == jnp.floor(z) if kind == "pmf" else True
+    # A point outside is worked out at one inside, so that its derivative stays finite.
+    inner = jnp.where(
+        low > -np.inf, jnp.minimum(low + 1, (low + high) / 2), jnp.minimum(high - 1, 0)
+    )
+    found = _standard(distribution, method, jnp.where(is_inside, z, inner), shapes)
+    outside = jnp.where(z <= low, *_OUTSIDE[kind])
+    if kind != method:
+        found, outside = found - jnp.log(scale) * is_density, jnp.log(outside)
+    elif is_density:
+        found = found / scale
+    is_valid = _are_valid(distribution, shapes) & (scale > 0) & ~jnp.isnan(z)
+    return wrapped(jnp.where(is_valid, jnp.where(is_inside, found, outside), np.nan))
+
+
+STAND_INS: dict[tuple[str, str], Callable[..., Any]] = {
+    ("scipy.stats", f"{family}.{method}"): functools.partial(_method, method)
+    for family, kinds in (("rv_continuous", ("pdf", "cdf", "sf")), ("rv_discrete", ("pmf",)))
+    for kind in kinds
+    for method in (kind, f"log{kind}")
+}

@@ -1,0 +1,52 @@
+"""Convolutions, `np.poly1d` and `np.vectorize`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import jax.scipy.signal
+import numpy as np
+
+from lmjax.tracing.numpy_arrays import NeedsValuesError, unwrapped, wrapped
+
+_MOST_PRODUCTS = 2**16  # above this a convolution is faster by Fourier transforms
+
+
+def _convolve(
+    _: Any, in1: Any, in2: Any, mode: str = "full", method: Any = None, axes: Any = None
+) -> Any:
+    first, second = (1.0 * jnp.asarray(unwrapped(a)) for a in (in1, in2))
+    if axes is not None or mode not in ("full", "same", "valid"):
+        raise NeedsValuesError("A convolution is traced over all its axes.")
+    is_direct = first.ndim == 1 and first.size * second.size <= _MOST_PRODUCTS
+    full = (jnp.convolve if is_direct else jax.scipy.signal.fftconvolve)(first, second)
+    valid = np.abs(np.subtract(first.shape, second.shape)) + 1
+    shape = {"full": full.shape, "same": first.shape, "valid": valid}[mode]
+    starts = (np.array(full.shape) - shape) // 2
+    return wrapped(full[tuple(map(slice, starts, starts + shape))])
+
+
+def _polynomial(
+    _: Any, polynomial: Any, c_or_r: Any, r: bool = False, variable: Any = None
+) -> None:
+    values = jnp.atleast_1d(jnp.asarray(unwrapped(c_or_r)))
+    vars(polynomial)["coeffs"] = wrapped(jnp.poly(values) if r else values)
+
+
+def _vectorized(_: Any, function: Any, *args: Any, **keywords: Any) -> Any:
+    if function.excluded or function.signature:
+        raise NeedsValuesError("np.vectorize is traced without `excluded` and `signature`.")
+
+    def one(*values: Any) -> Any:
+        own = wrapped(values)
+        named = dict(zip(keywords, own[len(args) :], strict=True))
+        return unwrapped(function.pyfunc(*own[: len(args)], **named))
+
+    return wrapped(jnp.vectorize(one)(*map(jnp.asarray, unwrapped([*args, *keywords.values()]))))
+
+
+STAND_INS: dict[tuple[str, str], Callable[..., Any]] = {
+    **{("scipy.signal", name): _convolve for name in ("convolve", "fftconvolve", "oaconvolve")},
+    ("numpy", "poly1d.__init__"): _polynomial,
+    ("numpy", "vectorize.__call__"): _vectorized,
+}

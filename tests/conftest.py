@@ -1,5 +1,6 @@
 import _thread
 import gc
+import inspect
 import os
 import signal
 import tempfile
@@ -43,6 +44,12 @@ hypothesis.settings.register_profile(
     ],
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_itemcollected(item):
+    """So that CI can run, on a later JAX, every test that asks which back end ran."""
+    if hasattr(item, "function") and "last_backend" in inspect.getsource(item.function):
+        item.add_marker(pytest.mark.backend)
 
 
 @pytest.fixture(scope="session")

@@ -13,7 +13,7 @@ from lmjax.kernel.row_functions import Places
 from lmjax.kernel.row_map import RowMap, row_shape
 from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.planning import objection
-from lmjax.tracing.settings import with_own_settings
+from lmjax.tracing.settings import without_waiting
 
 Solver = Callable[[Inputs], Any]
 Flags = tuple[bool, ...]  # for each leaf of the inputs
@@ -26,7 +26,7 @@ def with_implicit_derivative(problem: Problem, solver: Solver, per_fit: Flags | 
     def solve(inputs: Inputs) -> Any:
         return solver(inputs)
 
-    @with_own_settings
+    @without_waiting
     def rule(primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[Any, Any]:
         result = solve(*primals)  # through the rule again, which gives the higher orders
         moving = {

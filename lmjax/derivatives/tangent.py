@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from lmjax.core.bounds import Box
 from lmjax.core.state import System
+from lmjax.core.status import Status
 from lmjax.derivatives.gate import gate
 from lmjax.derivatives.loops import reach_a_loop, twice_differentiable
 from lmjax.derivatives.singular_points import without_singular_points
@@ -34,6 +35,8 @@ def result_tangents(
 ) -> list[Array]:
     """The tangents of the `wanted` leaves of the result, from those of some leaves of `inputs`."""
     ok = jnp.all(result.success)
+    if problem.settings.derivative == "last_point":
+        ok |= jnp.all(result.status == Status.MAX_STEPS.value)
     x, inputs = gate(ok, (problem.position(result), inputs))
     problem, is_trusted = twice_differentiable(
         without_singular_points(problem.for_derivatives()), inputs, x
@@ -115,7 +118,7 @@ class _Motion:
         hessian = _hessian(problem, system, x)
         force += self.push(self.gradient, self.moving, self.tangents)
         force += jnp.sum(hessian * held[:, None], axis=0)
-        if problem.settings.derivative == "implicit":
+        if problem.settings.derivative != "gauss_newton":
             hessian += jax.jacfwd(lambda at: gaps(here | {_POINT: at})[1])(x)
         hessian = jnp.where(free[:, None] & free[None, :], hessian, 0)
         return held + plane.step(hessian, jnp.where(free, force, 0), drift)
@@ -155,7 +158,7 @@ def _curvature(problem: Problem, system: System, x: Array) -> Operator:
 
 
 def _hessian(problem: Problem, system: System, x: Array) -> Array:
-    hessian = system.hessian(x) if problem.settings.derivative == "implicit" else None
+    hessian = system.hessian(x) if problem.settings.derivative != "gauss_newton" else None
     if hessian is not None:
         return hessian
     basis = jnp.eye(len(system.magnitude(x)), dtype=x.dtype)

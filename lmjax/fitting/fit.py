@@ -10,10 +10,10 @@ from lmjax.fitting.reading.call import Call
 from lmjax.fitting.result import Fit
 from lmjax.inputs.constraint_args import Constraint
 from lmjax.running.batching import Batching
-from lmjax.tracing.settings import with_own_settings
+from lmjax.tracing.settings import without_waiting
 
 
-@with_own_settings
+@without_waiting
 def fit(
     model: Callable[..., Any],
     x: Any,

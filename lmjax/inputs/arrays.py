@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lmjax.inputs.caller import warn_caller
+from lmjax.problem.rows import check_not_symbolic
 from lmjax.tracing.tracers import is_traced
 
 Numbers = Any  # a number, or an array in memory, on a device, on disk or traced; or None
@@ -46,6 +47,8 @@ def as_array(value: Any, name: str) -> Any:
     """An array with a shape and a dtype. One that lives on a device or a disk stays there."""
     if type(value) is np.ndarray and value.dtype.kind in "biufc":
         return value
+    if is_traced(value):
+        check_not_symbolic(value.shape, name)
     if isinstance(value, jax.Array) or _is_stored(value):
         array = value
     else:

@@ -19,6 +19,7 @@ from lmjax.running.batching import Batching
 from lmjax.tracing.trace import Subject, Traced, trace
 
 _DEFAULT_METHOD, _DEFAULT_STOPPING = Method(), Stopping()
+DERIVATIVES = ("implicit", "last_point", "gauss_newton")
 _ON_HOST: dict[str, Any] = {"cost_tol": 1e-9, "step_tol": 1e-8, "gradient_tol": 1e-8}
 
 
@@ -41,7 +42,7 @@ class Options:
             check_kind(name, getattr(self, name), kind)
         arrays.check_flag("history", self.history)
         if not isinstance(self.derivative, Unrolled):
-            check_choice("derivative", self.derivative, ("implicit", "gauss_newton"))
+            check_choice("derivative", self.derivative, DERIVATIVES)
 
 
 def check_kind(name: str, value: object, kind: type) -> None:

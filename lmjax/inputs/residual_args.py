@@ -15,6 +15,7 @@ from lmjax.problem.layout import Layout, as_columns
 from lmjax.problem.rows import Rows, fit_shape
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.numpy_calls import call_traced
+from lmjax.tracing.random_keys import with_keys, without_keys
 from lmjax.tracing.trace import Host, Subject, Traced, trace_or_host
 
 _NUMBERS = (bool, int, float, complex)
@@ -26,7 +27,7 @@ class Arguments:
 
     def __init__(self, args: PyTree) -> None:
         self.host: Host | None = None
-        leaves, self.tree = jax.tree.flatten(args)
+        leaves, self.tree = jax.tree.flatten(without_keys(args))
         self.static = tuple(None if _is_numeric(leaf) else leaf for leaf in leaves)
         self.values = [
             leaf if isinstance(leaf, _NUMBERS) else as_numeric(leaf, "args")
@@ -45,9 +46,8 @@ class Arguments:
     def whole(self, data: Sequence[Any]) -> PyTree:
         """`args`, with these arrays in it."""
         remaining = iter(data)
-        return jax.tree.unflatten(
-            self.tree, [next(remaining) if a is None else a for a in self.static]
-        )
+        leaves = [next(remaining) if a is None else a for a in self.static]
+        return with_keys(jax.tree.unflatten(self.tree, leaves))
 
     def avoid_wrapping(self, function: Any, layout: Layout) -> None:
         """Integers that the function multiplies become floats."""

@@ -26,6 +26,21 @@ _SUFFIX = ".lmjax"  # nothing else in the folder is ever removed
 _SEAL = hashlib.sha256().digest_size
 
 
+def _source_stamps() -> list[tuple[str, int, int]]:
+    found, waiting = [], [str(Path(__file__).parents[1])]
+    while waiting:
+        with contextlib.suppress(OSError):
+            for entry in os.scandir(waiting.pop()):
+                if entry.name.endswith(".py"):
+                    found.append((entry.path, entry.stat().st_mtime_ns, entry.stat().st_size))
+                elif entry.name != "__pycache__" and entry.is_dir():
+                    waiting.append(entry.path)
+    return sorted(found)
+
+
+_IMPORTED = _source_stamps()
+
+
 def is_on() -> bool:
     return _folder() is not None
 
@@ -73,6 +88,8 @@ def _folder() -> Path | None:
     chosen = os.environ.get(FOLDER_VARIABLE)
     if os.name != "posix" or (chosen is not None and chosen.lower() in _OFF):
         return None
+    if _source_stamps() != _IMPORTED:  # the files no longer say what is running
+        return None
     return Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("lmjax")
 
 
@@ -101,8 +118,8 @@ def _versions() -> bytes:
     """Of all that makes a kernel. The callers' names cover the program and the processor."""
     libraries = [module.__version__ for module in (jax, jaxlib, llvmlite, np, scipy)]
     found = hashlib.sha256(repr((libraries, llvm.llvm_version_info, sys.version)).encode())
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        found.update(path.read_bytes())
+    for path, *_ in _IMPORTED:
+        found.update(Path(path).read_bytes())
     return found.digest()
 
 

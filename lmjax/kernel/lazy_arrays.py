@@ -48,6 +48,8 @@ class _TooDeep(Exception):
 def type_name(dtype: Any) -> str:
     if dtype == jax.float0:  # the tangent of an integer, which has no value
         return BOOL
+    if str(dtype) == "key<fry>":
+        return "uint64"
     if str(dtype) not in _TYPES:
         raise UnsupportedError(f"the dtype {dtype}")
     return str(dtype)

@@ -15,11 +15,13 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from lmjax.kernel.compiled import Kernel, collector_paused
 from lmjax.kernel.cuda.launch import CudaKernel
+from lmjax.kernel.fall_backs import note_fall, noting_falls
 from lmjax.kernel.nodes import UnsupportedError, refusal
 from lmjax.kernel.row_functions import Backward, Forward, Places, RowFunction, Whole, merged
-from lmjax.kernel.xla_call import is_for_export, lower_call
+from lmjax.kernel.xla_call import lower_call
 from lmjax.tracing.interning import intern
-from lmjax.tracing.settings import with_own_settings
+from lmjax.tracing.jax_versions import equation_of_dce, is_for_export
+from lmjax.tracing.settings import without_waiting
 
 _MIN_SHARE = 128  # rows for a thread
 _MAX_UNSUMMED = 2**24  # values of shared operands' cotangents that are held, a copy for each row
@@ -96,14 +98,14 @@ def _shapes(*avals: Any, plan: RowMap) -> list[Any]:
 
 
 @_rows_p.def_impl
-@with_own_settings
+@without_waiting
 def _run(*leaves: Any, plan: RowMap) -> list[Any]:
     return _jitted(plan)(*leaves)
 
 
 @functools.lru_cache(maxsize=32)
 def _jitted(plan: RowMap) -> Any:
-    return jax.jit(plan.__call__)
+    return noting_falls(jax.jit(plan.__call__))
 
 
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, plan: RowMap) -> Any:
@@ -176,7 +178,7 @@ def join_rows(
     triples = [
         (a, axis is not None, own) for a, axis, own in zip(moved, axes, per_row, strict=True)
     ]
-    size = next(len(a) for a, is_mapped, _ in triples if is_mapped)
+    size = next(a.shape[0] for a, is_mapped, _ in triples if is_mapped)
     inner = next((a.shape[is_mapped:][:1] for a, is_mapped, own in triples if own), ())
 
     def joined(leaf: Any, is_mapped: bool, own: bool) -> Any:
@@ -205,7 +207,7 @@ def _vmap(leaves: Sequence[Any], axes: Sequence[int | None], *, plan: RowMap) ->
 
 
 def _without_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
-    equation = rest[-1]  # later versions of JAX pass more before it
+    equation = equation_of_dce(rest)
     if not any(used):
         return [False] * len(equation.invars), None
     outvars = [variable for variable, flag in zip(equation.outvars, used, strict=True) if flag]
@@ -221,25 +223,25 @@ def _kernel(plan: RowMap, shapes: tuple[Any, ...], is_many: bool) -> Kernel:
         return Kernel.of(closed, plan.per_row, None, itemsize if is_many else None)
 
 
-@with_own_settings
+@without_waiting
 def _lower_for_xla(context: Any, *operands: Any, plan: RowMap) -> Any:
     axes = [0 if flag else None for flag in plan.per_row]
     return mlir.lower_fun(jax.vmap(plan.one, axes) if 0 in axes else plan.one)(context, *operands)
 
 
-@with_own_settings
+@without_waiting
 def _lower_for_cpu(context: Any, *operands: Any, plan: RowMap) -> Any:
     if plan.backend != "xla" and not is_for_export(context):
         try:
             count = math.prod(plan.rows(context.avals_in))
             kernel = _kernel(plan, tuple(map(row_shape, context.avals_in, plan.per_row)), count > 1)
             return lower_call(context, kernel, operands, count, _MIN_SHARE)
-        except UnsupportedError:
-            pass
+        except UnsupportedError as error:
+            note_fall(str(error))
     return _lower_for_xla(context, *operands, plan=plan)
 
 
-@with_own_settings
+@without_waiting
 def _lower_for_cuda(context: Any, *operands: Any, plan: RowMap) -> Any:
     if plan.backend != "kernel" or is_for_export(context):
         return _lower_for_xla(context, *operands, plan=plan)
@@ -254,6 +256,6 @@ ad.primitive_jvps[_rows_p] = _jvp
 ad.primitive_transposes[_rows_p] = _transpose
 batching.primitive_batchers[_rows_p] = _vmap
 partial_eval.dce_rules[_rows_p] = _without_unused
-mlir.register_lowering(_rows_p, _lower_for_xla)
+mlir.register_lowering(_rows_p, _lower_for_xla, cacheable=False)  # it may hold a callback
 mlir.register_lowering(_rows_p, _lower_for_cpu, platform="cpu")
 mlir.register_lowering(_rows_p, _lower_for_cuda, platform="cuda")

@@ -4,6 +4,7 @@ One handler serves all kernels. A call names its kernel by a hash of the code, s
 from JAX's disk cache finds the right one, and the handler looks that up in a linked list.
 """
 
+import contextlib
 import ctypes
 import enum
 import functools
@@ -20,6 +21,7 @@ from lmjax.kernel.assembly import WORD, Cells, Code, Module, Value
 from lmjax.kernel.compiled import Kernel
 from lmjax.kernel.driver import CLAIMS_A_THREAD, MAX_CLAIM, Job
 from lmjax.kernel.machine import MachineCode, ObjectCode, core_count
+from lmjax.kernel.nodes import UnsupportedError
 from lmjax.kernel.storage import ALIGNMENT
 from lmjax.kernel.xla_layout import METADATA_EXTENSION, VERSION, Struct, check_installed
 
@@ -35,9 +37,11 @@ _MISMATCH = "XLA's call frame is not the one that lmjax knows. Use Method(backen
 _NO_MEMORY = "An lmjax kernel could not allocate its working memory."
 
 
-def is_for_export(context: Any) -> bool:
-    """Whether the program that is being lowered may leave this process, and so its kernels."""
-    return context.module_context.lowering_parameters.for_export
+def check_callable() -> None:
+    """Raises `UnsupportedError` unless this XLA can call kernels."""
+    check_installed()
+    if refusal := _registry().refusal:
+        raise UnsupportedError(f"a call from this version of XLA, which says: {refusal:.200}")
 
 
 def lower_call(
@@ -49,7 +53,7 @@ def lower_call(
     aliases: Any = None,
 ) -> Any:
     """In a lowering rule, the call of a kernel on `count` rows. Raises `UnsupportedError`."""
-    check_installed()
+    check_callable()
     context.module_context.add_keepalive(_registry().hold(kernel))
     threads = max(1, min(core_count(), count // min_share))
     rule = jax.ffi.ffi_lowering(TARGET, operand_output_aliases=aliases)
@@ -80,7 +84,7 @@ class _Registry:
         self._retired: list[tuple[np.ndarray, np.ndarray, MachineCode]] = []
         self._lock = threading.RLock()
         handler = ctypes.CFUNCTYPE(None)(self._code.address("handler"))
-        jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), platform="cpu")
+        self.refusal = _register(handler)
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))  # XLA's threads may outlive the module
 
     def hold(self, kernel: Kernel) -> _Held:
@@ -109,6 +113,17 @@ class _Registry:
         time.sleep(0)
         while any(entry[_Entry.USERS] for entry, _, _ in retired):
             time.sleep(0.001)
+
+
+def _register(handler: Any) -> str | None:
+    """XLA's objection, if it has one. It asks the handler for its version now."""
+    try:
+        with contextlib.suppress(RuntimeError):  # without a CPU, the program is only compiled
+            jax.local_devices(backend="cpu")
+        jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), platform="cpu")
+    except Exception as error:
+        return str(error)
+    return None
 
 
 _registry = functools.cache(_Registry)

@@ -41,7 +41,7 @@ class Settings(NamedTuple):
 
     method: Method
     history_length: int = 0
-    derivative: str | int = "implicit"  # or "gauss_newton", or a number of unrolled steps
+    derivative: str | int = "implicit"  # or another name, or a number of unrolled steps
     loss: LossKind | None = None
 
 

@@ -62,7 +62,10 @@ class Rows:
         )
 
     def on_device(self) -> jax.Array:
-        array = jnp.asarray(self.array if self.is_in_memory else np.asarray(self.array), self.dtype)
+        array = (
+            self.array if isinstance(self.array, jax.Array) else np.array(self.array, self.dtype)
+        )
+        array = jnp.asarray(array, self.dtype)
         return jnp.broadcast_to(array, (*self.batch, *self.row_shape)).reshape(self.shape)
 
 
@@ -70,6 +73,14 @@ def as_read(slab: Any) -> np.ndarray:
     """A file may reveal a mask only now, as netCDF's do. What lies under it must not be fitted."""
     slab = np.asanyarray(slab.compute() if hasattr(slab, "compute") else slab)
     return np.where(slab.mask, np.nan, slab.data) if np.ma.is_masked(slab) else np.asarray(slab)
+
+
+def check_not_symbolic(shape: tuple[Any, ...], name: str) -> None:
+    if not all(isinstance(size, int | np.integer) for size in shape):
+        raise NotImplementedError(
+            f"{name} has the symbolic shape {shape}, but a solve needs sizes that are numbers. "
+            "Export it for one size, and pad a smaller batch to that."
+        )
 
 
 def fit_shape(leaf: Any) -> tuple[int, ...]:
@@ -85,6 +96,11 @@ def whole(leaf: Any) -> Any:
 def as_rows(leaf: Any) -> Rows:
     """A lone fit's value is the one row of a batch with no axes."""
     return leaf if isinstance(leaf, Rows) else Rows(leaf, (), tuple(leaf.shape), leaf.dtype)
+
+
+def copied(tree: PyTree) -> PyTree:
+    """For XLA, which may read NumPy's memory in place after the call has returned."""
+    return jax.tree.map(lambda leaf: np.array(leaf) if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
 def mark_rows(inputs: PyTree) -> PyTree:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from lmjax.kernel.fall_backs import latest_fall
 from lmjax.kernel.nodes import refusal
 from lmjax.problem.description import Problem
 
@@ -21,12 +22,15 @@ class Backend(NamedTuple):
 def last_backend() -> Backend | None:
     """The back end of this thread's latest solve. Under `jit`, of the latest that was compiled.
 
+    It is "xla" too if XLA had to run that solve's search or its derivative.
+
     >>> import lmjax
     >>> _ = lmjax.solve(lambda p: p**2 - 2, 1.0)
     >>> last_backend()
     Backend(name='kernel', reason=None)
     """
-    return getattr(_latest, "backend", None)
+    backend, fall = getattr(_latest, "backend", None), latest_fall()
+    return Backend("xla", fall) if fall and backend is _KERNEL else backend
 
 
 def record(problem: Problem, reason: str | None) -> None:

@@ -13,7 +13,7 @@ from lmjax.derivatives.unrolling import solve_unrolled
 from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.planning import choose_stages, objection
-from lmjax.problem.rows import Rows
+from lmjax.problem.rows import Rows, copied
 from lmjax.problem.stage_run import run_stages
 from lmjax.running import backends
 from lmjax.running.batching import Batching
@@ -27,10 +27,10 @@ from lmjax.tracing.tracers import is_traced
 def solve_one(problem: Problem, inputs: Inputs) -> Any:
     if problem.is_structured or problem.is_unrolled:
         backends.record(problem, objection(problem))
-        return call_unmarked(_whole_program(problem), inputs)
+        return call_unmarked(_whole_program(problem), copied(inputs))
     leaves, tree = jax.tree.flatten(inputs)
     if any(map(is_traced, leaves)) or mesh_of(leaves):
-        return call_unmarked(_differentiable(problem, None), inputs)
+        return call_unmarked(_differentiable(problem, None), copied(inputs))
     return _now(problem, tree, leaves, None)
 
 
@@ -43,7 +43,9 @@ def solve_many(problem: Problem, inputs: Inputs, batching: Batching | None = Non
     if not (mesh or any(map(is_traced, arrays)) or problem.is_unrolled):
         return _now(problem, tree, leaves, batching.progress)
     batch = next(leaf.batch for leaf in leaves if isinstance(leaf, Rows))
-    rows = jax.tree.map(lambda leaf: leaf.on_device() if isinstance(leaf, Rows) else leaf, inputs)
+    rows = jax.tree.map(
+        lambda leaf: leaf.on_device() if isinstance(leaf, Rows) else copied(leaf), inputs
+    )
     per_fit = tuple(isinstance(leaf, Rows) for leaf in leaves)
     solve = (
         _on_mesh(problem, tree, per_fit, math.prod(batch), mesh)

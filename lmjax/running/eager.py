@@ -10,7 +10,7 @@ import numpy as np
 
 from lmjax.kernel.nodes import UnsupportedError
 from lmjax.problem.planning import choose_stages
-from lmjax.problem.rows import Rows
+from lmjax.problem.rows import Rows, copied
 from lmjax.problem.stage_run import run_stage
 from lmjax.running import backends
 from lmjax.running.feeding import solve_in_chunks
@@ -32,7 +32,7 @@ def solve_now(program: Program, leaves: Sequence[Any], progress: bool | None = N
     backends.record(program.problem, program.refusal)
     if program.is_batch:
         return solve_in_chunks(program, leaves, functools.partial(XlaWorkspace, program), progress)
-    inputs, result = program.signature.tree.unflatten(leaves), None
+    inputs, result = program.signature.tree.unflatten(copied(leaves)), None
     for stage in choose_stages(program.problem):
         if result is None or not result.status.item():
             run = functools.partial(run_stage, program.problem, stage)
@@ -52,13 +52,13 @@ def solve_on_device(
         with jax.default_device(host):  # the trip would take longer than the fits
             return solve_now(program, leaves, progress)
     if not program.is_batch:
-        return compiled(*leaves)
+        return compiled(*copied(leaves))
     capacity = chunk_capacity(program, backends.default_device())
     rows = [leaf for leaf in leaves if isinstance(leaf, Rows)]
     if not (all(leaf.is_in_memory for leaf in rows) and (is_resident or count <= capacity)):
         workspace = functools.partial(DeviceWorkspace, program, compiled, min(count, capacity))
         return solve_in_chunks(program, leaves, workspace, progress)
-    whole = [leaf.on_device() if isinstance(leaf, Rows) else leaf for leaf in leaves]
+    whole = [leaf.on_device() if isinstance(leaf, Rows) else copied(leaf) for leaf in leaves]
     size, pieces = min(capacity, 1 << (count - 1).bit_length()), []  # so that few sizes compile
     for first in range(0, count, size):
         fits = np.arange(first, first + size).clip(max=count - 1)

@@ -20,7 +20,7 @@ from lmjax.running.crew import Crew
 from lmjax.running.pieces import Box, Span, pieces
 from lmjax.running.program import Program
 from lmjax.running.workspaces import KernelWorkspace, chunk_capacity
-from lmjax.tracing.settings import with_own_settings
+from lmjax.tracing.settings import without_waiting
 
 _MIN_SHARE = 8  # fewer fits than this are not worth another thread
 _IN_MEMORY_FACTOR = 8  # the kernel reads such rows in place, and can be stopped within a chunk
@@ -135,7 +135,7 @@ class _Job:
         self.arrays[self.status_place][places] = status
 
     def start(self) -> list["threading.Lock"]:
-        @with_own_settings
+        @without_waiting
         def work(workspace: Any) -> None:
             try:
                 with jax.enable_x64(self.x64), jax.default_device(self.device):  # a thread's own

@@ -16,6 +16,7 @@ from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.planning import choose_stages, objection
 from lmjax.problem.stage_run import StageRun, run_stage
+from lmjax.running.threads import compiling
 from lmjax.tracing.digest import digest_of
 
 _BRIEF_WORK = 2**16  # values of the Jacobian
@@ -100,7 +101,7 @@ class Program:
                 raise UnsupportedError(self.refusal)
             if number not in self._kernels:
                 try:
-                    with jax.enable_x64(self.x64), collector_paused():
+                    with jax.enable_x64(self.x64), collector_paused(), compiling():
                         self._kernels[number] = self._compile(number)
                 except UnsupportedError as error:
                     self.refusal = str(error)
@@ -122,7 +123,8 @@ class Program:
         """Call `function`, which XLA compiles when this key is first asked for."""
         with self._lock, jax.enable_x64(self.x64):
             if key not in self.compiled:
-                self.compiled[key] = jax.jit(function).lower(*arguments).compile()
+                with compiling():
+                    self.compiled[key] = jax.jit(function).lower(*arguments).compile()
         with jax.enable_x64(self.x64):
             return self.compiled[key](*arguments)
 

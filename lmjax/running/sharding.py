@@ -6,25 +6,26 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
-from lmjax.problem.description import Inputs
+from lmjax.linear.base import PyTree
 from lmjax.tracing.tracers import is_traced
 
 
-def mesh_of(arrays: Iterable[Any]) -> Mesh | None:
-    """The mesh of the first concrete array that lies on several devices."""
+def mesh_of(arrays: Iterable[Any]) -> Mesh | AbstractMesh | None:
+    """The mesh of the first array that lies on several devices, unless a `shard_map` has it."""
     for array in arrays:
-        if isinstance(array, jax.Array) and not is_traced(array):
-            mesh = getattr(array.sharding, "mesh", None)
-            if isinstance(mesh, Mesh) and mesh.size > 1:
+        if isinstance(array, jax.Array):
+            sharding = (jax.typeof(array) if is_traced(array) else array).sharding
+            mesh = getattr(sharding, "mesh", None)
+            if mesh is not None and mesh.size > 1 and AxisType.Manual not in mesh.axis_types:
                 return mesh
     return None
 
 
 def across_devices(
-    solver: Callable[[Inputs], Any], mesh: Mesh, per_fit: Inputs, count: int
-) -> Callable[[Inputs], Any]:
+    solver: Callable[[PyTree], Any], mesh: Mesh | AbstractMesh, per_fit: PyTree, count: int
+) -> Callable[[PyTree], Any]:
     """`solver` takes one device's rows."""
     padding = -count % mesh.size
     divided, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
@@ -47,7 +48,7 @@ def across_devices(
         check_vma=False,
     )
 
-    def solve(inputs: Inputs) -> Any:
+    def solve(inputs: PyTree) -> Any:
         results = solve_shards(jax.tree.map(prepare, inputs, per_fit))
         return jax.tree.map(lambda a: place(a, whole)[:count], results) if padding else results
 

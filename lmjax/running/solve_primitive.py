@@ -14,18 +14,20 @@ from jax.interpreters import batching, mlir
 
 from lmjax.kernel.nodes import UnsupportedError
 from lmjax.kernel.row_map import join_rows
-from lmjax.kernel.xla_call import is_for_export, lower_call
-from lmjax.kernel.xla_layout import check_installed
+from lmjax.kernel.xla_call import check_callable, lower_call
 from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.planning import choose_stages
-from lmjax.problem.rows import Rows
+from lmjax.problem.rows import Rows, check_not_symbolic
 from lmjax.problem.stage_run import run_stages
 from lmjax.running import backends
 from lmjax.running.eager import solve_now, solve_on_device
 from lmjax.running.hand_off import quick_by_xla, solve_and_hand_off
 from lmjax.running.packing import solve_packed
 from lmjax.running.program import Program, Signature, program_for
-from lmjax.tracing.settings import with_own_settings
+from lmjax.running.sharding import across_devices, mesh_of
+from lmjax.tracing.jax_versions import against_callbacks, is_for_export
+from lmjax.tracing.settings import without_waiting
+from lmjax.tracing.tracers import is_traced
 
 _solve_p = core.Primitive("lmjax_solve")
 _solve_p.multiple_results = True
@@ -61,7 +63,7 @@ def _batch_shape(program: Program, leaves: Sequence[Any]) -> tuple[int, ...]:
 
 
 @_solve_p.def_impl
-@with_own_settings
+@without_waiting
 def _run(*leaves: Any, program: Program) -> list[Any]:
     """Under `grad` or `vmap` without `jit`, the values are concrete again here."""
     batch, signature = _batch_shape(program, leaves), program.signature
@@ -91,15 +93,19 @@ def _shapes(*avals: Any, program: Program) -> list[Any]:
 def _vmap(leaves: Sequence[Any], axes: Sequence[int | None], *, program: Program) -> Any:
     """The new axis joins the batch."""
     joined, per_fit, sizes = join_rows(leaves, axes, program.signature.per_fit)
+    check_not_symbolic(sizes, "The batch of vmap")
     if math.prod(sizes):
         whole = program_for(program.problem, program.signature._replace(per_fit=per_fit))
-        results = _solve_p.bind(*joined, program=whole)
+        solve, mesh = lambda own: _solve_p.bind(*own, program=whole), mesh_of(joined)
+        if mesh and any(map(is_traced, joined)):
+            solve = across_devices(solve, mesh, list(per_fit), math.prod(sizes))
+        results = solve(joined)
     else:
         results = [jnp.zeros((0, *leaf.shape), leaf.dtype) for leaf in program.result_leaves]
     return [leaf.reshape(*sizes, *leaf.shape[1:]) for leaf in results], [0] * len(results)
 
 
-@with_own_settings
+@without_waiting
 def _lower_for_xla(
     platform: str, context: Any, *operands: Any, program: Program, reason: str
 ) -> Any:
@@ -117,11 +123,11 @@ def _lower_for_xla(
         return mlir.lower_fun(solve)(context, *operands)
 
 
-@with_own_settings
+@without_waiting
 def _lower_for_cpu(context: Any, *operands: Any, program: Program) -> Any:
     try:
         _check_stays_here(context)
-        check_installed()
+        check_callable()
         kernels = program.all_kernels()
     except UnsupportedError as error:
         return _lower_for_xla("cpu", context, *operands, program=program, reason=str(error))
@@ -135,7 +141,7 @@ def _lower_for_cpu(context: Any, *operands: Any, program: Program) -> Any:
     return results
 
 
-@with_own_settings
+@without_waiting
 def lower_for_device(platform: str, context: Any, *operands: Any, program: Program) -> Any:
     problem, flags = program.problem, program.signature.per_fit
     rows = program
@@ -146,6 +152,8 @@ def lower_for_device(platform: str, context: Any, *operands: Any, program: Progr
         _check_stays_here(context)
         stage = rows.cuda_kernel if by_ptx else functools.partial(quick_by_xla, rows)
         if len(rows.stages) > 1:
+            if reason := against_callbacks(context):
+                raise UnsupportedError(f"the platform {platform} with {reason}")
             rows.all_kernels()
             stage = functools.partial(solve_and_hand_off, rows, stage)
         elif not by_ptx:
@@ -183,6 +191,8 @@ def _check_stays_here(context: Any) -> None:
 
 
 batching.primitive_batchers[_solve_p] = _vmap
-mlir.register_lowering(_solve_p, functools.partial(lower_for_device, "accelerator"))
-mlir.register_lowering(_solve_p, functools.partial(lower_for_device, "cuda"), platform="cuda")
+# On a TPU each callback has a channel of its own, which a cached lowering would repeat.
+for _platform in (None, "cuda"):
+    _rule = functools.partial(lower_for_device, _platform or "accelerator")
+    mlir.register_lowering(_solve_p, _rule, platform=_platform, cacheable=False)
 mlir.register_lowering(_solve_p, _lower_for_cpu, platform="cpu")

@@ -1,13 +1,17 @@
 """Threads that wait for work. A new one would often start on a core that is already busy."""
 
+import atexit
+import contextlib
 import os
 import queue
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 _idle: list[queue.SimpleQueue[Callable[[], None]]] = []
+_compiling: set["threading.Lock"] = set()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_idle.clear)  # threads do not survive a fork
+    os.register_at_fork(after_in_child=_compiling.clear)
 
 
 def start(task: Callable[[], None]) -> "threading.Lock":
@@ -40,3 +44,22 @@ def start(task: Callable[[], None]) -> "threading.Lock":
 def _serve(inbox: queue.SimpleQueue[Callable[[], None]]) -> None:
     while True:
         inbox.get()()
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Python does not end meanwhile, since it would unload the compiler under its thread."""
+    with (busy := threading.Lock()):
+        _compiling.add(busy)
+        try:
+            yield
+        finally:
+            _compiling.discard(busy)
+
+
+@atexit.register
+def _wait_for_compilers() -> None:
+    while _compiling:
+        for busy in list(_compiling):
+            with contextlib.suppress(KeyboardInterrupt), busy:
+                pass

@@ -66,7 +66,7 @@ class KernelWorkspace:
         pairs = zip(inputs, self._flags, strict=True)
         inputs = [a if has_plain_rows(a, flag) else np.array(a, order="C") for a, flag in pairs]
         for number in self._stages:
-            if number and results[self._status].all():
+            if self.is_stopped or number and results[self._status].all():
                 break
             worker = self.worker(number)
             with self._writing:
@@ -143,7 +143,7 @@ class XlaWorkspace(_PaddedWorkspace):
     def _run(self, arrays: Arrays, count: int) -> list[Any]:
         program, found = self._program, None
         for stage in choose_stages(program.problem, "batch"):
-            if found is None or not np.asarray(found.status)[:count].all():
+            if found is None or not (self.is_stopped or np.asarray(found.status)[:count].all()):
                 solve = functools.partial(_solve_chunk, program.problem, program.signature, stage)
                 found = program.xla_stage(
                     (default_device(), stage), solve, arrays, np.int32(count), found

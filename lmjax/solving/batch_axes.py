@@ -12,6 +12,7 @@ from lmjax.inputs.keywords import Options
 from lmjax.inputs.prefixes import expand_prefix
 from lmjax.linear.base import PyTree
 from lmjax.problem.rows import Rows
+from lmjax.tracing.random_keys import as_words, is_key
 
 
 def mark_batch(
@@ -43,8 +44,12 @@ def _map_axes(arguments: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...]
             name = ("params" if path[0].idx == 0 else f"args[{path[0].idx - 1}]") + (
                 jax.tree_util.keystr(path[1:])
             )
-            leaf = _rows(arrays.as_array(leaf, name), axis, name)
-            counts[name] = leaf.batch[0]
+            if is_key(leaf) and leaf.ndim:
+                leaf = as_words(jnp.moveaxis(leaf, axis, 0))
+                leaf = leaf._make([rows := _rows(leaf.words, 0, name)])
+            else:
+                leaf = rows = _rows(arrays.as_array(leaf, name), axis, name)
+            counts[name] = rows.batch[0]
         leaves.append(leaf)
     if len(set(counts.values())) != 1 or 0 in counts.values():
         raise ValueError(

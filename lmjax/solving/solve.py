@@ -13,6 +13,7 @@ from lmjax.core.options import Method, Stopping, Unrolled
 from lmjax.inputs.arrays import check_flag
 from lmjax.inputs.constraint_args import Constraint
 from lmjax.inputs.keywords import Options
+from lmjax.kernel.fall_backs import note_fall
 from lmjax.linear.base import PyTree
 from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.outcome import Solution
@@ -23,10 +24,11 @@ from lmjax.running.dispatch import solve_many, solve_one
 from lmjax.solving.batch_axes import mark_batch
 from lmjax.solving.modules import Partition
 from lmjax.solving.residual_setup import prepare
-from lmjax.tracing.settings import with_own_settings
+from lmjax.tracing.random_keys import with_keys
+from lmjax.tracing.settings import without_waiting
 
 
-@with_own_settings
+@without_waiting
 def solve(
     residual: Callable[..., PyTree],
     params: PyTree,
@@ -58,6 +60,7 @@ def solve(
         stopping: when to stop.
         history: whether to record each step.
         derivative: how `jax.grad` and its kin see the result. "implicit" is exact,
+            "last_point" is the same but also serves a fit that ran out of steps,
             "gauss_newton" puts JᵀJ in place of the Hessian, and `Unrolled(steps)`
             differentiates a fixed number of steps.
         has_aux: whether `residual` returns a pair, the second of which becomes `aux`.
@@ -86,7 +89,7 @@ def solve(
     )
 
 
-@with_own_settings
+@without_waiting
 def solve_batch(
     residual: Callable[..., PyTree],
     params: PyTree,
@@ -152,6 +155,7 @@ def solve_batch(
 
 @faithfully
 def _solved(run: Callable[[Problem, Inputs], Solution], *arguments: Any) -> Solution:
+    note_fall(None)
     setup = prepare(*arguments)
     setup.warn()
     solution = run(setup.problem, setup.inputs)
@@ -172,9 +176,8 @@ def _first_of_pair(residual: Callable[..., Any], *arguments: Any) -> PyTree:
 
 
 def _aux(residual: Callable[..., Any], params: PyTree, *args: Any) -> PyTree:
-    return residual(
-        params, *jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, args)
-    )[1]
+    own = jax.tree.map(lambda a: jnp.asarray(a.copy()) if isinstance(a, np.ndarray) else a, args)
+    return residual(params, *with_keys(own))[1]
 
 
 def _completed(solution: Solution, parts: Partition, aux: Any) -> Solution:

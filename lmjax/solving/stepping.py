@@ -16,10 +16,11 @@ from lmjax.linear.base import PyTree
 from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.planning import plain_stage
+from lmjax.problem.rows import copied
 from lmjax.problem.stage_run import StageRun
 from lmjax.running.checking import faithfully
 from lmjax.solving.residual_setup import prepare
-from lmjax.tracing.settings import with_own_settings
+from lmjax.tracing.settings import with_own_settings, without_waiting
 
 
 @jax.tree_util.register_dataclass
@@ -108,10 +109,10 @@ def init(
     setup = prepare(residual, params, args, options, is_kept=True)
     setup.check()
     setup.warn()
-    return first_iterate(setup.problem, setup.inputs)
+    return first_iterate(setup.problem, copied(setup.inputs))
 
 
-@with_own_settings
+@without_waiting
 @jax.jit
 def step(state: Iterate, damping: Any = None) -> Iterate:
     """Try one step, under `damping` as λ if it is given. A finished state stays as it is."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lmjax.core.options import Method, Stopping, check_choice
-from lmjax.inputs.keywords import Options
+from lmjax.inputs.keywords import DERIVATIVES, Options
 from lmjax.linear.base import epsilon
 from lmjax.problem.description import Inputs
 from lmjax.problem.outcome import Solution
@@ -37,7 +37,7 @@ def solve(
         method: its `linear_solver` is "schur", "cg", "direct", or "auto" to choose by structure.
         stopping: here `cost_tol` is 1e-5 unless it is set.
         history: whether to record each step.
-        derivative: "implicit" or "gauss_newton".
+        derivative: "implicit", "last_point" or "gauss_newton".
         progress: show the steps and the cost as the solve runs, outside `jit`.
 
     >>> from lmjax.sparse import Residuals, Variables
@@ -50,7 +50,7 @@ def solve(
     >>> [round(float(h), 2) for h in solve(Problem({"heights": heights}, [gaps])).params["heights"]]
     [0.0, 1.1, 2.2]
     """
-    check_choice("derivative", derivative, ("implicit", "gauss_newton"))
+    check_choice("derivative", derivative, DERIVATIVES)
     options = Options(method=method, stopping=stopping, history=history, derivative=derivative)
     prepared, inputs = prepare_sparse(problem, options)
     if not progress:

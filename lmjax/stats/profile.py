@@ -6,16 +6,19 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from lmjax.core.bounds import Box
+from lmjax.derivatives.absent import without_derivative
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.parameters.vectors import parted
 from lmjax.fitting.planning.repeats import Repeats
 from lmjax.fitting.result import Fit
 from lmjax.linear.base import epsilon
 from lmjax.problem.description import Inputs
+from lmjax.problem.rows import whole
 from lmjax.solving.crossing import Crossing, find_crossing
 from lmjax.stats.propagation import quantile
 from lmjax.stats.revisit import Fitted, Part, map_fits, revisit
@@ -44,7 +47,7 @@ def profile_intervals(
     """Move each parameter, refitting the rest, until χ² has risen by t² times the noise.
 
     Both sides of every parameter of every fit advance together, as one batch a round.
-    `options` are the keywords that `fit` was given. The result has no derivative, and leaves
+    `options` are the keywords that `fit` was given. The result refuses a derivative, and leaves
     out tied parameters.
     """
     return profiles_of(revisit(fit, model, x, y, options), level)
@@ -102,7 +105,9 @@ def _profiles(level: float, part: Part) -> list[ProfileInterval]:
     part.check_reach(jnp.where(is_moved, ends[..., None], warm))
     halves = (*jnp.split(ends, 2, axis=-1), *jnp.split(status, 2, axis=-1))
     fields = [parted(half, prepared.problem.layout.shapes) for half in halves]
-    return list(map(ProfileInterval, *fields))
+    sources = part.fit, jax.tree.map(whole, prepared.inputs)
+    advice = "a profile interval. Use stats.intervals, or put jax.lax.stop_gradient on the inputs."
+    return without_derivative(list(map(ProfileInterval, *fields)), sources, advice)
 
 
 def _box(problem: CurveProblem, inputs: Inputs) -> Box:

@@ -21,6 +21,7 @@ from lmjax.inputs import arrays
 from lmjax.inputs.given import take_apart
 from lmjax.linear.base import matmul, root
 from lmjax.running.checking import Point, check, faithfully, rows_to_check
+from lmjax.tracing.random_keys import without_keys
 from lmjax.tracing.settings import with_own_settings
 from lmjax.tracing.trace import Host, example_of
 
@@ -171,7 +172,7 @@ def _model_at(fit: Fit, model: Callable[..., Array], x: Any) -> Callable[[Array]
         x = table_as_x(
             model, x, {n: np.ones(s)[()] for n, s in zip(fit.names, layout.shapes, strict=True)}
         )
-    x = with_safe_integers(plain_x(x))
+    x = with_safe_integers(plain_x(without_keys(x)))
     leaves, tree = jax.tree.flatten(x)
     types = [a.dtype if stays_integer(a, x) else arrays.like_dtype(a, dtype) for a in leaves]
     avals = tuple(

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from lmjax.derivatives.absent import without_derivative
 from lmjax.inputs import arrays
 from lmjax.linear.base import PyTree, matmul
 from lmjax.problem.layout import ravel_residual
@@ -189,7 +190,10 @@ def discrepancy(
     )
     found = inversion.solve(jnp.exp(at), warm)
     beta = jnp.where(status == Crossing.FOUND.value, found.beta, jnp.nan)
-    return found._replace(beta=beta, status=status)
+    advice = "the β that discrepancy chooses. Its other results have one, at a constant β."
+    return found._replace(
+        beta=without_derivative(beta, (found.misfit, target), advice), status=status
+    )
 
 
 @with_own_settings

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
-from lmjax.tracing.graph import bind, equations_in, operand_shapes, scan_counts
+from lmjax.tracing.graph import bind, equations_in, operand_shapes
+from lmjax.tracing.jax_versions import scan_counts
 from lmjax.tracing.walking import walk
 
 # They steer Equinox's own `vmap` rules, and do no more than their plain implementations.

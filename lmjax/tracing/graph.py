@@ -78,15 +78,6 @@ def primitives_in(jaxpr: Any) -> Iterator[str]:
     return (equation.primitive.name for equation in equations_in(jaxpr))
 
 
-def scan_counts(equation: Any) -> tuple[int, int]:
-    """How many operands of a `scan` are constants, and how many are carried."""
-    params = equation.params
-    if "num_carry" in params:
-        return params["num_consts"], params["num_carry"]
-    constants, carried, _ = params["ft_in"].update(equation.invars).unpack()
-    return len(list(constants)), len(list(carried))
-
-
 def bind(equation: Any, params: dict[str, Any], *operands: Any) -> Sequence[Any]:
     primitive = equation.primitive
     results = primitive.bind(*operands, **primitive.get_bind_params(params))

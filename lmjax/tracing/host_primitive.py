@@ -82,7 +82,9 @@ _primitive.def_impl(
 )
 ad.primitive_jvps[_primitive] = _jvp
 batching.primitive_batchers[_primitive] = _one_by_one
-mlir.register_lowering(_primitive, mlir.lower_fun(_called_back, multiple_results=False))
+mlir.register_lowering(
+    _primitive, mlir.lower_fun(_called_back, multiple_results=False), cacheable=False
+)
 
 
 def request_of(wrt: Sequence[Sequence[int]]) -> list[int]:

@@ -1,8 +1,14 @@
-"""What depends on the version of JAX, or on more than it promises."""
+"""What depends on the version of JAX, or on more than it promises.
+
+`equinox_forms` is the like for Equinox, and `kernel.xla_layout` for XLA's C interface.
+"""
 
 from typing import Any
 
+import jax
 import numpy as np
+
+_WITH_CALLBACKS = ("cpu", "cuda", "rocm", "tpu")
 
 
 def remember_on_host(array: Any, values: np.ndarray) -> None:
@@ -11,3 +17,42 @@ def remember_on_host(array: Any, values: np.ndarray) -> None:
         array._npy_value = values
     except AttributeError:
         pass
+
+
+def scan_counts(equation: Any) -> tuple[int, int]:
+    """How many operands of a `scan` are constants, and how many are carried."""
+    params = equation.params
+    if "num_carry" in params:
+        return params["num_consts"], params["num_carry"]
+    constants, carried, _ = params["ft_in"].update(equation.invars).unpack()
+    return len(list(constants)), len(list(carried))
+
+
+def is_searchsorted(equation: Any) -> bool:
+    """Later versions keep it whole, as a `call_hi_primitive`."""
+    return type(equation.params["_prim"]).__name__ == "SearchSorted"
+
+
+def equation_of_dce(arguments: tuple[Any, ...]) -> Any:
+    """Later versions pass a rule of dead code more before it."""
+    return arguments[-1]
+
+
+def is_for_export(context: Any) -> bool:
+    """Whether the program that is being lowered may leave this process, and so its kernels."""
+    return context.module_context.lowering_parameters.for_export
+
+
+def against_callbacks(context: Any) -> str | None:
+    """Why JAX would refuse a callback in the program that is being lowered."""
+    module = context.module_context
+    axes = module.axis_context
+    if len(module.platforms) > 1 or module.platforms[0] not in _WITH_CALLBACKS:
+        return "no callbacks"
+    if hasattr(axes, "manual_axes") and axes.manual_axes != frozenset(axes.mesh.axis_names):
+        return "a shard_map over only some axes"
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError:
+        return "no CPU among JAX's platforms"
+    return None

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
-from lmjax.tracing.graph import Graph, scan_counts
+from lmjax.tracing.graph import Graph
+from lmjax.tracing.jax_versions import is_searchsorted, scan_counts
 from lmjax.tracing.walking import body_of, walk
 
 Axis = int | None  # where the points lie in an array, if it has them
@@ -173,8 +174,7 @@ def _gather(equation: Any, table: Axis, indices: Axis) -> int:
 
 
 def _search(equation: Any, *axes: Axis) -> int:
-    """Later versions of JAX keep `searchsorted` whole."""
-    _require(type(equation.params["_prim"]).__name__ == "SearchSorted")
+    _require(is_searchsorted(equation))
     _require(equation.invars[0].aval.ndim == 1 and axes[0] is None)
     return _common(equation, *axes)
 

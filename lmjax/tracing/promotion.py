@@ -14,7 +14,8 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from lmjax.tracing.graph import Graph, bind, equations_in, operand_shapes, scan_counts
+from lmjax.tracing.graph import Graph, bind, equations_in, operand_shapes
+from lmjax.tracing.jax_versions import scan_counts
 from lmjax.tracing.walking import body_of, has_own_derivative, walk
 
 FLOAT64 = np.dtype(np.float64)

@@ -90,4 +90,6 @@ ad.defjvp(
     lambda tangent, x, name, order: tangent * SLOPES[name](*order, x, special(name, *order, x)),
 )
 batching.defvectorized(_primitive)
-mlir.register_lowering(_primitive, mlir.lower_fun(_called_back, multiple_results=False))
+mlir.register_lowering(
+    _primitive, mlir.lower_fun(_called_back, multiple_results=False), cacheable=False
+)

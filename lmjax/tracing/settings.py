@@ -32,7 +32,18 @@ deferred_errors: dict[int, BaseException] = {}
 
 
 def with_own_settings(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """For every public function."""
+    """For a public function. XLA reads NumPy's memory in place, so this waits for its results."""
+    unwaited = without_waiting(function)
+
+    @functools.wraps(function)
+    def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        return jax.block_until_ready(unwaited(*args, **kwargs))
+
+    return wrapped
+
+
+def without_waiting(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """For one that gives XLA only copies of the caller's arrays."""
 
     @functools.wraps(function)
     def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:

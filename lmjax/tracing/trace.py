@@ -22,10 +22,12 @@ from lmjax.tracing.host_primitive import called
 from lmjax.tracing.interning import intern
 from lmjax.tracing.latest_used import LatestUsed
 from lmjax.tracing.numpy_calls import Attempt, UntraceableError, attempt, name_of, refusal
+from lmjax.tracing.random_keys import with_plain_consts
 from lmjax.tracing.tracers import is_traced
 from lmjax.tracing.watch import held_lightly, is_plain, state_of
 
 _CACHE_SIZE = 64
+_NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
 class Subject(NamedTuple):
@@ -78,7 +80,7 @@ def trace(subject: Subject, signature: Hashable, shapes: Callable[[], PyTree]) -
     mode, roots = distrust.get(), (subject.function, *subject.reads)
     if subject.role in mode.causes:
         raise UntraceableError(mode.causes[subject.role])
-    signature = subject.role, signature, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    signature = subject.role, signature, trace_settings()
     state = state_of(*roots)
     if state and not mode.is_fresh and (recall := _traces.get((state, signature))):
         return recall()
@@ -95,6 +97,18 @@ def trace(subject: Subject, signature: Hashable, shapes: Callable[[], PyTree]) -
         held, bare = list(map(held_lightly, traced.consts)), traced._replace(consts=())
         _traces.put((state, signature), lambda: bare._replace(consts=tuple(c() for c in held)))
     return traced
+
+
+def trace_settings() -> Hashable:
+    """Those of JAX that a trace depends on."""
+    config: Any = jax.config
+    return config.jax_enable_x64, _own_mesh()
+
+
+def _own_mesh() -> Any:
+    """A trace serves on any mesh, unless it is made inside a `shard_map`."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return mesh if mesh.manual_axes else _NO_MESH
 
 
 def _refuse(cause: str) -> Traced:
@@ -176,6 +190,7 @@ def _trace(subject: Subject, shapes: PyTree, number: int) -> Traced:
     try:
         with (
             era(number),
+            jax.sharding.use_abstract_mesh(_own_mesh()),
             jax.default_matmul_precision(precision or "highest"),
             np.errstate(under="call", over="call", call=lambda kind, _: slips.append(kind)),
         ):
@@ -199,6 +214,7 @@ def _trace(subject: Subject, shapes: PyTree, number: int) -> Traced:
 
 
 def as_traced(closed: Any, output: PyTree, doubt: Doubt) -> Traced:
+    closed = with_plain_consts(closed)
     if "equinox" in sys.modules and has_equinox_forms(closed.jaxpr):
         closed = in_plain_jax(closed)
     # While JAX's own form of a NumPy array lives, it stands for that array, stale or not.

@@ -30,6 +30,13 @@ def complex_quotient(a, b):
     return jnp.where(jnp.isnan(found.imag), a, jnp.copysign(found.real, found.imag))
 
 
+def random_numbers(seed, data):
+    seed, data = (jnp.nan_to_num(jnp.clip(a, 0, 1e6)).astype("u4") for a in (seed, data))
+    keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), data), 3)
+    bits = jax.random.bits(jax.random.key_data(keys[1]), (POINTS,), "u2")
+    return bits + jax.random.randint(keys[2], (POINTS,), 0, 99, "i4")
+
+
 OPERATIONS = [
     *(lax.add, lax.sub, lax.mul, lax.div, lax.max, lax.min),
     # libm can leave a subnormal, which any arithmetic then reads as zero.
@@ -54,6 +61,7 @@ OPERATIONS = [
     lambda a, b: whole(a[jnp.argmax(b)], a) - whole(b[jnp.argmin(a)], a),
     lambda a, b: jnp.where(jnp.abs(a) > 1e-30, jnp.nextafter(a, b), b),
     complex_quotient,
+    lambda a, b: random_numbers(a[0], b[1]).astype(a.dtype),
 ]
 
 

@@ -61,6 +61,18 @@ def search_on_a_mesh(y):
     assert_allclose(analysis.residuals, 0, atol=1e-5)
 
 
+def differentiate_sharded_data_on_two_meshes(y):
+    def total(stretch, y):
+        return rates(y, stretch * T).sum()
+
+    for kind, shape in ((AxisType.Explicit, (4, 1)), (AxisType.Auto, (2, 2))):
+        with jax.set_mesh(jax.make_mesh(shape, ("a", "b"), axis_types=(kind,) * 2)):
+            sharded = jax.device_put(y, PartitionSpec("a"))
+            assert_allclose(jax.jit(jax.grad(total))(1.0, sharded), -RATES.sum(), rtol=1e-4)
+            for function in (rates, jax.vmap(rates)):
+                assert "all-gather" not in jax.jit(function).lower(sharded).compile().as_text()
+
+
 if __name__ == "__main__":
     if len(sys.argv) > 1:
         jax.distributed.initialize(
@@ -72,3 +84,4 @@ if __name__ == "__main__":
         differentiate_an_uneven_batch(data)
         differentiate_inside_the_callers_shard_map(data)
         search_on_a_mesh(data)
+        differentiate_sharded_data_on_two_meshes(data)

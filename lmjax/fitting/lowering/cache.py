@@ -17,7 +17,7 @@ from lmjax.problem.description import Inputs
 from lmjax.problem.rows import Rows
 from lmjax.running.batching import Batching
 from lmjax.tracing.latest_used import LatestUsed
-from lmjax.tracing.trace import distrust
+from lmjax.tracing.trace import distrust, trace_settings
 from lmjax.tracing.watch import state_of
 
 _templates = LatestUsed[Template](512)  # a loop over curves has one for each length
@@ -68,9 +68,8 @@ class Lowered(NamedTuple):
 def lower(description: Description) -> Lowered:
     functions, choices, curves, known = description[:4]
     numbers, tree = jax.tree.flatten((curves.points, known))
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
     layout = repr(curves.x_per_fit), curves.untyped, curves.chosen_rank
-    structure = choices, layout, x64, tree, *map(_kind, numbers)
+    structure = choices, layout, trace_settings(), tree, *map(_kind, numbers)
     state, template = _state(functions), None
     try:
         template = _templates.get((state, structure)) if state else None

@@ -9,6 +9,7 @@ import numpy as np
 
 from lmjax.inputs import arrays
 from lmjax.inputs.given import Given, take_apart
+from lmjax.tracing.random_keys import with_keys
 
 
 @jax.tree_util.register_pytree_node_class
@@ -48,7 +49,9 @@ class Matrix(NamedTuple):
 
 
 def as_model_sees(x: Any) -> Any:
-    return x.transposed.T if type(x) is Matrix else x
+    if type(x) is np.ndarray:
+        return x
+    return x.transposed.T if type(x) is Matrix else with_keys(x)
 
 
 def is_table(x: Any) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from lmjax.inputs.arrays import is_traced
+from lmjax.kernel.fall_backs import noting_falls
 from lmjax.linear.base import PyTree
 from lmjax.problem.description import Inputs
 from lmjax.problem.rows import Rows, fit_shape, whole
@@ -70,4 +71,5 @@ def _compiled(
     mesh: Mesh | None,
 ) -> Callable[[PyTree], PyTree]:
     bound = functools.partial(function, *static, tree.unflatten(flags))
-    return across_devices(bound, mesh, tree.unflatten(flags), size) if mesh else jax.jit(bound)
+    run = across_devices(bound, mesh, tree.unflatten(flags), size) if mesh else jax.jit(bound)
+    return noting_falls(run)

@@ -14,6 +14,7 @@ from lmjax.fitting.reporting.rounding import warn_of_rounding
 from lmjax.fitting.result import Fit, with_labels
 from lmjax.fitting.starting.starts import the_better, with_found_starts
 from lmjax.inputs.caller import warn_of_host
+from lmjax.kernel.fall_backs import note_fall
 from lmjax.running.checking import faithfully
 from lmjax.running.dispatch import solve_many, solve_one
 
@@ -24,6 +25,7 @@ def fit_described(description: Description) -> Fit:
 
 @faithfully
 def fit_pieces(description: Description) -> tuple[list[Piece], list[Fit]]:
+    note_fall(None)
     pieces = pieces_of(description)
     warn_of_pieces(pieces)
     return pieces, [fit_piece(piece.lowered) for piece in pieces]

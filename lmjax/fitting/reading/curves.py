@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lmjax.fitting.parameters.columns import as_columns, is_table
@@ -19,12 +20,17 @@ from lmjax.fitting.reading.points import Curves
 from lmjax.fitting.reading.tables import read_groups, with_columns
 from lmjax.inputs import arrays
 from lmjax.problem.refusals import check_compatible
+from lmjax.tracing.random_keys import KeyWords, is_raw_key, without_keys
 
 
 def read_curves(call: Call, starts: Mapping[str, Argument]) -> Curves:
     """The model is tried where only it can say how x is meant."""
     if call.data is not None or call.by is not None:
         call = with_columns(call)
+    if is_raw_key(call.x) and np.shape(call.y)[-1:] != (2,):
+        call = call._replace(x=KeyWords(jnp.asarray(call.x)))
+    elif type(call.x) is not np.ndarray:
+        call = call._replace(x=without_keys(call.x))
     if type(call.x) is not np.ndarray and not _is_x_of_each_fit(call):
         tables = call.x if type(call.x) is list else [call.x]
         if tables and all(map(is_table, tables)):

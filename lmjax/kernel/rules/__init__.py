@@ -8,6 +8,7 @@ from lmjax.kernel.rules import (
     host,
     lookups,
     products,
+    random_bits,
     reductions,
     reindexing,
     sorting,
@@ -26,5 +27,6 @@ RULES: dict[str, Rule] = {
     **sorting.RULES,
     **zeta.RULES,
     **host.RULES,
+    **random_bits.RULES,
     **control_flow.RULES,
 }

@@ -23,7 +23,8 @@ from lmjax.kernel.rules.reindexing import stacked, transposed
 from lmjax.kernel.sequential import SequentialLoop, blend
 from lmjax.kernel.translation import Rule, Translator
 from lmjax.tracing.equinox_forms import STEERING, expanded
-from lmjax.tracing.graph import HOST_PRIMITIVE, operand_shapes, primitives_in, scan_counts
+from lmjax.tracing.graph import HOST_PRIMITIVE, operand_shapes, primitives_in
+from lmjax.tracing.jax_versions import scan_counts
 
 Arrays = list[LazyArray]
 _MAX_CHEAP_BRANCH = 24  # operations; a dearer branch is skipped if no lane takes it

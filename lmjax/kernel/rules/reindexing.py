@@ -242,5 +242,5 @@ RULES: dict[str, Rule] = {
     "tile": _tile,
     "pad": lambda _, equation, x, fill: padded(x, fill.at(()), equation.params["padding_config"]),
     "iota": _iota,
-    "empty": _empty,
+    **dict.fromkeys(("empty", "empty2"), _empty),
 }

@@ -27,6 +27,7 @@ NAMES = [
     "host",
     "losses",
     "gradients",
+    "heavy_derivatives",
     "layer",
     "network",
     "large",

@@ -33,7 +33,7 @@ def in_a_process(code, **settings):
     "call",
     [
         lambda y: lmjax.fit(decay, T, y, [1, 1], shared="rate").params["height"],
-        lambda y: lmjax.fit(decay, T, y, [1, 1], derivative=lmjax.Unrolled(9)).params["height"],
+        lambda y: lmjax.fit(decay, T, y, [3, 0.7], derivative=lmjax.Unrolled(20)).params["height"],
         lambda y: lmjax.solve(
             lambda p, y: decay(T, *p) - y, [1.0, 1.0], (y,), method=lmjax.Method(linear_solver="cg")
         ).params[0],
@@ -124,11 +124,14 @@ def test_the_derivative_of_a_profile_interval_raises_only_if_it_is_asked_for():
 
 @pytest.mark.slow
 def test_a_fit_that_ran_out_of_steps_has_a_derivative_at_its_last_point():
+    best = lmjax.fit(decay, T, noisy_decays(8), [1, 1]).params
+    start = {name: 1.05 * values for name, values in best.items()}
+
     def rates(stretch, **options):
-        fits = lmjax.fit(decay, stretch * T, noisy_decays(8), [1, 1], **options)
+        fits = lmjax.fit(decay, stretch * T, noisy_decays(8), start, **options)
         return fits.params["rate"], fits.status
 
-    few = {"stopping": lmjax.Stopping(max_steps=4)}
+    few = {"stopping": lmjax.Stopping(max_steps=3)}
     exact, _ = jax.jacfwd(rates, has_aux=True)(1.0)
     none, status = jax.jacfwd(lambda s: rates(s, **few), has_aux=True)(1.0)
     last, _ = jax.jacfwd(lambda s: rates(s, **few, derivative="last_point"), has_aux=True)(1.0)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from lmjax.core.bounds import Box
 from lmjax.core.differences import finite_differences
@@ -23,10 +23,11 @@ Point = Array | Sequence[Array]
 
 @dataclass(frozen=True)
 class Objective:
-    """`mode` is "scalars", "forward", "reverse", "finite" or "given".
+    """`mode` is "scalars", "forward", "turns", "reverse", "finite" or "given".
 
     "scalars" is forward mode on one parameter at a time. JAX then drops every term that does
-    not depend on that parameter, which a vmapped tangent cannot do.
+    not depend on that parameter, which a vmapped tangent cannot do. "turns" is forward mode in a
+    loop over the parameters, whose code does not grow with their number.
     """
 
     residual: Callable[[Point], Array]
@@ -88,7 +89,7 @@ class Objective:
 
     def bend(self, x: Array, velocity: Array) -> Array:
         """Jᵀ times the second derivative of the residual along velocity."""
-        if self.mode in ("scalars", "forward"):
+        if self.mode in ("scalars", "forward", "turns"):
 
             def slope(point: Array) -> Array:
                 return jax.jvp(self.residual, (point,), (velocity,))[1]
@@ -140,6 +141,10 @@ class Objective:
         elif self.mode == "forward":
             push = jax.vmap(lambda t: jax.jvp(self.residual, (x,), (t,)), out_axes=(None, 0))
             residual, columns = push(jnp.eye(len(x), dtype=x.dtype))
+        elif self.mode == "turns":
+            basis = jnp.eye(len(x), dtype=x.dtype)
+            residuals, columns = lax.map(lambda t: jax.jvp(self.residual, (x,), (t,)), basis)
+            residual = residuals[0]
         elif self.mode == "reverse":
             residual, pull_back = jax.vjp(self.residual, x)
             (columns,) = jax.vmap(pull_back, out_axes=1)(jnp.eye(len(residual), dtype=x.dtype))

@@ -162,7 +162,9 @@ def _hessian(problem: Problem, system: System, x: Array) -> Array:
     if hessian is not None:
         return hessian
     basis = jnp.eye(len(system.magnitude(x)), dtype=x.dtype)
-    return lax.map(_curvature(problem, system, x), basis, batch_size=_DIRECTIONS)
+    by_turns = problem.function.is_long and len(basis) <= _DIRECTIONS
+    together = None if by_turns else _DIRECTIONS
+    return lax.map(_curvature(problem, system, x), basis, batch_size=together)
 
 
 def _solve(

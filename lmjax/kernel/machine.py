@@ -11,6 +11,8 @@ from lmjax.kernel import c_functions
 from lmjax.kernel.instructions import SYMBOL_PREFIX
 from lmjax.kernel.nodes import UnsupportedError
 
+_MAX_POLISHED = 50_000  # lines, which take three seconds; in a hurry they take a fifth of that
+
 
 class Target(NamedTuple):
     triple: str
@@ -30,10 +32,10 @@ class Target(NamedTuple):
     def has_many_registers(self) -> bool:
         return self.vector_bytes == 64 or not self.is_x86
 
-    def machine(self) -> Any:
+    def machine(self, hurries: bool = False) -> Any:
         # No optimiser pass runs: the graph has already merged repeats and moved invariants.
         target = llvm.Target.from_triple(self.triple)
-        return target.create_target_machine(self.cpu, self.features, opt=1)
+        return target.create_target_machine(self.cpu, self.features, opt=0 if hurries else 1)
 
 
 @functools.cache
@@ -66,11 +68,14 @@ class ObjectCode(NamedTuple):
     c_names: tuple[str, ...]  # of the C functions that it calls
 
     @classmethod
-    def of(cls, text: str) -> "ObjectCode":
-        """LLVM text, compiled for this processor."""
+    def of(cls, text: str, is_hot: bool = False) -> "ObjectCode":
+        """LLVM text, compiled for this processor. Long text is polished only if it `is_hot`."""
+        is_long = text.count("\n") > _MAX_POLISHED
+        if is_long:  # LLVM's search for stores to merge takes time with the square of their number
+            text = text.replace("\nstore ", "\nstore volatile ")
         # The shared context would keep every constant and type for ever.
         with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
-            machine = host().machine()
+            machine = host().machine(hurries=is_long and not is_hot)
             module.triple, module.data_layout = host().triple, str(machine.target_data)
             data = machine.emit_object(module)
         return cls(data, tuple(re.findall(rf"declare double @{SYMBOL_PREFIX}(\w+)", text)))

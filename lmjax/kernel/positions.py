@@ -8,6 +8,7 @@ from typing import NamedTuple
 from lmjax.kernel.nodes import INDEX, Node, NodeGraph, maximum, minimum
 
 SHORT = 9  # an axis of this length or less is written out, unless it is known to be a loop
+_SMALL_MATRIX = 16  # elements, as in a pose or in the table of a product of quaternions
 _MAX_RUNS = 256  # copies of an expression that one array may take
 
 
@@ -147,8 +148,8 @@ def loops(walk: Walk, length: int) -> bool:
 
 
 def walks_for_data(shape: Sequence[int]) -> tuple[Walk, ...]:
-    """The sides of a small image are loops, and its few channels are not."""
-    is_long = math.prod(shape) > SHORT
+    """The sides of a small image are loops, and its few channels and a 4 × 4 matrix are not."""
+    is_long = math.prod(shape) > (SHORT if len(shape) == 1 else _SMALL_MATRIX)
     return tuple((Run(0, length),) if is_long and length > 3 else None for length in shape)
 
 

@@ -216,11 +216,11 @@ def _without_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
 
 
 @functools.lru_cache(maxsize=32)
-def _kernel(plan: RowMap, shapes: tuple[Any, ...], is_many: bool) -> Kernel:
+def _kernel(plan: RowMap, shapes: tuple[Any, ...], is_many: bool, is_hot: bool) -> Kernel:
     itemsize = max(4, *(min(shape.dtype.itemsize, 8) for _, shape in plan.results))
     with collector_paused():
         closed = jax.make_jaxpr(plan.one)(*shapes)
-        return Kernel.of(closed, plan.per_row, None, itemsize if is_many else None)
+        return Kernel.of(closed, plan.per_row, None, itemsize if is_many else None, is_hot)
 
 
 @without_waiting
@@ -234,7 +234,8 @@ def _lower_for_cpu(context: Any, *operands: Any, plan: RowMap) -> Any:
     if plan.backend != "xla" and not is_for_export(context):
         try:
             count = math.prod(plan.rows(context.avals_in))
-            kernel = _kernel(plan, tuple(map(row_shape, context.avals_in, plan.per_row)), count > 1)
+            shapes = tuple(map(row_shape, context.avals_in, plan.per_row))
+            kernel = _kernel(plan, shapes, count > 1, count >= _MIN_SHARE)
             return lower_call(context, kernel, operands, count, _MIN_SHARE)
         except UnsupportedError as error:
             note_fall(str(error))

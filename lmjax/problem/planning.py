@@ -34,6 +34,7 @@ def choose_stages(problem: Problem, place: Place = "alone") -> tuple[Stage, ...]
     if problem.is_structured:
         return (Stage(problem.settings.method),)
     size = problem.layout.size
+    is_long = problem.function.is_long and problem.settings.method.linear_solver == "auto"
 
     def stage(method: Method, quick: bool) -> Stage:
         limit = _MAX_UNROLLED_IN_KERNEL if place == "kernel" else unrolled.MAX_SIZE
@@ -43,6 +44,7 @@ def choose_stages(problem: Problem, place: Place = "alone") -> tuple[Stage, ...]
             quick,
             unroll,
             by_scalars=size <= (MAX_SMALL_SIZE if place == "kernel" else limit),
+            by_turns=place != "alone" and not quick and 2 < size <= MAX_SMALL_SIZE and is_long,
             repairs=method.linear_solver in _BY_QR and method.jacobian == "auto",
             rescales=problem.settings.method.linear_solver == "auto" and method.damping != "none",
             is_wide=not quick and widens(problem),
@@ -137,6 +139,8 @@ def pooled_groups(problem: Problem) -> tuple[int, ...]:
 def choose_objective(problem: Problem, inputs: Inputs, stage: Stage | None = None) -> Objective:
     by_scalars = stage.by_scalars if stage else problem.layout.size <= unrolled.MAX_SIZE
     mode = _jacobian_mode(problem, by_scalars)
+    if stage and stage.by_turns and mode in ("scalars", "forward"):
+        mode = "turns"
     residual, loss = summed(problem.terms(inputs), functools.partial(problem.residual, inputs))
     return Objective(
         residual,

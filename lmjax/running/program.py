@@ -159,7 +159,8 @@ class Program:
             gate = len(per_fit) + self.status_place  # a status of zero is UNFINISHED
             per_fit += [True] * len(self.result_leaves)
         itemsize = 8 if self.stages[number].is_wide else self.problem.layout.dtype.itemsize
-        kernel = Kernel.of(closed, per_fit, gate, itemsize if self.is_batch else None)
+        is_hot = self.is_batch and not number
+        kernel = Kernel.of(closed, per_fit, gate, itemsize if self.is_batch else None, is_hot)
         if self._name:
             disk_cache.store(f"{self._name} {number}", (kernel.image, self.result))
         return kernel

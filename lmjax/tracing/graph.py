@@ -13,6 +13,7 @@ from lmjax.linear.base import PyTree
 from lmjax.tracing.manual_axes import marked, varying, without_casts
 
 HOST_PRIMITIVE = "lmjax_python"
+_MAX_SHORT = 500  # equations
 
 
 class Graph:
@@ -53,6 +54,11 @@ class Graph:
         """Whether it calls back to the host with no derivative rule."""
         has_rule = self.is_reverse_only or "custom_jvp_call" in self.primitives
         return "pure_callback" in self.primitives and not has_rule
+
+    @functools.cached_property
+    def is_long(self) -> bool:
+        """Whether a copy of it for each parameter would take seconds to compile."""
+        return sum(1 for _ in equations_in(self.jaxpr)) > _MAX_SHORT
 
     @functools.cached_property
     def has_loops(self) -> bool:

@@ -2,7 +2,6 @@
 
 import functools
 import importlib.util
-import shutil
 import time
 from typing import Any
 
@@ -37,7 +36,8 @@ def compare(name: str, work: Any, plain: Any, others: dict[str, Any], **options:
     if others:
         calls["  under jit"] = functools.partial(jax.jit(fit), work.y, work.start)
         calls["  jit(vmap)"] = functools.partial(jax.jit(jax.vmap(fit)), work.y, work.start)
-    made = {peer: make(work if make is peers.ceiling else sample) for peer, make in others.items()}
+    made = {peer: make(sample) for peer, make in others.items()}
+    made |= peers.hand_written(name, work) if others else {}
     timings = measure_in_turns(calls | made)
     ours = count / timings["lmjax"].warm
     print(
@@ -47,7 +47,7 @@ def compare(name: str, work: Any, plain: Any, others: dict[str, Any], **options:
     print(f"  {'':14}{'fits/s':>11}{'lmjax is':>10}{'first call':>12}{'at SciPy cost':>15}")
     for peer, (first, warm, found) in timings.items():
         params = np.stack(list(found.params.values()), 1) if peer in calls else np.asarray(found)
-        rate, is_whole = len(params) / warm, peer in calls or others[peer] is peers.ceiling
+        rate, is_whole = len(params) / warm, peer not in others
         share = peers.share_as_good(plain, rows, params[rows] if is_whole else params, reference)
         cold = f"{first:10.1f} s" if peer in calls else " " * 12  # tuning has compiled a peer
         print(f"  {peer:14}{rate:11,.0f}{ours / rate:9.2f}x{cold}{share:15.2%}")
@@ -60,8 +60,6 @@ def main() -> None:
         others = {"optimistix": peers.optimistix, "jaxopt": peers.jaxopt}
         if name == "spots" and importlib.util.find_spec("nlls_gram"):
             others["nlls-gram"] = peers.nlls_gram
-        if name == "spots" and shutil.which("gcc"):
-            others["ceiling.c"] = peers.ceiling
         with jax.enable_x64(name != "spots"):
             compare(name, make(jnp), make(np), others)
 

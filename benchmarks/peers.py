@@ -76,20 +76,46 @@ def nlls_gram(work: Any) -> Callable[[], Any]:
     return _vmapped(work, solve)
 
 
-def ceiling(work: Any) -> Callable[[], Any]:
-    """The hand-written vector kernel for spots, which has no checks and no covariance."""
+@functools.cache
+def _library(source: str) -> ctypes.CDLL | None:
+    """Linked apart, so that -ffast-math does not change this process's rounding."""
+    flags = ["-O3", "-march=native", "-fopenmp", "-fPIC", "-Wno-psabi"]
+    if source.endswith(".cc"):
+        flags += ["-std=c++17", "-mprefer-vector-width=512", "-ffast-math", "-DNDEBUG"]
+        flags += ["-I/usr/include/eigen3"]
     with tempfile.TemporaryDirectory() as folder:
-        flags = ["-O3", "-march=native", "-fopenmp", "-shared", "-fPIC", "-Wno-psabi"]
-        source = shared("speed/ceiling.c")
-        subprocess.run(["gcc", source, *flags, "-o", f"{folder}/c.so"], check=True)
-        kernel = ctypes.CDLL(f"{folder}/c.so").fit_spots
+        compiling = ["gcc", *flags, "-c", shared(f"speed/{source}"), "-o", f"{folder}/a.o"]
+        linking = ["g++", "-shared", "-fopenmp", f"{folder}/a.o", "-o", f"{folder}/a.so"]
+        try:
+            for command in (compiling, linking):
+                subprocess.run(command, check=True, capture_output=True)
+        except (OSError, subprocess.CalledProcessError):
+            print(f"  skipped {source}: it needs g++, and TinySolver needs libceres-dev")
+            return None
+        return ctypes.CDLL(f"{folder}/a.so")
 
-    def run() -> np.ndarray:
-        arrays = work.start, work.y, np.empty_like(work.start)
-        kernel(ctypes.c_long(len(work.y)), *(ctypes.c_void_p(a.ctypes.data) for a in arrays))
-        return arrays[2]
 
-    return run
+def hand_written(name: str, work: Any) -> dict[str, Callable[[], Any]]:
+    """Ceres' TinySolver and a vector kernel for one workload. Neither gives errors or verdicts."""
+
+    def run(function: Any, *points: np.ndarray) -> np.ndarray:
+        arrays = [*map(np.ascontiguousarray, (*points, work.start, work.y))]
+        arrays.append(np.empty_like(arrays[-2]))
+        function(ctypes.c_long(len(work.y)), *(ctypes.c_void_p(a.ctypes.data) for a in arrays))
+        return arrays[-1]
+
+    points = np.asarray(work.x, work.y.dtype)
+    entries = {
+        "TinySolver": ("tiny_solver.cc", name, points),
+        "the ceiling": ("ceiling.c", "fit_spots")
+        if name == "spots"
+        else ("ceiling_real.c", name, points),
+    }
+    return {
+        peer: functools.partial(run, getattr(library, symbol), *arrays)
+        for peer, (source, symbol, *arrays) in entries.items()
+        if (library := _library(source))
+    }
 
 
 def scipy_loop(work: Any, rows: np.ndarray, **options: Any) -> np.ndarray:

@@ -10,6 +10,7 @@ NAMES = [
     "first_call",
     "models",
     "sizes",
+    "shapes",
     "spectra",
     "sweep",
     "counts",

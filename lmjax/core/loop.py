@@ -144,13 +144,12 @@ class Loop:
         )
         # Before a stall is declared, λ drops to its least and rises through every size once.
         least = jnp.minimum(state.damping, self.system.least_damping(x))
+        if not self.is_hasty:
+            here = self.system.magnitude(x), model.cost
+            milestone = select(stopping.is_milestone(state), here, state.milestone)
+            state = state._replace(milestone=milestone)
         return state._replace(
             status=status,
-            milestone=select(
-                stopping.is_milestone(state),
-                (self.system.magnitude(x), model.cost),
-                state.milestone,
-            ),
             swept=state.swept | hidden,
             damping=jnp.where(hidden, least, state.damping),
             rejections=jnp.where(hidden, 0, state.rejections),

@@ -37,6 +37,7 @@ class Objective:
     columns: Callable[[Array], Array] | None = None  # a way to Jᵀ that replaces the mode's own
     loss: Callable[[Array, Array | None], Weighted] | None = None
     repairs: bool = False  # takes differences where a derivative is not finite, as at 0 × ∞
+    split: Callable[..., tuple[Array, list[Array]]] | None = None  # "scalars", traced sooner
 
     def measure(self, x: Array) -> tuple[Array, Array]:
         """The cost and the largest residual."""
@@ -135,6 +136,9 @@ class Objective:
     def _differentiate(self, x: Array) -> tuple[Array, Columns]:
         if self.columns is not None:
             residual, columns = self.residual(x), self.columns(x)
+        elif self.mode == "scalars" and self.split:
+            residual, each = self.split(self.residual, list(x))
+            return residual, [self._unfixed(column, j) for j, column in enumerate(each)]
         elif self.mode == "scalars":
             scalars = list(x)
             return self.residual(scalars), [self._column(scalars, j) for j in range(len(x))]

@@ -93,12 +93,17 @@ def check(
         (is_unresolved & has_given_up, Status.PRECISION_LIMIT),
         (is_stuck & jnp.all(~free | is_settled(system, x, model)), Status.CONVERGED_GRADIENT),
         (is_stuck, Status.STALLED),
-        (is_runaway(system, state), Status.RUNAWAY),
-        (is_crawling(state), Status.STALLED),
+        *_tests_at_milestones(system, state),
         (~(state.steps.astype(x.dtype) < limits.max_steps), Status.MAX_STEPS),
         otherwise=Status.UNFINISHED,
     )
     return status, is_hidden
+
+
+def _tests_at_milestones(system: System, state: State) -> list[tuple[Array, Status]]:
+    if state.is_early is not None:  # a hasty loop ends before the first
+        return []
+    return [(is_runaway(system, state), Status.RUNAWAY), (is_crawling(state), Status.STALLED)]
 
 
 def look_ahead(system: System, limits: Limits, state: State, free: Array, noise: Array) -> Outlook:

@@ -9,6 +9,7 @@ from lmjax.kernel.emitter import Emitter
 from lmjax.kernel.lane_pool import Round
 from lmjax.kernel.machine import Target
 from lmjax.kernel.nodes import Memory
+from lmjax.kernel.point_lanes import LoneEmitter
 from lmjax.kernel.storage import Storage, memories_of
 
 ENTRY = "run"  # run(job, scratch)
@@ -35,7 +36,8 @@ def write_kernel(round: Round, gate: int | None, target: Target, width: int) -> 
         driver = _Driver(code, job, scratch, round, gate, target, width)
         with _flushing_subnormals(code, target):
             has_many_rows = width > 1 and gate is None  # to repay the compiling of longer code
-            driver.write(Emitter(driver.storage, driver.may_go_on, interleaves=has_many_rows))
+            kind = Emitter if width > 1 else LoneEmitter
+            driver.write(kind(driver.storage, driver.may_go_on, interleaves=has_many_rows))
     return str(module), driver.storage.size
 
 

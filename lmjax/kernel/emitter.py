@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from lmjax.kernel import routines
-from lmjax.kernel.assembly import WORD, Cells, Value, element_of, scalar_type
+from lmjax.kernel.assembly import WORD, Cells, Value, scalar_type, suffix_of
 from lmjax.kernel.instructions import instruction, select_bits, would_branch
 from lmjax.kernel.nodes import EFFECT, Node
 from lmjax.kernel.routines import TILE, ProductTable
@@ -66,16 +66,11 @@ class Emitter:
         elif op == "routine":
             self._routine(node.data)
         elif op == "store":
-            index = self.value(args[1], False) if args[1:] else None
-            memory, offset = node.data
-            self.storage.store(memory, offset, index, self.value(args[0], memory.varies))
+            self._store(node)
         if node.type == EFFECT or op == "const":
             return None
         if op == "load":
-            memory, offset = node.data
-            return self.storage.load(
-                memory, offset, self.value(args[1], args[1].varies) if args[1:] else None
-            )
+            return self._load(node)
         if op == "last":
             return self._lasts[node.data]
         if op == "pin":
@@ -88,22 +83,35 @@ class Emitter:
             return select_bits(*operands)
         return instruction(self.code, node, self.type_of(node, node.varies), operands)
 
+    def _load(self, node: Node) -> Value:
+        (memory, offset), (_, *address) = node.data, node.args
+        index = self.value(address[0], address[0].varies) if address else None
+        return self.storage.load(memory, offset, index)
+
+    def _store(self, node: Node) -> None:
+        (memory, offset), (value, *address) = node.data, node.args
+        index = self.value(address[0], False) if address else None
+        self.storage.store(memory, offset, index, self.value(value, memory.varies))
+
     def _pass(self, folds: list[Node]) -> None:
         """One loop for all of these folds."""
-        trip, length = Trip(folds, self.known), folds[0].data[0].data[0]
-        tables = [fold.data[1] for fold in folds if isinstance(fold.data[1], ProductTable)]
+        trip = Trip(folds, self.known)
+        totals = self._totals(trip, trip.counter.data[0])
         valued = [total.data for total in trip.totals]
+        self.known.update(dict.fromkeys(folds) | dict(zip(valued, totals, strict=True)))
+
+    def _totals(self, trip: Trip, length: int) -> list[Value]:
+        tables, valued = list(trip.tables.values()), [total.data for total in trip.totals]
         firsts = [self.value(identity(f.graph, f.data[1], f.type), f.varies) for f in valued]
         for table in tables:
             self.storage.clear(table.total)
         if not tables and length <= _MAX_FLAT_SUM:
-            totals = self._trips(trip, self.code.constant(0), length, firsts)
-        else:
-            totals = self._blocks(trip, length, tables, firsts)
+            return self._trips(trip, self.code.constant(0), length, firsts)
+        totals = self._blocks(trip, length, tables, firsts)
         for table in tables:
             if table.is_symmetric:
                 self._call(routines.mirror, table.shape[:1], self.storage.cells(table.total))
-        self.known.update(dict.fromkeys(folds) | dict(zip(valued, totals, strict=True)))
+        return totals
 
     def _blocks(
         self, trip: Trip, length: int, tables: list[ProductTable], firsts: list[Value]
@@ -160,14 +168,17 @@ class Emitter:
         """The totals after the trip, whose place in its block is `row`."""
         self.known.update(zip(trip.totals, totals, strict=True))
         self.emit(trip.roots)
-        for fold in trip.folds:
-            if isinstance(table := fold.data[1], ProductTable):
-                first = row * (table.tile.size // TILE)
-                for number, arg in enumerate(fold.args):
-                    self.storage.store(
-                        table.tile, table.place(number), first, self.value(arg, True)
-                    )
-        return [self.value(s, t.varies) for s, t in zip(trip.sums, trip.totals, strict=True)]
+        for fold, table in trip.tables.items():
+            first = row * (table.tile.size // TILE)
+            for number, arg in enumerate(fold.args):
+                term = self._term(self.value(arg, True), 0)
+                self.storage.store(table.tile, table.place(number), first, term)
+        triples = zip(trip.sums, trip.totals, totals, strict=True)
+        return [self._term(self.value(s, t.varies), before) for s, t, before in triples]
+
+    def _term(self, value: Value, otherwise: Value | float) -> Value:
+        """`otherwise` is for the lanes that this trip leaves out."""
+        return value
 
     def _sequential(self, parts: Any) -> None:
         for copy in parts.copies:
@@ -202,7 +213,7 @@ class Emitter:
         self, routine: Callable[..., None], sizes: Sequence[Any], *operands: Cells | Value
     ) -> None:
         """Each routine is written once for each size and type."""
-        kind = element_of(operands[0].type)
+        kind = suffix_of(operands[0].type)
         name = "_".join([routine.__name__, kind, *(str(int(size)) for size in sizes)])
         module = self.code.module
         if name not in module.definitions:

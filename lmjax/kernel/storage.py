@@ -1,5 +1,6 @@
 """Where each array lives while a kernel runs, and how its elements are reached."""
 
+import copy
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -59,6 +60,13 @@ class Storage:
         )
         self.target, self.size = target, 0
         self._places: dict[Memory, int | str] = {}
+        self._owner = self  # of the scratch space
+
+    def widened(self, width: int) -> "Storage":
+        """For memory of its own, with more lanes, in the same scratch space."""
+        wide = copy.copy(self)
+        wide.width = width
+        return wide
 
     def lanes_of(self, type: str, varies: bool) -> str:
         return f"<{self.width} x {type}>" if varies and self.width > 1 else type
@@ -80,8 +88,8 @@ class Storage:
         if memory not in self._places and memory.values is not None:
             self._places[memory] = self.code.table(memory.values).pointer.name
         elif memory not in self._places:
-            self._places[memory] = self.size
-            self.size += -(-bytes_of(memory, self.width) // ALIGNMENT) * ALIGNMENT
+            self._places[memory] = self._owner.size
+            self._owner.size += -(-bytes_of(memory, self.width) // ALIGNMENT) * ALIGNMENT
         place = self._places[memory]
         return Value(self.code, "ptr", place) if isinstance(place, str) else self.scratch.at(place)
 
@@ -98,7 +106,7 @@ class Storage:
                 and (cells.type, self.width) in _PERMUTES
             ):
                 return self._permute(cells, memory.size - offset, index)
-            value = self._gather(cells, index, memory.varies)
+            value = self.gather(cells, index, memory.varies)
         return value.compare("ne", 0) if memory.type == BOOL else value
 
     def _permute(self, cells: Cells, size: int, index: Value) -> Value:
@@ -121,7 +129,7 @@ class Storage:
         assert found is not None
         return found
 
-    def _gather(self, cells: Cells, index: Value, varies: bool) -> Value:
+    def gather(self, cells: Cells, index: Value, varies: bool) -> Value:
         code, type = self.code, cells.type if varies else with_element(index.type, cells.type)
         if varies:
             lanes = ", ".join(f"i32 {lane}" for lane in range(self.width))

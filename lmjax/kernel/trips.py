@@ -9,6 +9,7 @@ import functools
 from collections.abc import Container
 
 from lmjax.kernel.nodes import EFFECT, Node
+from lmjax.kernel.routines import ProductTable
 from lmjax.kernel.rules.reductions import COMBINE
 from lmjax.kernel.schedule import reachable
 
@@ -29,30 +30,36 @@ class Trip:
         self.sums = list(map(_with_term, valued, self.totals))
         stored = (arg for fold in folds if fold.type == EFFECT for arg in fold.args)
         self.roots = [*self.sums, *stored]
+        self.tables = {f: f.data[1] for f in folds if isinstance(f.data[1], ProductTable)}
         self._known = known
 
     @functools.cached_property
-    def _nodes(self) -> list[Node]:
+    def nodes(self) -> list[Node]:
         return [node for node in reachable(self.roots, self._known) if node is not self.counter]
 
     def independent(self) -> list[Node]:
         """The nodes that need not wait for the trip before: all but the sums and the stores."""
         ordered = set(self.totals)
-        for node in self._nodes:
+        for node in self.nodes:
             if node.type == EFFECT or not ordered.isdisjoint(node.args):
                 ordered.add(node)
-        return [node for node in self._nodes if node not in ordered]
+        return [node for node in self.nodes if node not in ordered]
+
+    @property
+    def is_straight(self) -> bool:
+        """Whether it holds no loop, and reads nothing that another trip writes."""
+        written = {node.data[0] for node in self.nodes if node.op == "store"}
+        return not any(
+            node.op in ("fold", "loop", "routine") or node.op == "load" and node.data[0] in written
+            for node in self.nodes
+        )
 
     def abreast(self) -> int:
         length = self.counter.data[0]
-        has_loops = any(node.op in ("fold", "loop", "routine") for node in self._nodes)
-        if has_loops or len(self._nodes) > _MAX_NODES:
-            return 1
-        written = {node.data[0] for node in self._nodes if node.op == "store"}
-        if any(node.op == "load" and node.data[0] in written for node in self._nodes):
+        if len(self.nodes) > _MAX_NODES or not self.is_straight:
             return 1
         chains: dict[Node, int] = collections.defaultdict(int)
-        for node in self._nodes:
+        for node in self.nodes:
             chains[node] = 1 + max((chains[arg] for arg in node.args), default=0)
         if max(chains.values(), default=0) < _MIN_CHAIN or length < 2 * _ABREAST[0]:
             return 1

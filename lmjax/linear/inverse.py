@@ -18,7 +18,7 @@ from lmjax.linear.base import (
     scattered,
 )
 
-_MAX_GRAM_SCHMIDT_SIZE = 64  # LAPACK's SVD is faster above this
+_MAX_GRAM_SCHMIDT_SIZE = 256  # the kernel's limit; LAPACK's SVD is far faster above it
 
 
 class Inverse(NamedTuple):

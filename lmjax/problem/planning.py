@@ -18,12 +18,16 @@ from lmjax.linear import unrolled
 from lmjax.linear.dense import dense_solver
 from lmjax.problem.description import Inputs, Problem, Stage
 from lmjax.problem.terms import summed
+from lmjax.tracing.columns import columns_of
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.promotion import can_promote
 from lmjax.tracing.vector_signs import depends_on_signs
 
 MAX_SMALL_SIZE = 64  # above this, QR costs several times what the Jacobian does
 _MAX_UNROLLED_IN_KERNEL = 8  # beyond this the sums outgrow the registers, and LLVM gets slow
+# Scalars mostly belong to one term each, which makes their columns cheap. Beyond this many, the
+# JᵀJ of a vector of fits outgrows the caches.
+_MAX_SCALARS = 256
 _BY_QR = ("qr", "svd")
 
 Place = Literal["alone", "batch", "kernel"]  # the first two are XLA's
@@ -43,7 +47,7 @@ def choose_stages(problem: Problem, place: Place = "alone") -> tuple[Stage, ...]
             method,
             quick,
             unroll,
-            by_scalars=size <= (MAX_SMALL_SIZE if place == "kernel" else limit),
+            by_scalars=is_small(problem) if place == "kernel" else size <= limit,
             by_turns=place != "alone" and not quick and 2 < size <= MAX_SMALL_SIZE and is_long,
             repairs=method.linear_solver in _BY_QR and method.jacobian == "auto",
             rescales=problem.settings.method.linear_solver == "auto" and method.damping != "none",
@@ -62,11 +66,20 @@ def objection(problem: Problem) -> str | None:
         "a sparse problem or a global fit": problem.is_structured,
         "unrolled derivatives": problem.is_unrolled,
         "chunk_rows": problem.chunking is not None,
-        f"more than {MAX_SMALL_SIZE} parameters": problem.layout.size > MAX_SMALL_SIZE,
+        f"more than {MAX_SMALL_SIZE} parameters in arrays, or {_MAX_SCALARS} in all": not is_small(
+            problem
+        ),
         f"linear_solver={method.linear_solver!r}": method.linear_solver in ("svd", "cg"),
         "a function of the signs of eigenvectors": depends_on_signs(problem.function),
     }
     return next((reason for reason, holds in reasons.items() if holds), None)
+
+
+def is_small(problem: Problem) -> bool:
+    """Whether it suits the kernel, and a quick stage followed by QR."""
+    size = problem.layout.size
+    is_plain = not (any(problem.layout.shapes) or problem.function.has_loops)
+    return size <= MAX_SMALL_SIZE or is_plain and size <= min(_MAX_SCALARS, problem.residual_count)
 
 
 def widens(problem: Problem) -> bool:
@@ -75,7 +88,7 @@ def widens(problem: Problem) -> bool:
     loss = settings.loss and settings.loss.function
     return (
         problem.layout.dtype == np.float32
-        and problem.layout.size <= MAX_SMALL_SIZE
+        and is_small(problem)
         and settings.method.linear_solver == "auto"
         and not (problem.jacobian or problem.chunking or problem.is_structured)
         and all(
@@ -95,7 +108,7 @@ def plain_stage(problem: Problem, place: Place = "alone") -> Stage:
 def _methods(problem: Problem) -> list[Method]:
     """Easy fits need neither QR nor acceleration, so "auto" tries without them first."""
     method, size = problem.settings.method, problem.layout.size
-    is_few, is_small = size <= unrolled.MAX_SIZE, size <= MAX_SMALL_SIZE
+    is_few = size <= unrolled.MAX_SIZE
     if method.scaling == "auto":
         has_arrays = problem.pools_arrays and any(problem.layout.shapes)
         method = dataclasses.replace(
@@ -116,10 +129,10 @@ def _methods(problem: Problem) -> list[Method]:
         accelerates = not (is_dear or problem.has_inner_solve)
     careful = dataclasses.replace(
         method,
-        linear_solver="qr" if is_small else "cholesky",
+        linear_solver="qr" if is_small(problem) else "cholesky",
         acceleration=accelerates and method.damping != "none",
     )
-    if not is_small or problem.constraints or method.acceleration or method.damping != "nielsen":
+    if not is_small(problem) or problem.constraints or method.acceleration or method.damping != "nielsen":
         return [careful]
     return [dataclasses.replace(method, linear_solver="cholesky", acceleration=False), careful]
 
@@ -149,6 +162,7 @@ def choose_objective(problem: Problem, inputs: Inputs, stage: Stage | None = Non
         box=problem.box(inputs),
         columns=functools.partial(problem.given_columns, inputs) if problem.jacobian else None,
         loss=loss,
+        split=columns_of if problem.layout.size > unrolled.MAX_SIZE else None,
         repairs=bool(
             stage
             and stage.repairs

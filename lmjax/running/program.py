@@ -20,6 +20,7 @@ from lmjax.running.threads import compiling
 from lmjax.tracing.digest import digest_of
 
 _BRIEF_WORK = 2**16  # values of the Jacobian
+_BRIEF_ALONE = 2**21  # a lone fit has no use for threads, and such a step takes a millisecond
 
 
 class Signature(NamedTuple):
@@ -92,7 +93,9 @@ class Program:
         work = (self.problem.residual_count + 8 * size) * (size + 8)
         if self.problem.function.is_on_host:  # where Python sees Ctrl-C
             return 1
-        return 0 if self.problem.function.has_loops else _BRIEF_WORK // work
+        if self.problem.function.has_loops:
+            return 0
+        return max(_BRIEF_WORK // work, not self.is_batch and work <= _BRIEF_ALONE)
 
     def kernel(self, number: int) -> Kernel:
         """A stage's, compiled when it is first asked for. Raises `UnsupportedError`."""

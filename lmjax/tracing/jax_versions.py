@@ -33,6 +33,11 @@ def is_searchsorted(equation: Any) -> bool:
     return type(equation.params["_prim"]).__name__ == "SearchSorted"
 
 
+def may_be_searchsorted(equation: Any) -> bool:
+    is_whole = "_prim" in equation.params and is_searchsorted(equation)
+    return is_whole or "searchsorted" in equation.params.get("name", "")
+
+
 def equation_of_dce(arguments: tuple[Any, ...]) -> Any:
     """Later versions pass a rule of dead code more before it."""
     return arguments[-1]

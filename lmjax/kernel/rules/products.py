@@ -20,7 +20,7 @@ from lmjax.kernel.rules.reductions import fold
 from lmjax.kernel.rules.reindexing import padded, transposed
 from lmjax.kernel.translation import Rule, Translator, unsupported
 
-_MAX_TILED_SIDE = 65
+_MAX_TILED_SIDE = 257
 
 
 def _dot_general(translator: Translator, equation: Any, *operands: LazyArray) -> Any:

@@ -1,0 +1,138 @@
+"""The schedule of a kernel of one row: its long passes put their points in the lanes."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+
+from lmjax.kernel.assembly import Value, element_of, suffix_of, with_element
+from lmjax.kernel.emitter import Emitter
+from lmjax.kernel.nodes import BOOL, Node
+from lmjax.kernel.routines import ProductTable
+from lmjax.kernel.rules.reductions import COMBINE
+from lmjax.kernel.trips import Trip
+
+MIN_POINTS = 96  # a shorter pass gains less than adding up its lanes costs
+
+
+class LoneEmitter(Emitter):
+    def _totals(self, trip: Trip, length: int) -> list[Value]:
+        stores = [node for node in trip.nodes if node.op == "store"]
+        loads = [node for node in trip.nodes if node.op == "load"]
+        if not (
+            length >= MIN_POINTS
+            and trip.is_straight
+            and all(node.args[1:] and _stride(node.args[1], trip.counter) for node in stores)
+            and all(node.args[1:] for node in loads)
+        ):
+            return super()._totals(trip, length)
+        itemsize = 8 if any(node.type == "float64" for node in trip.nodes) else 4
+        lanes = self.storage.target.vector_bytes // itemsize
+        return _AcrossPoints(self, trip, lanes).added_up()
+
+
+class _AcrossPoints(Emitter):
+    """One pass, whose trips take a vector of points each. The last overlaps the one before."""
+
+    def __init__(self, outer: Emitter, trip: Trip, lanes: int) -> None:
+        super().__init__(outer.storage.widened(lanes), outer.may_go_on)
+        self.known, self.counters, self._lasts = outer.known, outer.counters, outer._lasts
+        self.plain, self.trip, self.lanes = outer.storage, trip, lanes
+        self.length: int = trip.counter.data[0]
+        self.is_new: Value | None = None  # for each lane, if the last trip repeats some points
+        self._plain_tables = trip.tables
+        trip.tables = {fold: _with_own_memory(table) for fold, table in trip.tables.items()}
+
+    def added_up(self) -> list[Value]:
+        totals = self._totals(self.trip, -(-self.length // self.lanes))
+        for fold, table in self._plain_tables.items():
+            source = self.storage.cells(self.trip.tables[fold].total)
+            target = self.plain.cells(table.total)
+            name = f"llvm.vector.reduce.fadd.{suffix_of(source.type)}"
+            for place in self.code.each(0, table.total.size):
+                zero = self.code.constant(0, target.type)
+                target[place] = self.code.call(target.type, name, zero, source[place])
+        return list(map(self._joined, self.trip.totals, totals))
+
+    def type_of(self, node: Node, varies: bool) -> str:
+        return super().type_of(node, True)
+
+    @contextlib.contextmanager
+    def inside(self, counter: Node, index: Value) -> Iterator[None]:
+        with super().inside(counter, index):
+            wanted = self.known[counter] * self.lanes
+            first = wanted.at_most(self.length - self.lanes) if self._overlaps else wanted
+            numbers = self._numbers(range(self.lanes))
+            self.known[counter] = first.spread(numbers.type) + numbers
+            if self._overlaps:
+                self.is_new = self.known[counter].compare("ge", wanted.spread(numbers.type))
+            yield
+
+    @property
+    def _overlaps(self) -> bool:
+        return self.length % self.lanes > 0
+
+    def _term(self, value: Value, otherwise: Value | float) -> Value:
+        return self.is_new.choose(value, otherwise) if self.is_new else value
+
+    def _load(self, node: Node) -> Value:
+        memory, offset = node.data
+        cells, index = self.plain.cells(memory).after(offset), self.value(node.args[1], True)
+        type = with_element(index.type, cells.type)
+        if _stride(node.args[1], self.trip.counter) == 1:
+            value = self.code.value(type, f"load {type}, {cells.at(_first(index))}, align 1")
+        else:
+            value = self.storage.gather(cells, index, varies=False)
+        return value.compare("ne", 0) if memory.type == BOOL else value
+
+    def _store(self, node: Node) -> None:
+        memory, offset = node.data
+        cells = self.plain.cells(memory).after(offset)
+        value, index = (self.value(arg, True) for arg in node.args)
+        if memory.type == BOOL:
+            value = value.convert("zext", with_element(value.type, cells.type))
+        stride, first = _stride(node.args[1], self.trip.counter), _first(index)
+        if stride == 1:
+            self.code.lines.append(f"store {value}, {cells.at(first)}, align 1")
+        else:
+            for lane in range(self.lanes):
+                cells[first + lane * (stride or 0)] = _first(value, lane)
+
+    def _joined(self, total: Node, value: Value) -> Value:
+        """The fold of a vector's lanes, by halves."""
+        other = total.graph.node("total", total.type, *total.args, data=(total.data, "other"))
+        both, reach = COMBINE[total.data.data[1]](total, other), self.lanes
+        while reach := reach // 2:
+            order = self._numbers(lane ^ reach for lane in range(self.lanes))
+            turned = self.code.value(value.type, f"shufflevector {value}, {value}, {order}")
+            with Emitter.inside(self, self.trip.counter, self.code.constant(0)):
+                self.known.update({total: value, other: turned})
+                self.emit([both])
+                value = self.known[both]
+        return _first(value)
+
+    def _numbers(self, numbers: Iterator[int] | range) -> Value:
+        listed = ", ".join(f"i32 {number}" for number in numbers)
+        return Value(self.code, f"<{self.lanes} x i32>", f"<{listed}>")
+
+
+def _first(vector: Value, lane: int = 0) -> Value:
+    return vector.code.value(element_of(vector.type), f"extractelement {vector}, i32 {lane}")
+
+
+def _with_own_memory(table: ProductTable) -> ProductTable:
+    total, tile = dataclasses.replace(table.total), dataclasses.replace(table.tile)
+    return dataclasses.replace(table, total=total, tile=tile)
+
+
+def _stride(address: Node, counter: Node) -> int | None:
+    """How far it moves from one point to the next, if that is always the same."""
+    if address is counter or not address.counters & counter.counters:
+        return int(address is counter)
+    if address.op not in ("add", "mul"):
+        return None
+    left, right = (_stride(arg, counter) for arg in address.args)
+    if left is None or right is None:
+        return None
+    if address.op == "add":
+        return left + right
+    return left * int(address.args[1].data) if address.args[1].op == "const" else None

@@ -132,7 +132,12 @@ def _methods(problem: Problem) -> list[Method]:
         linear_solver="qr" if is_small(problem) else "cholesky",
         acceleration=accelerates and method.damping != "none",
     )
-    if not is_small(problem) or problem.constraints or method.acceleration or method.damping != "nielsen":
+    if (
+        not is_small(problem)
+        or problem.constraints
+        or method.acceleration
+        or method.damping != "nielsen"
+    ):
         return [careful]
     return [dataclasses.replace(method, linear_solver="cholesky", acceleration=False), careful]
 

@@ -81,6 +81,7 @@ class _Job:
             capacity *= _IN_MEMORY_FACTOR
         # On an accelerator, one thread sends the next chunk while the other's runs.
         most, share = (2, capacity // 2 + 1) if is_far else (core_count(), _MIN_SHARE)
+        share = 1 if program.signature.is_few and not is_far else share
         workers = max(1, min(most, count // share))
         workers = 1 if program.problem.function.is_on_host else workers  # Python runs one anyway
         make_workspace = make_workspace or functools.partial(kernel_workspace, program, Crew())

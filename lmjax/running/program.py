@@ -1,6 +1,7 @@
 """A problem for inputs of given shapes, with the kernels that were compiled for it."""
 
 import functools
+import math
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from lmjax.problem.stage_run import StageRun, run_stage
 from lmjax.running.threads import compiling
 from lmjax.tracing.digest import digest_of
 
+_FEW, _LONG = 16, 2048  # rows, and values in each
 _BRIEF_WORK = 2**16  # values of the Jacobian
 _BRIEF_ALONE = 2**21  # a lone fit has no use for threads, and such a step takes a millisecond
 
@@ -30,12 +32,15 @@ class Signature(NamedTuple):
     shapes: tuple[tuple[tuple[int, ...], Any], ...]  # and dtypes, as one fit sees them
     per_fit: tuple[bool, ...]
     x64: bool
+    is_few: bool = False  # long rows, too few to fill the lanes, which their points then do
 
     @classmethod
     def of(cls, tree: Any, leaves: Sequence[Any], per_fit: Sequence[bool]) -> "Signature":
-        pairs = zip(leaves, per_fit, strict=True)
+        pairs = list(zip(leaves, per_fit, strict=True))
         shapes = tuple([(leaf.shape[flag:], leaf.dtype) for leaf, flag in pairs])
-        return cls(tree, shapes, tuple(per_fit), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        rows = [leaf.shape for leaf, flag in pairs if flag and leaf.shape[0] < _FEW]
+        is_few = any(math.prod(shape[1:]) >= _LONG for shape in rows)
+        return cls(tree, shapes, tuple(per_fit), jax.config.jax_enable_x64, is_few)  # type: ignore[attr-defined]
 
 
 class Program:
@@ -163,7 +168,8 @@ class Program:
             per_fit += [True] * len(self.result_leaves)
         itemsize = 8 if self.stages[number].is_wide else self.problem.layout.dtype.itemsize
         is_hot = self.is_batch and not number
-        kernel = Kernel.of(closed, per_fit, gate, itemsize if self.is_batch else None, is_hot)
+        has_lanes = self.is_batch and not self.signature.is_few
+        kernel = Kernel.of(closed, per_fit, gate, itemsize if has_lanes else None, is_hot)
         if self._name:
             disk_cache.store(f"{self._name} {number}", (kernel.image, self.result))
         return kernel

@@ -10,7 +10,10 @@ from jax import Array
 from jax.extend import core
 
 from lmjax.linear.base import PyTree
+from lmjax.tracing.jax_versions import may_be_searchsorted
 from lmjax.tracing.manual_axes import marked, varying, without_casts
+from lmjax.tracing.rewriting import rewritten
+from lmjax.tracing.tables import with_computed_places
 
 HOST_PRIMITIVE = "lmjax_python"
 _MAX_SHORT = 500  # equations
@@ -33,8 +36,14 @@ class Graph:
             results = jax.core.eval_jaxpr(self.jaxpr, (), *map(marked, leaves, self._marks))
             results = list(map(marked, results))
         else:
-            results = jax.core.eval_jaxpr(self.jaxpr, (), *leaves)
+            results = jax.core.eval_jaxpr(self.faster, (), *leaves)
         return jax.tree.unflatten(jax.tree.structure(self.output), results)
+
+    @functools.cached_property
+    def faster(self) -> core.Jaxpr:
+        """The jaxpr to run, as apart from the one to read."""
+        has_tables = any(map(may_be_searchsorted, equations_in(self.jaxpr)))
+        return rewritten(self.jaxpr, with_computed_places) if has_tables else self.jaxpr
 
     @property
     def is_marked(self) -> bool:

@@ -35,7 +35,13 @@ def is_searchsorted(equation: Any) -> bool:
 
 def may_be_searchsorted(equation: Any) -> bool:
     is_whole = "_prim" in equation.params and is_searchsorted(equation)
-    return is_whole or "searchsorted" in equation.params.get("name", "")
+    return is_whole or equation.params.get("name") == "searchsorted"
+
+
+def text_of_call(equation: Any) -> str:
+    """Equal for two that do the same."""
+    whole = equation.params.get("_prim")
+    return str((type(whole), whole.params) if whole else equation.params["jaxpr"])
 
 
 def equation_of_dce(arguments: tuple[Any, ...]) -> Any:

@@ -44,7 +44,7 @@ def can_promote(graph: Graph) -> bool:
             or not (has_body or "call" in name or name == "lmjax_solve")
         )
 
-    return not graph.jaxpr.effects and all(map(is_known, equations_in(graph.jaxpr)))
+    return not graph.jaxpr.effects and all(map(is_known, equations_in(graph.faster)))
 
 
 @functools.lru_cache(maxsize=32)
@@ -53,7 +53,7 @@ def promoted(graph: Graph) -> Graph:
         return jax.ShapeDtypeStruct(aval.shape, with_precision(aval.dtype, FLOAT64))
 
     with jax.enable_x64(True):
-        run = functools.partial(_run, graph.jaxpr)
+        run = functools.partial(_run, graph.faster)
         closed = jax.make_jaxpr(run)(*(shape(variable.aval) for variable in graph.jaxpr.invars))
     return Graph(closed.jaxpr, jax.tree.map(shape, graph.output), closed.consts)
 

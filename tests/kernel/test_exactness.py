@@ -3,6 +3,7 @@
 JAX runs each operation by itself here, since under `jit` XLA fuses and rewrites them too.
 """
 
+import functools
 import os
 
 import jax
@@ -12,7 +13,10 @@ import pytest
 from jax import lax
 from numpy.testing import assert_array_equal
 
+from lmjax.kernel import point_lanes
+from lmjax.kernel.machine import Target
 from lmjax.kernel.trips import Trip
+from lmjax.tracing.graph import Graph
 from tests.kernel.running import by_kernel
 
 PROGRAMS = int(os.environ.get("LMJAX_RANDOM_PROGRAMS", 40))
@@ -35,6 +39,12 @@ def random_numbers(seed, data):
     keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), data), 3)
     bits = jax.random.bits(jax.random.key_data(keys[1]), (POINTS,), "u2")
     return bits + jax.random.randint(keys[2], (POINTS,), 0, 99, "i4")
+
+
+def searched(knots, query):
+    """As a model's graph does it."""
+    closed = jax.make_jaxpr(jnp.searchsorted)(knots, query)
+    return Graph(closed.jaxpr, closed.out_avals[0])((), knots, query)
 
 
 OPERATIONS = [
@@ -60,6 +70,7 @@ OPERATIONS = [
     lambda a, b: (a.astype("i4") // b.astype("i4") + a.astype("i4") % 7).astype(a.dtype),
     lambda a, b: whole(a[jnp.argmax(b)], a) - whole(b[jnp.argmin(a)], a),
     lambda a, b: jnp.where(jnp.abs(a) > 1e-30, jnp.nextafter(a, b), b),
+    lambda a, b: searched(jnp.arange(POINTS) * b[0] + b[1], a).astype(a.dtype),
     complex_quotient,
     lambda a, b: random_numbers(a[0], b[1]).astype(a.dtype),
 ]
@@ -88,6 +99,12 @@ def without_sign_of_nan(values):
 @pytest.mark.parametrize("first", range(0, PROGRAMS, 10))
 def test_random_programs_agree_exactly(first):
     check_programs(range(first, first + 10))
+
+
+def test_random_programs_agree_with_their_points_in_the_lanes(monkeypatch):
+    monkeypatch.setattr(point_lanes, "MIN_POINTS", POINTS)
+    monkeypatch.setattr(Target, "vector_bytes", 32)
+    check_programs(range(PROGRAMS // 2), functools.partial(by_kernel, itemsize=None))
 
 
 def check_programs(seeds, run=by_kernel, draw=awkward):

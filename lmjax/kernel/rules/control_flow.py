@@ -20,7 +20,6 @@ from lmjax.kernel.nodes import INDEX, Node
 from lmjax.kernel.positions import Position, loops
 from lmjax.kernel.rules.reductions import COMBINE, identity, reduced
 from lmjax.kernel.rules.reindexing import stacked, transposed
-from lmjax.kernel.rules.tables import with_computed_places
 from lmjax.kernel.sequential import SequentialLoop, blend
 from lmjax.kernel.translation import Rule, Translator
 from lmjax.tracing.equinox_forms import STEERING, expanded
@@ -39,15 +38,13 @@ def _size(closed: Any) -> float:
 
 def _call(translator: Translator, equation: Any, *operands: LazyArray) -> Arrays:
     params = equation.params
-    body = params["call_jaxpr" if "call_jaxpr" in params else "jaxpr"]
-    return translator.run(with_computed_places(equation) or body, operands)
+    return translator.run(params["call_jaxpr" if "call_jaxpr" in params else "jaxpr"], operands)
 
 
 def _expand(translator: Translator, equation: Any, *operands: LazyArray) -> Arrays:
     """A primitive that JAX itself defines by others."""
     function = functools.partial(equation.primitive.to_lojax, **equation.params)
-    body = with_computed_places(equation) or jax.make_jaxpr(function)(*operand_shapes(equation))
-    return translator.run(body, operands)
+    return translator.run(jax.make_jaxpr(function)(*operand_shapes(equation)), operands)
 
 
 def _of_equinox(translator: Translator, equation: Any, *operands: LazyArray) -> Arrays:

@@ -1,43 +1,38 @@
 """`searchsorted`, which `interp` and splines call: among even knots, the place is computed."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from lmjax.tracing.graph import operand_shapes
-from lmjax.tracing.jax_versions import may_be_searchsorted
+from lmjax.tracing.jax_versions import may_be_searchsorted, text_of_call
+from lmjax.tracing.rewriting import as_call
 
 _MIN_KNOTS = 8  # fewer are searched in three comparisons
 _MAX_KNOTS = 2**22  # float32 holds the number of each to half a unit
 _EVEN = 0.49  # of the mean gap: how far a knot may lie from its even place
 
 
-def with_computed_places(equation: core.JaxprEqn) -> core.ClosedJaxpr | None:
-    """What gives the same result as the equation, if that is a search of a long table."""
+def with_computed_places(equation: core.JaxprEqn) -> core.JaxprEqn:
+    """The equation, or a faster one with the same result if it searches a long table."""
     if not may_be_searchsorted(equation) or len(equation.invars) != 2:
-        return None
-    knots, query = operand_shapes(equation)
+        return equation
+    knots, query = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars)
     is_long = len(knots.shape) == 1 and _MIN_KNOTS <= knots.shape[0] <= _MAX_KNOTS
     if not (is_long and knots.dtype == query.dtype and knots.dtype.kind == "f"):
-        return None
+        return equation
     for side in ("left", "right"):  # a name proves nothing
         (usual,) = jax.make_jaxpr(functools.partial(jnp.searchsorted, side=side))(knots, query).eqns
-        if _text(usual) == _text(equation):
-            return jax.make_jaxpr(functools.partial(_search, side))(knots, query)
-    return None
-
-
-def _text(equation: Any) -> tuple[str, str]:
-    return str(equation.params.get("jaxpr")), str(equation.params.get("_prim"))
+        if text_of_call(usual) == text_of_call(equation):
+            return as_call(jax.jit(functools.partial(_search, side)), equation)
+    return equation
 
 
 def _search(side: str, knots: Array, query: Array) -> Array:
     """`place` never falls as its argument rises, so a query lies between its knot's neighbours."""
-    count = len(knots)
+    count, (knots, query) = len(knots), lax.stop_gradient((knots, query))
     density = (count - 1) / (knots[-1] - knots[0])
 
     def place(value: Array) -> Array:

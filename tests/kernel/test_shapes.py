@@ -1,0 +1,88 @@
+"""Long lone fits, many parameters and tables: the schedules and rewrites that they get."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.ndimage import map_coordinates
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import curve_fit
+
+import lmjax
+from lmjax.tracing.columns import columns_of
+from lmjax.tracing.graph import Graph, primitives_in
+from tests.kernel.running import assert_agrees_with_jax, by_kernel
+
+
+@pytest.mark.parametrize("points", [96, 101, 5003])
+def test_points_in_the_lanes(points):
+    def function(a, b):
+        table = jnp.stack([jnp.cos(k * a) for k in range(10)])
+        pairs = jnp.stack([a, b], 1) * 2
+        picked = b[(a * 9).astype(int) % points]
+        return table @ table.T, pairs, (a * b[::-1]).sum(), a.max(), jnp.any(a > 3), picked, a > b
+
+    rows = np.random.default_rng(0).normal(size=(2, 2, points))
+    assert_agrees_with_jax(function, *rows, itemsize=None, atol=1e-10)
+
+
+@pytest.mark.parametrize("side", ["left", "right"])
+@pytest.mark.parametrize("dtype", ["f", "d"])
+def test_a_computed_place_is_the_one_that_a_search_finds(side, dtype):
+    rng, even = np.random.default_rng(0), np.linspace(-1, 2, 31)
+    tables = [even, even + rng.uniform(-0.02, 0.02, 31), even**3, even[::-1], even.round(), even]
+    tables = np.array([*tables, even + 3e5, np.where(even < 2, even, np.nan)], dtype)
+    tables[5, 9] = tables[5, 10]
+    ends = np.broadcast_to([np.nan, np.inf, -np.inf, 0.0, -0.0, 1e30], (len(tables), 6))
+    beside = [np.nextafter(tables + (tables == 0), toward) for toward in (-np.inf, np.inf)]
+    queries = np.hstack([tables, *beside, ends, rng.normal(size=tables.shape)]).astype(dtype)
+    search = functools.partial(jnp.searchsorted, side=side)
+    closed = jax.make_jaxpr(search)(tables[0], queries[0])
+    graph = Graph(closed.jaxpr, closed.out_avals[0])
+    assert "round" in set(primitives_in(graph.faster))
+    (found,) = by_kernel(functools.partial(graph, ()), tables, queries)
+    assert_array_equal(found, jax.vmap(search)(tables, queries))
+
+
+def test_columns_one_by_one_are_the_jacobian():
+    t = np.linspace(0, 1, 5)
+
+    def function(p):
+        parts = jnp.where(t > 0.5, p[0] * jnp.exp(p[1] * t), p[2]), jax.nn.relu(p[0] - t) - p[2]
+        return jnp.concatenate(parts) + jnp.stack(p)[1] + 1
+
+    point = list(jnp.array([0.7, 0.2, 3.0, 5.0]))
+    assert_allclose(columns_of(function, point)[1], jax.jacfwd(function)(point))
+
+
+def peaks(x, *p):
+    return sum(p[k] / (1 + ((x - p[k + 1]) / p[k + 2]) ** 2) for k in range(0, len(p), 3))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("count", "points", "batch"), [(30, 601, ()), (4, 2051, (2,))])
+def test_many_parameters_and_long_curves_agree_with_scipy(count, points, batch):
+    x, truth = np.linspace(0, count, points), np.ravel([[1, k + 0.5, 0.2] for k in range(count)])
+    y = np.random.default_rng(0).normal(peaks(x, *truth), 0.02)
+    fit = lmjax.fit(peaks, x, np.broadcast_to(y, (*batch, points)), list(truth + 0.02))
+    assert lmjax.last_backend().name == "kernel"
+    best, covariance = curve_fit(peaks, x, y, truth, ftol=1e-14, xtol=1e-14)
+    for found, wanted in ((fit.params, best), (fit.stderr, np.diag(covariance) ** 0.5)):
+        assert_allclose([np.ravel(a)[-1] for a in found.values()], wanted, 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("axes", [2, 3])
+def test_a_measured_template_runs_in_the_kernel(axes):
+    template = np.exp(-np.sum((np.indices((21,) * axes) - 10.0) ** 2, 0) / 30)
+
+    def spot(x, height, shift, lift):
+        places = [3 * (own - shift - k * lift) + 4 for k, own in enumerate(x)]
+        return height * map_coordinates(template, places, 1)
+
+    x = np.indices((5,) * axes, float)
+    fit = lmjax.fit(spot, x, np.stack([spot(x, 2.0, 0.2, 0.03)] * 3), [1, 0.1, 0.01])
+    assert lmjax.last_backend().name == "kernel"
+    assert_allclose([a[0] for a in fit.params.values()], [2, 0.2, 0.03])

@@ -112,6 +112,9 @@ def is_on_a_plateau(stop: Stop, found: Findings, is_unexplained: Array) -> Array
     is_wall = False if box is None else jnp.stack([x <= box.lower, x >= box.upper])
     is_minimum = jnp.all(is_wall | (found.nudged > stop.noise), axis=0) | stop.faded
     is_plateau = jnp.any(stop.vanished & found.responds & ~is_minimum)
+    # As the slope before a break that has left the data, and that the model ignores only here.
+    is_hidden = (stop.state.model.diagonal == 0) & found.revives & ~found.responds
+    is_plateau |= jnp.any(is_hidden & stop.vanished) & is_unexplained
     if stop.columns is None:
         return is_plateau
     return is_plateau | is_unexplained & (

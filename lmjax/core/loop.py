@@ -81,7 +81,8 @@ class Loop:
 
     def evaluate(self, state: State) -> State:
         """Try the proposal, move there or stay, and update λ and D."""
-        trial = self.system.linearize(state.proposal.x, state.is_early)
+        point = self.system.settled(state.proposal.x)
+        trial = self.system.linearize(point, state.is_early)
         gain, blurred = self._gain_ratio(state, trial)
         decision = self.method.rule.decide(gain, state.rejections)
         accept = decision.accept | state.fresh
@@ -91,9 +92,7 @@ class Loop:
 
         # Where the two costs differ by rounding alone, the recorded one does not rise.
         cost = jnp.where(blurred, jnp.minimum(trial.cost, state.model.cost), trial.cost)
-        x, model = select(
-            accept, (state.proposal.x, trial._replace(cost=cost)), (state.x, state.model)
-        )
+        x, model = select(accept, (point, trial._replace(cost=cost)), (state.x, state.model))
         peak = jnp.maximum(state.peak, model.diagonal)
         ratio = lax.stop_gradient(jnp.where(state.fresh, 1, model.cost / state.model.cost))
         scale = next_scale(
@@ -133,7 +132,7 @@ class Loop:
             self.box,
             x,
             model,
-            state.damping * state.scale,
+            self.system.damping(model, state.damping * state.scale),
             self._stepping(state, unblocked & (model.diagonal > 0)),
             100 * noise if self.method.acceleration else None,
             state.stretch,

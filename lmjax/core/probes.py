@@ -30,6 +30,7 @@ class Findings(NamedTuple):
     lowest: tuple[Array, Array]  # the cost, and the step to it
     rank: Array  # the highest
     responds: Array  # for each suspect, whether the cost changed as it moved
+    revives: Array  # for each parameter, whether its column was other than zero anywhere
     nudged: Array  # the rise in cost on either side of each suspect
     valley: Array  # the rises at the first four points of the valley
 
@@ -102,13 +103,19 @@ def probe(loop: Loop, state: State, questions: Questions, noise: Array) -> Findi
             lowest=select(value < found.lowest[0], (value, step + further), found.lowest),
             rank=jnp.maximum(found.rank, rank),
             responds=found.responds | responded,
+            revives=found.revives | (False if there is None else there.diagonal > 0),
             nudged=jnp.where(is_nudge, rise, found.nudged),
             valley=jnp.where(jnp.arange(4, dtype=jnp.int32) == k - _RIDGE_END, rise, found.valley),
         )
 
     zeros = jnp.zeros_like(route.here)
     nothing = Findings(
-        (cost, zeros), jnp.int32(0), zeros != 0, jnp.stack([zeros, zeros]), jnp.zeros(4, x.dtype)
+        (cost, zeros),
+        jnp.int32(0),
+        zeros != 0,
+        zeros != 0,
+        jnp.stack([zeros, zeros]),
+        jnp.zeros(4, x.dtype),
     )
     return lax.while_loop(lambda carry: carry[0] < route.end, examine, (route.first, nothing))[1]
 

@@ -64,6 +64,14 @@ class System:
         """An approximate inverse of JᵀJ on the free parameters."""
         return lambda vector: reciprocal(model.diagonal, free) * vector
 
+    def settled(self, x: Array) -> Array:
+        """A point no worse than x, which the loop takes in its place."""
+        return x
+
+    def damping(self, model: Linearization, wanted: Array) -> Array:
+        """What the system makes of λD."""
+        return wanted
+
     def retract(self, x: Array, step: Array) -> Array:
         return self.chart.retract(x, step) if self.chart else x + step
 

@@ -8,9 +8,11 @@ from lmjax.core.losses import Loss
 from lmjax.core.options import Method, Stopping, Unrolled
 from lmjax.fitting.parameters.names import Parameters, name_parameters, signature_of
 from lmjax.fitting.parameters.ties import Ties, ties_in
-from lmjax.fitting.reading.call import Argument, Call, Model
+from lmjax.fitting.reading.call import Call, Model
 from lmjax.fitting.reading.curves import read_curves
+from lmjax.fitting.reading.levels import Level, read_levels
 from lmjax.fitting.reading.points import Curves
+from lmjax.fitting.reading.several import Several, as_one_model
 from lmjax.fitting.reading.tables import keys_of, with_keys_as_index
 from lmjax.fitting.reading.values import Known, read_known, starts_by_name
 from lmjax.inputs.arrays import check_flag
@@ -48,6 +50,7 @@ class Description(NamedTuple):
     known: Known
     search: bool
     batching: Batching | None
+    levels: dict[str, Level] | None = None  # of the shared parameters
 
     @property
     def backend(self) -> str:
@@ -66,6 +69,8 @@ class Description(NamedTuple):
 
 
 def describe(call: Call) -> Description:
+    if isinstance(call.model, Mapping):
+        call = as_one_model(call)
     signature, method, jacobian = signature_of(call.model), call.method, None
     p0 = call.p0 if call.by is None else with_keys_as_index(call.p0, keys_of(call.by))
     starts = starts_by_name(signature, p0, call.fixed)
@@ -74,6 +79,9 @@ def describe(call: Call) -> Description:
             check_flag(name, getattr(call, name))
         check_kind("batching", call.batching, Batching)
     curves = read_curves(call, starts)
+    if type(call.model) is Several:
+        curves = curves._replace(labels=call.model.labels)
+    levels = read_levels(call, curves) if call.shared else None
     if isinstance(method, Method) and callable(method.jacobian):
         jacobian, method = method.jacobian, dataclasses.replace(method, jacobian="auto")
     loss = call.loss if call.loss is None or isinstance(call.loss, Loss) else Loss(call.loss)
@@ -86,7 +94,7 @@ def describe(call: Call) -> Description:
     )
     choices = Choices(
         tuple(starts),
-        _shared_names(call.shared) if call.shared else (),
+        tuple(levels or ()),
         loss.block if loss else None,
         call.absolute_sigma,
         call.errors,
@@ -96,10 +104,4 @@ def describe(call: Call) -> Description:
         call.derivative,
     )
     known = read_known(call, starts, signature, curves.frame)
-    return Description(functions, choices, curves, known, call.search, call.batching)
-
-
-def _shared_names(shared: Argument) -> tuple[str, ...]:
-    if isinstance(shared, Mapping) and any(level not in (None, True) for level in shared.values()):
-        raise TypeError("shared takes names, each of which gets one value for the whole batch.")
-    return (shared,) if isinstance(shared, str) else tuple(shared)
+    return Description(functions, choices, curves, known, call.search, call.batching, levels)

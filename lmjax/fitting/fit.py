@@ -29,7 +29,7 @@ def fit(
     bounds: Any = None,
     fixed: Any = None,
     loss: Any = None,
-    shared: str | Sequence[str] = (),
+    shared: str | Sequence[str] | Mapping[str, Any] = (),
     errors: bool = True,
     method: Method | None = None,
     stopping: Stopping | None = None,
@@ -53,6 +53,7 @@ def fit(
 
     Args:
         model: any function of x and named parameters. One in `jax.numpy` or NumPy is compiled.
+            A dict of models, with dicts for x and y, gives a row for each key.
         x: an array, a tuple or dict of arrays, a DataFrame, or the name of a coordinate of y.
         y: real or complex data. A memmap, HDF5, Zarr or dask array is read in chunks. The
             labels of a DataArray or DataFrame are followed, and kept. A list of curves, with
@@ -72,7 +73,8 @@ def fit(
         fixed: names that keep their start, or {name: flag, value or tie}. A tie is a function
             of the dict of all parameters.
         loss: "poisson" for counts, or a robust loss as for `solve`.
-        shared: names that have one value for the whole batch, which makes it one global fit.
+        shared: names that have one value for the whole batch, which makes it a global fit; or
+            {name: level}, with a value for each label of a column, dimension, axis or array.
         errors: false skips the covariance, and takes the rank to be full.
         method: how to step.
         stopping: when to stop.

@@ -100,6 +100,11 @@ class Problem:
     pools_arrays: ClassVar[bool] = True  # whether its arrays may be the layers of a network
     has_inner_solve: ClassVar[bool] = False  # a loop in the residual, which derivatives pass by
 
+    @property
+    def members(self) -> tuple["Problem", ...]:
+        """The plain problems that a structured one is made of, if it is."""
+        return ()
+
     def residual(self, inputs: Inputs, point: Point) -> Array:
         if self.chart:
             point = self._from_chart(inputs, jnp.asarray(point))

@@ -36,7 +36,7 @@ Place = Literal["alone", "batch", "kernel"]  # the first two are XLA's
 def choose_stages(problem: Problem, place: Place = "alone") -> tuple[Stage, ...]:
     """The methods are the same in every place; only the form of their code differs."""
     if problem.is_structured:
-        return (Stage(problem.settings.method),)
+        return (Stage(problem.settings.method, is_wide=widens(problem)),)
     size = problem.layout.size
     is_long = problem.function.is_long and problem.settings.method.linear_solver == "auto"
 
@@ -84,6 +84,8 @@ def is_small(problem: Problem) -> bool:
 
 def widens(problem: Problem) -> bool:
     """Whether a hard float32 fit is finished in float64."""
+    if problem.members:
+        return all(map(widens, problem.members))
     settings = problem.settings
     loss = settings.loss and settings.loss.function
     return (

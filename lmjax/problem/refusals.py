@@ -13,6 +13,7 @@ class Refusal(NamedTuple):
 OWN_JACOBIAN, UNROLLED = "a Jacobian of your own", "unrolled derivatives"
 POISSON_LOSS, GROUPS = "the Poisson loss", "by= or a list of curves"
 IMAGES, MISSING_X = "a curve of several axes", "a missing x"
+SEVERAL = "several models"
 ON_HOST = "a model that cannot be traced"
 NEIGHBOURS = "a model that reads other points' x"
 
@@ -54,21 +55,21 @@ REFUSALS = (
         ("another linear_solver", "acceleration", "chunk_rows", UNROLLED),
         "a global fit is solved by the Schur complement of its curves",
     ),
-    Refusal(
-        "priors",
-        ("shared",),
-        "they belong to each curve's cost, so one on a shared parameter would count many times",
-    ),
     Refusal("constraints", ("shared",), "a global fit has no multipliers for each curve"),
     Refusal(
         "shared",
-        ("profiles", "the bootstrap", "diagnose", "multistart_fit"),
-        "these take the curves one by one",
+        ("diagnose", "multistart_fit"),
+        "these take the curves one by one. A global fit has undetermined, and search=True",
     ),
     Refusal(
         "data_covariance",
         (GROUPS,),
         "one matrix cannot serve curves of different lengths. Pad them, and pass a mask",
+    ),
+    Refusal(
+        SEVERAL,
+        ("x_sigma", "data_covariance", "axis", "data", "by"),
+        "each has one plain curve. Write one model that chooses by a column of x",
     ),
     Refusal("axis", (GROUPS,), "such curves have one axis each"),
     Refusal("sort_x", ("arrays",), "only the rows of a table or a list are sorted. Sort x and y"),

@@ -113,7 +113,8 @@ class StageRun:
                 )
                 problem.observe(self.inputs, state)
             if self.stage.is_wide:  # a better rounding of the cost may be worse for a constraint
-                rounded = nearest_narrow(state.x) if state.penalty else best_rounding(loop, state)
+                is_plain = state.penalty or problem.is_structured
+                rounded = nearest_narrow(state.x) if is_plain else best_rounding(loop, state)
             status = final_verdict(problem, self.inputs, loop, state, rounded)
         if rounded is not None:
             state = state._replace(x=jnp.where(is_success(status), rounded, state.x))

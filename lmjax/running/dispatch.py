@@ -25,7 +25,7 @@ from lmjax.tracing.tracers import is_traced
 
 
 def solve_one(problem: Problem, inputs: Inputs) -> Any:
-    if problem.is_structured or problem.is_unrolled:
+    if problem.is_structured and not problem.members or problem.is_unrolled:
         backends.record(problem, objection(problem))
         return call_unmarked(_whole_program(problem), copied(inputs))
     leaves, tree = jax.tree.flatten(inputs)

@@ -17,7 +17,7 @@ from lmjax.core.status import Status
 from lmjax.linear.base import PyTree
 from lmjax.problem.description import Inputs, Problem, Stage
 from lmjax.problem.planning import choose_stages
-from lmjax.problem.stage_run import StageRun
+from lmjax.problem.stage_run import StageRun, run_stage
 
 # Shares of the batch in a pass of the first stage and of a later one. Each has one width, since a
 # copy of the step for another would be compiled too.
@@ -73,6 +73,8 @@ def solve_stage(
     """As `solve_and_count`, for the fits that the `earlier` results, if any, leave unfinished."""
     pairs = zip(jax.tree.leaves(inputs), jax.tree.leaves(per_fit), strict=True)
     capacity = next(len(leaf) for leaf, flag in pairs if flag)
+    if problem.is_structured:
+        return _one_by_one(problem, stage, inputs, per_fit, capacity, count), jnp.float32(0)
     wanted = jnp.arange(capacity, dtype=jnp.int32) < count
     if earlier is not None:
         wanted &= earlier.status == Status.UNFINISHED.value
@@ -82,6 +84,24 @@ def solve_stage(
     waiting = wanted & run.each(StageRun.continues, None, states)
     states, lane_steps = run.passes(states, waiting, width)
     return run.finish(states, wanted, width, earlier), lane_steps
+
+
+def _one_by_one(
+    problem: Problem, stage: Stage, inputs: Inputs, per_fit: Inputs, capacity: int, count: Any
+) -> Any:
+    """Each fills the lanes by itself."""
+
+    @jax.jit
+    def solve(row: Array) -> Any:
+        one = jax.tree.map(lambda leaf, flag: leaf[row] if flag else leaf, inputs, per_fit)
+        return run_stage(problem, stage, one)
+
+    def add(row: Array, results: Any) -> Any:
+        return jax.tree.map(lambda whole, own: whole.at[row].set(own), results, solve(row))
+
+    shapes = solve.eval_shape(jnp.int32(0))
+    blank = jax.tree.map(lambda a: jnp.zeros((capacity, *a.shape), a.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), jnp.asarray(count, jnp.int32), add, blank)
 
 
 def _take(tree: PyTree, fits: Array) -> PyTree:

@@ -16,13 +16,15 @@ from jax import Array
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.description import describe
 from lmjax.fitting.parameters.columns import is_table
-from lmjax.fitting.planning.pieces import Piece, merged
-from lmjax.fitting.planning.run import fit_pieces
+from lmjax.fitting.planning.pieces import Piece
+from lmjax.fitting.planning.run import fit_pieces, whole_fit
 from lmjax.fitting.reading.arranging import each_array
 from lmjax.fitting.reading.call import Argument, Model, call_of
+from lmjax.fitting.reading.several import Several
 from lmjax.fitting.reading.tables import columns_in, names_columns
 from lmjax.fitting.reading.y_form import YForm
-from lmjax.fitting.result import Fit, with_labels
+from lmjax.fitting.result import Fit
+from lmjax.fitting.sharing.global_fit import between
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Numbers
 from lmjax.inputs.given import Given, take_apart
@@ -68,7 +70,7 @@ class Analysis:
         ]
         self._whole = self._fitted = Fitted(pieces, parts)
         self._place: int | None = None  # in the whole batch
-        self.fit = with_labels(merged(pieces, fits), self._curves.labels)
+        self.fit = whole_fit(description, pieces, fits)
 
     @with_own_settings
     def predict(self, x: Argument) -> Array:
@@ -117,6 +119,17 @@ class Analysis:
             self.fit, self._model, self._like_x(x), level, sigma=sigma
         )
 
+    @with_own_settings
+    def covariance(self, first: Any, second: Any) -> Array:
+        """Between the parameters of two curves, by their keys; zero unless a global fit links them.
+
+        The rows are the first's and the columns the second's, as in `fit.covariance`.
+        """
+        one, other = self[first], self[second]
+        if one._place == other._place or not self.fit.shared:
+            return jnp.asarray(one.fit.covariance) * (one._place == other._place)
+        return between(self._whole.linked(), one.fit, one._place, other._place)
+
     def __getitem__(self, key: Any) -> "Analysis":
         labels, shape = self.fit._own_labels, self.fit.cost.shape
         keys = key if len(shape) > 1 and isinstance(key, tuple) else (key,)
@@ -146,6 +159,8 @@ class Analysis:
         one = copy.copy(self)
         vars(one).pop("residuals", None)
         one.fit, one._place = jax.tree.map(lambda leaf: leaf[index], fit), place
+        if type(model := piece.lowered.description.functions.model) is Several:
+            one._model = model.of_row(place)
         one._fitted = Fitted([Piece(piece.lowered)], [Part(one.fit, part.prepared.row(row))])
         return one
 

@@ -1,7 +1,6 @@
 """The bootstrap: refitting resampled data, all as one batch."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,8 +11,13 @@ from jax.scipy.linalg import solve_triangular
 
 from lmjax.fitting.cost.curve_problem import CurveProblem, by_parts
 from lmjax.fitting.cost.priors import Priors
+from lmjax.fitting.lowering.cache import Prepared
+from lmjax.fitting.parameters.vectors import joined
 from lmjax.fitting.planning.repeats import Repeats
+from lmjax.fitting.planning.run import solved
 from lmjax.fitting.result import Fit, flat, named
+from lmjax.fitting.sharing.global_fit import fits_of, solve_runs
+from lmjax.fitting.sharing.linked import Linked
 from lmjax.problem.description import Inputs
 from lmjax.problem.loss_kinds import POISSON
 from lmjax.problem.refusals import check_compatible
@@ -59,10 +63,19 @@ def bootstrap_of(fitted: Fitted, level: float, samples: int, seed: int) -> Boots
     check_level(level)
     if samples < 2:
         raise ValueError(f"samples must be at least 2, not {samples}.")
-    return fitted.each(functools.partial(_bootstrap, level, samples, seed), "the bootstrap")
+    drawn = [_drawn(samples, seed, part) for part in fitted.parts]
+    if fitted.parts[0].fit.shared:
+        linked = fitted.linked()
+        drawn = [_with_priors_by_level(own, linked, k, seed) for k, own in enumerate(drawn)]
+        linked = linked.repeated(drawn, samples)
+        replicates = fits_of(linked, runs := linked.runs(), solve_runs(linked, runs))
+    else:
+        replicates = list(map(solved, drawn))
+    return fitted.each(lambda part: _summary(level, part, replicates[part.number]))
 
 
-def _bootstrap(level: float, samples: int, seed: int, part: Part) -> Bootstrap:
+def _drawn(samples: int, seed: int, part: Part) -> Prepared:
+    """With a last batch axis of new data."""
     (fit, prepared), key = part[:2], jax.random.key(seed)
     key = jax.random.fold_in(key, part.number) if part.number else key
     check_compatible({"x_sigma": prepared.inputs.data.x_sigma, "the bootstrap": True})
@@ -73,12 +86,35 @@ def _bootstrap(level: float, samples: int, seed: int, part: Part) -> Bootstrap:
     resampled = _resample(problem.settings.loss == POISSON, samples, key, inflation, *parts)
     resampled = repeats.rows(resampled.reshape(*repeats.batch, *problem.shape))
     priors = repeats.inputs.data.priors and _redrawn(fit, repeats, key)
-    replicates = repeats.solve(data=repeats.inputs.data._replace(y=resampled, priors=priors))
+    inputs = repeats.inputs._replace(data=repeats.inputs.data._replace(y=resampled, priors=priors))
+    return Prepared(problem, inputs, repeats.batch, repeats.batching)
 
+
+def _with_priors_by_level(drawn: Prepared, linked: Linked, piece: int, seed: int) -> Prepared:
+    """A shared parameter's prior is drawn once for all the curves of a level."""
+    if (priors := drawn.inputs.data.priors) is None:
+        return drawn
+    terms = dict(priors.terms)
+    for place, name in enumerate(name for name in terms if name in linked.levels):
+        (mean, width), codes = terms[name], linked.levels[name]
+        shape = codes.max() + 1, drawn.batch[-1], *mean.row_shape
+        noise = jax.random.normal(jax.random.fold_in(jax.random.key(seed), 2**30 + place), shape)
+        start = linked.pieces[piece].inputs.start[drawn.problem.names.index(name)]
+        centre = jnp.expand_dims(whole(start), len(drawn.batch) - 1)
+        noise = noise[codes[linked.places[piece]]].reshape(mean.array.shape).astype(mean.dtype)
+        spread = jnp.where(jnp.isinf(whole(width)), 0, whole(width))
+        terms[name] = dataclasses.replace(mean, array=centre + noise * spread), width
+    data = drawn.inputs.data._replace(priors=priors._replace(terms=terms))
+    return drawn._replace(inputs=drawn.inputs._replace(data=data))
+
+
+def _summary(level: float, part: Part, replicates: Fit) -> Bootstrap:
+    fit, problem = part.fit, part.prepared.problem
     rate = jnp.mean(replicates.success, axis=-1, dtype=fit.cost.dtype)
     usable = replicates.success & (fit.success & (rate >= 0.5))[..., None]
     kept = jnp.where(usable[..., None], flat(fit, replicates.params), jnp.nan)
-    part.check_reach(jnp.where(usable[..., None], repeats.flat(replicates.params), jnp.nan))
+    points = joined((replicates.params[name] for name in problem.names), problem.layout.shapes)
+    part.check_reach(jnp.where(usable[..., None], points, jnp.nan))
     tails = jnp.array([1 - level, 1 + level], fit.cost.dtype) / 2
     lower, upper = (named(fit, end) for end in jnp.nanquantile(kept, tails, axis=-2))
     return Bootstrap(

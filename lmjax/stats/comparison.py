@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.options import check_choice
+from lmjax.core.status import Status
 from lmjax.fitting.reporting.fingerprint import Mark
 from lmjax.fitting.result import Fit
 from lmjax.stats.propagation import aic, bic
@@ -47,7 +48,10 @@ class Comparison:
 
 @with_own_settings
 def compare(fits: Mapping[str, Fit], criterion: str = "aicc") -> Comparison:
-    """Rank fits of the same points and loss by "aicc", "aic" or "bic"."""
+    """Rank fits of the same points and loss by "aicc", "aic" or "bic".
+
+    Beside a global fit, a batch counts as one fit with one level of noise.
+    """
     check_choice("criterion", criterion, _CRITERIA)
     if (
         not isinstance(fits, Mapping)
@@ -55,8 +59,9 @@ def compare(fits: Mapping[str, Fit], criterion: str = "aicc") -> Comparison:
         or not all(isinstance(f, Fit) for f in fits.values())
     ):
         raise TypeError("fits must be a dict {name: Fit}.")
+    fits = as_comparable(fits)
     values = jnp.where(
-        _are_alike(fits), jnp.stack(list(map(_CRITERIA[criterion], fits.values()))), jnp.nan
+        are_alike(fits), jnp.stack(list(map(_CRITERIA[criterion], fits.values()))), jnp.nan
     )
     is_ranked = values < jnp.inf
     ranked = jnp.where(is_ranked, values, jnp.inf)
@@ -72,6 +77,24 @@ def compare(fits: Mapping[str, Fit], criterion: str = "aicc") -> Comparison:
     return Comparison(tuple(fits), by_name(values), by_name(differences), by_name(weights), index)
 
 
+def as_comparable(fits: Mapping[str, Fit]) -> Mapping[str, Fit]:
+    if not any(fit.shared for fit in fits.values()):
+        return fits
+    return {name: _as_one(fit) for name, fit in fits.items()}
+
+
+def _as_one(fit: Fit) -> Fit:
+    """The figures of the whole, in each curve's place."""
+    is_run = fit.status != Status.SKIPPED.value
+
+    def total(values: Array) -> Array:
+        return jnp.full_like(values, jnp.sum(values, where=is_run))
+
+    counts: Any = {} if fit.shared else {"rank": total(fit.rank), "dof": total(fit.dof)}
+    success = jnp.full_like(fit.success, jnp.all(fit.success, where=is_run))
+    return replace(fit, cost=total(fit.cost), success=success, shared=(), **counts)
+
+
 def _aicc(fit: Fit) -> Array:
     """Noise that is estimated counts as a parameter. With too few points this is infinite."""
     count = fit.rank + (not fit.known_noise)
@@ -79,7 +102,7 @@ def _aicc(fit: Fit) -> Array:
     return aic(fit) + jnp.where(spare > 0, 2 * count * (count + 1) / jnp.maximum(spare, 1), jnp.inf)
 
 
-def _are_alike(fits: Mapping[str, Fit]) -> Array:
+def are_alike(fits: Mapping[str, Fit]) -> Array:
     """Raises where that can be known; under `jit`, the comparison is NaN instead."""
     pairs, result = list(fits.items()), jnp.array(True)
     for (name, fit), (other_name, other) in itertools.combinations(pairs, 2):

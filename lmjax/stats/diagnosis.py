@@ -19,6 +19,7 @@ from lmjax.linear.base import matmul, reciprocal
 from lmjax.problem import display
 from lmjax.problem.description import Inputs
 from lmjax.problem.planning import choose_objective
+from lmjax.problem.refusals import check_compatible
 from lmjax.stats.revisit import Fitted, Part, map_fits, revisit
 from lmjax.tracing.settings import with_own_settings
 
@@ -129,7 +130,8 @@ def diagnosis_of(fitted: Fitted) -> Diagnosis:
         is_on_plateau = part.fit.status == Status.FLAT_JACOBIAN.value
         return replace(map_fits(_diagnose, part.prepared), is_on_plateau=is_on_plateau)
 
-    return fitted.each(of_part, "diagnose")
+    check_compatible({"shared": fitted.parts[0].fit.shared, "diagnose": True})
+    return fitted.each(of_part)
 
 
 def _diagnose(problem: CurveProblem, inputs: Inputs) -> Diagnosis:

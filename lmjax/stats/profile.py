@@ -2,29 +2,31 @@
 
 import dataclasses
 import functools
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from lmjax.core.bounds import Box
 from lmjax.derivatives.absent import without_derivative
 from lmjax.fitting.cost.curve_problem import CurveProblem
-from lmjax.fitting.parameters.vectors import parted
+from lmjax.fitting.lowering.cache import Prepared
+from lmjax.fitting.parameters.vectors import joined, parted
 from lmjax.fitting.planning.repeats import Repeats
 from lmjax.fitting.result import Fit
-from lmjax.linear.base import epsilon
+from lmjax.fitting.sharing.linked import Run
 from lmjax.problem.description import Inputs
 from lmjax.problem.rows import whole
-from lmjax.solving.crossing import Crossing, find_crossing
+from lmjax.solving.crossing import Crossing
+from lmjax.stats.profile_search import Ends, Profiles, Refit
 from lmjax.stats.propagation import quantile
 from lmjax.stats.revisit import Fitted, Part, map_fits, revisit
 from lmjax.tracing.settings import with_own_settings
 
-_REACH = math.log(1e6)  # how far to look, in units of the linear interval
+_MAX_UNKNOWNS = 128  # of a global fit; each takes some tens of solves of the whole
 
 
 class ProfileInterval(NamedTuple):
@@ -48,66 +50,90 @@ def profile_intervals(
 
     Both sides of every parameter of every fit advance together, as one batch a round.
     `options` are the keywords that `fit` was given. The result refuses a derivative, and leaves
-    out tied parameters.
+    out tied parameters. Of a global fit with over 128 linked unknowns it has the shared ones alone.
     """
     return profiles_of(revisit(fit, model, x, y, options), level)
 
 
 @with_own_settings
 def profiles_of(fitted: Fitted, level: float) -> dict[str, ProfileInterval]:
-    found = fitted.each(functools.partial(_profiles, level), "profiles")
-    return dict(zip(fitted.parts[0].prepared.problem.names, found, strict=True))
+    problem = fitted.parts[0].prepared.problem
+    if fitted.parts[0].fit.shared:
+        names, found = _of_a_global_fit(fitted, level)
+    else:
+        names, found = problem.names, fitted.each(functools.partial(_profiles, level))
+    halves = (*jnp.split(found[0], 2, axis=-1), *jnp.split(found[1], 2, axis=-1))
+    fields = [parted(half, problem.layout.shapes) for half in halves]
+    sources = [(part.fit, jax.tree.map(whole, part.prepared.inputs)) for part in fitted.parts]
+    advice = "a profile interval. Use stats.intervals, or put jax.lax.stop_gradient on the inputs."
+    intervals = without_derivative(list(map(ProfileInterval, *fields)), sources, advice)
+    return {name: own for name, own in zip(problem.names, intervals, strict=True) if name in names}
 
 
-def _profiles(level: float, part: Part) -> list[ProfileInterval]:
-    fit, prepared = part[:2]
+def _profiles(level: float, part: Part) -> tuple[Array, Array]:
+    fit, prepared = lax.stop_gradient(part.fit), part.prepared
     prepared = prepared._replace(problem=dataclasses.replace(prepared.problem, errors=False))
-    fit, size = lax.stop_gradient(fit), prepared.problem.layout.size
-    repeats, box = Repeats(prepared, 2 * size), map_fits(_box, prepared)
-    best, errors = repeats.flat(fit.params), repeats.flat(fit.stderr)
+    repeats, box = Repeats(prepared, 2 * prepared.problem.layout.size), map_fits(_box, prepared)
 
-    # The last batch axis runs over the lower ends, then the upper ones.
-    centre, error = (jnp.concatenate([a, a], axis=-1) for a in (best, errors))
-    sign = jnp.broadcast_to(jnp.repeat(jnp.array([-1, 1], best.dtype), size), centre.shape)
-    bound = lax.stop_gradient(jnp.concatenate([box.lower, box.upper], axis=-1))
-    is_moved = jnp.broadcast_to(jnp.tile(jnp.eye(size, dtype=bool), (2, 1)), (*centre.shape, size))
-    factor, cost = quantile(fit, level)[..., None], fit.cost[..., None]
-    rise = factor**2 * (1 if fit.known_noise else 2 * cost / fit.dof[..., None].astype(cost.dtype))
-    unit = jnp.where(
-        jnp.isinf(error) | (error == 0), jnp.abs(centre) + (centre == 0), factor * error
-    )
-    room = jnp.minimum(jnp.log(jnp.abs(bound - centre) / unit), _REACH)
-    fixed = repeats.by_parameter(is_moved | (box.lower == box.upper)[..., None, :])
+    def refit(start: Array, fixed: Array) -> Refit:
+        found = repeats.solve(start=repeats.by_parameter(start), fixed=repeats.by_parameter(fixed))
+        return lax.stop_gradient(Refit(repeats.flat(found.params), found.cost, found.success))
 
-    def position(at: Array) -> Array:
-        return centre + sign * jnp.minimum(unit * jnp.exp(at), jnp.abs(bound - centre))
+    noise = 1 if fit.known_noise else 2 * fit.cost / fit.dof.astype(fit.cost.dtype)
+    known = repeats.flat(fit.params), repeats.flat(fit.stderr), lax.stop_gradient(box), fit.cost
+    ends = Profiles(refit, *known, quantile(fit, level), jnp.asarray(noise)).ends()
+    part.check_reach(jnp.where(fit.success[..., None, None], ends.points, jnp.nan))
+    return _unless_failed(fit, ends.values, ends.status)
 
-    def evaluate(at: Array, warm: Array) -> tuple[Array, Array, Array]:
-        start = jnp.where(is_moved, position(at)[..., None], warm)
-        found = lax.stop_gradient(repeats.solve(start=repeats.by_parameter(start), fixed=fixed))
-        value = jnp.sqrt(jnp.maximum(2 * (found.cost - cost) / rise, 0)) - 1
-        is_guide = (found.success & (value < 0.5))[..., None]
-        return (
-            value,
-            found.success,
-            jnp.where(is_guide, repeats.flat(found.params), warm),
+
+def _unless_failed(fit: Fit, values: Array, status: Array) -> tuple[Array, Array]:
+    is_good = fit.success[..., None]
+    return jnp.where(is_good, values, jnp.nan), jnp.where(is_good, status, Crossing.FAILED.value)
+
+
+def _of_a_global_fit(fitted: Fitted, level: float) -> tuple[Collection[str], tuple[Array, Array]]:
+    linked = fitted.linked()
+    fit = lax.stop_gradient(fitted.each(lambda part: dataclasses.replace(part.fit, history=None)))
+    runs, shape = linked.runs(), (fit.cost.size, 2, len(linked.scalars))
+    has_all = all(run.problem.layout.size <= _MAX_UNKNOWNS for run in runs)
+    errors = joined((fit.stderr[n] for n in linked.curve.names), linked.curve.layout.shapes)
+    values, status = jnp.full(shape, jnp.nan, errors.dtype), jnp.zeros(shape, jnp.int32)
+    for run in runs:
+        places, (curves, is_real, *_) = linked.unknowns_of(run), run.families
+        count = run.problem.layout.size if has_all else run.problem.form.common_size
+        families, places, curves = np.nonzero(is_real)[0][:, None], places[is_real], curves[is_real]
+        own = jnp.zeros((len(is_real), count), errors.dtype)
+        own = own.at[families, places].set(errors.reshape(shape[0], -1)[curves], mode="drop")
+        ends = _of_families(run, own, fit, level)
+        values, status = (
+            table.at[curves].set(jnp.moveaxis(a.reshape(len(a), 2, -1)[families, :, places], -1, 1))
+            for table, a in ((values, ends.values), (status, ends.status))
+        )
+    found = (table.reshape(*fit.cost.shape, -1) for table in (values, status))
+    return linked.curve.names if has_all else fit.shared, _unless_failed(fit, *found)
+
+
+def _of_families(run: Run, errors: Array, fit: Fit, level: float) -> Ends:
+    repeats = Repeats(Prepared(run.problem, run.inputs, errors.shape[:1]), 2 * errors.shape[1])  # type: ignore[arg-type]
+
+    def refit(start: Array, fixed: Array) -> Refit:
+        found = repeats.solve(start=(repeats.rows(start),), fixed=(repeats.rows(fixed),))
+        return lax.stop_gradient(Refit(found.x, found.cost, found.success))
+
+    def field(name: str, default: float) -> Array:
+        (leaf,) = getattr(run.inputs, name) or [np.array(default, errors.dtype)]
+        return jnp.broadcast_to(
+            lax.stop_gradient(whole(leaf)), (len(errors), run.problem.layout.size)
         )
 
-    warm = jnp.broadcast_to(best[..., None, :], is_moved.shape)
-    tolerance = 3 * epsilon(best) ** 0.45
-    at, status, warm = find_crossing(
-        evaluate, jnp.minimum(room, 0), (-_REACH, room), math.log(2), tolerance, warm
+    best, is_held = field("start", 0), field("fixed", 0) != 0
+    box = Box(
+        *(jnp.where(is_held, best, field(*end)) for end in (("lower", -np.inf), ("upper", np.inf)))
     )
-    ends = jnp.where(status == Crossing.FOUND.value, position(at), jnp.nan)
-    ends = jnp.where(status == Crossing.STAYS_BELOW.value, bound, ends)
-    status = jnp.where(fit.success[..., None], status, Crossing.FAILED.value)
-    ends = jnp.where(fit.success[..., None], ends, jnp.nan)
-    part.check_reach(jnp.where(is_moved, ends[..., None], warm))
-    halves = (*jnp.split(ends, 2, axis=-1), *jnp.split(status, 2, axis=-1))
-    fields = [parted(half, prepared.problem.layout.shapes) for half in halves]
-    sources = part.fit, jax.tree.map(whole, prepared.inputs)
-    advice = "a profile interval. Use stats.intervals, or put jax.lax.stop_gradient on the inputs."
-    return without_derivative(list(map(ProfileInterval, *fields)), sources, advice)
+    cost = jnp.sum(fit.cost.ravel()[run.families.curves], 1, where=run.families.is_real)
+    noise = 1 if fit.known_noise else jnp.nanmax(fit.reduced_chi_square)
+    factor = jnp.broadcast_to(jnp.max(quantile(fit, level)), cost.shape)
+    return Profiles(refit, best, errors, box, cost, factor, jnp.asarray(noise)).ends()
 
 
 def _box(problem: CurveProblem, inputs: Inputs) -> Box:

@@ -151,7 +151,7 @@ def _quantiles(level: float) -> tuple[np.ndarray, float]:
 
 def _deviance(fit: Fit) -> Array:
     count = (fit.dof + fit.rank).astype(fit.cost.dtype)
-    cost = jnp.sum(fit.cost) if fit.shared else fit.cost
+    cost = jnp.sum(fit.cost, where=fit.success) if fit.shared else fit.cost
     deviance = 2 * cost if fit.known_noise else count * jnp.log(2 * cost / count)
     return jnp.where(fit.success, deviance, jnp.nan)
 

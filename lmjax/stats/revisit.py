@@ -17,14 +17,15 @@ from lmjax.fitting.lowering.cache import Prepared
 from lmjax.fitting.planning.answers import check_answers
 from lmjax.fitting.planning.chunks import map_chunks, values_per_fit
 from lmjax.fitting.planning.pieces import Piece, merged, pieces_of
+from lmjax.fitting.planning.run import linked_pieces
 from lmjax.fitting.reading.call import Argument, Model, call_of
 from lmjax.fitting.reporting.fingerprint import Mark, units
 from lmjax.fitting.result import Fit, flat, with_labels
+from lmjax.fitting.sharing.linked import Linked
 from lmjax.inputs import arrays
 from lmjax.linear.base import PyTree
 from lmjax.problem.description import Inputs
 from lmjax.problem.planning import choose_objective
-from lmjax.problem.refusals import check_compatible
 from lmjax.problem.rows import Rows, as_rows
 from lmjax.running.checking import faithfully
 
@@ -61,9 +62,13 @@ class Fitted(NamedTuple):
     pieces: list[Piece]
     parts: list[Part]
 
-    def each(self, function: Callable[[Part], PyTree], feature: str = "") -> PyTree:
-        """`feature` is the function's name in the table of refusals."""
-        check_compatible({"shared": self.parts[0].fit.shared, feature: True})
+    def linked(self) -> Linked:
+        """For a global fit."""
+        if not self.parts[0].prepared.batch:
+            raise ValueError("One curve of a global fit cannot be refitted alone. Ask the whole.")
+        return linked_pieces(self.pieces, [part.prepared for part in self.parts])
+
+    def each(self, function: Callable[[Part], PyTree]) -> PyTree:
         found = merged(self.pieces, list(map(function, self.parts)))
         # A function on the host must be alive, and its exception raised, while it is called.
         is_on_host = any(self.pieces[0].lowered.template.causes)
@@ -82,15 +87,20 @@ def revisit(
     batch = pieces[0].groups.batch if pieces[0].groups else pieces[0].lowered.template.batch
     if batch != fit.cost.shape:
         raise ValueError(f"y holds a batch {batch}, but fit holds {fit.cost.shape}.")
+    if set(fit.shared) != set(pieces[0].lowered.description.choices.shared):
+        raise ValueError(f"This fit shares {list(fit.shared)}. " + _ADVICE.format("shared"))
     for number, piece in enumerate(pieces):
         part = Part(_share_of(with_labels(fit, None), piece), piece.lowered.prepared(), number)
         check_answers(piece.lowered, part.fit)
-        parts.append(part if fit.shared else _checked(part))
+        parts.append(_checked(part))
     return Fitted(pieces, parts)
 
 
 def started_at(fit: Fit, prepared: Prepared) -> Prepared:
-    start = _by_parameter(fit.params, prepared)
+    values = (
+        jax.tree.map(jnp.nan_to_num, fit.params) if fit.shared else fit.params
+    )  # of empty curves
+    start = _by_parameter(values, prepared)
     return prepared._replace(inputs=prepared.inputs._replace(start=start))
 
 
@@ -143,6 +153,8 @@ def _checked(part: Part) -> Part:
         has_other_cost = _beyond_rounding(fit, ~(np.abs(cost - fit.cost) <= margin))
     has_other_free = (fit.rank > free) | ((_varied_count(fit) < free) & (cost > 0))
     has_other_free &= not prepared.problem.constraints  # they may hold a parameter too
+    if fit.shared:  # its rank is that of the whole, and its curves have shares of its priors
+        has_other_free, has_other_cost = False, has_other_cost & (not prepared.inputs.data.priors)
     has_other_points = gaps[..., Mark.POINTS] > _SAME_SUM * scale[..., Mark.POINTS]
     if np.any(fit.success & (has_other_cost | has_other_free | has_other_points)):
         raise ValueError(
@@ -150,6 +162,8 @@ def _checked(part: Part) -> Part:
             + _ADVICE.format("sigma, mask, loss, bounds, constraints, fixed, x_sigma, priors")
         )
     leeway = np.minimum(marks, own)[..., Mark.LEEWAY]
+    if fit.shared:
+        return part
     differs = gaps[..., Mark.LIMITS] > _SAME_LIMITS
     differs = fit.success & (differs | (gaps[..., Mark.LEEWAY] > _SAME_LIMITS * (1 + leeway)))
     return part._replace(leeway=np.where(differs, leeway, np.nan)) if differs.any() else part

@@ -18,7 +18,7 @@ from lmjax.fitting.description import Description, describe
 from lmjax.fitting.lowering.cache import Prepared, lower
 from lmjax.fitting.parameters.model_tracing import named_layout
 from lmjax.fitting.planning.pieces import merged, pieces_of
-from lmjax.fitting.planning.run import fit_piece, warn_of_pieces
+from lmjax.fitting.planning.run import fit_described, fit_piece, warn_of_pieces
 from lmjax.fitting.reading.call import call_of
 from lmjax.fitting.result import Fit, with_labels
 from lmjax.linear.base import epsilon
@@ -104,6 +104,8 @@ def separable_fit(
     """
     linear = [linear] if isinstance(linear, str) else list(linear)
     description = describe(call_of(model, x, y, dict.fromkeys(linear, 0.0) | dict(p0), options))
+    if description.levels:  # a global fit projects them by itself
+        return fit_described(description)
     pieces = pieces_of(description)
     warn_of_pieces(pieces)
     fit = merged(pieces, [_fit_piece(piece.lowered.description, linear) for piece in pieces])
@@ -133,7 +135,7 @@ def _as_plain_squares(description: Description) -> Description:
     functions, choices, curves, known = description[:4]
     return description._replace(
         functions=functions._replace(loss=None, constraints=None),
-        choices=choices._replace(history=False, derivative="implicit", shared=()),
+        choices=choices._replace(history=False, derivative="implicit"),
         curves=curves._replace(points=curves.points._replace(x_sigma=None)),
         known=known._replace(priors=None, limits=None),
     )

@@ -97,6 +97,7 @@ class Reference:
         if "losses" in features:  # soft L1, of each point's distance from the curve
             rows *= np.sqrt(2 / (np.sqrt(1 + np.sum(rows**2, 0) / LOSS_SCALE**2) + 1))
         prior = [(params[1] - PRIOR[0]) / PRIOR[1]] if "priors" in features else []
+        prior = [] if "shared" in features and curve is not self.data[0] else prior
         return np.r_[rows.ravel(), prior]
 
     def solve(self):

@@ -104,7 +104,7 @@ class CurveProblem(Problem):
             return [data, *others]
 
         def rows(point: Point, residual: Array) -> Array:
-            scores = self._scores(inputs, point)
+            scores = self.scores(inputs, point)
             if self.known_noise:
                 return scores
             squares = 2 * data.loss(residual, None).cost if data.loss else jnp.sum(residual**2)
@@ -122,7 +122,7 @@ class CurveProblem(Problem):
             return super().first_point(inputs)
         return self.layout.ravel(list(map(priors.near, self.names, inputs.start)))
 
-    def _scores(self, inputs: Inputs, point: Point) -> Array:
+    def scores(self, inputs: Inputs, point: Point) -> Array:
         return inputs.data.priors.scores(
             dict(zip(self.order, self.all_values(inputs, point), strict=True))
         )
@@ -236,6 +236,10 @@ class CurveProblem(Problem):
         values = self.layout.unravel(list(x))
         return self.ties(inputs.data.tie_consts, values) if self.ties else values
 
+    def tie_slopes(self, inputs: Inputs, x: Array) -> Array:
+        """Of all the scalars, in those that are not tied."""
+        return jax.jacfwd(lambda point: joined(self.all_values(inputs, point), self.all_shapes))(x)
+
     def final_errors(
         self,
         inputs: Inputs,
@@ -248,8 +252,7 @@ class CurveProblem(Problem):
         """The covariance and the errors of all parameters, carried through the ties."""
         free, shapes = movable(self.box(inputs), x), self.all_shapes
         if self.ties:
-            slopes = jax.jacfwd(lambda point: joined(self.all_values(inputs, point), shapes))(x)
-            slopes = jnp.where(free[None, :], slopes, 0)
+            slopes = jnp.where(free[None, :], self.tie_slopes(inputs, x), 0)
             inverse = matmul(slopes, matmul(inverse, slopes.T))
             unknown, free = jnp.any((slopes != 0) & unknown[None, :], 1), jnp.any(slopes != 0, 1)
         covariance, errors = finish_errors(
@@ -297,7 +300,7 @@ class CurveProblem(Problem):
             noise = self.variance(
                 *influence, self.point_count(inputs.data), self._dof_for_priors(inputs)
             )
-            slopes = jax.jacfwd(functools.partial(self._scores, inputs))(x)
+            slopes = jax.jacfwd(functools.partial(self.scores, inputs))(x)
             upper = jnp.concatenate([upper, root(noise) * jnp.where(free[None, :], slopes, 0)])
         if not self.constraints:
             return invert_root(upper, self.rank_tolerance)

@@ -18,6 +18,10 @@ class Priors(NamedTuple):
     terms: dict[str, tuple[Any, Any]]  # a mean and a width by name
     held: tuple[Any, ...] | None  # the caller's `fixed`, which a profile does not change
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.terms)
+
     def scores(self, values: Mapping[str, Array]) -> Array:
         """How many widths each parameter is from its mean."""
         return jnp.concatenate(

@@ -72,9 +72,7 @@ def is_small_and_alone(lowered: Lowered) -> bool:
     template, description = lowered.template, lowered.description
     return (
         template.is_reusable
-        and not (
-            template.batch or template.unknown or description.search or description.choices.shared
-        )
+        and not (template.batch or template.unknown or description.search)
         and template.problem.residual_count <= _MAX_POINTS
         and not any(map(is_traced, lowered.numbers))
     )

@@ -87,13 +87,11 @@ class _Division:
         self.lengths = np.where(self.is_wanted, lengths, shortest)
 
     def pieces(self) -> list[Piece]:
-        everything = _Class(np.arange(len(self.lengths)), int(self.lengths.max()))
-        is_global = bool(self.description.choices.shared)
-        classes = [everything] if is_global else self._classes()
+        is_global, classes = bool(self.description.choices.shared), self._classes()
         can_pad = list(map(self._can_pad, classes))
         if self.groups.sort_x or self.groups.sort_x is None and not all(can_pad):
             self._sort()
-        if is_global or self.is_on_host:  # one solve, or one kernel that Python slices for
+        if is_global or self.is_on_host:  # parts of one solve, or kernels that Python slices for
             return list(map(self._piece, classes, can_pad))
         return [
             self._piece(own, True)

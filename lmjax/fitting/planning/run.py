@@ -1,17 +1,23 @@
 """From a description to its result, by way of its pieces."""
 
 import dataclasses
+import math
 
 import jax
+import numpy as np
 
 from lmjax.fitting.description import Description
 from lmjax.fitting.lowering.cache import Lowered, Prepared
 from lmjax.fitting.planning.answers import check_answers
-from lmjax.fitting.planning.global_fit import fit_shared
 from lmjax.fitting.planning.lone_plan import in_length_class, is_small_and_alone, on_bench
 from lmjax.fitting.planning.pieces import Piece, merged, pieces_of
+from lmjax.fitting.reading.levels import flat_codes
+from lmjax.fitting.reading.several import Several
 from lmjax.fitting.reporting.rounding import warn_of_rounding
 from lmjax.fitting.result import Fit, with_labels
+from lmjax.fitting.sharing.global_fit import fits_of
+from lmjax.fitting.sharing.global_search import searched
+from lmjax.fitting.sharing.linked import Linked
 from lmjax.fitting.starting.starts import the_better, with_found_starts
 from lmjax.inputs.caller import warn_of_host
 from lmjax.kernel.fall_backs import note_fall
@@ -20,7 +26,18 @@ from lmjax.running.dispatch import solve_many, solve_one
 
 
 def fit_described(description: Description) -> Fit:
-    return with_labels(merged(*fit_pieces(description)), description.curves.labels)
+    return whole_fit(description, *fit_pieces(description))
+
+
+def whole_fit(description: Description, pieces: list[Piece], fits: list[Fit]) -> Fit:
+    if description.levels and fits[0].history:  # it belongs to the solve, and not to a curve
+        bare = [dataclasses.replace(fit, history=None) for fit in fits]
+        fit = dataclasses.replace(merged(pieces, bare), history=fits[0].history)
+    else:
+        fit = merged(pieces, fits)
+    if type(model := description.functions.model) is Several:
+        fit = model.labelled(fit)
+    return with_labels(fit, description.curves.labels)
 
 
 @faithfully
@@ -28,7 +45,27 @@ def fit_pieces(description: Description) -> tuple[list[Piece], list[Fit]]:
     note_fall(None)
     pieces = pieces_of(description)
     warn_of_pieces(pieces)
+    if description.levels:
+        return pieces, _fit_globally(pieces, description.search)
     return pieces, [fit_piece(piece.lowered) for piece in pieces]
+
+
+def linked_pieces(pieces: list[Piece], prepared: list[Prepared]) -> Linked:
+    groups, levels = pieces[0].groups, pieces[0].lowered.description.levels or {}
+    batch = groups.batch if groups else prepared[0].batch
+    if not batch:
+        raise ValueError("shared needs a batch of curves, but y is one curve.")
+    places = [np.arange(math.prod(batch)) if p.curves is None else p.curves for p in pieces]
+    return Linked(prepared, places, {n: flat_codes(n, own, batch) for n, own in levels.items()})
+
+
+def _fit_globally(pieces: list[Piece], seeks_all: bool) -> list[Fit]:
+    linked = linked_pieces(pieces, [piece.lowered.prepared() for piece in pieces])
+    fits = fits_of(linked, *searched(linked, pieces[0].lowered.template.unknown, seeks_all))
+    for piece, fit in zip(pieces, fits, strict=True):
+        warn_of_rounding(fit, *piece.lowered.description.curves.points[:3])
+        check_answers(piece.lowered, fit)
+    return fits
 
 
 def warn_of_pieces(pieces: list[Piece]) -> None:
@@ -55,19 +92,16 @@ def _in_full(lowered: Lowered) -> Fit:
         lowered.template.unknown,
         lowered.prepared(),
     )
-    shared = description.choices.shared
-    result = None if unknown else solved(prepared, shared)
+    result = None if unknown else solved(prepared)
     if result is None or description.search:
         started, has_rival = with_found_starts(prepared, unknown, description.search)
-        found = solved(started, shared)
+        found = solved(started)
         result = found if result is None else the_better(result, found)
         result = dataclasses.replace(result, ambiguous=jax.device_put(has_rival))
     warn_of_rounding(result, *description.curves.points[:3])
     return result
 
 
-def solved(prepared: Prepared, shared: tuple[str, ...] = ()) -> Fit:
+def solved(prepared: Prepared) -> Fit:
     problem, inputs, batch, batching = prepared
-    if shared:
-        return fit_shared(prepared, shared)
     return solve_many(problem, inputs, batching) if batch else solve_one(problem, inputs)

@@ -28,7 +28,7 @@ class Call(NamedTuple):
     bounds: Argument = None
     fixed: Argument = None
     loss: Argument = None
-    shared: str | Sequence[str] = ()
+    shared: str | Sequence[str] | Mapping[str, Argument] = ()
     errors: bool = True
     method: Method | None = None
     stopping: Stopping | None = None

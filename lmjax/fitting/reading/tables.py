@@ -51,17 +51,17 @@ def columns_in(table: Table, value: Argument, argument: str) -> Argument:
         names = [item if isinstance(item, str) else None for item in value]
         columns = [columns_in(table, item, argument) for item in value]
         return Columns.of(names, columns) if all(names) else tuple(columns)
-    return _numbers(_column(table, value, argument), value) if isinstance(value, str) else value
+    return _numbers(column_of(table, value, argument), value) if isinstance(value, str) else value
 
 
 def read_groups(call: Call) -> Curves:
     """For a call that has its columns. The groups are in the order of their keys."""
     names = keys_of(call.by)
-    keys = [_column(call.data, name, "by") for name in names]
+    keys = [column_of(call.data, name, "by") for name in names]
     y = _with_labels(call, keys[0])
     frame = Frame(y, tuple(range(len(y.shape))))
     form = YForm.of(call.y, y, frame.order)
-    codes, levels = zip(*map(_factorized, keys, names), strict=True)
+    codes, levels = zip(*map(codes_of, keys, names), strict=True)
     codes = tuple(
         _flat(frame, _labelled(key, "by", code.reshape(np.shape(key)))).values
         for key, code in zip(keys, codes, strict=True)
@@ -149,7 +149,7 @@ def with_keys_as_index(p0: Any, names: list[Any]) -> Any:
     return table.set_index(names)
 
 
-def _column(table: Table, name: Any, argument: str) -> Any:
+def column_of(table: Table, name: Any, argument: str) -> Any:
     if hasattr(table, "data_vars"):
         check_choice(f"{argument}, a variable of data", name, [*table.variables, *table.dims])
         return table[name]
@@ -200,7 +200,7 @@ def _is_number(text: str) -> bool:
     return True
 
 
-def _factorized(column: Any, name: Any) -> tuple[np.ndarray, Any]:
+def codes_of(column: Any, name: Any) -> tuple[np.ndarray, Any]:
     """For each row, the place of its key among the sorted keys; and those."""
     if hasattr(column, "factorize"):  # pandas
         codes, levels = column.factorize(sort=True)

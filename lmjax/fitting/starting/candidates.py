@@ -28,6 +28,7 @@ _BY_ROLE = 0.8  # among the positions, or at a peak of the spectrum; the rest go
 _AT_THE_EXTREME = 0.25  # a position where the data, or what is left of them, are furthest out
 _ANYTHING = 0.9  # above this a draw ignores the hints, which a loop in the model may hide
 _IN_THE_BOX = 0.5  # below this, between two bounds
+_BY_PRIOR = 0.4  # above this, from a prior
 _WIDE = 4.0  # decades: the spread of a draw that ignores the hints
 
 ROUNDINGS = 16  # in a model's value; an angle adds one for each of its radians
@@ -99,7 +100,7 @@ class Candidates:
         point = list(self.start if parent is None else parent)
         for j in self.roles.drawn:
             own = Draw(*(field[j] for field in draw))
-            value = self._by_role(j, own, self._by_size(j, own), left)
+            value = self._by_prior(j, own, self._by_role(j, own, self._by_size(j, own), left))
             value = (
                 value
                 if self.box is None
@@ -108,7 +109,7 @@ class Candidates:
             point[j] = value if parent is None else jnp.where(own.is_redrawn, value, point[j])
         return point
 
-    def completed(self, point: list[Array]) -> tuple[Array, Array]:
+    def completed(self, point: list[Array], signs: Array | None = None) -> tuple[Array, Array]:
         """With its linear parameters solved for; and its cost, or infinity."""
         point, places = list(point), self.roles.linear
         if not places:
@@ -123,12 +124,15 @@ class Candidates:
             changed = {
                 j: value * unit for j, value, unit in zip(places, values, units, strict=True)
             }
-            return self.problem.residual(inputs, [changed.get(j, a) for j, a in enumerate(point)])
+            own = [changed.get(j, a) for j, a in enumerate(point)]
+            return CurveProblem.residual(self.problem, inputs, own)  # with x taken as exact
 
         zeros = [jnp.zeros_like(unit) for unit in units]
         rest, push = jax.linearize(lambda values: residual(values, self.inputs), zeros)
         rows = [push(list(own)) for own in np.eye(len(places), dtype=rest.dtype)]
         values = self._best_values(rows, rest, functools.partial(residual, zeros))
+        if signs is not None and self.inputs.data.x_sigma:  # a line may be best past the vertical
+            values *= jnp.stack([signs[j] for j in places])
         if self.box is not None:
             values = jnp.stack(
                 [
@@ -138,6 +142,8 @@ class Candidates:
             )
         for j, value, unit in zip(places, values, units, strict=True):
             point[j] = value * unit
+        if self.inputs.data.priors or self.inputs.data.x_sigma:
+            return jnp.stack(point), self.cost(jnp.stack(point))
         return jnp.stack(point), _or_infinity(self.objective.cost_of(rest + combined(rows, values)))
 
     def cost(self, point: Array) -> Array:
@@ -212,6 +218,17 @@ class Candidates:
                     draw.kind < _AT_THE_EXTREME, places.ravel()[jnp.argmax(jnp.abs(left))], value
                 )
         return jnp.where(draw.kind < _BY_ROLE, value, by_size).astype(by_size.dtype)
+
+    def _by_prior(self, j: int, draw: Draw, otherwise: Array) -> Array:
+        priors, sizes = self.inputs.data.priors, self.roles.sizes
+        owner = int(np.repeat(np.arange(len(sizes)), sizes)[j])
+        if priors is None or (name := self.problem.names[owner]) not in priors.terms:
+            return otherwise
+        mean, width = (
+            jnp.broadcast_to(a, sizes[owner])[j - sum(sizes[:owner])] for a in priors.terms[name]
+        )
+        value = mean + width * draw.normal
+        return jnp.where(jnp.isfinite(value) & (draw.kind > _BY_PRIOR), value, otherwise)
 
     def _wave(self, j: int) -> tuple[Array, float] | None:
         wave = self.hints.waves.get(self.roles.owners[j])

@@ -16,14 +16,15 @@ from lmjax.fitting.starting.candidates import ROUNDINGS, Candidates
 from lmjax.fitting.starting.usual_form import in_usual_form
 from lmjax.linear.base import epsilon
 from lmjax.problem.description import Inputs
-from lmjax.problem.planning import choose_stages
+from lmjax.problem.penalty_rounds import first_penalty
+from lmjax.problem.planning import choose_stages, choose_system
 from lmjax.problem.stage_run import StageRun
 
 _STEPS = 40  # for a run, after which the best go on in the next round
 _ROUGH = 1e-7  # cost_tol for a run, which need only be ranked
 _ALIAS = 1.01  # times the cost of a run above the sampling limit, so that its equal below wins
 _AS_GOOD = 4  # in χ²: two standard errors
-_DISTINCT = 0.05  # of a parameter
+_DISTINCT, _SAME = 0.05, 1e-3  # of a parameter
 
 
 class Runs(NamedTuple):
@@ -34,7 +35,11 @@ class Runs(NamedTuple):
 
 def run_from(problem: CurveProblem, inputs: Inputs, point: Array) -> Runs:
     """Steps of the first stage, in parameters that are divided by their starts."""
-    stage = choose_stages(problem, "kernel")[0]._replace(is_wide=False, repairs=False)
+    free = dataclasses.replace(problem, constraints=())
+    stage = choose_stages(free, "kernel")[0]._replace(is_wide=False, repairs=False)
+    if problem.constraints:  # the first round's penalty tells a feasible minimum from another
+        model = choose_system(free, stage, inputs).linearize(point)
+        inputs = inputs._replace(penalty=first_penalty(problem, inputs, point, model))
     loop, unit = StageRun(problem, stage, inputs).loop, jnp.where(point == 0, 1, jnp.abs(point))
     box, whole = loop.box and Box(*(end / unit for end in loop.box)), loop.system.objective  # type: ignore[attr-defined]
 
@@ -88,18 +93,27 @@ def chosen(candidates: Candidates, runs: Runs) -> tuple[Array, Array]:
     is_rival &= jax.vmap(
         lambda other: _differ(candidates, point, other, cost + _AS_GOOD / 2 * noise)
     )(runs.points)
-    point = in_usual_form(candidates, point, cost * (1 + 10 * _ROUGH))
+    if not candidates.problem.constraints:  # which a change of sign may break
+        point = in_usual_form(candidates, point, cost * (1 + 10 * _ROUGH))
     return jnp.where(jnp.isfinite(cost), point, jnp.nan), jnp.any(is_rival)
 
 
 def _differ(candidates: Candidates, first: Array, second: Array, ceiling: Array) -> Array:
-    """By more than signs or the order of like terms, and with a ridge between them."""
-    shaping, phases = np.array(candidates.shaping, int), np.array(candidates.phases, int)
-    rest = np.setdiff1d(np.arange(len(first)), phases)
+    """By more than signs or the order of like terms, and with a ridge between them.
 
-    def are_apart(a: Array, b: Array) -> Array:
-        return jnp.any(jnp.abs(a - b) > _DISTINCT * jnp.maximum(a, b))
+    Like terms take their amplitudes with them. Rates that change places alone are another answer.
+    """
+    shaping, phases = np.array(candidates.shaping, int), np.array(candidates.phases, int)
+    rest, linear = (
+        np.setdiff1d(np.arange(len(first)), phases),
+        np.array(candidates.roles.linear, int),
+    )
+
+    def are_apart(a: Array, b: Array, share: float = _DISTINCT) -> Array:
+        return jnp.any(jnp.abs(a - b) > share * jnp.maximum(a, b))
 
     a, b = jnp.abs(first), jnp.abs(second)
-    is_other = are_apart(a[shaping], b[shaping]) & are_apart(jnp.sort(a[rest]), jnp.sort(b[rest]))
+    is_reordered = ~are_apart(jnp.sort(a[rest]), jnp.sort(b[rest]))
+    is_reordered &= are_apart(a[linear], b[linear], _SAME) | (len(linear) > 2)
+    is_other = are_apart(a[shaping], b[shaping]) & ~is_reordered
     return is_other & (candidates.completed(list((first + second) / 2))[1] > ceiling)

@@ -61,12 +61,7 @@ def plain_problem(problem: CurveProblem) -> CurveProblem:
         history_length=0,
         derivative="implicit",
     )
-    fields: Any = {
-        field.name: getattr(problem, field.name) for field in dataclasses.fields(CurveProblem)
-    }
-    return CurveProblem(
-        **fields | {"settings": settings, "jacobian": None, "chunking": None, "constraints": ()}
-    )
+    return dataclasses.replace(problem, settings=settings, jacobian=None, chunking=None)
 
 
 def search(
@@ -166,7 +161,7 @@ class _Batch(NamedTuple):
                 is_orphan, left = jnp.isnan(parents[line, 0]), own.left_by(parents[0])
                 parent = jnp.where(is_orphan, own.start, parents[line])
                 draw = draw._replace(is_redrawn=draw.is_redrawn | is_orphan)
-            return own.completed(own.drawn(draw, parent, left))
+            return own.completed(own.drawn(draw, parent, left), draw.sign)
 
         if self.effort.by_candidate:
             points, costs = self.map(

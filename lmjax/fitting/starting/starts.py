@@ -32,15 +32,15 @@ def with_found_starts(
     if not sought:
         return prepared, np.zeros(batch, bool)
     roles = Roles.of(problem, len(inputs.consts[0]), sought)
-    effort = Effort.of(math.prod(batch), len(roles.drawn))
-    data = inputs.data._replace(y=as_rows(inputs.data.y), x_sigma=None, priors=None)
+    effort = Effort.of(math.prod(batch), len(roles.drawn) or inputs.data.x_sigma is not None)
+    data = inputs.data._replace(y=as_rows(inputs.data.y))
     consts = inputs.consts
     if problem.function.is_on_host:  # where an exception at a wild candidate is no error
         effort, consts = Effort.on_host(len(roles.drawn)), ((-consts[0][0],), *consts[1:])
     points, has_rival = map_chunks(
         search,
         (problem, roles, effort, seeks_all and not unknown),
-        inputs._replace(data=data, skipped=None, schedule=None, rules=(), consts=consts),
+        inputs._replace(data=data, skipped=None, schedule=None, consts=consts),
         effort.blocks * values_per_fit(inputs),
         prepared.batching,
     )
@@ -59,14 +59,12 @@ def with_found_starts(
 @jax.jit
 def the_better(own: Fit, found: Fit) -> Fit:
     """For each fit, the result from the caller's start, unless the search has beaten it."""
-    costs = [jnp.sum(fit.cost) if fit.shared else fit.cost for fit in (own, found)]
     margin = jnp.where(own.success, 1 - _SAME_COST, 1)
-    wins = (costs[1] <= margin * costs[0]) | jnp.isnan(costs[0])
+    wins = (found.cost <= margin * own.cost) | jnp.isnan(own.cost)
     are_feasible = [fit.status != Status.INFEASIBLE.value for fit in (own, found)]
     wins = jnp.where(are_feasible[0] == are_feasible[1], wins, are_feasible[1])
 
     def pick(ours: Any, theirs: Any) -> Any:
-        flags = jnp.all(wins) if own.shared else wins
-        return jnp.where(flags.reshape(flags.shape + (1,) * (ours.ndim - flags.ndim)), theirs, ours)
+        return jnp.where(wins.reshape(wins.shape + (1,) * (ours.ndim - wins.ndim)), theirs, ours)
 
     return jax.tree.map(pick, own, found)

@@ -29,11 +29,12 @@ from lmjax.tracing.jax_versions import scan_counts
 Arrays = list[LazyArray]
 _MAX_CHEAP_BRANCH = 24  # operations; a dearer branch is skipped if no lane takes it
 _MAX_UNROLLED_SCAN = 320  # operations in all its trips; written out, it joins the loop around it
+_OF_ANY_SIZE = {"while", "scan", "call_hi_primitive", HOST_PRIMITIVE}
 
 
 def _size(closed: Any) -> float:
     names = list(primitives_in(getattr(closed, "jaxpr", closed)))
-    return float("inf") if {"while", "scan", HOST_PRIMITIVE} & set(names) else len(names)
+    return float("inf") if _OF_ANY_SIZE & set(names) else len(names)
 
 
 def _call(translator: Translator, equation: Any, *operands: LazyArray) -> Arrays:

@@ -1,0 +1,1 @@
+"""Global fits: curves that have some parameters in common."""

@@ -1,0 +1,50 @@
+"""The blocks of a global fit's (JᵀJ)⁻¹, by the Schur complement."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lmjax.fitting.sharing.arrow_system import DEPENDENT
+from lmjax.fitting.sharing.curve_set import CurveSet, pick
+from lmjax.linear.base import diagonal_of, epsilon, matmul
+from lmjax.linear.inverse import Inverse, invert_gram
+
+
+class Inverses(NamedTuple):
+    """The first three have a row for each curve, in the model's order."""
+
+    blocks: Array
+    undetermined: Array
+    reach: Array  # how its parameters follow its common ones
+    common: Array
+    rank: Array
+
+
+def block_inverses(curves: CurveSet, grams: Array, free: Array) -> Inverses:
+    shared, tolerance = curves.form.shared_count, DEPENDENT * epsilon(grams)
+    back = np.argsort(curves.form.order).tolist()
+
+    def reduce(gram: Array, free: Array) -> tuple[Inverse, Array, Array, Array]:
+        gram = jnp.where(free[:, None] & free[None, :], gram, 0)
+        own, sides = gram[shared:, shared:], gram[shared:, :shared]
+        nothing = Inverse(own, jnp.int32(0), free[shared:])
+        inverse = invert_gram(own, tolerance * diagonal_of(own)) if len(own) else nothing
+        pull = matmul(inverse.matrix, sides)
+        return inverse, pull, gram[:shared, :shared] - matmul(sides.T, pull), diagonal_of(gram)
+
+    def assemble(own: Inverse, pull: Array, diagonal: Array, *common: Array) -> tuple[Array, ...]:
+        reach = jnp.concatenate([jnp.eye(shared, dtype=pull.dtype), -pull])
+        block = matmul(reach, matmul(common[0], reach.T)) + jnp.pad(own.matrix, (shared, 0))
+        follows = reach**2 * diagonal[:, None] > tolerance * diagonal[None, :shared]
+        unknown = jnp.any(follows & common[1][None, :], 1)
+        unknown |= jnp.concatenate([common[1], own.undetermined])
+        return pick(block, back, back), pick(unknown, back), pick(reach, back)
+
+    own, pull, parts, diagonals = curves.map(reduce, grams, curves.table(free))
+    floors = tolerance * curves.summed(diagonals[:, :shared])
+    common = invert_gram(curves.summed_blocks(parts), floors)
+    seen = curves.spread_blocks(common.matrix), curves.spread(common.undetermined)
+    rank = jnp.sum(own.rank, dtype=jnp.int32) + common.rank
+    return Inverses(*curves.map(assemble, own, pull, diagonals, *seen), common.matrix, rank)

@@ -1,0 +1,132 @@
+"""The curves of one global fit, and where their parameters lie in its vector of unknowns.
+
+That vector has the common unknowns first, and then each curve's own. A table has a row for each
+curve, with its common parameters before its own.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.kernel.row_map import map_by_kernel
+from lmjax.linear.base import PyTree
+from lmjax.problem.description import Inputs
+
+
+class Part(NamedTuple):
+    """Curves of one length."""
+
+    curve: CurveProblem
+    per_curve: tuple[bool, ...]  # for each leaf of their inputs
+    size: int
+
+
+class Form(NamedTuple):
+    parts: tuple[Part, ...]
+    is_common: tuple[bool, ...]  # for each scalar of the model
+    is_projected: tuple[bool, ...]  # own, and linear
+    common_size: int
+
+    @property
+    def curve_count(self) -> int:
+        return sum(part.size for part in self.parts)
+
+    @property
+    def order(self) -> list[int]:
+        """For each column of a table, its place among the model's scalars."""
+        return np.argsort(~np.array(self.is_common), kind="stable").tolist()
+
+    @property
+    def shared_count(self) -> int:
+        return sum(self.is_common)
+
+    @property
+    def size(self) -> int:
+        return self.common_size + self.curve_count * self.is_common.count(False)
+
+
+class Members(NamedTuple):
+    parts: tuple[Inputs, ...]
+    slots: Array | None  # of each curve's common parameters; None if all have the same
+    is_real: Array  # false for a curve that only pads
+
+
+@dataclass(frozen=True)
+class CurveSet:
+    form: Form
+    members: Members
+
+    def table(self, vector: Array) -> Array:
+        size, count = self.form.common_size, self.form.curve_count
+        return jnp.concatenate([self.spread(vector[:size]), vector[size:].reshape(count, -1)], 1)
+
+    def spread(self, common: Array) -> Array:
+        if self.members.slots is None:
+            return jnp.broadcast_to(common, (self.form.curve_count, len(common)))
+        return common[self.members.slots]
+
+    def collect(self, table: Array) -> Array:
+        """The transpose of `table`."""
+        shared = self.form.shared_count
+        return jnp.concatenate([self.summed(table[:, :shared]), table[:, shared:].ravel()])
+
+    def summed(self, rows: Array) -> Array:
+        """The transpose of `spread`."""
+        if self.members.slots is None:
+            return jnp.sum(rows, axis=0)
+        return jnp.zeros(self.form.common_size, rows.dtype).at[self.members.slots].add(rows)
+
+    def summed_blocks(self, blocks: Array) -> Array:
+        """A matrix over the common unknowns, from each curve's over its common parameters."""
+        if (slots := self.members.slots) is None:
+            return jnp.sum(blocks, axis=0)
+        total = jnp.zeros((self.form.common_size,) * 2, blocks.dtype)
+        return total.at[slots[:, :, None], slots[:, None, :]].add(blocks)
+
+    def spread_blocks(self, matrix: Array) -> Array:
+        if (slots := self.members.slots) is None:
+            return jnp.broadcast_to(matrix, (self.form.curve_count, *matrix.shape))
+        return matrix[slots[:, :, None], slots[:, None, :]]
+
+    def point(self, row: Array) -> Array:
+        """A row of a table, in the model's order."""
+        return pick(row, np.argsort(self.form.order).tolist())
+
+    def map(self, function: Callable[..., PyTree], *tables: PyTree) -> PyTree:
+        backend = self.form.parts[0].curve.settings.method.backend
+        return map_by_kernel(function, tables, [True] * len(tables), backend)
+
+    def each(
+        self, function: Callable[..., PyTree], *tables: PyTree, by_xla: bool = False
+    ) -> PyTree:
+        """`function(problem, inputs, *rows)` for each curve; zeros for those that only pad."""
+        found, first = [], 0
+        for (curve, flags, size), inputs in zip(self.form.parts, self.members.parts, strict=True):
+
+            def one(inputs: Inputs, is_real: Array, *rows: Array, curve: CurveProblem = curve):  # type: ignore[no-untyped-def]
+                results = function(curve, inputs, *rows)
+                return jax.tree.map(lambda a: jnp.where(is_real, a, jnp.zeros_like(a)), results)
+
+            cut = slice(first, first + size)
+            rows = jax.tree.map(lambda a, cut=cut: a[cut], (self.members.is_real, *tables))
+            marks = jax.tree.structure(inputs).unflatten(flags), *[True] * len(rows)
+            if by_xla:
+                axes = jax.tree.map(lambda flag: 0 if flag else None, marks)
+                found.append(jax.vmap(one, axes)(inputs, *rows))
+            else:
+                backend = curve.settings.method.backend
+                found.append(map_by_kernel(one, (inputs, *rows), marks, backend))
+            first += size
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *found)
+
+
+def pick(array: Array, rows: list[int], columns: list[int] | None = None) -> Array:
+    """Constant rows and columns, by slices, which stay elementwise across lanes."""
+    array = jnp.stack([array[row] for row in rows])
+    return array if columns is None else jnp.stack([array[:, column] for column in columns], axis=1)

@@ -1,0 +1,143 @@
+"""Solving the families of a global fit, and pooling what they tell of the noise."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lmjax.core.status import Status
+from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.result import Fit
+from lmjax.fitting.sharing.global_problem import GlobalProblem, Joint, Totals, variance_of
+from lmjax.fitting.sharing.linked import Linked, Run
+from lmjax.inputs.caller import warn_caller
+from lmjax.problem.description import Inputs
+from lmjax.problem.planning import widens
+from lmjax.problem.rows import Rows
+from lmjax.problem.widening import with_floats
+from lmjax.tracing.promotion import FLOAT64
+
+
+def solve_runs(linked: Linked, runs: Sequence[Run]) -> list[Joint]:
+    batching = linked.pieces[0].batching
+    if batching and (batching.mesh or batching.progress) and len(runs[0].families.curves) == 1:
+        warn_caller("A global fit is one solve, so batching applies only to the search for starts.")
+    return [run.solve(batching) for run in runs]
+
+
+def fits_of(linked: Linked, runs: Sequence[Run], joints: Sequence[Joint]) -> list[Fit]:
+    """One for each piece."""
+    curves, is_real = (np.concatenate([run.families[k].ravel() for run in runs]) for k in (0, 1))
+    rows = np.flatnonzero(is_real)[np.argsort(curves[is_real], kind="stable")]
+    picks = [
+        rows[places].reshape(piece.batch).astype(np.int32)
+        for places, piece in zip(linked.places, linked.pieces, strict=True)
+    ]
+    shared = tuple(name for name in linked.curve.names if name in linked.levels)
+    fits = _assembled(
+        linked.curve, shared, [joint._replace(history=None) for joint in joints], picks
+    )
+    histories = [joint.history for joint in joints]
+    if len(joints) > 1 and histories[0]:
+        histories = [jax.tree.map(lambda *own: jnp.vstack(own), *histories)]
+    return [dataclasses.replace(fit, history=histories[0]) for fit in fits]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _assembled(
+    curve: CurveProblem, shared: tuple[str, ...], joints: list[Joint], picks: list[Array]
+) -> list[Fit]:
+    joints = [j if j.status.ndim else jax.tree.map(lambda a: a[None], j) for j in joints]
+    totals = _pooled(joints)
+    dof = totals.points - totals.rank
+    variance = variance_of(curve, totals, dof)
+    spread = jnp.where(
+        dof > 0, 2 * totals.cost / jnp.maximum(dof, 1).astype(variance.dtype), jnp.nan
+    )
+
+    def by_curve(joint: Joint) -> Any:
+        shape = joint.rows.cost.shape
+        own = joint.status, joint.success, joint.steps, variance / joint.variance
+        rows = joint.rows, *(jnp.broadcast_to(a[:, None], shape) for a in own)
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), rows)
+
+    def fit_of(rows: Any, status: Array, success: Array, steps: Array, ratio: Array) -> Fit:
+        def along(flags: Array, like: Array) -> Array:
+            return flags.reshape(flags.shape + (1,) * (like.ndim - flags.ndim))
+
+        def rescaled(error: Array, factor: Array) -> Array:
+            is_unknown = (error != 0) & ~jnp.isnan(error) & (dof <= 0) & (not curve.known_noise)
+            return jnp.where(is_unknown | jnp.isinf(error), jnp.inf, error * along(factor, error))
+
+        is_empty = rows.points == 0  # it has no values of its own, and has not been fitted
+        return Fit(
+            curve.order,
+            curve.known_noise,
+            tuple(
+                value if name in shared else jnp.where(along(is_empty, value), jnp.nan, value)
+                for name, value in zip(curve.order, rows.values, strict=True)
+            ),
+            rows.errors and tuple(rescaled(error, jnp.sqrt(ratio)) for error in rows.errors),
+            rows.errors and rescaled(rows.covariance, ratio),
+            rows.cost,
+            jnp.where(is_empty, Status.SKIPPED.value, status),
+            success & ~is_empty,
+            steps,
+            *(jnp.broadcast_to(a, status.shape) for a in (totals.rank, dof, spread)),
+            shared=shared,
+            _fingerprint=rows.marks,
+        )
+
+    everything = jax.tree.map(lambda *own: jnp.concatenate(own), *map(by_curve, joints))
+    return [fit_of(*jax.tree.map(lambda a, own=own: a[own], everything)) for own in picks]
+
+
+def between(linked: Linked, fit: Fit, first: Any, second: Any) -> Array:
+    """The covariance of two curves, by their places. `fit` is the first's, which has the noise."""
+    for run in linked.runs():
+        curves = np.where(run.families.is_real, run.families.curves, -1)
+        for family in np.flatnonzero((curves == first).any(1) & (curves == second).any(1)):
+            inputs = jax.tree.map(
+                lambda a, k=family: a.take(k, k + 1)[0] if isinstance(a, Rows) else a, run.inputs
+            )
+            rows = (int(np.argmax(curves[family] == place)) for place in (first, second))
+            with jax.enable_x64(True):
+                own, cross = _blocks(run.problem, inputs, *rows)
+            ratios = np.diagonal(fit.covariance) / np.where(
+                np.diagonal(own), np.diagonal(own), np.nan
+            )
+            return jnp.asarray(np.asarray(cross) * np.nanmin(ratios), fit.cost.dtype)
+    return jnp.zeros_like(jnp.asarray(fit.covariance))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _blocks(problem: GlobalProblem, inputs: Inputs, first: int, second: int) -> tuple[Array, Array]:
+    """Of (JᵀJ)⁻¹: the first curve's with itself, and with the second."""
+    if widens(problem):
+        problem, inputs = problem.in_float64(), with_floats(inputs, FLOAT64)
+    system, x = problem.structured_system(inputs, problem.settings.method), inputs.start[0]
+    curves, inverses = system.curves, problem.examine(inputs, system, x)[0]
+    slopes = curves.each(
+        lambda curve, one, row: curve.tie_slopes(one, curves.point(row)),
+        curves.table(x),
+        by_xla=True,
+    )
+    slots = curves.spread(jnp.arange(problem.form.common_size))
+    left, right = (slopes[k] @ inverses.reach[k] for k in (first, second))
+    common = inverses.common[jnp.ix_(slots[first], slots[second])]
+    return slopes[first] @ inverses.blocks[first] @ slopes[first].T, left @ common @ right.T
+
+
+def _pooled(joints: list[Joint]) -> Totals:
+    """A family that has failed says nothing of the others' noise."""
+    success = jnp.concatenate([joint.success for joint in joints])
+    counts = success | ~jnp.any(success)
+    return jax.tree.map(
+        lambda *own: jnp.sum(jnp.where(counts, jnp.concatenate(own), 0), dtype=own[0].dtype),
+        *(joint.totals for joint in joints),
+    )

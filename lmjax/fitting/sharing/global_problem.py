@@ -1,0 +1,175 @@
+"""One solve for curves that are linked by common parameters."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lmjax.core.bounds import movable
+from lmjax.core.options import Method
+from lmjax.core.state import History, State
+from lmjax.core.status import is_success
+from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.sharing.arrow_system import ArrowSystem
+from lmjax.fitting.sharing.covariance import Inverses, block_inverses
+from lmjax.fitting.sharing.curve_set import CurveSet, Form
+from lmjax.problem.description import Inputs, Problem, Stage
+
+
+class Totals(NamedTuple):
+    """What tells the noise. Those of separate solves add up."""
+
+    cost: Array  # of the data
+    squares: Array  # Σψ²
+    slopes: Array  # Σψ'
+    points: Array
+    rank: Array
+
+
+class ByCurve(NamedTuple):
+    """For each curve."""
+
+    values: tuple[Array, ...]
+    errors: tuple[Array, ...] | None
+    covariance: Array | None
+    cost: Array
+    points: Array
+    marks: Array
+
+
+class Joint(NamedTuple):
+    x: Array
+    rows: ByCurve
+    cost: Array
+    status: Array
+    success: Array
+    steps: Array
+    totals: Totals
+    variance: Array  # that the errors have been multiplied by
+    history: History | None
+
+
+@dataclass(frozen=True)
+class GlobalProblem(Problem):
+    """Its data are `Members`."""
+
+    form: Form
+
+    is_structured = True
+
+    @property
+    def members(self) -> tuple[CurveProblem, ...]:
+        return tuple(part.curve for part in self.form.parts)
+
+    @property
+    def residual_count(self) -> int:
+        return sum(part.size * part.curve.residual_count for part in self.form.parts)
+
+    def for_derivatives(self) -> "GlobalProblem":
+        return self._with_each(lambda curve: curve.for_derivatives())
+
+    def in_float64(self) -> "GlobalProblem":
+        wide: Any = super().in_float64()
+        return wide._with_each(lambda curve: curve.in_float64())
+
+    def _with_each(self, change: Any) -> "GlobalProblem":
+        parts = tuple(part._replace(curve=change(part.curve)) for part in self.form.parts)
+        return dataclasses.replace(self, form=self.form._replace(parts=parts))
+
+    def structured_system(self, inputs: Inputs, method: Method) -> ArrowSystem:
+        curves, box, form = CurveSet(self.form, inputs.data), self.box(inputs), self.form
+        counts = curves.each(lambda curve, one: curve.point_count(one.data), by_xla=True)
+        is_used = jnp.broadcast_to((counts > 0)[:, None], (len(counts), len(form.order)))
+        can_move = curves.collect(is_used.astype(jnp.int32)) > 0
+        linear = jnp.array([form.is_projected[place] for place in form.order])
+        is_projected = curves.collect((is_used & linear[None, :]).astype(jnp.int32)) > 0
+        if box is not None:
+            can_move &= box.lower != box.upper
+            is_projected &= jnp.isinf(box.lower) & jnp.isinf(box.upper)
+        dof = jnp.sum(counts) - jnp.sum(can_move)
+        return ArrowSystem(curves, can_move, is_projected, dof.astype(self.layout.dtype))
+
+    def is_valid(self, inputs: Inputs) -> Array:
+        def is_bad(curve: CurveProblem, one: Inputs) -> Array:  # a curve may be wholly masked
+            bare = one._replace(data=one.data._replace(priors=None))
+            return ~curve.is_valid(bare) & (curve.point_count(one.data) > 0)
+
+        flags = CurveSet(self.form, inputs.data).each(is_bad, by_xla=True)
+        return ~jnp.any(flags) & super().is_valid(inputs)
+
+    def signal(self, inputs: Inputs) -> Array:
+        curves = CurveSet(self.form, inputs.data)
+        return jnp.linalg.norm(curves.each(lambda curve, one: curve.signal(one)))
+
+    def position(self, result: Joint) -> Array:
+        return result.x
+
+    def parameter_places(self, result: Joint) -> set[int]:
+        return set(range(1 + len(result.rows.values)))
+
+    def with_point(self, inputs: Inputs, result: Joint, x: Array) -> Joint:
+        return result._replace(x=x, rows=result.rows._replace(values=self._values(inputs, x)))
+
+    def _values(self, inputs: Inputs, x: Array) -> tuple[Array, ...]:
+        curves = CurveSet(self.form, inputs.data)
+        return curves.each(
+            lambda curve, one, row: curve.all_values(one, curves.point(row)),
+            curves.table(x),
+            by_xla=True,
+        )
+
+    def report(self, inputs: Inputs, stage: Stage, state: State) -> Joint:
+        system, first = self.structured_system(inputs, stage.method), self.members[0]
+        curves, success = system.curves, is_success(state.status)
+        table = curves.table(state.x)
+        inverses, totals, variance, costs, counts = self.examine(inputs, system, state.x)
+        covariance = errors = None
+
+        def finish(curve: CurveProblem, one: Inputs, row: Array, *own: Array) -> Any:
+            inverse, unknown, variance, success = own
+            return curve.final_errors(one, curves.point(row), inverse, variance, unknown, success)
+
+        if first.errors:
+            common = (jnp.broadcast_to(a, len(table)) for a in (variance, success))
+            covariance, errors = curves.each(finish, table, *inverses[:2], *common)
+        marks = curves.each(
+            lambda curve, one, row: curve.fingerprint(one, curves.point(row), None), table
+        )
+        rows = ByCurve(self._values(inputs, state.x), errors, covariance, costs, counts, marks)
+        ending = state.model.cost, state.status, success, state.steps
+        return Joint(state.x, rows, *ending, totals, variance, state.history)
+
+    def examine(
+        self, inputs: Inputs, system: ArrowSystem, x: Array
+    ) -> tuple[Inverses, Totals, Array, Array, Array]:
+        """With the variance, and each curve's cost and points."""
+        curves, first = system.curves, self.members[0]
+        grams, costs, counts, sums = curves.each(
+            functools.partial(_examine, system), curves.table(x)
+        )
+        totals = Totals(jnp.sum(costs), *jnp.sum(sums, 0), jnp.sum(counts, dtype=jnp.int32), 0)
+        if inputs.data.parts[0].data.priors is not None:
+            priors = curves.each(system.of_priors, curves.table(x))
+            grams += variance_of(first, totals, system.dof) * priors.gram
+            growth = jnp.exp(2 * jnp.sum(priors.cost) / system.dof)
+            costs = costs + priors.cost if first.known_noise else costs * growth
+        inverses = block_inverses(curves, grams, movable(self.box(inputs), x))
+        variance = variance_of(first, totals, totals.points - inverses.rank)
+        variance = jnp.where(variance > 0, variance, 1)
+        return inverses, totals._replace(rank=inverses.rank), variance, costs, counts
+
+
+def variance_of(curve: CurveProblem, totals: Totals, dof: Array) -> Array:
+    return curve.variance(totals.squares, totals.slopes, totals.points, dof)
+
+
+def _examine(
+    system: ArrowSystem, curve: CurveProblem, one: Inputs, row: Array
+) -> tuple[Array, ...]:
+    """One curve's JᵀJ, cost, count of points and share in the variance."""
+    gram = system.of_data(curve, one._replace(loss=None), row).gram
+    cost, point = system.of_data(curve, one, row).cost, system.curves.point(row)
+    return gram, cost, curve.point_count(one.data), jnp.stack(curve.influence(one, point, cost))

@@ -1,0 +1,221 @@
+"""From the pieces of a call to a batch of global problems, one for each family of curves."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.lowering.cache import Prepared
+from lmjax.fitting.parameters.model_tracing import named_layout
+from lmjax.fitting.sharing.curve_set import Form, Members, Part
+from lmjax.fitting.sharing.global_problem import GlobalProblem, Joint
+from lmjax.fitting.sharing.links import Families, families_of
+from lmjax.inputs import arrays
+from lmjax.inputs.arrays import Numbers
+from lmjax.problem.description import Inputs
+from lmjax.problem.feasibility import check_feasible
+from lmjax.problem.rows import Rows, whole
+from lmjax.running.dispatch import solve_many, solve_one
+from lmjax.tracing.linearity import jointly_linear
+
+
+class Run(NamedTuple):
+    """A batch of families. `inputs` has `Rows`, unless there is one family."""
+
+    problem: GlobalProblem
+    inputs: Inputs
+    families: Families
+
+    def solve(self, batching: Any = None) -> Joint:
+        if len(self.families.curves) > 1:
+            return solve_many(self.problem, self.inputs, batching)
+        return solve_one(self.problem, self.inputs)
+
+
+@dataclasses.dataclass(frozen=True)
+class Linked:
+    pieces: Sequence[Prepared]
+    places: Sequence[np.ndarray]  # of each piece's curves in the call
+    levels: Mapping[str, np.ndarray]  # for each shared parameter, a code for each curve
+
+    @property
+    def curve(self) -> CurveProblem:
+        return self.pieces[0].problem
+
+    @functools.cached_property
+    def scalars(self) -> np.ndarray:
+        """The name that each belongs to."""
+        return np.repeat(self.curve.names, list(map(math.prod, self.curve.layout.shapes)))
+
+    @functools.cached_property
+    def is_common(self) -> np.ndarray:
+        return np.isin(self.scalars, list(self.levels))
+
+    @functools.cached_property
+    def projected(self) -> tuple[str, ...]:
+        """The own parameters in which the cost is a plain parabola."""
+        curve, inputs = self.pieces[0][:2]
+        priors = inputs.data.priors.names if inputs.data.priors else ()
+        if type(curve) is not CurveProblem or curve.settings.loss or priors and curve.ties:
+            return ()
+        allowed = tuple(name not in self.levels and name not in priors for name in curve.names)
+        first = len(curve.function.own) + len(inputs.consts[0])
+        flags = jointly_linear(curve.function, first, len(allowed), allowed)
+        return tuple(name for name, flag in zip(curve.names, flags, strict=True) if flag)
+
+    def with_pieces(self, pieces: Sequence[Prepared]) -> "Linked":
+        return dataclasses.replace(self, pieces=pieces)
+
+    def runs(self) -> list[Run]:
+        codes = np.stack([self.levels[name] for name in self.scalars[self.is_common]], 1)
+        return list(map(self._run, families_of(codes, self.places)))
+
+    def table(self, field: str, default: float = np.nan) -> Numbers:
+        """A row of scalars for each curve of the call, from a field of the inputs."""
+        blocks = []
+        for problem, inputs, batch, _ in self.pieces:
+            given = getattr(inputs, field) or [None] * len(problem.names)
+            leaves = [default if leaf is None else whole(leaf) for leaf in given]
+            xp, count = arrays.library(*leaves), math.prod(batch)
+            pairs = zip(leaves, problem.layout.shapes, strict=True)
+            columns = [xp.broadcast_to(a, batch + own).reshape(count, -1) for a, own in pairs]
+            blocks.append(xp.concatenate(columns, 1).astype(problem.layout.dtype))
+        order = np.argsort(np.concatenate(self.places), kind="stable")
+        return arrays.library(*blocks).concatenate(blocks)[order]
+
+    def unknowns_of(self, run: Run) -> np.ndarray:
+        """For each scalar of each curve of each family, its place among that family's unknowns."""
+        (count, size), common = run.families.curves.shape, run.problem.form.common_size
+        places, own = np.empty((count, size, len(self.scalars)), int), np.sum(~self.is_common)
+        places[:, :, self.is_common] = run.families.slots
+        places[:, :, ~self.is_common] = common + np.arange(size * own).reshape(size, own)
+        return places
+
+    def repeated(self, pieces: Sequence[Prepared], count: int) -> "Linked":
+        """For pieces with a last batch axis of this length, along which nothing is shared."""
+
+        def widened(numbers: np.ndarray) -> np.ndarray:
+            return (numbers[:, None] * count + np.arange(count)).ravel()
+
+        levels = {name: widened(codes) for name, codes in self.levels.items()}
+        return Linked(pieces, list(map(widened, self.places)), levels)
+
+    def _run(self, families: Families) -> Run:
+        common = int(families.slots.max()) + 1
+        common = max(common, int(self.is_common.sum()))
+        columns = np.split(families.curves, np.cumsum(families.sizes)[:-1], axis=1)
+        used = [k for k, size in enumerate(families.sizes) if size]
+        parts, inputs = zip(*(self._part(k, columns[k]) for k in used), strict=True)
+        flags = np.isin(self.scalars, self.projected)
+        form = Form(parts, tuple(self.is_common.tolist()), tuple(flags.tolist()), common)
+        slots = None if common == form.shared_count else _by_family(families.slots)
+        fields = {
+            field: (_by_family(self._flat(families, common, field)),)
+            for field in _COMBINED
+            if getattr(self.pieces[0].inputs, field) is not None
+        }
+        members = Members(inputs, slots, _by_family(families.is_real))
+        whole_inputs = Inputs(data=members, limits=inputs[0].limits, **fields)
+        return Run(_problem_of(form), whole_inputs, families)
+
+    def _part(self, number: int, curves: np.ndarray) -> tuple[Part, Inputs]:
+        """`curves` are this piece's in each family."""
+        (problem, inputs, *_), places = self.pieces[number], self.places[number]
+        check_feasible(problem)
+        rows = np.searchsorted(places, curves)
+        is_in_order = np.array_equal(rows.ravel(), np.arange(len(places)))
+        inputs = self._with_shares_of_priors(inputs, self.pieces[number].batch, places)
+
+        def gathered(leaf: Any) -> Any:
+            if not isinstance(leaf, Rows):
+                return leaf
+            values = leaf.take(0, len(places))
+            shape = (*rows.shape, *leaf.row_shape)
+            return _by_family(values.reshape(shape) if is_in_order else values[rows])
+
+        flags = tuple(isinstance(leaf, Rows) for leaf in jax.tree.leaves(inputs))
+        return Part(problem, flags, curves.shape[1]), jax.tree.map(gathered, inputs)
+
+    def _with_shares_of_priors(
+        self, inputs: Inputs, batch: tuple[int, ...], places: np.ndarray
+    ) -> Inputs:
+        """Each curve of a level takes a share of its prior, which so counts once."""
+        if (priors := inputs.data.priors) is None:
+            return inputs
+        terms = dict(priors.terms)
+        for name in terms.keys() & self.levels.keys():
+            (mean, width), codes = terms[name], self.levels[name]
+            own = self.curve.layout.shapes[self.curve.names.index(name)]
+            root = np.sqrt(np.bincount(codes))[codes[places]].reshape(batch + (1,) * len(own))
+            wide = whole(width) * root.astype(width.dtype)
+            terms[name] = mean, Rows(wide, batch, wide.shape[len(batch) :], wide.dtype)
+        return inputs._replace(data=inputs.data._replace(priors=priors._replace(terms=terms)))
+
+    def _flat(self, families: Families, size: int, field: str) -> Numbers:
+        """A field of the inputs for each family's unknowns. Those of a level are combined."""
+        default, how = _COMBINED[field]
+        table = self.table(field, default)[families.curves]
+        xp, count = arrays.library(table), len(table)
+        owners = families.slots + size * np.arange(count)[:, None, None]
+        real, values = families.is_real, table[:, :, self.is_common]
+        common = _by_owner(how, values[real].ravel(), owners[real].ravel(), count * size, default)
+        if field == "start" and xp is np:
+            self._check_held(families, np.abs(values - common[owners]) > 1e-5 * np.abs(values))
+        own = table[:, :, ~self.is_common].reshape(count, -1)
+        flat = xp.concatenate([common.reshape(count, size), own], 1)
+        return flat > 0 if field == "fixed" else flat
+
+    def _check_held(self, families: Families, differs: np.ndarray) -> None:
+        if self.pieces[0].inputs.fixed is None or arrays.is_traced(held := self.table("fixed", 0)):
+            return
+        is_bad = differs & (held[families.curves][:, :, self.is_common] > 0)
+        for name in self.scalars[self.is_common][is_bad[families.is_real].any(0)]:
+            raise ValueError(
+                f"{str(name)!r} is shared, so fixed cannot hold it at different values for curves "
+                "that share it. Give one value, or leave it out of shared."
+            )
+
+
+_COMBINED = {
+    "start": (0.0, "mean"),
+    "lower": (-np.inf, "max"),
+    "upper": (np.inf, "min"),
+    "fixed": (0.0, "max"),
+}
+
+
+def _by_owner(how: str, values: Numbers, owners: np.ndarray, count: int, default: float) -> Numbers:
+    totals, operation = np.full(count, default, values.dtype), {"mean": "add"}.get(how, how)
+    if how == "mean":  # about the first, so that equal values stay exact
+        firsts = np.zeros(count, int)
+        firsts[owners[::-1]] = np.arange(len(owners))[::-1]
+        totals = values[firsts]
+        values = (values - totals[owners]) / np.bincount(owners)[owners].astype(values.dtype)
+    if arrays.library(values) is np:
+        {"add": np.add, "max": np.maximum, "min": np.minimum}[operation].at(totals, owners, values)
+        return totals
+    return getattr(jax.numpy.asarray(totals).at[owners], operation)(values)
+
+
+def _by_family(array: Numbers) -> Any:
+    return (
+        Rows(array, array.shape[:1], array.shape[1:], array.dtype) if len(array) > 1 else array[0]
+    )
+
+
+@functools.lru_cache(maxsize=16)
+def _problem_of(form: Form) -> GlobalProblem:
+    curve = form.parts[0].curve
+    method = curve.settings.method
+    scaling = "decaying" if method.scaling == "auto" else method.scaling
+    settings = curve.settings._replace(
+        method=dataclasses.replace(method, scaling=scaling), loss=None
+    )
+    return GlobalProblem(
+        named_layout(((form.size,),), curve.layout.dtype), curve.function, None, settings, form
+    )

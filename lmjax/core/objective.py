@@ -42,17 +42,17 @@ class Objective:
     def measure(self, x: Array) -> tuple[Array, Array]:
         """The cost and the largest residual."""
         residual = self.residual(x)
-        return self._weigh(residual)[0], jnp.max(jnp.abs(residual))
+        return self.weighed(residual)[0], jnp.max(jnp.abs(residual))
 
     def cost_of(self, residual: Array) -> Array:
-        return self._weigh(residual)[0]
+        return self.weighed(residual)[0]
 
     def linearize(self, x: Array, is_early: Array | None = None) -> tuple[Array, Columns, Array]:
         """The cost, and the columns of J and the residual as the loss weights them."""
         residual, columns = self._differentiate(x)
         if self.repairs:
             columns = self._repaired(x, residual, jnp.asarray(columns))
-        cost, residual, weigh = self._weigh(residual, is_early)
+        cost, residual, weigh = self.weighed(residual, is_early)
         if isinstance(columns, Sequence):
             return cost, [weigh(column) for column in columns], residual
         return cost, jax.vmap(weigh)(columns), residual
@@ -61,7 +61,7 @@ class Objective:
         """The cost, the residual, and products with J and with Jᵀ."""
         residual, push = jax.linearize(self.residual, x)
         pull_back = jax.linear_transpose(push, x)
-        cost, residual, weigh = self._weigh(residual)
+        cost, residual, weigh = self.weighed(residual)
         return (
             cost,
             residual,
@@ -100,7 +100,7 @@ class Objective:
             # One-sided, so that every point lies on the step and inside the bounds.
             near, middle, far = (self.residual(x + t * velocity) for t in (0.0, 0.1, 0.2))
             second = 100 * (near - 2 * middle + far)
-        weigh = self._weigh(self.residual(x))[2]
+        weigh = self.weighed(self.residual(x))[2]
         return self._pull_back(x, weigh(weigh(second)))
 
     def _repaired(self, x: Array, residual: Array, columns: Array) -> Array:
@@ -116,7 +116,7 @@ class Objective:
         """∂cost/∂r."""
         return residual if self.loss is None else self.loss(residual, None).slope
 
-    def _weigh(
+    def weighed(
         self, residual: Array, is_early: Array | None = None
     ) -> tuple[Array, Array, Operator]:
         if self.loss is None:

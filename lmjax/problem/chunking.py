@@ -64,12 +64,14 @@ def one_example(shape: tuple[int, ...], axis: int | None) -> tuple[int, ...]:
     return tuple(1 if place == axis else length for place, length in enumerate(shape))
 
 
-def chunked(problem: Any, example: Any, axes: tuple[int | None, ...], total: int) -> Any:
+def chunked(
+    problem: Any, example: Any, axes: tuple[int | None, ...], total: int, size: int = 0
+) -> Any:
     if example.residual_count * total != problem.residual_count:
         raise ValueError(
             "chunk_rows needs each example to give its own residuals, but one example gave "
             f"{example.residual_count} and all {total} gave {problem.residual_count}. Pass all "
             "data as arguments, and close over none of it."
         )
-    size = min(int(problem.settings.method.chunk_rows), total)
+    size = min(size or int(problem.settings.method.chunk_rows), total)
     return dataclasses.replace(problem, chunking=Chunking(example, axes, total, size))

@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jax import Array
 from lmjax.core.bounds import Box
 from lmjax.core.losses import Weighting, robust
 from lmjax.core.manifolds import Chart
-from lmjax.core.objective import Point
+from lmjax.core.objective import Objective, Point
 from lmjax.core.options import Method
 from lmjax.core.state import History, Penalty, State, System
 from lmjax.core.status import is_success
@@ -84,6 +84,20 @@ class Progress(NamedTuple):
     history: History | None
 
 
+class Sparsity(Protocol):
+    """Where a Jacobian may be other than zero."""
+
+    @property
+    def solver(self) -> str: ...
+
+    @property
+    def summary(self) -> str: ...
+
+    def system(self, objective: Objective, method: Method) -> System: ...
+
+    def without_callbacks(self) -> "Sparsity": ...
+
+
 @dataclass(frozen=True)
 class Problem:
     layout: Layout
@@ -94,6 +108,7 @@ class Problem:
     result_dtype: Any = dataclasses.field(default=None, kw_only=True)  # if not the layout's
     chart: Chart | None = dataclasses.field(default=None, kw_only=True)  # that its points are in
     constraints: tuple[Graph, ...] = dataclasses.field(default=(), kw_only=True)
+    sparsity: "Sparsity | None" = dataclasses.field(default=None, kw_only=True)
 
     is_structured: ClassVar[bool] = False  # whether it brings its own `System`
     takes_last_step: ClassVar[bool] = False  # for a loose cost_tol, where it still gains digits

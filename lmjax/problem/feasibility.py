@@ -7,13 +7,16 @@ from lmjax.problem.refusals import OWN_JACOBIAN, UNROLLED, check_compatible
 
 
 def check_feasible(problem: Problem) -> None:
-    if problem.is_structured:  # it was checked as it was set up
+    if problem.is_structured or problem.sparsity:  # it was checked as it was set up
         return
     function, loss = problem.function, problem.settings.loss
     method = choose_stages(problem)[-1].method
     solver = method.linear_solver
     if solver in ("schur", "direct"):
-        raise ValueError(f"linear_solver={solver!r} is for problems of lmjax.sparse.")
+        raise ValueError(
+            f"linear_solver={solver!r} is for problems of lmjax.sparse, "
+            "and large ones whose Jacobian is sparse."
+        )
     if function.is_reverse_only and (solver == "cg" or method.jacobian == "forward"):
         raise ValueError(
             "The function has only a reverse rule (custom_vjp), and forward mode was asked "

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.charted_system import ChartedSystem
+from lmjax.core.damping import Nielsen
 from lmjax.core.objective import Objective
 from lmjax.core.options import Method
 from lmjax.core.state import System
@@ -28,6 +29,7 @@ _MAX_UNROLLED_IN_KERNEL = 8  # beyond this the sums outgrow the registers, and L
 # Scalars mostly belong to one term each, which makes their columns cheap. Beyond this many, the
 # JᵀJ of a vector of fits outgrows the caches.
 _MAX_SCALARS = 256
+_SWIFT = Nielsen(shrink=30)  # the smooth modes of a large problem lie far below the first λ
 _BY_QR = ("qr", "svd")
 
 Place = Literal["alone", "batch", "kernel"]  # the first two are XLA's
@@ -61,6 +63,8 @@ def choose_stages(problem: Problem, place: Place = "alone") -> tuple[Stage, ...]
 def objection(problem: Problem) -> str | None:
     """What rules the kernel out before any operation is looked at."""
     method = problem.settings.method
+    if problem.sparsity:
+        return problem.sparsity.summary
     reasons = {
         "Method(backend='xla')": method.backend == "xla",
         "a sparse problem or a global fit": problem.is_structured,
@@ -111,6 +115,8 @@ def _methods(problem: Problem) -> list[Method]:
     """Easy fits need neither QR nor acceleration, so "auto" tries without them first."""
     method, size = problem.settings.method, problem.layout.size
     is_few = size <= unrolled.MAX_SIZE
+    if problem.sparsity:
+        return [_for_a_pattern(method, problem.sparsity.solver)]
     if method.scaling == "auto":
         has_arrays = problem.pools_arrays and any(problem.layout.shapes)
         method = dataclasses.replace(
@@ -121,7 +127,7 @@ def _methods(problem: Problem) -> list[Method]:
     if (
         not is_few
         and problem.residual_count < size
-        and not (problem.chunking or problem.constraints)
+        and not (method.chunk_rows or problem.constraints)
     ):
         return [dataclasses.replace(method, linear_solver="dual")]
     # Second derivatives through a `while_loop` would double an already long compilation.
@@ -142,6 +148,13 @@ def _methods(problem: Problem) -> list[Method]:
     ):
         return [careful]
     return [dataclasses.replace(method, linear_solver="cholesky", acceleration=False), careful]
+
+
+def _for_a_pattern(method: Method, solver: str) -> Method:
+    """Each unknown has columns of its own, so none needs its array's scale."""
+    scaling = "decaying" if method.scaling == "auto" else method.scaling
+    damping = _SWIFT if method.damping == "nielsen" else method.damping
+    return dataclasses.replace(method, linear_solver=solver, scaling=scaling, damping=damping)
 
 
 def pooled_groups(problem: Problem) -> tuple[int, ...]:
@@ -192,8 +205,13 @@ def choose_system(problem: Problem, stage: Stage, inputs: Inputs) -> System:
 
         return ChartedSystem(chart, around, problem.layout.ravel(inputs.start))
     objective = choose_objective(problem, inputs, stage)
+    if problem.sparsity:
+        return problem.sparsity.system(objective, method)
     if method.linear_solver == "cg":
         return MatrixFreeSystem(objective, method)
+    if problem.chunking and method.linear_solver == "dual":  # one chunk, for its way to J
+        objective = problem.chunking.objective(objective, inputs, np.int32(0))
+        return DenseSystem(objective, dense_solver("dual", False))
     solver = dense_solver(method.linear_solver, stage.unroll)
     tolerance = problem.rank_tolerance if method.linear_solver in _BY_QR else None
     if problem.chunking:

@@ -79,6 +79,7 @@ REFUSALS = (
         "such points can be left out only of a one-axis curve, with no data_covariance and with a "
         "value at each point in every array of x. Fill them in",
     ),
+    Refusal("bounds of sparse variables", ("poses",), "a step on a manifold cannot be clipped"),
     Refusal("separable_fit", ("a Vector",), "it projects scalars. fit finds linear parameters too"),
 )
 

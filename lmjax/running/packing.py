@@ -73,7 +73,7 @@ def solve_stage(
     """As `solve_and_count`, for the fits that the `earlier` results, if any, leave unfinished."""
     pairs = zip(jax.tree.leaves(inputs), jax.tree.leaves(per_fit), strict=True)
     capacity = next(len(leaf) for leaf, flag in pairs if flag)
-    if problem.is_structured:
+    if problem.is_structured or problem.sparsity:
         return _one_by_one(problem, stage, inputs, per_fit, capacity, count), jnp.float32(0)
     wanted = jnp.arange(capacity, dtype=jnp.int32) < count
     if earlier is not None:

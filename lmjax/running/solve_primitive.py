@@ -1,5 +1,6 @@
 """A solve as one of JAX's primitives, so that each platform and `vmap` get their own plan."""
 
+import dataclasses
 import functools
 import math
 import types
@@ -110,6 +111,8 @@ def _lower_for_xla(
     platform: str, context: Any, *operands: Any, program: Program, reason: str
 ) -> Any:
     problem, signature = program.problem, program.signature
+    if problem.sparsity and (is_for_export(context) or against_callbacks(context)):
+        problem = dataclasses.replace(problem, sparsity=problem.sparsity.without_callbacks())
     backends.record(problem, reason)
 
     def solve(*leaves: Any) -> list[Any]:

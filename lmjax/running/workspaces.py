@@ -29,7 +29,7 @@ def chunk_capacity(program: Program, device: Any) -> int:
     problem, size = program.problem, program.problem.layout.size
     pairs = zip(program.signature.shapes, program.signature.per_fit, strict=True)
     largest = max((math.prod(shape) for (shape, _), flag in pairs if flag), default=0)
-    if problem.is_structured:
+    if problem.is_structured or problem.sparsity:
         return min(max(_CPU_VALUES // 16 // problem.residual_count, 1), _CPU_FITS)
     own = size**2 + 5 * problem.settings.history_length + max(largest - problem.residual_count, 0)
     if device is None or device.platform == "cpu":

@@ -23,6 +23,7 @@ from lmjax.problem.layout import Layout
 from lmjax.problem.loss_kinds import POISSON
 from lmjax.problem.rows import Rows, fit_shape, one_row, whole
 from lmjax.running.checking import Point, check, rows_to_check
+from lmjax.solving.structure import with_structure
 from lmjax.tracing.trace import Host, Subject, Traced, example_of
 
 
@@ -68,6 +69,7 @@ def prepare(
     mark_rows: Callable[..., Any] | None = None,
     is_kept: bool = False,
     may_use_host: bool = True,
+    finds_structure: bool = False,
 ) -> Setup:
     """`mark_rows` turns the per-fit leaves of a batch into `Rows`, each checked as one fit's.
 
@@ -117,6 +119,8 @@ def prepare(
     )
     setup = Setup(problem, inputs, [(arguments.subject(residual, layout), traced)])
     problem, inputs, traces = _with_constraints(setup, options.constraints, arguments.host)
+    if finds_structure:
+        problem, inputs = with_structure(problem, inputs, arguments, residual)
     limits = limits_for([traced for _, traced in traces], options.stopping, layout.dtype)
     return Setup(problem, inputs._replace(limits=limits), traces)
 

@@ -28,7 +28,7 @@ from lmjax.tracing.host_call import host_call
 _DENSE_ADVANTAGE = 8  # of LAPACK's speed over that of a column at a time
 
 
-class _ByColumns:
+class ByColumns:
     """QDLDL, which is the faster where the factor stays thin."""
 
     def __init__(self, size: int, rows: np.ndarray, columns: np.ndarray) -> None:
@@ -78,7 +78,7 @@ class _Factorizer:
         if tree.work < _DENSE_ADVANTAGE * tree.plain_work:
             with contextlib.suppress(UnsupportedError):  # a platform without the kernel
                 solver = Multifrontal(tree, self.rows, self.columns)
-        self.solver = solver or _ByColumns(size, self.rows, self.columns)
+        self.solver = solver or ByColumns(size, self.rows, self.columns)
         self.factored: Any = None
         self.is_factored, self.lock = False, threading.Lock()
 

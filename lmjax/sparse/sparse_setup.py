@@ -23,6 +23,7 @@ from lmjax.problem.layout import Layout, ravel_residual
 from lmjax.problem.loss_kinds import POISSON
 from lmjax.problem.memory_limits import check_fits
 from lmjax.problem.outcome import Solution
+from lmjax.problem.refusals import check_compatible
 from lmjax.sparse import progress, schur, statement
 from lmjax.sparse.sparse_system import Data, Group, GroupInputs, SparseSystem
 from lmjax.sparse.statement import Manifold, Residuals, Variables
@@ -103,7 +104,7 @@ def prepare_sparse(problem: statement.Problem, options: Options) -> tuple[Sparse
     start = tuple(cast(leaf, dtype) for leaf in leaves)
     return (
         SparseProblem(layout, function, None, settled.settings, structure, manifolds, static),
-        Inputs(start=start, data=data, limits=settled.limits),
+        Inputs(start, data, settled.limits, *_bounds(names, families, manifolds, layout)),
     )
 
 
@@ -168,6 +169,29 @@ def _count_blocks(number: int, group: Residuals, names: list[str], leaves: list[
             f"{label} needs one row a block in every index and data array, not {lengths}."
         )
     return lengths[0][0]
+
+
+def _bounds(
+    names: list[str],
+    families: list[Variables],
+    manifolds: tuple[Manifold | None, ...],
+    layout: Layout,
+) -> list[tuple[Any, ...]]:
+    if all(family.bounds is None for family in families):
+        return []
+    check_compatible({"bounds of sparse variables": True, "poses": any(manifolds)})
+    pairs = []
+    for name, family, shape in zip(names, families, layout.shapes, strict=True):
+        pair, label = family.bounds or (None, None), f"bounds of {name!r}"
+        if len(pair) != 2:
+            raise ValueError(f"{label} must be a pair (lower, upper).")
+        pairs.append(
+            [a if a is None else cast(arrays.as_array(a, label), layout.dtype) for a in pair]
+        )
+        for end in (end for end in pairs[-1] if end is not None):
+            arrays.check_broadcasts(end.shape, shape, label, "its values")
+        arrays.check_ordered(pairs[-1][0], pairs[-1][1], repr(name))
+    return list(zip(*pairs, strict=True))
 
 
 def _fixed_mask(

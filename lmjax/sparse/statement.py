@@ -56,12 +56,14 @@ class Variables:
             have the shape of `values`.
         manifold: how to step. None means addition, or the group's own for jaxlie.
         labels: an integer for each variable, such as a file's ids. The solver ignores them.
+        bounds: (lower, upper), each None or an array that broadcasts to `values`.
     """
 
     values: Any
     fixed: Any = None
     manifold: Manifold | None = field(default=None, metadata=_STATIC)
     labels: Any = field(default=None, metadata=_STATIC)
+    bounds: tuple[Any, Any] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.labels, Integers | None):

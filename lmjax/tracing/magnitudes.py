@@ -190,6 +190,7 @@ class _Reader:
                 jnp.where(jnp.isfinite(span), span + _NEAR_A_PLACE, 0),
                 0.0,
                 known[0],
+                offsets=((int(np.argmax(bare[0].powers)), bare[0].carrier),),
             )
         sizes = sorted(map(self.size, terms), key=_most_telling_first)
         added = tuple((int(np.argmax(term.powers)), term.carrier) for term in bare)

@@ -18,7 +18,7 @@ from lmjax.tracing.walking import body_of, walk
 
 Axis = int | None  # where the points lie in an array, if it has them
 
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
     clamp complex conj convert_element_type copy cos cosh digamma div eq eq_to erf erf_inv erfc exp
     exp2 expm1 floor fmuladd ge gt igamma igammac imag integer_pow is_finite le le_to lgamma log
@@ -49,7 +49,8 @@ def is_same_but_longer(graph: Graph, longer: Graph) -> bool:
     try:
         pairs = _paired(graph.jaxpr.invars, longer.jaxpr.invars)
         axes = [_longer_axis(a.aval, b.aval) for a, b in pairs]
-        return _follow(graph.jaxpr, axes, longer.jaxpr) in ([0], [None])
+        found = _follow(graph.jaxpr, axes, longer.jaxpr)
+        return found == [None] or set(found) == {0}
     except _Mixes:
         return False
 
@@ -95,7 +96,7 @@ def _results(equation: Any, axes: list[Axis], twin: Any) -> list[Axis]:
     elif all(axis is None for axis in axes):
         found = longer if twin and name == "broadcast_in_dim" else [None] * len(equation.outvars)
     else:
-        _require(name in _ELEMENTWISE or name in _RULES)
+        _require(name in ELEMENTWISE or name in _RULES)
         found = [_RULES.get(name, _common)(equation, *axes)] * len(equation.outvars)
     _require(not twin or found == longer)
     return found

@@ -1,9 +1,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
-from scipy.optimize import curve_fit
+from scipy.optimize import brentq, curve_fit, least_squares
+from scipy.stats import t as student
 
 import lmjax
 from tests.curves import T, offset_decay, values
@@ -68,3 +71,137 @@ def test_bounds_on_shared_and_local_parameters():
 def test_bad_sharing(y, shared, message):
     with pytest.raises(ValueError, match=message):
         lmjax.fit(offset_decay, T, y, [1, 1, 0], shared=shared)
+
+
+def stacked(rate_of, floor_of, y, held=None):
+    """SciPy's fit: a height for each curve, then the rates, then the floors; and the covariance."""
+    count, rates = len(y), max(rate_of) + 1
+
+    def params(p):
+        return np.stack([p[:count], p[count + rate_of], p[count + rates + floor_of]], 1)
+
+    def gap(p):
+        rows = (offset_decay(T, *params(p).T[..., None]) - y).ravel()
+        return np.r_[rows, 1e7 * (p[held[0]] - held[1])] if held else rows
+
+    start = np.ones(count + rates + max(floor_of) + 1)
+    if held:
+        best, _, places, _ = stacked(rate_of, floor_of, y)
+        start[places], start[held[0]] = best, held[1]
+    found = least_squares(gap, start, "3-point", xtol=1e-15, ftol=1e-15, x_scale="jac")
+    noise = 2 * found.cost / (y.size - len(start))
+    places = params(np.arange(len(start)))
+    return params(found.x), np.linalg.inv(found.jac.T @ found.jac) * noise, places, found.cost
+
+
+PLATE, ROW = np.array([0, 0, 1, 1, 1, 2]), np.array([0, 1, 0, 1, 2, 2])
+WELLS = RNG.normal(offset_decay(T, 2, 0.5 + 0.3 * PLATE[:, None], ROW[:, None]), 0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("floor_of", [np.arange(6), ROW, 0 * ROW], ids=["apart", "crossed", "one"])
+def test_levels_with_covariances_and_profiles(floor_of):
+    shared = {"rate": PLATE} | ({"floor": floor_of} if max(floor_of) < 5 else {})
+    analysis = lmjax.Analysis(offset_decay, T, WELLS, [1, 1, 0], shared=shared)
+    best, covariance, places, cost = stacked(PLATE, floor_of, WELLS)
+    assert_allclose(values(analysis.fit), best, 1e-6, 1e-8)
+    for a, b in ((0, 0), (0, 1), (5, 5), (1, 5)):
+        wanted = covariance[np.ix_(places[a], places[b])]
+        assert_allclose(analysis.covariance(a, b), wanted, 1e-4, 1e-12)
+    dof = int(analysis.fit.dof[0])
+    ceiling, ends = cost * (1 + student.ppf(0.975, dof) ** 2 / dof), analysis.profile_intervals()
+    for name, place in zip(("height", "rate"), places[3], strict=False):
+        at_the_end = stacked(PLATE, floor_of, WELLS, (place, float(ends[name].upper[3])))[3]
+        assert_allclose(at_the_end, ceiling, 1e-5)
+
+
+@pytest.mark.slow
+def test_a_level_in_each_form_of_data_and_a_failure_that_harms_no_other():
+    y = WELLS.copy()
+    y[5, 3] = np.nan
+    wanted = stacked(PLATE[:5], np.arange(5), y[:5])[0]
+    table = pd.DataFrame(
+        {"well": np.repeat(np.arange(6), len(T)), "t": np.tile(T, 6), "y": y.ravel()}
+    )
+    table = table.assign(plate=np.array(list("abc"))[PLATE[table.well]]).sample(
+        frac=1, random_state=0
+    )
+    cube = xr.DataArray(y, {"well": range(6), "t": T}).assign_coords(plate=("well", PLATE))
+    calls = [
+        {"x": "t", "y": "y", "data": table, "by": "well", "shared": {"rate": "plate"}},
+        {"x": "t", "y": cube, "shared": {"rate": "plate"}},
+        {"x": "t", "y": cube, "shared": {"rate": cube.plate[::-1]}},
+    ]
+    for call in calls:
+        fit = lmjax.fit(offset_decay, p0={"rate": 1}, **call)
+        assert fit.success.tolist() == [True] * 5 + [False]
+        assert_allclose(values(fit)[:5], wanted, 1e-6, 1e-8)
+    by_axis = lmjax.fit(offset_decay, T, y[:4].reshape(2, 2, -1), {"rate": 1}, shared={"rate": 0})
+    assert_allclose(by_axis.params["rate"][0], wanted[0, 1], 1e-6)
+    with pytest.raises(ValueError, match="changes within a curve"):
+        lmjax.fit(offset_decay, "t", "y", data=table, by="plate", shared={"rate": "well"})
+
+
+@pytest.mark.slow
+def test_several_models():
+    def rise(t, top, rate):
+        return top * (1 - np.exp(-rate * t))
+
+    up = RNG.normal(rise(T[:12], 5, 0.8), 0.05)
+    models, x = {"down": offset_decay, "up": rise}, {"down": T, "up": T[:12]}
+    analysis = lmjax.Analysis(models, x, {"down": Y[0], "up": up}, {"rate": 1}, shared="rate")
+    best, covariance = curve_fit(
+        lambda _, *p: np.r_[offset_decay(T, *p[:3]), rise(T[:12], p[3], p[1])],
+        None,
+        np.r_[Y[0], up],
+        np.ones(4),
+    )
+    rows = analysis.fit.to_dataframe()
+    assert_allclose(rows.loc["up", ["rate", "top"]].astype(float), best[[1, 3]], 1e-5)
+    assert_allclose(rows.top_stderr["up"] ** 2, covariance[3, 3], 1e-3)
+    assert np.isnan(rows.top["down"])
+    assert_allclose(analysis["up"].predict(T), rise(T, best[3], best[1]), 1e-5)
+
+
+@pytest.mark.slow
+def test_a_shared_prior_with_unknown_noise_and_its_bootstrap():
+    analysis = lmjax.Analysis(
+        offset_decay, T, Y, [1, 1, 0], shared="rate", priors={"rate": (0.78, 0.01)}
+    )
+    rate, noise = analysis.fit.params["rate"][0], analysis.fit.reduced_chi_square[0]
+
+    def slope(rate):
+        def cost(at):
+            return stacked(np.zeros(5, int), np.arange(5), Y, (5, at))[3]
+
+        return (cost(rate + 1e-4) - cost(rate - 1e-4)) / 2e-4 / noise + (rate - 0.78) / 0.01**2
+
+    assert_allclose(rate, brentq(slope, 0.7, 0.9), 1e-5)
+    spread = analysis.bootstrap(samples=400).stderr
+    for name in ("rate", "height"):
+        assert_allclose(spread[name], analysis.fit.stderr[name], 0.2)
+
+
+@pytest.mark.slow
+def test_rates_that_start_together_in_float32():
+    def decays(t, a, b, c, k1, k2, k3):
+        return a * jnp.exp(-k1 * t) + b * jnp.exp(-k2 * t) + c * jnp.exp(-k3 * t)
+
+    t, start = np.linspace(0, 10, 100), {"k1": 1, "k2": 1.1, "k3": 1.2}
+    y = RNG.normal(decays(t, *RNG.uniform(-1, 2, (3, 10, 1)), 3, 1, 0.1), 0.01)
+    with jax.enable_x64(False):
+        fit = lmjax.fit(decays, t, y, start, shared=list(start))
+    assert fit.success.all()
+    assert_allclose(np.sort(values(fit)[0, 3:]), [0.1, 1, 3], 0.05)
+
+
+@pytest.mark.slow
+def test_sharing_is_compared_with_free_fits():
+    for y, best in ((Y, "one"), (WELLS[1:], "each")):
+        fits = {"one": global_fit(y, None), "each": lmjax.fit(offset_decay, T, y, [1, 1, 0])}
+        assert (lmjax.stats.compare(fits, "bic").best == best).all()
+
+
+def test_a_shared_parameter_cannot_be_held_at_two_values():
+    with pytest.raises(ValueError, match="different values"):
+        lmjax.fit(offset_decay, T, Y[:2], [1, 1, 0], fixed={"rate": np.r_[0.5, 0.9]}, shared="rate")

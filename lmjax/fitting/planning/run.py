@@ -94,7 +94,7 @@ def _in_full(lowered: Lowered) -> Fit:
     )
     result = None if unknown else solved(prepared)
     if result is None or description.search:
-        started, has_rival = with_found_starts(prepared, unknown, description.search)
+        (started, _), has_rival = with_found_starts(prepared, unknown, description.search)
         found = solved(started)
         result = found if result is None else the_better(result, found)
         result = dataclasses.replace(result, ambiguous=jax.device_put(has_rival))

@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lmjax.fitting.sharing.arrow_system import DEPENDENT
 from lmjax.fitting.sharing.curve_set import CurveSet, pick
+from lmjax.fitting.sharing.one_curve import DEPENDENT
+from lmjax.linear import unrolled
 from lmjax.linear.base import diagonal_of, epsilon, matmul
 from lmjax.linear.inverse import Inverse, invert_gram
 
@@ -44,7 +46,11 @@ def block_inverses(curves: CurveSet, grams: Array, free: Array) -> Inverses:
 
     own, pull, parts, diagonals = curves.map(reduce, grams, curves.table(free))
     floors = tolerance * curves.summed(diagonals[:, :shared])
-    common = invert_gram(curves.summed_blocks(parts), floors)
+    reduced = curves.summed_blocks(parts)
+    if len(floors) <= unrolled.MAX_SIZE:  # XLA would take seconds to compile it
+        common = jax.tree.map(lambda a: a[0], curves.map(invert_gram, reduced[None], floors[None]))
+    else:
+        common = invert_gram(reduced, floors)
     seen = curves.spread_blocks(common.matrix), curves.spread(common.undetermined)
     rank = jnp.sum(own.rank, dtype=jnp.int32) + common.rank
     return Inverses(*curves.map(assemble, own, pull, diagonals, *seen), common.matrix, rank)

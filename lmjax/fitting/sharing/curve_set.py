@@ -4,6 +4,7 @@ That vector has the common unknowns first, and then each curve's own. A table ha
 curve, with its common parameters before its own.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -94,36 +95,53 @@ class CurveSet:
             return jnp.broadcast_to(matrix, (self.form.curve_count, *matrix.shape))
         return matrix[slots[:, :, None], slots[:, None, :]]
 
-    def point(self, row: Array) -> Array:
-        """A row of a table, in the model's order."""
-        return pick(row, np.argsort(self.form.order).tolist())
-
     def map(self, function: Callable[..., PyTree], *tables: PyTree) -> PyTree:
         backend = self.form.parts[0].curve.settings.method.backend
         return map_by_kernel(function, tables, [True] * len(tables), backend)
 
     def each(
-        self, function: Callable[..., PyTree], *tables: PyTree, by_xla: bool = False
+        self,
+        function: Callable[..., PyTree],
+        x: Array | None,
+        *tables: PyTree,
+        by_xla: bool = False,
     ) -> PyTree:
-        """`function(problem, inputs, *rows)` for each curve; zeros for those that only pad."""
-        found, first = [], 0
-        for (curve, flags, size), inputs in zip(self.form.parts, self.members.parts, strict=True):
+        """`function(problem, inputs, point, *rows)` for each curve; zeros for those that only pad.
 
-            def one(inputs: Inputs, is_real: Array, *rows: Array, curve: CurveProblem = curve):  # type: ignore[no-untyped-def]
-                results = function(curve, inputs, *rows)
-                return jax.tree.map(lambda a: jnp.where(is_real, a, jnp.zeros_like(a)), results)
-
+        The point is scalars, so that what depends on common ones alone is worked out once.
+        """
+        form, found, first = self.form, [], 0
+        x = jnp.zeros(form.size) if x is None else x
+        common, own = x[: form.common_size], x[form.common_size :].reshape(form.curve_count, -1)
+        has_slots = self.members.slots is not None
+        rows = self.spread(common) if has_slots else None, own, self.members.is_real, *tables
+        for (curve, flags, size), inputs in zip(form.parts, self.members.parts, strict=True):
             cut = slice(first, first + size)
-            rows = jax.tree.map(lambda a, cut=cut: a[cut], (self.members.is_real, *tables))
-            marks = jax.tree.structure(inputs).unflatten(flags), *[True] * len(rows)
+            arguments = inputs, common, jax.tree.map(lambda a, cut=cut: a[cut], rows)
+            marks = jax.tree.structure(inputs).unflatten(flags), False, True
+            one = _for_one_curve(function, curve, tuple(form.order))
             if by_xla:
                 axes = jax.tree.map(lambda flag: 0 if flag else None, marks)
-                found.append(jax.vmap(one, axes)(inputs, *rows))
+                found.append(jax.vmap(one, axes)(*arguments))
             else:
-                backend = curve.settings.method.backend
-                found.append(map_by_kernel(one, (inputs, *rows), marks, backend))
+                found.append(map_by_kernel(one, arguments, marks, curve.settings.method.backend))
             first += size
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *found)
+
+
+@functools.lru_cache(maxsize=64)
+def _for_one_curve(
+    function: Callable[..., PyTree], curve: CurveProblem, order: tuple[int, ...]
+) -> Callable[..., PyTree]:
+    """The same object each time, so that JAX traces it once."""
+
+    def one(inputs: Inputs, common: Array, rows: tuple[Array, ...]) -> PyTree:
+        spread, own, is_real, *others = rows
+        scalars = [*(common if spread is None else spread), *own]
+        results = function(curve, inputs, [scalars[k] for k in np.argsort(order)], *others)
+        return jax.tree.map(lambda a: jnp.where(is_real, a, jnp.zeros_like(a)), results)
+
+    return one
 
 
 def pick(array: Array, rows: list[int], columns: list[int] | None = None) -> Array:

@@ -123,9 +123,7 @@ def _blocks(problem: GlobalProblem, inputs: Inputs, first: int, second: int) -> 
     system, x = problem.structured_system(inputs, problem.settings.method), inputs.start[0]
     curves, inverses = system.curves, problem.examine(inputs, system, x)[0]
     slopes = curves.each(
-        lambda curve, one, row: curve.tie_slopes(one, curves.point(row)),
-        curves.table(x),
-        by_xla=True,
+        lambda curve, one, at: curve.tie_slopes(one, jnp.stack(at)), x, by_xla=True
     )
     slots = curves.spread(jnp.arange(problem.form.common_size))
     left, right = (slopes[k] @ inverses.reach[k] for k in (first, second))

@@ -1,14 +1,15 @@
 """One solve for curves that are linked by common parameters."""
 
 import dataclasses
-import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lmjax.core.bounds import movable
+from lmjax.core.objective import Point
 from lmjax.core.options import Method
 from lmjax.core.state import History, State
 from lmjax.core.status import is_success
@@ -81,11 +82,12 @@ class GlobalProblem(Problem):
 
     def structured_system(self, inputs: Inputs, method: Method) -> ArrowSystem:
         curves, box, form = CurveSet(self.form, inputs.data), self.box(inputs), self.form
-        counts = curves.each(lambda curve, one: curve.point_count(one.data), by_xla=True)
-        is_used = jnp.broadcast_to((counts > 0)[:, None], (len(counts), len(form.order)))
-        can_move = curves.collect(is_used.astype(jnp.int32)) > 0
-        linear = jnp.array([form.is_projected[place] for place in form.order])
-        is_projected = curves.collect((is_used & linear[None, :]).astype(jnp.int32)) > 0
+        counts = curves.each(_point_count, None, by_xla=True)
+        is_used, shared = (counts > 0)[:, None], form.shared_count
+        is_common_used = curves.summed(jnp.repeat(is_used, shared, 1).astype(jnp.int32)) > 0
+        linear = np.array([form.is_projected[place] for place in form.order[shared:]], bool)
+        can_move = jnp.append(is_common_used, jnp.repeat(is_used, len(linear), 1))
+        is_projected = jnp.append(jnp.zeros_like(is_common_used), is_used & linear[None, :])
         if box is not None:
             can_move &= box.lower != box.upper
             is_projected &= jnp.isinf(box.lower) & jnp.isinf(box.upper)
@@ -93,16 +95,11 @@ class GlobalProblem(Problem):
         return ArrowSystem(curves, can_move, is_projected, dof.astype(self.layout.dtype))
 
     def is_valid(self, inputs: Inputs) -> Array:
-        def is_bad(curve: CurveProblem, one: Inputs) -> Array:  # a curve may be wholly masked
-            bare = one._replace(data=one.data._replace(priors=None))
-            return ~curve.is_valid(bare) & (curve.point_count(one.data) > 0)
-
-        flags = CurveSet(self.form, inputs.data).each(is_bad, by_xla=True)
+        flags = CurveSet(self.form, inputs.data).each(_is_invalid, None, by_xla=True)
         return ~jnp.any(flags) & super().is_valid(inputs)
 
     def signal(self, inputs: Inputs) -> Array:
-        curves = CurveSet(self.form, inputs.data)
-        return jnp.linalg.norm(curves.each(lambda curve, one: curve.signal(one)))
+        return jnp.linalg.norm(CurveSet(self.form, inputs.data).each(_signal, None))
 
     def position(self, result: Joint) -> Array:
         return result.x
@@ -114,30 +111,13 @@ class GlobalProblem(Problem):
         return result._replace(x=x, rows=result.rows._replace(values=self._values(inputs, x)))
 
     def _values(self, inputs: Inputs, x: Array) -> tuple[Array, ...]:
-        curves = CurveSet(self.form, inputs.data)
-        return curves.each(
-            lambda curve, one, row: curve.all_values(one, curves.point(row)),
-            curves.table(x),
-            by_xla=True,
-        )
+        return CurveSet(self.form, inputs.data).each(CurveProblem.all_values, x, by_xla=True)
 
     def report(self, inputs: Inputs, stage: Stage, state: State) -> Joint:
-        system, first = self.structured_system(inputs, stage.method), self.members[0]
-        curves, success = system.curves, is_success(state.status)
-        table = curves.table(state.x)
+        system, success = self.structured_system(inputs, stage.method), is_success(state.status)
         inverses, totals, variance, costs, counts = self.examine(inputs, system, state.x)
-        covariance = errors = None
-
-        def finish(curve: CurveProblem, one: Inputs, row: Array, *own: Array) -> Any:
-            inverse, unknown, variance, success = own
-            return curve.final_errors(one, curves.point(row), inverse, variance, unknown, success)
-
-        if first.errors:
-            common = (jnp.broadcast_to(a, len(table)) for a in (variance, success))
-            covariance, errors = curves.each(finish, table, *inverses[:2], *common)
-        marks = curves.each(
-            lambda curve, one, row: curve.fingerprint(one, curves.point(row), None), table
-        )
+        common = (jnp.broadcast_to(a, len(costs)) for a in (variance, success))
+        marks, covariance, errors = system.curves.each(_finished, state.x, *inverses[:2], *common)
         rows = ByCurve(self._values(inputs, state.x), errors, covariance, costs, counts, marks)
         ending = state.model.cost, state.status, success, state.steps
         return Joint(state.x, rows, *ending, totals, variance, state.history)
@@ -147,12 +127,10 @@ class GlobalProblem(Problem):
     ) -> tuple[Inverses, Totals, Array, Array, Array]:
         """With the variance, and each curve's cost and points."""
         curves, first = system.curves, self.members[0]
-        grams, costs, counts, sums = curves.each(
-            functools.partial(_examine, system), curves.table(x)
-        )
+        grams, costs, counts, sums = curves.each(system.one.examined, x)
         totals = Totals(jnp.sum(costs), *jnp.sum(sums, 0), jnp.sum(counts, dtype=jnp.int32), 0)
-        if inputs.data.parts[0].data.priors is not None:
-            priors = curves.each(system.of_priors, curves.table(x))
+        if system.has_priors:
+            priors = curves.each(system.one.of_priors, x)
             grams += variance_of(first, totals, system.dof) * priors.gram
             growth = jnp.exp(2 * jnp.sum(priors.cost) / system.dof)
             costs = costs + priors.cost if first.known_noise else costs * growth
@@ -166,10 +144,22 @@ def variance_of(curve: CurveProblem, totals: Totals, dof: Array) -> Array:
     return curve.variance(totals.squares, totals.slopes, totals.points, dof)
 
 
-def _examine(
-    system: ArrowSystem, curve: CurveProblem, one: Inputs, row: Array
-) -> tuple[Array, ...]:
-    """One curve's JᵀJ, cost, count of points and share in the variance."""
-    gram = system.of_data(curve, one._replace(loss=None), row).gram
-    cost, point = system.of_data(curve, one, row).cost, system.curves.point(row)
-    return gram, cost, curve.point_count(one.data), jnp.stack(curve.influence(one, point, cost))
+def _point_count(curve: CurveProblem, inputs: Inputs, _: Point) -> Array:
+    return curve.point_count(inputs.data)
+
+
+def _signal(curve: CurveProblem, inputs: Inputs, _: Point) -> Array:
+    return curve.signal(inputs)
+
+
+def _is_invalid(curve: CurveProblem, inputs: Inputs, _: Point) -> Array:
+    """A curve may be wholly masked."""
+    bare = inputs._replace(data=inputs.data._replace(priors=None))
+    return ~curve.is_valid(bare) & (curve.point_count(inputs.data) > 0)
+
+
+def _finished(curve: CurveProblem, inputs: Inputs, point: Point, *own: Array) -> tuple[Any, ...]:
+    """Its marks, covariance and errors."""
+    (inverse, unknown, variance, success), x = own, jnp.stack(point)
+    errors = curve.final_errors(inputs, x, inverse, variance, unknown, success)
+    return curve.fingerprint(inputs, x, None), *(errors if curve.errors else (None, None))

@@ -1,7 +1,8 @@
 """Starts for a global fit: each curve's own best fit proposes the shared values for all."""
 
+import itertools
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -19,10 +20,10 @@ from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Numbers
 from lmjax.problem.rows import Rows
 
-_PROPOSALS, _FEW_PROPOSALS = 8, 3
+_PLACES, _FEW_PLACES = (0.5, 0.15, 0.85, 0.33), (0.3, 0.7)  # among the curves of a level
 _LARGE = 2**18  # points in all, above which each proposal is dear
 _SAME_COST = 1e-6
-_CONFIRMED = 3  # proposals that end at the best cost, after which no more are tried
+_CONFIRMED = 2  # returns to the best cost, after which no more are tried
 
 
 def searched(
@@ -36,33 +37,33 @@ def searched(
         return (runs := linked.runs()), solve_runs(linked, runs)
     alone = _searched_alone(linked, sought, given)
     if len(given) == len(linked.levels):
-        return (runs := alone.runs()), solve_runs(linked, runs)
+        return (runs := alone[0].runs()), solve_runs(linked, runs)
 
-    table, own = (
-        lax.stop_gradient(alone.table("start")),
-        [n for n in sought if n not in linked.levels],
-    )
-    is_large = sum(math.prod(p.batch) * p.problem.residual_count for p in linked.pieces) > _LARGE
-    count = _FEW_PROPOSALS if is_large or arrays.is_traced(table) else _PROPOSALS
-    starts = [] if unknown else [linked]
     best, repeats, runs = None, 0, linked.runs()
-    for number in range(-len(starts), count):
-        start = (
-            starts[0]
-            if number < 0
-            else _started(alone, _proposal(alone, table, number, count), sought)
-        )
-        if number >= 0 and set(own) - set(linked.projected):
-            start = _searched_alone(start, own, linked.levels)
+    if not unknown:
+        best = solve_runs(linked, runs)
+    drawn = set(sought) - set(linked.levels) - set(linked.projected)
+    for start in _proposals(alone, sought):
+        if drawn:
+            own = [name for name in sought if name not in linked.levels]
+            start = _searched_alone(start, own, linked.levels)[0]
         found = solve_runs(linked, start.runs())
-        best, is_repeat = (found, True) if best is None else _better(best, found)
-        if (
-            not arrays.is_traced(is_repeat)
-            and (repeats := repeats + 1 if is_repeat else 1) >= _CONFIRMED
-        ):
+        best, is_repeat = (found, False) if best is None else _better(best, found)
+        # With own rates to be taken for the shared ones, a wrong minimum is met as often.
+        repeats = 0 if drawn or arrays.is_traced(is_repeat) or not is_repeat else repeats + 1
+        if repeats == _CONFIRMED:
             break
     assert best
     return runs, best
+
+
+def _proposals(alone: list[Linked], sought: Sequence[str]) -> Iterator[Linked]:
+    """From curves that lie apart, by turns from their best minima and from their next best."""
+    tables = [lax.stop_gradient(own.table("start")) for own in alone]
+    points = sum(math.prod(p.batch) * p.problem.residual_count for p in alone[0].pieces)
+    shares = _FEW_PLACES if points > _LARGE or arrays.is_traced(tables[0]) else _PLACES
+    for share, rank in itertools.product(shares, (0, 1)):
+        yield _started(alone[0], _proposal(alone[0], tables[rank], share), sought)
 
 
 def _held(piece: Prepared) -> set[str]:
@@ -70,30 +71,31 @@ def _held(piece: Prepared) -> set[str]:
     return {name for name, flag in flags if flag is not None}
 
 
-def _searched_alone(linked: Linked, sought: Sequence[str], held: Collection[str]) -> Linked:
-    def one(piece: Prepared) -> Prepared:
+def _searched_alone(linked: Linked, sought: Sequence[str], held: Collection[str]) -> list[Linked]:
+    """With each curve at its own best minimum, and at its next best."""
+
+    def one(piece: Prepared) -> list[Prepared]:
         names, flags = piece.problem.names, piece.inputs.fixed
         pairs = zip(names, flags or [None] * len(names), strict=True)
         fixed = tuple(np.ones((), bool) if name in held else flag for name, flag in pairs)
         inputs = piece.inputs._replace(fixed=fixed if held else flags)
-        found = with_found_starts(piece._replace(inputs=inputs), tuple(sought), False)[0]
-        return piece._replace(inputs=piece.inputs._replace(start=found.inputs.start))
+        return with_found_starts(piece._replace(inputs=inputs), tuple(sought), False)[0]
 
-    found = linked.with_pieces(list(map(one, linked.pieces)))
-    table = found.table("start")  # a curve that has no points, or no finite cost, has NaN
-    xp = arrays.library(table)
-    usual = xp.nan_to_num(
-        jnp.nanmedian(table, 0)
-        if xp is jnp
-        else np.ma.median(np.ma.masked_invalid(table), 0).filled(1)
-    )
-    return _started(found, xp.where(xp.isnan(table), usual, table).astype(table.dtype), sought)
+    def filled(table: Numbers) -> Numbers:
+        """A curve that has no points, or no finite cost, takes the start of one that has."""
+        xp = arrays.library(table)
+        is_lost = xp.isnan(table).any(1)
+        return xp.nan_to_num(xp.where(is_lost[:, None], table[xp.argmin(is_lost)], table), nan=1)
+
+    ranks = zip(*map(one, linked.pieces), strict=True)
+    return [
+        _started(linked, filled(linked.with_pieces(own).table("start")), sought) for own in ranks
+    ]
 
 
-def _proposal(linked: Linked, table: Numbers, number: int, count: int) -> Numbers:
-    """Each level takes the values of one of its curves. Those of successive proposals lie apart."""
-    table = table if arrays.is_traced(table) else np.asarray(table)
-    share, columns = (0.5 + number * (3 / count if count % 3 else 1 / count)) % 1, []
+def _proposal(linked: Linked, table: Numbers, share: float) -> Numbers:
+    """Each level takes the values of one of its curves."""
+    table, columns = table if arrays.is_traced(table) else np.asarray(table), []
     for column, name in zip(table.T, linked.scalars, strict=True):
         if (codes := linked.levels.get(name)) is not None:
             sizes = np.bincount(codes)

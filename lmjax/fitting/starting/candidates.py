@@ -204,7 +204,7 @@ class Candidates:
             )
             value = rates[(draw.place**3 * len(rates)).astype(jnp.int32)] ** (1 / wave[1])
             value *= draw.sign if self.problem.is_complex else 1
-        elif owner in self.hints.phases:
+        elif owner in self.hints.phases and owner not in self.hints.positions:
             value = self.hints.phases[owner] * (draw.place - 0.5)
         elif owner in self.hints.positions:
             places = self.hints.positions[owner]

@@ -80,7 +80,7 @@ def best_of(pool: Runs, more: Runs) -> Runs:
 
 
 def chosen(candidates: Candidates, runs: Runs) -> tuple[Array, Array]:
-    """Of runs in order of cost: the start, or NaN; and whether another minimum is as good."""
+    """Of runs in order of cost: the start or NaN, and the next best; and whether one is as good."""
     signal = candidates.problem.signal(candidates.inputs)
     rounding = (ROUNDINGS * epsilon(runs.costs)) ** 2 * signal**2
     point, cost = runs.points[0], runs.costs[0]
@@ -95,7 +95,8 @@ def chosen(candidates: Candidates, runs: Runs) -> tuple[Array, Array]:
     )(runs.points)
     if not candidates.problem.constraints:  # which a change of sign may break
         point = in_usual_form(candidates, point, cost * (1 + 10 * _ROUGH))
-    return jnp.where(jnp.isfinite(cost), point, jnp.nan), jnp.any(is_rival)
+    following = jnp.where(jnp.isfinite(runs.costs[1]), runs.points[1], point)
+    return jnp.where(jnp.isfinite(cost), jnp.stack([point, following]), jnp.nan), jnp.any(is_rival)
 
 
 def _differ(candidates: Candidates, first: Array, second: Array, ceiling: Array) -> Array:

@@ -95,7 +95,7 @@ def search(
         return number + 1, jnp.where(has_gained, 0, idle + 1), better
 
     def goes_on(carry: tuple[Array, Array, Runs]) -> Array:
-        return (carry[0] < effort.rounds) & (carry[1] < len(roles.drawn))
+        return (carry[0] < effort.rounds) & (carry[1] < max(len(roles.drawn), 1))
 
     if effort.rounds > first:
         pool = lax.while_loop(goes_on, one_round, (jnp.int32(first), jnp.int32(0), pool))[2]

@@ -22,15 +22,15 @@ _SAME_COST = 1e-9
 
 def with_found_starts(
     prepared: Prepared, unknown: tuple[str, ...], seeks_all: bool
-) -> tuple[Prepared, Any]:
-    """Started where the search has ended; and for each fit, whether another minimum is as good."""
+) -> tuple[list[Prepared], Any]:
+    """Started at the best point, and at the next; and for each fit, whether another is as good."""
     problem, inputs, batch = plain_problem(prepared.problem), prepared.inputs, prepared.batch
     flags = dict(zip(problem.names, inputs.fixed or [None] * len(problem.names), strict=True))
     for name in (name for name in unknown if flags[name] is not None):
         raise ValueError(f"{name!r} is fixed, so p0 is missing a start for it, or fixed a value.")
     sought = [name for name in (problem.names if seeks_all else unknown) if flags[name] is None]
     if not sought:
-        return prepared, np.zeros(batch, bool)
+        return [prepared] * 2, np.zeros(batch, bool)
     roles = Roles.of(problem, len(inputs.consts[0]), sought)
     effort = Effort.of(math.prod(batch), len(roles.drawn) or inputs.data.x_sigma is not None)
     data = inputs.data._replace(y=as_rows(inputs.data.y))
@@ -52,8 +52,9 @@ def with_found_starts(
             value = (jnp if any(map(is_traced, arguments)) else np).where(*arguments)
         return Rows(value, batch, value.shape[len(batch) :], value.dtype) if batch else value
 
-    starts = tuple(map(start, parted(points, problem.layout.shapes), inputs.start, flags.values()))
-    return prepared._replace(inputs=inputs._replace(start=starts)), has_rival
+    tables = (parted(points[..., rank, :], problem.layout.shapes) for rank in (0, 1))
+    starts = (tuple(map(start, table, inputs.start, flags.values())) for table in tables)
+    return [prepared._replace(inputs=inputs._replace(start=own)) for own in starts], has_rival
 
 
 @jax.jit

@@ -60,7 +60,7 @@ def _changes(is_shaping: np.ndarray, is_phase: np.ndarray, dtype: Any) -> _Chang
         _Change(is_shaping, none),
         *(_Change(own, none) for own in shaping if len(shaping) > 1),
         *(_Change(own, phase, sign=-1) for own in shaping for phase in phases),
-        *(_Change(none, phase, turns=0.5) for phase in phases),
+        *(_Change(own, phase, turns=0.5) for own in (none, *shaping) for phase in phases),
     ]
     fields = zip(*changes, strict=True)
     return _Change._make(map(np.array, fields, (bool, bool, dtype, dtype)))

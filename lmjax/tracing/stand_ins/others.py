@@ -1,4 +1,4 @@
-"""Convolutions, `np.poly1d` and `np.vectorize`."""
+"""Convolutions, `np.poly1d`, `np.vectorize` and products with sparse matrices."""
 
 from collections.abc import Callable
 from typing import Any
@@ -45,8 +45,24 @@ def _vectorized(_: Any, function: Any, *args: Any, **keywords: Any) -> Any:
     return wrapped(jnp.vectorize(one)(*map(jnp.asarray, unwrapped([*args, *keywords.values()]))))
 
 
+def _times_sparse(_: Any, matrix: Any, other: Any) -> Any:
+    entries, dense = matrix.tocoo(), jnp.asarray(unwrapped(other))
+    if dense.shape[:1] != matrix.shape[1:] or dense.ndim > 2:
+        raise ValueError(f"A matrix of shape {matrix.shape} cannot multiply one of {dense.shape}.")
+    terms = entries.data.reshape(-1, *[1] * (dense.ndim - 1)) * dense[entries.col]
+    return wrapped(
+        jnp.zeros((matrix.shape[0], *dense.shape[1:]), terms.dtype).at[entries.row].add(terms)
+    )
+
+
+def _sparse_times(_: Any, matrix: Any, other: Any) -> Any:
+    return _times_sparse(_, matrix.T, other.T).T
+
+
 STAND_INS: dict[tuple[str, str], Callable[..., Any]] = {
     **{("scipy.signal", name): _convolve for name in ("convolve", "fftconvolve", "oaconvolve")},
+    **{("scipy.sparse", f"csr_array.{name}"): _times_sparse for name in ("__matmul__", "dot")},
+    ("scipy.sparse", "csr_array.__rmatmul__"): _sparse_times,
     ("numpy", "poly1d.__init__"): _polynomial,
     ("numpy", "vectorize.__call__"): _vectorized,
 }

@@ -1,0 +1,88 @@
+"""What a global fit asks of each curve. Vectors and matrices are in the order of a table."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lmjax.core.objective import Objective, Point
+from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.sharing.curve_set import Form, pick
+from lmjax.linear.base import diagonal_of, epsilon
+from lmjax.linear.dense import Cholesky
+from lmjax.linear.inverse import invert_gram
+from lmjax.problem.description import Inputs, Stage
+from lmjax.problem.planning import choose_objective, is_small
+
+_MAX_SEPARATE = 12  # parameters, up to which the sums of JᵀJ are written out
+DEPENDENT = 64  # roundings of its diagonal, within which a pivot of JᵀJ is lost
+
+
+class Shares(NamedTuple):
+    cost: Array
+    gradient: Array
+    gram: Array
+
+
+@dataclass(frozen=True)
+class OneCurve:
+    form: Form
+
+    def measure(self, curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Array, Array]:
+        objective, point = _of_data(curve, inputs, point)
+        return objective.measure(point)  # type: ignore[arg-type]
+
+    def slope(self, curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Array, Array]:
+        """The cost and its gradient, in a form that can be differentiated."""
+        objective, x = choose_objective(curve, _bare(inputs)), jnp.stack(point)
+        return objective.measure(x)[0], pick(objective.gradient(x), self.form.order)
+
+    def of_data(self, curve: CurveProblem, inputs: Inputs, point: Point) -> Shares:
+        return _shares(*_of_data(curve, inputs, point), self.form.order)
+
+    def of_priors(self, curve: CurveProblem, inputs: Inputs, point: Point) -> Shares:
+        scores = functools.partial(curve.scores, inputs)
+        objective = Objective(scores, "forward", True, curve.box(inputs))
+        return _shares(objective, jnp.stack(point), self.form.order)
+
+    def settled(self, curve: CurveProblem, inputs: Inputs, point: Point, flags: Array) -> Array:
+        """The own parameters, with the best values for those that are flagged."""
+        order, linear = (
+            self.form.order,
+            [j for j, is_so in enumerate(self.form.is_projected) if is_so],
+        )
+        is_free, point = pick(flags, [order.index(j) for j in linear]), list(point)
+        for j, flag in zip(linear, is_free, strict=True):
+            point[j] = jnp.where(flag, 0, point[j])  # a start far too large would cancel digits
+        _, gradient, gram = _shares(*_of_data(curve, inputs, point), linear)
+        gram = jnp.where(is_free[:, None] & is_free[None, :], gram, 0)
+        inverse = invert_gram(gram, DEPENDENT * epsilon(gram) * diagonal_of(gram)).matrix
+        for j, row in zip(linear, inverse, strict=True):
+            point[j] -= jnp.sum(row * gradient)
+        return jnp.stack([point[j] for j in order[self.form.shared_count :]])
+
+    def examined(self, curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Array, ...]:
+        """JᵀJ without a robust loss's weights, the cost, the points, Σψ² and Σψ'."""
+        gram = self.of_data(curve, inputs._replace(loss=None), point).gram
+        cost, count = self.measure(curve, inputs, point)[0], curve.point_count(inputs.data)
+        return gram, cost, count, jnp.stack(curve.influence(inputs, jnp.stack(point), cost))
+
+
+def _bare(inputs: Inputs) -> Inputs:
+    return inputs._replace(data=inputs.data._replace(priors=None))
+
+
+def _of_data(curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Objective, Point]:
+    stage = Stage(curve.settings.method, by_scalars=is_small(curve))
+    objective = choose_objective(curve, _bare(inputs), stage)
+    return objective, point if objective.mode == "scalars" else jnp.stack(point)
+
+
+def _shares(objective: Objective, point: Point, places: list[int]) -> Shares:
+    cost, columns, residual = objective.linearize(point)  # type: ignore[arg-type]
+    chosen = [columns[place] for place in places]
+    is_few = len(places) <= _MAX_SEPARATE
+    model = Cholesky().condense(cost, chosen if is_few else jnp.stack(chosen), residual)
+    return Shares(cost, model.gradient, model.factors)

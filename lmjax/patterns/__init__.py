@@ -1,0 +1,1 @@
+"""Large plain problems whose Jacobian is mostly zeros."""

@@ -1,0 +1,285 @@
+"""Reading from a trace which parameters each residual can depend on.
+
+Every array is followed as a sparse matrix, with a row for each of its elements and a column for
+each parameter. An operation that has no rule mixes all that its operands depend on.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from lmjax.tracing.graph import Graph, bind
+from lmjax.tracing.pointwise import ELEMENTWISE
+from lmjax.tracing.walking import walk
+
+Matrix = sparse.csr_array
+
+
+class Value(NamedTuple):
+    depends: Matrix | None = None
+    known: Callable[[], Any] | None = None  # works it out, if it is wanted as an index
+
+
+class _TooDense(Exception):
+    pass
+
+
+def pattern_of(graph: Graph, inputs: Sequence[Value], size: int, most: int) -> Matrix | None:
+    """Of the flat residual; or None if some array would have more than `most` entries."""
+    reader = _Reader(size, most)
+    try:
+        with jax.ensure_compile_time_eval():
+            results = walk(graph.jaxpr, inputs, constant, reader.apply)
+    except _TooDense:
+        return None
+    blocks = []
+    for value, atom in zip(results, graph.jaxpr.outvars, strict=True):
+        parts = 2 if atom.aval.dtype.kind == "c" else 1
+        blocks.append(reader.rows(value, atom)[np.repeat(np.arange(atom.aval.size), parts)])
+    return sparse.vstack(blocks, "csr")
+
+
+def constant(value: Any) -> Value:
+    return Value(known=lambda: value)
+
+
+class _Reader:
+    def __init__(self, size: int, most: int) -> None:
+        self.size, self.most = size, most
+
+    def apply(self, equation: Any, operands: list[Value]) -> list[Value]:
+        if all(value.depends is None for value in operands):
+            return _without_parameters(equation, operands)
+        moves = [jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in equation.outvars]
+        if not any(moves):
+            return [Value()] * len(moves)
+        name = equation.primitive.name
+        rule = _RULES.get(name, _Reader.elementwise if name in ELEMENTWISE else _Reader.dense)
+        found = rule(self, equation, operands) or self.dense(equation, operands)
+        return [Value(own if flag else None) for own, flag in zip(found, moves, strict=True)]
+
+    def rows(self, value: Value, atom: Any) -> Matrix:
+        empty = atom.aval.size, self.size
+        return Matrix(empty, dtype=bool) if value.depends is None else value.depends
+
+    def taken(self, matrix: Matrix, places: np.ndarray) -> Matrix:
+        if np.diff(matrix.indptr)[places.ravel()].sum() > self.most:
+            raise _TooDense
+        return matrix[places.ravel()]
+
+    def elementwise(self, equation: Any, operands: list[Value]) -> list[Matrix]:
+        shape = equation.outvars[0].aval.shape
+        terms = [
+            value.depends
+            if atom.aval.shape == shape
+            else self.taken(value.depends, np.broadcast_to(_numbers(atom.aval.shape), shape))
+            for value, atom in zip(operands, equation.invars, strict=True)
+            if value.depends is not None
+        ]
+        return [sum(terms[1:], terms[0])]
+
+    def dense(self, equation: Any, operands: list[Value]) -> list[Matrix]:
+        stacked = sparse.vstack([v.depends for v in operands if v.depends is not None], "csr")
+        every = _merged(stacked, np.zeros(stacked.shape[0], int), 1)
+        return [self.taken(every, np.zeros(v.aval.size, int)) for v in equation.outvars]
+
+    def moved(self, equation: Any, operands: list[Value]) -> list[Matrix] | None:
+        """The operation is run on the numbers of its operands' elements. Zero stands for none."""
+        blocks, arguments = [Matrix((1, self.size), dtype=bool)], []
+        for value, atom in zip(operands, equation.invars, strict=True):
+            if jnp.issubdtype(atom.aval.dtype, jnp.inexact):
+                arguments.append(sum(b.shape[0] for b in blocks) + _numbers(atom.aval.shape))
+                blocks.append(self.rows(value, atom))
+            elif value.known is None:
+                return None
+            else:
+                arguments.append(value.known())
+        by_numpy, params = _IN_NUMPY.get(equation.primitive.name), equation.params
+        params = params | ({"fill_value": 0} if "fill_value" in params else {})
+        places = [by_numpy(params, *arguments)] if by_numpy else bind(equation, params, *arguments)
+        stacked = sparse.vstack(blocks, "csr")
+        return [self.taken(stacked, np.asarray(own)) for own in places]
+
+    def reduced(self, equation: Any, operands: list[Value]) -> list[Matrix]:
+        (atom,), axes = equation.invars, equation.params["axes"]
+        return [_over(self.rows(operands[0], atom), atom.aval.shape, axes)]
+
+    def cumulative(self, equation: Any, operands: list[Value]) -> list[Matrix]:
+        (atom,), axes = equation.invars, [equation.params["axis"]]
+        lines = _over(self.rows(operands[0], atom), atom.aval.shape, axes)
+        return [self.taken(lines, _owners(atom.aval.shape, axes))]
+
+    def product(self, equation: Any, operands: list[Value]) -> list[Matrix]:
+        (summed, batch), shape = (
+            equation.params["dimension_numbers"],
+            equation.outvars[0].aval.shape,
+        )
+        terms, first = [], len(batch[0])
+        for value, atom, axes, shared in zip(operands, equation.invars, summed, batch, strict=True):
+            own = atom.aval.shape
+            free = [axis for axis in range(len(own)) if axis not in (*axes, *shared)]
+            if value.depends is not None:
+                kept = sorted([*shared, *free])
+                places = _numbers([own[a] for a in kept]).transpose(
+                    [kept.index(a) for a in (*shared, *free)]
+                )
+                spread = _broadcast(
+                    places, shape, [*range(len(shared)), *range(first, first + len(free))]
+                )
+                terms.append(self.taken(_over(value.depends, own, axes), spread))
+            first += len(free)
+        return [sum(terms[1:], terms[0])]
+
+    def scattered(self, equation: Any, operands: list[Value]) -> list[Matrix] | None:
+        """An element may also keep what it had, even where it is overwritten."""
+        (target, indices, updates), (atom, _, source) = operands, equation.invars
+        if indices.known is None:
+            return None
+        numbers, places = equation.params["dimension_numbers"], indices.known()
+
+        def add(values: Any) -> Any:
+            zeros = jnp.zeros(atom.aval.shape)
+            return jax.lax.scatter_add(zeros, places, values, numbers, mode=equation.params["mode"])
+
+        with jax.enable_x64(True):
+            pull = jax.vjp(add, np.zeros(source.aval.shape))[1]
+            owners = np.asarray(pull(1.0 + _numbers(atom.aval.shape))[0]).astype(int).ravel()
+        return [
+            self.rows(target, atom)
+            + _merged(self.rows(updates, source), owners, atom.aval.size + 1)[1:]
+        ]
+
+    def sparse_product(self, equation: Any, operands: list[Value]) -> list[Matrix] | None:
+        """Of a BCOO matrix and a vector or matrix."""
+        (entries, indices, dense), (first, second, third) = operands, equation.invars
+        is_plain = equation.params["dimension_numbers"] == (((1,), (0,)), ((), ()))
+        if not (
+            is_plain and indices.known and second.aval.shape[1:] == (2,) and first.aval.ndim == 1
+        ):
+            return None
+        (rows, columns), out = np.asarray(indices.known()).T, equation.outvars[0].aval
+        real = np.flatnonzero(
+            (rows < out.shape[0]) & (columns < third.aval.shape[0])
+        )  # not padding
+        read, written = _numbers(third.aval.shape)[columns[real]], _numbers(out.shape)[rows[real]]
+        terms = self.taken(self.rows(dense, third), read)
+        terms += self.taken(self.rows(entries, first), _broadcast(real, read.shape, [0]))
+        return [_merged(terms, written.ravel(), out.size)]
+
+    def convolved(self, equation: Any, operands: list[Value]) -> list[Matrix] | None:
+        """By a window that is constant, with one channel."""
+        (signal, window), (atom, taps), out = operands, equation.invars, equation.outvars[0].aval
+        rank = len(taps.aval.shape)
+        is_plain = {tuple(spec) for spec in equation.params["dimension_numbers"]} == {
+            tuple(range(rank))
+        }
+        params = equation.params
+        is_dilated = {
+            *params["lhs_dilation"],
+            *params["rhs_dilation"],
+            *params["window_strides"],
+        } != {1}
+        if (
+            window.depends is not None
+            or taps.aval.shape[:2] != (1, 1)
+            or not is_plain
+            or is_dilated
+        ):
+            return None
+        if np.min(params["padding"]) < 0 or atom.aval.shape[1] != 1:
+            return None
+        numbers = np.pad(1 + _numbers(atom.aval.shape), [(0, 0), (0, 0), *params["padding"]])
+        read = np.lib.stride_tricks.sliding_window_view(numbers, taps.aval.shape)
+        if read.size > self.most:
+            raise _TooDense
+        stacked = sparse.vstack([Matrix((1, self.size), dtype=bool), signal.depends], "csr")
+        return [
+            _merged(
+                self.taken(stacked, read), np.repeat(np.arange(out.size), taps.aval.size), out.size
+            )
+        ]
+
+    def branched(self, equation: Any, operands: list[Value]) -> list[Matrix]:
+        each = (
+            walk(own, operands[1:], constant, self.apply) for own in equation.params["branches"]
+        )
+        found = zip(*(map(self.rows, results, equation.outvars) for results in each), strict=True)
+        return [sum(terms[1:], terms[0]) for terms in found]
+
+
+def _without_parameters(equation: Any, operands: list[Value]) -> list[Value]:
+    if equation.effects or any(value.known is None for value in operands):
+        return [Value()] * len(equation.outvars)
+
+    @functools.cache
+    def results() -> Sequence[Any]:
+        return bind(equation, equation.params, *(value.known() for value in operands))  # type: ignore[misc]
+
+    return [Value(known=lambda k=k: results()[k]) for k in range(len(equation.outvars))]  # type: ignore[misc]
+
+
+def _numbers(shape: Sequence[int]) -> np.ndarray:
+    return np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+
+
+def _broadcast(values: np.ndarray, shape: Sequence[int], axes: Sequence[int]) -> np.ndarray:
+    new = [axis for axis in range(len(shape)) if axis not in axes]
+    return np.broadcast_to(np.expand_dims(values, new), shape)
+
+
+def _merged(matrix: Matrix, owners: np.ndarray, count: int) -> Matrix:
+    """Row k is the union of the rows whose owner is k."""
+    places = owners.ravel(), np.arange(owners.size)
+    return Matrix((np.ones(owners.size, bool), places), (count, owners.size)) @ matrix
+
+
+def _owners(shape: Sequence[int], axes: Sequence[int]) -> np.ndarray:
+    kept = [axis for axis in range(len(shape)) if axis not in axes]
+    return _broadcast(_numbers([shape[axis] for axis in kept]), shape, kept)
+
+
+def _over(matrix: Matrix, shape: Sequence[int], axes: Sequence[int]) -> Matrix:
+    count = math.prod(length for axis, length in enumerate(shape) if axis not in axes)
+    return _merged(matrix, _owners(shape, axes), count)
+
+
+# JAX would compile each of these.
+_IN_NUMPY: dict[str, Callable[..., np.ndarray]] = {
+    "broadcast_in_dim": lambda p, a: _broadcast(a, p["shape"], p["broadcast_dimensions"]),
+    "concatenate": lambda p, *parts: np.concatenate(parts, p["dimension"]),
+    "reshape": lambda p, a: a.transpose(p["dimensions"] or range(a.ndim)),
+    "rev": lambda p, a: np.flip(a, p["dimensions"]),
+    "slice": lambda p, a: a[
+        tuple(map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * a.ndim))
+    ],
+    "squeeze": lambda p, a: a,
+    "transpose": lambda p, a: a.transpose(p["permutation"]),
+}
+_MOVES = (
+    "dynamic_slice",
+    "dynamic_update_slice",
+    "gather",
+    "pad",
+    "split",
+    "stack",
+    "unstack",
+    "tile",
+)
+_RULES: dict[str, Callable[..., list[Matrix] | None]] = {
+    **dict.fromkeys([*_IN_NUMPY, *_MOVES], _Reader.moved),
+    **{f"reduce_{kind}": _Reader.reduced for kind in ("sum", "prod", "max", "min")},
+    **{f"cum{kind}": _Reader.cumulative for kind in ("sum", "prod", "max", "min", "logsumexp")},
+    **{
+        f"scatter{kind}": _Reader.scattered for kind in ("", "-add", "-sub", "-mul", "-min", "-max")
+    },
+    "dot_general": _Reader.product,
+    "bcoo_dot_general": _Reader.sparse_product,
+    "conv_general_dilated": _Reader.convolved,
+    "cond": _Reader.branched,
+}

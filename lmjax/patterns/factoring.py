@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from lmjax.patterns.colouring import Colouring
+from lmjax.sparse.block_products import ranges
 from lmjax.sparse.host_cholesky import ByColumns
 
 _FULL_COLUMN = 10  # times the root of the unknowns: an ordering leaves such a column to the end
@@ -40,18 +41,21 @@ class Factorizer:
         upper = sparse.csc_array(sparse.triu(gram + sparse.eye_array(size)))
         upper.sort_indices()
         self.rows, self.columns = upper.indices, np.repeat(np.arange(size), np.diff(upper.indptr))
-        self.keys, self.diagonal = (
-            self.columns.astype(np.int64) * size + self.rows,
-            upper.indptr[1:] - 1,
-        )
-        self.solver = ByColumns(size, self.rows, self.columns)
+        self.diagonal, self.solver = upper.indptr[1:] - 1, ByColumns(size, self.rows, self.columns)
+        # Each entry of J is paired with itself and with those after it in its row.
         numbers = as_matrix(colouring, 1 + np.arange(owners.size).reshape(owners.shape))
-        self.matrix, self.picks = numbers.astype(float), numbers.data - 1
+        numbers.sort_indices()
+        entries = np.arange(numbers.nnz)
+        counts = np.repeat(numbers.indptr[1:], np.diff(numbers.indptr)) - entries
+        left, right = np.repeat(entries, counts), ranges(entries, counts)
+        self.left, self.right = numbers.data[left] - 1, numbers.data[right] - 1
+        keys = numbers.indices[right].astype(np.int64) * size + numbers.indices[left]
+        self.places = np.searchsorted(self.columns.astype(np.int64) * size + self.rows, keys)
         self.system: tuple[np.ndarray, ...] = ()
         self.lock = threading.Lock()
 
     def solve(self, right: np.ndarray, *system: np.ndarray) -> np.ndarray:
-        """`system` is the damping, negative where a parameter is held; the entries; the dense rows."""
+        """`system` is the damping, negative for a held parameter; the entries; the dense rows."""
         with self.lock, np.errstate(all="ignore"):
             is_same = [np.array_equal(*pair) for pair in zip(self.system, system, strict=False)]
             if not (is_same and all(is_same)):
@@ -67,12 +71,9 @@ class Factorizer:
         self, damping: np.ndarray, entries: np.ndarray, dense: np.ndarray, has_gram: bool
     ) -> None:
         if not has_gram:
-            self.matrix.data = entries.ravel()[self.picks].astype(float)
-            product = sparse.coo_array(self.matrix.T @ self.matrix)
-            upper = product.row <= product.col
-            keys = product.col[upper].astype(np.int64) * len(damping) + product.row[upper]
-            self.gram = np.zeros(len(self.keys))
-            self.gram[np.searchsorted(self.keys, keys)] = product.data[upper]
+            flat = entries.ravel().astype(float, copy=False)
+            products = flat.take(self.left) * flat.take(self.right)
+            self.gram = np.bincount(self.places, products, len(self.rows))
         values, held = self.gram.copy(), damping < 0
         if held.any():
             values[held[self.rows] | held[self.columns]] = 0

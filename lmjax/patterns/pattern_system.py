@@ -23,6 +23,7 @@ from lmjax.problem.memory_limits import check_fits
 from lmjax.tracing.host_call import host_call
 
 _MAX_SEPARATOR = 1500  # a factorisation then takes about a second, and CG is faster
+_MAX_PAIRS = 2**25  # of entries that share a row, each of which takes 24 bytes
 _FILL = 8  # a grid's factor, in squares of its separator
 _LEAST_DAMPING = 1e-13  # JᵀJ is formed in float64
 _TOGETHER = 2**24  # entries that are worked out in one pass
@@ -40,18 +41,18 @@ class Pattern:
     def of(cls, colouring: Colouring, matrix: sparse.csr_array, solver: str) -> "Pattern":
         """`solver` may be "auto"."""
         thin = matrix[np.setdiff1d(np.arange(matrix.shape[0]), colouring.dense_rows)]
+        pairs = np.sum(np.diff(thin.indptr).astype(float) ** 2) / 2
+        if solver == "auto" and (pairs > _MAX_PAIRS or jax.default_backend() != "cpu"):
+            return cls(colouring, "cg", None)
+        check_fits(8 * int(pairs), "This sparse JᵀJ", "Leave linear_solver='auto'.")
         gram = sparse.csr_array(thin.T @ thin)
-        side = separator_size(gram)
-        if solver == "auto":
-            is_thin = side <= _MAX_SEPARATOR and jax.default_backend() == "cpu"
-            solver = "direct" if is_thin else "cg"
-        if solver == "cg":
-            return cls(colouring, solver, None)
+        if (side := separator_size(gram)) > _MAX_SEPARATOR and solver == "auto":
+            return cls(colouring, "cg", None)
         what = f"The sparse factor of {matrix.shape[1]:,} unknowns"
         check_fits(
             8 * min(_FILL * side**2, matrix.shape[1] ** 2), what, "Leave linear_solver='auto'."
         )
-        return cls(colouring, solver, Factorizer(colouring, gram))
+        return cls(colouring, "direct", Factorizer(colouring, gram))
 
     @property
     def summary(self) -> str:

@@ -1,6 +1,7 @@
 """`scipy.optimize.least_squares`."""
 
 import dataclasses
+import functools
 import inspect
 import numbers
 from collections.abc import Callable
@@ -18,6 +19,7 @@ from lmjax.inputs.caller import warn_caller
 from lmjax.inputs.keywords import Options
 from lmjax.scipy.host_functions import differences, remembering
 from lmjax.scipy.solver_bridge import Functions, Outcome, minimize
+from lmjax.scipy.sparsity import sparse_way
 from lmjax.tracing.host_call import host_call
 from lmjax.tracing.numpy_calls import call_traced
 from lmjax.tracing.settings import with_own_settings
@@ -37,7 +39,8 @@ _MESSAGES = {
     None: "The callback raised StopIteration.",
     Status.MAX_STEPS: "The limit on evaluations was reached. Try a closer start, or a larger "
     "maxfev or max_nfev.",
-    Status.NONFINITE_JACOBIAN: "The Jacobian is not finite. Move the start, or pass jac=.",
+    Status.NONFINITE_JACOBIAN: "The Jacobian is not finite. Move the start, pass jac=, or check "
+    "that jac_sparsity leaves out no entry.",
 }
 
 
@@ -75,7 +78,7 @@ def least_squares(
     return run(
         functions, x0, jacobian, bounds, method, ftol=ftol, xtol=xtol, gtol=gtol, x_scale=x_scale,
         loss=loss, f_scale=f_scale, diff_step=diff_step, tr_solver=tr_solver, max_nfev=max_nfev,
-        verbose=verbose, callback=callback,
+        verbose=verbose, callback=callback, jac_sparsity=jac_sparsity,
     )  # fmt: skip
 
 
@@ -113,6 +116,7 @@ def run(
     max_nfev: int | None = None,
     verbose: int = 0,
     callback: Callable[..., Any] | None = None,
+    jac_sparsity: Any = None,
 ) -> OptimizeResult:
     _check_choices(method, tr_solver, verbose, jac, loss)
     x0, lower, upper = _read_start(x0, bounds)
@@ -125,11 +129,14 @@ def run(
     with jax.enable_x64(True):
         first = on_host(x0)
         _check_first_residuals(first, len(x0), method)
-        jacobian = _dense_jacobian(jac, x0, len(first)) if callable(jac) else None
+        given = functools.lru_cache(1)(lambda raw: jac(np.frombuffer(raw).copy()))
+        own = (lambda x: given(x.tobytes())) if callable(jac) else None
+        sparsity = sparse_way(jac_sparsity, own, on_host, x0, (lower, upper), diff_step)
+        jacobian = _dense_jacobian(own, x0, len(first)) if own and not sparsity else None
         stopping = _stopping(ftol, xtol, gtol, max_nfev, len(x0))
         if diff_step is None and first.dtype == np.float32:
             diff_step = np.finfo(np.float32).eps ** 0.5
-        if jacobian is None and diff_step is not None:
+        if not (jacobian or sparsity) and diff_step is not None:
             relative = np.maximum(np.abs(np.broadcast_to(diff_step, x0.shape)), _EPS**0.5)
             jacobian = differences(on_host, relative, (lower, upper))
             noise = float(relative.max()) ** 2  # what such a step says of the function
@@ -140,7 +147,7 @@ def run(
             loss=Loss(_autodiff_form(loss) if callable(loss) else loss, float(f_scale)),
         )
         observe = _observer(callback, verbose, on_host)
-        found = minimize(functions, on_host, jacobian, x0, options, observe)
+        found = minimize(functions, on_host, jacobian, x0, options, observe, sparsity)
         result = _as_result(found, on_host(found.x).astype(float), lower, upper)
     if verbose:
         print(f"{result.message}\nFunction evaluations {result.nfev}, final cost {found.cost:.4e}.")

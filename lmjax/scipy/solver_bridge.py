@@ -13,11 +13,20 @@ from lmjax.core.status import Status
 from lmjax.inputs.keywords import Options
 from lmjax.inputs.residual_args import JACOBIAN, RESIDUAL
 from lmjax.kernel.row_map import map_by_kernel
+from lmjax.linear.base import Linearization
+from lmjax.patterns.pattern_system import Pattern
 from lmjax.problem.description import Inputs, Problem
-from lmjax.problem.planning import MAX_SMALL_SIZE, choose_objective, choose_stages, objection
+from lmjax.problem.planning import (
+    MAX_SMALL_SIZE,
+    choose_objective,
+    choose_stages,
+    choose_system,
+    objection,
+)
 from lmjax.running.checking import faithfully
 from lmjax.running.dispatch import solve_one
 from lmjax.scipy.host_functions import hint_once
+from lmjax.scipy.sparsity import SparseWay, as_result
 from lmjax.solving.residual_setup import prepare
 from lmjax.solving.stepping import first_iterate, step
 from lmjax.tracing.numpy_calls import UntraceableError, name_of, refusal
@@ -32,7 +41,7 @@ class Outcome(NamedTuple):
     cost: float
     status: Status | None  # None if the callback stopped it
     steps: int
-    jacobian: np.ndarray  # weighted by the loss
+    jacobian: Any  # weighted by the loss; sparse if it is very large
     gradient: np.ndarray
 
 
@@ -51,30 +60,39 @@ def minimize(
     x0: np.ndarray,
     options: Options,
     observe: Callable[[Any], bool] | None,
+    sparsity: SparseWay | None = None,
 ) -> Outcome:
     """Call this with x64 on. `observe` sees each accepted step, and returns true to stop."""
-    if jacobian is None:
+    if jacobian is None and not (sparsity and sparsity.jacobian):
         try:
-            outcome = _compiled(functions, x0, options, observe)
+            outcome = _compiled(functions, x0, options, observe, sparsity)
             # Differences step over a point, such as a norm's zero, that has no derivative.
             if outcome.status != Status.NONFINITE_JACOBIAN:
                 return outcome
         except UntraceableError as error:
             hint_once(functions.source, str(error))
-    options = dataclasses.replace(
-        options, method=dataclasses.replace(_METHOD, jacobian=jacobian or "finite")
-    )
+    method = Method() if sparsity else dataclasses.replace(_METHOD, jacobian=jacobian or "finite")
+    options = dataclasses.replace(options, method=method)
     token = distrust.set(Distrust(causes=dict.fromkeys((RESIDUAL, JACOBIAN), "It is SciPy's.")))
     try:
         setup = prepare(on_host, x0, (), options)
     finally:
         distrust.reset(token)
+    while sparsity:
+        pattern = sparsity.on_host()
+        outcome = _run(dataclasses.replace(setup.problem, sparsity=pattern), setup.inputs, observe)
+        if not sparsity.has_grown():
+            return outcome
     return _run(setup.problem, setup.inputs, observe)
 
 
 @faithfully
 def _compiled(
-    functions: Functions, x0: np.ndarray, options: Options, observe: Callable[[Any], bool] | None
+    functions: Functions,
+    x0: np.ndarray,
+    options: Options,
+    observe: Callable[[Any], bool] | None,
+    sparsity: SparseWay | None,
 ) -> Outcome:
     # As separate scalars, amplitudes can be told from the other parameters.
     split = tuple if len(x0) <= MAX_SMALL_SIZE else np.asarray
@@ -89,7 +107,9 @@ def _compiled(
     residual.__name__ = name_of(functions.source)
     for args in (functions.numbers, ())[: 1 + bool(functions.numbers)]:
         try:
-            setup = prepare(residual, split(x0), args, options, may_use_host=False)
+            setup = prepare(
+                residual, split(x0), args, options, may_use_host=False, finds_structure=True
+            )
             break
         except Exception as error:  # it has already run on real numbers
             failure = (
@@ -99,7 +119,10 @@ def _compiled(
         raise failure
     if observe:  # which must not see the steps of another function
         setup.check()
-    outcome = _run(setup.problem, setup.inputs, observe)
+    problem = setup.problem
+    if sparsity and not problem.sparsity:  # the trace does not show it
+        problem = dataclasses.replace(problem, sparsity=sparsity.traced(), chunking=None)
+    outcome = _run(problem, setup.inputs, observe)
     setup.check(jax.tree.map(np.asarray, split(outcome.x)), np.array(True))
     return outcome
 
@@ -115,8 +138,17 @@ def _run(problem: Problem, inputs: Inputs, observe: Callable[[Any], bool] | None
             before, result = np.array(result.params), step(result)
             stopped = bool(np.any(before != np.array(result.params))) and observe(result)
     x, status = np.array(result.params), None if stopped else Status(int(result.status))
-    jacobian, gradient = map(np.array, _derivatives(problem, inputs, x))
+    if isinstance(problem.sparsity, Pattern):
+        model = jax.device_get(_linearized(problem, inputs, x))
+        jacobian, gradient = as_result(problem.sparsity, model.factors), model.gradient
+    else:
+        jacobian, gradient = map(np.array, _derivatives(problem, inputs, x))
     return Outcome(x, float(result.cost), status, int(result.steps), jacobian, gradient)
+
+
+@jax.jit(static_argnums=0)
+def _linearized(problem: Problem, inputs: Inputs, x: jax.Array) -> Linearization:
+    return choose_system(problem, choose_stages(problem)[0], inputs).linearize(x)
 
 
 @jax.jit(static_argnums=0)

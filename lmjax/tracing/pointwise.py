@@ -135,6 +135,11 @@ def _whole(equation: Any, axis: Axis, *starts: Axis) -> int:
     return axis
 
 
+def _pad(equation: Any, axis: Axis, filler: Axis) -> int:
+    _require(axis is not None and not any(equation.params["padding_config"][axis]))
+    return _common(equation, axis, filler)
+
+
 def _reshape(equation: Any, axis: int) -> int:
     old, new = equation.invars[0].aval.shape, equation.outvars[0].aval.shape
     found = [
@@ -236,6 +241,7 @@ _RULES: dict[str, Callable[..., int]] = {
     "stack": lambda e, *axes: _common(e, *axes) + (e.params["axis"] <= _common(e, *axes)),
     "broadcast_in_dim": lambda e, axis: e.params["broadcast_dimensions"][axis],
     "transpose": lambda e, axis: list(e.params["permutation"]).index(axis),
+    "pad": _pad,
     "reshape": _reshape,
     "dot_general": _product,
     "gather": _gather,

@@ -1,7 +1,7 @@
 """Pictures of results. Each function draws on the given matplotlib axes and returns them."""
 
 import dataclasses
-import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -12,26 +12,18 @@ import numpy as np
 
 from lmjax.core.options import check_choice
 from lmjax.fitting.description import describe
-from lmjax.fitting.labels import as_frame
+from lmjax.fitting.labels import key_text
 from lmjax.fitting.lowering.masks import split_mask
-from lmjax.fitting.parameters.names import call_model
-from lmjax.fitting.reading.call import Model, call_of
+from lmjax.fitting.reading.call import call_of
 from lmjax.fitting.reading.points import Curves, Points, both
-from lmjax.fitting.result import Fit
-from lmjax.stats.propagation import confidence_band
+from lmjax.fitting.result import Fit, flat
+from lmjax.stats.drawing import MOST_COLOURS, Axes, Curve, Style, draw_together, pyplot
+from lmjax.stats.posterior import Posterior
 from lmjax.strategies.regularization import LCurve
 
-try:
-    from matplotlib import pyplot, ticker
-    from matplotlib.axes import Axes
-    from mpl_toolkits.axes_grid1 import make_axes_locatable
-except ImportError as error:
-    raise ImportError("lmjax.plot needs matplotlib: install lmjax with its plot extra.") from error
+__all__ = ["fit", "history", "l_curve", "pairs", "parameter_map"]
 
-__all__ = ["fit", "history", "l_curve", "parameter_map"]
-
-_MOST_CURVES = 12  # that colours can tell apart
-_DOTS = {"markersize": 3.5, "elinewidth": 0.8}
+_MOST_DOTS = 2000
 
 
 def fit(
@@ -48,33 +40,39 @@ def fit(
 ) -> Axes:
     """The data, the fitted curve and its confidence band, with the residuals in a panel above.
 
-    `options` are the keywords that `fit` was given. The terms of a sum of curves are dashed.
-    Complex data is drawn as its two parts, and the curves of a small batch in a colour each.
+    The terms of a sum of curves are dashed. Complex data is drawn as its two parts, and the
+    curves of a small batch in a colour each. `Analysis.plot` needs no arguments, and does more.
+
+    Args:
+        result: the `Fit`.
+        model: as it was fitted.
+        x: as it was fitted.
+        y: as it was fitted.
+        sigma: for the error bars.
+        level: of the band.
+        residuals: whether they get a panel.
+        ax: where to draw; by default in a new figure.
+        **options: the other keywords that `fit` was given.
     """
     count, batch = np.size(result.status), np.shape(result.status)
-    if count > _MOST_CURVES:
+    if count > MOST_COLOURS:
         _check_single(result, "fit")
     curves = describe(call_of(model, x, y, result, {"sigma": sigma, **options})).curves
-    drawn, ax, panel = _each_curve(curves, batch), _axes(ax), None
-    if residuals:
-        panel = make_axes_locatable(ax).append_axes("top", "28%", pad=0.08, sharex=ax)
-        panel.set_ylabel("residual")
-        panel.tick_params(labelbottom=False)
-    names = (
-        as_frame({"_": result.status}, batch, curves.labels).index
-        if curves.labels
-        else range(count)
-    )
-    bare = dataclasses.replace(result, history=None)
-    for place, name, points in zip(np.ndindex(batch), names, drawn, strict=True):
-        one = jax.tree.map(operator.itemgetter(place), bare)
-        _draw_fit(one, model, points, level, (ax, panel), f" {name}" if batch else "")
-    ax.legend()
-    return ax
+    bare, points = dataclasses.replace(result, history=None), _each_curve(curves, batch)
+    drawn = [
+        Curve(
+            jax.tree.map(operator.itemgetter(place), bare),
+            model,
+            points[number],
+            key_text(curves.labels, batch, number),
+        )
+        for number, place in enumerate(np.ndindex(batch))
+    ]
+    ax = _axes(ax)
+    return draw_together(drawn, Style(None, "", level=level, residuals=residuals), ax)
 
 
 def _each_curve(curves: Curves, batch: tuple[int, ...]) -> list[Points]:
-    """With NaN in y for the points that are not used."""
     (x, y, sigma, mask, present, *_), groups = curves.points, curves.groups
     lead = groups.batch if groups else y.shape[:-1]
     if not hasattr(x, "shape") or x.shape not in (y.shape, y.shape[-1:]) or lead != batch:
@@ -83,51 +81,27 @@ def _each_curve(curves: Curves, batch: tuple[int, ...]) -> list[Points]:
             f"{jax.tree.map(np.shape, x)} and {y.shape}."
         )
     used = both(present, mask if groups else split_mask(mask, batch, y.shape[-1:]).of_points)
-    y = np.where(True if used is None else np.asarray(used), y, np.nan)
-    points = jax.tree.map(
-        lambda a: np.broadcast_to(a, y.shape), Points(np.asarray(x, float), y, sigma)
+    points = Points(
+        np.asarray(x, float), y, sigma, True if used is None else np.asarray(used, bool)
     )
+    points = jax.tree.map(lambda a: np.broadcast_to(a, y.shape), points)
     rows = np.split(groups.order, np.cumsum(groups.lengths)[:-1]) if groups else np.ndindex(batch)
     return [jax.tree.map(operator.itemgetter(own), points) for own in rows]
 
 
-def _draw_fit(
-    result: Fit,
-    model: Model,
-    points: Points,
-    level: float,
-    axes: tuple[Axes, Axes | None],
-    name: str,
-) -> None:
-    """`name` is empty for a lone fit."""
-    (x, y, sigma, *_), (ax, panel) = points, axes
-    grid = np.union1d(np.linspace(np.nanmin(x), np.nanmax(x), 300), x[~np.isnan(x)][:5000])
-    parts = {" (real)": np.real, " (imaginary)": np.imag} if np.iscomplexobj(y) else {"": np.real}
-    for (suffix, part), marker in zip(parts.items(), "os", strict=False):
-        curve = functools.partial(_part_of, model, part)
-        label = ("fit" if result.success else "FAILED fit") + name + suffix
-        (line,) = ax.plot(grid, curve(grid, **result.params), label=label, zorder=3)
-        spread, colour = part(sigma) if np.iscomplexobj(sigma) else sigma, line.get_color()
-        dots: dict[str, Any] = {"fmt": marker, "color": colour if name else "0.2", **_DOTS}
-        ax.errorbar(x, part(y), spread, label=None if name else f"data{suffix}", **dots)
-        if result.covariance is not None and np.isfinite(result.covariance).all():
-            band, share = confidence_band(result, curve, grid, level), f"{100 * level:g}% band"
-            shade: dict[str, Any] = {"color": colour, "alpha": 0.25, "linewidth": 0}
-            ax.fill_between(grid, band.lower, band.upper, label=None if name else share, **shade)
-        if panel:
-            panel.axhline(0, color=colour, linewidth=1)
-            panel.errorbar(x, part(y) - np.asarray(curve(x, **result.params)), spread, **dots)
-    terms = model.components(grid, **result.params) if hasattr(model, "components") else {}
-    for term, values in terms.items() if len(terms) > 1 and not name else ():
-        ax.plot(grid, np.real(values), "--", linewidth=1, label=term)
-
-
 def history(result: Any, *, ax: Axes | None = None) -> Axes:
-    """The cost, gradient, step and λ of each step, with the rejected steps marked."""
+    """The cost, gradient, step and λ of each step, with the rejected steps marked.
+
+    Args:
+        result: one `Fit` or `Solution`, made with `history=True`.
+        ax: where to draw; by default in a new figure.
+    """
+    from matplotlib import ticker
+
     _check_single(result, "history")
     if result.history is None:
         raise ValueError("This result has no history. Solve with history=True.")
-    ax, count = _axes(ax), int(result.steps) + 1
+    ax, count = _axes(ax), max(np.flatnonzero(~np.isnan(result.history.cost)), default=0) + 1
     for name in ("cost", "gradient_norm", "step_norm", "damping"):
         values = np.asarray(getattr(result.history, name))[:count]
         ax.semilogy(np.where(values > 0, values, np.nan), ".-", label=name.replace("_", " "))
@@ -153,12 +127,20 @@ def parameter_map(
 ) -> Axes:
     """One parameter of a batch as an image, grey where a fit failed or there is none.
 
-    `mask` places a flat batch in an image, as `image[mask] = values`. `index` then picks a
-    slice of a volume, such as `np.s_[:, :, 2]`. `style` goes to `imshow`.
+    Args:
+        result: the `Fit` of a batch.
+        name: of a parameter, such as "k"; or "k_stderr" for its error; or "reduced_chi_square".
+        mask: places a flat batch in an image, as `image[mask] = values`.
+        index: picks a slice of a volume, such as `np.s_[:, :, 2]`.
+        ax: where to draw; by default in a new figure.
+        **style: goes to `imshow`.
     """
-    scalars = result._scalars(result._values)
+    errors = result._scalars(result._errors) if result._errors else {}
+    scalars = {f"{own}_stderr": error for own, error in errors.items()}
+    scalars |= {"reduced_chi_square": np.asarray(result.reduced_chi_square)}
+    scalars |= result._scalars(result._values)
     check_choice("name", name, scalars)
-    image = np.where(result.success, scalars[name], np.nan)
+    image = np.where(result.success & np.isfinite(scalars[name]), scalars[name], np.nan)
     if mask is not None:
         values, image = image, np.full(np.shape(mask), np.nan)
         image[np.asarray(mask, bool)] = values
@@ -174,8 +156,46 @@ def parameter_map(
     return ax
 
 
+def pairs(posterior: Posterior) -> np.ndarray:
+    """A histogram of each parameter's draws, and a scatter of each pair, in a new figure.
+
+    It returns the square array of axes.
+
+    Args:
+        posterior: that of one curve, such as `analysis[key].posterior()`.
+    """
+    if np.ndim(posterior.converged) or posterior.draws is None:
+        raise ValueError("plot.pairs needs the draws of one curve: analysis[key].posterior().")
+    fit = posterior._fit
+    rows = np.asarray(flat(fit, {name: posterior.draws[name] for name in fit.names})).T
+    named = zip(fit._scalars(fit._values), rows, strict=True)
+    if not (draws := {name: row for name, row in named if np.ptp(row) > 0}):
+        raise ValueError("This posterior has no draws that vary: the fit failed, or all is fixed.")
+    size = len(draws)
+    figure = pyplot.figure(figsize=(2 * size + 1, 2 * size + 0.6), layout="constrained")
+    axes = figure.subplots(size, size, sharex="col", squeeze=False)
+    for (j, down), (k, across) in itertools.product(enumerate(draws), repeat=2):
+        ax = axes[j, k]
+        if j == k:
+            ax.hist(draws[down], bins=40, color="0.5")
+            ax.set_yticks([])
+        elif j > k:
+            ax.plot(*(draws[n][:_MOST_DOTS] for n in (across, down)), ".", markersize=2, alpha=0.4)
+            ax.tick_params(labelleft=k == 0)
+        ax.set(visible=j >= k, xlabel=across * (j == size - 1), ylabel=down * (k == 0 < j))
+    figure.suptitle("" if posterior.converged else "The chains have NOT converged.")
+    return axes
+
+
 def l_curve(curve: LCurve, *, ax: Axes | None = None) -> Axes:
-    """Roughness against misfit, with the corner and its β marked."""
+    """Roughness against misfit, with the corner and its β marked.
+
+    Args:
+        curve: the result of `strategies.l_curve`.
+        ax: where to draw; by default in a new figure.
+    """
+    from matplotlib import ticker
+
     ax, points, corner = _axes(ax), curve.points, int(curve.corner)
     ax.loglog(points.misfit, points.roughness, ".-")
     label = f"corner, β = {points.beta[corner]:.3g}"
@@ -186,10 +206,6 @@ def l_curve(curve: LCurve, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="misfit ‖r‖²", ylabel="roughness ‖L(p − reference)‖²")
     ax.legend()
     return ax
-
-
-def _part_of(model: Callable[..., Any], part: Any, x: Any, **params: Any) -> Any:
-    return part(call_model(model, x, params))
 
 
 def _axes(ax: Axes | None) -> Axes:

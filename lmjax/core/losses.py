@@ -43,9 +43,10 @@ class Loss:
 
     Attributes:
         kind: "huber", "soft_l1", "cauchy", "arctan", "tukey", "linear", or an elementwise
-            function ρ(z). For `fit`, "poisson" is maximum likelihood for counts.
+            function ρ(z). For `fit`, "poisson" is maximum likelihood for counts, and "rician" for
+            magnitudes.
         scale: the size of weighted residual at which a point starts to count as an outlier.
-            It may be traced.
+            It may be traced. For `fit`, "mad" finds it from the residuals' median size.
         block: how many consecutive residuals share one norm. A complex value is two. None
             means 1, or a whole residual block in a sparse problem.
     """
@@ -56,22 +57,46 @@ class Loss:
 
     def __post_init__(self) -> None:
         if not callable(self.kind):
-            check_choice("loss", self.kind, (*ROBUST, "linear", "poisson"))
+            check_choice("loss", self.kind, (*ROBUST, "linear", "poisson", "rician"))
+        if isinstance(self.scale, str):
+            check_choice("scale", self.scale, ("mad",))
         if isinstance(self.scale, int | float) and not self.scale > 0:
             raise ValueError(f"The scale of a loss must be positive, not {self.scale}.")
         if self.block is not None and not (isinstance(self.block, int) and self.block > 0):
             raise ValueError(f"block must be a positive integer, not {self.block!r}.")
 
 
+class Shear(NamedTuple):
+    """A unit triangular U that mixes the leading rows, where their curvature is not diagonal."""
+
+    apply: Callable[[Array], Array]
+    slope: Array  # U⁻ᵀ times theirs
+
+
 class Weighted(NamedTuple):
     cost: Array
     slope: Array  # ∂cost/∂r
     weight: Array  # the root of the curvature that the steps assume
+    shear: Shear | None = None
+
+    def weigh(self, rows: Array) -> Array:
+        if self.shear:
+            size = len(self.shear.slope)
+            rows = jnp.concatenate([self.shear.apply(rows[:size]), rows[size:]])
+        return self.weight * rows
 
     @property
     def residual(self) -> Array:
         """The residual that gives the true gradient with the weighted Jacobian."""
-        return self.slope * reciprocal(self.weight, self.weight != 0)
+        slope = self.slope
+        if self.shear:
+            slope = jnp.concatenate([self.shear.slope, slope[len(self.shear.slope) :]])
+        return slope * reciprocal(self.weight, self.weight != 0)
+
+    def rescaled(self, cost: Array, factor: Array) -> "Weighted":
+        """For a function of the cost that has this value and this slope."""
+        shear = self.shear and self.shear._replace(slope=factor * self.shear.slope)
+        return Weighted(cost, factor * self.slope, jnp.sqrt(factor) * self.weight, shear)
 
 
 Weighting = Callable[[Array, Array | None], Weighted]  # of rows, and whether the step is early

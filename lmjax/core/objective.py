@@ -66,7 +66,7 @@ class Objective:
             cost,
             residual,
             lambda vector: weigh(push(vector)),
-            lambda vector: self._unfixed(pull_back(weigh(vector))[0]),
+            lambda vector: self._unfixed(pull_back(_transposed(weigh, vector))[0]),
         )
 
     def gradient(self, x: Array) -> Array:
@@ -101,7 +101,7 @@ class Objective:
             near, middle, far = (self.residual(x + t * velocity) for t in (0.0, 0.1, 0.2))
             second = 100 * (near - 2 * middle + far)
         weigh = self.weighed(self.residual(x))[2]
-        return self._pull_back(x, weigh(weigh(second)))
+        return self._pull_back(x, _transposed(weigh, weigh(second)))
 
     def _repaired(self, x: Array, residual: Array, columns: Array) -> Array:
         def repair(columns: Array) -> Array:
@@ -122,7 +122,7 @@ class Objective:
         if self.loss is None:
             return 0.5 * jnp.sum(residual**2), residual, lambda rows: rows
         weighted = self.loss(residual, is_early)
-        return weighted.cost, weighted.residual, lambda rows: weighted.weight * rows
+        return weighted.cost, weighted.residual, weighted.weigh
 
     def _pull_back(self, x: Array, vector: Array) -> Array:
         """Jᵀ vector."""
@@ -165,6 +165,10 @@ class Objective:
         if self.box is None:
             return derivatives
         return jnp.where((self.box.lower == self.box.upper)[index], 0, derivatives)
+
+
+def _transposed(operator: Operator, vector: Array) -> Array:
+    return jax.linear_transpose(operator, vector)(vector)[0]
 
 
 def _slope_in(function: Callable[[list[Array]], Any], scalars: list[Array], j: int) -> Any:

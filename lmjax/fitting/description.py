@@ -6,19 +6,23 @@ from typing import Any, NamedTuple
 
 from lmjax.core.losses import Loss
 from lmjax.core.options import Method, Stopping, Unrolled
-from lmjax.fitting.parameters.names import Parameters, name_parameters, signature_of
+from lmjax.fitting.parameters.names import Parameters, Signature, name_parameters, signature_of
+from lmjax.fitting.parameters.noise import Noise, noise_in
 from lmjax.fitting.parameters.ties import Ties, ties_in
 from lmjax.fitting.reading.call import Call, Model
 from lmjax.fitting.reading.curves import read_curves
 from lmjax.fitting.reading.levels import Level, read_levels
 from lmjax.fitting.reading.points import Curves
 from lmjax.fitting.reading.several import Several, as_one_model
-from lmjax.fitting.reading.tables import keys_of, with_keys_as_index
+from lmjax.fitting.reading.tables import keys_of, with_fixed_columns, with_keys_as_index
 from lmjax.fitting.reading.values import Known, read_known, starts_by_name
 from lmjax.inputs.arrays import check_flag
 from lmjax.inputs.constraint_args import as_list
 from lmjax.inputs.keywords import check_kind
+from lmjax.problem.refusals import LIKELIHOOD, check_compatible
 from lmjax.running.batching import Batching
+
+_UNSCALED = ("linear", "poisson", "rician")
 
 
 class Functions(NamedTuple):
@@ -29,6 +33,7 @@ class Functions(NamedTuple):
     constraints: tuple[Callable[..., Any], ...] | None
     loss: str | Callable[..., Any] | None
     jacobian: Model | None
+    noise: Noise | None = None
 
 
 class Choices(NamedTuple):
@@ -41,6 +46,7 @@ class Choices(NamedTuple):
     stopping: Stopping | None
     history: bool
     derivative: str | Unrolled
+    finds_scale: bool = False  # of the loss
 
 
 class Description(NamedTuple):
@@ -56,10 +62,12 @@ class Description(NamedTuple):
     def backend(self) -> str:
         return getattr(self.choices.method, "backend", "auto")
 
+    @property
+    def signature(self) -> Signature:
+        return signature_of(self.functions.model).with_noise(self.functions.noise)
+
     def parameters(self) -> Parameters:
-        return name_parameters(
-            self.functions.model, self.choices.started, self.functions.ties or {}
-        )
+        return name_parameters(self.signature, self.choices.started, self.functions.ties or {})
 
     def with_starts(self, starts: Mapping[str, Any]) -> "Description":
         return self._replace(
@@ -69,16 +77,21 @@ class Description(NamedTuple):
 
 
 def describe(call: Call) -> Description:
+    if noise := noise_in(call.sigma, call.loss):
+        check_compatible({LIKELIHOOD: noise.is_density, "sigma": call.sigma is not None})
+        call = call._replace(sigma=None, loss=None if noise.is_density else call.loss)
+    if call.data is not None and isinstance(call.fixed, Mapping):
+        call = with_fixed_columns(call)
     if isinstance(call.model, Mapping):
         call = as_one_model(call)
-    signature, method, jacobian = signature_of(call.model), call.method, None
+    signature, method, jacobian = signature_of(call.model).with_noise(noise), call.method, None
     p0 = call.p0 if call.by is None else with_keys_as_index(call.p0, keys_of(call.by))
     starts = starts_by_name(signature, p0, call.fixed)
     if call.search or call.sort_x or call.x_per_fit or call.batching is not None:
         for name in ("search", "sort_x", "x_per_fit"):
             check_flag(name, getattr(call, name))
         check_kind("batching", call.batching, Batching)
-    curves = read_curves(call, starts)
+    curves = read_curves(call, signature, starts)
     if type(call.model) is Several:
         curves = curves._replace(labels=call.model.labels)
     levels = read_levels(call, curves) if call.shared else None
@@ -91,6 +104,7 @@ def describe(call: Call) -> Description:
         tuple(c.function for c in as_list(call.constraints)) if call.constraints else None,
         loss.kind if loss else None,
         jacobian,
+        noise,
     )
     choices = Choices(
         tuple(starts),
@@ -102,6 +116,7 @@ def describe(call: Call) -> Description:
         call.stopping,
         call.history,
         call.derivative,
+        loss is not None and isinstance(loss.scale, str) and loss.kind not in _UNSCALED,
     )
     known = read_known(call, starts, signature, curves.frame)
     return Description(functions, choices, curves, known, call.search, call.batching, levels)

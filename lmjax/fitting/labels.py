@@ -88,3 +88,14 @@ def as_dataset(
         (index,) = labels.indexes or (None,)
         coords = xr.DataArray(np.zeros(shape), [(dims[0], index)]).coords if dims else None
     return xr.Dataset({n: ((*dims, *own), np.asarray(a)) for n, (own, a) in fields.items()}, coords)
+
+
+def key_text(labels: Labels | None, shape: tuple[int, ...], place: int) -> str:
+    """The keys of one fit, by its place in the flat order; or else its indices."""
+    pairs = zip(
+        np.unravel_index(place, shape),
+        labels.indexes if labels else [None] * len(shape),
+        strict=True,
+    )
+    keys = [k if index is None else index[k] for k, index in pairs]
+    return " ".join(str(part) for key in keys for part in (key if type(key) is tuple else [key]))

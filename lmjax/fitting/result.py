@@ -9,12 +9,13 @@ from jax import Array
 
 from lmjax.core.state import History
 from lmjax.core.status import Status
-from lmjax.fitting.labels import Labels, as_dataset, as_frame
+from lmjax.fitting.labels import Labels, as_dataset, as_frame, key_text
 from lmjax.fitting.parameters.vectors import flat_names, joined, parted
 from lmjax.fitting.reporting.fingerprint import Mark
 from lmjax.problem import display
 from lmjax.tracing.tracers import is_traced
 
+_MOST_LISTED = 20  # curves; a larger batch is summed up
 _FROM_A_POOR_START = [
     s for s in Status if not s.success and s.name not in ("UNFINISHED", "INVALID_INPUT", "SKIPPED")
 ]
@@ -30,21 +31,24 @@ class Fit:
     Attributes:
         names: the parameters, in the order of the covariance's rows. A `Vector` has a row for
             each element.
-        known_noise: true with absolute sigma or counts; false if it comes from the residuals.
+        known_noise: true with absolute sigma or a likelihood; false if the errors are scaled by
+            the residuals.
         covariance: infinite for a parameter that the data cannot determine, and zero for a
             fixed one. NaN where the square of an error is out of range. None with `errors=False`.
-        cost: ½Σr² of the weighted residuals, those of priors included.
+        cost: ½Σr² of the weighted residuals, those of priors included. With a function as
+            sigma, the Rician loss or a `Likelihood`, the data's part is minus their log likelihood.
         status: a `Status` value.
         success: whether the status is one of convergence.
-        steps: trial steps taken, rejected ones included.
+        steps: trial steps taken, rejected ones and those of any search included.
         rank: how many combinations of the free parameters the data determine.
-        dof: unmasked points minus rank.
-        reduced_chi_square: 2 × cost / dof, of the data alone.
+        dof: unmasked points minus rank. If that leaves none, priors count as points too.
+        reduced_chi_square: 2 × cost / dof of the data alone, or for such a likelihood Pearson's.
         history: per-step diagnostics if they were asked for, else None.
         shared: the parameters that the curves of a global fit have in common. Their values and
             errors repeat over the batch, as do the status, steps, rank, dof and reduced
             chi-square of the whole; the cost is each curve's own.
         ambiguous: whether a search met another minimum that fits about as well. None without one.
+        loss_scale: what `Loss(scale="mad")` found, or else None.
     """
 
     names: tuple[str, ...] = field(metadata={"static": True})
@@ -66,6 +70,9 @@ class Fit:
     ambiguous: Array | None = None
     _fingerprint: Array | None = None  # its last axis is in the order of `Mark`
     _places: Array | None = None  # of each fit among the labels, so that a tree map moves them too
+    loss_scale: Array | None = None
+    # The parameters that are not the model's; None unless the cost is a whole log likelihood.
+    _of_noise: tuple[str, ...] | None = field(default=None, metadata={"static": True})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Earlier formats have no places, and only the first mark."""
@@ -93,6 +100,11 @@ class Fit:
         return tuple(name for name, error in self.stderr.items() if np.isinf(error).any())
 
     @property
+    def status_name(self) -> Any:
+        """The name of the status; for a batch, a NumPy array of them."""
+        return display.status_names(self.status)
+
+    @property
     def message(self) -> str:
         """What the status means and what to try; for a batch, a line for each status."""
         lines, status = [display.status_text(self.status)], np.asarray(self.status)
@@ -111,15 +123,11 @@ class Fit:
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with a row for each fit, indexed by y's labels or else by place."""
-        import pandas as pd
-
         columns = self._scalars(self._values)
         if self._errors is not None:
             columns |= {f"{name}_stderr": e for name, e in self._scalars(self._errors).items()}
-        frame = as_frame(columns | self._summaries(), np.shape(self.status), self._own_labels)
-        status = frame.columns[-1]
-        frame[status] = pd.Categorical.from_codes(frame[status], [s.name for s in Status])
-        return frame
+        columns |= self._summaries()
+        return with_status_names(as_frame(columns, np.shape(self.status), self._own_labels))
 
     def to_xarray(self) -> Any:
         """An xarray Dataset over y's batch dimensions, with their coordinates."""
@@ -158,7 +166,8 @@ class Fit:
 
     def _summaries(self) -> dict[str, Any]:
         names = ("cost", "reduced_chi_square", "dof", "rank", "steps", "success", "status")
-        searched = () if self.ambiguous is None else ("ambiguous",)
+        searched: tuple[str, ...] = () if self.ambiguous is None else ("ambiguous",)
+        searched += () if self.loss_scale is None else ("loss_scale",)
         return {self._unclashing(name): getattr(self, name) for name in searched + names}
 
     def _unclashing(self, name: str) -> str:
@@ -189,6 +198,8 @@ class Fit:
                 [name, f"{value:.7g}", f"{error:.4g}", self._remark(error)]
                 for name, value, error in columns
             ]
+        if np.size(self.status) <= _MOST_LISTED:
+            return self._row_for_each(scalars, errors)
         good = np.asarray(self.success)
         table = [["of converged", "5%", "median", "95%", "median stderr", "undetermined"]]
         for name, values, spreads in columns if good.any() else ():
@@ -198,10 +209,32 @@ class Fit:
             table.append([label, *(f"{f:.5g}" for f in figures), f"{np.isinf(kept).sum():,}"])
         return table
 
+    def _row_for_each(
+        self, values: dict[str, np.ndarray], errors: dict[str, np.ndarray]
+    ) -> display.Table:
+        shape, labels = np.shape(self.status), self._own_labels
+        heads = [f"{n} (shared)" if n.partition("[")[0] in self.shared else n for n in values]
+        table = [[" ".join(map(str, labels.dims)) if labels else "curve", *heads, "status"]]
+        for number, place in enumerate(np.ndindex(shape)):
+            cells = [
+                display.with_error(values[name][place], errors[name][place]) for name in values
+            ]
+            table.append([key_text(labels, shape, number), *cells, self.status_name[place]])
+        return table
+
     def _remark(self, error: Any) -> str:
         if np.isinf(error):
             return "undetermined by the data"
-        return "fixed" if error == 0 and self.cost > 0 else ""
+        return "fixed" if error == 0 and self.cost != 0 else ""
+
+
+def with_status_names(frame: Any) -> Any:
+    """For a DataFrame that has the statuses in its last column."""
+    import pandas as pd
+
+    status = frame.columns[-1]
+    frame[status] = pd.Categorical.from_codes(frame[status], [s.name for s in Status])
+    return frame
 
 
 def with_labels(fit: Fit, labels: Labels | None) -> Fit:
@@ -209,6 +242,11 @@ def with_labels(fit: Fit, labels: Labels | None) -> Fit:
         return fit
     places = jax.device_put(labels.places()) if labels else None
     return replace(fit, _labels=labels, _places=places)
+
+
+def of_model(fit: Fit) -> dict[str, Array]:
+    """The parameters that its model takes."""
+    return {n: value for n, value in fit.params.items() if n not in (fit._of_noise or ())}
 
 
 def flat(fit: Fit, by_name: dict[str, Array]) -> Array:

@@ -14,7 +14,7 @@ from lmjax.core.options import Method, Stopping, Unrolled, check_choice
 from lmjax.core.stopping import pack_limits
 from lmjax.inputs import arrays
 from lmjax.problem.description import Settings
-from lmjax.problem.loss_kinds import POISSON, LossInputs, LossKind
+from lmjax.problem.loss_kinds import POISSON, RICE, LossInputs, LossKind
 from lmjax.running.batching import Batching
 from lmjax.tracing.trace import Subject, Traced, trace
 
@@ -102,8 +102,10 @@ def split_loss(
     loss = loss if loss is None or isinstance(loss, Loss) else Loss(loss)
     if loss is None or loss.kind == "linear":
         return None, None
-    if loss.kind == "poisson":
-        return POISSON, None
+    if loss.kind in ("poisson", "rician"):
+        return POISSON if loss.kind == "poisson" else RICE, None
+    if isinstance(loss.scale, str):
+        raise ValueError("scale='mad' is for lmjax.fit. Here, give the scale as a number.")
     scale = arrays.as_array(loss.scale, "the scale of loss").astype(dtype)
     if isinstance(loss.kind, str):
         return LossKind(loss.kind, loss.block or default_block), LossInputs(scale, ())

@@ -18,6 +18,7 @@ from lmjax.linear.base import (
     scattered,
 )
 
+DEPENDENT = 64  # roundings of its diagonal, within which a pivot of JᵀJ is lost
 _MAX_GRAM_SCHMIDT_SIZE = 256  # the kernel's limit; LAPACK's SVD is far faster above it
 
 

@@ -120,6 +120,12 @@ class Problem:
         """The plain problems that a structured one is made of, if it is."""
         return ()
 
+    @property
+    def graphs(self) -> tuple[Graph, ...]:
+        """Of the caller's functions in the cost."""
+        loss = self.settings.loss and self.settings.loss.function
+        return (self.function, *self.constraints, *([loss] if isinstance(loss, Graph) else []))
+
     def residual(self, inputs: Inputs, point: Point) -> Array:
         if self.chart:
             point = self._from_chart(inputs, jnp.asarray(point))

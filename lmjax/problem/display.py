@@ -39,6 +39,16 @@ def status_text(status: Any) -> str:
     )
 
 
+def status_names(status: Any) -> Any:
+    return np.array([own.name for own in Status], object)[np.asarray(status)]
+
+
+def with_error(value: float, error: float) -> str:
+    if np.isinf(error):
+        return f"{value:.5g} undetermined"
+    return f"{value:.5g} ± {error:.2g}" if error > 0 else f"{value:.5g}"
+
+
 def batch_heading(status: Any, steps: Any) -> str:
     status = np.asarray(status)
     shape = f" of shape {status.shape}" if status.ndim > 1 else ""

@@ -26,4 +26,4 @@ class LossKind(NamedTuple):
         return jax.vmap(functools.partial(self.function, inputs.consts)), inputs.scale, self.block
 
 
-POISSON = LossKind("poisson", 1)
+POISSON, RICE = LossKind("poisson", 1), LossKind("rician", 1)

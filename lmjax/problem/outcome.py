@@ -1,6 +1,7 @@
 """The result of `solve` and `solve_batch`."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -35,13 +36,20 @@ class Solution:
     aux: PyTree = None
 
     @property
+    def status_name(self) -> Any:
+        """The name of the status; for a batch, a NumPy array of them."""
+        return display.status_names(self.status)
+
+    @property
     def message(self) -> str:
         """What the status means and what to try; for a batch, a line for each status."""
         return display.status_text(self.status)
 
     def _repr_html_(self) -> str | None:
-        if not display.is_printable(self) or np.ndim(self.status):
+        if not display.is_printable(self):
             return None
+        if np.ndim(self.status):
+            return display.html(repr(self), [[]])
         rows = [
             [f"params{jax.tree_util.keystr(path)}", np.array2string(np.asarray(leaf), threshold=12)]
             for path, leaf in jax.tree.leaves_with_path(self.params)

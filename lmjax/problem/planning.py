@@ -6,6 +6,7 @@ import math
 from typing import Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -20,7 +21,6 @@ from lmjax.linear.dense import dense_solver
 from lmjax.problem.description import Inputs, Problem, Stage
 from lmjax.problem.terms import summed
 from lmjax.tracing.columns import columns_of
-from lmjax.tracing.graph import Graph
 from lmjax.tracing.promotion import can_promote
 from lmjax.tracing.vector_signs import depends_on_signs
 
@@ -91,17 +91,12 @@ def widens(problem: Problem) -> bool:
     if problem.members:
         return all(map(widens, problem.members))
     settings = problem.settings
-    loss = settings.loss and settings.loss.function
     return (
         problem.layout.dtype == np.float32
         and is_small(problem)
         and settings.method.linear_solver == "auto"
         and not (problem.jacobian or problem.chunking or problem.is_structured)
-        and all(
-            can_promote(f)
-            for f in (problem.function, loss, *problem.constraints)
-            if isinstance(f, Graph)
-        )
+        and all(map(can_promote, problem.graphs))
         and jax.default_backend() in ("cpu", "gpu")
     )
 
@@ -210,7 +205,7 @@ def choose_system(problem: Problem, stage: Stage, inputs: Inputs) -> System:
     if method.linear_solver == "cg":
         return MatrixFreeSystem(objective, method)
     if problem.chunking and method.linear_solver == "dual":  # one chunk, for its way to J
-        objective = problem.chunking.objective(objective, inputs, np.int32(0))
+        objective = problem.chunking.objective(objective, inputs, jnp.int32(0))
         return DenseSystem(objective, dense_solver("dual", False))
     solver = dense_solver(method.linear_solver, stage.unroll)
     tolerance = problem.rank_tolerance if method.linear_solver in _BY_QR else None

@@ -13,17 +13,54 @@ class Refusal(NamedTuple):
 OWN_JACOBIAN, UNROLLED = "a Jacobian of your own", "unrolled derivatives"
 POISSON_LOSS, GROUPS = "the Poisson loss", "by= or a list of curves"
 IMAGES, MISSING_X = "a curve of several axes", "a missing x"
+RICIAN_LOSS, ROBUST_LOSS = "the Rician loss", "a robust loss"
+NOISE_FUNCTION, LIKELIHOOD = "a function as sigma", "a Likelihood"
+CORRELATED, MIXED_SHARING = "a correlated prior", "names that are shared in different ways"
+EVIDENCE, POSTERIOR = "log_evidence", "a posterior"
 SEVERAL = "several models"
 ON_HOST = "a model that cannot be traced"
 NEIGHBOURS = "a model that reads other points' x"
+_NOISE_MODELS = (NOISE_FUNCTION, RICIAN_LOSS, LIKELIHOOD)
 
 REFUSALS = (
     Refusal("sigma", ("data_covariance",), "the covariance holds the variances already"),
     Refusal(
         POISSON_LOSS,
-        ("sigma", "data_covariance", "complex data"),
+        ("sigma", NOISE_FUNCTION, "data_covariance", "complex data"),
         "counts are real, and set their own variance",
     ),
+    Refusal(LIKELIHOOD, ("sigma",), "it is the whole density. Write the width into it"),
+    Refusal(
+        ROBUST_LOSS,
+        (NOISE_FUNCTION, "log_likelihood", EVIDENCE, POSTERIOR),
+        "it is no density. Use a Likelihood, such as Student's t",
+    ),
+    *(
+        Refusal(feature, _NOISE_MODELS, reason)
+        for feature, reason in (
+            ("complex data", "their points are real. Stack the two parts"),
+            ("data_covariance", "their points are independent"),
+            ("x_sigma", "a distance from the curve needs Gaussian noise of a given size"),
+            (OWN_JACOBIAN, "it lacks the derivatives of the noise. Leave jacobian='auto'"),
+            ("chunk_rows", "a chunk must be a plain least-squares problem"),
+        )
+    ),
+    Refusal(
+        "x_sigma",
+        ("log_likelihood", EVIDENCE, POSTERIOR),
+        "the true x would have to be integrated out",
+    ),
+    Refusal(
+        LIKELIHOOD, ("the bootstrap", "outliers", "invert"), "its noise is known only as a density"
+    ),
+    Refusal("outliers", ("data_covariance",), "a correlated point has no residual of its own"),
+    Refusal(CORRELATED, (MIXED_SHARING,), "it must count once for each curve, or for each level"),
+    Refusal(
+        EVIDENCE,
+        ("constraints", "a prior on a tied parameter", MIXED_SHARING),
+        "Laplace's formula is applied to free parameters, and to one level of sharing",
+    ),
+    Refusal(POSTERIOR, ("shared", "an equality constraint"), "its chains move one curve freely"),
     Refusal(
         "x_sigma",
         (POISSON_LOSS, "complex data", "data_covariance", IMAGES, NEIGHBOURS),
@@ -71,6 +108,7 @@ REFUSALS = (
         ("x_sigma", "data_covariance", "axis", "data", "by"),
         "each has one plain curve. Write one model that chooses by a column of x",
     ),
+    Refusal("scale='mad'", ("multistart_fit",), "runs are ranked by one cost. Use search=True"),
     Refusal("axis", (GROUPS,), "such curves have one axis each"),
     Refusal("sort_x", ("arrays",), "only the rows of a table or a list are sorted. Sort x and y"),
     Refusal(

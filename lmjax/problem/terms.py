@@ -12,6 +12,7 @@ from lmjax.core.objective import Point
 from lmjax.linear.base import PyTree
 
 Residual = Callable[[Point], Array]
+Lift = Callable[[Array], tuple[Array, Array]]  # a rising function of a cost, and its slope
 
 
 class Term(NamedTuple):
@@ -34,22 +35,30 @@ class WithPrior(NamedTuple):
 
 def summed(terms: Sequence[Term], residual: Residual) -> tuple[Residual, Weighting | None]:
     """The rows of all the terms, and the one loss that gives each term's rows their own."""
-    if len(terms) == 1:
-        return residual, terms[0].loss
+    whole = as_one_term(terms)
+    return lambda point: whole.rows(point, residual(point)), whole.loss
 
-    def all_rows(point: Point) -> Array:
-        values = residual(point)
-        return jnp.concatenate([term.rows(point, values) for term in terms])
+
+def as_one_term(terms: Sequence[Term], lift: Lift | None = None) -> Term:
+    """Their sum, or else a rising function of that. Only the first may have a shear."""
+    if len(terms) == 1 and lift is None:
+        return terms[0]
+
+    def all_rows(point: Point, residual: Array) -> Array:
+        return jnp.concatenate([term.rows(point, residual) for term in terms])
 
     def loss(rows: Array, is_early: Array | None) -> Weighted:
         ends = itertools.accumulate(term.size for term in terms)
-        costs, slopes, weights = zip(
+        costs, slopes, weights, shears = zip(
             *(
                 (term.loss or squares)(rows[end - term.size : end], is_early)
                 for term, end in zip(terms, ends, strict=True)
             ),
             strict=True,
         )
-        return Weighted(sum(costs[1:], costs[0]), jnp.concatenate(slopes), jnp.concatenate(weights))
+        cost = sum(costs[1:], costs[0])
+        whole = Weighted(cost, jnp.concatenate(slopes), jnp.concatenate(weights), shears[0])
+        return whole.rescaled(*lift(cost)) if lift else whole
 
-    return all_rows, loss if any(term.loss for term in terms) else None
+    has_loss = lift or any(term.loss for term in terms)
+    return Term(sum(term.size for term in terms), all_rows, loss if has_loss else None)

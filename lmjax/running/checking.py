@@ -88,7 +88,7 @@ def check(subject: Subject, traced: Traced, points: list[Point]) -> None:
         doubt.counts_calls = True
         alias(after, before)
     if other is not None:
-        where = np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(other.params)])
+        where = np.hstack([[], *map(np.ravel, jax.tree.leaves(other.params))])
         cause = (
             f"The trace of {name_of(subject.function)} differs from the function itself, at "
             f"{np.array2string(where, threshold=16)}. It may write through a view, look at a "

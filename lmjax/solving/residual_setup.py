@@ -20,7 +20,7 @@ from lmjax.linear.base import PyTree
 from lmjax.problem.chunking import chunked
 from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.layout import Layout
-from lmjax.problem.loss_kinds import POISSON
+from lmjax.problem.loss_kinds import POISSON, RICE
 from lmjax.problem.rows import Rows, fit_shape, one_row, whole
 from lmjax.running.checking import Point, check, rows_to_check
 from lmjax.solving.structure import with_structure
@@ -93,6 +93,8 @@ def prepare(
     problem = Problem(layout, traced.graph, given and given.graph, settled.settings)
     if problem.settings.loss == POISSON:
         raise ValueError("The Poisson loss needs counts and a model of them: use lmjax.fit.")
+    if problem.settings.loss == RICE:
+        raise ValueError("The Rician loss needs magnitudes and a model of them: use lmjax.fit.")
     if np.ndim(getattr(options.loss, "scale", 0)):
         raise ValueError("The scale of loss must be one number. Divide the residuals by the rest.")
     consts = [traced.consts, given.consts if given else ()]

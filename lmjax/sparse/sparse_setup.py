@@ -20,7 +20,7 @@ from lmjax.inputs.keywords import Options, settle, split_loss
 from lmjax.inputs.residual_args import cast
 from lmjax.problem.description import Inputs, Problem, Stage
 from lmjax.problem.layout import Layout, ravel_residual
-from lmjax.problem.loss_kinds import POISSON
+from lmjax.problem.loss_kinds import POISSON, RICE
 from lmjax.problem.memory_limits import check_fits
 from lmjax.problem.outcome import Solution
 from lmjax.problem.refusals import check_compatible
@@ -231,7 +231,7 @@ def _trace_group(group: Residuals, layout: Layout) -> tuple[Group, GroupInputs]:
     subject = Subject("a group's function", group.function, call)
     graph, consts, *_ = trace(subject, (tree, tuple(avals)), lambda: shapes)
     kind, loss = split_loss(group.loss, layout.dtype, graph.output.size)
-    if kind == POISSON or (kind and graph.output.size % kind.block):
+    if kind in (POISSON, RICE) or (kind and graph.output.size % kind.block):
         raise ValueError(
             "A sparse loss must be a robust one, with a block that divides the residual."
         )

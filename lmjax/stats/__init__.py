@@ -6,8 +6,9 @@ the keywords that the fit was given. `lmjax.Analysis` keeps them all.
 
 from lmjax.solving.crossing import Crossing
 from lmjax.stats.bootstrap import Bootstrap, bootstrap
-from lmjax.stats.comparison import Comparison, compare
+from lmjax.stats.comparison import Comparison, FTest, compare, f_test
 from lmjax.stats.diagnosis import Diagnosis, diagnose
+from lmjax.stats.posterior import Posterior
 from lmjax.stats.profile import ProfileInterval, profile_intervals
 from lmjax.stats.propagation import (
     Estimate,
@@ -27,7 +28,9 @@ __all__ = [
     "Crossing",
     "Diagnosis",
     "Estimate",
+    "FTest",
     "Interval",
+    "Posterior",
     "ProfileInterval",
     "aic",
     "bic",
@@ -37,6 +40,7 @@ __all__ = [
     "correlation",
     "derived",
     "diagnose",
+    "f_test",
     "intervals",
     "prediction_band",
     "profile_intervals",

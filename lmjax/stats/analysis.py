@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,36 +13,54 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lmjax.core.options import check_choice
 from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.cost.likelihood import CountProblem
 from lmjax.fitting.description import describe
+from lmjax.fitting.labels import key_text
 from lmjax.fitting.parameters.columns import is_table
+from lmjax.fitting.planning.each_fit import map_fits, started_at
 from lmjax.fitting.planning.pieces import Piece
 from lmjax.fitting.planning.run import fit_pieces, whole_fit
 from lmjax.fitting.reading.arranging import each_array
 from lmjax.fitting.reading.call import Argument, Model, call_of
+from lmjax.fitting.reading.points import Points
 from lmjax.fitting.reading.several import Several
 from lmjax.fitting.reading.tables import columns_in, names_columns
-from lmjax.fitting.reading.y_form import YForm
 from lmjax.fitting.result import Fit
 from lmjax.fitting.sharing.global_fit import between
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Numbers
 from lmjax.inputs.given import Given, take_apart
 from lmjax.problem.description import Inputs
+from lmjax.problem.refusals import check_compatible
 from lmjax.stats import propagation
 from lmjax.stats.bootstrap import Bootstrap, bootstrap_of
+from lmjax.stats.by_point import like_y, points_of, widths_at
 from lmjax.stats.diagnosis import Diagnosis, diagnosis_of
+from lmjax.stats.evidence import log_evidence_of, log_likelihood_of
+from lmjax.stats.inversion import inverse_of
+from lmjax.stats.outliers import outliers_of
+from lmjax.stats.posterior import Posterior, posterior_of, trusted_intervals
 from lmjax.stats.profile import ProfileInterval, profiles_of
 from lmjax.stats.propagation import Estimate, Interval
-from lmjax.stats.revisit import Fitted, Part, map_fits, started_at
+from lmjax.stats.report_table import table_of
+from lmjax.stats.revisit import Fitted, Part
 from lmjax.tracing.settings import with_own_settings
 
 
 class Analysis:
     """Runs `lmjax.fit` with these arguments, and keeps them for what is asked next.
 
-    The methods are those of `lmjax.stats`. In a batch, `analysis[key]` is the analysis of one
-    curve, by its label or else by its place. Arrays in memory are copied.
+    In a batch, `analysis[key]` is the analysis of one curve, by its label or else by its place,
+    and iterating gives them all. Arrays in memory are copied.
+
+    Args:
+        model: as for `fit`.
+        x: as for `fit`.
+        y: as for `fit`.
+        p0: as for `fit`.
+        **keywords: any of those of `fit`.
 
     Attributes:
         fit: the `Fit`.
@@ -63,6 +81,7 @@ class Analysis:
         points, known = jax.tree.map(_own, (description.curves.points, description.known))
         self._curves = description.curves._replace(points=points)
         self._model, self._columns = model, x if names_columns(x) else None
+        self._noise, self._y_name = description.functions.noise, y if isinstance(y, str) else None
         pieces, fits = fit_pieces(description._replace(curves=self._curves, known=known))
         parts = [
             Part(fit, started_at(fit, piece.lowered.prepared()), number)
@@ -74,56 +93,237 @@ class Analysis:
 
     @with_own_settings
     def predict(self, x: Argument) -> Array:
-        """The fitted curves at x, batch axes first. A table serves if the fit's x named columns."""
+        """The fitted curves, batch axes first.
+
+        Args:
+            x: in the form of the fit's. A table serves if that named columns.
+        """
         return propagation.predicted(self.fit, self._model, self._like_x(x))
 
     @functools.cached_property
     @with_own_settings
     def residuals(self) -> Any:
         """y less the model, unweighted, in the order and with the labels of y. NaN at its gaps."""
-        curves, shape = self._curves, self._curves.points.y.shape
-        values, form = _residuals(self._whole, shape), curves.y_form
-        form = form or YForm(shape, tuple(range(len(shape))))
-        if curves.points.present is not None:
-            xp = jnp if arrays.is_traced(values) else np
-            values = xp.where(xp.asarray(curves.points.present), values, np.nan)
-        if self._place is None:
-            return form.holding(values)
-        if curves.groups:
-            rows = np.sort(curves.groups.order[curves.groups.owners == self._place])
-            return form.of_rows(rows).holding(values[rows])
-        rank = len(shape) - len(self._fitted.parts[0].prepared.problem.shape)
-        return form.of_one_curve(rank).holding(values.reshape(-1, *shape[rank:])[self._place])
+        return self._like_y(lambda part: map_fits(_difference, part.prepared), np.nan)
+
+    @functools.cached_property
+    def log_likelihood(self) -> Array:
+        """Of the data at the fit, with its constants; for a global fit, one number.
+
+        A noise that is not known is taken at its most likely level.
+        """
+        return log_likelihood_of(self._fitted, self.fit)
+
+    @functools.cached_property
+    def log_evidence(self) -> Array:
+        """The log probability of the data under the model, by Laplace's approximation.
+
+        Each free parameter needs a prior or two finite bounds.
+        """
+        return log_evidence_of(self._fitted, self.fit)
 
     def intervals(self, level: float = 0.95) -> dict[str, Interval]:
+        """As `stats.intervals`.
+
+        Args:
+            level: the chance that an interval holds the true value.
+        """
         return propagation.intervals(self.fit, level)
 
     def profile_intervals(self, level: float = 0.95) -> dict[str, ProfileInterval]:
+        """As `stats.profile_intervals`.
+
+        Args:
+            level: the chance that an interval holds the true value.
+        """
         return profiles_of(self._fitted, level)
 
     def bootstrap(self, level: float = 0.95, *, samples: int = 1000, seed: int = 0) -> Bootstrap:
+        """As `stats.bootstrap`.
+
+        Args:
+            level: the share of the replicates within an interval.
+            samples: how many times each curve is drawn and fitted again.
+            seed: of the random numbers.
+        """
         return bootstrap_of(self._fitted, level, samples, seed)
 
+    def posterior(
+        self,
+        samples: int = 1000,
+        seed: int = 0,
+        *,
+        level: float = 0.95,
+        keep_draws: bool | None = None,
+    ) -> Posterior:
+        """Draws from each curve's posterior. Check its `converged`.
+
+        The prior is the fit's, and flat within the bounds elsewhere. A noise that is not known is
+        integrated out. Curves whose chains disagree run again, up to 81 times as long.
+
+        Args:
+            samples: how many draws are taken for each curve, from four chains.
+            seed: of the random numbers. Each curve has its own.
+            level: the share of the draws within an interval.
+            keep_draws: whether the result holds them. By default it does, up to 32 million values.
+        """
+        return posterior_of(self._fitted, self.fit, samples, seed, level, keep_draws)
+
     def diagnose(self) -> Diagnosis:
+        """As `stats.diagnose`."""
         return diagnosis_of(self._fitted)
 
     def confidence_band(self, x: Argument, level: float = 0.95) -> Estimate:
+        """As `stats.confidence_band`.
+
+        Args:
+            x: as for `predict`.
+            level: the chance that the true curve lies in the band, at each x.
+        """
         return propagation.confidence_band(self.fit, self._model, self._like_x(x), level)
 
     def prediction_band(
         self, x: Argument, level: float = 0.95, *, sigma: Argument = None
     ) -> Estimate:
-        if sigma is not None:
+        """As `stats.prediction_band`.
+
+        Args:
+            x: as for `predict`.
+            level: the chance that a new measurement lies in the band.
+            sigma: of that measurement. It is needed if the fit's points had their own.
+        """
+        if sigma is None:
+            sigma = self._sigma_at(lambda: self.predict(x))
+        else:
             sigma = self._in_unit(columns_in(x, sigma, "sigma"), "sigma", like="y")
         return propagation.prediction_band(
             self.fit, self._model, self._like_x(x), level, sigma=sigma
         )
 
     @with_own_settings
+    def table(
+        self,
+        intervals: str | None = "stderr",
+        derived: Mapping[str, Callable[..., Array]] | None = None,
+        level: float = 0.95,
+    ) -> Any:
+        """A pandas DataFrame with a row for each curve, under its keys.
+
+        A parameter `k` has the columns `k`, `k_stderr`, `k_lower` and `k_upper`. `r_squared` is
+        unweighted. `p_value` is the chance of a larger χ², and NaN unless the noise is known.
+
+        Args:
+            intervals: "stderr", "profile", "bootstrap", "posterior", or None for none. Those of
+                a posterior are NaN where it has not converged.
+            derived: functions of the parameters, by the names of their columns. Their errors
+                and intervals come from the covariance.
+            level: of the intervals.
+        """
+        kinds: dict[str, Callable[[], Mapping[str, Any]]] = {
+            "stderr": lambda: self.intervals(level),
+            "profile": lambda: self.profile_intervals(level),
+            "bootstrap": lambda: self.bootstrap(level).intervals,
+            "posterior": lambda: trusted_intervals(self.posterior(level=level, keep_draws=False)),
+        }
+        if intervals is not None:
+            check_choice("intervals", intervals, kinds)
+        ends = kinds[intervals]() if intervals and self.fit.covariance is not None else None
+        return table_of(self._fitted, self.fit, ends, derived or {}, level)
+
+    @with_own_settings
+    def invert(
+        self,
+        y: Argument,
+        level: float = 0.95,
+        *,
+        sigma: Argument = None,
+        replicates: int = 1,
+        within: tuple[float, float] | None = None,
+    ) -> Estimate:
+        """The x at which each curve takes each value of y, with the noise of that reading.
+
+        Beyond the data a curve is followed until it turns. The result is NaN where the curve
+        never takes the value, or takes it twice.
+
+        Args:
+            y: the readings. The result has their axes after those of the batch.
+            level: of the intervals.
+            sigma: of one reading. It is needed if the fit's points had their own.
+            replicates: how many readings each value is the mean of.
+            within: the lowest and highest x to look at, which can pick one side of a peak.
+        """
+        check_compatible(self._fitted.features() | {"invert": True})
+        x = self._curves.points.x if self._place is None else self._drawn().x
+        readings = jnp.asarray(
+            take_apart(self._in_unit(y, "y", "y"), "y").filled(), self.fit.cost.dtype
+        )
+        like = jnp.broadcast_to(readings, self.fit.cost.shape + readings.shape)
+        sigma = (
+            self._sigma_at(lambda: like) if sigma is None else self._in_unit(sigma, "sigma", "y")
+        )
+        variance = propagation.noise_variance(self.fit, like, sigma)
+        return inverse_of(self.fit, self._model, x, within, readings, variance, replicates, level)
+
+    @with_own_settings
+    def outliers(self, rate: float = 0.01) -> Any:
+        """True at the points that the noise does not explain, with the shape and labels of y.
+
+        Each residual is divided by its own error, which allows for the point's leverage.
+
+        Args:
+            rate: the false discovery rate, within each curve.
+        """
+        if not 0 < rate < 1:
+            raise ValueError(f"rate must lie between 0 and 1, as 0.01 does, not at {rate}.")
+        check_compatible(self._fitted.features() | {"outliers": True})
+        return self._like_y(functools.partial(outliers_of, rate), False)
+
+    def plot(
+        self,
+        keys: Sequence[Any] | None = None,
+        *,
+        along: str | int | None = None,
+        xscale: str | None = None,
+        yscale: str = "linear",
+        level: float = 0.95,
+        residuals: bool = True,
+        ax: Any = None,
+    ) -> Any:
+        """Draws the data, the curve, its band and the residuals. Masked points are hollow.
+
+        It returns matplotlib's axes; for a batch, an array with one for each curve.
+
+        Args:
+            keys: the curves to draw. By default all are, up to 48.
+            along: which column of x lies on the axis, if there are several. Each combination of
+                the others gets a curve, if they are few.
+            xscale: as in matplotlib. By default it is logarithmic for a dilution series.
+            yscale: as in matplotlib.
+            level: of the band.
+            residuals: whether they get a panel.
+            ax: where to draw: axes for each curve, or one for all.
+        """
+        from lmjax.stats import drawing
+
+        if keys is None:
+            drawing.check_count(self.fit.cost.size)
+        chosen = list(self) if keys is None else [self[key] for key in keys]
+        style = drawing.Style(along, xscale, yscale, level, residuals)
+        names = self._columns if isinstance(self._columns, str) else None, self._y_name
+        curves = [
+            drawing.Curve(one.fit, one._model, one._drawn(), one._title(), *names) for one in chosen
+        ]
+        return drawing.draw_all(curves, style, ax, as_array=bool(self.fit.cost.shape))
+
+    @with_own_settings
     def covariance(self, first: Any, second: Any) -> Array:
         """Between the parameters of two curves, by their keys; zero unless a global fit links them.
 
         The rows are the first's and the columns the second's, as in `fit.covariance`.
+
+        Args:
+            first: the key of one curve.
+            second: the key of another.
         """
         one, other = self[first], self[second]
         if one._place == other._place or not self.fit.shared:
@@ -147,6 +347,9 @@ class Analysis:
     def __repr__(self) -> str:
         return repr(self.fit)
 
+    def _repr_html_(self) -> str | None:
+        return self.fit._repr_html_()
+
     def _one(self, place: int) -> "Analysis":
         piece, part = next(
             (piece, part)
@@ -157,12 +360,39 @@ class Analysis:
         index = np.unravel_index(row, part.prepared.batch)
         fit = dataclasses.replace(part.fit, history=None) if part.fit.shared else part.fit
         one = copy.copy(self)
-        vars(one).pop("residuals", None)
+        for name in ("residuals", "log_likelihood", "log_evidence"):
+            vars(one).pop(name, None)
         one.fit, one._place = jax.tree.map(lambda leaf: leaf[index], fit), place
         if type(model := piece.lowered.description.functions.model) is Several:
             one._model = model.of_row(place)
         one._fitted = Fitted([Piece(piece.lowered)], [Part(one.fit, part.prepared.row(row))])
         return one
+
+    def _like_y(self, of_part: Callable[[Part], Numbers], gap: Any) -> Any:
+        return like_y(
+            self._curves, self._whole, list(map(of_part, self._whole.parts)), self._place, gap
+        )
+
+    def _drawn(self) -> Points:
+        return points_of(self._fitted, self._place)
+
+    def _title(self) -> str:
+        shape = (
+            self._curves.groups.batch
+            if self._curves.groups
+            else self._whole.parts[0].prepared.batch
+        )
+        return "" if self._place is None else key_text(self._curves.labels, shape, self._place)
+
+    def _sigma_at(self, means: Callable[[], Array]) -> Argument:
+        """Of new points, if the fit's noise tells it."""
+        problem, sigma = self._fitted.parts[0].prepared.problem, self._curves.points.sigma
+        if isinstance(problem, CountProblem):
+            return jnp.sqrt(means())
+        if self._noise and not self._noise.is_density:
+            own = tuple(self.fit.params[name] for name in problem.of_noise or ())
+            return widths_at(self._noise, problem.of_noise or (), own, means(), self.fit.cost.ndim)
+        return sigma if sigma is not None and not np.ndim(sigma) else None
 
     def _like_x(self, x: Argument) -> Argument:
         if self._columns is not None and (
@@ -184,23 +414,6 @@ class Analysis:
 
 def _own(leaf: Numbers) -> Numbers:
     return leaf.copy() if type(leaf) in (np.ndarray, arrays.Untyped) else leaf
-
-
-def _residuals(fitted: Fitted, shape: tuple[int, ...]) -> Numbers:
-    """With the axes in the order in which y was read."""
-    found = [map_fits(_difference, part.prepared) for part in fitted.parts]
-    if fitted.pieces[0].groups is None:
-        return found[0]
-    is_traced = any(map(arrays.is_traced, found))
-    values: Any = (jnp if is_traced else np).full(math.prod(shape), np.nan, found[0].dtype)
-    for (_, groups, curves), own in zip(fitted.pieces, found, strict=True):
-        assert groups and curves is not None
-        rows, is_real = groups.rows(curves, own.shape[-1])
-        if is_traced:
-            values = values.at[rows[is_real]].set(own[is_real])
-        else:
-            values[rows[is_real]] = np.asarray(own)[is_real]
-    return values.reshape(shape)
 
 
 def _difference(problem: CurveProblem, inputs: Inputs) -> Array:

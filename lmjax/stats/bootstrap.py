@@ -10,21 +10,24 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from lmjax.fitting.cost.curve_problem import CurveProblem, by_parts
-from lmjax.fitting.cost.priors import Priors
+from lmjax.fitting.cost.likelihood import RICIAN, CountProblem, LikelihoodProblem
+from lmjax.fitting.cost.priors import Priors, as_matrix
 from lmjax.fitting.lowering.cache import Prepared
-from lmjax.fitting.parameters.vectors import joined
+from lmjax.fitting.parameters.vectors import joined, parted
+from lmjax.fitting.planning.each_fit import map_fits
 from lmjax.fitting.planning.repeats import Repeats
 from lmjax.fitting.planning.run import solved
 from lmjax.fitting.result import Fit, flat, named
 from lmjax.fitting.sharing.global_fit import fits_of, solve_runs
 from lmjax.fitting.sharing.linked import Linked
 from lmjax.problem.description import Inputs
-from lmjax.problem.loss_kinds import POISSON
 from lmjax.problem.refusals import check_compatible
 from lmjax.problem.rows import whole
 from lmjax.stats.propagation import Interval, check_level
-from lmjax.stats.revisit import Fitted, Part, map_fits, revisit
+from lmjax.stats.revisit import Fitted, Part, revisit
 from lmjax.tracing.settings import with_own_settings
+
+_COUNTS = "counts"
 
 
 class Bootstrap(NamedTuple):
@@ -63,14 +66,15 @@ def bootstrap_of(fitted: Fitted, level: float, samples: int, seed: int) -> Boots
     check_level(level)
     if samples < 2:
         raise ValueError(f"samples must be at least 2, not {samples}.")
+    check_compatible(fitted.features() | {"the bootstrap": True})
     drawn = [_drawn(samples, seed, part) for part in fitted.parts]
     if fitted.parts[0].fit.shared:
         linked = fitted.linked()
         drawn = [_with_priors_by_level(own, linked, k, seed) for k, own in enumerate(drawn)]
-        linked = linked.repeated(drawn, samples)
+        linked = linked.repeated(list(map(_correlated, fitted.parts, drawn)), samples)
         replicates = fits_of(linked, runs := linked.runs(), solve_runs(linked, runs))
     else:
-        replicates = list(map(solved, drawn))
+        replicates = list(map(solved, map(_correlated, fitted.parts, drawn)))
     return fitted.each(lambda part: _summary(level, part, replicates[part.number]))
 
 
@@ -78,16 +82,43 @@ def _drawn(samples: int, seed: int, part: Part) -> Prepared:
     """With a last batch axis of new data."""
     (fit, prepared), key = part[:2], jax.random.key(seed)
     key = jax.random.fold_in(key, part.number) if part.number else key
-    check_compatible({"x_sigma": prepared.inputs.data.x_sigma, "the bootstrap": True})
     problem = dataclasses.replace(prepared.problem, errors=False)
     repeats = Repeats(prepared._replace(problem=problem), samples)
     parts = map_fits(_decompose, prepared)
     inflation = jnp.sqrt((fit.dof + fit.rank) / fit.dof).astype(fit.cost.dtype)
-    resampled = _resample(problem.settings.loss == POISSON, samples, key, inflation, *parts)
+    resampled = _resample(_family(problem), samples, key, inflation, *parts)
     resampled = repeats.rows(resampled.reshape(*repeats.batch, *problem.shape))
     priors = repeats.inputs.data.priors and _redrawn(fit, repeats, key)
     inputs = repeats.inputs._replace(data=repeats.inputs.data._replace(y=resampled, priors=priors))
     return Prepared(problem, inputs, repeats.batch, repeats.batching)
+
+
+def _family(problem: CurveProblem) -> str | None:
+    if isinstance(problem, LikelihoodProblem):
+        return problem.family
+    return _COUNTS if isinstance(problem, CountProblem) else None
+
+
+def _correlated(part: Part, drawn: Prepared) -> Prepared:
+    """The means of the priors were drawn one by one."""
+    priors, batch = drawn.inputs.data.priors, drawn.batch
+    if not (priors and priors.whiteners):
+        return drawn
+    terms = dict(priors.terms)
+    for group, whitener in priors.whiteners.items():
+        shapes = [drawn.problem.shapes_by_name[name] for name in group]
+        centres = (jnp.expand_dims(part.fit.params[name], len(batch) - 1) for name in group)
+        fields = centres, *(map(whole, own) for own in zip(*map(terms.get, group), strict=True))
+        wanted = [batch + shape for shape in shapes]
+        centre, mean, width = (joined(map(jnp.broadcast_to, own, wanted), shapes) for own in fields)
+        root = jnp.broadcast_to(
+            jnp.linalg.inv(as_matrix(whole(whitener))), (*mean.shape, mean.shape[-1])
+        )
+        means = centre + width * jnp.sum(root * ((mean - centre) / width)[..., None, :], -1)
+        for name, values in zip(group, parted(means, shapes), strict=True):
+            terms[name] = dataclasses.replace(terms[name][0], array=values), terms[name][1]
+    data = drawn.inputs.data._replace(priors=priors._replace(terms=terms))
+    return drawn._replace(inputs=drawn.inputs._replace(data=data))
 
 
 def _with_priors_by_level(drawn: Prepared, linked: Linked, piece: int, seed: int) -> Prepared:
@@ -148,7 +179,11 @@ def _decompose(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array, Arr
             data.whitener, jnp.eye(len(curve), dtype=problem.layout.dtype), lower=True
         )
         return curve, jnp.matmul(data.whitener, noise, precision="highest"), used, colour
-    sigma = jnp.broadcast_to(1.0 if data.sigma is None else data.sigma, problem.shape).reshape(-1)
+    sigma = 1.0 if data.sigma is None else data.sigma
+    if isinstance(problem, LikelihoodProblem):
+        own = problem.noise_values(inputs, problem.layout.ravel(inputs.start))
+        sigma = problem.widths(inputs, own, problem.filled(data, curve.reshape(problem.shape)))
+    sigma = jnp.broadcast_to(sigma, problem.shape).reshape(-1)
     if jnp.iscomplexobj(sigma):
         sigma = jnp.where(used, sigma, 1 + 1j)
         return curve, by_parts(noise, [1 / sigma.real, 1 / sigma.imag]), used, sigma
@@ -157,13 +192,18 @@ def _decompose(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array, Arr
 
 
 @jax.jit(static_argnums=(0, 1))
-def _resample(is_poisson: bool, samples: int, key: Array, inflation: Array, *parts: Array) -> Array:
+def _resample(
+    family: str | None, samples: int, key: Array, inflation: Array, *parts: Array
+) -> Array:
     def one(
         key: Array, inflation: Array, curve: Array, noise: Array, used: Array, colour: Array
     ) -> Array:
         shape = (samples, len(curve))
-        if is_poisson:
+        if family == _COUNTS:
             return jax.random.poisson(key, jnp.where(used, curve, 0), shape).astype(curve.dtype)
+        if family == RICIAN:
+            real, imaginary = jax.random.normal(key, (2, *shape), curve.dtype) * colour[None, None]
+            return jnp.hypot(curve[None] + real, imaginary)
         # Residuals are smaller than the noise by the degrees of freedom that the fit took.
         centred = inflation * (noise - jnp.mean(noise, where=used))
         drawn = jax.random.choice(key, centred, shape, p=used / jnp.sum(used))

@@ -3,12 +3,13 @@
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import betainc, gammaincc
 
 from lmjax.core.options import check_choice
 from lmjax.core.status import Status
@@ -48,16 +49,18 @@ class Comparison:
 
 @with_own_settings
 def compare(fits: Mapping[str, Fit], criterion: str = "aicc") -> Comparison:
-    """Rank fits of the same points and loss by "aicc", "aic" or "bic".
+    """Rank fits of the same points by an information criterion.
 
-    Beside a global fit, a batch counts as one fit with one level of noise.
+    They need the same weights and loss, except that fits by likelihood can be compared with each
+    other and with an unweighted one. Beside a global fit, a batch counts as one fit with one
+    level of noise.
+
+    Args:
+        fits: a `Fit` or an `Analysis` by the name of each model.
+        criterion: "aicc", "aic" or "bic".
     """
     check_choice("criterion", criterion, _CRITERIA)
-    if (
-        not isinstance(fits, Mapping)
-        or not fits
-        or not all(isinstance(f, Fit) for f in fits.values())
-    ):
+    if not isinstance(fits, Mapping) or not fits:
         raise TypeError("fits must be a dict {name: Fit}.")
     fits = as_comparable(fits)
     values = jnp.where(
@@ -77,10 +80,76 @@ def compare(fits: Mapping[str, Fit], criterion: str = "aicc") -> Comparison:
     return Comparison(tuple(fits), by_name(values), by_name(differences), by_name(weights), index)
 
 
+class FTest(NamedTuple):
+    """With the batch's axes, or with none beside a global fit. NaN where either fit failed.
+
+    Attributes:
+        statistic: the fall in χ² for each further parameter, over the variance of the noise.
+        p_value: the chance of so large a fall, if the smaller model is right.
+        dof: of the numerator and of the denominator.
+    """
+
+    statistic: Array
+    p_value: Array
+    dof: tuple[Array, Array]
+
+
+@with_own_settings
+def f_test(smaller: Fit, larger: Fit) -> FTest:
+    """Whether a model's further parameters lower the cost by more than chance would.
+
+    For counts and other likelihoods it is the likelihood-ratio test, with an infinite second dof.
+
+    Args:
+        smaller: the `Fit` or `Analysis` of a model that is a special case of the other.
+        larger: that of the same points with more free parameters.
+
+    >>> import lmjax
+    >>> x, y = [1, 2, 3, 4, 5], [2.9, 5.2, 6.9, 9.1, 10.9]
+    >>> line = lambda x, slope, offset: slope * x + offset
+    >>> test = f_test(lmjax.fit(line, x, y, fixed={"offset": 0}), lmjax.fit(line, x, y))
+    >>> round(float(test.p_value), 3)
+    0.008
+    """
+    is_global = any(getattr(getattr(own, "fit", own), "shared", ()) for own in (smaller, larger))
+    small, large = (fits := as_comparable({"smaller": smaller, "larger": larger})).values()
+    is_good = are_alike(fits) & small.success & large.success
+    extra, left = (own.astype(large.cost.dtype) for own in (small.dof - large.dof, large.dof))
+    if not is_traced(extra) and np.any(is_good) and not np.any(is_good & (extra > 0)):
+        raise ValueError("larger must have more free parameters than smaller. Are they exchanged?")
+    fall, marks = jnp.maximum(small.cost - large.cost, 0), large._fingerprint
+    is_counted = marks is not None and marks[..., Mark.POINTS.value] < 0
+    is_ratio = is_counted | (large._of_noise is not None)
+    statistic = fall / extra / jnp.where(is_ratio, 0.5, large.cost / left)
+    of_f = betainc(left / 2, extra / 2, large.cost / (large.cost + fall))
+    both = statistic, jnp.where(is_ratio, gammaincc(extra / 2, fall), of_f)
+    statistic, chance = (jnp.where(is_good & (extra > 0), own, jnp.nan) for own in both)
+    test = FTest(statistic, chance, (extra, jnp.where(is_ratio, jnp.inf, left)))
+    return jax.tree.map(jnp.max, test) if is_global else test
+
+
 def as_comparable(fits: Mapping[str, Fit]) -> Mapping[str, Fit]:
-    if not any(fit.shared for fit in fits.values()):
-        return fits
-    return {name: _as_one(fit) for name, fit in fits.items()}
+    fits = {name: getattr(own, "fit", own) for name, own in fits.items()}
+    if not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise TypeError(
+            "fits must be a dict {name: Fit}, of results of lmjax.fit or lmjax.Analysis."
+        )
+    if any(fit.shared for fit in fits.values()):
+        fits = {name: _as_one(fit) for name, fit in fits.items()}
+    if any(fit._of_noise is not None for fit in fits.values()):
+        fits = {name: _as_likelihood(fit) for name, fit in fits.items()}
+    return fits
+
+
+def _as_likelihood(fit: Fit) -> Fit:
+    """A noise that was estimated is one more parameter."""
+    if fit.known_noise:
+        return fit
+    count = (fit.dof + fit.rank).astype(fit.cost.dtype)
+    cost = count / 2 * (jnp.log(4 * jnp.pi * fit.cost / count) + 1)
+    return replace(
+        fit, cost=cost, rank=fit.rank + 1, dof=fit.dof - 1, known_noise=True, _of_noise=()
+    )
 
 
 def _as_one(fit: Fit) -> Fit:
@@ -107,6 +176,7 @@ def are_alike(fits: Mapping[str, Fit]) -> Array:
     pairs, result = list(fits.items()), jnp.array(True)
     for (name, fit), (other_name, other) in itertools.combinations(pairs, 2):
         is_alike: Any = fit.cost.shape == other.cost.shape and fit.known_noise == other.known_noise
+        is_alike &= (fit._of_noise is None) == (other._of_noise is None)
         if is_alike:
             is_alike = fit.dof + fit.rank == other.dof + other.rank
             if fit._fingerprint is not None and other._fingerprint is not None:

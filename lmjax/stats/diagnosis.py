@@ -14,13 +14,14 @@ from lmjax.core.bounds import movable
 from lmjax.core.status import Status
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.parameters.vectors import flat_names
+from lmjax.fitting.planning.each_fit import map_fits
 from lmjax.fitting.result import Fit
 from lmjax.linear.base import matmul, reciprocal
 from lmjax.problem import display
 from lmjax.problem.description import Inputs
 from lmjax.problem.planning import choose_objective
 from lmjax.problem.refusals import check_compatible
-from lmjax.stats.revisit import Fitted, Part, map_fits, revisit
+from lmjax.stats.revisit import Fitted, Part, revisit
 from lmjax.tracing.settings import with_own_settings
 
 _SLOW_RATE = 0.5
@@ -98,20 +99,33 @@ class Diagnosis:
             lines.append(
                 f"The fit ended on a plateau, where the model does not respond to "
                 f"{', '.join(names) or 'a parameter'}. Start where the model overlaps the data."
+                + self._in_how_many(self.is_on_plateau)
             )
+        is_lost = self._is_null & ~np.asarray(self.is_on_plateau)[..., None]
         lines += [
             f"The data cannot {'separate' if len(group) > 1 else 'determine'} "
             f"{' and '.join(group)}: fix {'one of them' if len(group) > 1 else 'it'}."
+            + self._in_how_many(is_lost[..., np.isin(self.names, group)].any(-1))
             for group in self.combinations
         ]
         if self.at_bound:
-            lines.append(f"At a bound, where standard errors mislead: {', '.join(self.at_bound)}.")
+            lines.append(
+                f"At a bound, where standard errors mislead: {', '.join(self.at_bound)}."
+                + self._in_how_many(np.any(self.is_at_bound, axis=-1))
+            )
         if np.any(self.is_slow):
             lines.append(
                 f"Convergence is slow and linear (rate {np.nanmax(self.convergence_rate):.2f}): "
                 "the residual is large for so curved a model. Check it, or use a robust loss."
+                + self._in_how_many(self.is_slow)
             )
         return "\n".join(lines)
+
+    def _in_how_many(self, flags: Any) -> str:
+        return f" ({np.sum(flags):,} of {np.size(flags):,} fits)" if np.ndim(flags) else ""
+
+    def _repr_html_(self) -> str:
+        return display.html(repr(self), [[]])
 
     def _named(self, flags: np.ndarray) -> tuple[str, ...]:
         return tuple(name for j, name in enumerate(self.names) if flags[..., j].any())

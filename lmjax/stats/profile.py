@@ -15,6 +15,7 @@ from lmjax.derivatives.absent import without_derivative
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.lowering.cache import Prepared
 from lmjax.fitting.parameters.vectors import joined, parted
+from lmjax.fitting.planning.each_fit import map_fits
 from lmjax.fitting.planning.repeats import Repeats
 from lmjax.fitting.result import Fit
 from lmjax.fitting.sharing.linked import Run
@@ -23,7 +24,7 @@ from lmjax.problem.rows import whole
 from lmjax.solving.crossing import Crossing
 from lmjax.stats.profile_search import Ends, Profiles, Refit
 from lmjax.stats.propagation import quantile
-from lmjax.stats.revisit import Fitted, Part, map_fits, revisit
+from lmjax.stats.revisit import Fitted, Part, revisit
 from lmjax.tracing.settings import with_own_settings
 
 _MAX_UNKNOWNS = 128  # of a global fit; each takes some tens of solves of the whole

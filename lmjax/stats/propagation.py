@@ -1,6 +1,8 @@
 """Uncertainty from the covariance, which treats the model as linear near the solution."""
 
+import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,7 +22,9 @@ from lmjax.fitting.result import Fit, flat, named
 from lmjax.inputs import arrays
 from lmjax.inputs.given import take_apart
 from lmjax.linear.base import matmul, root
+from lmjax.problem.layout import Layout
 from lmjax.running.checking import Point, check, faithfully, rows_to_check
+from lmjax.tracing.graph import Graph
 from lmjax.tracing.random_keys import without_keys
 from lmjax.tracing.settings import with_own_settings
 from lmjax.tracing.trace import Host, example_of
@@ -63,7 +67,7 @@ def intervals(fit: Fit, level: float = 0.95) -> dict[str, Interval]:
 def derived(fit: Fit, function: Callable[..., Array], level: float = 0.95) -> Estimate:
     """The value and error of `function(**params)`, by autodiff through the covariance.
 
-    The error is infinite wherever the function depends on an undetermined parameter.
+    It need not take them all. The error is infinite wherever it depends on an undetermined one.
 
     >>> import lmjax
     >>> fit = lmjax.fit(lambda x, slope: slope * x, [1, 2, 3], [2.1, 3.9, 6.0], [1])
@@ -71,16 +75,20 @@ def derived(fit: Fit, function: Callable[..., Array], level: float = 0.95) -> Es
     2.0
     """
 
-    def model(_: None, /, **params: Any) -> Any:
-        return function(**params)
+    signature = inspect.signature(function).parameters
+    takes_all = any(own.kind == own.VAR_KEYWORD for own in signature.values())
+    names = [name for name in fit.names if takes_all or name in signature]
 
-    return _estimate(fit, *_curve(fit, model, None), level)
+    def model(_: None, /, **params: Any) -> Any:
+        return function(**{name: params[name] for name in names})
+
+    return estimate_of(fit, *_curve(dataclasses.replace(fit, _of_noise=None), model, None), level)
 
 
 @with_own_settings
 def confidence_band(fit: Fit, model: Callable[..., Array], x: Any, level: float = 0.95) -> Estimate:
     """The fitted curve at x, and where the true curve lies, point by point."""
-    return _estimate(fit, *_curve(fit, model, x), level)
+    return estimate_of(fit, *_curve(fit, model, x), level)
 
 
 @with_own_settings
@@ -92,6 +100,13 @@ def prediction_band(
     `sigma` is that measurement's, on the scale of the fit's own: give it if the fit had one.
     For counts, pass the root of the curve.
     """
+    value, variance = _curve(fit, model, x)
+    at = None if x is None else arrays_in(x)[0]
+    return estimate_of(fit, value, variance + noise_variance(fit, value, sigma, at), level)
+
+
+def noise_variance(fit: Fit, like: Array, sigma: Any, at: Any = None) -> Array:
+    """Of new measurements, which are shaped like this. A labelled sigma follows `at`."""
     marks = fit._fingerprint
     is_weighted = (
         fit.known_noise or marks is not None and jnp.any(marks[..., Mark.IS_WEIGHTED.value] == 1)
@@ -100,18 +115,16 @@ def prediction_band(
         raise ValueError(
             "This fit's points were weighted or counted, so give the new ones' sigma=."
         )
-    value, variance = _curve(fit, model, x)
-    level_of_noise = 1.0 if fit.known_noise else _along(fit.reduced_chi_square, value)
+    level_of_noise = 1.0 if fit.known_noise else _along(fit.reduced_chi_square, like)
     spread = take_apart(jnp.where(is_weighted, jnp.nan, 1) if sigma is None else sigma, "sigma")
-    at = None if x is None else arrays_in(x)[0]
     if spread.unit is not None:
         raise ValueError(
             "sigma has a unit, which a Fit does not keep. Give it as a number in y's unit."
         )
     if len(spread.shape) == 1 and at is not None and hasattr(at, "iloc"):
         spread = spread.following(0, at.index, "x")
-    noise = jnp.broadcast_to(jnp.asarray(spread.filled()), value.shape) ** 2
-    return _estimate(fit, value, variance + level_of_noise * noise.astype(value.dtype), level)
+    noise = jnp.broadcast_to(jnp.asarray(spread.filled()), like.shape) ** 2
+    return level_of_noise * noise.astype(like.dtype)
 
 
 @with_own_settings
@@ -157,21 +170,30 @@ def _deviance(fit: Fit) -> Array:
 
 
 def predicted(fit: Fit, model: Callable[..., Array], x: Any) -> Array:
-    curve = _model_at(fit, model, x)
+    curve: Callable[[Array], Array] = model_at(fit, model, x)
     for _ in fit.cost.shape:
         curve = jax.vmap(curve)
     return curve(flat(fit, fit.params))
 
 
+class TracedModel(NamedTuple):
+    graph: Graph
+    consts: tuple[Array, ...]
+    layout: Layout
+    x: list[Array]
+
+    def __call__(self, point: Array) -> Array:
+        return self.graph(self.consts, self.layout.unravel(point), self.x)
+
+
 @faithfully
-def _model_at(fit: Fit, model: Callable[..., Array], x: Any) -> Callable[[Array], Array]:
+def model_at(fit: Fit, model: Callable[..., Array], x: Any, x_varies: bool = False) -> TracedModel:
     """As a function of the flat parameters. It takes whatever model `fit` takes."""
-    dtype, parameters = fit.cost.dtype, Parameters(fit.names, fit.names, {})
+    dtype, parameters = fit.cost.dtype, Parameters(fit.names, fit.names, {}, fit._of_noise or ())
     layout = named_layout(tuple(fit._shapes), dtype)
     if is_table(x):
-        x = table_as_x(
-            model, x, {n: np.ones(s)[()] for n, s in zip(fit.names, layout.shapes, strict=True)}
-        )
+        pairs = zip(parameters.of_model, layout.shapes, strict=False)
+        x = table_as_x(model, x, {name: np.ones(shape)[()] for name, shape in pairs})
     x = with_safe_integers(plain_x(without_keys(x)))
     leaves, tree = jax.tree.flatten(x)
     types = [a.dtype if stays_integer(a, x) else arrays.like_dtype(a, dtype) for a in leaves]
@@ -184,42 +206,52 @@ def _model_at(fit: Fit, model: Callable[..., Array], x: Any) -> Callable[[Array]
         for a in fit._values
     ]
     traced, reads_x = trace_somehow(
-        model, parameters, layout, tree, avals, x, Host(lambda: (values, x), True)
+        model,
+        parameters,
+        layout,
+        tree,
+        avals,
+        None if x_varies else x,
+        Host(lambda: (values, x), True),
     )
     shapes = layout.abstract(), jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*a) for a in avals])
     subject = model_subject(model, parameters, layout, known_x=x if reads_x else None)
     check(subject, traced, [Point(*example_of(shapes, (values, x)))])
     leaves = [jnp.asarray(leaf, own) for leaf, (_, own) in zip(leaves, avals, strict=True)]
-    return lambda point: traced.graph(traced.consts, layout.unravel(point), leaves)
+    return TracedModel(traced.graph, traced.consts, layout, leaves)
 
 
 def _curve(fit: Fit, model: Callable[..., Array], x: Any) -> tuple[Array, Array]:
-    return _propagate(fit, _model_at(fit, model, x))
+    return _propagate(fit, model_at(fit, model, x))
 
 
 def _propagate(fit: Fit, of_vector: Callable[[Array], Array]) -> tuple[Array, Array]:
-    def one(values: Array, errors: Array, covariance: Array) -> tuple[Array, Array]:
-        value = of_vector(values)
-        if jnp.iscomplexobj(value):
-            raise TypeError("Errors need a real quantity. Take .real, .imag or abs() of it.")
-        slopes = jax.jacfwd(of_vector)(values).reshape(-1, len(values))
-        slopes = jnp.where((errors == 0)[None, :], 0, slopes)
-        finite = jnp.where(jnp.isinf(covariance), 0, covariance)
-        is_lost = jnp.isnan(jnp.diagonal(covariance))
-        variance = jnp.maximum(jnp.sum(matmul(slopes, jnp.nan_to_num(finite)) * slopes, axis=1), 0)
-        variance = jnp.where(jnp.any(is_lost[None, :] & (slopes != 0), axis=1), jnp.nan, variance)
-        variance = jnp.where(jnp.all(is_lost), jnp.nan, variance)
-        is_unknown = jnp.any(jnp.isinf(errors)[None, :] & (slopes != 0), axis=1)
-        return value, jnp.where(is_unknown, jnp.inf, variance).reshape(value.shape)
-
-    mapped: Any = one
+    mapped: Any = functools.partial(variance_along, of_vector)
     for _ in fit.cost.shape:
         mapped = jax.vmap(mapped)
     values, errors = (flat(fit, d) for d in (fit.params, fit.stderr))
     return mapped(values, errors, fit.covariance)
 
 
-def _estimate(fit: Fit, value: Array, variance: Array, level: float) -> Estimate:
+def variance_along(
+    of_vector: Callable[[Array], Array], values: Array, errors: Array, covariance: Array
+) -> tuple[Array, Array]:
+    """The value of a function of one fit's parameters, and its variance."""
+    value = of_vector(values)
+    if jnp.iscomplexobj(value):
+        raise TypeError("Errors need a real quantity. Take .real, .imag or abs() of it.")
+    slopes = jax.jacfwd(of_vector)(values).reshape(-1, len(values))
+    slopes = jnp.where((errors == 0)[None, :], 0, slopes)
+    finite = jnp.where(jnp.isinf(covariance), 0, covariance)
+    is_lost = jnp.isnan(jnp.diagonal(covariance))
+    variance = jnp.maximum(jnp.sum(matmul(slopes, jnp.nan_to_num(finite)) * slopes, axis=1), 0)
+    variance = jnp.where(jnp.any(is_lost[None, :] & (slopes != 0), axis=1), jnp.nan, variance)
+    variance = jnp.where(jnp.all(is_lost), jnp.nan, variance)
+    is_unknown = jnp.any(jnp.isinf(errors)[None, :] & (slopes != 0), axis=1)
+    return value, jnp.where(is_unknown, jnp.inf, variance).reshape(value.shape)
+
+
+def estimate_of(fit: Fit, value: Array, variance: Array, level: float) -> Estimate:
     error = root(variance)
     reach = _along(quantile(fit, level), value) * error
     return Estimate(value, error, value - reach, value + reach)

@@ -12,10 +12,11 @@ from jax import Array
 
 from lmjax.core.bounds import movable
 from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.cost.likelihood import GENERAL, LikelihoodProblem
 from lmjax.fitting.description import describe
 from lmjax.fitting.lowering.cache import Prepared
 from lmjax.fitting.planning.answers import check_answers
-from lmjax.fitting.planning.chunks import map_chunks, values_per_fit
+from lmjax.fitting.planning.each_fit import by_parameter, map_fits, with_scale
 from lmjax.fitting.planning.pieces import Piece, merged, pieces_of
 from lmjax.fitting.planning.run import linked_pieces
 from lmjax.fitting.reading.call import Argument, Model, call_of
@@ -26,7 +27,7 @@ from lmjax.inputs import arrays
 from lmjax.linear.base import PyTree
 from lmjax.problem.description import Inputs
 from lmjax.problem.planning import choose_objective
-from lmjax.problem.rows import Rows, as_rows
+from lmjax.problem.refusals import LIKELIHOOD, ROBUST_LOSS
 from lmjax.running.checking import faithfully
 
 _SAME_SUM = 1e-3  # between two costs, or two sums over the points
@@ -68,6 +69,18 @@ class Fitted(NamedTuple):
             raise ValueError("One curve of a global fit cannot be refitted alone. Ask the whole.")
         return linked_pieces(self.pieces, [part.prepared for part in self.parts])
 
+    def features(self) -> dict[str, object]:
+        """As the table of refusals names them."""
+        fit, (problem, inputs, *_) = self.parts[0][:2]
+        return {
+            "shared": fit.shared,
+            "constraints": problem.constraints,
+            "x_sigma": inputs.data.x_sigma,
+            "data_covariance": inputs.data.whitener is not None,
+            ROBUST_LOSS: inputs.loss,
+            LIKELIHOOD: isinstance(problem, LikelihoodProblem) and problem.family == GENERAL,
+        }
+
     def each(self, function: Callable[[Part], PyTree]) -> PyTree:
         found = merged(self.pieces, list(map(function, self.parts)))
         # A function on the host must be alive, and its exception raised, while it is called.
@@ -90,32 +103,11 @@ def revisit(
     if set(fit.shared) != set(pieces[0].lowered.description.choices.shared):
         raise ValueError(f"This fit shares {list(fit.shared)}. " + _ADVICE.format("shared"))
     for number, piece in enumerate(pieces):
-        part = Part(_share_of(with_labels(fit, None), piece), piece.lowered.prepared(), number)
+        own = _share_of(with_labels(fit, None), piece)
+        part = Part(own, with_scale(piece.lowered.prepared(), own.loss_scale), number)
         check_answers(piece.lowered, part.fit)
         parts.append(_checked(part))
     return Fitted(pieces, parts)
-
-
-def started_at(fit: Fit, prepared: Prepared) -> Prepared:
-    values = (
-        jax.tree.map(jnp.nan_to_num, fit.params) if fit.shared else fit.params
-    )  # of empty curves
-    start = _by_parameter(values, prepared)
-    return prepared._replace(inputs=prepared.inputs._replace(start=start))
-
-
-def map_fits(function: Callable[..., PyTree], prepared: Prepared, *more: PyTree) -> PyTree:
-    """`function(problem, inputs, *more)` for each fit. `more` may have `Rows` too."""
-    problem, inputs, _, batching = prepared
-    inputs = inputs._replace(data=inputs.data._replace(y=as_rows(inputs.data.y)))
-    work = values_per_fit(inputs) * problem.layout.size
-    quiet = batching and dataclasses.replace(batching, progress=batching.progress and None)
-    return jax.device_put(map_chunks(_mapped, (function, problem), (inputs, *more), work, quiet))
-
-
-def _mapped(function: Any, problem: CurveProblem, marks: PyTree, arguments: PyTree) -> PyTree:
-    axes = jax.tree.map(lambda flag: 0 if flag else None, marks)
-    return jax.vmap(lambda one: function(problem, *one), (axes,))(arguments)
 
 
 def _share_of(fit: Fit, piece: Piece) -> Fit:
@@ -126,16 +118,8 @@ def _share_of(fit: Fit, piece: Piece) -> Fit:
     return jax.tree.map(lambda a: a.reshape(count, *a.shape[rank:])[piece.curves], bare)
 
 
-def _by_parameter(values: Mapping[str, Array], prepared: Prepared) -> tuple[Any, ...]:
-    problem, batch = prepared.problem, prepared.batch
-    return tuple(
-        Rows(values[name], batch, shape, problem.layout.dtype) if batch else values[name]
-        for name, shape in zip(problem.names, problem.layout.shapes, strict=True)
-    )
-
-
 def _errors(fit: Fit, prepared: Prepared) -> tuple[Any, ...] | None:
-    return None if fit.covariance is None else _by_parameter(fit.stderr, prepared)
+    return None if fit.covariance is None else by_parameter(fit.stderr, prepared)
 
 
 def _checked(part: Part) -> Part:
@@ -149,9 +133,10 @@ def _checked(part: Part) -> Part:
     own = np.full_like(marks, np.nan) if fit._fingerprint is None else fit._fingerprint
     with np.errstate(all="ignore"):
         gaps, scale = np.abs(marks - own), np.abs(own)
-        margin = _SAME_SUM * cost + (_ROUNDINGS * np.finfo(cost.dtype).eps * size) ** 2
+        margin = _SAME_SUM * (np.abs(cost) + (fit._of_noise is not None) * fit.dof)
+        margin += (_ROUNDINGS * np.finfo(cost.dtype).eps * size) ** 2
         has_other_cost = _beyond_rounding(fit, ~(np.abs(cost - fit.cost) <= margin))
-    has_other_free = (fit.rank > free) | ((_varied_count(fit) < free) & (cost > 0))
+    has_other_free = (fit.rank > free) | ((_varied_count(fit) < free) & (cost != 0))
     has_other_free &= not prepared.problem.constraints  # they may hold a parameter too
     if fit.shared:  # its rank is that of the whole, and its curves have shares of its priors
         has_other_free, has_other_cost = False, has_other_cost & (not prepared.inputs.data.priors)
@@ -189,8 +174,8 @@ def _measure(problem: CurveProblem, inputs: Inputs, errors: Any) -> tuple[Array,
     x = problem.layout.ravel(inputs.start)
     no_data = inputs._replace(data=inputs.data._replace(y=jnp.zeros_like(inputs.data.y)))
     return (
-        choose_objective(problem, inputs).measure(x)[0],
-        jnp.linalg.norm(problem.residual(no_data, x)),
+        problem.reported_cost(inputs.data, choose_objective(problem, inputs).measure(x)[0]),
+        jnp.linalg.norm(problem.residual(no_data, x)) * (problem.of_noise is None),
         jnp.sum(movable(problem.box(inputs), x)),
         problem.fingerprint(inputs, x, errors),
     )

@@ -104,7 +104,9 @@ def multistart_fit(
         call_of(model, x, y, {n: pair[k] for n, pair in pairs.items()}, options) for k in (0, 1)
     ]
     descriptions = list(map(describe, calls))
-    check_compatible({"shared": descriptions[0].choices.shared, "multistart_fit": True})
+    choices = descriptions[0].choices
+    features = {"shared": choices.shared, "scale='mad'": choices.finds_scale}
+    check_compatible({**features, "multistart_fit": True})
     lows, highs = map(pieces_of, descriptions)
     warn_of_pieces(lows)
     sides = zip(lows, highs, strict=True)
@@ -115,7 +117,7 @@ def multistart_fit(
 def _from_designs(lowest: Lowered, highest: Lowered, count: int, seed: int) -> MultiStart:
     prepared, unknown = lowest.prepared(), lowest.template.unknown
     layout, names = prepared.problem.layout, prepared.problem.names
-    sought = with_found_starts(prepared, unknown, seeks_all=False)[0].inputs.start
+    sought = with_found_starts(prepared, unknown, seeks_all=False)[0][0].inputs.start
 
     def corner(start: tuple[Any, ...]) -> Array:
         triples = zip(names, sought, start, strict=True)
@@ -126,7 +128,7 @@ def _from_designs(lowest: Lowered, highest: Lowered, count: int, seed: int) -> M
     low, high = corner(prepared.inputs.start), corner(highest.inputs().start)
     design, repeats = _design(low, high, count, seed).astype(layout.dtype), Repeats(prepared, count)
     if lowest.description.search:  # its find takes the first start's place
-        sought = with_found_starts(prepared, unknown, seeks_all=True)[0].inputs.start
+        sought = with_found_starts(prepared, unknown, seeks_all=True)[0][0].inputs.start
         design = design.at[..., 0, :].set(corner(sought))
     runs = repeats.solve(start=repeats.by_parameter(design))
     found = _rank(runs, repeats.flat(runs.params), high - low)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lmjax.core.bounds import movable
-from lmjax.core.losses import Weighted, influence, poisson
+from lmjax.core.losses import influence
 from lmjax.core.objective import Point
 from lmjax.core.state import State
 from lmjax.core.status import is_success
@@ -21,17 +21,17 @@ from lmjax.fitting.parameters.vectors import joined, parted
 from lmjax.fitting.reporting.errors import finish_errors
 from lmjax.fitting.reporting.fingerprint import limit_marks, units
 from lmjax.fitting.result import Fit
-from lmjax.linear.base import PyTree, matmul, reciprocal, root
+from lmjax.linear.base import PyTree, diagonal_of, matmul, reciprocal, root
 from lmjax.linear.inverse import Inverse, invert_definite, invert_gram, invert_root
 from lmjax.problem.description import Inputs, Problem, Stage
 from lmjax.problem.layout import ravel_residual
-from lmjax.problem.loss_kinds import POISSON
 from lmjax.problem.planning import choose_objective, choose_system
 from lmjax.problem.rows import fit_shape
 from lmjax.problem.terms import Term
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.promotion import promoted
 
+HALF_LOG_TAU = math.log(2 * math.pi) / 2
 _OUTLYING = 9.0  # a squared residual at which the losses differ
 
 
@@ -44,6 +44,7 @@ class Data(NamedTuple):
     tie_consts: tuple[Any, ...] = ()  # what the ties closed over
     x_sigma: Any = None  # for each array of x, or None where that is exact
     priors: Priors | None = None
+    noise_consts: tuple[Any, ...] = ()  # what the model of the noise closed over
 
     @property
     def is_weighted(self) -> bool:
@@ -67,6 +68,10 @@ class CurveProblem(Problem):
     def all_shapes(self) -> list[tuple[int, ...]]:
         """With those of the tied parameters."""
         return [leaf.shape for leaf in self.ties.output] if self.ties else list(self.layout.shapes)
+
+    @property
+    def shapes_by_name(self) -> dict[str, tuple[int, ...]]:
+        return dict(zip(self.order, self.all_shapes, strict=True))
 
     def finite_x(self, data: Data) -> PyTree:
         """x with real values in place of masked NaN, which would spoil reverse derivatives."""
@@ -93,8 +98,6 @@ class CurveProblem(Problem):
 
     def residual(self, inputs: Inputs, point: Point) -> Array:
         data = inputs.data
-        if self.settings.loss == POISSON:  # the loss holds the counts; a masked point fits them
-            return self._masked(data, self.predict(inputs, point), 1).reshape(-1)
         y = self._masked(data, data.y, 0)
         return self._weigh(data, self.predict(inputs, point) - y)
 
@@ -112,8 +115,7 @@ class CurveProblem(Problem):
                 scores, squares, self._dof_for_priors(inputs).astype(scores.dtype)
             )
 
-        shapes = dict(zip(self.order, self.all_shapes, strict=True))
-        count = sum(math.prod(shapes[name]) for name in inputs.data.priors.terms)
+        count = sum(math.prod(self.shapes_by_name[name]) for name in inputs.data.priors.terms)
         return [data, Term(count, rows, is_curved=True), *others]
 
     def first_point(self, inputs: Inputs) -> Array:
@@ -139,23 +141,48 @@ class CurveProblem(Problem):
             columns.astype(inputs.data.y.dtype)
         )
 
-    def weighting(self, inputs: Inputs) -> Callable[[Array, Array | None], Weighted] | None:
-        if self.settings.loss == POISSON:
-            counts = self._masked(inputs.data, inputs.data.y, 1).reshape(-1)
-            return lambda mean, is_early: poisson(counts, mean, self.resolution)
-        return super().weighting(inputs)
-
     @property
     def known_noise(self) -> bool:
-        return self.absolute_sigma or self.settings.loss == POISSON
+        return self.absolute_sigma
+
+    @property
+    def of_noise(self) -> tuple[str, ...] | None:
+        """The parameters that are not the model's, if the cost is a whole log likelihood."""
+        return None
+
+    def lifted(self, cost: Array, count: int) -> tuple[Array, Array]:
+        """What the loop minimises in place of a cost of this many points, and its slope."""
+        return cost, jnp.ones_like(cost)
+
+    def unlifted(self) -> "CurveProblem":
+        return self
+
+    def unit_of_cost(self, cost: Array, dof: Array) -> Array:
+        """How much of the loop's cost, near this one, is a unit of log likelihood."""
+        return jnp.ones_like(cost) if self.known_noise else 2 * cost / jnp.maximum(dof, 1)
+
+    def log_constant(self, data: Data) -> Array:
+        """The log likelihood where the data's cost is zero."""
+        used, total = self.used_points(data), -HALF_LOG_TAU * self.point_count(data)
+        for part in () if data.sigma is None else _parts(data.sigma):
+            logs = jnp.log(jnp.where(used & ~jnp.isinf(part), part, 1))
+            total -= jnp.sum(logs) * (1 + (self.is_complex and not jnp.iscomplexobj(data.sigma)))
+        if data.whitener is not None:
+            total += jnp.sum(jnp.log(diagonal_of(data.whitener))) * (1 + self.is_complex)
+        return jnp.asarray(total, self.layout.dtype)
+
+    def reported_cost(self, data: Data, cost: Array) -> Array:
+        return cost
+
+    def misfit(self, inputs: Inputs, x: Array, cost: Array) -> Array:
+        """Half of χ², given the data's cost."""
+        return cost
 
     def is_valid(self, inputs: Inputs) -> Array:
         data, valid = inputs.data, super().is_valid(inputs)
         if data.sigma is not None:
             for part in _parts(data.sigma):
                 valid &= jnp.all(self._masked(data, part, 1) > 0)
-        if self.settings.loss == POISSON:
-            valid &= ~jnp.any(self._masked(data, data.y, 0) < 0)
         for leaf in () if data.mask is None or self.fills_x else jax.tree.leaves(data.x):
             if has_points(leaf, self.shape):
                 valid &= ~jnp.any(jnp.isnan(leaf) & ~jnp.broadcast_to(data.mask, leaf.shape))
@@ -194,17 +221,19 @@ class CurveProblem(Problem):
 
     def report(self, inputs: Inputs, stage: Stage, state: State) -> Fit:
         free = movable(self.box(inputs), state.x)
-        count, cost = self.point_count(inputs.data), state.model.cost
-        alone, data_cost = inputs._replace(data=inputs.data._replace(priors=None)), cost
-        if inputs.data.priors is not None:
-            data_cost = choose_objective(self, alone).measure(state.x)[0]
-        influence = self.influence(inputs, state.x, data_cost) if self.errors else None
+        count, (cost, misfit) = self.point_count(inputs.data), self._costs_at(inputs, state)
+        influence = self.influence(inputs, state.x, misfit) if self.errors else None
         inverse = influence and self._invert(inputs, stage, state, influence)
         rank = inverse.rank if inverse else jnp.sum(free, dtype=jnp.int32)
         if inputs.skipped is not None:
             rank, count = jnp.where(inputs.skipped, 0, rank), jnp.where(inputs.skipped, 0, count)
         dof = count - rank
-        spread = 2 * data_cost / jnp.maximum(dof, 1).astype(cost.dtype)
+        if inputs.data.priors is not None and self.known_noise:
+            # With no point to spare, the priors count as points too.
+            whole = misfit + jnp.sum(self.scores(inputs, state.x) ** 2) / 2
+            more = jnp.where(count > 0, inputs.data.priors.count(self.shapes_by_name), 0)
+            misfit, dof = jnp.where(dof > 0, misfit, whole), jnp.where(dof > 0, dof, dof + more)
+        spread = 2 * misfit / jnp.maximum(dof, 1).astype(cost.dtype)
         success = is_success(state.status)
         covariance = errors = None
         if inverse and influence:
@@ -229,7 +258,15 @@ class CurveProblem(Problem):
             reduced_chi_square=jnp.where(dof > 0, spread, jnp.nan),
             history=state.history,
             _fingerprint=self.fingerprint(inputs, state.x, errors and self._untied(errors)),
+            _of_noise=self.of_noise,
         )
+
+    def _costs_at(self, inputs: Inputs, state: State) -> tuple[Array, Array]:
+        """The one to report, and the `misfit`."""
+        if inputs.data.priors is None:
+            return state.model.cost, state.model.cost
+        alone = inputs._replace(data=inputs.data._replace(priors=None))
+        return state.model.cost, choose_objective(self, alone).measure(state.x)[0]
 
     def all_values(self, inputs: Inputs, x: Point) -> tuple[Array, ...]:
         """With the tied parameters among them."""
@@ -278,7 +315,7 @@ class CurveProblem(Problem):
         size = jnp.sum(jnp.abs(weighted) + weighted / 2)  # the signs count, and nothing cancels
         size *= 1 if inputs.data.x_sigma is None else math.pi
         if self.settings.loss is None or inputs.loss is None:
-            return -size if self.settings.loss == POISSON else size
+            return size
         rho, scale, block = self.settings.loss.bind(inputs.loss)
         return size * (block + rho(jnp.full(1, _OUTLYING, size.dtype))[0] + jnp.log1p(scale))
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lmjax.linear.base import root
+from lmjax.linear.base import matmul, root
 from lmjax.problem.layout import Layout
 
 _NEAR = 3  # standard deviations
@@ -17,16 +17,30 @@ _SMALL = 1e-4  # below this, two terms of a series hold expm1(t) / t
 class Priors(NamedTuple):
     terms: dict[str, tuple[Any, Any]]  # a mean and a width by name
     held: tuple[Any, ...] | None  # the caller's `fixed`, which a profile does not change
+    # For names whose priors are correlated: L⁻¹, flat, where L Lᵀ is their correlation.
+    whiteners: dict[tuple[str, ...], Any] | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(self.terms)
 
     def scores(self, values: Mapping[str, Array]) -> Array:
-        """How many widths each parameter is from its mean."""
-        return jnp.concatenate(
-            [jnp.ravel((values[name] - mean) / width) for name, (mean, width) in self.terms.items()]
-        )
+        """How many widths each parameter is from its mean, made independent."""
+        scores = {
+            n: jnp.ravel((values[n] - mean) / width) for n, (mean, width) in self.terms.items()
+        }
+        mixed = [
+            matmul(as_matrix(flat), jnp.concatenate([scores.pop(name) for name in group]))
+            for group, flat in (self.whiteners or {}).items()
+        ]
+        return jnp.concatenate([*scores.values(), *mixed])
+
+    def count(self, shapes: Mapping[str, tuple[int, ...]]) -> Array:
+        """Of the scalars that have one."""
+        widths = [
+            jnp.broadcast_to(width, shapes[n]).ravel() for n, (_, width) in self.terms.items()
+        ]
+        return jnp.sum(jnp.isfinite(jnp.concatenate(widths)), dtype=jnp.int32)
 
     def is_valid(self) -> Array:
         return jnp.all(jnp.stack([jnp.all(width > 0) for _, width in self.terms.values()]))
@@ -45,6 +59,10 @@ class Priors(NamedTuple):
             return value
         mean, width = self.terms[name]
         return jnp.clip(value, mean - _NEAR * width, mean + _NEAR * width)
+
+
+def as_matrix(flat: Array) -> Array:
+    return flat.reshape(*flat.shape[:-1], -1, math.isqrt(flat.shape[-1]))
 
 
 def scaled_by_noise(scores: Array, squares: Array, dof: Array) -> Array:

@@ -4,11 +4,11 @@ import jax
 import numpy as np
 
 from lmjax.fitting.cost.curve_problem import CurveProblem, has_points
+from lmjax.fitting.cost.likelihood import RICIAN, CountProblem, LikelihoodProblem
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Numbers
 from lmjax.inputs.constraint_args import check_limits
 from lmjax.problem.description import Inputs
-from lmjax.problem.loss_kinds import POISSON
 from lmjax.problem.refusals import MISSING_X, NEIGHBOURS, check_compatible
 from lmjax.problem.rows import whole
 
@@ -17,8 +17,8 @@ def check_numbers(problem: CurveProblem, inputs: Inputs) -> None:
     data, used = inputs.data, _in_use(inputs, len(problem.shape))
     if used is not None:
         _check_sigma(whole(data.sigma), used)
-    if used is not None and problem.settings.loss == POISSON:
-        _check_counts(whole(data.y), used)
+    if used is not None and (advice := _advice_on_negatives(problem)):
+        _check_not_negative(whole(data.y), used, advice)
     check_compatible({NEIGHBOURS: True, MISSING_X: missing_x(problem, inputs) is not None})
     for name, *pair in zip(problem.names, inputs.lower or (), inputs.upper or (), strict=False):
         arrays.check_ordered(whole(pair[0]), whole(pair[1]), repr(name))
@@ -66,12 +66,20 @@ def _check_sigma(sigma: Numbers, used: np.ndarray) -> None:
         )
 
 
-def _check_counts(y: Numbers, used: np.ndarray) -> None:
-    if arrays.is_in_memory(y) and np.any(np.asarray(y) < 0, where=used):
-        raise ValueError(
+def _advice_on_negatives(problem: CurveProblem) -> str | None:
+    if isinstance(problem, LikelihoodProblem) and problem.family == RICIAN:
+        return "The Rician loss needs magnitudes, but y has negative values. Fit abs(y)"
+    if isinstance(problem, CountProblem):
+        return (
             "The Poisson loss needs counts, but y has negative values. Put a background in the "
-            "model and do not subtract it, or mask those points."
+            "model and do not subtract it"
         )
+    return None
+
+
+def _check_not_negative(y: Numbers, used: np.ndarray, advice: str) -> None:
+    if arrays.is_in_memory(y) and np.any(np.asarray(y) < 0, where=used):
+        raise ValueError(f"{advice}, or mask those points.")
 
 
 def _check_prior(label: str, mean: Numbers, width: Numbers) -> None:

@@ -1,7 +1,7 @@
 """Lowering what is known beside the data: errors in x, priors and constraints."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ from lmjax.fitting.cost.x_errors import Column, DistanceProblem
 from lmjax.fitting.lowering.batch_rows import Batch
 from lmjax.fitting.parameters.model_tracing import ties_key
 from lmjax.fitting.parameters.names import Parameters
+from lmjax.fitting.reading.values import Known
 from lmjax.inputs import arrays
 from lmjax.inputs.constraint_args import ConstraintReader
 from lmjax.inputs.slots import Slot
@@ -25,16 +26,18 @@ from lmjax.problem.rows import fit_shape
 from lmjax.tracing.pointwise import is_pointwise
 
 
-def with_priors(
-    problem: CurveProblem, inputs: Inputs, priors: Mapping[str, Any], batch: Batch
-) -> Inputs:
-    terms = {}
-    for name, pair in priors.items():
+def with_priors(problem: CurveProblem, inputs: Inputs, known: Known, batch: Batch) -> Inputs:
+    terms, whiteners = {}, {}
+    for name, pair in (known.priors or {}).items():
         check_choice("priors", name, problem.order)
         own, label = problem.all_shapes[problem.order.index(name)], f"priors[{name!r}]"
         mean, width = (batch.value(value, label, own, problem.layout.dtype) for value in pair)
         terms[name] = mean, width
-    return inputs._replace(data=inputs.data._replace(priors=Priors(terms, inputs.fixed)))
+    for group, flat in (known.prior_whiteners or {}).items():
+        label, own = f"The covariance in priors[{group}]", flat.values.shape[-1:]
+        whiteners[group] = batch.value(flat, label, own, problem.layout.dtype)
+    priors = Priors(terms, inputs.fixed, whiteners or None)
+    return inputs._replace(data=inputs.data._replace(priors=priors))
 
 
 def constraint_reader(

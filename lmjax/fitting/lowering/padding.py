@@ -5,6 +5,7 @@ import functools
 import jax
 import numpy as np
 
+from lmjax.fitting.cost.likelihood import LikelihoodProblem
 from lmjax.fitting.description import Description
 from lmjax.fitting.lowering.cache import Lowered
 from lmjax.inputs import arrays
@@ -39,15 +40,15 @@ def _places(count: int, length: int) -> tuple[np.ndarray, np.ndarray]:
 def pads_safely(short: Lowered, long: Lowered) -> bool:
     """Whether the second, with its further points masked, is the first."""
     first, second = short.template.problem, long.template.problem
-    pairs = zip(
-        *(a.template.binding.uncast(a.numbers).consts[0] for a in (short, long)), strict=False
-    )
+    bound = (own.template.binding.uncast(own.numbers) for own in (short, long))
+    pairs = zip(*((*own.consts[0], *own.data.noise_consts) for own in bound), strict=False)
     has_same_consts = all(
         a is b or arrays.is_in_memory(a) and np.array_equal(a, b) for a, b in pairs
     )
     has_blocks = (
         first.settings.loss is not None and first.settings.loss.block > 1 + first.is_complex
     )
-    return (
-        has_same_consts and not has_blocks and is_same_but_longer(first.function, second.function)
-    )
+    graphs = [(first.function, second.function)]
+    if isinstance(first, LikelihoodProblem) and isinstance(second, LikelihoodProblem):
+        graphs += [(first.noise, second.noise)] if first.noise and second.noise else []
+    return has_same_consts and not has_blocks and all(is_same_but_longer(*own) for own in graphs)

@@ -14,6 +14,7 @@ from lmjax.fitting.description import Description
 from lmjax.fitting.lowering.batch_rows import Batch
 from lmjax.fitting.lowering.known import constraint_reader, with_priors, with_x_errors
 from lmjax.fitting.lowering.masks import split_mask
+from lmjax.fitting.lowering.noise import with_noise
 from lmjax.fitting.lowering.whitening import whitener
 from lmjax.fitting.parameters.model_tracing import (
     Matched,
@@ -22,7 +23,7 @@ from lmjax.fitting.parameters.model_tracing import (
     trace_model,
     trace_ties,
 )
-from lmjax.fitting.parameters.names import Parameters, signature_of
+from lmjax.fitting.parameters.names import Parameters
 from lmjax.fitting.parameters.vectors import own_shape
 from lmjax.fitting.reading.arranging import stays_integer
 from lmjax.fitting.reading.points import both
@@ -33,7 +34,7 @@ from lmjax.inputs.slots import Binding, Slot, Slots
 from lmjax.problem import refusals
 from lmjax.problem.chunking import chunked, one_example
 from lmjax.problem.description import Inputs
-from lmjax.problem.loss_kinds import POISSON
+from lmjax.problem.loss_kinds import POISSON, RICE
 from lmjax.problem.rows import fit_shape
 from lmjax.tracing.pointwise import is_pointwise
 from lmjax.tracing.trace import Doubt, Host, Traced
@@ -51,7 +52,7 @@ class Template:
     unknown: tuple[str, ...]  # the parameters whose starts are yet to be found
     remarks: tuple[str, ...]  # of which each call warns
     parameters: Parameters  # without the ties
-    doubts: tuple[Doubt, ...]  # of the traces of the model, any ties, and each constraint
+    doubts: tuple[Doubt, ...]  # of the traces of the model, any ties, each constraint, any noise
     causes: tuple[str | None, ...]  # for which they run on the host
     reads_x: bool  # whether the model's trace holds the values of x
     is_reusable: bool  # false if it holds values of this call, or of a trace around it
@@ -100,7 +101,7 @@ class _Setup:
         self.functions, self.choices, self.curves = description[:3]
         self.slots, self.parameters = slots, description.parameters()
         self.points, self.known = tree.unflatten(slots.given)
-        signature, started = signature_of(self.functions.model), self.choices.started
+        signature, started = description.signature, self.choices.started
         self.unknown = signature.missing(started, self.parameters.ties)
         self.starts = {n: self.known.starts.get(n, 1.0) for n in self.parameters.names}
         decisive = zip(self.points[:3], self.curves.untyped, strict=True)
@@ -162,6 +163,7 @@ class _Setup:
 
     def check_features(self) -> None:
         points, settings, function = self.points, self.settled.settings, self.matched.traced.graph
+        noise = self.functions.noise
         for name in ("absolute_sigma", "errors"):
             arrays.check_flag(name, getattr(self.choices, name))
         for name in self.choices.shared:
@@ -182,6 +184,10 @@ class _Setup:
                 "a model that has no forward derivative": function.is_opaque
                 or function.is_reverse_only,
                 refusals.POISSON_LOSS: settings.loss == POISSON,
+                refusals.RICIAN_LOSS: settings.loss == RICE,
+                refusals.ROBUST_LOSS: self.settled.loss,
+                refusals.NOISE_FUNCTION: noise and not noise.is_density,
+                refusals.LIKELIHOOD: noise and noise.is_density,
                 refusals.OWN_JACOBIAN: self.functions.jacobian is not None,
                 refusals.UNROLLED: isinstance(settings.derivative, int),
                 refusals.ON_HOST: function.is_on_host,
@@ -227,7 +233,7 @@ class _Setup:
 
     def with_known(self, problem: CurveProblem, inputs: Inputs) -> tuple[CurveProblem, Inputs]:
         if self.known.priors:
-            inputs = with_priors(problem, inputs, self.known.priors, self.batch)
+            inputs = with_priors(problem, inputs, self.known, self.batch)
         if self.functions.constraints:
             reader = constraint_reader(self.parameters, self.layout, self.batch.shape)
             traces, rules = reader.read(self.functions.constraints, self.known.limits, self.host)
@@ -235,6 +241,10 @@ class _Setup:
             inputs, self.traces = inputs._replace(rules=rules), self.traces + traces
         if self.points.x_sigma:
             return with_x_errors(problem, inputs, self.points.x_sigma, self.batch)
+        problem, inputs, traces = with_noise(
+            problem, inputs, self.functions.noise, self.parameters.of_noise
+        )
+        self.traces += traces
         return problem, inputs
 
     def in_chunks(self, problem: CurveProblem, inputs: Inputs) -> tuple[CurveProblem, Inputs]:

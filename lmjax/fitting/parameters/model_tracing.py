@@ -33,11 +33,12 @@ def model_subject(
 ) -> Subject:
     """With `known_x`, the function gets that in place of a traced x."""
 
-    model = caller_of(function, parameters.order)
+    model, count = caller_of(function, parameters.of_model), len(parameters.of_model)
 
     def call(values: tuple[Any, ...], x: PyTree) -> Any:
         x = x if known_x is None else jax.tree.map(lambda a: as_argument(np.asarray(a)), known_x)
-        output = model(x, *parameters.by_name(values).values() if parameters.ties else values)
+        values = tuple(parameters.by_name(values).values()) if parameters.ties else values
+        output = model(x, *values[:count])
         if jacobian_of is None:
             if type(output) is np.ndarray:
                 return output
@@ -126,7 +127,13 @@ def trace_ties(parameters: Parameters, layout: Layout, host: Host | None) -> Tra
 
 
 def ties_key(parameters: Parameters, layout: Layout) -> Hashable:
-    return parameters.order, tuple(parameters.ties), layout.shapes, layout.dtype
+    return (
+        parameters.order,
+        parameters.of_noise,
+        tuple(parameters.ties),
+        layout.shapes,
+        layout.dtype,
+    )
 
 
 def match_model(

@@ -1,6 +1,7 @@
 """A model's parameters, by their names."""
 
 import contextlib
+import functools
 import inspect
 import numbers
 import types
@@ -12,6 +13,7 @@ import numpy as np
 
 from lmjax.core.options import check_choice
 from lmjax.fitting.parameters.columns import as_model_sees
+from lmjax.fitting.parameters.noise import Noise
 from lmjax.fitting.parameters.ties import Ties, with_tied
 from lmjax.fitting.parameters.vectors import Vector
 from lmjax.tracing.latest_used import LatestUsed
@@ -33,6 +35,7 @@ class Signature(NamedTuple):
     variadic: str | None  # the name of *args
     any_keyword: bool
     defaults: dict[str, Any]  # those that are numbers, if every parameter has one
+    of_noise: tuple[str, ...] = ()  # the last of the named ones, which the model does not get
 
     def missing(self, starts: Collection[str], ties: Collection[str]) -> tuple[str, ...]:
         return tuple([name for name in self.required if name not in starts and name not in ties])
@@ -40,13 +43,36 @@ class Signature(NamedTuple):
     def order(self, starts: Collection[str], ties: Collection[str]) -> tuple[str, ...]:
         """Of all the parameters of a fit: as in the signature, and then as given."""
         wanted = dict.fromkeys([*starts, *self.required, *ties])
-        return tuple(dict.fromkeys([name for name in self.named if name in wanted]) | wanted)
+        names = dict.fromkeys([name for name in self.named if name in wanted]) | wanted
+        return tuple(sorted(names, key=self.of_noise.__contains__) if self.of_noise else names)
+
+    def with_noise(self, noise: Noise | None) -> "Signature":
+        if noise is None:
+            return self
+        own = signature_of(
+            functools.partial(noise.function, 0) if noise.is_density else noise.function
+        )
+        if own.variadic or own.positional_only:
+            raise TypeError(f"The parameters of {noise.role} must have names, after mean.")
+        for name in set(own.named) & set(self.named):
+            raise ValueError(f"The model and {noise.role} both take {name!r}. Rename one of them.")
+        return self._replace(
+            named=self.named + own.named,
+            required=self.required + own.required,
+            defaults=self.defaults | own.defaults,
+            of_noise=own.named,
+        )
 
 
 class Parameters(NamedTuple):
     names: tuple[str, ...]  # of those that are not tied
     order: tuple[str, ...]  # of them all
     ties: Ties
+    of_noise: tuple[str, ...] = ()  # the last of them all
+
+    @property
+    def of_model(self) -> tuple[str, ...]:
+        return self.order[: len(self.order) - len(self.of_noise)]
 
     def by_name(self, values: Sequence[Any]) -> dict[str, Any]:
         """All parameters, from the values of those that are not tied."""
@@ -135,20 +161,19 @@ def caller_of(model: Callable[..., Any], names: tuple[str, ...]) -> Callable[...
     )
 
 
-def name_parameters(model: Callable[..., Any], starts: Collection[str], ties: Ties) -> Parameters:
-    signature = signature_of(model)
+def name_parameters(signature: Signature, starts: Collection[str], ties: Ties) -> Parameters:
     _check_names("p0", starts, signature)
     _check_names("fixed", [name for name in ties if name not in starts], signature)
     order = signature.order(starts, ties)
     names = tuple([name for name in order if name not in ties])
-    if not order and signature.variadic:
+    if signature.variadic and set(order) <= set(signature.of_noise):
         raise ValueError(
             f"The model takes *{signature.variadic}, so only p0 can tell how many parameters it "
             "has. Give any starts and search=True, or name the parameters."
         )
     if not names:
         raise ValueError("p0 is empty, or all tied: give a start for each parameter to fit.")
-    return Parameters(names, order, ties)
+    return Parameters(names, order, ties, tuple(n for n in order if n in signature.of_noise))
 
 
 def _check_names(argument: str, names: Collection[str], signature: Signature) -> None:
@@ -166,7 +191,8 @@ def from_sequence(signature: Signature, p0: Any) -> dict[str, Any]:
     else:  # an array has the parameters on its last axis, as a table of starts has
         values = [p0[..., j] for j in range(p0.shape[-1])]
     names = signature.named
-    if signature.variadic:
+    if signature.variadic:  # all the starts are the model's
+        names = names[: len(names) - len(signature.of_noise)]
         names += tuple([f"{signature.variadic}{j}" for j in range(len(values) - len(names))])
     if len(values) > len(names):
         raise ValueError(

@@ -6,16 +6,18 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from lmjax.fitting.cost.likelihood import LikelihoodProblem
 from lmjax.fitting.lowering.cache import Lowered
 from lmjax.fitting.lowering.known import constraint_reader
 from lmjax.fitting.lowering.setup import Template
 from lmjax.fitting.parameters.model_tracing import model_subject, ties_subject
 from lmjax.fitting.parameters.names import Parameters
+from lmjax.fitting.parameters.noise import Noise
 from lmjax.fitting.result import Fit
 from lmjax.inputs import arrays
 from lmjax.inputs.constraint_args import Function
 from lmjax.problem.description import Inputs
-from lmjax.problem.rows import fit_shape, one_row
+from lmjax.problem.rows import fit_shape, one_row, whole
 from lmjax.running.checking import Point, check, rows_to_check
 from lmjax.tracing.trace import Traced, example_of
 
@@ -32,6 +34,8 @@ def check_answers(lowered: Lowered, fit: Fit) -> None:
     points, known_x = _points(lowered, fit, inputs), inputs.data.x if template.reads_x else None
     subject = model_subject(model, parameters, problem.layout, known_x=known_x)
     check(subject, Traced(problem.function, inputs.consts[0], own), points)
+    if noise := lowered.description.functions.noise:
+        _check_noise(noise, template, parameters, inputs, points)
     if others:
         points = [point._replace(data=()) for point in points]
         _check_others(template, parameters, constraints or (), inputs, points)
@@ -52,6 +56,22 @@ def _check_others(
     for place, (graph, rule) in enumerate(zip(problem.constraints, inputs.rules, strict=True)):
         traced = Traced(graph, rule.consts, next(doubts))
         check(reader.subject(constraints[place], place), traced, points)
+
+
+def _check_noise(
+    noise: Noise, template: Template, parameters: Parameters, inputs: Inputs, points: list[Point]
+) -> None:
+    """The first curve of data serves for y, and a smoother one for the means."""
+    problem, names = template.problem, parameters.of_noise
+    assert isinstance(problem, LikelihoodProblem) and problem.noise
+    y = example_of(jax.ShapeDtypeStruct(problem.shape, problem.layout.dtype), whole(inputs.data.y))
+    y = np.nan_to_num(y).astype(problem.layout.dtype)
+    means = [(y + y.mean()) / 2, np.full_like(y, 0.4)]  # the second is a probability too
+    values = parameters.by_name(points[0].params)
+    own = tuple(np.asarray(values[name]) for name in names)
+    at = [Point(own, (y, mean) if noise.is_density else (mean,)) for mean in means]
+    traced = Traced(problem.noise, inputs.data.noise_consts, template.doubts[-1])
+    check(noise.subject(names), traced, at)
 
 
 def _points(lowered: Lowered, fit: Fit, inputs: Inputs) -> list[Point]:

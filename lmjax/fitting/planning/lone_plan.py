@@ -73,6 +73,7 @@ def is_small_and_alone(lowered: Lowered) -> bool:
     return (
         template.is_reusable
         and not (template.batch or template.unknown or description.search)
+        and not description.choices.finds_scale
         and template.problem.residual_count <= _MAX_POINTS
         and not any(map(is_traced, lowered.numbers))
     )

@@ -86,7 +86,7 @@ def of_curves(known: Known, batch: tuple[int, ...], curves: np.ndarray) -> Known
 def with_own_lengths(description: Description, lengths: np.ndarray) -> Description:
     """A padded batch in which each curve calls the model on just its own points."""
     (kinds, places), points = np.unique(lengths, return_inverse=True), description.curves.points
-    model = _WithOwnLength(description.functions.model, tuple(kinds.tolist()), points.y.shape[-1])
+    model = WithOwnLength(description.functions.model, tuple(kinds.tolist()), points.y.shape[-1])
     x_sigma = points.x_sigma and (*points.x_sigma, None)
     points = points._replace(x=(points.x, places[:, None].astype(np.int32)), x_sigma=x_sigma)
     return description._replace(
@@ -96,7 +96,7 @@ def with_own_lengths(description: Description, lengths: np.ndarray) -> Descripti
 
 
 @dataclasses.dataclass(frozen=True)
-class _WithOwnLength:
+class WithOwnLength:
     model: Model
     lengths: tuple[int, ...]
     padded: int

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from lmjax.fitting.description import Description
 from lmjax.fitting.lowering.cache import Lowered, Prepared
 from lmjax.fitting.planning.answers import check_answers
 from lmjax.fitting.planning.lone_plan import in_length_class, is_small_and_alone, on_bench
+from lmjax.fitting.planning.loss_scale import at_their_own_scales, warn_of_scale, with_first_scale
 from lmjax.fitting.planning.pieces import Piece, merged, pieces_of
 from lmjax.fitting.reading.levels import flat_codes
 from lmjax.fitting.reading.several import Several
@@ -19,6 +21,7 @@ from lmjax.fitting.sharing.global_fit import fits_of
 from lmjax.fitting.sharing.global_search import searched
 from lmjax.fitting.sharing.linked import Linked
 from lmjax.fitting.starting.starts import the_better, with_found_starts
+from lmjax.inputs.arrays import is_traced
 from lmjax.inputs.caller import warn_of_host
 from lmjax.kernel.fall_backs import note_fall
 from lmjax.running.checking import faithfully
@@ -60,12 +63,24 @@ def linked_pieces(pieces: list[Piece], prepared: list[Prepared]) -> Linked:
 
 
 def _fit_globally(pieces: list[Piece], seeks_all: bool) -> list[Fit]:
-    linked = linked_pieces(pieces, [piece.lowered.prepared() for piece in pieces])
-    fits = fits_of(linked, *searched(linked, pieces[0].lowered.template.unknown, seeks_all))
+    def solve(prepared: Sequence[Prepared], unknown: tuple[str, ...] | None = None) -> list[Fit]:
+        linked = linked_pieces(pieces, list(prepared))
+        return fits_of(linked, *searched(linked, unknown or (), seeks_all and unknown is not None))
+
+    prepared = [_prepared(piece.lowered) for piece in pieces]
+    fits = solve(prepared, pieces[0].lowered.template.unknown)
+    if pieces[0].lowered.description.choices.finds_scale:
+        fits = at_their_own_scales(solve, prepared, fits)
     for piece, fit in zip(pieces, fits, strict=True):
         warn_of_rounding(fit, *piece.lowered.description.curves.points[:3])
         check_answers(piece.lowered, fit)
+        warn_of_scale(piece.lowered, fit)
     return fits
+
+
+def _prepared(lowered: Lowered) -> Prepared:
+    finds_scale = lowered.description.choices.finds_scale
+    return with_first_scale(lowered.prepared()) if finds_scale else lowered.prepared()
 
 
 def warn_of_pieces(pieces: list[Piece]) -> None:
@@ -83,6 +98,7 @@ def fit_piece(lowered: Lowered) -> Fit:
         result = on_bench(lowered)
     result = result or _in_full(lowered)
     check_answers(lowered, result)
+    warn_of_scale(lowered, result)
     return result
 
 
@@ -90,14 +106,18 @@ def _in_full(lowered: Lowered) -> Fit:
     description, unknown, prepared = (
         lowered.description,
         lowered.template.unknown,
-        lowered.prepared(),
+        _prepared(lowered),
     )
     result = None if unknown else solved(prepared)
     if result is None or description.search:
-        (started, _), has_rival = with_found_starts(prepared, unknown, description.search)
+        (started, *_), has_rival, steps = with_found_starts(prepared, unknown, description.search)
         found = solved(started)
         result = found if result is None else the_better(result, found)
-        result = dataclasses.replace(result, ambiguous=jax.device_put(has_rival))
+        steps = steps + (result.steps if is_traced(result.steps) else np.asarray(result.steps))
+        has_rival, steps = jax.device_put((has_rival, steps))
+        result = dataclasses.replace(result, ambiguous=has_rival, steps=steps)
+    if description.choices.finds_scale:
+        (result,) = at_their_own_scales(lambda own: list(map(solved, own)), [prepared], [result])
     warn_of_rounding(result, *description.curves.points[:3])
     return result
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from lmjax.fitting.parameters.columns import as_columns, is_table
 from lmjax.fitting.parameters.model_tracing import named_layout, trace_model
-from lmjax.fitting.parameters.names import call_model, name_parameters
+from lmjax.fitting.parameters.names import Signature, call_model, name_parameters
 from lmjax.fitting.parameters.ties import ties_in
 from lmjax.fitting.parameters.vectors import own_shape
 from lmjax.fitting.reading.arranging import read_arrays
@@ -23,7 +23,7 @@ from lmjax.problem.refusals import check_compatible
 from lmjax.tracing.random_keys import KeyWords, is_raw_key, without_keys
 
 
-def read_curves(call: Call, starts: Mapping[str, Argument]) -> Curves:
+def read_curves(call: Call, signature: Signature, starts: Mapping[str, Argument]) -> Curves:
     """The model is tried where only it can say how x is meant."""
     if call.data is not None or call.by is not None:
         call = with_columns(call)
@@ -34,12 +34,12 @@ def read_curves(call: Call, starts: Mapping[str, Argument]) -> Curves:
     if type(call.x) is not np.ndarray and not _is_x_of_each_fit(call):
         tables = call.x if type(call.x) is list else [call.x]
         if tables and all(map(is_table, tables)):
-            params = _any_values(call, starts)
+            params = _any_values(call, signature, starts)
             tables = [table_as_x(call.model, table, params) for table in tables]
             call = call._replace(x=tables if type(call.x) is list else tables[0])
     if call.by is not None:
         return read_groups(call)
-    if type(call.y) is not np.ndarray and _are_separate_curves(call, starts):
+    if type(call.y) is not np.ndarray and _are_separate_curves(call, signature, starts):
         return read_lists(call)
     if call.sort_x:
         check_compatible({"sort_x": True, "arrays": True})
@@ -56,13 +56,14 @@ def _is_x_of_each_fit(call: Call) -> bool:
     return bool(call.x_per_fit) and shapes[0] in (shapes[1], shapes[1][::-1])
 
 
-def _any_values(call: Call, starts: Mapping[str, Argument]) -> dict[str, Any]:
-    parameters = name_parameters(call.model, starts, ties_in(call.fixed))
+def _any_values(call: Call, signature: Signature, starts: Mapping[str, Argument]) -> dict[str, Any]:
+    parameters = name_parameters(signature, starts, ties_in(call.fixed))
     shapes = (own_shape(starts.get(name), name) for name in parameters.names)
-    return parameters.by_name([np.ones(shape)[()] for shape in shapes])
+    values = parameters.by_name([np.ones(shape)[()] for shape in shapes])
+    return {name: values[name] for name in parameters.of_model}
 
 
-def _are_separate_curves(call: Call, starts: Mapping[str, Argument]) -> bool:
+def _are_separate_curves(call: Call, signature: Signature, starts: Mapping[str, Argument]) -> bool:
     """Lists of equal lengths are too, unless the model reads x as several coordinates."""
     x, y = call.x, call.y
     if not is_list_of_curves(y):
@@ -74,7 +75,7 @@ def _are_separate_curves(call: Call, starts: Mapping[str, Argument]) -> bool:
     if not is_list_of_curves(x):
         return all(isinstance(item, dict | tuple) for item in x)
     parameters, dtype = (
-        name_parameters(call.model, starts, ties_in(call.fixed)),
+        name_parameters(signature, starts, ties_in(call.fixed)),
         arrays.working_dtype(()),
     )
     layout = named_layout(tuple(own_shape(starts.get(n), n) for n in parameters.names), dtype)

@@ -53,7 +53,10 @@ class Several:
 
         def own(name: str, value: Any) -> Any:
             is_there = np.array(
-                [name in _names(model) or name in fit.shared for model in self.models]
+                [
+                    name in (*_names(model), *fit.shared, *(fit._of_noise or ()))
+                    for model in self.models
+                ]
             )
             return jnp.where(is_there.reshape(-1, *[1] * (value.ndim - 1)), value, jnp.nan)
 
@@ -84,7 +87,8 @@ def _names(model: Model) -> tuple[str, ...]:
 
 def as_one_model(call: Call) -> Call:
     """For a call whose model is a dict."""
-    keys, others = tuple(call.model), ("x_sigma", "data_covariance", "axis", "data", "by")  # type: ignore[arg-type]
+    assert isinstance(call.model, Mapping)
+    keys, others = tuple(call.model), ("x_sigma", "data_covariance", "axis", "data", "by")
     check_compatible({SEVERAL: True} | {name: getattr(call, name) is not None for name in others})
     ys = [arrays.as_array(y, "y") for y in _by_key(call.y, "y", keys)]
     if any(y.ndim != 1 for y in ys):
@@ -114,7 +118,7 @@ def as_one_model(call: Call) -> Call:
 
     xs = jax.tree.map(for_each_row, _by_key(call.x, "x", keys), is_leaf=_is_array)
     return call._replace(
-        model=Several(keys, tuple(call.model[key] for key in keys), lengths),  # type: ignore[index]
+        model=Several(keys, tuple(call.model[key] for key in keys), lengths),
         x=(np.arange(len(keys), dtype=np.int32)[:, None], *xs),
         p0=jax.tree.map(jnp.nan_to_num, call.p0) if isinstance(call.p0, Fit) else call.p0,
         x_per_fit=1,

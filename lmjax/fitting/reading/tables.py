@@ -17,6 +17,7 @@ from lmjax.fitting.reading.groups import Groups
 from lmjax.fitting.reading.lists import end_to_end
 from lmjax.fitting.reading.points import Curves
 from lmjax.fitting.reading.y_form import YForm
+from lmjax.inputs.arrays import Untyped
 from lmjax.inputs.given import Given, has_dims, take_apart
 
 Table = Any  # pandas's, polars's, astropy's, an xarray Dataset, or a mapping of columns
@@ -73,6 +74,29 @@ def read_groups(call: Call) -> Curves:
     firsts = np.flatnonzero(np.r_[True, sorted_keys[1:] != sorted_keys[:-1]])
     groups = Groups(order, np.diff(firsts, append=len(order)), firsts.shape, call.sort_x)
     return end_to_end(call, groups, _labels(names, levels, [c[order[firsts]] for c in codes]), form)
+
+
+def with_fixed_columns(call: Call) -> Call:
+    """With each group's value in place of a column's name in `fixed`."""
+    assert isinstance(call.fixed, Mapping)
+    if not (names := {n: column for n, column in call.fixed.items() if isinstance(column, str)}):
+        return call
+    keys = [] if call.by is None else keys_of(call.by)
+    codes = [codes_of(column_of(call.data, key, "by"), key)[0] for key in keys]
+    found = {}
+    for name, column in names.items():
+        given = take_apart(_numbers(column_of(call.data, column, "fixed"), column), column)
+        values = np.ravel(given.values).astype(float)
+        order, owners = _in_order(tuple(codes) or (np.zeros(len(values), int),))
+        firsts = np.flatnonzero(np.diff(owners, prepend=-1))
+        least, most = (end.reduceat(values[order], firsts) for end in (np.fmin, np.fmax))
+        if np.any(least < most):
+            raise ValueError(
+                f"The column {column!r} changes within a curve, so it cannot fix {name!r}. Make it "
+                f"a covariate: pass x=[..., {column!r}], and read x[{column!r}] in the model."
+            )
+        found[name] = least.view(Untyped) if keys else float(least[0])
+    return call._replace(fixed={**call.fixed, **found})
 
 
 def _labelled(column: Any, name: str, values: np.ndarray) -> Given:

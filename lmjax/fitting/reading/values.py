@@ -11,6 +11,7 @@ from lmjax.fitting.parameters.ties import ties_in
 from lmjax.fitting.parameters.vectors import Vector
 from lmjax.fitting.reading.call import Argument, Call
 from lmjax.fitting.reading.frame import Frame
+from lmjax.fitting.reading.joint_priors import as_pair, one_by_one
 from lmjax.fitting.result import Fit
 from lmjax.inputs.arrays import Numbers, Untyped
 from lmjax.inputs.constraint_args import EachFit, as_list
@@ -18,7 +19,7 @@ from lmjax.inputs.given import Given, has_dims, take_apart
 
 EVERY = "*"  # in place of a name, for a bound on all the parameters
 _PLAIN = frozenset({bool, int, float, np.float32, np.float64})
-_OF_RESULTS = "cost reduced_chi_square dof rank steps success status ambiguous".split()  # noqa: SIM905
+_OF_RESULTS = "cost reduced_chi_square dof rank loss_scale steps success status ambiguous".split()  # noqa: SIM905
 
 ByName = dict[str, Numbers | Vector]
 
@@ -34,6 +35,7 @@ class Known(NamedTuple):
     limits: tuple[tuple[Numbers, Numbers], ...] | None = None  # of each constraint
     loss_scale: Numbers = None
     skipped: Numbers = None  # true for a fit that is not wanted
+    prior_whiteners: dict[tuple[str, ...], Vector] | None = None
 
 
 def starts_by_name(signature: Signature, p0: Argument, fixed: Argument) -> dict[str, Argument]:
@@ -53,7 +55,8 @@ def fixed_values(fixed: Argument) -> dict[str, Argument]:
     for name, text in (pair for pair in pairs if isinstance(pair[1], str)):
         raise TypeError(
             f"fixed[{name!r}] is the text {text!r}. Write True or False without quotes, a "
-            "number, or for a tie a function of the parameters, such as lambda p: p['a'] / 2."
+            "number, or for a tie a function of the parameters, such as lambda p: p['a'] / 2. "
+            "The name of a column needs data=."
         )
     return {name: value for name, value in pairs if not callable(value) and not _is_flag(value)}
 
@@ -101,16 +104,18 @@ def read_known(
     reader = _Reader(frame)
     plain = {name: reader.plain(value, "p0", name) for name, value in starts.items()}
     lower, upper = (None, None) if call.bounds is None else reader.bounds(call, plain, signature)
+    priors, whiteners = (None, None) if call.priors is None else one_by_one(call.priors, plain)
     return Known(
         plain,
         None if call.fixed is None else reader.flags(call.fixed) or None,
         lower,
         upper,
-        None if call.priors is None else reader.priors(call.priors) or None,
+        reader.priors(priors) if priors else None,
         call.constraints
         and tuple((reader.limit(c.lower), reader.limit(c.upper)) for c in as_list(call.constraints))
         or None,
         None if call.loss is None else reader.loss_scale(call),
+        prior_whiteners=whiteners,
     )
 
 
@@ -149,10 +154,12 @@ class _Reader:
     def bounds(self, call: Call, starts: ByName, signature: Signature) -> list[ByName]:
         bounds, ties = call.bounds, ties_in(call.fixed)
         if isinstance(bounds, Mapping):
-            pairs = {n: _pair(pair, f"bounds[{n!r}]", "lower, upper") for n, pair in bounds.items()}
+            pairs = {
+                n: as_pair(pair, f"bounds[{n!r}]", "lower, upper") for n, pair in bounds.items()
+            }
             sides = [{name: pair[k] for name, pair in pairs.items()} for k in (0, 1)]
         else:
-            pair = _pair(
+            pair = as_pair(
                 bounds, "bounds, unless it is a dict {name: (lower, upper)},", "lower, upper"
             )
             names = signature.order(starts, ties)
@@ -185,10 +192,8 @@ class _Reader:
         return dict(zip(names, side, strict=True))
 
     def priors(self, priors: Argument) -> dict[str, tuple[Numbers, Numbers]]:
-        if not isinstance(priors, Mapping):
-            raise TypeError("priors must be a dict {name: (mean, standard deviation)}.")
         pairs = {
-            n: _pair(p, f"priors[{n!r}]", "mean, standard deviation") for n, p in priors.items()
+            n: as_pair(p, f"priors[{n!r}]", "mean, standard deviation") for n, p in priors.items()
         }
         return {
             name: (self.plain(mean, "priors", name), self.plain(width, "priors", name, True))
@@ -205,8 +210,8 @@ class _Reader:
 
     def loss_scale(self, call: Call) -> Numbers:
         scale = call.loss.scale if isinstance(call.loss, Loss) else 1.0
-        if type(scale) in _PLAIN:
-            return scale
+        if type(scale) in _PLAIN or isinstance(scale, str):  # which is found later
+            return 1.0 if isinstance(scale, str) else scale
         is_weighted = call.sigma is not None or call.data_covariance is not None
         like = Given("a weighted residual" if is_weighted else "y", None)
         laid = self._along_batch(take_apart(scale, "the scale of loss"))
@@ -217,13 +222,3 @@ class _Reader:
     def _along_batch(self, given: Given) -> Given:
         frame = self.frame
         return frame and frame.points is not None and frame.laid_along(given, frame.batch) or given
-
-
-def _pair(pair: Argument, label: str, form: str) -> tuple[Argument, Argument]:
-    is_sequence = hasattr(pair, "__len__") and not (
-        isinstance(pair, str) or hasattr(pair, "columns")
-    )
-    if not is_sequence or len(pair) != 2:
-        raise ValueError(f"{label} must be a pair ({form}), not {pair!r}.")
-    first, second = pair
-    return first, second

@@ -13,10 +13,11 @@ from jax.scipy.linalg import cho_solve
 
 from lmjax.core.state import System
 from lmjax.fitting.sharing.curve_set import CurveSet
-from lmjax.fitting.sharing.one_curve import DEPENDENT, OneCurve, Shares
+from lmjax.fitting.sharing.one_curve import OneCurve, Shares
 from lmjax.linear import unrolled
 from lmjax.linear.base import Factorization, Linearization, diagonal_matrix, epsilon
 from lmjax.linear.cg import Operator
+from lmjax.linear.inverse import DEPENDENT
 
 _MAX_WRITTEN_OUT = 4  # XLA takes long to compile a larger elimination
 
@@ -41,28 +42,19 @@ class ArrowSystem(System):
 
     def measure(self, x: Array) -> tuple[Array, Array]:
         costs, largest = self.curves.each(self.one.measure, x)
-        cost = jnp.sum(costs)
-        if self.has_priors:
-            cost = self._weighed(cost, self.curves.each(self.one.of_priors, x))[0]
-        return cost, jnp.max(largest)
+        return self._weighed(costs, self._priors(x))[0], jnp.max(largest)
 
     def gradient(self, x: Array) -> Array:
         costs, rows = self.curves.each(self.one.slope, x, by_xla=True)
-        if self.has_priors:
-            priors = self.curves.each(self.one.of_priors, x, by_xla=True)
-            _, growth, weight = self._weighed(jnp.sum(costs), priors)
-            rows = growth * (rows + weight * priors.gradient)
-        return self.curves.collect(rows)
+        _, growth, weight = self._weighed(costs, priors := self._priors(x, by_xla=True))
+        return self.curves.collect(growth * (rows + weight * priors.gradient if priors else rows))
 
     def linearize(self, x: Array, is_early: Array | None = None) -> Linearization:
         costs, rows, grams = self.curves.each(self.one.of_data, x)
-        cost = jnp.sum(costs)
-        if self.has_priors:
-            priors = self.curves.each(self.one.of_priors, x)
-            cost, growth, weight = self._weighed(cost, priors)
-            rows = growth * (rows + weight * priors.gradient)
-            grams = growth * (grams + weight * priors.gram)
-        size = grams.shape[1]
+        cost, growth, weight = self._weighed(costs, priors := self._priors(x))
+        if priors:
+            rows, grams = rows + weight * priors.gradient, grams + weight * priors.gram
+        size, rows, grams = grams.shape[1], growth * rows, growth * grams
         diagonal = self.curves.collect(grams.reshape(-1, size * size)[:, :: size + 1])
         return Linearization(cost, self.curves.collect(rows), diagonal, grams)
 
@@ -90,11 +82,16 @@ class ArrowSystem(System):
     def has_priors(self) -> bool:
         return self.curves.members.parts[0].data.priors is not None
 
-    def _weighed(self, of_data: Array, priors: Shares) -> tuple[Array, Array, Array]:
+    def _priors(self, x: Array, by_xla: bool = False) -> Shares | None:
+        return self.curves.each(self.one.of_priors, x, by_xla=by_xla) if self.has_priors else None
+
+    def _weighed(self, costs: Array, priors: Shares | None) -> tuple[Array, Array, Array]:
         """The whole cost, as for one curve; a factor on its slopes; and one on the priors'."""
-        of_priors = jnp.sum(priors.cost)
-        if self.curves.form.parts[0].curve.known_noise:
-            return of_data + of_priors, jnp.ones_like(of_data), jnp.ones_like(of_data)
+        of_data, of_priors = jnp.sum(costs), jnp.sum(priors.cost) if priors else 0
+        curve = self.curves.form.parts[0].curve
+        if curve.known_noise or not priors:
+            count = sum(part.size * part.curve.residual_count for part in self.curves.form.parts)
+            return *curve.lifted(of_data + of_priors, count), jnp.ones_like(of_data)
         growth = jnp.exp(2 * of_priors / self.dof)
         return of_data * growth, growth, 2 * of_data / self.dof
 

@@ -8,10 +8,9 @@ import numpy as np
 from jax import Array
 
 from lmjax.fitting.sharing.curve_set import CurveSet, pick
-from lmjax.fitting.sharing.one_curve import DEPENDENT
 from lmjax.linear import unrolled
 from lmjax.linear.base import diagonal_of, epsilon, matmul
-from lmjax.linear.inverse import Inverse, invert_gram
+from lmjax.linear.inverse import DEPENDENT, Inverse, invert_gram
 
 
 class Inverses(NamedTuple):
@@ -41,7 +40,7 @@ def block_inverses(curves: CurveSet, grams: Array, free: Array) -> Inverses:
         block = matmul(reach, matmul(common[0], reach.T)) + jnp.pad(own.matrix, (shared, 0))
         follows = reach**2 * diagonal[:, None] > tolerance * diagonal[None, :shared]
         unknown = jnp.any(follows & common[1][None, :], 1)
-        unknown |= jnp.concatenate([common[1], own.undetermined])
+        unknown |= jnp.concatenate([common[1], own.undetermined]) | (diagonal_of(block) < 0)
         return pick(block, back, back), pick(unknown, back), pick(reach, back)
 
     own, pull, parts, diagonals = curves.map(reduce, grams, curves.table(free))
@@ -53,4 +52,5 @@ def block_inverses(curves: CurveSet, grams: Array, free: Array) -> Inverses:
         common = invert_gram(reduced, floors)
     seen = curves.spread_blocks(common.matrix), curves.spread(common.undetermined)
     rank = jnp.sum(own.rank, dtype=jnp.int32) + common.rank
-    return Inverses(*curves.map(assemble, own, pull, diagonals, *seen), common.matrix, rank)
+    blocks, undetermined, reach = curves.map(assemble, own, pull, diagonals, *seen)
+    return Inverses(blocks, undetermined, reach, common.matrix, rank)

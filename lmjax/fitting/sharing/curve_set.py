@@ -118,7 +118,7 @@ class CurveSet:
         for (curve, flags, size), inputs in zip(form.parts, self.members.parts, strict=True):
             cut = slice(first, first + size)
             arguments = inputs, common, jax.tree.map(lambda a, cut=cut: a[cut], rows)
-            marks = jax.tree.structure(inputs).unflatten(flags), False, True
+            marks = jax.tree.unflatten(jax.tree.structure(inputs), flags), False, True
             one = _for_one_curve(function, curve, tuple(form.order))
             if by_xla:
                 axes = jax.tree.map(lambda flag: 0 if flag else None, marks)

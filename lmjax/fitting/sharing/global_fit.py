@@ -32,7 +32,8 @@ def solve_runs(linked: Linked, runs: Sequence[Run]) -> list[Joint]:
 
 def fits_of(linked: Linked, runs: Sequence[Run], joints: Sequence[Joint]) -> list[Fit]:
     """One for each piece."""
-    curves, is_real = (np.concatenate([run.families[k].ravel() for run in runs]) for k in (0, 1))
+    curves = np.concatenate([run.families.curves.ravel() for run in runs])
+    is_real = np.concatenate([run.families.is_real.ravel() for run in runs])
     rows = np.flatnonzero(is_real)[np.argsort(curves[is_real], kind="stable")]
     picks = [
         rows[places].reshape(piece.batch).astype(np.int32)
@@ -88,7 +89,10 @@ def _assembled(
             jnp.where(is_empty, Status.SKIPPED.value, status),
             success & ~is_empty,
             steps,
-            *(jnp.broadcast_to(a, status.shape) for a in (totals.rank, dof, spread)),
+            jnp.broadcast_to(totals.rank, status.shape),
+            jnp.broadcast_to(dof, status.shape),
+            jnp.broadcast_to(spread, status.shape),
+            _of_noise=curve.of_noise,
             shared=shared,
             _fingerprint=rows.marks,
         )
@@ -108,7 +112,7 @@ def between(linked: Linked, fit: Fit, first: Any, second: Any) -> Array:
             rows = (int(np.argmax(curves[family] == place)) for place in (first, second))
             with jax.enable_x64(True):
                 own, cross = _blocks(run.problem, inputs, *rows)
-            ratios = np.diagonal(fit.covariance) / np.where(
+            ratios = np.diagonal(np.asarray(fit.covariance)) / np.where(
                 np.diagonal(own), np.diagonal(own), np.nan
             )
             return jnp.asarray(np.asarray(cross) * np.nanmin(ratios), fit.cost.dtype)

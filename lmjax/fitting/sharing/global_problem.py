@@ -23,7 +23,7 @@ from lmjax.problem.description import Inputs, Problem, Stage
 class Totals(NamedTuple):
     """What tells the noise. Those of separate solves add up."""
 
-    cost: Array  # of the data
+    cost: Array  # the misfit of the data
     squares: Array  # Σψ²
     slopes: Array  # Σψ'
     points: Array
@@ -119,7 +119,8 @@ class GlobalProblem(Problem):
         common = (jnp.broadcast_to(a, len(costs)) for a in (variance, success))
         marks, covariance, errors = system.curves.each(_finished, state.x, *inverses[:2], *common)
         rows = ByCurve(self._values(inputs, state.x), errors, covariance, costs, counts, marks)
-        ending = state.model.cost, state.status, success, state.steps
+        cost = state.model.cost if self.members[0].of_noise is None else jnp.sum(costs)
+        ending = cost, state.status, success, state.steps
         return Joint(state.x, rows, *ending, totals, variance, state.history)
 
     def examine(
@@ -128,7 +129,7 @@ class GlobalProblem(Problem):
         """With the variance, and each curve's cost and points."""
         curves, first = system.curves, self.members[0]
         grams, costs, counts, sums = curves.each(system.one.examined, x)
-        totals = Totals(jnp.sum(costs), *jnp.sum(sums, 0), jnp.sum(counts, dtype=jnp.int32), 0)
+        totals = Totals._make([*jnp.sum(sums, 0), jnp.sum(counts, dtype=jnp.int32), jnp.int32(0)])
         if system.has_priors:
             priors = curves.each(system.one.of_priors, x)
             grams += variance_of(first, totals, system.dof) * priors.gram

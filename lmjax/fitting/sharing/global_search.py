@@ -79,7 +79,7 @@ def _searched_alone(linked: Linked, sought: Sequence[str], held: Collection[str]
         pairs = zip(names, flags or [None] * len(names), strict=True)
         fixed = tuple(np.ones((), bool) if name in held else flag for name, flag in pairs)
         inputs = piece.inputs._replace(fixed=fixed if held else flags)
-        return with_found_starts(piece._replace(inputs=inputs), tuple(sought), False)[0]
+        return with_found_starts(piece._replace(inputs=inputs), tuple(sought), False)[0][:2]
 
     def filled(table: Numbers) -> Numbers:
         """A curve that has no points, or no finite cost, takes the start of one that has."""
@@ -123,11 +123,10 @@ def _better(best: list[Joint], found: list[Joint]) -> tuple[list[Joint], Any]:
     """For each family; and whether all have just reached their best again."""
 
     def choose(old: Joint, new: Joint) -> tuple[Joint, Any]:
-        margin = jnp.where(
-            old.success == new.success, 1, jnp.where(old.success, 1 - _SAME_COST, 1 + _SAME_COST)
-        )
-        wins = (new.cost < margin * old.cost) | jnp.isnan(old.cost)
-        is_same = old.success & (jnp.abs(new.cost - old.cost) <= _SAME_COST * old.cost)
+        slack = _SAME_COST * jnp.abs(old.cost)
+        margin = jnp.where(old.success == new.success, 0, jnp.where(old.success, -slack, slack))
+        wins = (new.cost < old.cost + margin) | jnp.isnan(old.cost) | jnp.isinf(old.cost)
+        is_same = old.success & (jnp.abs(new.cost - old.cost) <= slack)
 
         def pick(ours: Any, theirs: Any) -> Any:
             return jnp.where(

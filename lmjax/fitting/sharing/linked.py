@@ -19,6 +19,7 @@ from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Numbers
 from lmjax.problem.description import Inputs
 from lmjax.problem.feasibility import check_feasible
+from lmjax.problem.refusals import CORRELATED, MIXED_SHARING, check_compatible
 from lmjax.problem.rows import Rows, whole
 from lmjax.running.dispatch import solve_many, solve_one
 from lmjax.tracing.linearity import jointly_linear
@@ -114,7 +115,7 @@ class Linked:
         flags = np.isin(self.scalars, self.projected)
         form = Form(parts, tuple(self.is_common.tolist()), tuple(flags.tolist()), common)
         slots = None if common == form.shared_count else _by_family(families.slots)
-        fields = {
+        fields: dict[str, Any] = {
             field: (_by_family(self._flat(families, common, field)),)
             for field in _COMBINED
             if getattr(self.pieces[0].inputs, field) is not None
@@ -139,7 +140,7 @@ class Linked:
             return _by_family(values.reshape(shape) if is_in_order else values[rows])
 
         flags = tuple(isinstance(leaf, Rows) for leaf in jax.tree.leaves(inputs))
-        return Part(problem, flags, curves.shape[1]), jax.tree.map(gathered, inputs)
+        return Part(problem.unlifted(), flags, curves.shape[1]), jax.tree.map(gathered, inputs)
 
     def _with_shares_of_priors(
         self, inputs: Inputs, batch: tuple[int, ...], places: np.ndarray
@@ -148,6 +149,9 @@ class Linked:
         if (priors := inputs.data.priors) is None:
             return inputs
         terms = dict(priors.terms)
+        for group in priors.whiteners or ():
+            codes = {self.levels[n].tobytes() if n in self.levels else None for n in group}
+            check_compatible({CORRELATED: True, MIXED_SHARING: len(codes) > 1})
         for name in terms.keys() & self.levels.keys():
             (mean, width), codes = terms[name], self.levels[name]
             own = self.curve.layout.shapes[self.curve.names.index(name)]

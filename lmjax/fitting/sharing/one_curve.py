@@ -9,15 +9,15 @@ from jax import Array
 
 from lmjax.core.objective import Objective, Point
 from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.cost.likelihood import LikelihoodProblem
 from lmjax.fitting.sharing.curve_set import Form, pick
 from lmjax.linear.base import diagonal_of, epsilon
 from lmjax.linear.dense import Cholesky
-from lmjax.linear.inverse import invert_gram
+from lmjax.linear.inverse import DEPENDENT, invert_gram
 from lmjax.problem.description import Inputs, Stage
 from lmjax.problem.planning import choose_objective, is_small
 
 _MAX_SEPARATE = 12  # parameters, up to which the sums of JᵀJ are written out
-DEPENDENT = 64  # roundings of its diagonal, within which a pivot of JᵀJ is lost
 
 
 class Shares(NamedTuple):
@@ -64,10 +64,16 @@ class OneCurve:
         return jnp.stack([point[j] for j in order[self.form.shared_count :]])
 
     def examined(self, curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Array, ...]:
-        """JᵀJ without a robust loss's weights, the cost, the points, Σψ² and Σψ'."""
-        gram = self.of_data(curve, inputs._replace(loss=None), point).gram
+        """The information, the cost to report, the points, and the misfit with Σψ² and Σψ'."""
+        x, order = jnp.stack(point), self.form.order
+        if isinstance(curve, LikelihoodProblem):
+            gram = pick(curve.information(inputs, x), order, order)
+        else:  # without a robust loss's weights
+            gram = self.of_data(curve, inputs._replace(loss=None), point).gram
         cost, count = self.measure(curve, inputs, point)[0], curve.point_count(inputs.data)
-        return gram, cost, count, jnp.stack(curve.influence(inputs, jnp.stack(point), cost))
+        misfit = curve.misfit(inputs, x, cost)
+        sums = jnp.stack([misfit, *curve.influence(inputs, x, misfit)])
+        return gram, curve.reported_cost(inputs.data, cost), count, sums
 
 
 def _bare(inputs: Inputs) -> Inputs:

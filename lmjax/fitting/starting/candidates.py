@@ -13,12 +13,13 @@ from jax import Array
 
 from lmjax.core.bounds import Box
 from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.cost.likelihood import CountProblem, LikelihoodProblem
 from lmjax.fitting.starting.linear_values import coefficients, combined, lifted
+from lmjax.fitting.starting.noise_values import with_noise_values
 from lmjax.fitting.starting.periodogram import strongest_rates
 from lmjax.fitting.starting.spikes import without_spikes
 from lmjax.linear.base import epsilon
 from lmjax.problem.description import Inputs
-from lmjax.problem.loss_kinds import POISSON
 from lmjax.problem.planning import choose_objective
 from lmjax.tracing.linearity import jointly_linear
 from lmjax.tracing.magnitudes import hints_for
@@ -55,7 +56,10 @@ class Roles:
     @classmethod
     def of(cls, problem: CurveProblem, const_count: int, sought: Sequence[str]) -> "Roles":
         flags, graph = tuple(name in sought for name in problem.names), problem.function
-        linear = jointly_linear(graph, len(graph.own) + const_count, len(flags), flags)
+        own = tuple(
+            name in sought and name not in (problem.of_noise or ()) for name in problem.names
+        )
+        linear = jointly_linear(graph, len(graph.own) + const_count, len(flags), own)
         return cls(flags, linear, tuple(map(math.prod, problem.layout.shapes)))
 
     @functools.cached_property
@@ -109,11 +113,24 @@ class Candidates:
             point[j] = value if parent is None else jnp.where(own.is_redrawn, value, point[j])
         return point
 
-    def completed(self, point: list[Array], signs: Array | None = None) -> tuple[Array, Array]:
-        """With its linear parameters solved for; and its cost, or infinity."""
-        point, places = list(point), self.roles.linear
-        if not places:
+    def completed(self, point: list[Array], draw: Draw | None = None) -> tuple[Array, Array]:
+        """With its linear parameters solved for, and if it is new its noise; and its cost."""
+        point, residual = self._with_linear_values(list(point), draw)
+        problem = self.problem
+        if draw is not None and isinstance(problem, LikelihoodProblem):
+            point = with_noise_values(
+                problem, self.inputs, point, self.roles.is_sought, draw.normal
+            )
+        if residual is None or type(problem) is not CurveProblem or self.inputs.data.priors:
             return jnp.stack(point), self.cost(jnp.stack(point))
+        return jnp.stack(point), _or_infinity(self.objective.cost_of(residual))
+
+    def _with_linear_values(
+        self, point: list[Array], draw: Draw | None
+    ) -> tuple[list[Array], Array | None]:
+        """And the weighted residual there, if that was found on the way."""
+        if not (places := self.roles.linear):
+            return point, None
         # Scaled, since the squares of a model in SI units can leave float32's range.
         units = [
             10.0 ** jnp.asarray(self.hints.centres[self.roles.owners[j]], self.start.dtype)
@@ -131,8 +148,8 @@ class Candidates:
         rest, push = jax.linearize(lambda values: residual(values, self.inputs), zeros)
         rows = [push(list(own)) for own in np.eye(len(places), dtype=rest.dtype)]
         values = self._best_values(rows, rest, functools.partial(residual, zeros))
-        if signs is not None and self.inputs.data.x_sigma:  # a line may be best past the vertical
-            values *= jnp.stack([signs[j] for j in places])
+        if draw is not None and self.inputs.data.x_sigma:  # a line may be best past the vertical
+            values *= jnp.stack([draw.sign[j] for j in places])
         if self.box is not None:
             values = jnp.stack(
                 [
@@ -142,9 +159,7 @@ class Candidates:
             )
         for j, value, unit in zip(places, values, units, strict=True):
             point[j] = value * unit
-        if self.inputs.data.priors or self.inputs.data.x_sigma:
-            return jnp.stack(point), self.cost(jnp.stack(point))
-        return jnp.stack(point), _or_infinity(self.objective.cost_of(rest + combined(rows, values)))
+        return point, rest + combined(rows, values)
 
     def cost(self, point: Array) -> Array:
         return _or_infinity(self.objective.measure(point)[0])
@@ -173,9 +188,9 @@ class Candidates:
         return found
 
     def _best_values(self, rows: list[Array], rest: Array, rest_for: Any) -> Array:
-        if self.problem.settings.loss == POISSON:
-            counts = jnp.where(self.used, self.inputs.data.y, 1).reshape(-1)
-            return lifted(rows, coefficients(rows, counts - rest), rest, counts)
+        if isinstance(self.problem, CountProblem):
+            counts = self.problem.counts(self.inputs.data)
+            return lifted(rows, coefficients(rows, -rest), rest + counts, counts)
         if self.inputs.loss is not None and not self.problem.is_complex:
             rest = rest_for(
                 self.inputs._replace(data=self.inputs.data._replace(y=self._calm(self.y)))

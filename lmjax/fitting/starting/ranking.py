@@ -31,6 +31,7 @@ class Runs(NamedTuple):
     points: Array
     costs: Array
     are_minima: Array
+    steps: Array  # in a pool, the first has those of all the runs so far
 
 
 def run_from(problem: CurveProblem, inputs: Inputs, point: Array) -> Runs:
@@ -58,14 +59,15 @@ def run_from(problem: CurveProblem, inputs: Inputs, point: Array) -> Runs:
     )
     last = lax.while_loop(is_running, loop.advance, loop.begin(point / unit))
     cost = jnp.where(jnp.isnan(last.model.cost), jnp.inf, last.model.cost)
-    return Runs(last.x * unit, cost, is_success(last.status))
+    return Runs(last.x * unit, cost, is_success(last.status), last.steps)
 
 
 def with_aliases_behind(candidates: Candidates, run: Runs) -> Runs:
     """The rounding of a large angle is a second noise, which by luck can lower the cost."""
     angle = candidates.aliased_angle(run.points)
     unlucky = _ALIAS * candidates.blurred(run.costs, angle)
-    return Runs(run.points, jnp.where(angle > 0, unlucky, run.costs), run.are_minima & (angle == 0))
+    costs = jnp.where(angle > 0, unlucky, run.costs)
+    return run._replace(costs=costs, are_minima=run.are_minima & (angle == 0))
 
 
 def best_of(pool: Runs, more: Runs) -> Runs:
@@ -76,27 +78,28 @@ def best_of(pool: Runs, more: Runs) -> Runs:
     ordered = jnp.abs(both.points[order])
     is_repeat &= jnp.all(jnp.abs(ordered - jnp.roll(ordered, 1, 0)) <= _DISTINCT * ordered, axis=1)
     kept = lax.sort((is_repeat, order))[1][: len(pool.costs)]
-    return jax.tree.map(lambda leaf: leaf[kept], both)
+    steps = jnp.where(np.arange(len(kept)) == 0, jnp.sum(both.steps, dtype=jnp.int32), 0)
+    return jax.tree.map(lambda leaf: leaf[kept], both)._replace(steps=steps)
 
 
 def chosen(candidates: Candidates, runs: Runs) -> tuple[Array, Array]:
-    """Of runs in order of cost: the start or NaN, and the next best; and whether one is as good."""
-    signal = candidates.problem.signal(candidates.inputs)
-    rounding = (ROUNDINGS * epsilon(runs.costs)) ** 2 * signal**2
-    point, cost = runs.points[0], runs.costs[0]
-    noise = (
-        1
-        if candidates.problem.known_noise
-        else 2 * cost / jnp.maximum(jnp.sum(candidates.used) - len(point), 1)
-    )
-    is_rival = runs.are_minima & (runs.costs <= cost + _AS_GOOD / 2 * noise + rounding)
-    is_rival &= jax.vmap(
-        lambda other: _differ(candidates, point, other, cost + _AS_GOOD / 2 * noise)
-    )(runs.points)
-    if not candidates.problem.constraints:  # which a change of sign may break
+    """Of runs in order of cost: three points, and whether the last is as good as the first.
+
+    They are the start or NaN, the next best, and another minimum or else the start again.
+    """
+    problem, point, cost = candidates.problem, runs.points[0], runs.costs[0]
+    rounding = (ROUNDINGS * epsilon(runs.costs)) ** 2 * problem.signal(candidates.inputs) ** 2
+    dof = (jnp.sum(candidates.used) - len(point)).astype(cost.dtype)
+    as_good = cost + _AS_GOOD / 2 * problem.unit_of_cost(cost, dof)
+    is_other = runs.are_minima & jax.vmap(
+        lambda other, own: _differ(candidates, point, other, jnp.maximum(as_good, own))
+    )(runs.points, runs.costs)
+    if not problem.constraints:  # which a change of sign may break
         point = in_usual_form(candidates, point, cost * (1 + 10 * _ROUGH))
     following = jnp.where(jnp.isfinite(runs.costs[1]), runs.points[1], point)
-    return jnp.where(jnp.isfinite(cost), jnp.stack([point, following]), jnp.nan), jnp.any(is_rival)
+    other = jnp.where(jnp.any(is_other), runs.points[jnp.argmax(is_other)], point)
+    points = jnp.where(jnp.isfinite(cost), jnp.stack([point, following, other]), jnp.nan)
+    return points, jnp.any(is_other & (runs.costs <= as_good + rounding))
 
 
 def _differ(candidates: Candidates, first: Array, second: Array, ceiling: Array) -> Array:

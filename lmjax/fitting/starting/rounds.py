@@ -71,8 +71,8 @@ def search(
     has_start: bool,
     marks: Inputs,
     inputs: Inputs,
-) -> tuple[Array, Array]:
-    """For each fit, a start and whether it has a rival. `marks` flags the leaves with rows."""
+) -> tuple[Array, Array, Array]:
+    """For each fit, what `chosen` gives, and the steps. `marks` flags the leaves with rows."""
     inputs = lax.stop_gradient(inputs)
     batch, count = _Batch(problem, roles, effort, inputs, marks), len(inputs.data.y)
     size, dtype = problem.layout.size, problem.layout.dtype
@@ -81,6 +81,7 @@ def search(
         jnp.full((count, max(effort.blocks, 2), size), jnp.nan, dtype),
         jnp.full((count, max(effort.blocks, 2)), jnp.inf, dtype),
         jnp.zeros((count, max(effort.blocks, 2)), bool),
+        jnp.zeros((count, max(effort.blocks, 2)), jnp.int32),
     )
     first = 0 if effort.by_candidate else 1
     if first:  # with no parents, what the fits share is worked out once
@@ -100,7 +101,7 @@ def search(
     if effort.rounds > first:
         pool = lax.while_loop(goes_on, one_round, (jnp.int32(first), jnp.int32(0), pool))[2]
     return batch.map(
-        lambda one, runs: chosen(Candidates(problem, roles, one), runs),
+        lambda one, runs: (*chosen(Candidates(problem, roles, one), runs), runs.steps[0]),
         (inputs, pool),
         (marks, True),
     )
@@ -161,7 +162,7 @@ class _Batch(NamedTuple):
                 is_orphan, left = jnp.isnan(parents[line, 0]), own.left_by(parents[0])
                 parent = jnp.where(is_orphan, own.start, parents[line])
                 draw = draw._replace(is_redrawn=draw.is_redrawn | is_orphan)
-            return own.completed(own.drawn(draw, parent, left), draw.sign)
+            return own.completed(own.drawn(draw, parent, left), draw)
 
         if self.effort.by_candidate:
             points, costs = self.map(

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from lmjax.core.status import Status
+from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.cost.likelihood import GENERAL, LikelihoodProblem
 from lmjax.fitting.lowering.cache import Prepared
 from lmjax.fitting.parameters.vectors import parted
 from lmjax.fitting.planning.chunks import map_chunks, values_per_fit
@@ -22,22 +24,22 @@ _SAME_COST = 1e-9
 
 def with_found_starts(
     prepared: Prepared, unknown: tuple[str, ...], seeks_all: bool
-) -> tuple[list[Prepared], Any]:
-    """Started at the best point, and at the next; and for each fit, whether another is as good."""
+) -> tuple[list[Prepared], Any, Any]:
+    """Started at each of the points of `ranking.chosen`; whether each has a rival; the steps."""
     problem, inputs, batch = plain_problem(prepared.problem), prepared.inputs, prepared.batch
     flags = dict(zip(problem.names, inputs.fixed or [None] * len(problem.names), strict=True))
     for name in (name for name in unknown if flags[name] is not None):
         raise ValueError(f"{name!r} is fixed, so p0 is missing a start for it, or fixed a value.")
     sought = [name for name in (problem.names if seeks_all else unknown) if flags[name] is None]
     if not sought:
-        return [prepared] * 2, np.zeros(batch, bool)
+        return [prepared] * 3, np.zeros(batch, bool), np.zeros(batch, np.int32)
     roles = Roles.of(problem, len(inputs.consts[0]), sought)
-    effort = Effort.of(math.prod(batch), len(roles.drawn) or inputs.data.x_sigma is not None)
+    effort = Effort.of(math.prod(batch), _drawn_count(problem, roles) or bool(inputs.data.x_sigma))
     data = inputs.data._replace(y=as_rows(inputs.data.y))
     consts = inputs.consts
     if problem.function.is_on_host:  # where an exception at a wild candidate is no error
         effort, consts = Effort.on_host(len(roles.drawn)), ((-consts[0][0],), *consts[1:])
-    points, has_rival = map_chunks(
+    points, has_rival, steps = map_chunks(
         search,
         (problem, roles, effort, seeks_all and not unknown),
         inputs._replace(data=data, skipped=None, schedule=None, consts=consts),
@@ -52,16 +54,25 @@ def with_found_starts(
             value = (jnp if any(map(is_traced, arguments)) else np).where(*arguments)
         return Rows(value, batch, value.shape[len(batch) :], value.dtype) if batch else value
 
-    tables = (parted(points[..., rank, :], problem.layout.shapes) for rank in (0, 1))
+    tables = (parted(points[..., rank, :], problem.layout.shapes) for rank in range(3))
     starts = (tuple(map(start, table, inputs.start, flags.values())) for table in tables)
-    return [prepared._replace(inputs=inputs._replace(start=own)) for own in starts], has_rival
+    started = [prepared._replace(inputs=inputs._replace(start=own)) for own in starts]
+    return started, has_rival, steps
+
+
+def _drawn_count(problem: CurveProblem, roles: Roles) -> int:
+    """The parameters of the widths follow from the residuals, so they need no draws."""
+    if not isinstance(problem, LikelihoodProblem) or problem.family == GENERAL:
+        return len(roles.drawn)
+    owners = np.repeat(problem.names, roles.sizes)
+    return sum(owners[j] not in problem.of_noise for j in roles.drawn)
 
 
 @jax.jit
 def the_better(own: Fit, found: Fit) -> Fit:
     """For each fit, the result from the caller's start, unless the search has beaten it."""
-    margin = jnp.where(own.success, 1 - _SAME_COST, 1)
-    wins = (found.cost <= margin * own.cost) | jnp.isnan(own.cost)
+    margin = jnp.where(own.success, _SAME_COST * jnp.abs(own.cost), 0)
+    wins = (found.cost <= own.cost - margin) | jnp.isnan(own.cost)
     are_feasible = [fit.status != Status.INFEASIBLE.value for fit in (own, found)]
     wins = jnp.where(are_feasible[0] == are_feasible[1], wins, are_feasible[1])
 

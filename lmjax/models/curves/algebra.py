@@ -96,9 +96,8 @@ class Curve:
         `backend` is as in `Method`.
         """
         kind = getattr(loss, "kind", loss)
-        noise = (
-            "normal" if kind in (None, "linear") else "counts" if kind == "poisson" else "outliers"
-        )
+        is_normal = kind in (None, "linear", "rician")
+        noise = "normal" if is_normal else "counts" if kind == "poisson" else "outliers"
         given, terms = dict(given or {}), []
         for term in _terms(self._node):
             unused = {n: v for n, v in self._defaults(term).items() if term.prefix + n not in given}

@@ -1,0 +1,133 @@
+"""The scale of a robust loss: finding it from the residuals, and warning if it is far from them."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.lowering.cache import Lowered, Prepared
+from lmjax.fitting.planning.each_fit import map_fits, started_at, with_scale
+from lmjax.fitting.reporting.fingerprint import Mark
+from lmjax.fitting.result import Fit
+from lmjax.inputs import arrays
+from lmjax.inputs.caller import warn_caller
+from lmjax.problem.description import Inputs
+from lmjax.problem.loss_kinds import POISSON
+
+# In standard deviations: the scales at which each loss is 95% efficient for Gaussian noise.
+_TUNING = {"huber": 1.345, "soft_l1": 1.287, "cauchy": 2.385, "arctan": 2.571, "tukey": 4.685}
+_USUAL_TUNING = 2.0
+_MEDIAN_SIZE = 0.6745  # of a standard normal number
+_ROUNDS, _SETTLED = 20, 1e-4  # the second is a relative change of the scale
+_EXACT = 100  # roundings of the data: a smaller residual is no noise
+_TOO_SMALL = 1.5  # scales: with a larger median residual, most points count as outliers
+_TOO_LARGE = 100  # times the residuals: with a larger scale, the loss does nothing
+_COST_OF_OUTLIERS = 0.15  # for each point: under any loss, too small a scale costs more
+_SAMPLE = 8  # fits that are looked at
+
+Solver = Callable[[Sequence[Prepared]], list[Fit]]
+
+
+def with_first_scale(prepared: Prepared) -> Prepared:
+    """That of the data themselves, under which no point is an outlier yet."""
+    return with_scale(prepared, map_fits(_spread_of_data, prepared))
+
+
+def at_their_own_scales(solve: Solver, pieces: Sequence[Prepared], fits: list[Fit]) -> list[Fit]:
+    """Fitted again until the scale is that of the residuals. A global fit has one for all."""
+
+    def scales_for(fits: list[Fit]) -> list[Array]:
+        found = [map_fits(_sizes, started_at(*pair)) for pair in zip(fits, pieces, strict=True)]
+        kind = pieces[0].problem.settings.loss
+        assert kind
+        tuning = _TUNING.get(kind.function, _USUAL_TUNING) / _MEDIAN_SIZE  # type: ignore[arg-type]
+        return _scales(found, tuning, bool(fits[0].shared))
+
+    def refitted(fits: list[Fit], scales: list[Array]) -> list[Fit]:
+        fits = [dataclasses.replace(fit, loss_scale=s) for fit, s in zip(fits, scales, strict=True)]
+        return [
+            dataclasses.replace(
+                new, steps=new.steps + old.steps, ambiguous=old.ambiguous, loss_scale=old.loss_scale
+            )
+            for old, new in zip(fits, solve(list(map(started_at, fits, pieces))), strict=True)
+        ]
+
+    fits = refitted(fits, scales_for(fits))
+    if any(map(arrays.is_traced, jax.tree.leaves(fits))):
+        return lax.fori_loop(1, _ROUNDS, lambda _, own: refitted(own, scales_for(own)), fits)
+    for _ in range(1, _ROUNDS):
+        pairs = zip(scales := scales_for(fits), fits, strict=True)
+        if all(np.allclose(new, np.asarray(fit.loss_scale), _SETTLED, 0) for new, fit in pairs):
+            break
+        fits = refitted(fits, scales)
+    return fits
+
+
+def warn_of_scale(lowered: Lowered, fit: Fit) -> None:
+    """Where a robust loss has the default scale, which is 1 in whatever units."""
+    scale = lowered.description.known.loss_scale
+    if type(scale) is not float or scale != 1 or not arrays.is_in_memory(fit.cost):
+        return
+    is_robust = lowered.template.problem.settings.loss not in (None, POISSON)
+    if not (is_robust and fit.loss_scale is None and len(rows := np.flatnonzero(fit.success))):
+        return
+    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _SAMPLE), dtype=int)]
+    square = np.median(np.ravel(fit.reduced_chi_square)[rows])
+    if square > _COST_OF_OUTLIERS:
+        prepared = started_at(fit, lowered.prepared())
+        sizes = [map_fits(_sizes, prepared.row(row))[0] for row in rows.tolist()]
+        size = np.nanmedian(sizes)
+        is_far = size > _TOO_SMALL
+    else:
+        data = np.abs(np.asarray(fit._fingerprint).reshape(fit.cost.size, -1)[rows, Mark.POINTS])
+        rounding = np.finfo(np.float32).eps * data.max() / lowered.template.problem.residual_count
+        is_far = _EXACT * rounding < (size := square**0.5) < 1 / _TOO_LARGE
+    if is_far:
+        warn_caller(
+            f"The loss has its default scale of 1, but the residuals are near {size:.2g}. "
+            "Pass lmjax.Loss(kind, scale='mad'), or a scale near the noise."
+        )
+
+
+def _sizes(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array]:
+    """Of each block of residuals, or NaN if it is not used; and the least that is no rounding."""
+    assert problem.settings.loss
+    block, rounding = problem.settings.loss.block, problem.resolution * problem.signal(inputs)
+    residual = problem.residual(inputs, problem.layout.ravel(inputs.start))
+    used = jnp.repeat(problem.used_points(inputs.data).ravel(), 1 + problem.is_complex)
+    sizes = (
+        jnp.abs(residual) if block == 1 else jnp.linalg.norm(residual.reshape(-1, block), axis=1)
+    )
+    sizes = jnp.where(used.reshape(-1, block).any(1), sizes, jnp.nan)
+    return sizes, _EXACT * rounding / math.sqrt(problem.residual_count)
+
+
+def _spread_of_data(problem: CurveProblem, inputs: Inputs) -> Array:
+    spread = problem.signal(inputs) / math.sqrt(problem.residual_count)
+    return jnp.where(spread > 0, spread, 1)
+
+
+def _scales(found: list[tuple[Array, Array]], tuning: float, is_pooled: bool) -> list[Array]:
+    xp: Any = jnp if any(map(arrays.is_traced, jax.tree.leaves(found))) else np
+    found = jax.tree.map(xp.asarray, found)
+    if is_pooled:
+        pooled = _median(xp.concatenate([xp.ravel(sizes) for sizes, _ in found]))
+    scales = [
+        xp.maximum(tuning * (pooled if is_pooled else _median(sizes)), least)
+        for sizes, least in found
+    ]
+    return [jnp.asarray(xp.where(scale > 0, scale, 1), found[0][1].dtype) for scale in scales]
+
+
+def _median(values: Array) -> Array:
+    """Along the last axis, without NaN. NumPy's own loops over the rows."""
+    xp = arrays.library(values)
+    ordered, count = xp.sort(values), xp.sum(~xp.isnan(values), -1, keepdims=True)
+    middle = xp.concatenate([xp.maximum(count - 1, 0) // 2, count // 2], -1)
+    return xp.mean(xp.take_along_axis(ordered, middle, -1), -1)

@@ -1,0 +1,74 @@
+"""Values for the parameters of the noise that suit a candidate's residuals."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lmjax.fitting.cost.likelihood import GENERAL, LikelihoodProblem
+from lmjax.problem.description import Inputs
+from lmjax.tracing.magnitudes import hints_for
+
+_SPREAD = 0.3  # decades, of the draws for a density's parameters
+_REFINEMENTS = 2
+_MOST_ELASTICITY = 1.01  # of a width: with more, the parameter is no scale of it
+
+
+def with_noise_values(
+    problem: LikelihoodProblem,
+    inputs: Inputs,
+    point: list[Array],
+    is_sought: Sequence[bool],
+    normal: Array,
+) -> list[Array]:
+    """`is_sought` is by name, and `normal` has a random number for each scalar."""
+    sizes, data, graph = list(map(math.prod, problem.layout.shapes)), inputs.data, problem.noise
+    sought = [n for n, flag in zip(problem.names, is_sought, strict=True) if flag]
+    if not graph or not (sought := [name for name in problem.of_noise if name in sought]):
+        return point
+    y, mean = (problem.filled(data, a) for a in (data.y, problem.predict(inputs, point)))
+    pairs = zip(problem.of_noise, problem.noise_values(inputs, point), strict=True)
+    leaves = [*graph.own, *data.noise_consts, *(None if n in sought else a for n, a in pairs)]
+    is_general, box, point = problem.family == GENERAL, problem.box(inputs), list(point)
+    if is_general:
+        hints = hints_for(graph, [*leaves, y, mean], jnp.ones_like(y))
+    else:
+        hints = hints_for(graph, [*leaves, mean], y - mean)
+    places = []
+    for name, centre in zip(sought, hints.centres, strict=True):
+        number = problem.names.index(name)
+        places += (own := range(sum(sizes[:number]), sum(sizes[: number + 1])))
+        for j in own:
+            point[j] = 10 ** (centre + is_general * _SPREAD * normal[j]).astype(y.dtype)
+    for _ in range(0 if is_general else _REFINEMENTS):
+        point = _refined(problem, inputs, point, places, y - mean, mean)
+    if box is not None:
+        for j in places:
+            point[j] = jnp.clip(point[j], box.lower[j], box.upper[j])
+    return point
+
+
+def _refined(
+    problem: LikelihoodProblem,
+    inputs: Inputs,
+    point: list[Array],
+    places: list[int],
+    gap: Array,
+    mean: Array,
+) -> list[Array]:
+    """Each scale is made to suit the points whose widths it governs."""
+
+    def log_widths(j: int, value: Array) -> Array:
+        own = problem.noise_values(inputs, [*point[:j], value, *point[j + 1 :]])
+        return jnp.log(problem.widths(inputs, own, mean))
+
+    found = list(point)
+    for j in places:
+        logs, shares = jax.jvp(functools.partial(log_widths, j), (point[j],), (point[j],))
+        factor = jnp.sqrt(jnp.sum(shares * (gap * jnp.exp(-logs)) ** 2) / jnp.sum(shares))
+        is_scale = (jnp.min(shares) >= 0) & (jnp.max(shares) < _MOST_ELASTICITY) & (factor > 0)
+        found[j] = point[j] * jnp.where(is_scale, factor, 1)
+    return found

@@ -1,0 +1,156 @@
+"""The log likelihood and Laplace's evidence, with their constants."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+
+from lmjax.core.bounds import Box, movable
+from lmjax.core.status import Status
+from lmjax.fitting.cost.curve_problem import HALF_LOG_TAU, CurveProblem
+from lmjax.fitting.cost.priors import as_matrix
+from lmjax.fitting.parameters.vectors import flat_names
+from lmjax.fitting.planning.each_fit import map_fits
+from lmjax.fitting.result import Fit
+from lmjax.inputs import arrays
+from lmjax.linear.base import diagonal_of
+from lmjax.problem import refusals
+from lmjax.problem.description import Inputs
+from lmjax.problem.planning import choose_objective
+from lmjax.problem.rows import Rows
+from lmjax.stats.revisit import Fitted, Part
+from lmjax.tracing.settings import with_own_settings
+
+
+@with_own_settings
+def log_likelihood_of(fitted: Fitted, fit: Fit) -> Array:
+    refusals.check_compatible(fitted.features() | {"log_likelihood": True})
+    sums = fitted.each(lambda part: map_fits(_of_data, part.prepared))
+    cost, constant, count = (_for_whole(fit, own) for own in sums)
+    return constant - (cost if fit.known_noise else count / 2 * (jnp.log(2 * cost / count) + 1))
+
+
+@with_own_settings
+def log_evidence_of(fitted: Fitted, fit: Fit) -> Array:
+    problem, priors = fitted.parts[0].prepared.problem, fitted.parts[0].prepared.inputs.data.priors
+    levels = list(fitted.linked().levels.values()) if fit.shared else []
+    features = {
+        refusals.EVIDENCE: True,
+        "a prior on a tied parameter": priors and set(priors.names) - set(problem.names),
+        refusals.MIXED_SHARING: len({codes.tobytes() for codes in levels}) > 1,
+    }
+    refusals.check_compatible(fitted.features() | features)
+    if not fit.known_noise:
+        raise ValueError(
+            "log_evidence needs a proper prior on the level of the noise too. Pass sigma with "
+            "absolute_sigma=True, or sigma=lambda mean, noise: noise with a prior or bounds."
+        )
+    of_own, of_shared, is_proper = fitted.each(_of_part)
+    if not arrays.is_traced(is_proper):
+        names = np.array(flat_names(problem.names, problem.layout.shapes))
+        if lacking := names[~np.all(np.reshape(is_proper, (-1, len(names))), 0)].tolist():
+            raise ValueError(
+                f"log_evidence needs a proper prior on each parameter, and {lacking} have none. "
+                "Give each a prior or two finite bounds."
+            )
+    counts = np.bincount(levels[0])[levels[0]].reshape(fit.cost.shape) if levels else 1
+    total = jnp.where(jnp.all(is_proper, -1), of_own + of_shared / counts, jnp.nan)
+    return log_likelihood_of(fitted, fit) + _for_whole(fit, total.astype(fit.cost.dtype))
+
+
+def _for_whole(fit: Fit, values: Array) -> Array:
+    """NaN after a failure. The curves of a global fit add up."""
+    values = jnp.where(fit.success, values, jnp.nan)
+    return jnp.sum(values, where=fit.status != Status.SKIPPED.value) if fit.shared else values
+
+
+def _of_data(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array, Array]:
+    x = problem.layout.ravel(inputs.start)
+    bare = inputs._replace(data=inputs.data._replace(priors=None))
+    count = problem.point_count(inputs.data).astype(x.dtype)
+    return choose_objective(problem, bare).measure(x)[0], problem.log_constant(inputs.data), count
+
+
+def _of_part(part: Part) -> tuple[Array, Array, Array]:
+    """Of the log of prior times posterior volume: each curve's own share, and its level's."""
+    fit, prepared = part[:2]
+    if fit.covariance is None:
+        raise ValueError("log_evidence needs the covariance, and this fit has errors=False.")
+    problem, matrix = prepared.problem, fit.covariance
+    rows = (
+        Rows(matrix, prepared.batch, matrix.shape[-2:], matrix.dtype) if prepared.batch else matrix
+    )
+    sizes = list(map(math.prod, problem.layout.shapes))
+    is_shared = np.repeat([name in fit.shared for name in problem.names], sizes)
+    whole, of_shared, is_proper = map_fits(_volumes, prepared, rows, is_shared)
+    return whole - of_shared, of_shared, is_proper
+
+
+def _volumes(
+    problem: CurveProblem, inputs: Inputs, covariance: Array, is_shared: Array
+) -> tuple[Array, Array, Array]:
+    x, order = problem.layout.ravel(inputs.start), flat_names(problem.order, problem.all_shapes)
+    places = np.array(list(map(order.index, flat_names(problem.names, problem.layout.shapes))))
+    covariance = covariance[np.ix_(places, places)]
+    box = problem.box(inputs) or Box(jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
+    means, widths = _marginal_priors(problem, inputs)
+    free, errors, has_prior = movable(box, x), jnp.sqrt(diagonal_of(covariance)), widths < jnp.inf
+    is_proper = ~free | has_prior | jnp.isfinite(box.upper - box.lower)
+    # Each is what makes its density integrate to 1 within the bounds.
+    safe = jnp.where(has_prior, widths, 1)
+    of_prior = jnp.where(has_prior, _volume(box, means, safe), box.upper - box.lower)
+    logs = jnp.log(_volume(box, x, jnp.where(free, errors, 1)) / jnp.where(free, of_prior, 1))
+    scale = jnp.where(free, errors, 1)
+    correlation = covariance / (scale[:, None] * scale[None, :])
+
+    def total(chosen: Array) -> Array:
+        both = (chosen & free)[:, None] & (chosen & free)[None, :]
+        spread = jnp.linalg.slogdet(jnp.where(both, correlation, jnp.eye(len(x), dtype=x.dtype)))[1]
+        return (
+            jnp.sum(logs, where=chosen & free)
+            + spread / 2
+            + _log_prior(problem, inputs, chosen & free)
+        )
+
+    return total(jnp.ones_like(free)), total(is_shared), is_proper
+
+
+def _volume(box: Box, centre: Array, width: Array) -> Array:
+    """Under a Gaussian of height 1, between the bounds."""
+    ends = (
+        jnp.where(
+            jnp.isinf(end),
+            end > 0,
+            ndtr((jnp.nan_to_num(end, posinf=0, neginf=0) - centre) / width),
+        )
+        for end in box
+    )
+    return math.exp(HALF_LOG_TAU) * width * -jnp.subtract(*ends)
+
+
+def _marginal_priors(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array]:
+    terms = inputs.data.priors.terms if inputs.data.priors else {}
+    means, widths = zip(*(terms.get(name, (None, None)) for name in problem.names), strict=True)
+    return problem.layout.ravel(means, 0), problem.layout.ravel(widths, jnp.inf)
+
+
+def _log_prior(problem: CurveProblem, inputs: Inputs, chosen: Array) -> Array:
+    """Of the chosen scalars, beside the marginals' peaks. A group is chosen whole or not at all."""
+    (means, widths), priors = _marginal_priors(problem, inputs), inputs.data.priors
+    scores = jnp.where(chosen, (problem.layout.ravel(inputs.start) - means) / widths, 0)
+    total = -jnp.sum(scores**2) / 2
+    owners = np.repeat(problem.names, list(map(math.prod, problem.layout.shapes)))
+    for group, flat in (priors and priors.whiteners or {}).items():
+        places, matrix = (
+            np.concatenate([np.flatnonzero(owners == n) for n in group]),
+            as_matrix(flat),
+        )
+        own = scores[places]
+        change = jnp.sum(own**2 - jnp.sum(matrix * own[None], 1) ** 2) / 2
+        change += jnp.sum(jnp.log(diagonal_of(matrix)))
+        total += jnp.where(
+            jnp.all(chosen[places]), change, jnp.where(jnp.any(chosen[places]), jnp.nan, 0)
+        )
+    return total

@@ -1,0 +1,101 @@
+"""Points that a fit's noise does not explain, from studentised residuals."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+from scipy.special import ndtr, stdtr
+
+from lmjax.core.state import select
+from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.cost.likelihood import CountProblem
+from lmjax.fitting.planning.each_fit import map_fits
+from lmjax.linear.base import epsilon, matmul, reciprocal
+from lmjax.linear.inverse import invert_root
+from lmjax.problem.description import Inputs
+from lmjax.problem.planning import choose_objective
+from lmjax.stats.revisit import Part
+
+_MOST_SET_ASIDE = 25  # points; each takes a pass over the rest
+_EXACT = 100  # roundings of the data: a smaller noise is none
+
+
+class _Trimmed(NamedTuple):
+    """A linearised fit without the points that have been set aside."""
+
+    residual: Array
+    inverse: Array  # (JᵀJ)⁻¹
+    is_kept: Array
+    dof: Array
+
+
+def outliers_of(rate: float, part: Part) -> np.ndarray:
+    """For each point of each curve, by Benjamini and Hochberg's rule within that curve."""
+    problem = part.prepared.problem
+    sizes = list(map(math.prod, problem.layout.shapes))
+    is_own = np.repeat([name not in part.fit.shared for name in problem.names], sizes)
+    scores, dof = map(np.asarray, map_fits(_studentised, part.prepared, is_own, np.float32(rate)))
+    tails = ndtr(-np.abs(scores)) if problem.known_noise else stdtr(dof, -np.abs(scores))
+    chances = np.where(np.asarray(part.fit.success)[..., None], 2 * tails, np.nan)
+    ordered, count = np.sort(chances), np.sum(~np.isnan(chances), -1, keepdims=True)
+    passes = ordered * count <= rate * np.arange(1, chances.shape[-1] + 1)
+    flags = chances <= np.max(ordered, -1, keepdims=True, where=passes, initial=-1)
+    return flags.reshape(*part.prepared.batch, *problem.shape, -1).any(-1)
+
+
+def _studentised(
+    problem: CurveProblem, inputs: Inputs, is_own: Array, rate: Array
+) -> tuple[Array, Array]:
+    """Outliers hide each other, so the furthest are set aside first, as in Rosner's test."""
+    rows, residual = _linearised(problem, inputs)
+    used = jnp.repeat(problem.used_points(inputs.data).ravel(), 1 + problem.is_complex)
+    rows = jnp.where(used[:, None] & is_own[None, :], rows, 0)
+    inverse, rank, _ = invert_root(rows, epsilon(rows) ** 0.5)
+    residual -= matmul(rows, matmul(inverse, matmul(residual, rows)))
+    whole = _Trimmed(residual, inverse, used, (jnp.sum(used) - rank).astype(rows.dtype))
+    floor = (_EXACT * problem.resolution * problem.signal(inputs)) ** 2 / len(rows)
+    limit = -ndtri(rate / 2 / jnp.sum(used)).astype(rows.dtype)
+
+    def scores(fit: _Trimmed) -> tuple[Array, Array]:
+        leverage = jnp.sum(matmul(rows, fit.inverse) * rows, axis=1)
+        spread = jnp.where(fit.is_kept, 1 - leverage, 1 + leverage)
+        squares = fit.residual**2 * reciprocal(spread, spread > epsilon(spread) ** 0.5)
+        dof = fit.dof - fit.is_kept
+        rest = jnp.sum(fit.residual**2, where=fit.is_kept) - fit.is_kept * squares
+        noise = 1 if problem.known_noise else jnp.maximum(rest / dof, floor)
+        return jnp.where(used, jnp.sqrt(squares / noise), jnp.nan), dof
+
+    def set_aside(_: int, fits: tuple[_Trimmed, _Trimmed]) -> tuple[_Trimmed, _Trimmed]:
+        (fit, settled), (values, dof) = fits, scores(fits[0])
+        worst = jnp.argmax(jnp.where(fit.is_kept, values, -1))
+        score, pull = values[worst], matmul(fit.inverse, rows[worst])
+        if not problem.known_noise:  # nearly the normal score of the same chance
+            score = jnp.sqrt((dof[worst] - 0.5) * jnp.log1p(score**2 / dof[worst]))
+        share = 1 / (1 - jnp.sum(rows[worst] * pull))
+        trimmed = _Trimmed(
+            fit.residual + matmul(rows, pull) * share * fit.residual[worst],
+            fit.inverse + share * pull[:, None] * pull[None, :],
+            fit.is_kept.at[worst].set(False),
+            fit.dof - 1,
+        )
+        return trimmed, select(
+            (score > limit) & (trimmed.dof >= 0.75 * whole.dof), trimmed, settled
+        )
+
+    return scores(
+        lax.fori_loop(0, min(len(rows) // 4, _MOST_SET_ASIDE), set_aside, (whole,) * 2)[1]
+    )
+
+
+def _linearised(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array]:
+    """The weighted Jacobian and residual of the points alone."""
+    bare = inputs._replace(loss=None, data=inputs.data._replace(priors=None))
+    x, count = problem.layout.ravel(inputs.start), problem.residual_count
+    _, columns, residual = choose_objective(problem, bare).linearize(x)
+    if isinstance(problem, CountProblem):  # Anscombe's roots are nearly normal at a few counts
+        means, counts = problem.residual(inputs, x), problem.counts(inputs.data)
+        residual = 2 * (jnp.sqrt(means + 1 / 8) - jnp.sqrt(counts + 3 / 8))
+    return jnp.asarray(columns).T[:count], residual[:count]

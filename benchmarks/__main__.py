@@ -28,6 +28,8 @@ NAMES = [
     "latency",
     "host",
     "losses",
+    "noise",
+    "posteriors",
     "gradients",
     "heavy_derivatives",
     "layer",

@@ -10,10 +10,17 @@ import lmjax
 from benchmarks.harness import measure, measure_in_turns, shared
 
 RATES = ("decay", "out_hetero", "out_homo", "in_hetero", "in_homo", "phos")
-STEPS = 10  # between two readings
+STEPS = 400  # between two readings
 
 
-def rician(count=100_000):
+def rician():
+    for is_wide in (False, True):
+        with jax.enable_x64(is_wide):
+            print("float64" if is_wide else "float32")
+            magnitudes()
+
+
+def magnitudes(count=100_000):
     def echo(t, height, t2):
         return height * jnp.exp(-t / t2)
 

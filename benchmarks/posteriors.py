@@ -74,7 +74,7 @@ def speed(count=2048, judged=64):
     _, y, options = from_the_prior(*IVIM, count)
     analysis = lmjax.Analysis(ivim, B, y, np.mean(IVIM[2], axis=1), **options)
     best = np.stack(list(analysis.fit.params.values()), 1)[:judged]
-    peer = jax.jit(lambda *rows: jax.lax.map(lambda row: nuts(*row), rows))
+    peer = jax.jit(jax.vmap(nuts))
     calls = {
         "lmjax": lambda: (
             np.stack(list(analysis.posterior().draws.values()), -1)
@@ -117,7 +117,7 @@ def coverage(count=10_000):
 
 
 def scan():
-    model, x, y, start = workloads().t2_map()[:4]
+    model, x, y, start = workloads().t2_map(jnp)[:4]
     analysis = lmjax.Analysis(model, x, y, start)
     for call in ("first call", "warm"):
         with PeakMemory() as memory:

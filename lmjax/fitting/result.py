@@ -217,7 +217,7 @@ class Fit:
         table = [[" ".join(map(str, labels.dims)) if labels else "curve", *heads, "status"]]
         for number, place in enumerate(np.ndindex(shape)):
             cells = [
-                display.with_error(values[name][place], errors[name][place]) for name in values
+                display.with_error(float(values[n][place]), float(errors[n][place])) for n in values
             ]
             table.append([key_text(labels, shape, number), *cells, self.status_name[place]])
         return table

@@ -7,7 +7,7 @@ each parameter. An operation that has no rule mixes all that its operands depend
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from lmjax.tracing.graph import Graph, bind
 from lmjax.tracing.pointwise import ELEMENTWISE
 from lmjax.tracing.walking import walk
 
-Matrix = sparse.csr_array
+Matrix: TypeAlias = sparse.csr_array
 
 
 class Value(NamedTuple):
@@ -250,7 +250,7 @@ def _over(matrix: Matrix, shape: Sequence[int], axes: Sequence[int]) -> Matrix:
 
 
 # JAX would compile each of these.
-_IN_NUMPY: dict[str, Callable[..., np.ndarray]] = {
+_IN_NUMPY: dict[str, Any] = {
     "broadcast_in_dim": lambda p, a: _broadcast(a, p["shape"], p["broadcast_dimensions"]),
     "concatenate": lambda p, *parts: np.concatenate(parts, p["dimension"]),
     "reshape": lambda p, a: a.transpose(p["dimensions"] or range(a.ndim)),

@@ -60,7 +60,7 @@ class Factorizer:
             is_same = [np.array_equal(*pair) for pair in zip(self.system, system, strict=False)]
             if not (is_same and all(is_same)):
                 self.system = ()  # so that an interruption leaves nothing stale
-                self._factor(*system, has_gram=bool(is_same) and is_same[1])
+                self._factor(bool(is_same) and is_same[1], *system)
                 self.system = tuple(array.copy() for array in system)
             if not self.is_factored:
                 return np.full(len(right), np.nan)
@@ -68,7 +68,7 @@ class Factorizer:
             return step - self.lift @ (self.dense @ step) if len(self.dense) else step
 
     def _factor(
-        self, damping: np.ndarray, entries: np.ndarray, dense: np.ndarray, has_gram: bool
+        self, has_gram: bool, damping: np.ndarray, entries: np.ndarray, dense: np.ndarray
     ) -> None:
         if not has_gram:
             flat = entries.ravel().astype(float, copy=False)

@@ -119,7 +119,8 @@ def _pattern_of(matrix: sparse.coo_array) -> sparse.csr_array:
 
 
 def as_result(pattern: Pattern, entries: Entries) -> Any:
-    matrix, rows = as_matrix(pattern.colouring, entries.coloured), pattern.colouring.dense_rows
+    matrix = as_matrix(pattern.colouring, np.asarray(entries.coloured))
+    rows = pattern.colouring.dense_rows
     if len(rows):
         places = np.ones(len(rows)), (rows, np.arange(len(rows)))
         matrix += sparse.csr_array(places, (matrix.shape[0], len(rows))) @ sparse.csr_array(

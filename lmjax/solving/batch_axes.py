@@ -46,7 +46,7 @@ def _map_axes(arguments: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...]
             )
             if is_key(leaf) and leaf.ndim:
                 leaf = as_words(jnp.moveaxis(leaf, axis, 0))
-                leaf = leaf._make([rows := _rows(leaf.words, 0, name)])
+                leaf = leaf._replace(words=(rows := _rows(leaf.words, 0, name)))
             else:
                 leaf = rows = _rows(arrays.as_array(leaf, name), axis, name)
             counts[name] = rows.batch[0]

@@ -156,7 +156,7 @@ def solve_batch(
 @faithfully
 def _solved(run: Callable[[Problem, Inputs], Solution], *arguments: Any) -> Solution:
     note_fall(None)
-    setup = prepare(*arguments, finds_structure=True)
+    setup = functools.partial(prepare, finds_structure=True)(*arguments)
     setup.warn()
     solution = run(setup.problem, setup.inputs)
     setup.check(solution.params, solution.success)

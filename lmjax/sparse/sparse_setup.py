@@ -102,9 +102,10 @@ def prepare_sparse(problem: statement.Problem, options: Options) -> tuple[Sparse
     # The derivative rule asks one function whether it can run forward.
     function = max((group.function for group in static), key=lambda f: f.is_reverse_only)
     start = tuple(cast(leaf, dtype) for leaf in leaves)
+    lower, upper = _bounds(names, families, manifolds, layout) or (None, None)
     return (
         SparseProblem(layout, function, None, settled.settings, structure, manifolds, static),
-        Inputs(start, data, settled.limits, *_bounds(names, families, manifolds, layout)),
+        Inputs(start, data, settled.limits, lower, upper),
     )
 
 

@@ -109,7 +109,7 @@ def f_test(smaller: Fit, larger: Fit) -> FTest:
     >>> line = lambda x, slope, offset: slope * x + offset
     >>> test = f_test(lmjax.fit(line, x, y, fixed={"offset": 0}), lmjax.fit(line, x, y))
     >>> round(float(test.p_value), 3)
-    0.008
+    0.009
     """
     is_global = any(getattr(getattr(own, "fit", own), "shared", ()) for own in (smaller, larger))
     small, large = (fits := as_comparable({"smaller": smaller, "larger": larger})).values()

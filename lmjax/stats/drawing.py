@@ -182,7 +182,7 @@ def _draw_series(
         else:
             colour = ax.plot(x, part(fitted), "_", label=label)[0].get_color()
         sigma = None if points.sigma is None else points.sigma[rows][used]
-        spread = part(sigma) if np.iscomplexobj(sigma) else sigma
+        spread = part(sigma) if sigma is not None and np.iscomplexobj(sigma) else sigma
         dots: dict[str, Any] = {"fmt": marker, "color": colour if name else "0.2", **_DOTS}
         ax.errorbar(x[used], part(y)[used], spread, label=None if name else f"data{suffix}", **dots)
         if np.isfinite(y[is_hollow]).any():

@@ -56,8 +56,10 @@ def inverse_of(
     below = np.union1d(inside[0] - steps, toward_zero)
     grid = jnp.asarray(np.concatenate([below, inside, inside[-1] + steps]), fit.cost.dtype)
     span = len(below), len(below) + len(inside) - 1
-    rows = flat(fit, fit.params), flat(fit, fit.stderr), fit.covariance, variance
-    rows = tuple(jnp.reshape(a, (fit.cost.size, *jnp.shape(a)[fit.cost.ndim :])) for a in rows)
+    rows = jax.tree.map(
+        lambda a: jnp.reshape(a, (fit.cost.size, *jnp.shape(a)[fit.cost.ndim :])),
+        (flat(fit, fit.params), flat(fit, fit.stderr), fit.covariance, variance),
+    )
     found = _solved(model.graph, model.layout, span, model.consts, grid, readings, rows)
     is_good = fit.success.reshape(fit.cost.shape + (1,) * readings.ndim)
     value, variance = (

@@ -72,8 +72,8 @@ class Posterior:
         if self.draws is None:
             raise ValueError("These draws were not kept. Pass keep_draws=True, or pick a curve.")
         batch, fields = np.shape(self.converged), {}
-        for name, values in self.draws.items():
-            values = np.moveaxis(np.asarray(values), len(batch), -1)
+        for name, draws in self.draws.items():
+            values = np.moveaxis(np.asarray(draws), len(batch), -1)
             values = values[..., : values.shape[-1] // CHAINS * CHAINS]
             own = (f"{name}_index",) * (values.ndim - len(batch) - 1)
             fields[name] = (*own, "draw", "chain"), values.reshape(*values.shape[:-1], -1, CHAINS)

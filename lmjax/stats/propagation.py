@@ -170,7 +170,7 @@ def _deviance(fit: Fit) -> Array:
 
 
 def predicted(fit: Fit, model: Callable[..., Array], x: Any) -> Array:
-    curve: Callable[[Array], Array] = model_at(fit, model, x)
+    curve: Callable[[Array], Array] = model_at(fit, model, x).at
     for _ in fit.cost.shape:
         curve = jax.vmap(curve)
     return curve(flat(fit, fit.params))
@@ -182,7 +182,7 @@ class TracedModel(NamedTuple):
     layout: Layout
     x: list[Array]
 
-    def __call__(self, point: Array) -> Array:
+    def at(self, point: Array) -> Array:
         return self.graph(self.consts, self.layout.unravel(point), self.x)
 
 
@@ -222,7 +222,7 @@ def model_at(fit: Fit, model: Callable[..., Array], x: Any, x_varies: bool = Fal
 
 
 def _curve(fit: Fit, model: Callable[..., Array], x: Any) -> tuple[Array, Array]:
-    return _propagate(fit, model_at(fit, model, x))
+    return _propagate(fit, model_at(fit, model, x).at)
 
 
 def _propagate(fit: Fit, of_vector: Callable[[Array], Array]) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """A table of results, with a row for each curve."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.labels import as_frame
 from lmjax.fitting.planning.each_fit import map_fits
 from lmjax.fitting.result import Fit, with_status_names
+from lmjax.inputs.arrays import Numbers
 from lmjax.problem.description import Inputs
 from lmjax.problem.refusals import LIKELIHOOD, ROBUST_LOSS
 from lmjax.stats import propagation
@@ -28,12 +29,12 @@ def table_of(
     level: float,
 ) -> Any:
     """`intervals` has two ends first for each parameter that has them."""
-    fields = [fit._values, *([fit._errors] if fit._errors else [])]
+    fields: list[Sequence[Any]] = [fit._values, *([fit._errors] if fit._errors else [])]
     if intervals is not None:
         missing = {name: (np.full(a.shape, np.nan),) * 2 for name, a in fit.params.items()}
         fields += [[intervals.get(n, missing[n])[side] for n in fit.names] for side in (0, 1)]
     scalars = list(map(fit._scalars, fields))
-    columns = {
+    columns: dict[str, Numbers] = {
         n + end: own[n] for n in scalars[0] for end, own in zip(_FIELDS, scalars, strict=False)
     }
     for name, function in derived.items():

@@ -25,8 +25,8 @@ def columns_of(
     def column(place: int) -> Array:
         seeds = [_Tangent(jnp.ones_like(a) if k == place else None) for k, a in enumerate(scalars)]
         (found,) = walk(linear, seeds, lambda constant: constant, _apply, _is_whole)
-        found = found.value if isinstance(found, _Tangent) else None
-        return jnp.zeros_like(value) if found is None else found
+        slope = found.value if isinstance(found, _Tangent) else None
+        return jnp.zeros_like(value) if slope is None else slope
 
     return value, list(map(column, range(len(scalars))))
 

@@ -1,6 +1,7 @@
 """`searchsorted`, which `interp` and splines call: among even knots, the place is computed."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,8 @@ def with_computed_places(equation: core.JaxprEqn) -> core.JaxprEqn:
     """The equation, or a faster one with the same result if it searches a long table."""
     if not may_be_searchsorted(equation) or len(equation.invars) != 2:
         return equation
-    knots, query = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars)
+    avals: list[Any] = [operand.aval for operand in equation.invars]
+    knots, query = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals)
     is_long = len(knots.shape) == 1 and _MIN_KNOTS <= knots.shape[0] <= _MAX_KNOTS
     if not (is_long and knots.dtype == query.dtype and knots.dtype.kind == "f"):
         return equation

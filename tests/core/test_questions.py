@@ -26,8 +26,8 @@ def stop_at(residual, x, status=lmjax.Status.STALLED):
 
 def findings(stop, **found):
     zeros = jnp.zeros_like(stop.state.x)
-    nothing = (stop.state.model.cost, zeros), 0, zeros != 0, jnp.stack([zeros] * 2), jnp.zeros(4)
-    return Findings(*nothing)._replace(**found)
+    lowest, none = (stop.state.model.cost, zeros), zeros != 0
+    return Findings(lowest, 0, none, none, jnp.stack([zeros] * 2), jnp.zeros(4))._replace(**found)
 
 
 def test_a_plateau_responds_elsewhere_and_is_no_minimum():

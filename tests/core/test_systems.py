@@ -64,6 +64,6 @@ def test_a_chunked_fit_has_the_same_errors_and_memory_that_does_not_grow():
 
 def test_what_cannot_work_is_refused():
     with pytest.raises(ValueError, match="linear_solver='cg'"):
-        lmjax.solve(lambda p: p - 1, np.zeros(2_000_000))
+        lmjax.solve(lambda p: jnp.cumsum(p) - 1, np.zeros(2_000_000))
     with pytest.raises(ValueError, match="chunk_rows needs the data in args"):
         lmjax.solve(lambda p: FEATURES @ p, np.zeros(20), method=Method(chunk_rows=8))

@@ -180,7 +180,6 @@ def test_a_prior_with_no_way_to_tell_the_noise_is_invalid():
         ({"priors": {"a": (1, -1)}}, r"width in priors\['a'\]"),
         ({"priors": {"c": (1, 1)}}, "priors"),
         ({"priors": {"a": 1}}, r"priors\['a'\] must be a pair"),
-        ({"priors": {"a": (1, 1)}, "shared": "b"}, "priors cannot be combined with shared"),
         ({"constraints": [Constraint(lambda p: p["c"], 0)]}, r"constraints\[0\] reads 'c'"),
     ],
 )

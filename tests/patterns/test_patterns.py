@@ -20,6 +20,7 @@ from lmjax.tracing.graph import Graph
 
 SIDE, SIZE = 4, 300
 ORDER = np.random.default_rng(0).integers(-2, SIDE + 2, SIDE)
+CROSS = BCOO.fromdense(np.eye(SIDE)[::-1] + np.eye(SIDE, k=1))
 EXACT = [
     lambda a, b: jnp.sin(a) * b,
     lambda a, b: a.T + b[::-1],
@@ -33,7 +34,7 @@ EXACT = [
     lambda a, b: jnp.stack([a, b], 1).reshape(SIDE, -1)[:, 1::2],
     lambda a, b: lax.dynamic_update_slice(a, b[:2, :2], (1, 5)),
     lambda a, b: jax.scipy.signal.convolve(a, np.arange(1.0, 4)[:, None], "same") + b,
-    lambda a, b: BCOO.fromdense(np.eye(SIDE)[::-1] + np.eye(SIDE, k=1)) @ a + b,
+    lambda a, b: CROSS @ a + b,
     lambda a, b: jnp.abs(a + 1j * b),
 ]
 LOOSE = [

@@ -94,8 +94,9 @@ def test_predictions_convert_units():
     assert_allclose(
         analysis.prediction_band(T, sigma=20 * units.mV), analysis.prediction_band(T, sigma=0.02)
     )
+    assert_allclose(analysis.prediction_band(T), analysis.prediction_band(T, sigma=0.02))
     with pytest.raises(ValueError, match="sigma="):
-        analysis.prediction_band(T)
+        lmjax.Analysis(decay, T, noisy(T), [1, 1], sigma=0.02 + T).prediction_band(T)
 
 
 @pytest.mark.slow

@@ -231,7 +231,7 @@ class CurveProblem(Problem):
         if inputs.data.priors is not None and self.known_noise:
             # With no point to spare, the priors count as points too.
             whole = misfit + jnp.sum(self.scores(inputs, state.x) ** 2) / 2
-            more = jnp.where(count > 0, inputs.data.priors.count(self.shapes_by_name), 0)
+            more = jnp.where(count > 0, inputs.data.priors.scalar_count(self.shapes_by_name), 0)
             misfit, dof = jnp.where(dof > 0, misfit, whole), jnp.where(dof > 0, dof, dof + more)
         spread = 2 * misfit / jnp.maximum(dof, 1).astype(cost.dtype)
         success = is_success(state.status)

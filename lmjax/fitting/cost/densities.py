@@ -5,7 +5,8 @@ that no parameter changes are left out.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,8 @@ from jax import Array
 from lmjax.core.losses import Shear, Weighted
 from lmjax.linear.base import diagonal_of, matmul, reciprocal, root
 
-_BESSEL_MIDDLE = 5.0  # the argument that is mapped to the middle of the polynomials' range
-_BESSEL_DEGREES = {4: 14, 8: 32}  # by itemsize: they leave 1e-6 and 1e-12
+_BESSEL_MIDDLE = 6.0  # the argument that is mapped to the middle of the polynomials' range
+_BESSEL_DEGREES = {4: 14, 8: 23}  # by itemsize: they leave 1e-6 and 2e-10 of the density
 _LEAST_INFORMATION = 0.02  # for a step, of a Gaussian's: a mean of zero has none
 _LEAST_PIVOT = 1e-3  # of its diagonal entry
 
@@ -38,10 +39,12 @@ def gaussian(y: Array, used: Array, rows: Array, for_errors: bool) -> Weighted:
 def rician(y: Array, used: Array, weight: Array, mean: Array, for_errors: bool) -> Weighted:
     """For known widths, of which `weight` has the inverses."""
     costs, slope, _ = _rice(y * weight, mean * weight)
-    weight, square = jnp.where(used, weight, 0), (mean * weight) ** 2
-    information = (square + _determinant(square)) / (1 + square)
-    information = information if for_errors else jnp.maximum(information, _LEAST_INFORMATION)
-    return Weighted(jnp.sum(jnp.where(used, costs, 0)), slope * weight, root(information) * weight)
+    weight, ratio = jnp.where(used, weight, 0), jnp.abs(mean * weight)
+    if for_errors:
+        share = root((ratio**2 + _determinant(ratio**2)) / (1 + ratio**2))
+    else:  # within 7% of that, with no division or root
+        share = jnp.maximum(1 - jnp.maximum(1 - ratio / 3, 0) ** 3, _LEAST_INFORMATION**0.5)
+    return Weighted(jnp.sum(jnp.where(used, costs, 0)), slope * weight, share * weight)
 
 
 def rician_with_widths(y: Array, used: Array, rows: Array, for_errors: bool) -> Weighted:
@@ -121,7 +124,7 @@ def _rice(y: Array, mean: Array) -> tuple[Array, Array, Array]:
     gap, argument = jnp.abs(mean) - y, jnp.abs(mean) * y
     near = 1 / (argument + _BESSEL_MIDDLE)
     place = 1 - 2 * _BESSEL_MIDDLE * near
-    scaled, difference = (_horner(own, place) for own in _bessel_polynomials(y.dtype.itemsize))
+    scaled, difference = (_polynomial(own, place) for own in _bessel_polynomials(y.dtype.itemsize))
     shortfall = difference * near / scaled  # 1 - I₁ / I₀
     return (
         (gap**2 - jnp.log(scaled**2 * near)) / 2,
@@ -136,8 +139,8 @@ def _determinant(square: Array) -> Array:
     It is a rational function of the squared signal-to-noise ratio, fitted to quadrature to 0.04%.
     """
     square = jnp.minimum(square, 1e6)  # its fifth power must not overflow
-    above = _horner((0.008, 0.0117, 0.2499), square) * square**3
-    return above / _horner((0.016, 0.0481, 0.548, 1.6474, 3.0232, 1), square)
+    above = _polynomial((0.008, 0.0117, 0.2499), square) * square**3
+    return above / _polynomial((0.016, 0.0481, 0.548, 1.6474, 3.0232, 1), square)
 
 
 @functools.cache
@@ -150,14 +153,16 @@ def _bessel_polynomials(itemsize: int) -> tuple[list[float], ...]:
             argument = _BESSEL_MIDDLE * (1 + place) / (1 - place)
             return function(argument) * (argument + _BESSEL_MIDDLE) ** power
 
-        series = np.polynomial.chebyshev.chebinterpolate(at, _BESSEL_DEGREES[itemsize])
-        return np.polynomial.chebyshev.cheb2poly(series)[::-1].tolist()
+        series = np.polynomial.Chebyshev.interpolate(at, _BESSEL_DEGREES[itemsize])
+        return np.polynomial.chebyshev.cheb2poly(series.coef)[::-1].tolist()
 
     return fitted(i0e, 0.5), fitted(lambda z: i0e(z) - i1e(z), 1.5)
 
 
-def _horner(coefficients: tuple[float, ...] | list[float], at: Array) -> Array:
-    total = jnp.full_like(at, coefficients[0])
-    for coefficient in coefficients[1:]:
-        total = total * at + coefficient
-    return total
+def _polynomial(coefficients: Sequence[float], at: Array) -> Array:
+    """The highest power comes first. Estrin's scheme has few steps that wait for one another."""
+    terms: list[Any] = list(coefficients[::-1])
+    while len(terms) > 1:
+        pairs = [low + high * at for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, at = pairs + terms[2 * len(pairs) :], at * at
+    return terms[0]

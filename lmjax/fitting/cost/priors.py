@@ -35,8 +35,8 @@ class Priors(NamedTuple):
         ]
         return jnp.concatenate([*scores.values(), *mixed])
 
-    def count(self, shapes: Mapping[str, tuple[int, ...]]) -> Array:
-        """Of the scalars that have one."""
+    def scalar_count(self, shapes: Mapping[str, tuple[int, ...]]) -> Array:
+        """How many scalars have a prior."""
         widths = [
             jnp.broadcast_to(width, shapes[n]).ravel() for n, (_, width) in self.terms.items()
         ]

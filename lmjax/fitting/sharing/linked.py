@@ -150,8 +150,8 @@ class Linked:
             return inputs
         terms = dict(priors.terms)
         for group in priors.whiteners or ():
-            codes = {self.levels[n].tobytes() if n in self.levels else None for n in group}
-            check_compatible({CORRELATED: True, MIXED_SHARING: len(codes) > 1})
+            ways = {self.levels[n].tobytes() if n in self.levels else None for n in group}
+            check_compatible({CORRELATED: True, MIXED_SHARING: len(ways) > 1})
         for name in terms.keys() & self.levels.keys():
             (mean, width), codes = terms[name], self.levels[name]
             own = self.curve.layout.shapes[self.curve.names.index(name)]

@@ -37,7 +37,7 @@ def with_noise_values(
         hints = hints_for(graph, [*leaves, y, mean], jnp.ones_like(y))
     else:
         hints = hints_for(graph, [*leaves, mean], y - mean)
-    places = []
+    places: list[int] = []
     for name, centre in zip(sought, hints.centres, strict=True):
         number = problem.names.index(name)
         places += (own := range(sum(sizes[:number]), sum(sizes[: number + 1])))

@@ -47,3 +47,27 @@ def test_the_curves_of_a_table_are_overlaid():
     ax = lmjax.plot.fit(fits, decay, "t", "y", data=table[3:], by="well")
     assert ax.get_legend_handles_labels()[1] == ["fit A", "fit B"]
     assert_allclose(ax.containers[0][0].get_ydata().astype(float), y[0, 3:])
+
+
+def test_an_analysis_draws_a_dilution_series_with_its_masked_points():
+    dose = np.r_[0, np.logspace(-3, 1, 9)]
+    y = np.random.default_rng(0).normal(decay(dose, np.array([[2], [3]]), 5), 0.02)
+    analysis = lmjax.Analysis(decay, dose, y, [1, 1], mask=np.arange(10) != 4)
+    for ax, one, own in zip(analysis.plot(), analysis, y, strict=True):
+        (curve,) = [line for line in ax.lines if line.get_label() == "fit"]
+        assert_allclose(curve.get_ydata(), decay(curve.get_xdata(), **one.fit.params))
+        assert ax.get_xscale() == "symlog" and ax.containers[1][0].get_ydata() == own[4]
+
+
+@pytest.mark.slow
+def test_a_second_column_gets_a_curve_for_each_value():
+    def inhibited(x, top, half):
+        return top * x["dose"] / (half * (1 + x["drug"]) + x["dose"])
+
+    x = {"dose": np.tile(T, 2), "drug": np.repeat([0.0, 2], len(T))}
+    y = np.random.default_rng(0).normal(inhibited(x, 3, 0.5), 0.05)
+    analysis = lmjax.Analysis(inhibited, x, y, [1, 1])
+    assert analysis.plot().get_legend_handles_labels()[1] == ["fit drug = 0", "fit drug = 2"]
+    posterior = analysis.posterior()
+    (dots,) = lmjax.plot.pairs(posterior)[1, 0].lines
+    assert_allclose(dots.get_data(), list(posterior.draws.values()))

@@ -1,11 +1,18 @@
 """The reference's features as a call of `lmjax.fit`, in each form of data."""
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 import lmjax
 from tests.contract import reference
+
+
+def student(y, mean, noise):
+    """JAX's own takes a negative scale too, so its minimum would have either sign."""
+    return jax.scipy.stats.t.logpdf((y - mean) / noise, 4) - jax.numpy.log(noise)
+
 
 WELLS = ["A", "B", "C"]
 KEYWORDS = {
@@ -18,6 +25,10 @@ KEYWORDS = {
     "masks": {},
     "losses": {"loss": lmjax.Loss("soft_l1", reference.LOSS_SCALE)},
     "counts": {"loss": "poisson"},
+    "noise function": {"sigma": reference.widths},
+    "rician": {"loss": "rician"},
+    "likelihood": {"loss": lmjax.Likelihood(student)},
+    "joint priors": {"priors": {("rate", "floor"): reference.JOINT_PRIOR}},
     "x errors": {"x_sigma": reference.X_SIGMA},
     "priors": {"priors": {"rate": reference.PRIOR}},
     "constraints": {
@@ -78,4 +89,6 @@ def arguments(features, form, data):
         p0["height"] = lmjax.Vector([150, 1])
     for feature in features:
         found |= KEYWORDS[feature]
+    if "rician" in features:
+        found.setdefault("sigma", reference.NOISE)
     return found | {"p0": p0}

@@ -3,14 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special, stats
 from scipy.linalg import solve_triangular
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, minimize
 
 T = np.linspace(0.1, 4, 16)
 HEIGHTS = np.array([200.0, 210, 220])
 # Each of these holds the fit away from the truth, so that dropping it would show.
 HIGHEST_RATE, TOTAL, PRIOR, HELD_FLOOR = 0.68, 215.0, (0.66, 0.01), 27.0
-LOSS_SCALE, X_SIGMA = 1.0, 0.02
+LOSS_SCALE, X_SIGMA, NOISE = 1.0, 0.02, 2.0
+JOINT_PRIOR = np.array([0.64, 22.0]), np.array([[1e-4, 6e-3], [6e-3, 1.0]])  # rate and floor
+FITTED_NOISE = {"noise function", "likelihood"}
+DENSITIES = {"rician", *FITTED_NOISE}
 
 
 class Curve(NamedTuple):
@@ -24,6 +28,10 @@ def shape(t, height, rate, floor, xp=np):
     """As a vector, `height` also has that of a ripple."""
     ripple = height[1] * xp.cos(5 * t) if np.ndim(height) else 0
     return (height[0] if np.ndim(height) else height) * xp.exp(-rate * t) + ripple + floor
+
+
+def widths(mean, noise):
+    return noise * (mean / 100) ** 0.5
 
 
 def first(height):
@@ -49,8 +57,9 @@ class Reference:
 
     def __init__(self, features, data, stretch=1.0):
         self.features, self.data, self.stretch = features, data, stretch
-        own = {"height": 200.0, "drift": 0.1, "rate": 0.6, "floor": 20.0}
+        own = {"height": 200.0, "drift": 0.1, "rate": 0.6, "floor": 20.0, "noise": NOISE}
         absent = {"drift"} - ({"drift"} if "vectors" in features else set())
+        absent |= set() if FITTED_NOISE & features else {"noise"}
         absent |= {"floor"} if {"ties", "fixed"} & features else set()
         absent |= {"height"} if "constraints" in features else set()
         self.starts = {
@@ -74,8 +83,16 @@ class Reference:
         floor = height / 10 if "ties" in features else floor
         return height if drift is None else np.array([height, drift]), rate, floor
 
+    def noise(self, vector, k):
+        return [
+            value for key, value in zip(self.starts, vector, strict=False) if key == ("noise", k)
+        ]
+
     def flat(self, vector):
-        return np.array([np.hstack(self.params(vector, k)) for k in range(len(self.data))])
+        curves = range(len(self.data))
+        return np.array(
+            [np.hstack([*self.params(vector, k), *self.noise(vector, k)]) for k in curves]
+        )
 
     def rows(self, vector):
         shifts = np.split(vector[len(self.starts) :], np.cumsum([c.used.sum() for c in self.data]))
@@ -96,9 +113,47 @@ class Reference:
         rows = np.array([gap, shifts] if shifts.size else [gap])
         if "losses" in features:  # soft L1, of each point's distance from the curve
             rows *= np.sqrt(2 / (np.sqrt(1 + np.sum(rows**2, 0) / LOSS_SCALE**2) + 1))
-        prior = [(params[1] - PRIOR[0]) / PRIOR[1]] if "priors" in features else []
-        prior = [] if "shared" in features and curve is not self.data[0] else prior
-        return np.r_[rows.ravel(), prior]
+        return np.r_[rows.ravel(), self._prior_rows(curve, params)]
+
+    def _prior_rows(self, curve, params):
+        if "joint priors" in self.features:
+            means, matrix = JOINT_PRIOR
+            return solve_triangular(np.linalg.cholesky(matrix), params[1:] - means, lower=True)
+        is_counted = "shared" not in self.features or curve is self.data[0]
+        return [(params[1] - PRIOR[0]) / PRIOR[1]] * ("priors" in self.features and is_counted)
+
+    def _log_density(self, curve, params, noise):
+        t, y, sigma = (array[curve.used] for array in curve[:3])
+        mean = shape(self.stretch * t, *params)
+        if "likelihood" in self.features:
+            return stats.t.logpdf(y, 4, mean, *noise)
+        sigma = widths(mean, *noise) if noise else sigma if "weights" in self.features else NOISE
+        if "rician" not in self.features:
+            return stats.norm.logpdf(y, mean, sigma)
+        bessel = special.i0e(y * mean / sigma**2)
+        return np.log(y / sigma**2 * bessel) - ((y - mean) / sigma) ** 2 / 2
+
+    def _most_likely(self, upper):
+        """From the least squares, in units of their errors."""
+
+        def cost(scores):
+            vector, total = centre + unit * scores, 0
+            for k, curve in enumerate(self.data):
+                params = self.params(vector, k)
+                total -= self._log_density(curve, params, self.noise(vector, k)).sum()
+                total += np.sum(np.square(self._prior_rows(curve, params))) / 2
+            return total
+
+        centre = least_squares(self.rows, list(self.starts.values()), bounds=(-np.inf, upper)).x
+        centre = np.where([key[0] == "noise" for key in self.starts], 1.5 * NOISE, centre)
+        unit = np.array([{"rate": 1e-2, "noise": 0.3}.get(key[0], 1) for key in self.starts])
+        lower = [0.1 if key[0] == "noise" else -np.inf for key in self.starts]
+        box = (np.transpose([lower, upper]) - centre[:, None]) / unit[:, None]
+        options = {"ftol": 1e-13, "maxiter": 500}
+        found = minimize(
+            cost, 0 * centre, method="SLSQP", jac="3-point", bounds=box, options=options
+        )
+        return self.flat(centre + unit * found.x), found.fun, None
 
     def solve(self):
         """The parameters of each curve, the whole cost, and errors for a noise that is known."""
@@ -107,6 +162,8 @@ class Reference:
         upper = np.full(len(start), np.inf)
         if "bounds" in self.features:
             upper[[k for k, key in enumerate(self.starts) if key[0] == "rate"]] = HIGHEST_RATE
+        if DENSITIES & self.features:
+            return self._most_likely(upper)
         tight = dict.fromkeys(("xtol", "ftol", "gtol"), 1e-15)
         found = least_squares(self.rows, start, "3-point", (-np.inf, upper), x_scale="jac", **tight)
         slopes = np.stack([self.flat(found.x + unit) for unit in np.eye(len(start))], -1)

@@ -15,20 +15,33 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lmjax
-from lmjax.problem.refusals import GROUPS, POISSON_LOSS, REFUSALS
+from lmjax.problem import refusals
+from lmjax.problem.refusals import REFUSALS
 from tests.contract import calls, reference
 
 SEED = int(os.environ.get("LMJAX_CONTRACT_SEED", 0))
-SAME_KEYWORD = [{"fixed", "ties"}, {"losses", "counts"}]
+SAME_KEYWORD = [
+    {"fixed", "ties"},
+    {"losses", "counts", "rician", "likelihood"},
+    {"weights", "noise function"},
+    {"priors", "joint priors"},
+    {"likelihood", "noise function"},  # which is sigma
+]
 IN_THE_TABLE = {
     "weights": "sigma",
     "covariance": "data_covariance",
-    "counts": POISSON_LOSS,
+    "losses": refusals.ROBUST_LOSS,
+    "counts": refusals.POISSON_LOSS,
+    "noise function": refusals.NOISE_FUNCTION,
+    "rician": refusals.RICIAN_LOSS,
+    "likelihood": refusals.LIKELIHOOD,
+    "joint priors": refusals.CORRELATED,
     "x errors": "x_sigma",
-    "tables": GROUPS,
-    "lists": GROUPS,
+    "tables": refusals.GROUPS,
+    "lists": refusals.GROUPS,
 }
 REFUSED = [{feature, other} for feature, others, _ in REFUSALS for other in others]
+REFUSED += [{refusals.CORRELATED, "shared"}]  # of its two names, one alone is shared here
 QUICK = [
     ({"bounds", "ties"}, "tables", "auto", "grad"),
     ({"vectors", "weights"}, "labelled", "auto", "vmap"),
@@ -37,6 +50,8 @@ QUICK = [
     ({"x errors", "fixed"}, "labelled", "auto", "plain"),
     ({"constraints", "counts"}, "tables", "auto", "plain"),
     ({"no start", "shared"}, "lists", "auto", "plain"),
+    ({"noise function", "rician"}, "tables", "auto", "plain"),
+    ({"likelihood", "joint priors"}, "arrays", "auto", "jit"),
 ]
 
 
@@ -46,7 +61,8 @@ def dealt(choices, count, rng):
 
 def cases():
     pairs = [set(pair) for pair in itertools.combinations(calls.KEYWORDS, 2)]
-    pairs, rng = [pair for pair in pairs if pair not in SAME_KEYWORD], np.random.default_rng(SEED)
+    pairs = [pair for pair in pairs if not any(pair <= own for own in SAME_KEYWORD)]
+    rng = np.random.default_rng(SEED)
     others = [list(calls.FORMS), ["auto", "auto", "auto", "xla"], ["plain", "jit", "vmap", "grad"]]
     slow = zip(pairs, *(dealt(choices, len(pairs), rng) for choices in others), strict=True)
     for group, marks in ((QUICK, ()), (slow, pytest.mark.slow)):
@@ -90,7 +106,9 @@ def test_a_pair_of_features(features, form, backend, transformation):
     assert found.success.all()
     assert_allclose(table_of(found.params), best, 1e-5, 1e-4)
     assert_allclose(found.cost.sum(), cost, 1e-7)
-    if not {"losses", "counts"} & features:  # their errors are not those of least squares
+    if (
+        not {"losses", "counts", *reference.DENSITIES} & features
+    ):  # their errors are not those of least squares
         assert_allclose(table_of(found.stderr), errors, 1e-3, 1e-6)
     if transformation == "plain" and "shared" not in features:
         assert lmjax.last_backend().name == {"auto": "kernel", "xla": "xla"}[backend]

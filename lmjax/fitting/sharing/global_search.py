@@ -127,6 +127,9 @@ def _better(best: list[Joint], found: list[Joint]) -> tuple[list[Joint], Any]:
         margin = jnp.where(old.success == new.success, 0, jnp.where(old.success, -slack, slack))
         wins = (new.cost < old.cost + margin) | jnp.isnan(old.cost) | jnp.isinf(old.cost)
         is_same = old.success & (jnp.abs(new.cost - old.cost) <= slack)
+        # Of two points that give the same curves, the one with positive widths is the usual.
+        negatives = jnp.sum(new.x < 0, -1) - jnp.sum(old.x < 0, -1)
+        wins = jnp.where(is_same & new.success & (negatives != 0), negatives < 0, wins)
 
         def pick(ours: Any, theirs: Any) -> Any:
             return jnp.where(

@@ -7,7 +7,7 @@ INSTALL ?= $(1) -m pip install --quiet
 # Two workers fill two cores, and BLAS threads that spin beside them slow both.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
 
-.PHONY: demo test test-slow lint bench bench-cuda
+.PHONY: demo test test-slow lint docs figures bench bench-cuda
 
 demo: $(VENV)/.plot
 	$(BIN)/python -m lmjax.demo $(SCAN)
@@ -24,6 +24,13 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check --no-cache .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/manual
+
+figures: $(VENV)/.test
+	cd docs/figures && for page in $$(grep -l savefig ../*.md); do \
+	  sed -n '/^```python/,/^```$$/{/^```/!p;}' $$page | $(abspath $(BIN))/python - || exit 1; done
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -42,4 +42,4 @@ right.set(ylabel="lmjax's first call (s)", ylim=(0, None))
 for panel in (left, right):
     panel.set(xlabel="parameters", xticks=[2, 4, 8, 16, 32, 48], xticklabels=[2, 4, 8, 16, 32, 48])
     panel.minorticks_off()
-figure.savefig(Path(__file__).parents[1] / "docs" / "sizes.png", dpi=90)
+figure.savefig(Path(__file__).parents[1] / "docs/figures/sizes.png", dpi=90)

@@ -25,6 +25,17 @@ __all__ = ["LevenbergMarquardtState", "levenberg_marquardt"]
 
 
 class LevenbergMarquardtState(NamedTuple):
+    """What one update leaves for the next.
+
+    Attributes:
+        steps: how many have been tried.
+        damping: λ.
+        scale: D, which λ multiplies.
+        rejections: how many steps in a row were refused.
+        cost: ½Σr² on the last batch.
+        status: a `Status`.
+    """
+
     steps: Array
     damping: Array  # λ; NaN before the first update
     scale: Array  # D, flat, as it stood before the present point

@@ -25,7 +25,10 @@ class Rule(Protocol):
 class Nielsen:
     """λ × max(1/3, 1 - (2ρ - 1)³) after a good step; × 2, 4, 8, … after rejections.
 
-    Nielsen, "Damping parameter in Marquardt's method" (1999). `shrink` is the 3.
+    Nielsen, "Damping parameter in Marquardt's method" (1999).
+
+    Attributes:
+        shrink: the 3, which is the most that λ is divided by.
     """
 
     shrink: float = 3.0
@@ -43,7 +46,11 @@ class Nielsen:
 
 @dataclass(frozen=True)
 class Marquardt:
-    """λ ÷ factor after a step that lowers the cost, and × factor otherwise."""
+    """λ falls after a step that lowers the cost, and rises otherwise.
+
+    Attributes:
+        factor: by which it does so.
+    """
 
     factor: float = 10.0
 
@@ -57,9 +64,17 @@ class Marquardt:
 
 @dataclass(frozen=True)
 class Thresholds:
-    """Accept when ρ > accept. λ ÷ shrink above `high`, × grow up to `low`, × jump at ρ ≤ 0.
+    """λ changes by fixed factors, as the gain ratio ρ passes thresholds.
 
     `Thresholds(accept=0.1, low=0.1, grow=10)` accepts above 0.1 and takes × 10 below it.
+
+    Attributes:
+        accept: the ρ above which a step is taken.
+        low: the ρ up to which λ grows.
+        high: the ρ above which λ shrinks.
+        shrink: divides λ.
+        grow: multiplies λ.
+        jump: multiplies λ at ρ ≤ 0.
     """
 
     accept: float = 0.25

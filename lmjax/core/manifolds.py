@@ -14,7 +14,12 @@ from jax import Array
 
 @dataclass(frozen=True)
 class Manifold:
-    """`retract(value, step)` moves one variable by a step of `size` numbers. A zero step stays."""
+    """How a variable with a shape of its own is moved.
+
+    Attributes:
+        size: how many numbers a step has.
+        retract: `retract(value, step)` moves one variable. A zero step leaves it as it is.
+    """
 
     size: int
     retract: Callable[[Any, jax.Array], Any]

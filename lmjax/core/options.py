@@ -37,6 +37,7 @@ class Method:
             each array of parameters. "auto" is "decaying", or "pooled" above 16 parameters.
         damping: "nielsen", "marquardt", "thresholds", "none" or a rule from `lmjax.damping`.
         initial_damping: the first λ. None takes `tau` × max(diag(JᵀJ) / D).
+        tau: a larger one suits a poorer start.
         jacobian: "forward", "reverse", "finite", "auto", or a function with the arguments
             of the residual or model that returns its Jacobian.
         chunk_rows: build the linear system from this many examples at a time. Each example's

@@ -62,7 +62,8 @@ def fit(
             has the parameters on its last axis. Any start that is left out is sought. A
             `Vector` starts a parameter that is an array, and a `Fit` goes on from its values.
         sigma: the standard deviation of each point. For complex y, a complex sigma holds those
-            of the real and the imaginary part.
+            of the real and the imaginary part. A function `sigma(mean, ...)` gives them from the
+            model's values, and its further arguments are fitted too.
         absolute_sigma: if false, errors are scaled by the reduced chi-square.
         data_covariance: the covariance of a curve's points, in place of sigma.
         mask: true for the points to use. What the others hold does not matter. With the
@@ -71,8 +72,9 @@ def fit(
         x_per_fit: whether x begins with the batch axes, or the number of those axes.
         bounds: {name: (lower, upper)} with None for no bound, or SciPy's (lower, upper).
         fixed: names that keep their start, or {name: flag, value or tie}. A tie is a function
-            of the dict of all parameters.
-        loss: "poisson" for counts, or a robust loss as for `solve`.
+            of the dict of all parameters. With `data`, a value may be the name of a column.
+        loss: "poisson" for counts, "rician" for magnitudes, a `Likelihood`, or a robust loss as
+            for `solve`.
         shared: names that have one value for the whole batch, which makes it a global fit; or
             {name: level}, with a value for each label of a column, dimension, axis or array.
         errors: false skips the covariance, and takes the rank to be full.
@@ -86,7 +88,8 @@ def fit(
         by: the columns whose values divide the table into curves.
         search: whether to look for a lower minimum than p0 leads to.
         x_sigma: the standard deviations of x, shaped like it. A zero means exact.
-        priors: {name: (mean, standard deviation)}, in the parameter's own units.
+        priors: {name: (mean, standard deviation)}, in the parameter's own units; or, for
+            correlated ones, {(name, name): (means, covariance)}.
         constraints: limits on functions of the dict of all parameters.
         sort_x: whether each curve of a table or a list is sorted by x. By default a table's are,
             with a warning, if the model may read a point's neighbours.

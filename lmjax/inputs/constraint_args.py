@@ -26,8 +26,9 @@ class Constraint:
     Attributes:
         function: smooth, of the parameters: for `fit` a dict of them all, and for `solve` the
             pytree. It returns a number or an array.
-        lower, upper: they broadcast to its result. In a batch, axes before that are the batch's.
-            In `fit`, labels pair them with y's curves or a table's groups.
+        lower: it broadcasts to that result. In a batch, axes before that are the batch's.
+            In `fit`, labels pair it with y's curves or a table's groups.
+        upper: like `lower`.
 
     >>> import jax.numpy as jnp, lmjax
     >>> on_circle = Constraint(lambda p: p @ p, 1, 1)

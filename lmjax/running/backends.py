@@ -13,7 +13,12 @@ _latest = threading.local()
 
 
 class Backend(NamedTuple):
-    """`name` is "kernel", "xla" or "host". `reason` says what ruled the kernel out."""
+    """What ran a solve.
+
+    Attributes:
+        name: "kernel", "xla" or "host".
+        reason: what ruled the kernel out, or how a large problem was solved.
+    """
 
     name: str
     reason: str | None = None

@@ -34,9 +34,13 @@ def progress_bar(count: int, progress: bool | None) -> Any:
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a batch. `result` holds the finished fits; the rest are UNFINISHED.
+    """Ctrl-C stopped a batch.
 
     If the exception was not caught, it is `sys.last_value` in an interactive session.
+
+    Attributes:
+        result: holds the finished fits; the rest are UNFINISHED.
+        finished: how many fits had finished.
     """
 
     def __init__(self, result: Any, finished: int) -> None:

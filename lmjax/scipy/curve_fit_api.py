@@ -40,6 +40,21 @@ def curve_fit(
 ) -> tuple[Any, ...]:
     """SciPy's function of this name, in float64. docs/scipy.md lists each difference.
 
+    Args:
+        f: the model, `f(xdata, *params)`.
+        xdata: where the data were measured.
+        ydata: the data.
+        p0: the start; by default all ones.
+        sigma: standard deviations, or a covariance.
+        absolute_sigma: if false, the covariance is scaled by the reduced chi-square.
+        check_finite: whether NaN or infinity in the data raises.
+        bounds: (lower, upper).
+        method: as for `least_squares`.
+        jac: as for `least_squares`, but with the arguments of f.
+        full_output: whether to return a dict of details, a message and a flag too.
+        nan_policy: "raise", "omit" or None.
+        **kwargs: go to `leastsq` or `least_squares`.
+
     >>> best, covariance = curve_fit(lambda x, a, b: a * x + b, [0, 1, 2, 3], [0, 1, 1, 3])
     >>> best.round(6)
     array([ 0.9, -0.1])

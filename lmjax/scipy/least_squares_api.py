@@ -69,6 +69,29 @@ def least_squares(
 ) -> OptimizeResult:
     """SciPy's function of this name, in float64. docs/scipy.md lists each difference.
 
+    Args:
+        fun: returns the residuals, as `fun(x, *args, **kwargs)`.
+        x0: the start.
+        jac: a function that returns the Jacobian; any of SciPy's strings means autodiff.
+        bounds: (lower, upper).
+        method: "trf", "dogbox" and "lm" all run lmjax's solver.
+        ftol: on the relative fall in cost.
+        xtol: on the relative step.
+        gtol: on the gradient.
+        x_scale: is ignored.
+        loss: the name of a robust loss, or a function.
+        f_scale: the residual at which that loss sets in.
+        diff_step: if given, the Jacobian is taken by differences with this relative step.
+        tr_solver: is ignored.
+        tr_options: is ignored.
+        jac_sparsity: marks the entries of the Jacobian that may be other than zero.
+        max_nfev: the most trial points.
+        verbose: 1 prints a report, and 2 each step too.
+        args: for fun and jac.
+        kwargs: for fun and jac.
+        callback: is called after each step, and may raise StopIteration.
+        workers: is ignored.
+
     >>> least_squares(lambda x: x**2 - 2, [1.0]).x.round(8)
     array([1.41421356])
     """

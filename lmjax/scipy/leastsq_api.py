@@ -31,6 +31,21 @@ def leastsq(
 ) -> tuple[Any, ...]:
     """SciPy's function of this name, in float64. docs/scipy.md lists each difference.
 
+    Args:
+        func: returns the residuals, as `func(x, *args)`.
+        x0: the start.
+        args: for func and Dfun.
+        Dfun: returns the Jacobian.
+        full_output: whether to return the covariance, a dict of details and a message too.
+        col_deriv: whether Dfun returns the transpose.
+        ftol: on the relative fall in cost.
+        xtol: on the relative step.
+        gtol: on the gradient.
+        maxfev: the most trial points.
+        epsfcn: if given, the Jacobian is taken by differences, with its root as the step.
+        factor: is ignored.
+        diag: is ignored.
+
     >>> leastsq(lambda x: x**2 - 2, [1.0])[0].round(8)
     array([1.41421356])
     """

@@ -109,10 +109,24 @@ def solve_batch(
 ) -> Solution:
     """What `jax.vmap(solve)` returns, by the tuned path.
 
-    `in_axes` is as for `jax.vmap(residual)`: one axis for everything, or a tuple with an
-    entry for `params` and one for each of `args`, where None marks a shared value. It may
-    also be the pair (axes of params, axes of args). A leaf of `bounds` or `fixed` with one
-    more axis than its parameter has a value for each fit along its first axis.
+    Args:
+        residual: as for `solve`.
+        params: as for `solve`.
+        args: as for `solve`.
+        in_axes: as for `jax.vmap(residual)`: one axis for everything, or a tuple with an entry for
+            `params` and one for each of `args`, where None marks a shared value. It may also be the
+            pair (axes of params, axes of args).
+        bounds: as for `solve`. A leaf with one more axis than its parameter has a value for each
+            fit along its first axis.
+        fixed: as for `solve`, and by fit like `bounds`.
+        loss: as for `solve`.
+        method: as for `solve`.
+        stopping: as for `solve`.
+        history: as for `solve`.
+        derivative: as for `solve`.
+        has_aux: as for `solve`.
+        constraints: as for `solve`.
+        batching: the devices and the progress bar.
 
     >>> import jax.numpy as jnp
     >>> roots = solve_batch(lambda p, a: p**2 - a, 1.0, (jnp.array([4.0, 9.0]),), in_axes=(None, 0))

@@ -93,9 +93,20 @@ def init(
     stopping: Stopping | None = None,
     history: bool = False,
 ) -> Iterate:
-    """Evaluate the start. The arguments are those of `solve`.
+    """Evaluate the start, for a loop of your own over `step`.
 
     With the linear solver "auto", every step is of the careful kind.
+
+    Args:
+        residual: as for `solve`.
+        params: as for `solve`.
+        args: as for `solve`.
+        bounds: as for `solve`.
+        fixed: as for `solve`.
+        loss: as for `solve`.
+        method: as for `solve`.
+        stopping: as for `solve`.
+        history: as for `solve`.
 
     >>> state = init(lambda p: p**2 - 2, 1.0)
     >>> while not state.done:
@@ -115,7 +126,12 @@ def init(
 @without_waiting
 @jax.jit
 def step(state: Iterate, damping: Any = None) -> Iterate:
-    """Try one step, under `damping` as λ if it is given. A finished state stays as it is."""
+    """Try one step. A finished state stays as it is.
+
+    Args:
+        state: from `init` or the last step.
+        damping: a λ of your own, in place of the method's.
+    """
     problem, inputs = state._problem, state._inputs
     moved = _last_stage(problem, inputs).loop.step(state._state, damping)
     return _audited(problem, inputs, moved)

@@ -66,9 +66,16 @@ def covariance(
 ) -> Array:
     """The marginal covariance of each chosen variable: [len(indices), size, size].
 
-    These are blocks of (JᵀJ)⁻¹, so the residuals must be divided by their standard deviations.
-    On a manifold they are in the coordinates of a step. A fixed variable has zeros, one that
-    the data or a free gauge leave undetermined has infinities, and a failed solve gives NaN.
+    These are blocks of (JᵀJ)⁻¹, so the residuals must be divided by their standard deviations. On a
+    manifold they are in the coordinates of a step. A fixed variable has zeros, one that the data or
+    a free gauge leave undetermined has infinities, and a failed solve gives NaN.
+
+    Args:
+        problem: as it was solved.
+        solution: its result.
+        name: of an array of variables.
+        indices: of those to report.
+        method: as for `solve`.
     """
     check_choice("name", name, list(problem.variables))
     prepared, inputs = prepare_sparse(problem.with_params(solution.params), Options(method=method))

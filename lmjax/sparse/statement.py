@@ -101,9 +101,11 @@ class Residuals:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Problem:
-    """Variables by name, each a `Variables` or a plain array, and groups of residuals.
+    """A pytree of the values and the data. Its index arrays are static.
 
-    It is a pytree of the values and the data; the index arrays are static.
+    Args:
+        variables: by name, each a `Variables` or a plain array.
+        residuals: groups of `Residuals`.
     """
 
     variables: Mapping[str, Any]
@@ -123,7 +125,11 @@ class Problem:
         return {name: entry.values for name, entry in self.variables.items()}
 
     def with_params(self, params: Mapping[str, Any]) -> "Problem":
-        """The same problem with other values, such as a solution's `params`."""
+        """The same problem with other values.
+
+        Args:
+            params: by name, such as a solution's.
+        """
         changed = {n: dataclasses.replace(self.variables[n], values=v) for n, v in params.items()}
         return Problem({**self.variables, **changed}, self.residuals)
 

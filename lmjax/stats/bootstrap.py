@@ -31,9 +31,13 @@ _COUNTS = "counts"
 
 
 class Bootstrap(NamedTuple):
-    """Errors and percentile intervals from the replicates that converged.
+    """From the replicates that converged; NaN where fewer than half did.
 
-    They are NaN where fewer than half did. `replicates` has the samples on its last batch axis.
+    Attributes:
+        stderr: their standard deviation, by name.
+        intervals: between their percentiles, by name.
+        success_rate: the share that converged.
+        replicates: their `Fit`, with the samples on its last batch axis.
     """
 
     stderr: dict[str, Array]
@@ -54,9 +58,17 @@ def bootstrap(
     seed: int = 0,
     **options: Any,
 ) -> Bootstrap:
-    """Resample the weighted residuals, or under the Poisson loss draw new counts.
+    """Resample the weighted residuals, or draw anew from a Poisson or Rician noise.
 
-    `options` are the keywords that `fit` was given.
+    Args:
+        fit: a `Fit`, of one curve or a batch.
+        model: as it was fitted.
+        x: as it was fitted.
+        y: as it was fitted.
+        level: the share of the replicates within an interval.
+        samples: how many times each curve is drawn and fitted again.
+        seed: of the random numbers.
+        **options: the other keywords that `fit` was given.
     """
     return bootstrap_of(revisit(fit, model, x, y, options), level, samples, seed)
 

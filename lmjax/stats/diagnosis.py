@@ -34,6 +34,7 @@ class Diagnosis:
     """A pytree of arrays, batch axes first. The lists of names cover any fit of a batch.
 
     Attributes:
+        names: of the parameters.
         singular_values: of the weighted Jacobian with columns of unit length, largest first.
             Each fixed parameter adds a zero at the end.
         directions: the right singular vectors, one a row, in those scaled parameters.
@@ -56,7 +57,11 @@ class Diagnosis:
     is_on_plateau: Any = False
 
     def filter_factors(self, damping: float) -> Array:
-        """σ² / (σ² + λ): how much of each direction a step under this λ takes."""
+        """σ² / (σ² + λ): how much of each direction a step takes.
+
+        Args:
+            damping: λ.
+        """
         return self.singular_values**2 / (self.singular_values**2 + damping)
 
     @property
@@ -133,7 +138,15 @@ class Diagnosis:
 
 @with_own_settings
 def diagnose(fit: Fit, model: Callable[..., Any], x: Any, y: Any, **options: Any) -> Diagnosis:
-    """Examine the Jacobian at the fit's point. `options` are the keywords that `fit` was given."""
+    """Examine the Jacobian at the fit's point.
+
+    Args:
+        fit: a `Fit`, of one curve or a batch.
+        model: as it was fitted.
+        x: as it was fitted.
+        y: as it was fitted.
+        **options: the other keywords that `fit` was given.
+    """
     return diagnosis_of(revisit(fit, model, x, y, options))
 
 

@@ -31,10 +31,16 @@ _MAX_UNKNOWNS = 128  # of a global fit; each takes some tens of solves of the wh
 
 
 class ProfileInterval(NamedTuple):
-    """Each status is a `Crossing`.
+    """For one parameter. Batch axes come first.
 
-    Where the profile STAYS_BELOW its threshold, the end is the parameter's bound, or infinite
-    if it has none. Where the search FAILED, it is NaN.
+    Where the profile STAYS_BELOW its threshold, the end is the parameter's bound, or infinite if it
+    has none. Where the search FAILED, it is NaN.
+
+    Attributes:
+        lower: the lower end of the interval.
+        upper: its upper end.
+        lower_status: a `Crossing`, for the lower end.
+        upper_status: that of the upper end.
     """
 
     lower: Array
@@ -49,9 +55,16 @@ def profile_intervals(
 ) -> dict[str, ProfileInterval]:
     """Move each parameter, refitting the rest, until χ² has risen by t² times the noise.
 
-    Both sides of every parameter of every fit advance together, as one batch a round.
-    `options` are the keywords that `fit` was given. The result refuses a derivative, and leaves
-    out tied parameters. Of a global fit with over 128 linked unknowns it has the shared ones alone.
+    Each end is confirmed from other starts. The result refuses a derivative, and leaves out tied
+    parameters. Of a global fit with over 128 linked unknowns it has the shared ones alone.
+
+    Args:
+        fit: a `Fit`, of one curve or a batch.
+        model: as it was fitted.
+        x: as it was fitted.
+        y: as it was fitted.
+        level: the chance that an interval holds the true value.
+        **options: the other keywords that `fit` was given.
     """
     return profiles_of(revisit(fit, model, x, y, options), level)
 

@@ -33,12 +33,26 @@ _TABULATED_DOF = 1000
 
 
 class Interval(NamedTuple):
+    """For one parameter. Batch axes come first.
+
+    Attributes:
+        lower: the lower end of the interval.
+        upper: its upper end.
+    """
+
     lower: Array
     upper: Array
 
 
 class Estimate(NamedTuple):
-    """A value, its standard error, and the ends of its interval. Batch axes come first."""
+    """A quantity that follows from a fit. Batch axes come first.
+
+    Attributes:
+        value: at the fit's parameters.
+        stderr: its standard error.
+        lower: the lower end of the interval.
+        upper: its upper end.
+    """
 
     value: Array
     stderr: Array
@@ -48,14 +62,23 @@ class Estimate(NamedTuple):
 
 @with_own_settings
 def correlation(fit: Fit) -> Array:
-    """In the order of `fit.names`; NaN for a fixed or undetermined parameter."""
+    """In the order of `fit.names`; NaN for a fixed or undetermined parameter.
+
+    Args:
+        fit: a `Fit`, of one curve or a batch.
+    """
     errors = flat(fit, fit.stderr)
     return jnp.asarray(fit.covariance) / (errors[..., :, None] * errors[..., None, :])
 
 
 @with_own_settings
 def intervals(fit: Fit, level: float = 0.95) -> dict[str, Interval]:
-    """value ± t × stderr, with Student's t, or the normal quantile if the noise is known."""
+    """value ± t × stderr, with Student's t, or the normal quantile if the noise is known.
+
+    Args:
+        fit: a `Fit`, of one curve or a batch.
+        level: the chance that an interval holds the true value.
+    """
     reach = named(fit, quantile(fit, level)[..., None] * flat(fit, fit.stderr))
     return {
         name: Interval(value - reach[name], value + reach[name])
@@ -65,9 +88,14 @@ def intervals(fit: Fit, level: float = 0.95) -> dict[str, Interval]:
 
 @with_own_settings
 def derived(fit: Fit, function: Callable[..., Array], level: float = 0.95) -> Estimate:
-    """The value and error of `function(**params)`, by autodiff through the covariance.
+    """The value and error of a function of the parameters, by autodiff through the covariance.
 
-    It need not take them all. The error is infinite wherever it depends on an undetermined one.
+    The error is infinite wherever it depends on an undetermined parameter.
+
+    Args:
+        fit: a `Fit`, of one curve or a batch.
+        function: takes any of the parameters by name.
+        level: the chance that an interval holds the true value.
 
     >>> import lmjax
     >>> fit = lmjax.fit(lambda x, slope: slope * x, [1, 2, 3], [2.1, 3.9, 6.0], [1])
@@ -87,7 +115,14 @@ def derived(fit: Fit, function: Callable[..., Array], level: float = 0.95) -> Es
 
 @with_own_settings
 def confidence_band(fit: Fit, model: Callable[..., Array], x: Any, level: float = 0.95) -> Estimate:
-    """The fitted curve at x, and where the true curve lies, point by point."""
+    """The fitted curve at x, and where the true curve lies, point by point.
+
+    Args:
+        fit: a `Fit`, of one curve or a batch.
+        model: as it was fitted.
+        x: where the band is wanted.
+        level: the chance that the true curve lies in the band, at each x.
+    """
     return estimate_of(fit, *_curve(fit, model, x), level)
 
 
@@ -97,8 +132,13 @@ def prediction_band(
 ) -> Estimate:
     """The fitted curve at x, and where a new measurement would lie.
 
-    `sigma` is that measurement's, on the scale of the fit's own: give it if the fit had one.
-    For counts, pass the root of the curve.
+    Args:
+        fit: a `Fit`, of one curve or a batch.
+        model: as it was fitted.
+        x: where the band is wanted.
+        level: the chance that it lies in the band.
+        sigma: that measurement's, on the scale of the fit's own: give it if the fit had one. For
+            counts, pass the root of the curve.
     """
     value, variance = _curve(fit, model, x)
     at = None if x is None else arrays_in(x)[0]
@@ -129,13 +169,21 @@ def noise_variance(fit: Fit, like: Array, sigma: Any, at: Any = None) -> Array:
 
 @with_own_settings
 def aic(fit: Fit) -> Array:
-    """Akaike's criterion, up to a constant that models of the same data share."""
+    """Akaike's criterion, up to a constant that models of the same data share.
+
+    Args:
+        fit: a `Fit`, of one curve or a batch.
+    """
     return _deviance(fit) + 2 * fit.rank
 
 
 @with_own_settings
 def bic(fit: Fit) -> Array:
-    """The Bayesian criterion, up to a constant that models of the same data share."""
+    """The Bayesian criterion, up to a constant that models of the same data share.
+
+    Args:
+        fit: a `Fit`, of one curve or a batch.
+    """
     return _deviance(fit) + fit.rank * jnp.log((fit.dof + fit.rank).astype(fit.cost.dtype))
 
 

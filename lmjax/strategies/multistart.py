@@ -32,10 +32,12 @@ _SAME = 1e-3  # of the range, in every parameter
 
 
 class MultiStart(NamedTuple):
-    """`runs` has the starts on its last batch axis: the converged ones first, by cost.
+    """The results from many starts.
 
-    `best` is the first of them, and so a failure only if every start failed. `is_distinct`
-    marks the first run that reached each minimum.
+    Attributes:
+        best: the first of the runs, and so a failure only if every start failed.
+        runs: with the starts on the last batch axis: the converged ones first, by cost.
+        is_distinct: marks the first run that reached each minimum.
     """
 
     best: Any
@@ -61,9 +63,15 @@ def multistart(
     seed: int = 0,
     **options: Any,
 ) -> MultiStart:
-    """`lmjax.solve` from scrambled Sobol points in `ranges` = (lowest, highest), two pytrees.
+    """`lmjax.solve` from scrambled Sobol points.
 
-    The ranges place the starts only; `options`, such as `bounds`, go to the solver.
+    Args:
+        residual: as for `lmjax.solve`.
+        ranges: (lowest, highest), two pytrees. They place the starts only.
+        args: as for `lmjax.solve`.
+        starts: how many.
+        seed: of the scrambling.
+        **options: go to the solver, as `bounds` do.
 
     >>> found = multistart(lambda p: p**2 - 4, (-3.0, 3.0), starts=8)
     >>> sorted(round(float(minimum.params), 4) for minimum in found.minima)
@@ -96,8 +104,15 @@ def multistart_fit(
 ) -> MultiStart:
     """`lmjax.fit` from scrambled Sobol points, for one curve or for each of a batch.
 
-    `ranges` gives each parameter a tuple (lowest, highest), or else its one start. One that
-    it leaves out is sought as by `fit`.
+    Args:
+        model: as for `lmjax.fit`.
+        x: as for `lmjax.fit`.
+        y: as for `lmjax.fit`.
+        ranges: gives each parameter a tuple (lowest, highest), or else its one start. One that it
+            leaves out is sought as by `fit`.
+        starts: how many.
+        seed: of the scrambling.
+        **options: go to `lmjax.fit`.
     """
     pairs = {name: r if isinstance(r, tuple | list) else (r, r) for name, r in ranges.items()}
     calls = [

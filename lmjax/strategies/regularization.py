@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from lmjax.core.options import Stopping
 from lmjax.derivatives.absent import without_derivative
 from lmjax.inputs import arrays
 from lmjax.linear.base import PyTree, matmul
@@ -29,7 +30,15 @@ _TOLERANCE = 1e-3  # on the misfit, relative
 
 
 class Regularized(NamedTuple):
-    """`misfit` is ‖r‖², `roughness` is ‖L(p - reference)‖², and `status` is a `Crossing`."""
+    """A solution for one β.
+
+    Attributes:
+        solution: of the whole cost.
+        beta: the weight of the prior.
+        misfit: ‖r‖².
+        roughness: ‖L(p - reference)‖².
+        status: a `Crossing`.
+    """
 
     solution: Solution
     beta: Array
@@ -47,10 +56,16 @@ class Regularized(NamedTuple):
 
     @property
     def message(self) -> str:
-        return _MESSAGES.get(Crossing(int(self.status)), self.solution.message)
+        status = Crossing(int(self.status))
+        if status == Crossing.FAILED and not self.solution.success:
+            return self.solution.message
+        return _MESSAGES.get(status, self.solution.message)
 
 
 _MESSAGES = {
+    Crossing.FAILED: (
+        "No β reaches the target: the misfit jumps across it, as it does between two minima."
+    ),
     Crossing.STAYS_BELOW: (
         "No β reaches the target: even the smoothest model fits better. The noise is overstated, "
         "or the prior alone explains the data."
@@ -63,7 +78,12 @@ _MESSAGES = {
 
 
 class LCurve(NamedTuple):
-    """Solutions stacked along β, from the largest down, and the index of the sharpest bend."""
+    """Solutions for many β.
+
+    Attributes:
+        points: a `Regularized`, stacked along β from the largest down.
+        corner: the index of the sharpest bend.
+    """
 
     points: Regularized
     corner: Array
@@ -138,11 +158,12 @@ def regularized(
     Args:
         residual: the data residuals, divided by their standard deviations.
         params: the start.
-        args: as for `lmjax.solve`, which also receives `options`. A loss is for the data alone.
+        args: as for `lmjax.solve`.
         beta: the weight of the prior.
         operator: L, as a matrix on the flattened parameters or a function of their pytree.
             None is the identity.
         reference: a prefix of `params`. None is zero.
+        **options: go to `lmjax.solve`. A loss is for the data alone.
 
     >>> round(float(regularized(lambda p: p - 3, 0.0, beta=2.0).params), 4)
     1.0
@@ -163,10 +184,19 @@ def discrepancy(
     reference: PyTree = None,
     **options: Any,
 ) -> Regularized:
-    """Choose β so that the misfit ‖r‖² is `target`: by default, the number of residuals.
+    """Choose β so that the misfit ‖r‖² meets a target.
 
-    The search goes from smooth models to rough ones, each warm-started by the last. If no β
-    reaches the target, `success` is false and β is NaN. Derivatives hold β constant.
+    The search goes from smooth models to rough ones, each warm-started by the last. If no β reaches
+    the target, `success` is false and β is NaN. The solution's derivatives hold β constant.
+
+    Args:
+        residual: as for `regularized`.
+        params: as for `regularized`.
+        args: as for `regularized`.
+        target: by default, the number of residuals.
+        operator: as for `regularized`.
+        reference: as for `regularized`.
+        **options: as for `regularized`.
     """
     if isinstance(target, int | float) and not target > 0:
         raise ValueError(f"target must be a positive misfit, not {target}.")
@@ -185,7 +215,7 @@ def discrepancy(
         balance + _FIRST,
         limits,
         math.log(10),
-        _TOLERANCE,
+        _tolerance_under(options.get("stopping")),
         lax.stop_gradient(inversion.start),
     )
     found = inversion.solve(jnp.exp(at), warm)
@@ -194,6 +224,12 @@ def discrepancy(
     return found._replace(
         beta=without_derivative(beta, (found.misfit, target), advice), status=status
     )
+
+
+def _tolerance_under(stopping: Stopping | None) -> float:
+    """A solve that stops early leaves the misfit uncertain by the root of its tolerance."""
+    cost_tol = stopping and stopping.cost_tol
+    return max(_TOLERANCE, math.sqrt(cost_tol) if isinstance(cost_tol, float) else 0)
 
 
 @with_own_settings
@@ -207,7 +243,17 @@ def l_curve(
     reference: PyTree = None,
     **options: Any,
 ) -> LCurve:
-    """Solve for each β, warm-started, and find the corner of log roughness against log misfit."""
+    """Solve for each β, warm-started, and find the corner of log roughness against log misfit.
+
+    Args:
+        residual: as for `regularized`.
+        params: as for `regularized`.
+        args: as for `regularized`.
+        betas: the weights to try.
+        operator: as for `regularized`.
+        reference: as for `regularized`.
+        **options: as for `regularized`.
+    """
     _check_betas(betas)
     betas = jnp.sort(jnp.ravel(jnp.asarray(betas)), descending=True)
     if len(betas) < 3:

@@ -96,11 +96,18 @@ def separable_fit(
     linear: Sequence[str],
     **options: Any,
 ) -> Fit:
-    """`lmjax.fit`, with the parameters named in `linear` solved exactly at every step.
+    """`lmjax.fit`, with the linear parameters solved exactly at every step.
 
-    They need no start. An ordinary fit from the projected solution then applies their bounds
-    and all that is not a plain sum of squares, and gives the errors and derivatives; `steps`
-    counts both.
+    An ordinary fit from the projected solution then applies their bounds and all that is not a
+    plain sum of squares, and gives the errors and derivatives; `steps` counts both.
+
+    Args:
+        model: as for `lmjax.fit`.
+        x: as for `lmjax.fit`.
+        y: as for `lmjax.fit`.
+        p0: as for `lmjax.fit`.
+        linear: the names of those parameters. They need no start.
+        **options: go to `lmjax.fit`.
     """
     linear = [linear] if isinstance(linear, str) else list(linear)
     description = describe(call_of(model, x, y, dict.fromkeys(linear, 0.0) | dict(p0), options))

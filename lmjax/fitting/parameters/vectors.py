@@ -19,7 +19,8 @@ Shapes = Sequence[tuple[int, ...]]  # for each parameter, () or (length,)
 class Vector:
     """A start, bound or fixed value whose last axis is the parameter's own.
 
-    Any axes before it are batch axes. The model gets a one-dimensional array.
+    Attributes:
+        values: any axes before the last are batch axes. The model gets a one-dimensional array.
 
     >>> import lmjax
     >>> x = jnp.arange(5.0)

@@ -60,7 +60,12 @@ class Curve:
         return functools.reduce(operator.add, self.components(*args, **kwargs).values())
 
     def components(self, *args: Any, **kwargs: Any) -> dict[str, Array]:
-        """The terms of a sum by name. The arguments are those of the curve itself."""
+        """The terms of a sum, by name.
+
+        Args:
+            *args: those of the curve itself.
+            **kwargs: likewise.
+        """
         bound = self.__signature__.bind(*args, **kwargs)
         bound.apply_defaults()
         x, node = bound.args[0], self._node
@@ -74,7 +79,11 @@ class Curve:
         }
 
     def named(self, prefix: str) -> "Curve":
-        """The same curve, with this before the name of each parameter."""
+        """The same curve, with other names for its parameters.
+
+        Args:
+            prefix: is put before each.
+        """
         if not (isinstance(prefix, str) and f"{prefix}x".isidentifier()):
             raise ValueError(f"A prefix must be able to begin a Python name, unlike {prefix!r}.")
         return _of(_prefixed(self._node, prefix))
@@ -90,10 +99,17 @@ class Curve:
         loss: Any = None,
         backend: str = "auto",
     ) -> dict[str, Array]:
-        """Starts for each curve in y, by name. They are sought around those that are `given`.
+        """Starts for each curve in y, by name.
 
-        Under a robust `loss` they ignore spikes, and under Poisson's they keep the mean positive.
-        `backend` is as in `Method`.
+        Args:
+            x: as for `lmjax.fit`.
+            y: as for `lmjax.fit`.
+            mask: as for `lmjax.fit`.
+            x_per_fit: as for `lmjax.fit`.
+            given: starts by name, around which the others are sought.
+            loss: under a robust one the starts ignore spikes, and under Poisson's they keep the
+                mean positive.
+            backend: as in `Method`.
         """
         kind = getattr(loss, "kind", loss)
         is_normal = kind in (None, "linear", "rician")

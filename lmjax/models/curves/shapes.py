@@ -179,7 +179,11 @@ def hill(x: Any, amplitude: Any, half: Any, exponent: Any, offset: Any) -> Array
 
 @functools.cache
 def polynomial(degree: int) -> Curve:
-    """c0 + c1·x + … up to this power of x."""
+    """The curve c0 + c1·x + ….
+
+    Args:
+        degree: the highest power of x.
+    """
     if not isinstance(degree, numbers.Integral) or degree < 0:
         raise ValueError(f"degree must be a whole number, zero or more, not {degree!r}.")
     return with_start(tuple(f"c{power}" for power in range(degree + 1)), _no_grid)(

@@ -43,7 +43,16 @@ def _cross(a: list[Array], b: list[Array]) -> list[Array]:
 def bundle(
     cameras: Any, points: Any, camera_index: Any, point_index: Any, pixels: Any, loss: Any = None
 ) -> Problem:
-    """The problem of "cameras" [n, 9] and "points" [m, 3], with one pixel an observation."""
+    """The problem of "cameras" and "points", with one pixel an observation.
+
+    Args:
+        cameras: [n, 9]: a rotation vector, a translation, the focal length and two distortions.
+        points: [m, 3].
+        camera_index: of each observation.
+        point_index: of each observation.
+        pixels: the two coordinates of each observation.
+        loss: a robust loss on the norm of each block, as for `lmjax.solve`.
+    """
     picks = [("cameras", camera_index), ("points", point_index)]
     return Problem(
         {"cameras": cameras, "points": points},
@@ -52,7 +61,12 @@ def bundle(
 
 
 def read_bal(path: FilePath, *, loss: Any = None) -> Problem:
-    """Read a BAL file, plain, .gz or .bz2, as a `bundle`."""
+    """Read a BAL file as a `bundle`.
+
+    Args:
+        path: of a plain, .gz or .bz2 file.
+        loss: a robust loss on the norm of each block, as for `lmjax.solve`.
+    """
     header, *lines = read_lines(path)
     check_width(path, [header], 3, "the header (cameras, points, observations)")
     cameras, points, observations = numbers(path, [header], int).tolist()
@@ -83,7 +97,12 @@ def read_bal(path: FilePath, *, loss: Any = None) -> Problem:
 
 
 def write_bal(path: FilePath, problem: Problem) -> None:
-    """Write a `bundle`. For a solved one, pass `problem.with_params(solution.params)`."""
+    """Write a `bundle`.
+
+    Args:
+        path: of the file.
+        problem: for a solved one, pass `problem.with_params(solution.params)`.
+    """
     if [group.function for group in problem.residuals] != [reprojection_error]:
         raise ValueError("The BAL format holds only a problem from read_bal or bundle.")
     (group,) = problem.residuals

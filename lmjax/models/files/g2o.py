@@ -111,9 +111,17 @@ def pose_graph(
     labels: Any = None,
     loss: Any = None,
 ) -> Problem:
-    """The problem of "poses", a batch of jaxlie SE2 or SE3, with one relative pose an edge.
+    """The problem of "poses", with one relative pose an edge.
 
-    `fixed` has a boolean for each pose; by default, the first one is held.
+    Args:
+        poses: the start, a batch of jaxlie SE2 or SE3.
+        first: the index of the pose at which each edge begins.
+        second: that at which it ends.
+        measured: the second pose as the first sees it, for each edge.
+        information: the inverse covariance of each edge.
+        fixed: a boolean for each pose; by default, the first one is held.
+        labels: an id for each pose, which a file keeps.
+        loss: a robust loss on the norm of each block, as for `lmjax.solve`.
     """
     # A root by eigenvalues, since real information matrices can be singular.
     values, vectors = np.linalg.eigh(np.asarray(information, float))
@@ -130,9 +138,14 @@ def pose_graph(
 def read_g2o(path: FilePath, *, loss: Any = None, clip_information: bool = False) -> Problem:
     """Read a 2-D or 3-D g2o file as a `pose_graph`, with its poses in the order of their ids.
 
-    The ids become the variables' `labels`. The lowest is held, unless the file has FIX lines.
-    A file of edges alone starts from its chained odometry. `clip_information` sets the negative
-    eigenvalues of an information matrix to zero, and does not refuse it.
+    The ids become the variables' `labels`. The lowest is held, unless the file has FIX lines. A
+    file of edges alone starts from its chained odometry.
+
+    Args:
+        path: of a plain, .gz or .bz2 file.
+        loss: a robust loss on the norm of each block, as for `lmjax.solve`.
+        clip_information: sets the negative eigenvalues of an information matrix to zero, and does
+            not refuse it.
     """
     form, vertices, edges, fixes = _records(path)
     ids = (
@@ -255,7 +268,12 @@ def _information(
 
 
 def write_g2o(path: FilePath, problem: Problem) -> None:
-    """Write a `pose_graph`. For a solved one, pass `problem.with_params(solution.params)`."""
+    """Write a `pose_graph`.
+
+    Args:
+        path: of the file.
+        problem: for a solved one, pass `problem.with_params(solution.params)`.
+    """
     if [group.function for group in problem.residuals] != [pose_error]:
         raise ValueError("The g2o format holds only a problem from read_g2o or pose_graph.")
     poses, (edges,) = problem.variables["poses"], problem.residuals

@@ -25,7 +25,16 @@ def price(
     *,
     call: Any = True,
 ) -> Array:
-    """The arguments broadcast. `expiry` is in years, and rates are continuously compounded.
+    """European prices. The arguments broadcast.
+
+    Args:
+        volatility: as a fraction: 0.2, not 20.
+        spot: the price of the underlying asset.
+        strike: of each option.
+        expiry: in years.
+        rate: of interest, continuously compounded.
+        dividend: the yield, continuously compounded.
+        call: true for a call, and false for a put.
 
     >>> round(float(price(0.2, 100, 100, 1.0, 0.05)), 3)
     10.451
@@ -54,7 +63,17 @@ def implied_volatility(
     *,
     call: Any = True,
 ) -> Array:
-    """The inverse of `price`. An impossible quote raises, or under `jit` gives NaN."""
+    """The inverse of `price`. An impossible quote raises, or under `jit` gives NaN.
+
+    Args:
+        price: of each option.
+        spot: as for `price`.
+        strike: as for `price`.
+        expiry: as for `price`.
+        rate: as for `price`.
+        dividend: as for `price`.
+        call: as for `price`.
+    """
     price, spot, strike, expiry, rate, dividend = quotes.broadcast(
         price=price, spot=spot, strike=strike, expiry=expiry, rate=rate, dividend=dividend
     )

@@ -46,7 +46,16 @@ def price(
     *,
     call: Any = True,
 ) -> Array:
-    """European prices. The arguments after `params` are those of `black_scholes.price`.
+    """European prices.
+
+    Args:
+        params: a dict of v0, kappa, theta, sigma and rho.
+        spot: as for `black_scholes.price`.
+        strike: as for `black_scholes.price`.
+        expiry: as for `black_scholes.price`.
+        rate: as for `black_scholes.price`.
+        dividend: as for `black_scholes.price`.
+        call: true for a call, and false for a put.
 
     >>> params = {"v0": 0.04, "kappa": 1.5, "theta": 0.04, "sigma": 0.001, "rho": 0.0}
     >>> round(float(price(params, 100, 100, 1.0, 0.05)), 2)  # as Black-Scholes at 20%
@@ -64,7 +73,16 @@ def implied_volatility(
     rate: Any = 0.0,
     dividend: Any = 0.0,
 ) -> Array:
-    """The Black-Scholes volatilities of the model's prices: NaN where a price is too small."""
+    """The Black-Scholes volatilities of the model's prices: NaN where a price is too small.
+
+    Args:
+        params: a dict of v0, kappa, theta, sigma and rho.
+        spot: as for `black_scholes.price`.
+        strike: as for `black_scholes.price`.
+        expiry: as for `black_scholes.price`.
+        rate: as for `black_scholes.price`.
+        dividend: as for `black_scholes.price`.
+    """
     surface = _surface(spot, strike, expiry, rate, dividend)
     return quotes.evaluate(_volatility, surface, **_checked(params))
 
@@ -87,11 +105,15 @@ def calibrate(
 
     Args:
         volatility: one for each contract, after any batch axes.
-        spot, strike, expiry, rate, dividend: the contracts, which broadcast together.
+        spot: as for `black_scholes.price`.
+        strike: as for `black_scholes.price`.
+        expiry: as for `black_scholes.price`.
+        rate: as for `black_scholes.price`.
+        dividend: as for `black_scholes.price`.
         start: any of the parameters. An earlier fit's `params` make a warm start.
         weights: each multiplies one quote's error in volatility.
         bounds: a side that is given replaces the default, which is the edge of the domain.
-        options: for `lmjax.fit`. `cost_tol` is 1e-12 unless `stopping` sets it.
+        **options: for `lmjax.fit`. `cost_tol` is 1e-12 unless `stopping` sets it.
     """
     surface = _surface(spot, strike, expiry, rate, dividend)
     stopping = options.get("stopping") or Stopping()

@@ -27,7 +27,13 @@ _DOMAINS: dict[str, quotes.Domain] = {
 
 
 def implied_volatility(params: Mapping[str, Any], forward: Any, strike: Any, expiry: Any) -> Array:
-    """Lognormal volatilities for `params` alpha, beta, rho and nu. All arguments broadcast.
+    """Lognormal volatilities. All arguments broadcast.
+
+    Args:
+        params: a dict of alpha, beta, rho and nu.
+        forward: the forward price.
+        strike: of each option.
+        expiry: in years.
 
     >>> round(float(implied_volatility({"alpha": 0.2, "beta": 1, "rho": 0, "nu": 0}, 5, 4, 1)), 6)
     0.2
@@ -53,9 +59,17 @@ def calibrate(
 ) -> Fit:
     """Fit alpha, rho and nu to each smile, with strikes on the last axis.
 
-    One smile cannot tell beta from rho, so beta is held: at `beta`, or else at the start's, or
-    else at 0.5. `fixed=()` frees it, as does `fixed={"beta": False, ...}`. The contracts
-    broadcast to `volatility`, and the keywords are those of `heston.calibrate`.
+    Args:
+        volatility: the quotes, as fractions. The contracts broadcast to them.
+        forward: the forward price.
+        strike: of each option.
+        expiry: in years.
+        beta: one smile cannot tell it from rho, so it is held: at this value, or else at the
+            start's, or else at 0.5. `fixed=()` frees it, as does `fixed={"beta": False, ...}`.
+        start: as for `heston.calibrate`.
+        weights: as for `heston.calibrate`.
+        bounds: as for `heston.calibrate`.
+        **options: as for `heston.calibrate`.
     """
     volatility, *contracts = quotes.broadcast(
         volatility=quotes.checked_volatility(volatility),

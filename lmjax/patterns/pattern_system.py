@@ -57,9 +57,7 @@ class Pattern:
     @property
     def summary(self) -> str:
         how = "sparse Cholesky" if self.solver == "direct" else "conjugate gradients"
-        return (
-            f"a sparse Jacobian, taken in {len(self.colouring.owners)} passes and solved by {how}"
-        )
+        return f"a sparse Jacobian, solved by {how} (colours: {len(self.colouring.owners)})"
 
     def system(self, objective: Objective, method: Method) -> "PatternSystem":
         return PatternSystem(self, objective, method)

@@ -47,43 +47,11 @@ def find_crossing(
     warm-starts the next one. The search strides until it has a bracket, and then closes it
     by the Illinois rule.
     """
-    low, high = limits
 
     def advance(search: _Search) -> _Search:
-        at = search.at
-        value, trusted, payload = evaluate(at, search.payload)
-        is_below = value < 0  # NaN counts as above, so the search backs away from it
-        side = jnp.where(is_below, -1, 1).astype(jnp.int32)
-        fade = jnp.where(side == search.side, 0.5, 1).astype(at.dtype)
-        below = (
-            jnp.where(is_below, at, search.below[0]),
-            jnp.where(is_below, value, fade * search.below[1]),
-        )
-        above = (
-            jnp.where(is_below, search.above[0], at),
-            jnp.where(is_below, fade * search.above[1], value),
-        )
-
-        share = below[1] / (below[1] - above[1])
-        share = jnp.where((share > 0) & (share < 1), share, 0.5)
-        strided = jnp.clip(at + jnp.where(is_below, stride, -stride), low, high)
-        width = above[0] - below[0]
-        following = jnp.where(jnp.isfinite(width), below[0] + share * width, strided)
-        ends: list[tuple[Array, Any]] = [
-            (search.status != 0, search.status),
-            ((jnp.abs(value) <= tolerance) & trusted, Crossing.FOUND.value),
-            (is_below & (at >= high), Crossing.STAYS_BELOW.value),
-            ((value > 0) & (at <= low), Crossing.STAYS_ABOVE.value),
-            (
-                (following == at) | jnp.isnan(at) | (search.rounds >= _MAX_ROUNDS),
-                Crossing.FAILED.value,
-            ),
-        ]
-        status = jnp.select([test for test, _ in ends], [end for _, end in ends], 0).astype(
-            jnp.int32
-        )
-        at = jnp.where(status == 0, following, at)
-        return _Search(at, below, above, side, status, payload, search.rounds + 1)
+        value, trusted, payload = evaluate(search.at, search.payload)
+        moved = _moved(search._replace(payload=None), value, trusted, limits, stride, tolerance)
+        return moved._replace(payload=payload)
 
     nowhere, zeros = jnp.full_like(start, jnp.nan), jnp.zeros(start.shape, jnp.int32)
     # The first round is outside any loop, so that the payload may change its form once.
@@ -96,3 +64,40 @@ def find_crossing(
         while jnp.any(search.status == 0):
             search = advance(search)
     return search.at, search.status, search.payload
+
+
+@jax.jit
+def _moved(
+    search: _Search, value: Array, trusted: Array, limits: Any, stride: float, tolerance: float
+) -> _Search:
+    at, (low, high) = search.at, limits
+    is_below = value < 0  # NaN counts as above, so the search backs away from it
+    side = jnp.where(is_below, -1, 1).astype(jnp.int32)
+    fade = jnp.where(side == search.side, 0.5, 1).astype(at.dtype)
+    below = (
+        jnp.where(is_below, at, search.below[0]),
+        jnp.where(is_below, value, fade * search.below[1]),
+    )
+    above = (
+        jnp.where(is_below, search.above[0], at),
+        jnp.where(is_below, fade * search.above[1], value),
+    )
+
+    share = below[1] / (below[1] - above[1])
+    share = jnp.where((share > 0) & (share < 1), share, 0.5)
+    strided = jnp.clip(at + jnp.where(is_below, stride, -stride), low, high)
+    width = above[0] - below[0]
+    following = jnp.where(jnp.isfinite(width), below[0] + share * width, strided)
+    ends: list[tuple[Array, Any]] = [
+        (search.status != 0, search.status),
+        ((jnp.abs(value) <= tolerance) & trusted, Crossing.FOUND.value),
+        (is_below & (at >= high), Crossing.STAYS_BELOW.value),
+        ((value > 0) & (at <= low), Crossing.STAYS_ABOVE.value),
+        (
+            (following == at) | jnp.isnan(at) | (search.rounds >= _MAX_ROUNDS),
+            Crossing.FAILED.value,
+        ),
+    ]
+    status = jnp.select([test for test, _ in ends], [end for _, end in ends], 0).astype(jnp.int32)
+    at = jnp.where(status == 0, following, at)
+    return _Search(at, below, above, side, status, None, search.rounds + 1)

@@ -117,15 +117,23 @@ def f_test(smaller: Fit, larger: Fit) -> FTest:
     extra, left = (own.astype(large.cost.dtype) for own in (small.dof - large.dof, large.dof))
     if not is_traced(extra) and np.any(is_good) and not np.any(is_good & (extra > 0)):
         raise ValueError("larger must have more free parameters than smaller. Are they exchanged?")
-    fall, marks = jnp.maximum(small.cost - large.cost, 0), large._fingerprint
+    marks = large._fingerprint
     is_counted = marks is not None and marks[..., Mark.POINTS.value] < 0
     is_ratio = is_counted | (large._of_noise is not None)
-    statistic = fall / extra / jnp.where(is_ratio, 0.5, large.cost / left)
-    of_f = betainc(left / 2, extra / 2, large.cost / (large.cost + fall))
+    test = _tested(small.cost, large.cost, extra, left, is_ratio, is_good)
+    return jax.tree.map(jnp.max, test) if is_global else test
+
+
+@jax.jit
+def _tested(
+    higher: Array, lower: Array, extra: Array, left: Array, is_ratio: Array, is_good: Array
+) -> FTest:
+    fall = jnp.maximum(higher - lower, 0)
+    statistic = fall / extra / jnp.where(is_ratio, 0.5, lower / left)
+    of_f = betainc(left / 2, extra / 2, lower / (lower + fall))
     both = statistic, jnp.where(is_ratio, gammaincc(extra / 2, fall), of_f)
     statistic, chance = (jnp.where(is_good & (extra > 0), own, jnp.nan) for own in both)
-    test = FTest(statistic, chance, (extra, jnp.where(is_ratio, jnp.inf, left)))
-    return jax.tree.map(jnp.max, test) if is_global else test
+    return FTest(statistic, chance, (extra, jnp.where(is_ratio, jnp.inf, left)))
 
 
 def as_comparable(fits: Mapping[str, Fit]) -> Mapping[str, Fit]:

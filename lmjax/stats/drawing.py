@@ -104,7 +104,7 @@ def _panel_for(ax: Axes) -> Axes:
         panel = ax.inset_axes((0, 1.03, 1, 0.25), sharex=ax)  # for which the layout makes room
     else:
         panel = make_axes_locatable(ax).append_axes("top", "28%", pad=0.08, sharex=ax)
-    panel.set_ylabel("residual")
+    panel.set(ylabel="residual", ymargin=0.15)
     panel.tick_params(labelbottom=False)
     panel.axhline(0, color="0.6", linewidth=1)
     return panel

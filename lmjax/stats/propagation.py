@@ -192,10 +192,14 @@ def quantile(fit: Fit, level: float) -> Array:
     table, normal = _quantiles(level)
     if fit.known_noise:
         return jnp.full_like(fit.cost, normal)
-    inside = jnp.asarray(table, fit.cost.dtype)[jnp.clip(fit.dof, 0, _TABULATED_DOF)]
-    # Past the table, the excess over the normal quantile falls as 1 / dof.
-    fade = _TABULATED_DOF / jnp.maximum(fit.dof, _TABULATED_DOF).astype(inside.dtype)
-    return normal + (inside - normal) * fade
+    return _students(table.astype(fit.cost.dtype), normal, fit.dof)
+
+
+@jax.jit
+def _students(table: Array, normal: float, dof: Array) -> Array:
+    """Past the table, the excess over the normal quantile falls as 1 / dof."""
+    fade = _TABULATED_DOF / jnp.maximum(dof, _TABULATED_DOF).astype(table.dtype)
+    return normal + (table[jnp.clip(dof, 0, _TABULATED_DOF)] - normal) * fade
 
 
 def check_level(level: float) -> None:
@@ -270,15 +274,23 @@ def model_at(fit: Fit, model: Callable[..., Array], x: Any, x_varies: bool = Fal
 
 
 def _curve(fit: Fit, model: Callable[..., Array], x: Any) -> tuple[Array, Array]:
-    return _propagate(fit, model_at(fit, model, x).at)
+    graph, consts, layout, leaves = model_at(fit, model, x)
+    values, errors = (flat(fit, own) for own in (fit.params, fit.stderr))
+    propagate = _propagate if graph.is_on_host else _propagate_at_once
+    return propagate(graph, layout, consts, leaves, values, errors, fit.covariance)
 
 
-def _propagate(fit: Fit, of_vector: Callable[[Array], Array]) -> tuple[Array, Array]:
-    mapped: Any = functools.partial(variance_along, of_vector)
-    for _ in fit.cost.shape:
+def _propagate(
+    graph: Graph, layout: Layout, consts: Any, x: Any, *rows: Any
+) -> tuple[Array, Array]:
+    mapped: Any = functools.partial(variance_along, TracedModel(graph, consts, layout, x).at)
+    for _ in rows[0].shape[:-1]:
         mapped = jax.vmap(mapped)
-    values, errors = (flat(fit, d) for d in (fit.params, fit.stderr))
-    return mapped(values, errors, fit.covariance)
+    return mapped(*rows)
+
+
+# One compilation in place of one for each operation. It would wrap a host function's exceptions.
+_propagate_at_once = jax.jit(_propagate, static_argnums=(0, 1))
 
 
 def variance_along(
@@ -300,8 +312,13 @@ def variance_along(
 
 
 def estimate_of(fit: Fit, value: Array, variance: Array, level: float) -> Estimate:
+    return _estimate(value, variance, quantile(fit, level))
+
+
+@jax.jit
+def _estimate(value: Array, variance: Array, factor: Array) -> Estimate:
     error = root(variance)
-    reach = _along(quantile(fit, level), value) * error
+    reach = _along(factor, value) * error
     return Estimate(value, error, value - reach, value + reach)
 
 

@@ -65,10 +65,19 @@ def cases():
     rng = np.random.default_rng(SEED)
     others = [list(calls.FORMS), ["auto", "auto", "auto", "xla"], ["plain", "jit", "vmap", "grad"]]
     slow = zip(pairs, *(dealt(choices, len(pairs), rng) for choices in others), strict=True)
-    for group, marks in ((QUICK, ()), (slow, pytest.mark.slow)):
+    for group, marks in ((QUICK, ()), (slow, [pytest.mark.slow])):
         for features, *rest in group:
             name = "-".join([*sorted(features), *rest]).replace(" ", "_")
-            yield pytest.param(features, *rest, id=name, marks=marks)
+            asks = [pytest.mark.backend] * is_backend_known(features, rest[-1])
+            yield pytest.param(features, *rest, id=name, marks=[*marks, *asks])
+
+
+def is_backend_known(features, transformation):
+    return transformation == "plain" and "shared" not in features
+
+
+def assert_ran_by(backend):
+    assert lmjax.last_backend().name == {"auto": "kernel", "xla": "xla"}[backend]
 
 
 def table_of(by_name):
@@ -110,8 +119,8 @@ def test_a_pair_of_features(features, form, backend, transformation):
         not {"losses", "counts", *reference.DENSITIES} & features
     ):  # their errors are not those of least squares
         assert_allclose(table_of(found.stderr), errors, 1e-3, 1e-6)
-    if transformation == "plain" and "shared" not in features:
-        assert lmjax.last_backend().name == {"auto": "kernel", "xla": "xla"}[backend]
+    if is_backend_known(features, transformation):
+        assert_ran_by(backend)
 
 
 def test_the_docs_show_the_table_of_refusals():

@@ -193,6 +193,12 @@ class Launch:
         if name == "cvt":
             type, (found,) = modes[-2], values
             found = _ROUNDINGS.get(modes[0], lambda a: a)(found)
+        elif name == "shf":  # of two words side by side
+            low, high, count = (self.read(own, "u32").astype(np.uint64) for own in operands)
+            count = count & np.uint64(31) if "wrap" in modes else np.minimum(count, np.uint64(32))
+            found = (high << np.uint64(32) | low) >> (
+                np.uint64(32) - count if "l" in modes else count
+            )
         elif "wide" in modes:
             type = f"{type[0]}{2 * int(type[1:])}"
             found = values[0].astype(_TYPES[type]) * values[1]

@@ -131,7 +131,9 @@ def test_its_derivative_and_its_export():
 def test_a_sparse_matrix_in_a_regularised_residual(form):
     blur = np.eye(SIZE) + 0.5 * np.eye(SIZE, k=3)
     matrix = form(blur)
-    found = lmjax.strategies.regularized(lambda p: matrix @ p - Y, 0 * Y, 9.0, operator=jnp.diff)
+    found = lmjax.strategies.regularized(
+        lambda p: matrix @ p - Y, 0 * Y, beta=9.0, operator=jnp.diff
+    )
     assert "sparse Jacobian" in lmjax.last_backend().reason
     wanted = np.linalg.solve(blur.T @ blur + ROUGH.T @ ROUGH, blur.T @ Y)
     assert_allclose(found.params, wanted, atol=1e-6)
@@ -193,7 +195,7 @@ def test_residuals_for_each_example(count, scales):
     best = optimize.least_squares(lambda w: np.tanh(x @ w) - y, 0 * Y, ftol=1e-14, gtol=1e-14)
     found = lmjax.solve(residual, 0 * Y, (x, y))
     assert found.success
-    assert_allclose(found.cost, best.cost, 1e-7, 1e-20)
+    assert_allclose(found.cost, best.cost * (count > SIZE), 1e-7, 1e-20)  # or it is exact
 
 
 @pytest.mark.slow

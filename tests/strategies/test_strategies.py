@@ -85,6 +85,9 @@ def test_the_discrepancy_principle_against_the_closed_form():
         assert found.success
         assert_allclose([found.beta, found.misfit], [beta, 30], rtol=1e-2)
         assert_allclose(found.params, tikhonov(found.beta), atol=1e-7)
+    loose = lmjax.Stopping(cost_tol=1e-3)
+    found = strategies.discrepancy(residual, np.zeros(15), (0.05,), stopping=loose, **PRIOR)
+    assert found.success and abs(found.misfit - 30) < 1
     for sigma, status in ((1e-3, Crossing.STAYS_ABOVE), (50.0, Crossing.STAYS_BELOW)):
         found = invert(sigma)
         assert found.status == status and not found.success and np.isnan(found.beta)

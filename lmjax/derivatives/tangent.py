@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lmjax.core.bounds import Box
-from lmjax.core.state import System
+from lmjax.core.state import Penalty, System
 from lmjax.core.status import Status
 from lmjax.derivatives.gate import gate
 from lmjax.derivatives.loops import reach_a_loop, twice_differentiable
 from lmjax.derivatives.singular_points import without_singular_points
-from lmjax.linear.base import PyTree, epsilon
+from lmjax.linear.base import PyTree, epsilon, reciprocal
 from lmjax.linear.cg import Operator, conjugate_gradients
 from lmjax.linear.inverse import pseudo_inverse
 from lmjax.problem.description import Inputs, Problem
@@ -71,22 +71,50 @@ class _Motion:
             self.tree, [values.get(k, leaf) for k, leaf in enumerate(self.leaves)]
         )
 
-    def gradient(self, values: dict[int, Array]) -> Array:
-        return choose_system(self.problem, self.stage, self.with_leaves(values)).gradient(self.x)
+    def gradient(self, values: dict[int, Array], penalty: Penalty | None = None) -> Array:
+        return self._system(values, penalty).gradient(self.x)
+
+    def _system(self, values: dict[int, Array], penalty: Penalty | None = None) -> System:
+        inputs = self.with_leaves(values)._replace(penalty=penalty)
+        return choose_system(self.problem, self.stage, inputs)
 
     def of_point(self) -> Array:
-        problem, x = self.problem, self.x
-        if problem.constraints:
-            return self._of_constrained_point()
-        system, box = choose_system(problem, self.stage, self.inputs), problem.box(self.inputs)
+        problem, x, system = self.problem, self.x, self._system({})
+        if not problem.constraints:
+            step = self._free_step(system)
+        elif problem.is_structured:
+            step = self._step_under_penalty(system, *self._inside(system))
+        else:
+            step = self._step_in_plane(system, *self._inside(system))
+        return _jvp(lambda along: system.retract(x, along), jnp.zeros_like(step), step)
+
+    def _free_step(self, system: System) -> Array:
         force = self.push(self.gradient, self.moving, self.tangents)
         free, held = jnp.ones(force.shape, bool), None
-        if box is not None:
+        if (box := self.problem.box(self.inputs)) is not None:
             free, held = self._at_bounds(box, self.gradient(self.moving))
             held = jnp.where(system.chart.is_flat, held, 0) if system.chart else held
-        step = -_solve(problem, system, x, free, force, held)
-        step = step if held is None else step + held
-        return _jvp(lambda along: system.retract(x, along), jnp.zeros_like(step), step)
+        step = -_solver(self.problem, system, self.x, free)(force, held)
+        return step if held is None else step + held
+
+    def _inside(self, system: System) -> tuple[Array, Array]:
+        """As `_at_bounds`, where the cost's slope does not tell which bounds hold."""
+        x, box, zeros = (
+            self.x,
+            self.problem.box(self.inputs),
+            jnp.zeros_like(system.magnitude(self.x)),
+        )
+        if box is None:
+            return zeros == 0, zeros
+        held = self._at_bounds(box, jnp.where(x <= box.lower, 1, -1))[1]
+        held = jnp.where(system.chart.is_flat, held, 0) if system.chart else held
+        return (box.lower < x) & (x < box.upper), held
+
+    def _gaps(self, system: System, is_active: Array, values: dict[int, Array]) -> Array:
+        """Of the active constraints from their limits, a step away from x."""
+        rules = self.problem.all_rules(self.with_leaves(values))
+        point = system.retract(self.x, values[_POINT])
+        return jnp.where(is_active, rules.gap(rules.values(point)), 0)
 
     def _at_bounds(self, box: Box, slope: Array) -> tuple[Array, Array]:
         """The free parameters, and how the others move with their bounds."""
@@ -96,32 +124,57 @@ class _Motion:
         free = ~box.blocks(self.x, slope)
         return free, jnp.where(free, 0, jnp.where(slope > 0, moved.lower, moved.upper))
 
-    def _of_constrained_point(self) -> Array:
+    def _step_in_plane(self, system: System, free: Array, held: Array) -> Array:
         """The Lagrangian stays stationary, and the active constraints stay on their limits."""
-        problem, x, rules = self.problem, self.x, self.problem.rules(self.inputs)
-        system, box = choose_system(problem, self.stage, self.inputs), problem.box(self.inputs)
-        free = jnp.ones(x.shape, bool) if box is None else (box.lower < x) & (x < box.upper)
-        model = system.linearize(x)
-        plane = rules.plane_at(x, free, model, problem.resolution)
-        multipliers, held = plane.multipliers(model.gradient), jnp.zeros_like(x)
-        if box is not None:
-            held = self._at_bounds(box, jnp.where(x <= box.lower, 1, -1))[1]
+        problem, x, model = self.problem, self.x, system.linearize(self.x)
+        plane = problem.rules(self.inputs).plane_at(x, free, model, problem.resolution)
+        multipliers, origin = plane.multipliers(model.gradient), jnp.zeros_like(x)
 
         def gaps(values: dict[int, Array]) -> tuple[Array, Array]:
             """And their part of the Lagrangian's gradient."""
-            own = problem.rules(self.with_leaves(values))
-            found, pull_back = jax.vjp(lambda at: own.gap(own.values(at)), values[_POINT])
-            return jnp.where(plane.is_active, found, 0), pull_back(multipliers)[0]
+            found, pull_back = jax.vjp(
+                lambda at: self._gaps(system, plane.is_active, values | {_POINT: at}),
+                values[_POINT],
+            )
+            return found, pull_back(multipliers)[0]
 
-        here = self.moving | {_POINT: x}
+        here = self.moving | {_POINT: origin}
         drift, force = _jvp(gaps, here, self.tangents | {_POINT: held})
         hessian = _hessian(problem, system, x)
         force += self.push(self.gradient, self.moving, self.tangents)
         force += jnp.sum(hessian * held[:, None], axis=0)
         if problem.settings.derivative != "gauss_newton":
-            hessian += jax.jacfwd(lambda at: gaps(here | {_POINT: at})[1])(x)
+            hessian += jax.jacfwd(lambda at: gaps(here | {_POINT: at})[1])(origin)
         hessian = jnp.where(free[:, None] & free[None, :], hessian, 0)
         return held + plane.step(hessian, jnp.where(free, force, 0), drift)
+
+    def _step_under_penalty(self, system: System, free: Array, held: Array) -> Array:
+        """The same with no dense matrix: stiff rows nearly hold, and multipliers do the rest."""
+        problem, x, here = self.problem, self.x, self.moving | {_POINT: jnp.zeros_like(held)}
+        free &= system.movable(x)
+        rules, model = problem.all_rules(self.inputs), system.linearize(lax.stop_gradient(x))
+        weights, sides, *_ = penalty = rules.holding(x, free, model, problem.resolution)
+
+        def gaps(values: dict[int, Array]) -> Array:
+            return weights * self._gaps(system, weights > 0, values)
+
+        push = jax.linearize(lambda at: gaps(here | {_POINT: free * at}), here[_POINT])[1]
+
+        def pull(rows: Array) -> Array:
+            return jax.linear_transpose(push, here[_POINT])(rows)[0]
+
+        diagonal = lax.stop_gradient(self._system({}, penalty).linearize(x).diagonal)
+        metric = reciprocal(diagonal, diagonal > 0)
+        slope = jnp.where(free, system.gradient(x), 0)
+        shifts = -_undone(lambda rows: push(metric * pull(rows)), push(metric * slope))
+        shifts = (shifts - gaps(here)) * reciprocal(weights, weights > 0)
+        is_pushing = (shifts * jnp.sign(sides) > 0) | (rules.lower == rules.upper)
+        penalty = penalty._replace(shifts=jnp.where(is_pushing, shifts, sides))
+        solve = _solver(problem, self._system({}, penalty), x, free)
+        force = self.push(lambda own: self.gradient(own, penalty), self.moving, self.tangents)
+        step = held - solve(force, held)
+        left = _jvp(gaps, here, self.tangents | {_POINT: step})
+        return step - solve(pull(_undone(lambda rows: push(solve(pull(rows), None)), left)), None)
 
     def of_result(self, result: Any, dx: Array, wanted: Sequence[int]) -> list[Array]:
         problem = self.problem
@@ -167,31 +220,40 @@ def _hessian(problem: Problem, system: System, x: Array) -> Array:
     return lax.map(_curvature(problem, system, x), basis, batch_size=together)
 
 
-def _solve(
-    problem: Problem,
-    system: System,
-    x: Array,
-    free: Array,
-    force: Array,
-    held: Array | None,
-) -> Array:
+def _solver(
+    problem: Problem, system: System, x: Array, free: Array
+) -> Callable[[Array, Array | None], Array]:
     """H⁺ (force + H held), on the free parameters."""
     if system.is_explicit:
         hessian = _hessian(problem, system, x)
-        if held is not None:
-            force += jnp.sum(hessian * held[:, None], axis=0)
         inverse = pseudo_inverse(jnp.where(free[:, None] & free[None, :], hessian, 0))
-        return jnp.sum(inverse * jnp.where(free, force, 0)[:, None], axis=0)
+
+        def by_inverse(force: Array, held: Array | None) -> Array:
+            force = force if held is None else force + jnp.sum(hessian * held[:, None], axis=0)
+            return jnp.sum(inverse * jnp.where(free, force, 0)[:, None], axis=0)
+
+        return by_inverse
 
     curve, model = _curvature(problem, system, x), lax.stop_gradient(system.linearize(x))
     free &= model.diagonal > 0
     precondition = system.preconditioner(model, free)
-    return lax.custom_linear_solve(
+    return lambda force, held: lax.custom_linear_solve(
         lambda vector: jnp.where(free, curve(jnp.where(free, vector, 0)), 0),
         jnp.where(free, force if held is None else force + curve(held), 0),
         lambda multiply, right: conjugate_gradients(
             multiply, precondition, jnp.where(free, right, 0), epsilon(x) ** 0.6, _MAX_CG_STEPS
         ),
+        symmetric=True,
+    )
+
+
+def _undone(operator: Operator, right: Array) -> Array:
+    """For a symmetric operator of size about 1. A small ridge allows for repeated constraints."""
+    small = epsilon(right) ** 0.6
+    return lax.custom_linear_solve(
+        lambda vector: operator(vector) + small * vector,
+        right,
+        lambda multiply, own: conjugate_gradients(multiply, jnp.asarray, own, small, _MAX_CG_STEPS),
         symmetric=True,
     )
 

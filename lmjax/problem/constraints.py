@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lmjax.core.manifolds import Chart
 from lmjax.core.objective import Point
 from lmjax.core.state import Penalty
-from lmjax.linear.base import Linearization, PyTree, diagonal_of, matmul, reciprocal, root
+from lmjax.linear.base import Linearization, PyTree, diagonal_of, epsilon, matmul, reciprocal, root
 from lmjax.linear.inverse import Inverse, invert_root, pseudo_inverse
 from lmjax.tracing.graph import Graph
 
@@ -24,29 +25,39 @@ class Rule(NamedTuple):
     upper: Any
 
 
+class Slopes(NamedTuple):
+    """Groups of rows, one for each constraint, with their entries' places in a step."""
+
+    groups: Sequence[tuple[Array, Any]]
+
+    def spread(self, diagonal: Array) -> Array:
+        """How far each constraint moves while the residual moves by one."""
+        return root(self._sums(jnp.square, units_of(diagonal)))
+
+    def terms(self, sizes: Array) -> Array:
+        """The size of what each constraint adds up, which sets its rounding."""
+        return self._sums(jnp.abs, sizes)
+
+    def _sums(self, function: Callable[[Array], Array], vector: Array) -> Array:
+        sums = (jnp.sum(function(rows * vector[places]), -1) for rows, places in self.groups)
+        return jnp.concatenate([own.ravel() for own in sums])
+
+
 class Constraints:
     """All of one problem's, as a single vector."""
 
-    def __init__(
-        self, graphs: Sequence[Graph], rules: Sequence[Rule], unravel: Callable[[Point], PyTree]
-    ) -> None:
-        self._pairs, self._unravel = list(zip(graphs, rules, strict=True)), unravel
-        self.lower, self.upper = (
-            jnp.concatenate(
-                [jnp.broadcast_to(getattr(r, k), g.output.shape).ravel() for g, r in self._pairs]
-            )
-            for k in ("lower", "upper")
-        )
+    def __init__(self, lower: Array, upper: Array) -> None:
+        self.lower, self.upper = lower, upper
 
     def values(self, point: Point) -> Array:
-        params = self._unravel(point)
-        return jnp.concatenate([graph(rule.consts, params).ravel() for graph, rule in self._pairs])
+        raise NotImplementedError
 
-    def slopes(self, x: Array, free: Array) -> Array:
-        """A row for each constraint."""
-        is_reverse_only = any(graph.is_reverse_only for graph, _ in self._pairs)
-        differentiate = jax.jacrev if is_reverse_only else jax.jacfwd
-        return jnp.where(free[None, :], differentiate(self.values)(x), 0)
+    def sparse_slopes(self, x: Array, free: Array) -> Slopes:
+        raise NotImplementedError
+
+    def magnitude(self, x: Array) -> Array:
+        """The size of x along each coordinate of a step."""
+        return jnp.abs(x)
 
     def excess(self, values: Array) -> Array:
         """Beyond the limits. The slope at a limit is that of the outside."""
@@ -63,26 +74,78 @@ class Constraints:
         held = values - jnp.where(shifts > 0, self.upper, jnp.where(shifts < 0, self.lower, 0))
         return jnp.where(shifts == 0, self.excess(values), held)
 
-    def penalty_rows(self, penalty: Penalty, point: Point) -> Array:
-        weights, shifts, *_ = penalty
-        return weights * (self.violations(self.values(point), shifts) + shifts)
+    def penalty_rows(self, values: Array, weights: Array, shifts: Array) -> Array:
+        return weights * (self.violations(values, shifts) + shifts)
+
+    def are_active(self, x: Array, slopes: Slopes, model: Linearization, eps: float) -> Array:
+        """Whether each lies on a limit, to within what a solve leaves."""
+        spread = jnp.sqrt(2 * model.cost) * slopes.spread(model.diagonal)
+        allowed = _ON_THE_LIMIT * eps * slopes.terms(self.magnitude(x)) + eps**0.5 * spread
+        return (self.lower == self.upper) | (jnp.abs(self.gap(self.values(x))) <= allowed)
+
+    def holding(self, x: Array, free: Array, model: Linearization, eps: float) -> Penalty:
+        """Stiff rows for the active ones. They stand in for a `Plane` that would be too large."""
+        x, model = jax.lax.stop_gradient((x, model))
+        slopes, values = self.sparse_slopes(x, free), self.values(x)
+        size = slopes.spread(model.diagonal)
+        weights = stiffness(x) / jnp.where(size > 0, size, 1)
+        weights = jnp.where(self.are_active(x, slopes, model, eps), weights, 0)
+        sides = jnp.where(values - self.lower <= self.upper - values, -1, 1) * (weights > 0)
+        shifts = sides.astype(x.dtype) * jnp.finfo(x.dtype).tiny ** 0.5
+        return jax.lax.stop_gradient(Penalty(weights, shifts, jnp.zeros_like(size), jnp.int32(0)))
+
+
+def stiffness(like: Array) -> float:
+    """Beside the residual. Its square costs digits of JᵀJ, and its inverse square is the error."""
+    return epsilon(like) ** -0.2
+
+
+class DenseConstraints(Constraints):
+    """Each is a function of all the parameters."""
+
+    def __init__(
+        self,
+        graphs: Sequence[Graph],
+        rules: Sequence[Rule],
+        unravel: Callable[[Point], PyTree],
+        chart: Chart | None = None,
+    ) -> None:
+        self._pairs, self._unravel, self._chart = (
+            list(zip(graphs, rules, strict=True)),
+            unravel,
+            chart,
+        )
+        self.lower, self.upper = (
+            jnp.concatenate(
+                [jnp.broadcast_to(getattr(r, k), g.output.shape).ravel() for g, r in self._pairs]
+            )
+            for k in ("lower", "upper")
+        )
+
+    def values(self, point: Point) -> Array:
+        params = self._unravel(point)
+        return jnp.concatenate([graph(rule.consts, params).ravel() for graph, rule in self._pairs])
+
+    def slopes(self, x: Array, free: Array) -> Array:
+        """A row for each constraint."""
+        is_reverse_only = any(graph.is_reverse_only for graph, _ in self._pairs)
+        differentiate, chart = jax.jacrev if is_reverse_only else jax.jacfwd, self._chart
+        if chart:
+            rows = differentiate(lambda at: self.values(chart.point(x, at)))(chart.coordinates(x))
+        else:
+            rows = differentiate(self.values)(x)
+        return jnp.where(free[None, :], rows, 0)
+
+    def sparse_slopes(self, x: Array, free: Array) -> Slopes:
+        return Slopes([(self.slopes(x, free), None)])
+
+    def magnitude(self, x: Array) -> Array:
+        return self._chart.magnitude(x) if self._chart else jnp.abs(x)
 
     def plane_at(self, x: Array, free: Array, model: Linearization, eps: float) -> "Plane":
-        """Of the constraints that lie on a limit, to within what a solve leaves."""
-        slopes = self.slopes(x, free)
-        spread = jnp.sqrt(2 * model.cost) * spread_of(slopes, units_of(model.diagonal))
-        allowed = _ON_THE_LIMIT * eps * terms_of(slopes, x) + eps**0.5 * spread
-        is_active = (self.lower == self.upper) | (jnp.abs(self.gap(self.values(x))) <= allowed)
-        return Plane(slopes, is_active, model.diagonal)
-
-
-def terms_of(slopes: Array, x: Array) -> Array:
-    """The size of what each constraint adds up, which sets its rounding."""
-    return jnp.sum(jnp.abs(slopes * x[None, :]), axis=1)
-
-
-def spread_of(slopes: Array, spreads: Array) -> Array:
-    return root(jnp.sum((slopes * spreads[None, :]) ** 2, axis=1))
+        """Of the active constraints."""
+        slopes = self.sparse_slopes(x, free)
+        return Plane(slopes.groups[0][0], self.are_active(x, slopes, model, eps), model.diagonal)
 
 
 def units_of(diagonal: Array) -> Array:

@@ -23,7 +23,7 @@ from lmjax.core.state import History, Penalty, State, System
 from lmjax.core.status import is_success
 from lmjax.linear.base import PyTree, epsilon
 from lmjax.problem.chunking import Chunking
-from lmjax.problem.constraints import Constraints, Rule
+from lmjax.problem.constraints import Constraints, DenseConstraints, Rule
 from lmjax.problem.layout import Layout, ravel_residual, real_count
 from lmjax.problem.loss_kinds import LossInputs, LossKind
 from lmjax.problem.outcome import Solution
@@ -140,11 +140,26 @@ class Problem:
             terms.append(Term(self.residual_count - count, lambda _, residual: residual[count:]))
         if penalty := inputs.penalty:
             rules = self.rules(inputs)
-            terms.append(Term(len(rules.lower), lambda x, _: rules.penalty_rows(penalty, x)))
+
+            def rows(point: Point, _: Array) -> Array:
+                return rules.penalty_rows(rules.values(point), penalty.weights, penalty.shifts)
+
+            terms.append(Term(len(rules.lower), rows))
         return terms
 
-    def rules(self, inputs: Inputs) -> Constraints:
-        return Constraints(self.constraints, inputs.rules, self.layout.unravel)
+    def rules(self, inputs: Inputs) -> DenseConstraints:
+        def unravel(point: Point) -> PyTree:
+            if self.chart:
+                point = self._from_chart(inputs, jnp.asarray(point))
+            elif chart := self.layout.chart:
+                point = self._holding_poses(inputs, chart, jnp.asarray(point))
+            return self.layout.unravel(point)
+
+        return DenseConstraints(self.constraints, inputs.rules, unravel, self.layout.chart)
+
+    def all_rules(self, inputs: Inputs) -> Constraints:
+        """A structured problem has those of each of its blocks."""
+        return self.rules(inputs)
 
     def first_point(self, inputs: Inputs) -> Array:
         return self.layout.ravel(inputs.start)

@@ -10,7 +10,6 @@ from lmjax.core.state import Penalty, Proposal, State, select
 from lmjax.core.status import Status, first_that_holds
 from lmjax.core.stopping import Limits
 from lmjax.linear.base import Linearization, epsilon, reciprocal
-from lmjax.problem.constraints import spread_of, terms_of, units_of
 from lmjax.problem.description import Inputs, Problem
 
 _STIFFNESS = 10  # of a constraint's row beside the residual, at first
@@ -30,8 +29,9 @@ _HOPELESS = (
 
 def first_penalty(problem: Problem, inputs: Inputs, x: Array, model: Linearization) -> Penalty:
     """`model` is of the residual alone. Where a slope vanishes, the gap to the limit is a scale."""
-    rules, length = problem.rules(inputs), jnp.sqrt(2 * model.cost)
-    size = spread_of(rules.slopes(x, movable(problem.box(inputs), x)), units_of(model.diagonal))
+    rules, length = problem.all_rules(inputs), jnp.sqrt(2 * model.cost)
+    slopes = rules.sparse_slopes(x, movable(problem.box(inputs), model.diagonal))
+    size = slopes.spread(model.diagonal)
     gap = jnp.abs(rules.gap(rules.values(x))) * reciprocal(length, length > 0)
     size = jnp.fmax(size, jnp.where(gap < jnp.inf, gap, 0))
     weights = _STIFFNESS / jnp.where((size > 0) & (size < jnp.inf), size, 1)
@@ -87,14 +87,14 @@ class _Look(NamedTuple):
 def _look(
     problem: Problem, inputs: Inputs, x: Array, penalty: Penalty, model: Linearization
 ) -> _Look:
-    rules, eps = problem.rules(inputs), problem.resolution
-    slopes = rules.slopes(x, movable(problem.box(inputs), x))
-    size = spread_of(slopes, units_of(model.diagonal))
-    values = rules.values(x)
+    rules, eps = problem.all_rules(inputs), problem.resolution
+    slopes = rules.sparse_slopes(x, movable(problem.box(inputs), model.diagonal))
+    size, values = slopes.spread(model.diagonal), rules.values(x)
     shifts = rules.excess(values + penalty.shifts)
     violation = jnp.abs(rules.violations(values, penalty.shifts))
     is_released = (penalty.shifts != 0) & (shifts == 0) & (rules.lower < rules.upper)
-    terms = terms_of(slopes, jnp.abs(x) + epsilon(x) * jnp.abs(problem.layout.ravel(inputs.start)))
+    first = rules.magnitude(problem.layout.ravel(inputs.start))
+    terms = slopes.terms(rules.magnitude(x) + epsilon(x) * first)
     loose = jnp.maximum(eps, 4 * Limits(*inputs.limits).cost_tol)  # the loop stops for less
     unseen = jnp.minimum(eps**0.5 * _SHARE * size, loose**0.5 / penalty.weights)
     unseen *= jnp.sqrt(2 * model.cost)

@@ -84,15 +84,14 @@ REFUSALS = (
     ),
     Refusal(
         "constraints",
-        ("poses", UNROLLED, "linear_solver='cg'", "linear_solver='dual'"),
-        "their multipliers need a flat space, a factored JᵀJ and as many rounds as it takes",
+        (UNROLLED, "linear_solver='cg'", "linear_solver='dual'"),
+        "their multipliers need a factored JᵀJ and as many rounds as it takes",
     ),
     Refusal(
         "shared",
         ("another linear_solver", "acceleration", "chunk_rows", UNROLLED),
         "a global fit is solved by the Schur complement of its curves",
     ),
-    Refusal("constraints", ("shared",), "a global fit has no multipliers for each curve"),
     Refusal(
         "shared",
         ("diagnose", "multistart_fit"),
@@ -117,6 +116,7 @@ REFUSALS = (
         "such points can be left out only of a one-axis curve, with no data_covariance and with a "
         "value at each point in every array of x. Fill them in",
     ),
+    Refusal("within", ("a loss",), "a constraint adds no cost"),
     Refusal("bounds of sparse variables", ("poses",), "a step on a manifold cannot be clipped"),
     Refusal("separable_fit", ("a Vector",), "it projects scalars. fit finds linear parameters too"),
 )

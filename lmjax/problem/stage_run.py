@@ -106,7 +106,7 @@ class StageRun:
             is_final = is_hopeless | self._is_skipped | ~problem.is_valid(self.inputs)
             status = quick_verdict(loop, state, is_final, self.stage.unroll)
         else:
-            if problem.takes_last_step:
+            if problem.takes_last_step and not state.penalty:
                 has_room = state.steps.astype(state.x.dtype) < loop.limits.max_steps
                 state = when(
                     has_room & (state.status == Status.CONVERGED_COST.value), loop.evaluate, state

@@ -25,6 +25,7 @@ from lmjax.problem.memory_limits import check_fits
 from lmjax.problem.outcome import Solution
 from lmjax.problem.refusals import check_compatible
 from lmjax.sparse import progress, schur, statement
+from lmjax.sparse.block_constraints import BlockConstraints, by_group
 from lmjax.sparse.sparse_system import Data, Group, GroupInputs, SparseSystem
 from lmjax.sparse.statement import Manifold, Residuals, Variables
 from lmjax.sparse.structure import Slot, Structure, analyse
@@ -54,7 +55,11 @@ class SparseProblem(Problem):
             method,
             inputs.data,
             inputs.start,
+            by_group(inputs.data, inputs.penalty),
         )
+
+    def all_rules(self, inputs: Inputs) -> BlockConstraints:
+        return BlockConstraints(self.structured_system(inputs, self.settings.method))
 
     def observe(self, inputs: Inputs, state: State) -> None:
         if inputs.data.watcher is not None:
@@ -89,8 +94,12 @@ def prepare_sparse(problem: statement.Problem, options: Options) -> tuple[Sparse
     ]
     structure = analyse(tuple(map(len, leaves)), tuple(sizes), tuple(slots))
     method = _choose_method(options.method or Method(), structure, dtype)
-    settled = settle(dataclasses.replace(options, method=method), dtype, _COST_TOL)
     traced = [_trace_group(group, layout) for group in groups]
+    rules = tuple(group.function for group, inputs in traced if inputs.within)
+    # The multipliers of constraints need all the digits of each round.
+    settled = settle(
+        dataclasses.replace(options, method=method), dtype, None if rules else _COST_TOL
+    )
     data = Data(
         groups=tuple(inputs for _, inputs in traced),
         fixed=tuple(map(_fixed_mask, names, families, manifolds, layout.shapes)),
@@ -102,9 +111,10 @@ def prepare_sparse(problem: statement.Problem, options: Options) -> tuple[Sparse
     # The derivative rule asks one function whether it can run forward.
     function = max((group.function for group in static), key=lambda f: f.is_reverse_only)
     start = tuple(cast(leaf, dtype) for leaf in leaves)
+    parts = structure, manifolds, static
     lower, upper = _bounds(names, families, manifolds, layout) or (None, None)
     return (
-        SparseProblem(layout, function, None, settled.settings, structure, manifolds, static),
+        SparseProblem(layout, function, None, settled.settings, *parts, constraints=rules),
         Inputs(start, data, settled.limits, lower, upper),
     )
 
@@ -236,4 +246,21 @@ def _trace_group(group: Residuals, layout: Layout) -> tuple[Group, GroupInputs]:
         raise ValueError(
             "A sparse loss must be a robust one, with a block that divides the residual."
         )
-    return Group(graph, kind), GroupInputs(rows, shared, consts, loss)
+    check_compatible({"within": group.within is not None, "a loss": kind})
+    within = _limits(group, graph.output.size, layout.dtype)
+    return Group(graph, kind), GroupInputs(rows, shared, consts, loss, within)
+
+
+def _limits(group: Residuals, size: int, dtype: np.dtype) -> tuple[Array, Array] | None:
+    if group.within is None:
+        return None
+    if not isinstance(group.within, tuple | list) or len(group.within) != 2:
+        raise ValueError("within must be a pair (lower, upper).")
+    shape, ends = (len(group.variables[0][1].array), size), []
+    for end, absent in zip(group.within, (-np.inf, np.inf), strict=True):
+        end = cast(arrays.as_array(absent if end is None else end, "within"), dtype)
+        end = end[:, None] if end.ndim == size == 1 else end
+        arrays.check_broadcasts(end.shape, shape, "within", "the group's values")
+        ends.append(arrays.library(end).broadcast_to(end, shape))
+    arrays.check_ordered(ends[0], ends[1], "within")
+    return ends[0], ends[1]

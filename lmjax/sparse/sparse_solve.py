@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from lmjax.core.options import Method, Stopping, check_choice
 from lmjax.inputs.keywords import DERIVATIVES, Options
-from lmjax.linear.base import epsilon
+from lmjax.linear.base import Linearization, epsilon
 from lmjax.problem.description import Inputs
 from lmjax.problem.outcome import Solution
 from lmjax.running.dispatch import solve_one
@@ -35,7 +36,7 @@ def solve(
     Args:
         problem: the variables and the residuals.
         method: its `linear_solver` is "schur", "cg", "direct", or "auto" to choose by structure.
-        stopping: here `cost_tol` is 1e-5 unless it is set.
+        stopping: here `cost_tol` is 1e-5, unless it is set or there are constraints.
         history: whether to record each step.
         derivative: "implicit", "last_point" or "gauss_newton".
         progress: show the steps and the cost as the solve runs, outside `jit`.
@@ -95,9 +96,17 @@ def _marginals(problem: SparseProblem, family: int, inputs: Inputs, chosen: Arra
     )
     system = problem.structured_system(inputs, method)
     model = system.linearize(x)
+    if problem.constraints:
+        penalty = problem.all_rules(inputs).holding(x, system.movable(x), model, epsilon(x))
+
+        def under(share: float) -> Linearization:
+            own = inputs._replace(penalty=penalty._replace(weights=share * penalty.weights))
+            return problem.structured_system(own, method).linearize(x)
+
+        model, softer = under(1), under(0.5)
     places = problem.structure.offsets[family] + size * chosen[:, None] + jnp.arange(size)[None, :]
 
-    def blocks(damping: Array) -> Array:
+    def blocks(damping: Array, model: Linearization = model) -> Array:
         solve = system.factor(model, damping * model.diagonal, model.diagonal > 0).solve
 
         def block(own: Array) -> Array:
@@ -111,6 +120,9 @@ def _marginals(problem: SparseProblem, family: int, inputs: Inputs, chosen: Arra
         rounding = max(rounding**2, sys.float_info.epsilon)
     light, heavy = lax.map(blocks, jnp.array([64, 640], x.dtype) * rounding)
     variances = [jnp.diagonal(found, axis1=1, axis2=2) for found in (light, heavy)]
+    if problem.constraints:  # the stiff rows give way by the inverse square of their weights
+        light += (light - blocks(jnp.asarray(64 * rounding, x.dtype), softer)) / 3
+        light = jnp.where(np.eye(size, dtype=bool), jnp.maximum(light, 0), light)
     fixed = inputs.data.fixed[family]
     held = jnp.broadcast_to(False if fixed is None else fixed[chosen], places.shape)
     unknown = ~(jnp.abs(variances[0] - variances[1]) < 0.1 * variances[0])

@@ -1,5 +1,6 @@
 """A sparse problem as a `System` for the loop."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from lmjax.core.state import System
 from lmjax.kernel.row_map import map_by_kernel
 from lmjax.linear.base import Factorization, Linearization, PyTree, epsilon
 from lmjax.linear.cg import Operator
+from lmjax.problem.constraints import Constraints
 from lmjax.problem.layout import Layout, ravel_residual
 from lmjax.problem.loss_kinds import LossInputs, LossKind
 from lmjax.sparse import schur
@@ -39,6 +41,7 @@ class GroupInputs(NamedTuple):
     shared: PyTree
     consts: tuple[Array, ...]
     loss: LossInputs | None
+    within: tuple[Array, Array] | None = None  # of a constraint, with a row for each block
 
 
 class Data(NamedTuple):
@@ -58,6 +61,7 @@ class SparseSystem(System):
     method: Method
     data: Data
     start: tuple[Array, ...]
+    penalties: tuple[tuple[Array, ...] | None, ...]  # of each group: limits, weights and shifts
     is_explicit = has_cheap_gradient = False
 
     def values(self, x: Array) -> list[Array]:
@@ -110,13 +114,13 @@ class SparseSystem(System):
 
     def measure(self, x: Array) -> tuple[Array, Array]:
         values, cost, largest = self.values(x), jnp.zeros((), x.dtype), jnp.zeros((), x.dtype)
-        for number, inputs in enumerate(self.data.groups):
+        for number in range(len(self.groups)):
 
             def one(picked: list[Array], rows: PyTree, number: int = number) -> tuple[Array, Array]:
                 residual = self._residual(number, picked, rows)
                 return self._weigh(number, residual).cost, residual
 
-            costs, residuals = jax.vmap(one)(self._pick(number, values), inputs.rows)
+            costs, residuals = jax.vmap(one)(self._pick(number, values), self._rows(number))
             cost, largest = cost + jnp.sum(costs), jnp.maximum(largest, jnp.max(jnp.abs(residuals)))
         return cost, largest
 
@@ -200,14 +204,29 @@ class SparseSystem(System):
         arguments = (
             self._pick(number, values),
             self._pick(number, self.data.fixed),
-            self.data.groups[number].rows,
+            self._rows(number),
         )
         return map_by_kernel(one, arguments, (True, True, True))
 
+    def group_values(self, number: int, x: Array) -> Array:
+        one = functools.partial(self._residual, number)
+        return jax.vmap(one)(self._pick(number, self.values(x)), self._rows(number))
+
+    def group_slopes(self, number: int, x: Array) -> tuple[Array, Array]:
+        """Its Jacobian's blocks side by side, and the places of their columns."""
+        structure, numbers = self.structure, jnp.arange(self.structure.offsets[-1])
+        places = self._pick(number, structure.split(numbers))
+        blocks = self._linearize_group(number, self.values(x))[2]
+        return jnp.concatenate(blocks, 2), jnp.concatenate(places, 1)[:, None]
+
+    def _rows(self, number: int) -> PyTree:
+        return self.data.groups[number].rows, self.penalties[number]
+
     def _residual(self, number: int, picked: list[Array], rows: PyTree) -> Array:
-        inputs = self.data.groups[number]
-        output = self.groups[number].function(inputs.consts, picked, rows, inputs.shared)
-        return ravel_residual(output, self.layout.dtype)
+        inputs, (data, penalty) = self.data.groups[number], rows
+        output = self.groups[number].function(inputs.consts, picked, data, inputs.shared)
+        values = ravel_residual(output, self.layout.dtype)
+        return Constraints(*penalty[:2]).penalty_rows(values, *penalty[2:]) if penalty else values
 
     def _weigh(self, number: int, residual: Array) -> Weighted:
         kind, inputs = self.groups[number].loss, self.data.groups[number].loss

@@ -81,6 +81,8 @@ class Residuals:
         data: arrays with one row a block.
         shared: arrays that every block sees whole.
         loss: a robust loss on the norm of each block, as for `lmjax.solve`.
+        within: (lower, upper) makes the group a constraint, which adds no cost. Each is None or
+            broadcasts to [blocks, values of a block]. Equal limits make an equality.
     """
 
     function: Callable[..., PyTree] = field(metadata=_STATIC)
@@ -88,6 +90,7 @@ class Residuals:
     data: tuple[Any, ...] = ()
     shared: tuple[Any, ...] = ()
     loss: Any = field(default=None, metadata=_STATIC)
+    within: tuple[Any, Any] | None = None
 
     def __post_init__(self) -> None:
         pairs = self.variables.items() if isinstance(self.variables, Mapping) else self.variables

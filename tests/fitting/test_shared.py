@@ -205,3 +205,15 @@ def test_sharing_is_compared_with_free_fits():
 def test_a_shared_parameter_cannot_be_held_at_two_values():
     with pytest.raises(ValueError, match="different values"):
         lmjax.fit(offset_decay, T, Y[:2], [1, 1, 0], fixed={"rate": np.r_[0.5, 0.9]}, shared="rate")
+
+
+@pytest.mark.slow
+def test_a_constraint_on_a_shared_parameter_counts_once():
+    y = np.where(np.arange(5)[:, None] < 4, Y, np.nan)
+    call = {"shared": "rate", "nan_policy": "omit"}
+    slow = lmjax.Constraint(lambda p: p["rate"] ** 2, None, 0.49)
+    analysis = lmjax.Analysis(offset_decay, T, y, constraints=[slow], **call)
+    held = lmjax.Analysis(offset_decay, T, y, [1, 0.7, 0], fixed=["rate"], **call)
+    assert analysis.fit.success[:4].all() and analysis.fit.dof[0] == held.fit.dof[0]
+    assert_allclose(values(analysis.fit), values(held.fit), 1e-7)
+    assert_allclose(analysis.fit.covariance[:4], held.fit.covariance[:4], 1e-5)

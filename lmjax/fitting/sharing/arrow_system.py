@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from lmjax.core.state import System
+from lmjax.core.state import Penalty, System
 from lmjax.fitting.sharing.curve_set import CurveSet
 from lmjax.fitting.sharing.one_curve import OneCurve, Shares
 from lmjax.linear import unrolled
@@ -30,6 +30,7 @@ class ArrowSystem(System):
     can_move: Array  # for each unknown
     is_projected: Array  # likewise
     dof: Array  # against which priors are weighed, if the noise is not known
+    penalty: Penalty | None = None
     is_explicit = False
     has_cheap_gradient = False  # XLA would compile the model for it
 
@@ -42,12 +43,19 @@ class ArrowSystem(System):
 
     def measure(self, x: Array) -> tuple[Array, Array]:
         costs, largest = self.curves.each(self.one.measure, x)
-        return self._weighed(costs, self._priors(x))[0], jnp.max(largest)
+        cost = self._weighed(costs, self._priors(x))[0]
+        return cost + jnp.sum(self.of_penalty(x).cost) if self.penalty else cost, jnp.max(largest)
 
     def gradient(self, x: Array) -> Array:
         costs, rows = self.curves.each(self.one.slope, x, by_xla=True)
         _, growth, weight = self._weighed(costs, priors := self._priors(x, by_xla=True))
-        return self.curves.collect(growth * (rows + weight * priors.gradient if priors else rows))
+        rows = growth * (rows + weight * priors.gradient if priors else rows)
+        return self.curves.collect(rows + self.of_penalty(x).gradient if self.penalty else rows)
+
+    def of_penalty(self, x: Array) -> Shares:
+        assert self.penalty
+        tables = (own.reshape(self.curves.form.curve_count, -1) for own in self.penalty[:2])
+        return self.curves.each(self.one.of_penalty, x, *tables, by_xla=True)
 
     def linearize(self, x: Array, is_early: Array | None = None) -> Linearization:
         costs, rows, grams = self.curves.each(self.one.of_data, x)
@@ -55,6 +63,9 @@ class ArrowSystem(System):
         if priors:
             rows, grams = rows + weight * priors.gradient, grams + weight * priors.gram
         size, rows, grams = grams.shape[1], growth * rows, growth * grams
+        if self.penalty:
+            more = self.of_penalty(x)
+            cost, rows, grams = cost + jnp.sum(more.cost), rows + more.gradient, grams + more.gram
         diagonal = self.curves.collect(grams.reshape(-1, size * size)[:, :: size + 1])
         return Linearization(cost, self.curves.collect(rows), diagonal, grams)
 

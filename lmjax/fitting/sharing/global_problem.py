@@ -16,8 +16,13 @@ from lmjax.core.status import is_success
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.sharing.arrow_system import ArrowSystem
 from lmjax.fitting.sharing.covariance import Inverses, block_inverses
+from lmjax.fitting.sharing.curve_constraints import CurveConstraints
 from lmjax.fitting.sharing.curve_set import CurveSet, Form
+from lmjax.linear.base import Linearization
+from lmjax.problem.constraints import stiffness
 from lmjax.problem.description import Inputs, Problem, Stage
+
+_GIVE = 4  # times what one stiff row yields: a parameter that moves no more is pinned
 
 
 class Totals(NamedTuple):
@@ -92,7 +97,12 @@ class GlobalProblem(Problem):
             can_move &= box.lower != box.upper
             is_projected &= jnp.isinf(box.lower) & jnp.isinf(box.upper)
         dof = jnp.sum(counts) - jnp.sum(can_move)
-        return ArrowSystem(curves, can_move, is_projected, dof.astype(self.layout.dtype))
+        return ArrowSystem(
+            curves, can_move, is_projected, dof.astype(self.layout.dtype), inputs.penalty
+        )
+
+    def all_rules(self, inputs: Inputs) -> CurveConstraints:
+        return CurveConstraints(CurveSet(self.form, inputs.data))
 
     def is_valid(self, inputs: Inputs) -> Array:
         flags = CurveSet(self.form, inputs.data).each(_is_invalid, None, by_xla=True)
@@ -135,10 +145,31 @@ class GlobalProblem(Problem):
             grams += variance_of(first, totals, system.dof) * priors.gram
             growth = jnp.exp(2 * jnp.sum(priors.cost) / system.dof)
             costs = costs + priors.cost if first.known_noise else costs * growth
-        inverses = block_inverses(curves, grams, movable(self.box(inputs), x))
+        free = movable(self.box(inputs), x)
+        if self.constraints:
+            inverses = self._constrained_inverses(inputs, system, x, grams, free)
+        else:
+            inverses = block_inverses(curves, grams, free)
         variance = variance_of(first, totals, totals.points - inverses.rank)
         variance = jnp.where(variance > 0, variance, 1)
         return inverses, totals._replace(rank=inverses.rank), variance, costs, counts
+
+    def _constrained_inverses(
+        self, inputs: Inputs, system: ArrowSystem, x: Array, grams: Array, free: Array
+    ) -> Inverses:
+        """Stiff rows hold the active constraints. Their leverages add up to their rank."""
+        curves, back = system.curves, np.argsort(self.form.order)
+        diagonal = curves.collect(jnp.diagonal(grams, axis1=1, axis2=2))
+        model = Linearization(system.measure(x)[0], jnp.zeros_like(x), diagonal, None)
+        penalty = self.all_rules(inputs).holding(x, free, model, self.resolution)
+        stiff = dataclasses.replace(system, penalty=penalty).of_penalty(x).gram
+        found = block_inverses(curves, grams + stiff, free)
+        held = jnp.round(jnp.sum(found.blocks * stiff[:, back][:, :, back])).astype(jnp.int32)
+        sizes = curves.table(diagonal)[:, back]
+        variances = jnp.diagonal(found.blocks, axis1=1, axis2=2)
+        moves = (variances * sizes > (_GIVE / stiffness(x)) ** 2) | (sizes == 0)
+        blocks = jnp.where(moves[:, :, None] & moves[:, None, :], found.blocks, 0)
+        return found._replace(blocks=blocks, rank=found.rank - held)
 
 
 def variance_of(curve: CurveProblem, totals: Totals, dof: Array) -> Array:

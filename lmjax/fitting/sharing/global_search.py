@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from lmjax.core.status import Status
 from lmjax.fitting.lowering.cache import Prepared
 from lmjax.fitting.parameters.vectors import parted
 from lmjax.fitting.sharing.global_fit import solve_runs
@@ -127,6 +128,8 @@ def _better(best: list[Joint], found: list[Joint]) -> tuple[list[Joint], Any]:
         margin = jnp.where(old.success == new.success, 0, jnp.where(old.success, -slack, slack))
         wins = (new.cost < old.cost + margin) | jnp.isnan(old.cost) | jnp.isinf(old.cost)
         is_same = old.success & (jnp.abs(new.cost - old.cost) <= slack)
+        are_feasible = [own.status != Status.INFEASIBLE.value for own in (old, new)]
+        wins = jnp.where(are_feasible[0] == are_feasible[1], wins, are_feasible[1])
         # Of two points that give the same curves, the one with positive widths is the usual.
         negatives = jnp.sum(new.x < 0, -1) - jnp.sum(old.x < 0, -1)
         wins = jnp.where(is_same & new.success & (negatives != 0), negatives < 0, wins)

@@ -62,7 +62,8 @@ class Linked:
         """The own parameters in which the cost is a plain parabola."""
         curve, inputs = self.pieces[0][:2]
         priors = inputs.data.priors.names if inputs.data.priors else ()
-        if type(curve) is not CurveProblem or curve.settings.loss or priors and curve.ties:
+        is_plain = type(curve) is CurveProblem and not (curve.settings.loss or curve.constraints)
+        if not is_plain or priors and curve.ties:
             return ()
         allowed = tuple(name not in self.levels and name not in priors for name in curve.names)
         first = len(curve.function.own) + len(inputs.consts[0])
@@ -220,6 +221,7 @@ def _problem_of(form: Form) -> GlobalProblem:
     settings = curve.settings._replace(
         method=dataclasses.replace(method, scaling=scaling), loss=None
     )
+    layout = named_layout(((form.size,),), curve.layout.dtype)
     return GlobalProblem(
-        named_layout(((form.size,),), curve.layout.dtype), curve.function, None, settings, form
+        layout, curve.function, None, settings, form, constraints=curve.constraints
     )

@@ -47,6 +47,16 @@ class OneCurve:
         objective = Objective(scores, "forward", True, curve.box(inputs))
         return _shares(objective, jnp.stack(point), self.form.order)
 
+    def of_penalty(self, curve: CurveProblem, inputs: Inputs, point: Point, *own: Array) -> Shares:
+        """`own` are its weights and shifts."""
+        rules, is_used = curve.rules(inputs), curve.point_count(inputs.data) > 0
+
+        def rows(x: Point) -> Array:
+            return jnp.where(is_used, rules.penalty_rows(rules.values(x), *own), 0)
+
+        objective = Objective(rows, "reverse", True, curve.box(inputs))
+        return _shares(objective, jnp.stack(point), self.form.order)
+
     def settled(self, curve: CurveProblem, inputs: Inputs, point: Point, flags: Array) -> Array:
         """The own parameters, with the best values for those that are flagged."""
         order, linear = (

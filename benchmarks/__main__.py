@@ -15,6 +15,7 @@ NAMES = [
     "sweep",
     "counts",
     "no_start",
+    "neutrons",
     "known",
     "tables",
     "groups",

@@ -43,3 +43,5 @@ for count in (10_000, 100_000):
         f"{count:,} groups in {len(table):,} rows: {ours.warm:.3f} s (first call {ours.first:.1f} "
         f"s), {each * count / ours.warm:.0f}x groupby.apply; {peak / 1e6:.0f} MB at most"
     )
+    report = measure(lmjax.Analysis(decay, "t", "y", [1, 1], data=table, by="group").table, 5)
+    print(f"  its table: {report.warm / ours.warm:.2f}x the fit (first call {report.first:.1f} s)")

@@ -22,7 +22,7 @@ _ROUNDINGS = 4  # times the estimate of rounding: a difference that is surely re
 _EXACT_ENOUGH = 1e-3  # of the data: a larger residual is never put down to rounding
 _CLEAR_RISE = 100  # times cost_tol: a rise along a valley that the stop could not have left
 _SQUARE_LAW = 5  # twice as far from a minimum the cost rises 4 times as much, and off a valley 16
-_CANCELLING = 30  # times the data: terms this large are on their way to infinity
+CANCELLING = 30  # times the data: terms this large are on their way to infinity
 _LEFT_ON_A_KINK = 1e-3  # of the cost: what may be left along a kink where no probe can find it
 _ACROSS_A_KINK = 1000  # times the noise: the fall over a step that surely crosses the kink
 _FARTHEST_ACROSS = 0.1  # of the Gauss-Newton step, so that the other gradient is still a neighbour
@@ -176,7 +176,7 @@ def have_terms_merged(stop: Stop, valley: Array, found: Findings) -> Array:
         return is_bowl
     share = jnp.abs(valley) * jnp.sqrt(model.diagonal)
     terms = loop.system.magnitude(stop.state.x) * jnp.sqrt(model.diagonal)
-    return is_bowl & (jnp.max(share * terms) < _CANCELLING * loop.signal * jnp.max(share))
+    return is_bowl & (jnp.max(share * terms) < CANCELLING * loop.signal * jnp.max(share))
 
 
 def valley_of(stop: Stop, is_promised: Array) -> Array:

@@ -217,3 +217,18 @@ def test_a_constraint_on_a_shared_parameter_counts_once():
     assert analysis.fit.success[:4].all() and analysis.fit.dof[0] == held.fit.dof[0]
     assert_allclose(values(analysis.fit), values(held.fit), 1e-7)
     assert_allclose(analysis.fit.covariance[:4], held.fit.covariance[:4], 1e-5)
+
+
+@pytest.mark.slow
+def test_rates_that_merge_are_no_success_and_a_far_baseline_is():
+    def decays(t, a, b, k1, k2):
+        return a * jnp.exp(-k1 * t) + b * jnp.exp(-k2 * t)
+
+    y = RNG.normal(np.array([[1], [2], [3]]) * (1 + 2 * T) * np.exp(-T) * np.cos(0.3 * T), 1e-3)
+    fit = lmjax.fit(decays, T, y, {"k1": 0.5, "k2": 2}, shared=["k1", "k2"])
+    assert (fit.status == lmjax.Status.RUNAWAY).all()
+
+    def sloping(t, height, rate, floor, slope):
+        return height * jnp.exp(-rate * (t - 1e3)) + floor + slope * t
+
+    assert lmjax.fit(sloping, T + 1e3, Y, {"rate": 1}, shared="rate").success.all()

@@ -12,12 +12,13 @@ from lmjax.core.bounds import movable
 from lmjax.core.objective import Point
 from lmjax.core.options import Method
 from lmjax.core.state import History, State
-from lmjax.core.status import is_success
+from lmjax.core.status import Status, is_success
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.sharing.arrow_system import ArrowSystem
 from lmjax.fitting.sharing.covariance import Inverses, block_inverses
 from lmjax.fitting.sharing.curve_constraints import CurveConstraints
 from lmjax.fitting.sharing.curve_set import CurveSet, Form
+from lmjax.fitting.sharing.merging import have_terms_merged
 from lmjax.linear.base import Linearization
 from lmjax.problem.constraints import stiffness
 from lmjax.problem.description import Inputs, Problem, Stage
@@ -124,13 +125,22 @@ class GlobalProblem(Problem):
         return CurveSet(self.form, inputs.data).each(CurveProblem.all_values, x, by_xla=True)
 
     def report(self, inputs: Inputs, stage: Stage, state: State) -> Joint:
-        system, success = self.structured_system(inputs, stage.method), is_success(state.status)
+        system, status = self.structured_system(inputs, stage.method), state.status
         inverses, totals, variance, costs, counts = self.examine(inputs, system, state.x)
+        if any(self.form.is_projected):
+            signals = system.curves.each(_signal, None)
+            has_merged = have_terms_merged(system, state, inverses, variance, signals)
+            status = jnp.where(is_success(status) & has_merged, Status.RUNAWAY.value, status)
+        # At full rank, only rounding can leave a parameter with no variance.
+        is_lost = jnp.any(inverses.undetermined & (counts > 0)[:, None])
+        is_lost &= is_success(status) & (inverses.rank == jnp.sum(system.can_move))
+        status = jnp.where(is_lost, Status.PRECISION_LIMIT.value, status)
+        success = is_success(status)
         common = (jnp.broadcast_to(a, len(costs)) for a in (variance, success))
         marks, covariance, errors = system.curves.each(_finished, state.x, *inverses[:2], *common)
         rows = ByCurve(self._values(inputs, state.x), errors, covariance, costs, counts, marks)
         cost = state.model.cost if self.members[0].of_noise is None else jnp.sum(costs)
-        ending = cost, state.status, success, state.steps
+        ending = cost, status, success, state.steps
         return Joint(state.x, rows, *ending, totals, variance, state.history)
 
     def examine(

@@ -22,7 +22,7 @@ from lmjax.patterns.factoring import Factorizer, separator_size
 from lmjax.problem.memory_limits import check_fits
 from lmjax.tracing.host_call import host_call
 
-_MAX_SEPARATOR = 1500  # a factorisation then takes about a second, and CG is faster
+_MAX_SEPARATOR = 750  # a factorisation then takes about a second, and CG is faster
 _MAX_PAIRS = 2**25  # of entries that share a row, each of which takes 24 bytes
 _FILL = 8  # a grid's factor, in squares of its separator
 _LEAST_DAMPING = 1e-13  # JᵀJ is formed in float64

@@ -41,6 +41,8 @@ def choose_stages(problem: Problem, place: Place = "alone") -> tuple[Stage, ...]
         return (Stage(problem.settings.method, is_wide=widens(problem)),)
     size = problem.layout.size
     is_long = problem.function.is_long and problem.settings.method.linear_solver == "auto"
+    # Many scalars mostly belong to one term each, and a turn would work out every term for each.
+    is_long &= size <= _MAX_UNROLLED_IN_KERNEL or any(problem.layout.shapes)
 
     def stage(method: Method, quick: bool) -> Stage:
         limit = _MAX_UNROLLED_IN_KERNEL if place == "kernel" else unrolled.MAX_SIZE

@@ -36,6 +36,9 @@ OPERATIONS = [
     lambda a, b, axis: lax.cond(
         a[0, 1] > 0.01, lambda: jnp.linalg.inv(b @ b.T + jnp.eye(len(b))), a.transpose
     ),
+    lambda a, b, axis: (
+        a + lax.cond(b[0, 1] > 0.01, lambda: jnp.sort(b, axis), lambda: b.cumsum(axis))
+    ),
     lambda a, b, axis: a.at[1].set(jnp.convolve(b[0], a[:, 2], "same") / len(a)),
     lambda a, b, axis: jnp.fft.ifft(jnp.fft.fft(a, axis=axis) * b, axis=1 - axis).real / len(a),
     lambda a, b, axis: jnp.sort(a, axis) - spread(jnp.median(b, axis), axis),

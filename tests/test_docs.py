@@ -51,7 +51,10 @@ def test_every_public_argument_is_explained():
         text = inspect.getdoc(value) or ""
         # A ready-made curve explains its parameters by its formula.
         form = r"\b{}\b" if isinstance(value, lmjax.models.Curve) else r"^ +\**{}:"
-        for name in inspect.signature(value).parameters:
+        called = (
+            value.__init__ if value is lmjax.models.Curve else value
+        )  # it overrides the signature
+        for name in inspect.signature(called).parameters:
             is_private = name == "self" or name[0] == "_"
             assert is_private or re.search(form.format(name), text, re.MULTILINE), (value, name)
 

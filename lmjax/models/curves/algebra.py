@@ -16,9 +16,12 @@ _Parameter = inspect.Parameter
 
 
 class Curve:
-    """A model that can be renamed, added and multiplied. `Curve(function)` makes one of yours.
+    """A model that can be renamed, added and multiplied.
 
     In a sum or a product, the `offset` of a ready-made curve is zero unless it is given a start.
+
+    Args:
+        function: a model of your own, of x and named parameters.
 
     >>> from lmjax import models
     >>> two = models.gaussian.named("a_") + models.gaussian.named("b_") + models.polynomial(0)

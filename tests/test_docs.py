@@ -51,9 +51,8 @@ def test_every_public_argument_is_explained():
         text = inspect.getdoc(value) or ""
         # A ready-made curve explains its parameters by its formula.
         form = r"\b{}\b" if isinstance(value, lmjax.models.Curve) else r"^ +\**{}:"
-        called = (
-            value.__init__ if value is lmjax.models.Curve else value
-        )  # it overrides the signature
+        # `Curve` overrides `__signature__` for its instances.
+        called = value.__init__ if value is lmjax.models.Curve else value
         for name in inspect.signature(called).parameters:
             is_private = name == "self" or name[0] == "_"
             assert is_private or re.search(form.format(name), text, re.MULTILINE), (value, name)

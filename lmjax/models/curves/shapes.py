@@ -76,7 +76,10 @@ def _spots(low: Array, span: Array, points: int) -> dict[str, Array]:
 def gaussian_2d(
     x: Any, amplitude: Any, center_x: Any, center_y: Any, width: Any, offset: Any
 ) -> Array:
-    """A round Gaussian spot on an offset. x[0] and x[1] are the two coordinates of each pixel."""
+    """amplitude·exp(-½(r / width)²) + offset, a round spot.
+
+    r is the distance of each pixel (x[0], x[1]) from (center_x, center_y).
+    """
     distance = (x[0] - center_x) ** 2 + (x[1] - center_y) ** 2
     return amplitude * jnp.exp(-0.5 * distance / width**2) + offset
 
@@ -137,7 +140,7 @@ def _pseudo_voigts(low: Array, span: Array, points: int) -> dict[str, Any]:
 def voigt(x: Any, amplitude: Any, center: Any, sigma: Any, gamma: Any) -> Array:
     """A Gaussian of deviation sigma convolved with a Lorentzian of half width gamma.
 
-    As in lmfit, amplitude is the area.
+    It peaks at x = center. As in lmfit, amplitude is the area.
     """
     inverse = 1 / (math.sqrt(2) * jnp.abs(sigma))
     line = faddeeva((x - center) * inverse + 1j * (jnp.abs(gamma) * inverse)).real
@@ -148,7 +151,7 @@ def voigt(x: Any, amplitude: Any, center: Any, sigma: Any, gamma: Any) -> Array:
 def pseudo_voigt(x: Any, amplitude: Any, center: Any, sigma: Any, fraction: Any) -> Array:
     """A Gaussian and this fraction of a Lorentzian, both of half width sigma.
 
-    As in lmfit, amplitude is the area.
+    It peaks at x = center. As in lmfit, amplitude is the area.
     """
     square = ((x - center) / sigma) ** 2
     normal = math.sqrt(math.log(2) / math.pi) * jnp.exp(-math.log(2) * square)

@@ -74,7 +74,7 @@ class Emitter:
         if op == "last":
             return self._lasts[node.data]
         if op == "pin":
-            return self.known[args[0]]
+            return self.value(args[0], args[0].varies)
         if op == "count_lanes":
             flags = self.value(args[0], True).as_bits()
             return flags.convert("zext", WORD).intrinsic("ctpop").convert("trunc", "i32")
@@ -90,7 +90,7 @@ class Emitter:
 
     def _store(self, node: Node) -> None:
         (memory, offset), (value, *address) = node.data, node.args
-        index = self.value(address[0], False) if address else None
+        index = self.value(address[0], address[0].varies) if address else None
         self.storage.store(memory, offset, index, self.value(value, memory.varies))
 
     def _pass(self, folds: list[Node]) -> None:

@@ -117,11 +117,14 @@ class LazyArray:
             (i, counters, self.at(i)) for i, counters in visit(self.graph, self.shape, self.walks)
         ]
 
-    def write(self, memory: Memory, start: Position = 0) -> Node:
-        """The effect that puts the elements in memory, from an element's place on."""
+    def write(self, memory: Memory, start: Position = 0, whole: Sequence[int] = ()) -> Node:
+        """The effect that puts the elements in memory, from an element's place on.
+
+        `whole` is the shape of the memory, if they are a window of it.
+        """
         stores = []
         for index, counters, element in self.elements():
-            parts, place = parts_of(element), flatten(index, self.shape) + start
+            parts, place = parts_of(element), flatten(index, whole or self.shape) + start
             for number, part in enumerate(parts):
                 offset, address = _address(self.graph, place * len(parts) + number)
                 store = self.graph.node("store", EFFECT, part, *address, data=(memory, offset))

@@ -1,7 +1,7 @@
 """Loops whose trips depend on each other, with the arrays that they carry."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +40,16 @@ def is_carried_as_scalars(shape: Sequence[int]) -> bool:
     return math.prod(shape) <= _MAX_CARRIED_SCALARS and max(shape, default=0) <= SHORT
 
 
+def _memory_to_carry(first: LazyArray, is_lent: bool) -> Memory | None:
+    if is_lent:
+        return first.in_lanes().memory
+    return None if is_carried_as_scalars(first.shape) else memory_for(first.shape, first.type)
+
+
+def share_memory(first: LazyArray, second: LazyArray) -> bool:
+    return bool(first.buffer and second.buffer and first.buffer.memory is second.buffer.memory)
+
+
 def blend(flag: Node, if_true: LazyArray, if_false: LazyArray) -> LazyArray:
     return if_true.like(lambda i: choose(flag, if_true.at(i), if_false.at(i)))
 
@@ -48,15 +58,20 @@ class SequentialLoop:
     """Make one from its first values, work out a trip from `carried`, and then `close` it."""
 
     def __init__(
-        self, graph: NodeGraph, firsts: Sequence[LazyArray], depth: int, trips: int | None = None
+        self,
+        graph: NodeGraph,
+        firsts: Sequence[LazyArray],
+        depth: int,
+        trips: int | None = None,
+        lent: Collection[int] = (),
     ) -> None:
+        """`lent` are the places of the first values whose memory it may overwrite."""
         self.graph, self.firsts, self.trips, self.depth = graph, firsts, trips, depth
         self.counter = graph.counter(_UNBOUNDED, self)
         self.position = position_of(self.counter, trips or _UNBOUNDED)
         self.inside = graph.after(adds=self.counter.counters)
         self.memories = [
-            None if is_carried_as_scalars(first.shape) else memory_for(first.shape, first.type)
-            for first in firsts
+            _memory_to_carry(first, place in lent) for place, first in enumerate(firsts)
         ]
         self.carried = self._arrays(self.inside, lambda carry: carry)
         for array in self.carried:
@@ -86,7 +101,8 @@ class SequentialLoop:
                 for index in np.ndindex(arrays[0].shape):
                     scalars += zip(*(parts_of(array.at(index)) for array in arrays), strict=True)
             else:
-                first, following = arrays[1].in_lanes(), arrays[2].copy()
+                first, is_in_place = arrays[1].in_lanes(), share_memory(arrays[0], arrays[2])
+                following = arrays[2].in_lanes() if is_in_place else arrays[2].copy()
                 copies.append(Copy(memory, first.memory, following.memory))
                 filled.append(first.ready)
                 effects += (following.ready,)

@@ -129,15 +129,18 @@ class Storage:
         assert found is not None
         return found
 
-    def gather(self, cells: Cells, index: Value, varies: bool) -> Value:
-        code, type = self.code, cells.type if varies else with_element(index.type, cells.type)
+    def _addresses(self, cells: Cells, index: Value, varies: bool) -> Value:
         if varies:
             lanes = ", ".join(f"i32 {lane}" for lane in range(self.width))
-            index = index * self.width + Value(code, index.type, f"<{lanes}>")
-        element = element_of(type)
-        places = code.value(
-            with_element(type, "ptr"), f"getelementptr {element}, {cells.pointer}, {index}"
+            index = index * self.width + Value(self.code, index.type, f"<{lanes}>")
+        element = element_of(cells.type)
+        return self.code.value(
+            with_element(index.type, "ptr"), f"getelementptr {element}, {cells.pointer}, {index}"
         )
+
+    def gather(self, cells: Cells, index: Value, varies: bool) -> Value:
+        code, type = self.code, cells.type if varies else with_element(index.type, cells.type)
+        places = self._addresses(cells, index, varies)
         everywhere = code.constant(1, with_element(type, "i1"))
         name = f"llvm.masked.gather.{suffix_of(type)}.v{self.width}p0"
         return code.call(
@@ -147,9 +150,17 @@ class Storage:
     def store(self, memory: Memory, offset: int, index: Value | None, value: Value) -> None:
         cells = self.cells(memory)
         value = value.convert("zext", cells.type) if memory.type == BOOL else value
-        cells.after(offset)[0 if index is None else index] = value
+        if index is None or index.type[0] != "<":
+            cells.after(offset)[0 if index is None else index] = value
+            return
+        code, name = self.code, f"llvm.masked.scatter.{suffix_of(cells.type)}.v{self.width}p0"
+        everywhere = code.constant(1, with_element(cells.type, "i1"))
+        places = self._addresses(cells.after(offset), index, True)
+        code.call("void", name, value, places, code.constant(1, "i32"), everywhere)
 
     def copy(self, target: Memory, source: Memory) -> None:
+        if target is source:
+            return
         ends = (self.cells(memory).pointer for memory in (target, source))
         self.code.call("ptr", "memcpy", *ends, self.code.constant(bytes_of(target, self.width)))
 

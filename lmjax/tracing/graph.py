@@ -99,6 +99,10 @@ def bind(equation: Any, params: dict[str, Any], *operands: Any) -> Sequence[Any]
     return results if primitive.multiple_results else [results]
 
 
+def shape_of(atom: core.Var | core.Literal) -> tuple[int, ...]:
+    return atom.aval.shape  # type: ignore[attr-defined]
+
+
 def operand_shapes(equation: Any) -> tuple[Any, ...]:
     return tuple(jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars)
 

@@ -15,6 +15,7 @@ from numpy.testing import assert_array_equal
 
 from lmjax.kernel import point_lanes
 from lmjax.kernel.machine import Target
+from lmjax.kernel.rules.in_place import InPlace
 from lmjax.kernel.trips import Trip
 from lmjax.tracing.graph import Graph
 from tests.kernel.running import by_kernel
@@ -47,6 +48,39 @@ def searched(knots, query):
     return Graph(closed.jaxpr, closed.out_avals[0])((), knots, query)
 
 
+def swapped(a, b):
+    """Each trip reads elements that it then overwrites, at places that may lie outside."""
+    places = jnp.nan_to_num(jnp.clip(b, -20, 20)).astype("i4")
+
+    def trip(k, values):
+        first, pair = values[places[k]], lax.dynamic_slice(values, [k], [2])
+        values = lax.dynamic_update_slice(values, jnp.stack([b[0], first]), [k])
+        return values.at[places[k]].set(pair[1]).at[3].add(pair[0])
+
+    return lax.fori_loop(0, POINTS, trip, a)
+
+
+def saved(a, b):
+    """As an ODE solver's: each row takes its own numbers of steps, and of saves in each."""
+    counts = jnp.nan_to_num(jnp.clip(b, -1, 3)).astype("i4")
+
+    def save(carry):
+        place, end, table = carry
+        return place + 1, end, table.at[place].max(table[place - 1][::-1], mode="drop")
+
+    def step(carry):
+        k, place, table = carry
+        first = table[0, 1]
+        place, _, table = lax.while_loop(
+            lambda c: c[0] < c[1], save, (place, place + counts[k], table)
+        )
+        return k + 1, place, table.at[k, 0].set(first)
+
+    begun = jnp.int32(0), jnp.int32(0), jnp.stack([a, b], 1)
+    table = lax.while_loop(lambda c: c[0] < 3 + 2 * counts[0], step, begun)[2]
+    return jnp.where(jnp.arange(POINTS) % 2 == 0, table[:, 0], table[:, 1])
+
+
 OPERATIONS = [
     *(lax.add, lax.sub, lax.mul, lax.div, lax.max, lax.min),
     # libm can leave a subnormal, which any arithmetic then reads as zero.
@@ -72,6 +106,8 @@ OPERATIONS = [
     lambda a, b: jnp.where(jnp.abs(a) > 1e-30, jnp.nextafter(a, b), b),
     lambda a, b: searched(jnp.arange(POINTS) * b[0] + b[1], a).astype(a.dtype),
     complex_quotient,
+    swapped,
+    saved,
     lambda a, b: random_numbers(a[0], b[1]).astype(a.dtype),
 ]
 
@@ -105,6 +141,19 @@ def test_random_programs_agree_with_their_points_in_the_lanes(monkeypatch):
     monkeypatch.setattr(point_lanes, "MIN_POINTS", POINTS)
     monkeypatch.setattr(Target, "vector_bytes", 32)
     check_programs(range(PROGRAMS // 2), functools.partial(by_kernel, itemsize=None))
+
+
+@pytest.mark.parametrize("itemsize", [4, None])
+@pytest.mark.parametrize("loop", [swapped, saved])
+def test_loops_change_their_arrays_in_place(loop, itemsize, monkeypatch):
+    def function(a, b):  # the first is the row's main loop, which is resumed from a copy
+        return loop(a, b), loop(b, a)
+
+    writes, write = [], InPlace._write
+    monkeypatch.setattr(InPlace, "_write", lambda *own: writes.append(0) or write(*own))
+    a, b = awkward(np.random.default_rng(0), "f")
+    assert_array_equal(by_kernel(function, a, b, itemsize=itemsize), jax.vmap(function)(a, b))
+    assert len(writes) == {swapped: 6, saved: 3}[loop]
 
 
 def check_programs(seeds, run=by_kernel, draw=awkward):

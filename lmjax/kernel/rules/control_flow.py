@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -18,9 +18,10 @@ from lmjax.kernel.lazy_arrays import (
 )
 from lmjax.kernel.nodes import INDEX, Node
 from lmjax.kernel.positions import Position, loops
+from lmjax.kernel.rules.in_place import InPlace
 from lmjax.kernel.rules.reductions import COMBINE, identity, reduced
 from lmjax.kernel.rules.reindexing import stacked, transposed
-from lmjax.kernel.sequential import SequentialLoop, blend
+from lmjax.kernel.sequential import SequentialLoop, blend, share_memory
 from lmjax.kernel.translation import Rule, Translator
 from lmjax.tracing.equinox_forms import STEERING, expanded
 from lmjax.tracing.graph import HOST_PRIMITIVE, operand_shapes, primitives_in
@@ -111,20 +112,25 @@ class While:
     def test(self, carried: Arrays) -> LazyArray:
         return self.translator.run(self.params["cond_jaxpr"], [*self.test_constants, *carried])[0]
 
-    def trip(self, carried: Arrays, going: Node) -> Arrays:
+    def trip(self, carried: Arrays, going: Node, rules: Mapping[int, Rule] = {}) -> Arrays:
         """A lane that is not going keeps its values."""
         with self.translator.inside(going):
-            moved = self.translator.run(self.params["body_jaxpr"], [*self.constants, *carried])
-        return [blend(going, *pair) for pair in zip(moved, carried, strict=True)]
+            operands = [*self.constants, *carried]
+            moved = self.translator.run(self.params["body_jaxpr"], operands, rules)
+        pairs = zip(moved, carried, strict=True)
+        return [new if share_memory(new, old) else blend(going, new, old) for new, old in pairs]
 
 
-def _while(translator: Translator, equation: Any, *operands: LazyArray) -> Arrays:
+def _while(
+    translator: Translator, equation: Any, *operands: LazyArray, lent: Collection[int] = ()
+) -> Arrays:
     parts = While(translator, equation, operands)
-    loop = SequentialLoop(translator.graph, parts.firsts, translator.depth + 1)
+    loop = SequentialLoop(translator.graph, parts.firsts, translator.depth + 1, lent=lent)
     flags = parts.test(loop.carried)
     if not flags.shape:
         going = flags.at(()) & translator.active
-        return loop.close(parts.trip(loop.carried, going), going)[0]
+        rules = InPlace(equation, _while).rules
+        return loop.close(parts.trip(loop.carried, going, rules), going)[0]
     # Under vmap each element has its own test.
     going = reduced("or", flags, range(len(flags.shape))).at(()) & translator.active
     followings = [
@@ -185,15 +191,18 @@ def _scan(translator: Translator, equation: Any, *operands: LazyArray) -> Arrays
             for v in equation.outvars[carries:]
         ]
 
-    def trip(carried: Arrays, rows: Arrays) -> tuple[Arrays, Arrays]:
-        results = translator.run(params["jaxpr"], [*operands[:constants], *carried, *rows])
-        return results[:carries], results[carries:]
-
     # A search over integers, as in an interpolation, is best kept with the work on its point.
     is_search = (
         all("int" in x.type for x in firsts)
         and length * _size(params["jaxpr"]) <= _MAX_UNROLLED_SCAN
     )
+    write_out = length == 1 or is_search
+    rules = {} if write_out else InPlace(equation, _while).rules
+
+    def trip(carried: Arrays, rows: Arrays) -> tuple[Arrays, Arrays]:
+        results = translator.run(params["jaxpr"], [*operands[:constants], *carried, *rows], rules)
+        return results[:carries], results[carries:]
+
     lasts, outputs = _scan_with(
         translator,
         trip,
@@ -201,7 +210,7 @@ def _scan(translator: Translator, equation: Any, *operands: LazyArray) -> Arrays
         operands[constants + carries :],
         length,
         params["reverse"],
-        length == 1 or is_search,
+        write_out,
     )
     return lasts + outputs
 

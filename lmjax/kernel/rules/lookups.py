@@ -4,9 +4,10 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from jax import lax
+from jax.extend.core import JaxprEqn
 
 from lmjax.kernel.complex_maths import choose
 from lmjax.kernel.lazy_arrays import Element, LazyArray, constant_element
@@ -14,8 +15,19 @@ from lmjax.kernel.nodes import BOOL, INDEX, Node
 from lmjax.kernel.positions import Index, Position, as_node, clamped, unflatten
 from lmjax.kernel.rules.reductions import COMBINE, fold, identity
 from lmjax.kernel.translation import Rule, Translator, unsupported
+from lmjax.tracing.graph import shape_of
 
 _MAX_SCATTER_PAIRS = 2**14  # each element looks at each update
+_SCATTERS = {"scatter": None} | {f"scatter-{kind}": kind for kind in ("add", "mul", "min", "max")}
+
+
+class Patch(NamedTuple):
+    """The one window of an array that an equation changes."""
+
+    corner: Sequence[Position]
+    sizes: Sequence[int]
+    is_valid: Node  # or else nothing changes
+    new: Callable[[Index, Element], Element]  # from a place in the window, and what it holds
 
 
 def _is_within(node: Node, count: int) -> Node:
@@ -55,10 +67,9 @@ def _dynamic_update_slice(
     translator: Translator, equation: Any, x: LazyArray, update: LazyArray, *starts: LazyArray
 ) -> LazyArray:
     def element(index: Index) -> Element:
-        axes = zip(starts, x.shape, update.shape, strict=True)
-        corner = [clamped(start.at(()), length - size + 1) for start, length, size in axes]
-        is_inside, inside = _window(corner, update.shape, index, x)
-        return choose(is_inside, update.stored().at(inside), x.at(index))
+        patch = patch_of(equation, x, update, *starts)
+        is_inside, inside = _window(patch.corner, patch.sizes, index, x)
+        return choose(is_inside, patch.new(inside, None), x.at(index))
 
     return x if 0 in update.shape else x.like(element)
 
@@ -116,6 +127,56 @@ def _unsupported_scatter(kind: str | None, equation: Any, updates: int, size: in
     return "scatter with a function" if has_function else None
 
 
+def _scattered(
+    equation: JaxprEqn, x: LazyArray, indices: LazyArray, updates: LazyArray, which: Index
+) -> Patch:
+    """One of a scatter's updates, as if it replaced what is there."""
+    numbers = equation.params["dimension_numbers"]
+    dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    kept = [axis for axis in range(len(x.shape)) if axis not in dropped]
+    windows = dict(zip(numbers.update_window_dims, kept, strict=True))
+    sizes = [1] * len(x.shape)
+    for own, axis in windows.items():
+        sizes[axis] = updates.shape[own]
+    batching = zip(
+        numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True
+    )
+    axes = numbers.scatter_dims_to_operand_dims
+    corner, is_valid = _corner(x, indices.stored(), which, sizes, axes, batching)
+    is_clipped = equation.params["mode"] == lax.GatherScatterMode.CLIP
+
+    def new(inside: Index, _: Element) -> Element:
+        picks, axes = iter(which), range(len(updates.shape))
+        source = tuple(inside[windows[a]] if a in windows else next(picks) for a in axes)
+        return updates.stored().at(source)
+
+    return Patch(corner, sizes, is_valid | is_clipped, new)
+
+
+def lone_update(equation: JaxprEqn) -> tuple[int, ...] | None:
+    """The shape of what the equation writes into its first operand, if that is one window."""
+    if (name := equation.primitive.name) == "dynamic_update_slice":
+        return shape_of(equation.invars[1])
+    is_lone = name in _SCATTERS and math.prod(shape_of(equation.invars[1])[:-1]) == 1
+    is_plain = is_lone and not _unsupported_scatter(_SCATTERS[name], equation, 1, 1)
+    return shape_of(equation.invars[2]) if is_plain else None
+
+
+def patch_of(equation: JaxprEqn, x: LazyArray, *operands: LazyArray) -> Patch:
+    """For an equation that has a `lone_update`."""
+    if equation.primitive.name == "dynamic_update_slice":
+        update, *starts = operands
+        axes = zip(starts, x.shape, update.shape, strict=True)
+        corner = [clamped(start.at(()), length - size + 1) for start, length, size in axes]
+        always = x.graph.constant(True, BOOL)
+        return Patch(corner, update.shape, always, lambda index, _: update.stored().at(index))
+    indices, updates = operands
+    patch = _scattered(equation, x, indices, updates, (0,) * (len(indices.shape) - 1))
+    if kind := _SCATTERS[equation.primitive.name]:
+        return patch._replace(new=lambda index, old: COMBINE[kind](old, patch.new(index, old)))
+    return patch
+
+
 def _scatter(
     kind: str | None,
     translator: Translator,
@@ -125,32 +186,16 @@ def _scatter(
     updates: LazyArray,
 ) -> Any:
     """Each element looks through the updates for its own. `kind` None replaces it by the last."""
-    numbers, counts, graph = equation.params["dimension_numbers"], indices.shape[:-1], x.graph
+    counts, graph = indices.shape[:-1], x.graph
     if what := _unsupported_scatter(kind, equation, math.prod(counts), math.prod(x.shape)):
         return unsupported(translator, equation, what=what)
     if 0 in updates.shape:
         return x
-    dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
-    kept = [axis for axis in range(len(x.shape)) if axis not in dropped]
-    windows = dict(zip(numbers.update_window_dims, kept, strict=True))
-    sizes = [1] * len(x.shape)
-    for own, axis in windows.items():
-        sizes[axis] = updates.shape[own]
-    batching = list(
-        zip(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True)
-    )
 
     def look(index: Index, which: Index) -> tuple[Node, Element]:
-        axes = numbers.scatter_dims_to_operand_dims
-        corner, is_valid = _corner(x, indices.stored(), which, sizes, axes, batching)
-        is_inside, inside = _window(corner, sizes, index, x)
-        if equation.params["mode"] != lax.GatherScatterMode.CLIP:
-            is_inside &= is_valid
-        picks = iter(which)
-        source = tuple(
-            inside[windows[a]] if a in windows else next(picks) for a in range(len(updates.shape))
-        )
-        return is_inside, updates.stored().at(source)
+        patch = _scattered(equation, x, indices, updates, which)
+        is_inside, inside = _window(patch.corner, patch.sizes, index, x)
+        return is_inside & patch.is_valid, patch.new(inside, None)
 
     def element(index: Index) -> Element:
         def over_updates(kind: str, type: str, value: Callable[[Index], Element]) -> Element:
@@ -186,10 +231,6 @@ RULES: dict[str, Rule] = {
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update_slice,
     "gather": _gather,
-    "scatter": functools.partial(_scatter, None),
     "scatter-sub": _scatter_sub,
-    **{
-        f"scatter-{kind}": functools.partial(_scatter, kind)
-        for kind in ("add", "mul", "min", "max")
-    },
+    **{name: functools.partial(_scatter, kind) for name, kind in _SCATTERS.items()},
 }

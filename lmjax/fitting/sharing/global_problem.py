@@ -132,7 +132,8 @@ class GlobalProblem(Problem):
             has_merged = have_terms_merged(system, state, inverses, variance, signals)
             status = jnp.where(is_success(status) & has_merged, Status.RUNAWAY.value, status)
         # At full rank, only rounding can leave a parameter with no variance.
-        is_lost = jnp.any(inverses.undetermined & (counts > 0)[:, None])
+        can_move = system.curves.table(system.can_move)[:, np.argsort(self.form.order)]
+        is_lost = jnp.any(inverses.undetermined & can_move & (counts > 0)[:, None])
         is_lost &= is_success(status) & (inverses.rank == jnp.sum(system.can_move))
         status = jnp.where(is_lost, Status.PRECISION_LIMIT.value, status)
         success = is_success(status)

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from lmjax.core.options import Stopping
+from lmjax.core.state import select
 from lmjax.derivatives.absent import without_derivative
 from lmjax.inputs import arrays
 from lmjax.linear.base import PyTree, matmul
@@ -26,6 +27,8 @@ from lmjax.tracing.settings import with_own_settings
 
 # The search for β, in factors of the β at which the data and the prior weigh the same.
 _FIRST, _LOWEST, _HIGHEST = math.log(1e2), math.log(1e-10), math.log(1e8)
+# From a start with less excess misfit, a loose solve may not move, and so not follow β.
+_STILL_SMOOTH = math.log(1.5)
 _TOLERANCE = 1e-3  # on the misfit, relative
 
 
@@ -186,8 +189,8 @@ def discrepancy(
 ) -> Regularized:
     """Choose β so that the misfit ‖r‖² meets a target.
 
-    The search goes from smooth models to rough ones, each warm-started by the last. If no β reaches
-    the target, `success` is false and β is NaN. The solution's derivatives hold β constant.
+    The search goes from smooth models to rough ones, each started from a smoother one. If no β
+    reaches the target, `success` is false and β is NaN. The solution's derivatives hold β constant.
 
     Args:
         residual: as for `regularized`.
@@ -204,21 +207,24 @@ def discrepancy(
     if target is None:
         target = jax.eval_shape(inversion.data_residual, inversion.start).size
 
-    def evaluate(at: Array, warm: PyTree) -> tuple[Array, Array, PyTree]:
-        found = lax.stop_gradient(inversion.solve(jnp.exp(at), warm))
-        return lax.stop_gradient(jnp.log(found.misfit / target)), found.success, found.params
+    def evaluate(at: Array, points: tuple[PyTree, PyTree]) -> tuple[Array, Array, PyTree]:
+        """`points` are the start for the next solve, and the last solution."""
+        found = lax.stop_gradient(inversion.solve(jnp.exp(at), points[0]))
+        excess = lax.stop_gradient(jnp.log(found.misfit / target))
+        start = select(excess > _STILL_SMOOTH, found.params, points[0])
+        return excess, found.success, (start, found.params)
 
     balance = inversion.log_balance()
     limits = balance + _LOWEST, balance + _HIGHEST
-    at, status, warm = find_crossing(
+    at, status, (_, last) = find_crossing(
         evaluate,
         balance + _FIRST,
         limits,
         math.log(10),
         _tolerance_under(options.get("stopping")),
-        lax.stop_gradient(inversion.start),
+        (lax.stop_gradient(inversion.start),) * 2,
     )
-    found = inversion.solve(jnp.exp(at), warm)
+    found = inversion.solve(jnp.exp(at), last)
     beta = jnp.where(status == Crossing.FOUND.value, found.beta, jnp.nan)
     advice = "the β that discrepancy chooses. Its other results have one, at a constant β."
     return found._replace(

@@ -116,6 +116,7 @@ REFUSALS = (
         "such points can be left out only of a one-axis curve, with no data_covariance and with a "
         "value at each point in every array of x. Fill them in",
     ),
+    Refusal(NEIGHBOURS, ("invert",), "its value at one x is not that of the fitted curve"),
     Refusal("within", ("a loss",), "a constraint adds no cost"),
     Refusal("bounds of sparse variables", ("poses",), "a step on a manifold cannot be clipped"),
     Refusal("separable_fit", ("a Vector",), "it projects scalars. fit finds linear parameters too"),

@@ -32,6 +32,7 @@ from lmjax.fitting.sharing.global_fit import between
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Numbers
 from lmjax.inputs.given import Given, take_apart
+from lmjax.linear.base import PyTree
 from lmjax.problem.description import Inputs
 from lmjax.problem.refusals import check_compatible
 from lmjax.stats import propagation
@@ -96,8 +97,11 @@ class Analysis:
         """The fitted curves, batch axes first.
 
         Args:
-            x: in the form of the fit's. A table serves if that named columns.
+            x: in the form of the fit's. A table serves if that named columns. For several models,
+                a dict of x gives a dict of curves, and one x gives a row for each.
         """
+        if isinstance(self._model, Mapping):
+            return self._for_each_model(Analysis.predict, x)
         return propagation.predicted(self.fit, self._model, self._like_x(x))
 
     @functools.cached_property
@@ -180,6 +184,8 @@ class Analysis:
             x: as for `predict`.
             level: the chance that the true curve lies in the band, at each x.
         """
+        if isinstance(self._model, Mapping):
+            return self._for_each_model(lambda one, at: one.confidence_band(at, level), x)
         return propagation.confidence_band(self.fit, self._model, self._like_x(x), level)
 
     def prediction_band(
@@ -192,6 +198,10 @@ class Analysis:
             level: the chance that a new measurement lies in the band.
             sigma: of that measurement. It is needed if the fit's points had their own.
         """
+        if isinstance(self._model, Mapping):
+            return self._for_each_model(
+                lambda one, at, width: one.prediction_band(at, level, sigma=width), x, sigma
+            )
         if sigma is None:
             sigma = self._sigma_at(lambda: self.predict(x))
         else:
@@ -253,6 +263,12 @@ class Analysis:
             within: the lowest and highest x to look at, which can pick one side of a peak.
         """
         check_compatible(self._fitted.features() | {"invert": True})
+        if isinstance(self._model, Mapping):
+
+            def of_one(one: Analysis, value: Argument, width: Argument) -> Estimate:
+                return one.invert(value, level, sigma=width, replicates=replicates, within=within)
+
+            return self._for_each_model(of_one, y, sigma)
         x = self._curves.points.x if self._place is None else self._drawn().x
         readings = jnp.asarray(
             take_apart(self._in_unit(y, "y", "y"), "y").filled(), self.fit.cost.dtype
@@ -367,6 +383,22 @@ class Analysis:
             one._model = model.of_row(place)
         one._fitted = Fitted([Piece(piece.lowered)], [Part(one.fit, part.prepared.row(row))])
         return one
+
+    def _for_each_model(self, ask: Callable[..., PyTree], *arguments: Argument) -> PyTree:
+        """A dict if the first argument is one by the models' keys, and else a row for each."""
+        assert isinstance(self._model, Mapping)
+        known = self._model.keys()
+
+        def is_by_key(value: Argument) -> bool:
+            return isinstance(value, Mapping) and value.keys() <= known
+
+        found = {
+            key: ask(self[key], *(a[key] if is_by_key(a) else a for a in arguments))
+            for key in (arguments[0] if is_by_key(arguments[0]) else known)
+        }
+        if is_by_key(arguments[0]):
+            return found
+        return jax.tree.map(lambda *rows: jnp.stack(rows), *found.values())
 
     def _like_y(self, of_part: Callable[[Part], Numbers], gap: Any) -> Any:
         return like_y(

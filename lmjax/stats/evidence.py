@@ -56,7 +56,7 @@ def log_evidence_of(fitted: Fitted, fit: Fit) -> Array:
                 "Give each a prior or two finite bounds."
             )
     counts = np.bincount(levels[0])[levels[0]].reshape(fit.cost.shape) if levels else 1
-    total = jnp.where(jnp.all(is_proper, -1), of_own + of_shared / counts, jnp.nan)
+    total = of_own + of_shared / counts
     return log_likelihood_of(fitted, fit) + _for_whole(fit, total.astype(fit.cost.dtype))
 
 
@@ -114,7 +114,8 @@ def _volumes(
             + _log_prior(problem, inputs, chosen & free)
         )
 
-    return total(jnp.ones_like(free)), total(is_shared), is_proper
+    whole = jnp.where(jnp.all(is_proper), total(jnp.ones_like(free)), jnp.nan)
+    return whole, total(is_shared), is_proper
 
 
 def _volume(box: Box, centre: Array, width: Array) -> Array:

@@ -1,5 +1,6 @@
 """Reading x from a fitted curve, as one reads unknowns from a standard curve."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,12 +12,16 @@ from jax import Array, lax
 
 from lmjax.fitting.result import Fit, flat
 from lmjax.linear.base import epsilon
-from lmjax.stats.propagation import Estimate, estimate_of, model_at, variance_along
+from lmjax.problem.refusals import NEIGHBOURS, check_compatible
+from lmjax.stats.propagation import Estimate, estimate_of, model_at, predicted, variance_along
 from lmjax.tracing.graph import Graph
+from lmjax.tracing.tracers import is_traced
 
 _GRID = 64  # places of each spacing, between which crossings are sought
 _REACH = 6  # decades of the data's span, to which a curve is followed outside it
 _JUMP = 1e-3  # of a bracket's rise: with more left after the bisections, it held a step or a pole
+_TRIED = 8  # fits, on which a model is tried for reading its neighbours
+_APART = 1e-2  # of a curve's size: more than an adaptive solver's other steps can explain
 
 
 def sample_places(x: np.ndarray, count: int) -> np.ndarray:
@@ -48,6 +53,7 @@ def inverse_of(
     model = model_at(fit, function, inside[len(inside) // 2 :][:1], x_varies=True)
     if model.graph.output.size != 1 or model.graph.output.dtype.kind == "c":
         raise ValueError("invert needs a model that gives one real value for one x.")
+    check_compatible({NEIGHBOURS: _reads_neighbours(fit, function, inside), "invert": True})
     goes_outside, variance = within is None, variance / jnp.broadcast_to(replicates, variance.shape)
     steps = np.ptp(inside) * np.logspace(-3, _REACH, _GRID * goes_outside)
     toward_zero = inside[0] * np.logspace(
@@ -86,6 +92,9 @@ def _solved(
         own = functools.partial(curve, point)
         heights = _followed(jax.vmap(own)(grid), *span)
         x, width = jax.vmap(lambda y: _crossing(own, grid, heights, span, y))(readings.ravel())
+        is_met = ~jnp.isnan(x)  # a NaN would spoil the derivatives of the others
+        x = jnp.where(is_met, x, grid[sum(span) // 2])
+        x = jax.vmap(functools.partial(_with_derivative, own))(x, readings.ravel())
         if graph.is_on_host:
             step = epsilon(x) ** (1 / 3) * width * 10
             slopes = (jax.vmap(own)(x + step) - jax.vmap(own)(x - step)) / (2 * step)
@@ -94,9 +103,32 @@ def _solved(
         of_curve = variance_along(
             lambda p: jax.vmap(curve, (None, 0))(p, x), point, errors, covariance
         )[1]
-        return x, jnp.where(jnp.isnan(x), jnp.nan, (of_curve + noise.ravel()) / slopes**2)
+        variance = (of_curve + noise.ravel()) / slopes**2
+        return jnp.where(is_met, x, jnp.nan), jnp.where(is_met, variance, jnp.nan)
 
     return lax.map(of_fit, rows, batch_size=1024)
+
+
+def _with_derivative(curve: Callable[[Array], Array], x: Array, y: Array) -> Array:
+    """Of the x at which the curve is y. Bisection gives it none."""
+    return lax.custom_root(
+        lambda at: curve(at) - y,
+        x,
+        lambda _, found: found,
+        lambda slope, change: change / slope(jnp.ones_like(change)),
+    )
+
+
+def _reads_neighbours(fit: Fit, function: Callable[..., Array], places: np.ndarray) -> bool:
+    """By trial, since a function on the host has no trace to show it."""
+    rank, bare = fit.cost.ndim, dataclasses.replace(fit, history=None)
+    first = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[rank:])[:_TRIED], bare)
+    whole = predicted(first, function, places)
+    alone = predicted(first, function, places[len(places) // 2 :][:1])
+    if is_traced(whole) or whole.shape[1:] != places.shape:
+        return False
+    gaps = np.abs(whole[:, len(places) // 2] - alone.reshape(-1))
+    return bool(np.any(gaps > _APART * np.max(np.abs(whole), 1)))
 
 
 def _followed(heights: Array, first: int, last: int) -> Array:

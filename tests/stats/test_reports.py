@@ -1,5 +1,6 @@
 """Tables, inversion, outliers, the F test and printing, against textbook formulas."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -64,6 +65,47 @@ def test_a_reading_that_is_met_twice_or_never_has_no_x():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+def test_a_reading_has_the_derivative_of_its_closed_form():
+    def read(reading):  # the second is never met, which must not spoil the first
+        analysis = lmjax.Analysis(decay, T, decay(T, 2.0, 0.7), [1, 1])
+        return analysis.invert(jnp.array([reading, -1.0])).value[0]
+
+    assert_allclose(jax.grad(read)(0.5), -1 / (0.7 * 0.5), 1e-7)
+
+
+def test_a_model_that_reads_its_neighbours_is_not_inverted():
+    analysis = lmjax.Analysis(lambda t, a: a * jnp.cumsum(t), T, 2 * np.cumsum(T), [1])
+    with pytest.raises(ValueError, match="other points' x cannot be combined with invert"):
+        analysis.invert(3.0)
+
+
+@pytest.mark.slow
+def test_several_models_predict_and_are_read_by_key():
+    both = {"fall": lambda t, a, k: a * jnp.exp(-k * t), "line": lambda t, k: k * t}
+    analysis = lmjax.Analysis(
+        both, T, {"fall": decay(T, 2, 0.7), "line": 0.7 * T}, [1, 1], shared="k"
+    )
+    assert_allclose(analysis.predict(T), [decay(T, 2, 0.7), 0.7 * T], 1e-7)
+    assert_allclose(analysis.confidence_band({"line": T[:3]})["line"].value, 0.7 * T[:3], 1e-7)
+    assert_allclose(analysis.invert(1.0).value, [np.log(2) / 0.7, 1 / 0.7], 1e-7)
+
+
+@pytest.mark.slow
+def test_the_evidence_has_the_derivative_of_its_closed_form():
+    y = np.random.default_rng(0).normal(0.5 * T, 0.1)
+
+    def ours(width):
+        known = {"sigma": 0.1, "absolute_sigma": True, "priors": {"slope": (0, width)}}
+        return lmjax.Analysis(lambda t, slope: slope * t, T, y, [1], **known).log_evidence
+
+    def exact(width):
+        covariance = width**2 * np.outer(T, T) + 0.01 * np.eye(len(T))
+        return jax.scipy.stats.multivariate_normal.logpdf(y, 0 * y, covariance)
+
+    assert_allclose(jax.grad(ours)(0.3), jax.grad(exact)(0.3), 1e-6)
+
+
 def test_outliers_are_found_at_the_stated_rate():
     y = noisy_decays(2000)
     y[:100, [0, 9, 10]] += [1.0, 0.6, 0.6]

@@ -63,6 +63,8 @@ def call_traced(function: Callable[..., Any], /, *args: Any, **keywords: Any) ->
     except Exception as error:  # compiled code refuses an array of objects in many ways
         if first is None:
             return function(*args, **keywords)
+        if isinstance(first, UntraceableError):  # from a function within, and with its line
+            raise first from first.__cause__
         cause = error if isinstance(error, NeedsValuesError) else error.__cause__
         if not (isinstance(first, _NEEDS_VALUES) or isinstance(cause, NeedsValuesError)):
             raise first from None

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import integrate, stats
 from scipy.optimize import curve_fit
 
 import lmjax
@@ -251,3 +251,13 @@ def test_models_in_another_librarys_form_are_refused_with_what_to_write():
     peak = Lorentz1D(1.5, 2.2, 1)
     fit = lmjax.fit(lambda x, *p: peak.evaluate(x, *p), T, Lorentz1D(2, 2, 0.8)(T), peak.parameters)
     assert_allclose(list(fit.params.values()), [2, 2, 0.8])
+
+
+def test_the_warning_for_curves_of_several_lengths_names_the_true_cause():
+    def growth(t, rate):
+        return integrate.odeint(lambda u, _: rate * u, [1.0], t)[:, 0]
+
+    t = np.linspace(0, 2, 12)
+    with pytest.warns(lmjax.PerformanceWarning, match=r"(?s)line \d+.*odeint.*Use diffrax"):
+        fit = lmjax.fit(growth, [t, t[:8]], [np.exp(t), np.exp(t[:8])], [0.8])
+    assert_allclose(fit.params["rate"], 1, 1e-5)

@@ -16,6 +16,7 @@ from lmjax.fitting.reading.points import Curves
 from lmjax.fitting.reading.several import Several, as_one_model
 from lmjax.fitting.reading.tables import keys_of, with_fixed_columns, with_keys_as_index
 from lmjax.fitting.reading.values import Known, read_known, starts_by_name
+from lmjax.fitting.starting.proposals import Proposal
 from lmjax.inputs.arrays import check_flag
 from lmjax.inputs.constraint_args import as_list
 from lmjax.inputs.keywords import check_kind
@@ -65,6 +66,10 @@ class Description(NamedTuple):
     @property
     def signature(self) -> Signature:
         return signature_of(self.functions.model).with_noise(self.functions.noise)
+
+    @property
+    def proposals(self) -> tuple[Proposal, ...]:
+        return getattr(self.functions.model, "_proposals", ())
 
     def parameters(self) -> Parameters:
         return name_parameters(self.signature, self.choices.started, self.functions.ties or {})

@@ -50,7 +50,7 @@ __all__ = [
 
 # Programs and pickles may name these modules without their folders.
 for _folder, _names in {
-    "curves": "algebra faddeeva start_search",
+    "curves": "algebra faddeeva",
     "files": "bal g2o pose_starts text_files",
     "finance": "black_scholes heston heston_integral oscillatory quotes sabr",
 }.items():
@@ -58,3 +58,6 @@ for _folder, _names in {
         globals()[_name] = sys.modules[f"{__name__}.{_name}"] = sys.modules[
             f"{__name__}.{_folder}.{_name}"
         ]
+# Pickled sums of curves may name their terms by this module.
+for _name in ("start_search", "curves.start_search"):
+    sys.modules[f"{__name__}.{_name}"] = sys.modules[f"{__name__}.curves.algebra"]

@@ -18,6 +18,7 @@ from lmjax.fitting.lowering.cache import Prepared
 from lmjax.fitting.parameters.vectors import joined
 from lmjax.fitting.planning.chunks import map_chunks
 from lmjax.fitting.result import Fit, named
+from lmjax.fitting.starting.proposals import Proposal
 from lmjax.fitting.starting.starts import with_found_starts
 from lmjax.inputs import arrays
 from lmjax.kernel.row_map import map_by_kernel
@@ -132,7 +133,8 @@ def posterior_of(
     if keep_draws is None:
         keep_draws = samples * sum(value.size for value in fit._values) <= _MOST_KEPT
     plan = _Plan(int(samples), level, keep_draws)
-    found = fitted.each(functools.partial(_of_part, plan, seed))
+    proposals = fitted.pieces[0].lowered.description.proposals
+    found = fitted.each(functools.partial(_of_part, plan, seed, proposals))
     sources = [(part.fit, jax.tree.map(whole, part.prepared.inputs)) for part in fitted.parts]
     found = without_derivative(found, sources, "a posterior. Use the fit's values and errors.")
     mean, stderr, lower, upper, r_hat, size = (named(fit, own) for own in found.summary)
@@ -152,7 +154,7 @@ def trusted_intervals(posterior: Posterior) -> dict[str, Interval]:
     return jax.tree.map(trusted, posterior.intervals)
 
 
-def _of_part(plan: _Plan, seed: int, part: Part) -> _Sampled:
+def _of_part(plan: _Plan, seed: int, proposals: tuple[Proposal, ...], part: Part) -> _Sampled:
     fit, (problem, inputs, batch, batching) = part.fit, part.prepared
 
     def rows(array: Array) -> Rows:
@@ -160,7 +162,7 @@ def _of_part(plan: _Plan, seed: int, part: Part) -> _Sampled:
 
     errors = joined((fit.stderr[name] for name in problem.names), problem.layout.shapes)
     places = np.arange(math.prod(batch), dtype=np.uint32).reshape(batch)
-    own = jax.tree.map(rows, (_minima(fit, part.prepared), errors, fit.success, places))
+    own = jax.tree.map(rows, (_minima(fit, part.prepared, proposals), errors, fit.success, places))
     key = jax.random.key_data(jax.random.fold_in(jax.random.key(seed), part.number))
     inputs = inputs._replace(data=inputs.data._replace(y=as_rows(inputs.data.y)), skipped=None)
     work = plan.samples * problem.layout.size + problem.residual_count
@@ -168,13 +170,13 @@ def _of_part(plan: _Plan, seed: int, part: Part) -> _Sampled:
     return map_chunks(_sampled, static, (inputs, *own, key), work, batching)
 
 
-def _minima(fit: Fit, prepared: Prepared) -> Array | None:
+def _minima(fit: Fit, prepared: Prepared, proposals: tuple[Proposal, ...]) -> Array | None:
     """If the fit came from a search: that search's best minimum, and another."""
     if fit.ambiguous is None:
         return None
     problem, flags = prepared.problem, prepared.inputs.fixed
     names = tuple(name for j, name in enumerate(problem.names) if not flags or flags[j] is None)
-    best, _, other = with_found_starts(prepared, names, seeks_all=False)[0]
+    best, _, other = with_found_starts(prepared, names, False, proposals)[0]
     points = (joined(map(whole, own.inputs.start), problem.layout.shapes) for own in (other, best))
     return jnp.stack(list(points), axis=-2)
 

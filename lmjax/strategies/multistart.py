@@ -18,6 +18,7 @@ from lmjax.fitting.planning.repeats import Repeats
 from lmjax.fitting.planning.run import warn_of_pieces
 from lmjax.fitting.reading.call import call_of
 from lmjax.fitting.result import with_labels
+from lmjax.fitting.starting.proposals import Range
 from lmjax.fitting.starting.starts import with_found_starts
 from lmjax.inputs import arrays
 from lmjax.linear.base import PyTree
@@ -29,6 +30,7 @@ from lmjax.solving.solve import solve_batch
 from lmjax.tracing.settings import with_own_settings
 
 _SAME = 1e-3  # of the range, in every parameter
+_WIDE = 2  # decades: in such a range, half of the starts are even in the logarithm
 
 
 class MultiStart(NamedTuple):
@@ -67,7 +69,8 @@ def multistart(
 
     Args:
         residual: as for `lmjax.solve`.
-        ranges: (lowest, highest), two pytrees. They place the starts only.
+        ranges: (lowest, highest), two pytrees. They place the starts only. If a range spans two
+            decades or more, half of the starts are spread on a logarithmic scale.
         args: as for `lmjax.solve`.
         starts: how many.
         seed: of the scrambling.
@@ -108,8 +111,8 @@ def multistart_fit(
         model: as for `lmjax.fit`.
         x: as for `lmjax.fit`.
         y: as for `lmjax.fit`.
-        ranges: gives each parameter a tuple (lowest, highest), or else its one start. One that it
-            leaves out is sought as by `fit`.
+        ranges: gives each parameter a tuple (lowest, highest), as for `multistart`, or else its one
+            start. One that it leaves out is sought as by `fit`.
         starts: how many.
         seed: of the scrambling.
         **options: go to `lmjax.fit`.
@@ -132,7 +135,12 @@ def multistart_fit(
 def _from_designs(lowest: Lowered, highest: Lowered, count: int, seed: int) -> MultiStart:
     prepared, unknown = lowest.prepared(), lowest.template.unknown
     layout, names = prepared.problem.layout, prepared.problem.names
-    sought = with_found_starts(prepared, unknown, seeks_all=False)[0][0].inputs.start
+
+    def searched(seeks_all: bool) -> tuple[Any, ...]:
+        ranks = with_found_starts(prepared, unknown, seeks_all, lowest.description.proposals)[0]
+        return ranks[0].inputs.start
+
+    sought = searched(False)
 
     def corner(start: tuple[Any, ...]) -> Array:
         triples = zip(names, sought, start, strict=True)
@@ -143,7 +151,7 @@ def _from_designs(lowest: Lowered, highest: Lowered, count: int, seed: int) -> M
     low, high = corner(prepared.inputs.start), corner(highest.inputs().start)
     design, repeats = _design(low, high, count, seed).astype(layout.dtype), Repeats(prepared, count)
     if lowest.description.search:  # its find takes the first start's place
-        sought = with_found_starts(prepared, unknown, seeks_all=True)[0][0].inputs.start
+        sought = searched(True)
         design = design.at[..., 0, :].set(corner(sought))
     runs = repeats.solve(start=repeats.by_parameter(design))
     found = _rank(runs, repeats.flat(runs.params), high - low)
@@ -158,7 +166,11 @@ def _design(low: Array, high: Array, count: int, seed: int) -> Array:
         raise ValueError("ranges must be finite, with the lowest start first.")
     points = qmc.Sobol(low.shape[-1], rng=seed).random_base2((count - 1).bit_length())[:count]
     points = jnp.asarray(points, low.dtype).reshape((1,) * (low.ndim - 1) + points.shape)
-    return low[..., None, :] + width[..., None, :] * points
+    low, high = low[..., None, :], high[..., None, :]
+    is_wide = (jnp.sign(low) * jnp.sign(high) > 0) & (jnp.abs(jnp.log10(high / low)) >= _WIDE)
+    # Each half of a Sobol sequence fills the space by itself.
+    is_late = (np.arange(count) >= count // 2)[:, None]
+    return Range(low, high, is_wide & is_late).at(points)
 
 
 @jax.jit

@@ -21,8 +21,7 @@ from lmjax.fitting.planning.pieces import merged, pieces_of
 from lmjax.fitting.planning.run import fit_described, fit_piece, warn_of_pieces
 from lmjax.fitting.reading.call import call_of
 from lmjax.fitting.result import Fit, with_labels
-from lmjax.linear.base import epsilon
-from lmjax.linear.unrolled import orthogonalize
+from lmjax.linear.projection import coefficients, combined, linear_parts
 from lmjax.problem.description import Inputs, Problem, Stage
 from lmjax.problem.outcome import Solution
 from lmjax.problem.refusals import check_compatible
@@ -65,10 +64,9 @@ class _Projected(Problem):
         self, inputs: Inputs, point: Point, values: list[Array]
     ) -> tuple[Array, list[Array]]:
         """The residual at these linear values, and its slope in each of them."""
-        offset, push = jax.linearize(
+        return linear_parts(
             lambda values: self.whole.residual(inputs.data, self._merge(point, values)), values
         )
-        return offset, [push(list(unit)) for unit in jnp.eye(len(values), dtype=offset.dtype)]
 
     def _project(self, inputs: Inputs, point: Point) -> tuple[Array, Array]:
         """The residual at the best linear values, and those values.
@@ -77,9 +75,8 @@ class _Projected(Problem):
         """
         zeros = [jnp.zeros((), self.layout.dtype)] * len(self.linear)
         offset, columns = self.columns(inputs, point, zeros)
-        floors = jnp.stack([(16 * epsilon(offset)) ** 2 * jnp.sum(c**2) for c in columns])
-        values = -orthogonalize(jnp.stack([*columns, offset], axis=1), floors).solve_last_column()
-        return sum((c * v for c, v in zip(columns, values, strict=True)), offset), values
+        values = coefficients(columns, -offset)
+        return offset + combined(columns, values), values
 
     def _merge(self, nonlinear: Point, linear: Any) -> list[Array]:
         sources = {True: iter(linear), False: iter(nonlinear)}

@@ -45,3 +45,9 @@ def test_fit_fills_in_the_missing_starts_of_a_batch_with_gaps():
         models.michaelis_menten, x, y.reshape(2, 3, -1), {"vmax": 30}, nan_policy="omit"
     )
     np.testing.assert_allclose(fits.params["km"].ravel(), truth[:, 1], rtol=0.1)
+
+
+def test_a_parameter_that_is_fixed_with_no_start_is_held_at_its_guess():
+    x, y, _ = curves(models.exponential, 1)
+    fit = lmjax.fit(models.exponential, x, y[0], fixed=["offset"])
+    assert fit.success and fit.params["offset"] == models.exponential.guess(x, y[0])["offset"]

@@ -37,6 +37,17 @@ class Prepared(NamedTuple):
 
         return Prepared(self.problem, jax.tree.map(own, self.inputs), ())
 
+    def rows(self, places: np.ndarray) -> "Prepared":
+        """These fits of the batch, by their places in the flat order."""
+
+        def own(leaf: Numbers) -> Numbers:
+            if not isinstance(leaf, Rows):
+                return leaf
+            values = leaf.take(0, leaf.shape[0])[places]
+            return Rows(values, places.shape, leaf.row_shape, leaf.dtype)
+
+        return self._replace(inputs=jax.tree.map(own, self.inputs), batch=places.shape)
+
 
 class Lowered(NamedTuple):
     description: Description

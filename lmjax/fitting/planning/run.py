@@ -24,6 +24,7 @@ from lmjax.fitting.starting.starts import the_better, with_found_starts
 from lmjax.inputs.arrays import is_traced
 from lmjax.inputs.caller import warn_of_host
 from lmjax.kernel.fall_backs import note_fall
+from lmjax.problem.rows import whole
 from lmjax.running.checking import faithfully
 from lmjax.running.dispatch import solve_many, solve_one
 
@@ -49,8 +50,21 @@ def fit_pieces(description: Description) -> tuple[list[Piece], list[Fit]]:
     pieces = pieces_of(description)
     warn_of_pieces(pieces)
     if description.levels:
-        return pieces, _fit_globally(pieces, description.search)
+        return pieces, _fit_globally(pieces, description)
     return pieces, [fit_piece(piece.lowered) for piece in pieces]
+
+
+def found_starts(description: Description) -> dict[str, jax.Array]:
+    """The search alone, for the parameters that have no start."""
+
+    def of_piece(lowered: Lowered) -> dict[str, jax.Array]:
+        prepared, unknown = lowered.prepared(), lowered.template.unknown
+        best = with_found_starts(prepared, unknown, False, description.proposals)[0][0]
+        starts = dict(zip(prepared.problem.names, best.inputs.start, strict=True))
+        return {name: jax.device_put(whole(starts[name])) for name in unknown}
+
+    pieces = pieces_of(description)
+    return merged(pieces, [of_piece(piece.lowered) for piece in pieces])
 
 
 def linked_pieces(pieces: list[Piece], prepared: list[Prepared]) -> Linked:
@@ -62,14 +76,15 @@ def linked_pieces(pieces: list[Piece], prepared: list[Prepared]) -> Linked:
     return Linked(prepared, places, {n: flat_codes(n, own, batch) for n, own in levels.items()})
 
 
-def _fit_globally(pieces: list[Piece], seeks_all: bool) -> list[Fit]:
+def _fit_globally(pieces: list[Piece], description: Description) -> list[Fit]:
     def solve(prepared: Sequence[Prepared], unknown: tuple[str, ...] | None = None) -> list[Fit]:
         linked = linked_pieces(pieces, list(prepared))
-        return fits_of(linked, *searched(linked, unknown or (), seeks_all and unknown is not None))
+        seeks_all = description.search and unknown is not None
+        return fits_of(linked, *searched(linked, unknown or (), seeks_all, description.proposals))
 
     prepared = [_prepared(piece.lowered) for piece in pieces]
     fits = solve(prepared, pieces[0].lowered.template.unknown)
-    if pieces[0].lowered.description.choices.finds_scale:
+    if description.choices.finds_scale:
         fits = at_their_own_scales(solve, prepared, fits)
     for piece, fit in zip(pieces, fits, strict=True):
         warn_of_rounding(fit, *piece.lowered.description.curves.points[:3])
@@ -110,7 +125,9 @@ def _in_full(lowered: Lowered) -> Fit:
     )
     result = None if unknown else solved(prepared)
     if result is None or description.search:
-        (started, *_), has_rival, steps = with_found_starts(prepared, unknown, description.search)
+        (started, *_), has_rival, steps = with_found_starts(
+            prepared, unknown, description.search, description.proposals
+        )
         found = solved(started)
         result = found if result is None else the_better(result, found)
         steps = steps + (result.steps if is_traced(result.steps) else np.asarray(result.steps))

@@ -11,9 +11,8 @@ from lmjax.core.objective import Objective, Point
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.cost.likelihood import LikelihoodProblem
 from lmjax.fitting.sharing.curve_set import Form, pick
-from lmjax.linear.base import diagonal_of, epsilon
 from lmjax.linear.dense import Cholesky
-from lmjax.linear.inverse import DEPENDENT, invert_gram
+from lmjax.linear.projection import coefficients
 from lmjax.problem.description import Inputs, Stage
 from lmjax.problem.planning import choose_objective, is_small
 
@@ -66,11 +65,11 @@ class OneCurve:
         is_free, point = pick(flags, [order.index(j) for j in linear]), list(point)
         for j, flag in zip(linear, is_free, strict=True):
             point[j] = jnp.where(flag, 0, point[j])  # a start far too large would cancel digits
-        _, gradient, gram = _shares(*_of_data(curve, inputs, point), linear)
-        gram = jnp.where(is_free[:, None] & is_free[None, :], gram, 0)
-        inverse = invert_gram(gram, DEPENDENT * epsilon(gram) * diagonal_of(gram)).matrix
-        for j, row in zip(linear, inverse, strict=True):
-            point[j] -= jnp.sum(row * gradient)
+        objective, at = _of_data(curve, inputs, point)
+        _, columns, residual = objective.linearize(at)  # type: ignore[arg-type]
+        free = [jnp.where(flag, columns[j], 0) for j, flag in zip(linear, is_free, strict=True)]
+        for j, change in zip(linear, coefficients(free, -residual), strict=True):
+            point[j] += change
         return jnp.stack([point[j] for j in order[self.form.shared_count :]])
 
     def examined(self, curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Array, ...]:

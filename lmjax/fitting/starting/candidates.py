@@ -14,13 +14,15 @@ from jax import Array
 from lmjax.core.bounds import Box
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.cost.likelihood import CountProblem, LikelihoodProblem
-from lmjax.fitting.starting.linear_values import coefficients, combined, lifted
 from lmjax.fitting.starting.noise_values import with_noise_values
 from lmjax.fitting.starting.periodogram import strongest_rates
+from lmjax.fitting.starting.proposals import Extent, Proposal, Range, ends_of
 from lmjax.fitting.starting.spikes import without_spikes
 from lmjax.linear.base import epsilon
+from lmjax.linear.projection import coefficients, combined, linear_parts
 from lmjax.problem.description import Inputs
 from lmjax.problem.planning import choose_objective
+from lmjax.problem.rows import Rows
 from lmjax.tracing.linearity import jointly_linear
 from lmjax.tracing.magnitudes import hints_for
 
@@ -31,6 +33,7 @@ _ANYTHING = 0.9  # above this a draw ignores the hints, which a loop in the mode
 _IN_THE_BOX = 0.5  # below this, between two bounds
 _BY_PRIOR = 0.4  # above this, from a prior
 _WIDE = 4.0  # decades: the spread of a draw that ignores the hints
+_LEAST_MEAN = 0.02  # of the mean count: a background that no stray count finds impossible
 
 ROUNDINGS = 16  # in a model's value; an angle adds one for each of its radians
 
@@ -47,20 +50,39 @@ class Draw(NamedTuple):
 
 @dataclass(frozen=True)
 class Roles:
-    """For each named parameter."""
+    """What the search does with the parameters. The tuples have an entry for each name."""
 
+    names: tuple[str, ...]
     is_sought: tuple[bool, ...]
     is_linear: tuple[bool, ...]  # and sought
     sizes: tuple[int, ...]
+    proposals: tuple[Proposal, ...]
+    has_own_x: bool  # whether each fit has; otherwise all share their candidates' curves
 
     @classmethod
-    def of(cls, problem: CurveProblem, const_count: int, sought: Sequence[str]) -> "Roles":
-        flags, graph = tuple(name in sought for name in problem.names), problem.function
-        own = tuple(
-            name in sought and name not in (problem.of_noise or ()) for name in problem.names
-        )
-        linear = jointly_linear(graph, len(graph.own) + const_count, len(flags), own)
-        return cls(flags, linear, tuple(map(math.prod, problem.layout.shapes)))
+    def of(
+        cls,
+        problem: CurveProblem,
+        inputs: Inputs,
+        sought: Sequence[str],
+        proposals: tuple[Proposal, ...],
+    ) -> "Roles":
+        names, graph = problem.names, problem.function
+        flags = tuple(name in sought for name in names)
+        of_model = tuple(name in sought and name not in (problem.of_noise or ()) for name in names)
+        linear = jointly_linear(graph, len(graph.own) + len(inputs.consts[0]), len(flags), of_model)
+        sizes = tuple(map(math.prod, problem.layout.shapes))
+        has_own_x = any(isinstance(leaf, Rows) for leaf in jax.tree.leaves(inputs.data.x))
+        return cls(names, flags, linear, sizes, proposals, has_own_x)
+
+    def name_of(self, place: int) -> str:
+        return str(np.repeat(self.names, self.sizes)[place])
+
+    @functools.cached_property
+    def terms(self) -> dict[Proposal, list[int]]:
+        """The places that are drawn for each proposal that has any."""
+        found = {p: [j for j in self.drawn if self.name_of(j) in p.names] for p in self.proposals}
+        return {proposal: places for proposal, places in found.items() if places}
 
     @functools.cached_property
     def linear(self) -> list[int]:
@@ -91,6 +113,22 @@ class Candidates:
         self.hints = hints_for(problem.function, leaves, self.y)
 
     @property
+    def _is_placed(self) -> Array:
+        """The points among which positions are drawn. Padding may hold any x."""
+        return self.used if self.roles.has_own_x else jnp.ones_like(self.used)
+
+    def _proposed_ranges(self) -> dict[str, Range]:
+        if not self.roles.terms:
+            return {}
+        x = jax.tree.map(lambda a: a.astype(self.start.dtype), self.inputs.data.x)
+        extent = Extent.of(x, self._is_placed)
+        return {
+            term.prefix + name: values
+            for term in self.roles.terms
+            for name, values in term.ranges(extent).items()
+        }
+
+    @property
     def phases(self) -> list[int]:
         return [j for j in self.roles.drawn if self.roles.owners[j] in self.hints.phases]
 
@@ -101,10 +139,15 @@ class Candidates:
 
     def drawn(self, draw: Draw, parent: Array | None, left: Array | None) -> list[Array]:
         """`left` is what the best point so far leaves of the data, if it may be looked at."""
-        point = list(self.start if parent is None else parent)
+        point, ranges = list(self.start if parent is None else parent), self._proposed_ranges()
         for j in self.roles.drawn:
             own = Draw(*(field[j] for field in draw))
-            value = self._by_prior(j, own, self._by_role(j, own, self._by_size(j, own), left))
+            if proposed := ranges.get(self.roles.name_of(j)):
+                sign = jnp.sign(own.normal) if proposed.takes_either_sign else 1
+                value = sign * proposed.at(own.place)
+            else:
+                value = self._by_role(j, own, self._by_size(j, own), left)
+            value = self._by_prior(j, own, value.astype(self.start.dtype))
             value = (
                 value
                 if self.box is None
@@ -145,8 +188,7 @@ class Candidates:
             return CurveProblem.residual(self.problem, inputs, own)  # with x taken as exact
 
         zeros = [jnp.zeros_like(unit) for unit in units]
-        rest, push = jax.linearize(lambda values: residual(values, self.inputs), zeros)
-        rows = [push(list(own)) for own in np.eye(len(places), dtype=rest.dtype)]
+        rest, rows = linear_parts(lambda values: residual(values, self.inputs), zeros)
         values = self._best_values(rows, rest, functools.partial(residual, zeros))
         if draw is not None and self.inputs.data.x_sigma:  # a line may be best past the vertical
             values *= jnp.stack([draw.sign[j] for j in places])
@@ -190,7 +232,7 @@ class Candidates:
     def _best_values(self, rows: list[Array], rest: Array, rest_for: Any) -> Array:
         if isinstance(self.problem, CountProblem):
             counts = self.problem.counts(self.inputs.data)
-            return lifted(rows, coefficients(rows, -rest), rest + counts, counts)
+            return _lifted(rows, coefficients(rows, -rest), rest + counts, counts)
         if self.inputs.loss is not None and not self.problem.is_complex:
             rest = rest_for(
                 self.inputs._replace(data=self.inputs.data._replace(y=self._calm(self.y)))
@@ -223,11 +265,8 @@ class Candidates:
             value = self.hints.phases[owner] * (draw.place - 0.5)
         elif owner in self.hints.positions:
             places = self.hints.positions[owner]
-            low, high = (
-                end(places, initial=first, where=jnp.isfinite(places))
-                for end, first in ((jnp.min, jnp.inf), (jnp.max, -jnp.inf))
-            )
-            value = low + (high - low) * draw.place
+            is_placed = self._is_placed.ravel() if places.size == self.used.size else True
+            value = Range(*ends_of(places.ravel(), is_placed), False).at(draw.place)
             if left is not None and places.size == left.size:
                 value = jnp.where(
                     draw.kind < _AT_THE_EXTREME, places.ravel()[jnp.argmax(jnp.abs(left))], value
@@ -257,12 +296,19 @@ def _inside(box: Box, value: Array, draw: Draw) -> Array:
     value = jnp.where(
         value < low, low + jnp.abs(value), jnp.where(value > high, high - jnp.abs(value), value)
     )
-    is_wide = (low > 0) & (draw.normal > 0)
-    between = jnp.where(is_wide, low * (high / low) ** draw.place, low + (high - low) * draw.place)
+    between = Range(low, high, (low > 0) & (draw.normal > 0)).at(draw.place)
     is_spread = (
         (value < low) | (value > high) | (draw.kind < _IN_THE_BOX) & (draw.kind > _AT_THE_EXTREME)
     )
     return jnp.where(jnp.isfinite(high - low) & is_spread, between, value)
+
+
+def _lifted(rows: Sequence[Array], values: Array, rest: Array, counts: Array) -> Array:
+    """With enough of the flattest curve that the rows can make to keep the mean positive."""
+    flat = coefficients(rows, jnp.ones_like(rows[0]))
+    lift, mean = combined(rows, flat), combined(rows, values) + rest
+    missing = jnp.where(lift > 0, _LEAST_MEAN * jnp.mean(counts) - mean / lift, 0)
+    return values + flat * jnp.max(missing, initial=0)
 
 
 def _or_infinity(cost: Array) -> Array:

@@ -16,8 +16,12 @@ from lmjax.inputs import arrays
 def with_guesses(description: Description) -> Description:
     """A `guess` of the caller's own may leave out any of `given`, `loss` and `backend`."""
     functions, choices, curves, known = description[:4]
-    guess = getattr(functions.model, "guess", None)
-    if not (guess and signature_of(functions.model).missing(choices.started, functions.ties or ())):
+    if not (guess := getattr(functions.model, "guess", None)):
+        return description
+    missing = signature_of(functions.model).missing(choices.started, functions.ties or ())
+    if getattr(guess, "is_the_search", False):  # which runs later, on the whole cost
+        missing = tuple(name for name in missing if name in (known.held or ()))
+    if not missing:
         return description
     x, y, _, mask, present, *_ = curves.points
     y = y if arrays.is_in_memory(y) or arrays.is_traced(y) else np.asarray(y)

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +19,7 @@ from jax import Array, lax
 from lmjax.core.options import Method
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.starting.candidates import Candidates, Draw, Roles
+from lmjax.fitting.starting.proposals import Proposal
 from lmjax.fitting.starting.ranking import Runs, best_of, chosen, run_from, with_aliases_behind
 from lmjax.kernel.row_map import map_by_kernel
 from lmjax.linear.base import PyTree
@@ -27,14 +28,16 @@ from lmjax.problem.description import Inputs
 _FEW_FITS, _MANY_FITS = 16, 4096
 _NEGATIVE_SHARE = 0.25  # of the draws
 _PARENTS = 4  # the best runs, from which later rounds start
+_PASSES = 3  # over the terms of a sum, at most
 _PROGRESS = 1e-3  # of the cost: a round that gains less has found nothing new
 
 
 class Effort(NamedTuple):
     blocks: int
     block_size: int
-    rounds: int  # at most
+    rounds: int  # at most; with none, the best candidate is the start, and is not run here
     by_candidate: bool  # whether lanes take the candidates of one fit, and not one fit each
+    by_term: bool = False  # whether each round draws one term of a ready-made curve anew
 
     @classmethod
     def of(cls, count: int, drawn: int) -> "Effort":
@@ -46,6 +49,15 @@ class Effort(NamedTuple):
         if count <= _MANY_FITS:
             return cls(16, 32, 1 if drawn < 2 else 2 * drawn, False)
         return cls(min(4 * drawn, 16), 16 if drawn < 2 else 32, 1 if drawn < 3 else drawn, False)
+
+    @classmethod
+    def of_terms(cls, count: int, terms: Collection[Proposal], needs_runs: bool) -> "Effort":
+        """Proposed candidates lie so densely that few need to be run, or none."""
+        is_few, candidates = count <= _FEW_FITS, max(term.candidates for term in terms)
+        if len(terms) == 1 and not (needs_runs or any(term.has_aliases for term in terms)):
+            return cls(1, candidates, 0, is_few, True)
+        rounds = 1 if len(terms) == 1 else _PASSES * len(terms)
+        return cls(8 if is_few else 2, candidates // 2, rounds, is_few, True)
 
     @classmethod
     def on_host(cls, drawn: int) -> "Effort":
@@ -77,6 +89,9 @@ def search(
     batch, count = _Batch(problem, roles, effort, inputs, marks), len(inputs.data.y)
     size, dtype = problem.layout.size, problem.layout.dtype
     draws = _draws(roles, effort, dtype)
+    if not effort.rounds:
+        best = batch.best_candidates(None, jax.tree.map(lambda a: a[0], draws), False)
+        return jnp.repeat(best, 3, 1), jnp.zeros(count, bool), jnp.zeros(count, jnp.int32)
     pool = Runs(
         jnp.full((count, max(effort.blocks, 2), size), jnp.nan, dtype),
         jnp.full((count, max(effort.blocks, 2)), jnp.inf, dtype),
@@ -95,8 +110,10 @@ def search(
         has_gained = jnp.any(~(better.costs[:, 0] >= (1 - _PROGRESS) * pool.costs[:, 0]))
         return number + 1, jnp.where(has_gained, 0, idle + 1), better
 
+    patience = len(roles.terms if effort.by_term else roles.drawn)
+
     def goes_on(carry: tuple[Array, Array, Runs]) -> Array:
-        return (carry[0] < effort.rounds) & (carry[1] < max(len(roles.drawn), 1))
+        return (carry[0] < effort.rounds) & (carry[1] < max(patience, 1))
 
     if effort.rounds > first:
         pool = lax.while_loop(goes_on, one_round, (jnp.int32(first), jnp.int32(0), pool))[2]
@@ -117,21 +134,21 @@ class _Batch(NamedTuple):
     def map(self, function: Callable[..., PyTree], arguments: PyTree, marks: PyTree) -> PyTree:
         return map_by_kernel(function, arguments, marks, self.problem.settings.method.backend)
 
+    def best_candidates(self, parents: Array | None, draws: Draw, uses_start: Any) -> Array:
+        """Of each block of each fit. The caller's start, if it is used, takes the first's place."""
+        if not self.effort.by_candidate:
+            arguments = self.inputs, parents, draws, uses_start
+            return self.map(self._proposed, arguments, (self.marks, True, False, False))
+        rows = jax.tree.map(lambda a, own: a if own else None, self.inputs, self.marks)
+        return lax.map(
+            lambda own: self._proposed(self._with(own[0]), own[1], draws, uses_start),
+            (rows, parents),
+        )
+
     def improved(self, pool: Runs, draws: Draw, uses_start: Any, is_first: bool = False) -> Runs:
-        """One round. The caller's start, if it is used, takes the first block's place."""
+        """One round."""
         blocks, parents = self.effort.blocks, None if is_first else pool.points[:, :_PARENTS]
-        if self.effort.by_candidate:
-            rows = jax.tree.map(lambda a, own: a if own else None, self.inputs, self.marks)
-            points = lax.map(
-                lambda own: self._proposed(self._with(own[0]), own[1], draws, uses_start),
-                (rows, parents),
-            )
-        else:
-            points = self.map(
-                self._proposed,
-                (self.inputs, parents, draws, uses_start),
-                (self.marks, True, False, False),
-            )
+        points = self.best_candidates(parents, draws, uses_start)
         repeated = jax.tree.map(
             lambda a, own: jnp.repeat(a, blocks, 0) if own else a, self.inputs, self.marks
         )
@@ -183,8 +200,8 @@ class _Batch(NamedTuple):
 @functools.lru_cache(maxsize=16)
 def _draws(roles: Roles, effort: Effort, dtype: Any) -> Draw:
     """The same for every fit, with axes of rounds, candidates and parameters."""
-    rng, drawn = np.random.default_rng(0), np.array(roles.drawn, int)
-    shape = effort.rounds, effort.blocks, effort.block_size, sum(roles.sizes)
+    rng = np.random.default_rng(0)
+    shape = max(effort.rounds, 1), effort.blocks, effort.block_size, sum(roles.sizes)
 
     def even() -> np.ndarray:
         """A Latin hypercube in each block."""
@@ -194,10 +211,7 @@ def _draws(roles: Roles, effort: Effort, dtype: Any) -> Draw:
     # A block keeps its signs, so that a good valley on the wrong side cannot win them all.
     signs = np.where(rng.random((*shape[:2], 1, shape[3])) < _NEGATIVE_SHARE, -1, 1)
     signs[:, 0], signs[:, 1:2] = 1, -1
-    is_redrawn = np.zeros(shape, bool)
-    for block in np.ndindex(shape[:2]) if len(drawn) else ():
-        width = rng.choice([1, 2, 3, len(drawn)])
-        is_redrawn[block][:, np.roll(drawn, rng.integers(len(drawn)))[:width]] = True
+    is_redrawn = _redrawn(roles, effort, shape, rng)
     levels = [statistics.NormalDist().inv_cdf((k + 0.5) / 1024) for k in range(1024)]
     fields = (
         even(),
@@ -205,5 +219,21 @@ def _draws(roles: Roles, effort: Effort, dtype: Any) -> Draw:
         np.take(levels, (1024 * even()).astype(int)),
         np.broadcast_to(signs, shape),
     )
-    flat = effort.rounds, math.prod(shape[1:3]), shape[3]
+    flat = shape[0], math.prod(shape[1:3]), shape[3]
     return Draw._make([*(a.reshape(flat).astype(dtype) for a in fields), is_redrawn.reshape(flat)])
+
+
+def _redrawn(
+    roles: Roles, effort: Effort, shape: tuple[int, ...], rng: np.random.Generator
+) -> np.ndarray:
+    """The terms take turns. Where none are known, a few neighbouring parameters stand for one."""
+    flags, terms = np.zeros(shape, bool), list(roles.terms.values())
+    drawn = np.array(roles.drawn, int)
+    for round, block in np.ndindex(shape[:2]) if len(drawn) else ():
+        if effort.by_term:
+            places = np.array(terms[round % len(terms)])
+        else:
+            width = rng.choice([1, 2, 3, len(drawn)])
+            places = np.roll(drawn, rng.integers(len(drawn)))[:width]
+        flags[round, block][:, places] = True
+    return flags

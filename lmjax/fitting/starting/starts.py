@@ -15,17 +15,26 @@ from lmjax.fitting.parameters.vectors import parted
 from lmjax.fitting.planning.chunks import map_chunks, values_per_fit
 from lmjax.fitting.result import Fit
 from lmjax.fitting.starting.candidates import Roles
+from lmjax.fitting.starting.proposals import Proposal
 from lmjax.fitting.starting.rounds import Effort, plain_problem, search
-from lmjax.inputs.arrays import is_traced
+from lmjax.inputs.arrays import Numbers, library
+from lmjax.problem.description import Inputs
 from lmjax.problem.rows import Rows, as_rows, whole
 
 _SAME_COST = 1e-9
 
 
 def with_found_starts(
-    prepared: Prepared, unknown: tuple[str, ...], seeks_all: bool
-) -> tuple[list[Prepared], Any, Any]:
-    """Started at each of the points of `ranking.chosen`; whether each has a rival; the steps."""
+    prepared: Prepared,
+    unknown: tuple[str, ...],
+    seeks_all: bool,
+    proposals: tuple[Proposal, ...],
+    global_count: int = 0,
+) -> tuple[list[Prepared], Numbers, Numbers]:
+    """Started at each of the points of `ranking.chosen`; whether each has a rival; the steps.
+
+    `global_count` is that of all the curves of a global fit, if these are some of them.
+    """
     problem, inputs, batch = plain_problem(prepared.problem), prepared.inputs, prepared.batch
     flags = dict(zip(problem.names, inputs.fixed or [None] * len(problem.names), strict=True))
     for name in (name for name in unknown if flags[name] is not None):
@@ -33,12 +42,14 @@ def with_found_starts(
     sought = [name for name in (problem.names if seeks_all else unknown) if flags[name] is None]
     if not sought:
         return [prepared] * 3, np.zeros(batch, bool), np.zeros(batch, np.int32)
-    roles = Roles.of(problem, len(inputs.consts[0]), sought)
-    effort = Effort.of(math.prod(batch), _drawn_count(problem, roles) or bool(inputs.data.x_sigma))
+    roles = Roles.of(problem, inputs, sought, proposals)
+    effort = _effort(
+        problem, inputs, roles, global_count or math.prod(batch), seeks_all or global_count > 0
+    )
     data = inputs.data._replace(y=as_rows(inputs.data.y))
     consts = inputs.consts
     if problem.function.is_on_host:  # where an exception at a wild candidate is no error
-        effort, consts = Effort.on_host(len(roles.drawn)), ((-consts[0][0],), *consts[1:])
+        consts = ((-consts[0][0],), *consts[1:])
     points, has_rival, steps = map_chunks(
         search,
         (problem, roles, effort, seeks_all and not unknown),
@@ -51,7 +62,7 @@ def with_found_starts(
         """A fixed value stays the caller's own, so that derivatives reach it."""
         if flag is not None:
             arguments = whole(flag), whole(old), value
-            value = (jnp if any(map(is_traced, arguments)) else np).where(*arguments)
+            value = library(*arguments).where(*arguments).astype(value.dtype)
         return Rows(value, batch, value.shape[len(batch) :], value.dtype) if batch else value
 
     tables = (parted(points[..., rank, :], problem.layout.shapes) for rank in range(3))
@@ -60,12 +71,20 @@ def with_found_starts(
     return started, has_rival, steps
 
 
-def _drawn_count(problem: CurveProblem, roles: Roles) -> int:
-    """The parameters of the widths follow from the residuals, so they need no draws."""
-    if not isinstance(problem, LikelihoodProblem) or problem.family == GENERAL:
-        return len(roles.drawn)
-    owners = np.repeat(problem.names, roles.sizes)
-    return sum(owners[j] not in problem.of_noise for j in roles.drawn)
+def _effort(
+    problem: CurveProblem, inputs: Inputs, roles: Roles, count: int, compares: bool
+) -> Effort:
+    """The search `compares` minima if its caller has others, or wants a second."""
+    if problem.function.is_on_host:
+        return Effort.on_host(len(roles.drawn))
+    drawn = roles.drawn
+    if isinstance(problem, LikelihoodProblem) and problem.family != GENERAL:
+        # The parameters of the widths follow from the residuals, so they need no draws.
+        drawn = [j for j in drawn if roles.name_of(j) not in problem.of_noise]
+    if drawn and len(drawn) == sum(map(len, roles.terms.values())):
+        has_more_terms = inputs.data.priors or inputs.data.x_sigma or problem.constraints
+        return Effort.of_terms(count, roles.terms, bool(compares or has_more_terms))
+    return Effort.of(count, len(drawn) or bool(inputs.data.x_sigma))
 
 
 @jax.jit

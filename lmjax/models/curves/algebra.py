@@ -10,9 +10,28 @@ from typing import Any
 
 from jax import Array
 
-from lmjax.models.curves.start_search import Grid, Term, find_starts
+from lmjax.core.options import Method
+from lmjax.fitting.description import describe
+from lmjax.fitting.planning.run import found_starts
+from lmjax.fitting.reading.call import Call
+from lmjax.fitting.starting.proposals import Proposal, Ranges
+from lmjax.tracing.settings import with_own_settings
 
 _Parameter = inspect.Parameter
+
+
+@dataclass(frozen=True)
+class Term:
+    function: Callable[..., Array]
+    names: tuple[str, ...]
+    linear: tuple[str, ...] = ()
+    ranges: Ranges | None = None
+    candidates: int = 0
+    has_aliases: bool = False
+    prefix: str = ""
+
+    def __call__(self, x: Any, params: Mapping[str, Any]) -> Array:
+        return self.function(x, **{name: params[self.prefix + name] for name in self.names})
 
 
 class Curve:
@@ -91,6 +110,7 @@ class Curve:
             raise ValueError(f"A prefix must be able to begin a Python name, unlike {prefix!r}.")
         return _of(_prefixed(self._node, prefix))
 
+    @with_own_settings
     def guess(
         self,
         x: Any,
@@ -102,7 +122,7 @@ class Curve:
         loss: Any = None,
         backend: str = "auto",
     ) -> dict[str, Array]:
-        """Starts for each curve in y, by name.
+        """Starts for each curve in y, by name, from the search that `lmjax.fit` would run.
 
         Args:
             x: as for `lmjax.fit`.
@@ -114,19 +134,25 @@ class Curve:
                 mean positive.
             backend: as in `Method`.
         """
-        kind = getattr(loss, "kind", loss)
-        is_normal = kind in (None, "linear", "rician")
-        noise = "normal" if is_normal else "counts" if kind == "poisson" else "outliers"
-        given, terms = dict(given or {}), []
-        for term in _terms(self._node):
-            unused = {n: v for n, v in self._defaults(term).items() if term.prefix + n not in given}
-            terms.append(term.holding(unused))
-            missing = [term.prefix + n for n in terms[-1].names if term.prefix + n not in given]
-            if missing and term.grid is None:
-                return {}  # and `fit` seeks them all as it does any model's
-        places = {term: place for place, term in enumerate(_terms(self._node))}
-        return find_starts(
-            tuple(terms), _formula(self._node, places), x, y, mask, x_per_fit, given, noise, backend
+        loss = None if getattr(loss, "kind", loss) == "rician" else loss  # which needs sigma
+        method = Method(backend=backend)  # type: ignore[arg-type]
+        call = Call(self, x, y, given, mask=mask, x_per_fit=x_per_fit, loss=loss, method=method)
+        return found_starts(describe(call))
+
+    guess.is_the_search = True  # type: ignore[attr-defined]
+
+    @property
+    def _proposals(self) -> tuple[Proposal, ...]:
+        return tuple(
+            Proposal(
+                term.prefix,
+                tuple(term.prefix + name for name in term.names if name not in term.linear),
+                term.ranges,
+                term.candidates,
+                term.has_aliases,
+            )
+            for term in _terms(self._node)
+            if term.ranges
         )
 
     def __add__(self, other: Any) -> "Curve":
@@ -167,25 +193,25 @@ _Node = Term | _Joined
 
 
 def with_start(
-    linear: tuple[str, ...], grid: Grid, coordinates: int = 0
+    linear: tuple[str, ...], ranges: Ranges, candidates: int, has_aliases: bool = False
 ) -> Callable[[Callable[..., Any]], Curve]:
-    """A curve that finds its own start. With `coordinates`, x has that many on its first axis."""
+    """A curve that proposes this many candidates to the search."""
 
     def decorate(function: Callable[..., Any]) -> Curve:
         curve = Curve(function)
         if inspect.isfunction(function):  # its name now means the curve, and pickle goes by names
             function.__qualname__ += ".__wrapped__"
-        curve._node = _term(function, linear=linear, grid=grid, coordinates=coordinates)
+        curve._node = Term(function, curve.names, linear, ranges, candidates, has_aliases)
         return curve
 
     return decorate
 
 
-def _term(function: Callable[..., Any], **search: Any) -> Term:
+def _term(function: Callable[..., Any]) -> Term:
     parameters = list(inspect.signature(function).parameters.values())[1:]
     if any(p.kind not in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY) for p in parameters):
         raise TypeError(f"A curve needs a name for each parameter, which {function!r} lacks.")
-    return Term(function, tuple(p.name for p in parameters), **search)
+    return Term(function, tuple(p.name for p in parameters))
 
 
 def _of(node: _Node) -> Curve:
@@ -222,14 +248,6 @@ def _combine(node: _Node, value: Callable[[Term], Any]) -> Any:
         return value(node)
     join = operator.add if node.sign == "+" else operator.mul
     return functools.reduce(join, (_combine(part, value) for part in node.parts))
-
-
-def _formula(node: _Node, places: dict[Term, int]) -> Any:
-    return (
-        places[node]
-        if isinstance(node, Term)
-        else (node.sign, *(_formula(p, places) for p in node.parts))
-    )
 
 
 def _label(node: _Node) -> str:

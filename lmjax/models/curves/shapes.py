@@ -1,4 +1,7 @@
-"""The usual curves, each with the grid on which its start is sought."""
+"""The usual curves, each with the ranges in which its widths and rates are sought.
+
+Pickled sums of curves name the functions that give the ranges.
+"""
 
 import functools
 import inspect
@@ -10,28 +13,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lmjax.fitting.starting.proposals import Extent, Range
 from lmjax.models.curves.algebra import Curve, with_start
 from lmjax.models.curves.faddeeva import faddeeva
 
 
-def _rates(span: Array, points: int, count: int) -> Array:
-    return jnp.geomspace(0.2, max(points, 10), count) / span
+def _rates(x: Extent) -> Range:
+    return Range(0.2 / x.span, max(x.points, 10) / x.span)
 
 
-def _peaks(low: Array, span: Array, points: int) -> dict[str, Array]:
-    return {
-        "center": low + span * jnp.linspace(0, 1, min(points, 96)),
-        "width": span * jnp.geomspace(1 / min(points, 128), 0.5, 7),
-    }
+def _widths(x: Extent, factor: float = 1) -> Range:
+    return Range(factor * x.span / min(x.points, 128), factor * x.span / 2)
 
 
-def _either_sign(values: Array) -> Array:
-    return jnp.concatenate([values, -values])
+def _peaks(x: Extent) -> dict[str, Range]:
+    return {"width": _widths(x)}
 
 
-@with_start(
-    ("amplitude", "offset"), lambda low, span, n: {"rate": _either_sign(_rates(span, n, 16))}
-)
+def _one_rate(x: Extent) -> dict[str, Range]:
+    return {"rate": _rates(x)._replace(takes_either_sign=True)}
+
+
+@with_start(("amplitude", "offset"), _one_rate, 32)
 def exponential(x: Any, amplitude: Any, rate: Any, offset: Any) -> Array:
     """amplitude·exp(-rate·x) + offset.
 
@@ -43,13 +46,11 @@ def exponential(x: Any, amplitude: Any, rate: Any, offset: Any) -> Array:
     return amplitude * jnp.exp(-rate * x) + offset
 
 
-def _two_rates(low: Array, span: Array, points: int) -> dict[str, Array]:
-    # The grids interleave, so the two rates are never equal.
-    rates = _rates(span, points, 24)
-    return {"rate1": rates[1::2], "rate2": rates[::2]}
+def _two_rates(x: Extent) -> dict[str, Range]:
+    return {"rate1": _rates(x), "rate2": _rates(x)}
 
 
-@with_start(("amplitude1", "amplitude2", "offset"), _two_rates)
+@with_start(("amplitude1", "amplitude2", "offset"), _two_rates, 128)
 def double_exponential(
     x: Any, amplitude1: Any, rate1: Any, amplitude2: Any, rate2: Any, offset: Any
 ) -> Array:
@@ -57,22 +58,17 @@ def double_exponential(
     return amplitude1 * jnp.exp(-rate1 * x) + amplitude2 * jnp.exp(-rate2 * x) + offset
 
 
-@with_start(("amplitude", "offset"), _peaks)
+@with_start(("amplitude", "offset"), _peaks, 512)
 def gaussian(x: Any, amplitude: Any, center: Any, width: Any, offset: Any) -> Array:
     """amplitude·exp(-½((x - center) / width)²) + offset."""
     return amplitude * jnp.exp(-0.5 * ((x - center) / width) ** 2) + offset
 
 
-def _spots(low: Array, span: Array, points: int) -> dict[str, Array]:
-    side = min(math.isqrt(points), 16)
-    return {
-        "center_x": low[0] + span[0] * jnp.linspace(0, 1, side),
-        "center_y": low[1] + span[1] * jnp.linspace(0, 1, side),
-        "width": jnp.max(span) * jnp.geomspace(0.7 / side, 0.4, 4),
-    }
+def _spots(x: Extent) -> dict[str, Range]:
+    return {"width": Range(0.7 * x.span / min(math.isqrt(x.points), 16), 0.4 * x.span)}
 
 
-@with_start(("amplitude", "offset"), _spots, coordinates=2)
+@with_start(("amplitude", "offset"), _spots, 512)
 def gaussian_2d(
     x: Any, amplitude: Any, center_x: Any, center_y: Any, width: Any, offset: Any
 ) -> Array:
@@ -84,40 +80,37 @@ def gaussian_2d(
     return amplitude * jnp.exp(-0.5 * distance / width**2) + offset
 
 
-@with_start(("amplitude", "offset"), _peaks)
+@with_start(("amplitude", "offset"), _peaks, 512)
 def lorentzian(x: Any, amplitude: Any, center: Any, width: Any, offset: Any) -> Array:
     """amplitude / (1 + ((x - center) / width)²) + offset, with width the half width."""
     return amplitude / (1 + ((x - center) / width) ** 2) + offset
 
 
-def _edges(low: Array, span: Array, points: int) -> dict[str, Array]:
-    return {
-        "center": low + span * jnp.linspace(0, 1, min(points, 24)),
-        "rate": jnp.geomspace(3, max(points, 10), 5) / span,
-    }
+def _edges(x: Extent) -> dict[str, Range]:
+    return {"rate": _rates(x)._replace(low=3 / x.span)}
 
 
-@with_start(("amplitude", "offset"), _edges)
+@with_start(("amplitude", "offset"), _edges, 128)
 def logistic(x: Any, amplitude: Any, center: Any, rate: Any, offset: Any) -> Array:
     """amplitude / (1 + exp(-rate·(x - center))) + offset. A fall has a negative amplitude."""
     return amplitude * jax.nn.sigmoid(rate * (x - center)) + offset
 
 
-@with_start(("vmax",), lambda low, span, n: {"km": (low + span) * jnp.geomspace(1e-4, 10, 24)})
+def _saturations(x: Extent) -> dict[str, Range]:
+    return {"km": Range(1e-4 * x.highest, 10 * x.highest)}
+
+
+@with_start(("vmax",), _saturations, 32)
 def michaelis_menten(x: Any, vmax: Any, km: Any) -> Array:
     """vmax·x / (km + x)."""
     return vmax * x / (km + x)
 
 
-def _waves(low: Array, span: Array, points: int) -> dict[str, Array]:
-    return {
-        "frequency": jnp.arange(1, min(3 * points // 2 - 1, 768)) / (3 * span),  # up to Nyquist's
-        "rate": jnp.array([0.5, 4]) / span,
-        "phase": jnp.arange(4) * jnp.pi / 4,  # a negative amplitude covers the other half turn
-    }
+def _waves(x: Extent) -> dict[str, Range]:
+    return {"rate": Range(0.3 / x.span, 6 / x.span)}
 
 
-@with_start(("amplitude", "offset"), _waves)
+@with_start(("amplitude", "offset"), _waves, 128, has_aliases=True)
 def damped_sine(
     x: Any, amplitude: Any, rate: Any, frequency: Any, phase: Any, offset: Any
 ) -> Array:
@@ -125,18 +118,11 @@ def damped_sine(
     return amplitude * jnp.exp(-rate * x) * jnp.sin(2 * jnp.pi * frequency * x + phase) + offset
 
 
-def _voigts(low: Array, span: Array, points: int) -> dict[str, Any]:
-    peaks = _peaks(low, span, points)
-    widths = {"sigma": 0.7 * peaks["width"], "gamma": lambda others: others["sigma"] / 2}
-    return {"center": peaks["center"], **widths}
+def _voigts(x: Extent) -> dict[str, Range]:
+    return {"sigma": _widths(x, 0.7), "gamma": _widths(x, 0.2)}
 
 
-def _pseudo_voigts(low: Array, span: Array, points: int) -> dict[str, Any]:
-    peaks = _peaks(low, span, points)
-    return {"center": peaks["center"], "sigma": 0.7 * peaks["width"], "fraction": jnp.array([0.5])}
-
-
-@with_start(("amplitude",), _voigts)
+@with_start(("amplitude",), _voigts, 512)
 def voigt(x: Any, amplitude: Any, center: Any, sigma: Any, gamma: Any) -> Array:
     """A Gaussian of deviation sigma convolved with a Lorentzian of half width gamma.
 
@@ -147,7 +133,11 @@ def voigt(x: Any, amplitude: Any, center: Any, sigma: Any, gamma: Any) -> Array:
     return amplitude * inverse / math.sqrt(math.pi) * line
 
 
-@with_start(("amplitude",), _pseudo_voigts)
+def _pseudo_voigts(x: Extent) -> dict[str, Range]:
+    return {"sigma": _widths(x, 0.7), "fraction": Range(0.2, 0.8, False)}
+
+
+@with_start(("amplitude",), _pseudo_voigts, 512)
 def pseudo_voigt(x: Any, amplitude: Any, center: Any, sigma: Any, fraction: Any) -> Array:
     """A Gaussian and this fraction of a Lorentzian, both of half width sigma.
 
@@ -160,17 +150,21 @@ def pseudo_voigt(x: Any, amplitude: Any, center: Any, sigma: Any, fraction: Any)
     )
 
 
-@with_start(("amplitude",), lambda low, span, n: {"exponent": jnp.linspace(-5.9, 6.1, 49)})
+def _powers(x: Extent) -> dict[str, Range]:
+    return {"exponent": Range(-6, 6, False)}
+
+
+@with_start(("amplitude",), _powers, 64)
 def power_law(x: Any, amplitude: Any, exponent: Any) -> Array:
     """amplitude·x^exponent."""
     return amplitude * jnp.asarray(x) ** exponent
 
 
-def _doses(low: Array, span: Array, points: int) -> dict[str, Array]:
-    return {"half": (low + span) * jnp.geomspace(1e-7, 3, 48), "exponent": jnp.array([0.6, 1.2, 3])}
+def _doses(x: Extent) -> dict[str, Range]:
+    return {"half": Range(1e-7 * x.highest, 3 * x.highest), "exponent": Range(0.6, 3)}
 
 
-@with_start(("amplitude", "offset"), _doses)
+@with_start(("amplitude", "offset"), _doses, 128)
 def hill(x: Any, amplitude: Any, half: Any, exponent: Any, offset: Any) -> Array:
     """amplitude / (1 + (half / x)^exponent) + offset. A fall has a negative amplitude."""
     x = jnp.asarray(x)
@@ -189,12 +183,11 @@ def polynomial(degree: int) -> Curve:
     """
     if not isinstance(degree, numbers.Integral) or degree < 0:
         raise ValueError(f"degree must be a whole number, zero or more, not {degree!r}.")
-    return with_start(tuple(f"c{power}" for power in range(degree + 1)), _no_grid)(
-        _Polynomial(degree)
-    )
+    names = tuple(f"c{power}" for power in range(degree + 1))
+    return with_start(names, _no_grid, 1)(_Polynomial(degree))
 
 
-def _no_grid(low: Array, span: Array, points: int) -> dict[str, Array]:
+def _no_grid(x: Extent) -> dict[str, Range]:
     return {}
 
 

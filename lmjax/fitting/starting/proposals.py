@@ -1,0 +1,61 @@
+"""What a ready-made curve tells the search: where the parameters of each of its terms lie."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from lmjax.linear.base import PyTree
+
+
+class Extent(NamedTuple):
+    """Of a curve's x. With several coordinates, it is that of the widest."""
+
+    span: Array
+    highest: Array
+    points: int
+
+    @classmethod
+    def of(cls, x: PyTree, is_used: Array) -> "Extent":
+        leaves = (a for a in jax.tree.leaves(x) if a.size >= is_used.size)
+        rows = jnp.concatenate([a.reshape(-1, is_used.size) for a in leaves])
+        low, high = ends_of(rows, is_used.ravel(), axis=1)
+        return cls(jnp.max(high - low), jnp.max(high), is_used.size)
+
+
+class Range(NamedTuple):
+    low: Array | float
+    high: Array | float
+    is_logarithmic: ArrayLike = True
+    takes_either_sign: bool = False
+
+    def at(self, share: ArrayLike) -> Array:
+        """The value that lies this share of the way from `low` to `high`."""
+        low, high = (jnp.where(self.is_logarithmic, end, 1) for end in (self.low, self.high))
+        even = self.low + (self.high - self.low) * share
+        return jnp.where(self.is_logarithmic, low * (high / low) ** share, even)
+
+
+Ranges = Callable[[Extent], Mapping[str, Range]]
+
+
+class Proposal(NamedTuple):
+    """For one term. Its positions and frequencies need no range, since its trace shows them."""
+
+    prefix: str
+    names: tuple[str, ...]  # of its nonlinear parameters, with the prefix
+    ranges: Ranges  # by the names without it
+    candidates: int  # so many leave no valley out
+    has_aliases: bool  # as a wave has, which only a run can tell from the truth
+
+
+def ends_of(values: Array, is_used: ArrayLike, axis: int | None = None) -> tuple[Array, Array]:
+    """The lowest and the highest that are used and finite."""
+    counts = jnp.isfinite(values) & is_used
+    return (
+        jnp.min(values, axis, initial=jnp.inf, where=counts),
+        jnp.max(values, axis, initial=-jnp.inf, where=counts),
+    )

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,10 @@ class Labels:
         return Labels(self.dims, rows.shape, (self.indexes[0][rows],), coords)
 
     def place_of(self, key: Any, axis: int) -> int:
+        """An integer is a place, unless the labels are numbers that it could be taken for."""
         index = self.indexes[axis]
+        if isinstance(key, int | np.integer) and not any(isinstance(a, Number) for a in index):
+            return int(key)
         if key not in index or not isinstance(place := index.get_loc(key), int | np.integer):
             raise KeyError(
                 f"{key!r} is not the label of one curve. The first are {list(index[:5])}."

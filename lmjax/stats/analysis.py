@@ -53,8 +53,8 @@ from lmjax.tracing.settings import with_own_settings
 class Analysis:
     """Runs `lmjax.fit` with these arguments, and keeps them for what is asked next.
 
-    In a batch, `analysis[key]` is the analysis of one curve, by its label or else by its place,
-    and iterating gives them all. Arrays in memory are copied.
+    In a batch, `analysis[key]` is the analysis of one curve, by its label, or by its place if the
+    labels are no numbers. Iterating gives them all. Arrays in memory are copied.
 
     Args:
         model: as for `fit`.

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+from scipy import sparse
 
 from lmjax.core.options import Stopping
 from lmjax.core.state import select
@@ -23,12 +25,15 @@ from lmjax.problem.outcome import Solution
 from lmjax.problem.terms import WithPrior
 from lmjax.solving.crossing import Crossing, find_crossing
 from lmjax.solving.solve import solve
+from lmjax.solving.structure import MIN_SIZE
 from lmjax.tracing.settings import with_own_settings
+from lmjax.tracing.stand_ins.others import sparse_product
 
 # The search for β, in factors of the β at which the data and the prior weigh the same.
 _FIRST, _LOWEST, _HIGHEST = math.log(1e2), math.log(1e-10), math.log(1e8)
 # From a start with less excess misfit, a loose solve may not move, and so not follow β.
 _STILL_SMOOTH = math.log(1.5)
+_MOST_FILLED = 0.05  # of a matrix: with more entries, a dense product is the faster
 _TOLERANCE = 1e-3  # on the misfit, relative
 
 
@@ -92,6 +97,19 @@ class LCurve(NamedTuple):
     corner: Array
 
 
+def _as_matrix(operator: ArrayLike | sparse.sparray, size: int) -> Array | sparse.coo_array:
+    """A large one that is mostly zeros stays sparse, so that the solver sees its pattern."""
+    is_plain = isinstance(operator, np.ndarray) or sparse.issparse(operator)
+    matrix = operator if is_plain else jnp.asarray(operator)
+    if len(np.shape(matrix)) != 2 or np.shape(matrix)[1] != size:
+        raise ValueError(f"operator has shape {np.shape(matrix)}, but needs {size} columns.")
+    if not is_plain:
+        return matrix
+    entries = sparse.coo_array(matrix)
+    is_sparse = size >= MIN_SIZE and entries.nnz <= _MOST_FILLED * math.prod(entries.shape)
+    return entries if is_sparse else jnp.asarray(entries.toarray())
+
+
 class _Inversion:
     def __init__(
         self,
@@ -105,17 +123,15 @@ class _Inversion:
         self.dtype = arrays.working_dtype(jax.tree.leaves((params, args)))
         self.start = jax.tree.map(lambda leaf: jnp.asarray(leaf, self.dtype), params)
         self.residual, self.args, self.options = residual, args, options
-        matrix = None
-        if not (operator is None or callable(operator)):
-            matrix = jnp.asarray(operator.toarray() if hasattr(operator, "toarray") else operator)
-            size = ravel_pytree(self.start)[0].size
-            if matrix.ndim != 2 or matrix.shape[1] != size:
-                raise ValueError(f"operator has shape {matrix.shape}, but needs {size} columns.")
+        size = ravel_pytree(self.start)[0].size
+        matrix = None if operator is None or callable(operator) else _as_matrix(operator, size)
 
         def prior(params: PyTree) -> Array:
             if reference is not None:
                 params = jax.tree.map(jnp.subtract, params, jax.tree.broadcast(reference, params))
             flat = ravel_residual(operator(params) if callable(operator) else params, self.dtype)
+            if sparse.issparse(matrix):
+                return sparse_product(matrix, flat).astype(flat.dtype)
             return flat if matrix is None else matmul(matrix.astype(flat.dtype), flat)
 
         self.prior = prior

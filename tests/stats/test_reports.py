@@ -131,6 +131,16 @@ def test_whether_two_slopes_differ(wells):
         lmjax.stats.f_test(wells, common)
 
 
+def test_a_number_picks_a_curve_by_its_place_unless_the_keys_are_numbers():
+    table = pd.DataFrame({"t": [1.0, 2, 1, 2], "y": [2.0, 4, 3, 6], "name": list("aabb")})
+    call = lambda t, slope: slope * t, "t", "y", [1]
+    assert_allclose(lmjax.Analysis(*call, data=table, by="name")[1].fit.params["slope"], 3)
+    numbered = lmjax.Analysis(*call, data=table.assign(name=[1, 1, 2, 2]), by="name")
+    assert_allclose(numbered[1].fit.params["slope"], 2)
+    with pytest.raises(KeyError, match="not the label"):
+        numbered[0]
+
+
 def test_a_column_can_be_a_fixed_value():
     frame = FRAME.assign(blank=np.repeat([1.0, 3], len(T)))
     fit = lmjax.fit(line, "t", "y", {"b": 1}, data=frame, by="well", fixed={"a": "blank"})

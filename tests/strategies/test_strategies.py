@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 from scipy.optimize import brentq
 
 import lmjax
@@ -101,3 +102,13 @@ def test_the_l_curve_trades_misfit_for_roughness():
     assert (np.diff(points.misfit) < 0).all() and (np.diff(points.roughness) > 0).all()
     assert_allclose(points.params[5], tikhonov(betas[-6]), atol=1e-7)
     assert np.abs(points.params[corner] - np.sin(5 * GRID[::2])).max() < 0.25
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, sparse.csc_matrix])
+def test_a_large_operator_that_is_mostly_zeros_is_solved_sparsely(form):
+    y, difference = np.sin(np.arange(400.0)), np.diff(np.eye(400), axis=0)
+    found = strategies.regularized(lambda p: p - y, 0 * y, beta=9.0, operator=form(difference))
+    assert "sparse Jacobian" in lmjax.last_backend().reason
+    right = np.linalg.solve(np.eye(400) + 9 * difference.T @ difference, y)
+    assert_allclose(found.params, right, atol=1e-8)

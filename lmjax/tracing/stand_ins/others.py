@@ -1,13 +1,17 @@
 """Convolutions, `np.poly1d`, `np.vectorize` and products with sparse matrices."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import jax.scipy.signal
 import numpy as np
+from jax import Array
 
 from lmjax.tracing.numpy_arrays import NeedsValuesError, unwrapped, wrapped
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 _MOST_PRODUCTS = 2**16  # above this a convolution is faster by Fourier transforms
 
@@ -45,14 +49,17 @@ def _vectorized(_: Any, function: Any, *args: Any, **keywords: Any) -> Any:
     return wrapped(jnp.vectorize(one)(*map(jnp.asarray, unwrapped([*args, *keywords.values()]))))
 
 
-def _times_sparse(_: Any, matrix: Any, other: Any) -> Any:
-    entries, dense = matrix.tocoo(), jnp.asarray(unwrapped(other))
+def sparse_product(matrix: "sparray", dense: Array) -> Array:
+    """Entry by entry, which keeps its sparsity in the trace."""
     if dense.shape[:1] != matrix.shape[1:] or dense.ndim > 2:
         raise ValueError(f"A matrix of shape {matrix.shape} cannot multiply one of {dense.shape}.")
+    entries = matrix.tocoo()
     terms = entries.data.reshape(-1, *[1] * (dense.ndim - 1)) * dense[entries.col]
-    return wrapped(
-        jnp.zeros((matrix.shape[0], *dense.shape[1:]), terms.dtype).at[entries.row].add(terms)
-    )
+    return jnp.zeros((matrix.shape[0], *dense.shape[1:]), terms.dtype).at[entries.row].add(terms)
+
+
+def _times_sparse(_: Any, matrix: Any, other: Any) -> Any:
+    return wrapped(sparse_product(matrix, jnp.asarray(unwrapped(other))))
 
 
 def _sparse_times(_: Any, matrix: Any, other: Any) -> Any:

@@ -45,8 +45,7 @@ class Stop(NamedTuple):
 
 def audited(loop: Loop, state: State, may_go_on: bool) -> State:
     """The state with its final status, or else about to start again from a better point."""
-    is_stuck = _is(state, Status.STALLED) | _is(state, Status.PRECISION_LIMIT)
-    is_open = is_stuck | (is_success(state.status) & ~_is(state, Status.TARGET_REACHED))
+    is_open = _is_stuck(state) | _has_converged(state)
     unjudged = state.status, state.model.cost, jnp.zeros_like(state.scale)
     status, lowest, step = when(is_open, lambda _: _audit(describe(loop, state)), unjudged)
     is_lower = lowest < state.model.cost
@@ -62,6 +61,21 @@ def audited(loop: Loop, state: State, may_go_on: bool) -> State:
         status=first_that_holds((is_spent, Status.MAX_STEPS), otherwise=Status.UNFINISHED),
     )
     return select(is_lower, onward, state._replace(status=status))
+
+
+def is_in_doubt(loop: Loop, state: State) -> Array:
+    """If not, `audited` has nothing to ask, and changes nothing."""
+    stop = describe(loop, state)
+    has_suspects = stop.columns is not None or jnp.any(stop.vanished) & stop.is_inexact
+    return _is_stuck(state) | (_has_converged(state) & has_suspects)
+
+
+def _is_stuck(state: State) -> Array:
+    return _is(state, Status.STALLED) | _is(state, Status.PRECISION_LIMIT)
+
+
+def _has_converged(state: State) -> Array:
+    return is_success(state.status) & ~_is(state, Status.TARGET_REACHED)
 
 
 def _audit(stop: Stop) -> tuple[Array, Array, Array]:

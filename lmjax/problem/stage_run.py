@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lmjax.core.audit import audited
+from lmjax.core.audit import audited, is_in_doubt
 from lmjax.core.loop import Loop, best_point, is_running
 from lmjax.core.state import Penalty, State, select, when
 from lmjax.core.status import Status, first_that_holds, is_success
@@ -76,12 +76,26 @@ class StageRun:
         return is_running(state) & (state.steps < _QUICK_STEPS if self.stage.quick else True)
 
     def advance(self, state: State) -> State:
-        loop = self._under(state.penalty)
-        moved = loop.advance(state)
+        moved = self._step(state)
+        return moved if self.stage.quick else self.review(moved)
+
+    def review(self, state: State) -> State:
+        """A state that has stopped may go on: from a lower point, or under a new penalty."""
+        state = audited(self._under(state.penalty), state, may_go_on=True)
+        return when(~is_running(state), self._next_round, state) if state.penalty else state
+
+    def until_review(self, state: State) -> tuple[State, Array]:
+        """The steps up to the next stop, and whether `review` may change that."""
+        state = lax.while_loop(self.continues, self._step, state)
+        if self.stage.quick or state.penalty:
+            return state, jnp.array(not self.stage.quick)
+        return state, is_in_doubt(self.loop, state)
+
+    def _step(self, state: State) -> State:
+        moved = self._under(state.penalty).advance(state)
         self.problem.observe(self.inputs, moved)
         if not self.stage.quick:
-            moved = audited(loop, moved, may_go_on=True)
-            return when(~is_running(moved), self._next_round, moved) if state.penalty else moved
+            return moved
         # A step that collapses a column may be leaving for a plateau: give up before it.
         before, after = state.model, moved.model
         collapsed = jnp.any(after.diagonal < _COLLAPSE * after.cost / before.cost * before.diagonal)

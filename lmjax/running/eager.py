@@ -8,10 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lmjax.core.status import Status
 from lmjax.kernel.nodes import UnsupportedError
+from lmjax.linear.base import PyTree
+from lmjax.problem.description import Inputs, Stage
 from lmjax.problem.planning import choose_stages
 from lmjax.problem.rows import Rows, copied
-from lmjax.problem.stage_run import run_stage
+from lmjax.problem.stage_run import StageRun
 from lmjax.running import backends
 from lmjax.running.feeding import solve_in_chunks
 from lmjax.running.lone_fit import solve_brief
@@ -32,12 +35,31 @@ def solve_now(program: Program, leaves: Sequence[Any], progress: bool | None = N
     backends.record(program.problem, program.refusal)
     if program.is_batch:
         return solve_in_chunks(program, leaves, functools.partial(XlaWorkspace, program), progress)
-    inputs, result = program.signature.tree.unflatten(copied(leaves)), None
+    with jax.enable_x64(program.x64):
+        inputs, result = program.signature.tree.unflatten(jax.device_put(copied(leaves))), None
     for stage in choose_stages(program.problem):
         if result is None or not result.status.item():
-            run = functools.partial(run_stage, program.problem, stage)
-            result = program.xla_stage(stage, run, inputs, result)
-    return jax.tree.leaves(result)
+            result = _in_parts(program, stage, inputs, result)
+    results, program.result_tree = jax.tree.flatten(result)  # which spares it a trace
+    return results
+
+
+def _in_parts(program: Program, stage: Stage, inputs: Inputs, earlier: PyTree) -> PyTree:
+    """`run_stage`, whose review is half of its compilation and is seldom needed."""
+
+    def call(part: Callable[[StageRun, PyTree], PyTree], argument: PyTree) -> PyTree:
+        def bound(inputs: Inputs, argument: PyTree) -> PyTree:
+            return part(StageRun(program.problem, stage, inputs), argument)
+
+        return program.xla_stage((stage, part), bound, inputs, argument)
+
+    state = call(StageRun.begin, earlier)
+    while state.status.item() == Status.UNFINISHED:
+        state, is_in_doubt = call(StageRun.until_review, state)
+        if not is_in_doubt.item():
+            break
+        state = call(StageRun.review, state)
+    return call(StageRun.finish, state)
 
 
 def solve_on_device(

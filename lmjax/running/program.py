@@ -19,6 +19,7 @@ from lmjax.problem.planning import choose_stages, objection
 from lmjax.problem.stage_run import StageRun, run_stage
 from lmjax.running.threads import compiling
 from lmjax.tracing.digest import digest_of
+from lmjax.tracing.jax_versions import options_for_small_fusions
 
 _FEW, _LONG = 16, 2048  # rows, and values in each
 _BRIEF_WORK = 2**16  # values of the Jacobian
@@ -131,8 +132,10 @@ class Program:
         """Call `function`, which XLA compiles when this key is first asked for."""
         with self._lock, jax.enable_x64(self.x64):
             if key not in self.compiled:
+                # The heavy work of a global fit is in the kernels that XLA calls.
+                options = options_for_small_fusions() if self.problem.members else {}
                 with compiling():
-                    self.compiled[key] = jax.jit(function).lower(*arguments).compile()
+                    self.compiled[key] = jax.jit(function).lower(*arguments).compile(options)
         with jax.enable_x64(self.x64):
             return self.compiled[key](*arguments)
 

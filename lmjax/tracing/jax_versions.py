@@ -54,6 +54,12 @@ def is_for_export(context: Any) -> bool:
     return context.module_context.lowering_parameters.for_export
 
 
+def options_for_small_fusions() -> dict[str, str | bool]:
+    """Before JAX 0.11, XLA's older emitters for the CPU compile many small ones twice as fast."""
+    has_both = jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu"
+    return {"xla_cpu_use_fusion_emitters": False} if has_both else {}
+
+
 def against_callbacks(context: Any) -> str | None:
     """Why JAX would refuse a callback in the program that is being lowered."""
     module = context.module_context

@@ -18,13 +18,15 @@ from lmjax.tracing.graph import Graph, bind, equations_in, hashable_params, oper
 from lmjax.tracing.rewriting import as_call, rewritten
 
 _AT_ZERO = ("sqrt", "rsqrt", "cbrt", "log")
-_ELSEWHERE = """acos acosh asin atan atanh cos cosh div erf erfc exp expm1 integer_pow log1p
-    logistic mul sin sinh square tanh""".split()  # noqa: SIM905
+_ELSEWHERE = """acos acosh asin atan atanh cosh div erf erfc exp expm1 integer_pow log1p
+    logistic sinh tanh""".split()  # noqa: SIM905
+_SPREADING = ("cos", "mul", "sin", "square")  # their result is not finite if an operand is not
 
 
 def _at_infinity(result: Array, *operands: Array) -> Array:
     """Or at NaN, as in a branch that `where` does not take."""
-    return ~functools.reduce(jnp.logical_and, map(jnp.isfinite, (result, *operands)))
+    floats = (a for a in (result, *operands) if jnp.issubdtype(a.dtype, jnp.floating))
+    return ~functools.reduce(lax.bitwise_and, map(lax.is_finite, floats))
 
 
 def _at_zero(result: Array, *operands: Array) -> Array:
@@ -37,6 +39,7 @@ def _power_at_zero(result: Array, base: Array, exponent: Array) -> Array:
 
 _IS_SINGULAR: dict[str, Callable[..., Array]] = {
     **{name: _at_zero if name in _AT_ZERO else _at_infinity for name in (*_AT_ZERO, *_ELSEWHERE)},
+    **dict.fromkeys(_SPREADING, lambda result, *_: _at_infinity(result)),
     "pow": _power_at_zero,
 }
 
@@ -51,7 +54,8 @@ def _may_start_one(equation: Any) -> bool:
     name = equation.primitive.name
     is_inverse = name == "integer_pow" and equation.params["y"] < 0
     if name in ("div", "pow", "select_n", *_AT_ZERO) or is_inverse:
-        return equation.invars[name == "div"].aval.size > 1  # a point's own value, that is
+        is_of_points = equation.invars[name == "div"].aval.size > 1
+        return is_of_points and equation.outvars[0].aval.dtype.kind in "fc"  # and no index
     return False
 
 
@@ -74,7 +78,14 @@ def _guarded(graph: Graph) -> Graph:
 
 
 def _guard(equation: Any, *operands: Array) -> Array:
-    (constant,) = bind(equation, equation.params, *lax.stop_gradient(operands))
-    is_singular = _IS_SINGULAR[equation.primitive.name](constant, *operands)
-    (moving,) = bind(equation, equation.params, *(jnp.where(is_singular, 1, a) for a in operands))
-    return jnp.where(is_singular, constant, moving)
+    """In `lax`, since each function of `jnp` is one more call for JAX to differentiate."""
+    held = list(map(lax.stop_gradient, operands))
+    (constant,) = bind(equation, equation.params, *held)
+    is_singular = _IS_SINGULAR[equation.primitive.name](constant, *held)
+
+    def harmless(operand: Array) -> Array:
+        whole = jnp.broadcast_to(operand, constant.shape)
+        return lax.select(is_singular, lax.full_like(whole, 1), whole)
+
+    (moving,) = bind(equation, equation.params, *map(harmless, operands))
+    return lax.select(is_singular, constant, moving)

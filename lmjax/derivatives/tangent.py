@@ -207,6 +207,8 @@ def _curvature(problem: Problem, system: System, x: Array) -> Operator:
     if problem.function.is_reverse_only:
         pull_back = jax.vjp(gradient, origin)[1]
         return lambda vector: pull_back(vector)[0]
+    if system.is_explicit and problem.function.is_long:  # `linearize` would trace it thrice
+        return functools.partial(_jvp, gradient, origin)
     return jax.linearize(gradient, origin)[1]
 
 

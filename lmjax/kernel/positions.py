@@ -60,6 +60,8 @@ def position_of(node: Node, count: int) -> Position:
 
 def clamped(node: Node, count: int) -> Position:
     """Any integer, moved into 0 to count - 1. Every index that comes from data passes here."""
+    if node.op == "const":
+        return min(max(int(node.data), 0), count - 1)
     if node.type != INDEX:
         if node.type == "uint64":
             node = minimum(node, count - 1)

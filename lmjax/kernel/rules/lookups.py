@@ -31,6 +31,8 @@ class Patch(NamedTuple):
 
 
 def _is_within(node: Node, count: int) -> Node:
+    if node.op == "const":
+        return node.graph.constant(0 <= node.data < count, BOOL)
     node = node if node.type == INDEX else node.cast("int64")
     return (node >= 0) & (node < count)
 

@@ -66,6 +66,26 @@ def batch_speed() -> None:
             )
 
 
+def ready_made(count: int = 20_000) -> None:
+    rng, x = np.random.default_rng(0), np.linspace(0, 500, 64)
+    for model, typical in (
+        (lmjax.models.exponential, [70, 0.006, 20]),
+        (lmjax.models.gaussian, [40, 300, 12, 10]),
+        (lmjax.models.damped_sine, [40, 0.004, 0.021, 2, 5]),
+    ):
+        truth = typical * rng.uniform(0.7, 1.3, (count, len(typical)))
+        call = functools.partial(
+            lmjax.fit, model, x, rng.normal(model(x, *truth.T[..., None]), 0.5)
+        )
+        calls = {"given": functools.partial(call, truth), "sought": call}
+        given, sought = measure_in_turns(calls, 2).values()
+        print(
+            f"{model.__name__}: {np.mean(reaches(sought.result, given.result.cost)):.2%} at its "
+            f"cost in {sought.warm * 1e3:.0f} ms (first call {sought.first:.1f} s), "
+            f"{sought.warm / given.warm:.1f}x a fit from the truth"
+        )
+
+
 def lone_speed() -> None:
     for name in ("dose", "ringdown", "two lines"):
         model, x, y, _ = unstarted.problem(name)
@@ -87,6 +107,7 @@ PARTS = {
     "tuned": lambda: on_models(unstarted.TUNED, True),
     "held_out": lambda: [on_models(unstarted.HELD_OUT, x64) for x64 in (True, False)],
     "batch": batch_speed,
+    "ready_made": ready_made,
     "lone": lone_speed,
 }
 for part in sys.argv[1:] or PARTS:

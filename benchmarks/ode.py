@@ -81,5 +81,19 @@ def main() -> None:
         )
 
 
+def many_save_times() -> None:
+    for count in (100, 1000, 10_000):
+        times = np.linspace(0, 24, count)
+        levels = rng.normal(closed(times, *start[0]), 0.3, (64, count))
+        first, warm, fit = measure(
+            functools.partial(lmjax.fit, by_diffrax, times, levels, start[0])
+        )
+        print(
+            f"64 fits with {count:,} save times: {warm * 1e3:.1f} ms (first call {first:.1f} s); "
+            f"{fit.success.mean():.0%} converged"
+        )
+
+
 if __name__ == "__main__":
     main()
+    many_save_times()

@@ -54,7 +54,9 @@ def _padded(
 
 def _places_within(owners: np.ndarray) -> np.ndarray:
     """For each item, how many before it have the same owner."""
-    order, counts = np.argsort(owners, kind="stable"), np.bincount(owners)
+    counts = np.bincount(owners)
+    # NumPy sorts narrow integers by their digits, which is several times as fast.
+    order = np.argsort(owners.astype(np.min_scalar_type(len(counts))), kind="stable")
     places = np.empty(len(owners), int)
     places[order] = np.arange(len(owners)) - np.repeat(np.cumsum(counts) - counts, counts)
     return places

@@ -18,9 +18,10 @@ from jax import Array, lax
 
 from lmjax.core.options import Method
 from lmjax.fitting.cost.curve_problem import CurveProblem
-from lmjax.fitting.starting.candidates import Candidates, Draw, Roles
+from lmjax.fitting.starting.candidates import Candidates, Draw
 from lmjax.fitting.starting.proposals import Proposal
 from lmjax.fitting.starting.ranking import Runs, best_of, chosen, run_from, with_aliases_behind
+from lmjax.fitting.starting.roles import Roles
 from lmjax.kernel.row_map import map_by_kernel
 from lmjax.linear.base import PyTree
 from lmjax.problem.description import Inputs

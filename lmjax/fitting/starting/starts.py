@@ -14,8 +14,8 @@ from lmjax.fitting.lowering.cache import Prepared
 from lmjax.fitting.parameters.vectors import parted
 from lmjax.fitting.planning.chunks import map_chunks, values_per_fit
 from lmjax.fitting.result import Fit
-from lmjax.fitting.starting.candidates import Roles
 from lmjax.fitting.starting.proposals import Proposal
+from lmjax.fitting.starting.roles import Roles
 from lmjax.fitting.starting.rounds import Effort, plain_problem, search
 from lmjax.inputs.arrays import Numbers, library
 from lmjax.problem.description import Inputs

@@ -30,6 +30,7 @@ from lmjax.solving.solve import solve_batch
 from lmjax.tracing.settings import with_own_settings
 
 _SAME = 1e-3  # of the range, in every parameter
+_IN_A_WIDE_RANGE = 10  # times a minimum's own size, which then stands in for the range
 _WIDE = 2  # decades: in such a range, half of the starts are even in the logarithm
 
 
@@ -90,7 +91,7 @@ def multistart(
     axes = (0, *[None] * len(args))
     runs = solve_batch(residual, jax.vmap(layout.unravel)(design), args, in_axes=axes, **options)
     found = jax.vmap(lambda params: layout.ravel(jax.tree.leaves(params)))(runs.params)
-    return _rank(runs, found, high - low)
+    return _rank(runs, found, low, high)
 
 
 @with_own_settings
@@ -154,7 +155,7 @@ def _from_designs(lowest: Lowered, highest: Lowered, count: int, seed: int) -> M
         sought = searched(True)
         design = design.at[..., 0, :].set(corner(sought))
     runs = repeats.solve(start=repeats.by_parameter(design))
-    found = _rank(runs, repeats.flat(runs.params), high - low)
+    found = _rank(runs, repeats.flat(runs.params), low, high)
     check_answers(lowest, found.best)
     return found
 
@@ -167,19 +168,27 @@ def _design(low: Array, high: Array, count: int, seed: int) -> Array:
     points = qmc.Sobol(low.shape[-1], rng=seed).random_base2((count - 1).bit_length())[:count]
     points = jnp.asarray(points, low.dtype).reshape((1,) * (low.ndim - 1) + points.shape)
     low, high = low[..., None, :], high[..., None, :]
-    is_wide = (jnp.sign(low) * jnp.sign(high) > 0) & (jnp.abs(jnp.log10(high / low)) >= _WIDE)
     # Each half of a Sobol sequence fills the space by itself.
     is_late = (np.arange(count) >= count // 2)[:, None]
-    return Range(low, high, is_wide & is_late).at(points)
+    return Range(low, high, _is_wide(low, high) & is_late).at(points)
+
+
+def _is_wide(low: Array, high: Array) -> Array:
+    return (jnp.sign(low) * jnp.sign(high) > 0) & (jnp.abs(jnp.log10(high / low)) >= _WIDE)
 
 
 @jax.jit
-def _rank(runs: Any, found: Array, width: Array) -> MultiStart:
+def _rank(runs: Any, found: Array, low: Array, high: Array) -> MultiStart:
     if found.ndim > 2:
-        return lax.map(lambda one: _rank(*one), (runs, found, width), batch_size=256)
+        return lax.map(lambda one: _rank(*one), (runs, found, low, high), batch_size=256)
     order = jnp.lexsort((lax.stop_gradient(runs.cost), ~runs.success))
     runs, found = jax.tree.map(lambda leaf: leaf[order], (runs, found))
-    unit = jnp.where(width > 0, width, jnp.abs(found[0]))[None, None, :]
+    unit = jnp.where(high > low, high - low, jnp.abs(found[0]))
+    # In a wide range, the small minima are nearer to each other than any share of it.
+    own_size = jnp.maximum(jnp.abs(found), jnp.minimum(jnp.abs(low), jnp.abs(high)))
+    unit = jnp.where(_is_wide(low, high), jnp.minimum(unit, _IN_A_WIDE_RANGE * own_size), unit)[
+        None
+    ]
     is_same = jnp.all(jnp.abs(found[:, None] - found[None, :]) <= _SAME * unit, axis=-1)
     is_distinct = runs.success & ~jnp.any(jnp.tril(is_same, -1), axis=1)
     return MultiStart(jax.tree.map(lambda leaf: leaf[0], runs), runs, is_distinct)

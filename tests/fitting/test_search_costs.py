@@ -108,3 +108,5 @@ def test_a_value_for_each_fit_is_held_in_float32_while_the_rest_is_sought():
 def test_a_range_of_many_decades_is_spread_over_all_of_them():
     found = strategies.multistart(lambda k: jnp.exp(-k * T) - np.exp(-0.3 * T), (1e-6, 1e12))
     assert_allclose(found.best.params, 0.3)
+    roots = strategies.multistart(lambda k: jnp.log(k / 2) * jnp.log(k / 900), (1e-3, 1e9)).minima
+    assert_allclose(sorted(root.params for root in roots), [2, 900])

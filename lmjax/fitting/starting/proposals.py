@@ -20,10 +20,14 @@ class Extent(NamedTuple):
 
     @classmethod
     def of(cls, x: PyTree, is_used: Array) -> "Extent":
-        leaves = (a for a in jax.tree.leaves(x) if a.size >= is_used.size)
-        rows = jnp.concatenate([a.reshape(-1, is_used.size) for a in leaves])
-        low, high = ends_of(rows, is_used.ravel(), axis=1)
-        return cls(jnp.max(high - low), jnp.max(high), is_used.size)
+        def ends(leaf: Array) -> tuple[Array, Array]:
+            if leaf.size % is_used.size:  # one axis of a grid
+                return ends_of(leaf.reshape(1, -1), True, axis=1)
+            return ends_of(leaf.reshape(-1, is_used.size), is_used.ravel(), axis=1)
+
+        low, high = map(jnp.concatenate, zip(*map(ends, jax.tree.leaves(x)), strict=True))
+        widest = jnp.argmax(high - low)
+        return cls((high - low)[widest], high[widest], is_used.size)
 
 
 class Range(NamedTuple):

@@ -29,6 +29,7 @@ def template(xp: Any, x: Any, height: Any, shift: Any, stretch: Any) -> Any:
 # The model, its points and fits, its typical parameters, and how far the true ones are off.
 CASES = {
     "long": (decay, 100_000, 1, [2, 0.7, 0.3], 0.2),
+    "longer": (decay, 2_000_000, 1, [2, 0.7, 0.3], 0.2),
     "few": (decay, 100_000, 3, [2, 0.7, 0.3], 0.2),
     "wide": (spectrum, 2000, 1, typical_spectrum(30), 0.5 / 30),
     "wider": (spectrum, 1000, 64, typical_spectrum(90), 0.5 / 90),

@@ -1,6 +1,7 @@
 """Writing LLVM's text form: values with operators, memory with indices, loops as `with` blocks."""
 
 import contextlib
+import re
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -172,6 +173,20 @@ class Loop:
         self.code.label(body)
 
 
+@dataclass
+class Fragment:
+    """Instructions that are in no function yet."""
+
+    stack: list[str] = field(default_factory=list)
+    lines: list[str] = field(default_factory=list)
+
+    def free_names(self) -> list[str]:
+        """Of the values and labels that it uses, and that no instruction of its own gives."""
+        text = "\n".join([*self.stack, *self.lines])
+        defined = set(re.findall(r"^(%\w+) =", text, re.MULTILINE))
+        return [name for name in dict.fromkeys(re.findall(r"%\w+", text)) if name not in defined]
+
+
 class Module:
     def __init__(self, attributes: str = _FOR_VECTORS) -> None:
         self.attributes = attributes
@@ -181,7 +196,7 @@ class Module:
     @contextlib.contextmanager
     def function(self, name: str, result: str, *types: str) -> Iterator[tuple["Code", list[Value]]]:
         code = Code(self)
-        arguments = [Value(code, type, f"%a{k}") for k, type in enumerate(types)]
+        arguments = code.arguments = [Value(code, type, f"%a{k}") for k, type in enumerate(types)]
         self.definitions[name] = ""
         yield code, arguments
         head = f"define {result} @{name}({', '.join(map(str, arguments))}) #0 {{"
@@ -210,6 +225,21 @@ class Code:
         self.module, self.block, self._count = module, "entry", 0
         self.stack: list[str] = []
         self.lines: list[str] = []
+        self.arguments: list[Value] = []
+        self.locals: list[Value] = []
+
+    @contextlib.contextmanager
+    def set_aside(self) -> Iterator[Fragment]:
+        """What is written meanwhile begins another function."""
+        fragment, own = Fragment(), (self.stack, self.lines, self.block, self.locals)
+        self.stack, self.lines, self.block, self.locals = (
+            fragment.stack,
+            fragment.lines,
+            "entry",
+            [],
+        )
+        yield fragment
+        self.stack, self.lines, self.block, self.locals = own
 
     def fresh(self) -> str:
         self._count += 1
@@ -230,7 +260,8 @@ class Code:
     def local(self, type: str, count: int = 1) -> Cells:
         name = f"%{self.fresh()}"
         self.stack.append(f"{name} = alloca {type}, i32 {count}")
-        return Cells(Value(self, "ptr", name), type)
+        self.locals.append(Value(self, "ptr", name))
+        return Cells(self.locals[-1], type)
 
     def table(self, values: np.ndarray) -> Cells:
         """Constant memory."""

@@ -1,14 +1,17 @@
-"""The schedule of a kernel of one row: its long passes put their points in the lanes."""
+"""The schedule of a kernel of one row: its long passes put their points in the lanes.
+
+The longest are divided among threads too.
+"""
 
 import contextlib
-import dataclasses
 from collections.abc import Iterator
 
+from lmjax.kernel import point_threads
 from lmjax.kernel.assembly import Value, element_of, suffix_of, with_element
 from lmjax.kernel.emitter import Emitter
-from lmjax.kernel.nodes import BOOL, Node
-from lmjax.kernel.routines import ProductTable
+from lmjax.kernel.nodes import BOOL, Memory, Node
 from lmjax.kernel.rules.reductions import COMBINE
+from lmjax.kernel.storage import Storage, room_for
 from lmjax.kernel.trips import Trip
 
 MIN_POINTS = 96  # a shorter pass gains less than adding up its lanes costs
@@ -34,24 +37,53 @@ class _AcrossPoints(Emitter):
     """One pass, whose trips take a vector of points each. The last overlaps the one before."""
 
     def __init__(self, outer: Emitter, trip: Trip, lanes: int) -> None:
-        super().__init__(outer.storage.widened(lanes), outer.may_go_on)
+        super().__init__(outer.storage, outer.may_go_on)
         self.known, self.counters, self._lasts = outer.known, outer.counters, outer._lasts
         self.plain, self.trip, self.lanes = outer.storage, trip, lanes
         self.length: int = trip.counter.data[0]
-        self.is_new: Value | None = None  # for each lane, if the last trip repeats some points
-        self._plain_tables = trip.tables
-        trip.tables = {fold: _with_own_memory(table) for fold, table in trip.tables.items()}
+        self.most_threads = self.length * len(trip.nodes) // point_threads.WORK_OF_A_THREAD
+        self.parts = point_threads.PARTS if self.most_threads > 1 else 1
+        self.trips = -(-self.length // (lanes * self.parts))  # of each part
+        self.first_trip = self.code.constant(0, "i32")  # of the part that is being written
+        self.is_new: Value | None = None  # for each lane, if the last trips repeat some points
+        self._tables = [m for table in trip.tables.values() for m in (table.total, table.tile)]
+        self._room = sum(room_for(memory, lanes) for memory in self._tables)
+        self._all_tables = Memory("uint8", self.parts * self._room, varies=False)
 
     def added_up(self) -> list[Value]:
-        totals = self._totals(self.trip, -(-self.length // self.lanes))
-        for fold, table in self._plain_tables.items():
-            source = self.storage.cells(self.trip.tables[fold].total)
-            target = self.plain.cells(table.total)
-            name = f"llvm.vector.reduce.fadd.{suffix_of(source.type)}"
-            for place in self.code.each(0, table.total.size):
-                zero = self.code.constant(0, target.type)
-                target[place] = self.code.call(target.type, name, zero, source[place])
+        code, self.storage = self.code, self._storage_of(self.code.constant(0))
+        totals = self._totals(self.trip, self.trips) if self.parts == 1 else self._by_threads()
+        for table in self.trip.tables.values():
+            self.plain.clear(table.total)
+            for part in code.each(0, self.parts):
+                source = self._storage_of(part).cells(table.total)
+                target = self.plain.cells(table.total)
+                name = f"llvm.vector.reduce.fadd.{suffix_of(source.type)}"
+                for place in code.each(0, table.total.size):
+                    target[place] = code.call(target.type, name, target[place], source[place])
         return list(map(self._joined, self.trip.totals, totals))
+
+    def _storage_of(self, part: Value) -> Storage:
+        """Each part has product tables of its own, with a value for each lane."""
+        scratch = self.plain.cells(self._all_tables).at(part * self._room)
+        storage = Storage(self.code, scratch, self.plain.target, self.lanes)
+        for memory in self._tables:  # so that all parts lay them out alike
+            storage.cells(memory)
+        return storage
+
+    def _by_threads(self) -> list[Value]:
+        code, totals = self.code, self.trip.totals
+        results = [code.local(self.type_of(total, True), self.parts) for total in totals]
+        visible = [value for value in self.known.values() if value is not None]
+        for part in point_threads.each_part(code, visible, self.most_threads):
+            self.storage = self._storage_of(part)
+            self.first_trip = (part * self.trips).convert("trunc", "i32")
+            for cells, value in zip(results, self._totals(self.trip, self.trips), strict=True):
+                cells[part] = value
+        with code.count(1, self.parts, *(cells[0] for cells in results)) as loop:
+            others = [cells[loop.index] for cells in results]
+            loop.following = list(map(self._combined, totals, loop.values, others))
+        return loop.values
 
     def type_of(self, node: Node, varies: bool) -> str:
         return super().type_of(node, True)
@@ -59,7 +91,7 @@ class _AcrossPoints(Emitter):
     @contextlib.contextmanager
     def inside(self, counter: Node, index: Value) -> Iterator[None]:
         with super().inside(counter, index):
-            wanted = self.known[counter] * self.lanes
+            wanted = (self.first_trip + self.known[counter]) * self.lanes
             first = wanted.at_most(self.length - self.lanes) if self._overlaps else wanted
             numbers = self._numbers(range(self.lanes))
             self.known[counter] = first.spread(numbers.type) + numbers
@@ -69,7 +101,7 @@ class _AcrossPoints(Emitter):
 
     @property
     def _overlaps(self) -> bool:
-        return self.length % self.lanes > 0
+        return self.length < self.parts * self.trips * self.lanes
 
     def _term(self, value: Value, otherwise: Value | float) -> Value:
         return self.is_new.choose(value, otherwise) if self.is_new else value
@@ -99,16 +131,20 @@ class _AcrossPoints(Emitter):
 
     def _joined(self, total: Node, value: Value) -> Value:
         """The fold of a vector's lanes, by halves."""
-        other = total.graph.node("total", total.type, *total.args, data=(total.data, "other"))
-        both, reach = COMBINE[total.data.data[1]](total, other), self.lanes
+        reach = self.lanes
         while reach := reach // 2:
             order = self._numbers(lane ^ reach for lane in range(self.lanes))
             turned = self.code.value(value.type, f"shufflevector {value}, {value}, {order}")
-            with Emitter.inside(self, self.trip.counter, self.code.constant(0)):
-                self.known.update({total: value, other: turned})
-                self.emit([both])
-                value = self.known[both]
+            value = self._combined(total, value, turned)
         return _first(value)
+
+    def _combined(self, total: Node, first: Value, second: Value) -> Value:
+        other = total.graph.node("total", total.type, *total.args, data=(total.data, "other"))
+        both = COMBINE[total.data.data[1]](total, other)
+        with Emitter.inside(self, self.trip.counter, self.code.constant(0)):
+            self.known.update({total: first, other: second})
+            self.emit([both])
+            return self.known[both]
 
     def _numbers(self, numbers: Iterator[int] | range) -> Value:
         listed = ", ".join(f"i32 {number}" for number in numbers)
@@ -117,11 +153,6 @@ class _AcrossPoints(Emitter):
 
 def _first(vector: Value, lane: int = 0) -> Value:
     return vector.code.value(element_of(vector.type), f"extractelement {vector}, i32 {lane}")
-
-
-def _with_own_memory(table: ProductTable) -> ProductTable:
-    total, tile = dataclasses.replace(table.total), dataclasses.replace(table.tile)
-    return dataclasses.replace(table, total=total, tile=tile)
 
 
 def _stride(address: Node, counter: Node) -> int | None:

@@ -1,6 +1,5 @@
 """Where each array lives while a kernel runs, and how its elements are reached."""
 
-import copy
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -41,6 +40,11 @@ def bytes_of(memory: Memory, width: int) -> int:
     return memory.size * np.dtype(memory.type).itemsize * (width if memory.varies else 1)
 
 
+def room_for(memory: Memory, width: int) -> int:
+    """In the scratch space."""
+    return -(-bytes_of(memory, width) // ALIGNMENT) * ALIGNMENT
+
+
 class Storage:
     """Scratch space is one block from the heap, so that a long curve needs no more stack."""
 
@@ -60,13 +64,6 @@ class Storage:
         )
         self.target, self.size = target, 0
         self._places: dict[Memory, int | str] = {}
-        self._owner = self  # of the scratch space
-
-    def widened(self, width: int) -> "Storage":
-        """For memory of its own, with more lanes, in the same scratch space."""
-        wide = copy.copy(self)
-        wide.width = width
-        return wide
 
     def lanes_of(self, type: str, varies: bool) -> str:
         return f"<{self.width} x {type}>" if varies and self.width > 1 else type
@@ -88,8 +85,8 @@ class Storage:
         if memory not in self._places and memory.values is not None:
             self._places[memory] = self.code.table(memory.values).pointer.name
         elif memory not in self._places:
-            self._places[memory] = self._owner.size
-            self._owner.size += -(-bytes_of(memory, self.width) // ALIGNMENT) * ALIGNMENT
+            self._places[memory] = self.size
+            self.size += room_for(memory, self.width)
         place = self._places[memory]
         return Value(self.code, "ptr", place) if isinstance(place, str) else self.scratch.at(place)
 

@@ -13,7 +13,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_array_equal
 
-from lmjax.kernel import point_lanes
+from lmjax.kernel import point_lanes, point_threads
 from lmjax.kernel.machine import Target
 from lmjax.kernel.rules.in_place import InPlace
 from lmjax.kernel.trips import Trip
@@ -137,7 +137,9 @@ def test_random_programs_agree_exactly(first):
     check_programs(range(first, first + 10))
 
 
-def test_random_programs_agree_with_their_points_in_the_lanes(monkeypatch):
+@pytest.mark.parametrize("has_threads", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_random_programs_agree_with_their_points_in_the_lanes(has_threads, monkeypatch):
+    monkeypatch.setattr(point_threads, "WORK_OF_A_THREAD", 1 if has_threads else 2**62)
     monkeypatch.setattr(point_lanes, "MIN_POINTS", POINTS)
     monkeypatch.setattr(Target, "vector_bytes", 32)
     check_programs(range(PROGRAMS // 2), functools.partial(by_kernel, itemsize=None))

@@ -1,6 +1,7 @@
 """Long lone fits, many parameters and tables: the schedules and rewrites that they get."""
 
 import functools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +12,17 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import curve_fit
 
 import lmjax
+from lmjax.kernel import point_threads
 from lmjax.tracing.columns import columns_of
 from lmjax.tracing.graph import Graph, primitives_in
 from tests.kernel.running import assert_agrees_with_jax, by_kernel
 
 
+@pytest.mark.parametrize("has_threads", [False, True])
 @pytest.mark.parametrize("points", [96, 101, 5003])
-def test_points_in_the_lanes(points):
+def test_points_in_the_lanes(points, has_threads, monkeypatch):
+    monkeypatch.setattr(point_threads, "WORK_OF_A_THREAD", 1 if has_threads else 2**62)
+
     def function(a, b):
         table = jnp.stack([jnp.cos(k * a) for k in range(10)])
         pairs = jnp.stack([a, b], 1) * 2
@@ -26,6 +31,15 @@ def test_points_in_the_lanes(points):
 
     rows = np.random.default_rng(0).normal(size=(2, 2, points))
     assert_agrees_with_jax(function, *rows, itemsize=None, atol=1e-10)
+
+
+def test_the_number_of_threads_changes_no_bit(monkeypatch):
+    a, found = np.random.default_rng(0).normal(size=(1, 1_000_003)), []
+    monkeypatch.setattr(point_threads, "core_count", cores := mock.Mock(side_effect=[1, 2, 40]))
+    for _ in range(3):
+        found += by_kernel(lambda a: jnp.sum(jnp.exp(a) * jnp.cbrt(a)), a, itemsize=None)
+    assert cores.call_count == 3 and found[0] == found[1] == found[2]
+    assert_allclose(found[1], np.sum(np.exp(a) * np.cbrt(a)), 1e-12)
 
 
 @pytest.mark.parametrize("side", ["left", "right"])

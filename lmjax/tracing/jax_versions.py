@@ -28,6 +28,14 @@ def scan_counts(equation: Any) -> tuple[int, int]:
     return len(list(constants)), len(list(carried))
 
 
+def params_of_draw(equation: Any) -> dict[str, Any] | None:
+    """Those that decide an operation's random bits. Later versions can draw several streams."""
+    params = dict(equation.params)
+    for name in ("impl", "out_sharding"):
+        params.pop(name, None)
+    return params if params.pop("num_streams", 1) == 1 else None
+
+
 def is_searchsorted(equation: Any) -> bool:
     """Later versions keep it whole, as a `call_hi_primitive`."""
     return type(equation.params["_prim"]).__name__ == "SearchSorted"

@@ -15,7 +15,8 @@ from jax import Array, lax
 from jax.extend.random import threefry_prng_impl as threefry
 
 from lmjax.kernel.lazy_arrays import LazyArray, type_name
-from lmjax.kernel.translation import Rule, Translator
+from lmjax.kernel.translation import Rule, Translator, unsupported
+from lmjax.tracing.jax_versions import params_of_draw
 
 _TURNS = ((13, 15, 26, 6), (17, 29, 16, 24))  # Threefry-2x32's, by Salmon and others (2011)
 _PARITY = np.uint32(0x1BD11BDA)
@@ -67,7 +68,8 @@ def _rule(
     function: Callable[..., Any], translator: Translator, equation: Any, *operands: LazyArray
 ) -> Any:
     type_name(equation.outvars[0].aval.dtype)  # which refuses the keys of another generator
-    params = {name: value for name, value in equation.params.items() if name != "impl"}
+    if (params := params_of_draw(equation)) is None:
+        return unsupported(translator, equation, what="several streams of random bits at once")
     with jax.enable_x64(True):
         shapes = [
             jax.ShapeDtypeStruct(operand.shape, np.dtype(operand.type)) for operand in operands

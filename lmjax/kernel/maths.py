@@ -279,6 +279,24 @@ def _of_any_angle(name: str, x: Node) -> Node:
 sin, cos, tan = (functools.partial(_of_any_angle, name) for name in NEAR_ZERO)
 
 
+def _half_turns(x: Node) -> tuple[Node, Node]:
+    """x less the nearest whole number, which is exact; and whether that number is odd."""
+    whole = x.apply("rint")
+    return x - whole, (whole * 0.5).apply("floor") < whole * 0.5
+
+
+def sinpi(x: Node) -> Node:
+    rest, is_odd = _half_turns(x)
+    value = _of_any_angle("sin", rest * math.pi)
+    return where(rest.eq(0), copysign(x.like(0), x), where(is_odd, -value, value))
+
+
+def cospi(x: Node) -> Node:
+    rest, is_odd = _half_turns(x)
+    value = _of_any_angle("sin", (0.5 - abs(rest)) * math.pi)
+    return where(is_odd & (value > 0), -value, value)
+
+
 def atan2(y: Node, x: Node) -> Node:
     rise, run = abs(y), abs(x)
     ratio = where(rise.eq(run), rise.ne(0).cast(x.type), minimum(rise, run) / maximum(rise, run))

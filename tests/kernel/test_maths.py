@@ -83,3 +83,16 @@ def test_within_four_units_in_the_last_place(name, dtype):
             )
             worst = max(worst, error / float(abs(rough[k]) - np.nextafter(abs(rough[k]), 0)))
             assert np.isfinite(found[k]) and worst <= 4, [a[k] for a in arguments]
+
+
+@pytest.mark.skipif(not hasattr(lax, "sinpi"), reason="a later JAX has these operations")
+@pytest.mark.parametrize("name", ["sinpi", "cospi"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_angles_in_half_turns(name, dtype):
+    function, x = getattr(lax, name), np.random.default_rng(0).normal(0, 9, 300).astype(dtype)
+    exact = [float(getattr(mpmath, name)(float(own))) for own in x]
+    np.testing.assert_allclose(by_kernel(function, x)[0], exact, 4 * np.finfo(dtype).eps)
+    special = np.array([*SPECIAL, 1.5, 1e30], dtype)
+    (ours,), theirs = by_kernel(function, special), np.asarray(function(special))
+    assert_array_equal(ours, theirs)
+    assert_array_equal(np.signbit(ours[ours == 0]), np.signbit(theirs[ours == 0]))

@@ -161,6 +161,8 @@ _FOR_REALS: dict[str, Callable[..., Element]] = {
     "ceil": lambda x: x.apply("ceil"),
     "is_finite": lambda x: abs(x) < math.inf,
     "fma": maths.fma,
+    "sinpi": maths.sinpi,
+    "cospi": maths.cospi,
     "log2": lambda x: maths.log(x, 2),
     **{
         name: getattr(maths, name) for name in ("exp2", "logistic", "asin", "acos", "atan", "atan2")

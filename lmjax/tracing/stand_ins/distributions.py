@@ -26,6 +26,7 @@ _FORMS: dict[tuple[str, str], Callable[..., Any]] = {
     ),
     ("binom", "logpmf"): stats.binom.logpmf,
     ("cauchy", "logpdf"): stats.cauchy.logpdf,
+    ("exponnorm", "logpdf"): lambda z, k: (0.5 / k - z) / k + log_ndtr(z - 1 / k) - jnp.log(k),
     ("fisk", "logpdf"): lambda z, c: jnp.log(c) + special.xlogy(c - 1, z) - 2 * jnp.log1p(z**c),
     ("lognorm", "logpdf"): lambda z, s: jnp.where(
         z > 0, stats.norm.logpdf(log := jnp.log(jnp.where(z > 0, z, 1)), 0, s) - log, -jnp.inf

@@ -16,7 +16,7 @@ from lmjax.fitting.reading.points import Curves
 from lmjax.fitting.reading.several import Several, as_one_model
 from lmjax.fitting.reading.tables import keys_of, with_fixed_columns, with_keys_as_index
 from lmjax.fitting.reading.values import Known, read_known, starts_by_name
-from lmjax.fitting.starting.proposals import Proposal
+from lmjax.fitting.starting.proposals import ProposedTerm
 from lmjax.inputs.arrays import check_flag
 from lmjax.inputs.constraint_args import as_list
 from lmjax.inputs.keywords import check_kind
@@ -68,7 +68,7 @@ class Description(NamedTuple):
         return signature_of(self.functions.model).with_noise(self.functions.noise)
 
     @property
-    def proposals(self) -> tuple[Proposal, ...]:
+    def proposals(self) -> tuple[ProposedTerm, ...]:
         return getattr(self.functions.model, "_proposals", ())
 
     def parameters(self) -> Parameters:

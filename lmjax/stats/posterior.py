@@ -18,7 +18,7 @@ from lmjax.fitting.lowering.cache import Prepared
 from lmjax.fitting.parameters.vectors import joined
 from lmjax.fitting.planning.chunks import map_chunks
 from lmjax.fitting.result import Fit, named
-from lmjax.fitting.starting.proposals import Proposal
+from lmjax.fitting.starting.proposals import ProposedTerm
 from lmjax.fitting.starting.starts import with_found_starts
 from lmjax.inputs import arrays
 from lmjax.kernel.row_map import map_by_kernel
@@ -154,7 +154,7 @@ def trusted_intervals(posterior: Posterior) -> dict[str, Interval]:
     return jax.tree.map(trusted, posterior.intervals)
 
 
-def _of_part(plan: _Plan, seed: int, proposals: tuple[Proposal, ...], part: Part) -> _Sampled:
+def _of_part(plan: _Plan, seed: int, proposals: tuple[ProposedTerm, ...], part: Part) -> _Sampled:
     fit, (problem, inputs, batch, batching) = part.fit, part.prepared
 
     def rows(array: Array) -> Rows:
@@ -170,7 +170,7 @@ def _of_part(plan: _Plan, seed: int, proposals: tuple[Proposal, ...], part: Part
     return map_chunks(_sampled, static, (inputs, *own, key), work, batching)
 
 
-def _minima(fit: Fit, prepared: Prepared, proposals: tuple[Proposal, ...]) -> Array | None:
+def _minima(fit: Fit, prepared: Prepared, proposals: tuple[ProposedTerm, ...]) -> Array | None:
     """If the fit came from a search: that search's best minimum, and another."""
     if fit.ambiguous is None:
         return None

@@ -16,7 +16,7 @@ from lmjax.fitting.parameters.vectors import joined, parted
 from lmjax.fitting.sharing.global_fit import solve_runs
 from lmjax.fitting.sharing.global_problem import Joint
 from lmjax.fitting.sharing.linked import Linked, Run
-from lmjax.fitting.starting.proposals import Proposal
+from lmjax.fitting.starting.proposals import ProposedTerm
 from lmjax.fitting.starting.starts import with_found_starts
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Numbers
@@ -29,7 +29,7 @@ _CONFIRMED = 2  # returns to the best cost, after which no more are tried
 
 
 def searched(
-    linked: Linked, unknown: Collection[str], seeks_all: bool, proposals: tuple[Proposal, ...]
+    linked: Linked, unknown: Collection[str], seeks_all: bool, proposals: tuple[ProposedTerm, ...]
 ) -> tuple[list[Run], list[Joint]]:
     """A shared parameter that has a start keeps it, unless the search `seeks_all`."""
     names, held = linked.curve.names, _held(linked.pieces[0])
@@ -93,7 +93,7 @@ def _searched_alone(
     linked: Linked,
     sought: Sequence[str],
     held: Collection[str],
-    proposals: tuple[Proposal, ...],
+    proposals: tuple[ProposedTerm, ...],
     curves: np.ndarray | None = None,
 ) -> list[Numbers]:
     """Tables of each curve's own best minimum, and of its next best; or of those of `curves`."""

@@ -46,7 +46,7 @@ class Range(NamedTuple):
 Ranges = Callable[[Extent], Mapping[str, Range]]
 
 
-class Proposal(NamedTuple):
+class ProposedTerm(NamedTuple):
     """For one term. Its positions and frequencies need no range, since its trace shows them."""
 
     prefix: str

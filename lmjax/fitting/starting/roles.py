@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from lmjax.fitting.cost.curve_problem import CurveProblem
-from lmjax.fitting.starting.proposals import Proposal
+from lmjax.fitting.starting.proposals import ProposedTerm
 from lmjax.problem.description import Inputs
 from lmjax.problem.rows import Rows
 from lmjax.tracing.linearity import jointly_linear
@@ -23,7 +23,7 @@ class Roles:
     is_sought: tuple[bool, ...]
     is_linear: tuple[bool, ...]  # and sought
     sizes: tuple[int, ...]
-    proposals: tuple[Proposal, ...]
+    proposals: tuple[ProposedTerm, ...]
     has_own_x: bool  # whether each fit has; otherwise all share their candidates' curves
 
     @classmethod
@@ -32,7 +32,7 @@ class Roles:
         problem: CurveProblem,
         inputs: Inputs,
         sought: Sequence[str],
-        proposals: tuple[Proposal, ...],
+        proposals: tuple[ProposedTerm, ...],
     ) -> "Roles":
         names, graph = problem.names, problem.function
         flags = tuple(name in sought for name in names)
@@ -46,7 +46,7 @@ class Roles:
         return str(np.repeat(self.names, self.sizes)[place])
 
     @functools.cached_property
-    def terms(self) -> dict[Proposal, list[int]]:
+    def terms(self) -> dict[ProposedTerm, list[int]]:
         """The places that are drawn for each proposal that has any."""
         found = {p: [j for j in self.drawn if self.name_of(j) in p.names] for p in self.proposals}
         return {proposal: places for proposal, places in found.items() if places}

@@ -19,7 +19,7 @@ from jax import Array, lax
 from lmjax.core.options import Method
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.starting.candidates import Candidates, Draw
-from lmjax.fitting.starting.proposals import Proposal
+from lmjax.fitting.starting.proposals import ProposedTerm
 from lmjax.fitting.starting.ranking import Runs, best_of, chosen, run_from, with_aliases_behind
 from lmjax.fitting.starting.roles import Roles
 from lmjax.kernel.row_map import map_by_kernel
@@ -52,7 +52,7 @@ class Effort(NamedTuple):
         return cls(min(4 * drawn, 16), 16 if drawn < 2 else 32, 1 if drawn < 3 else drawn, False)
 
     @classmethod
-    def of_terms(cls, count: int, terms: Collection[Proposal], needs_runs: bool) -> "Effort":
+    def of_terms(cls, count: int, terms: Collection[ProposedTerm], needs_runs: bool) -> "Effort":
         """Proposed candidates lie so densely that few need to be run, or none."""
         is_few, candidates = count <= _FEW_FITS, max(term.candidates for term in terms)
         if len(terms) == 1 and not (needs_runs or any(term.has_aliases for term in terms)):

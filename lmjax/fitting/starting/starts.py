@@ -14,7 +14,7 @@ from lmjax.fitting.lowering.cache import Prepared
 from lmjax.fitting.parameters.vectors import parted
 from lmjax.fitting.planning.chunks import map_chunks, values_per_fit
 from lmjax.fitting.result import Fit
-from lmjax.fitting.starting.proposals import Proposal
+from lmjax.fitting.starting.proposals import ProposedTerm
 from lmjax.fitting.starting.roles import Roles
 from lmjax.fitting.starting.rounds import Effort, plain_problem, search
 from lmjax.inputs.arrays import Numbers, library
@@ -28,7 +28,7 @@ def with_found_starts(
     prepared: Prepared,
     unknown: tuple[str, ...],
     seeks_all: bool,
-    proposals: tuple[Proposal, ...],
+    proposals: tuple[ProposedTerm, ...],
     global_count: int = 0,
 ) -> tuple[list[Prepared], Numbers, Numbers]:
     """Started at each of the points of `ranking.chosen`; whether each has a rival; the steps.

@@ -14,7 +14,7 @@ from lmjax.core.options import Method
 from lmjax.fitting.description import describe
 from lmjax.fitting.planning.run import found_starts
 from lmjax.fitting.reading.call import Call
-from lmjax.fitting.starting.proposals import Proposal, Ranges
+from lmjax.fitting.starting.proposals import ProposedTerm, Ranges
 from lmjax.tracing.settings import with_own_settings
 
 _Parameter = inspect.Parameter
@@ -142,9 +142,9 @@ class Curve:
     guess.is_the_search = True  # type: ignore[attr-defined]
 
     @property
-    def _proposals(self) -> tuple[Proposal, ...]:
+    def _proposals(self) -> tuple[ProposedTerm, ...]:
         return tuple(
-            Proposal(
+            ProposedTerm(
                 term.prefix,
                 tuple(term.prefix + name for name in term.names if name not in term.linear),
                 term.ranges,

@@ -14,6 +14,7 @@ from lmjax.fitting.lowering.cache import Lowered
 from lmjax.fitting.lowering.checks import missing_x
 from lmjax.fitting.parameters.columns import as_model_sees
 from lmjax.fitting.parameters.names import call_model
+from lmjax.fitting.parameters.signatures import signature_property
 from lmjax.fitting.parameters.vectors import Vector
 from lmjax.fitting.reading.call import Model
 from lmjax.fitting.reading.groups import Groups
@@ -105,7 +106,7 @@ class WithOwnLength:
     def __name__(self) -> str:
         return name_of(self.model)
 
-    @property
+    @signature_property
     def __signature__(self) -> inspect.Signature:
         return inspect.signature(self.model)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from lmjax.fitting.labels import Labels
 from lmjax.fitting.parameters.names import call_model, signature_of
+from lmjax.fitting.parameters.signatures import signature_property
 from lmjax.fitting.reading.call import Argument, Call, Model
 from lmjax.fitting.result import Fit
 from lmjax.inputs import arrays
@@ -30,7 +31,7 @@ class Several:
 
     __name__ = "the models"
 
-    @property
+    @signature_property
     def __signature__(self) -> inspect.Signature:
         kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
         names = dict.fromkeys(name for model in self.models for name in _names(model))

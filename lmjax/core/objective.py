@@ -23,11 +23,11 @@ Point = Array | Sequence[Array]
 
 @dataclass(frozen=True)
 class Objective:
-    """`mode` is "scalars", "forward", "turns", "reverse", "finite" or "given".
+    """`mode` is "columns", "forward", "turns", "reverse", "finite" or "given".
 
-    "scalars" is forward mode on one parameter at a time. JAX then drops every term that does
-    not depend on that parameter, which a vmapped tangent cannot do. "turns" is forward mode in a
-    loop over the parameters, whose code does not grow with their number.
+    "columns" is forward mode that drops, from each column, every term that does not depend on its
+    parameter, which a vmapped tangent cannot do. "turns" is forward mode in a loop over the
+    parameters, whose code does not grow with their number.
     """
 
     residual: Callable[[Point], Array]
@@ -37,7 +37,8 @@ class Objective:
     columns: Callable[[Array], Array] | None = None  # a way to Jᵀ that replaces the mode's own
     loss: Callable[[Array, Array | None], Weighted] | None = None
     repairs: bool = False  # takes differences where a derivative is not finite, as at 0 × ∞
-    split: Callable[..., tuple[Array, list[Array]]] | None = None  # "scalars", traced sooner
+    # For the mode "columns": from the residual function and a point, the residual and J.
+    split: Callable[..., tuple[Array, list[Array]]] | None = None
 
     def measure(self, x: Array) -> tuple[Array, Array]:
         """The cost and the largest residual."""
@@ -90,7 +91,7 @@ class Objective:
 
     def bend(self, x: Array, velocity: Array) -> Array:
         """Jᵀ times the second derivative of the residual along velocity."""
-        if self.mode in ("scalars", "forward", "turns"):
+        if self.mode in ("columns", "forward", "turns"):
 
             def slope(point: Array) -> Array:
                 return jax.jvp(self.residual, (point,), (velocity,))[1]
@@ -136,12 +137,10 @@ class Objective:
     def _differentiate(self, x: Array) -> tuple[Array, Columns]:
         if self.columns is not None:
             residual, columns = self.residual(x), self.columns(x)
-        elif self.mode == "scalars" and self.split:
-            residual, each = self.split(self.residual, list(x))
+        elif self.mode == "columns":
+            assert self.split
+            residual, each = self.split(self.residual, x)
             return residual, [self._unfixed(column, j) for j, column in enumerate(each)]
-        elif self.mode == "scalars":
-            scalars = list(x)
-            return self.residual(scalars), [self._column(scalars, j) for j in range(len(x))]
         elif self.mode == "forward":
             push = jax.vmap(lambda t: jax.jvp(self.residual, (x,), (t,)), out_axes=(None, 0))
             residual, columns = push(jnp.eye(len(x), dtype=x.dtype))
@@ -156,9 +155,6 @@ class Objective:
             residual = self.residual(x)
             columns = finite_differences(self.residual, x, residual, self.box)
         return residual, self._unfixed(columns, np.s_[:, None])
-
-    def _column(self, scalars: list[Array], j: int) -> Array:
-        return self._unfixed(_slope_in(self.residual, scalars, j), j)
 
     def _unfixed(self, derivatives: Array, index: Any = ...) -> Array:
         """Zero for a fixed parameter, which may sit where its derivative is not finite."""

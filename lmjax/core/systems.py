@@ -87,7 +87,7 @@ class DenseSystem(_WholeSystem, _Condensed):
     tolerance: float | None = None
 
     def hessian(self, x: Array) -> Array | None:
-        return self.objective.hessian(x) if self.objective.mode == "scalars" else None
+        return self.objective.hessian(x) if self.objective.mode == "columns" else None
 
     def linearize(self, x: Array, is_early: Array | None = None) -> Linearization:
         cost, columns, residual = self.objective.linearize(x, is_early)

@@ -68,8 +68,8 @@ class Stage(NamedTuple):
     method: Method
     quick: bool = False  # leaves a fit unfinished at any sign of trouble
     unroll: bool = False  # writes the factorisations out, which is faster across many fits
-    by_scalars: bool = False  # differentiates one parameter at a time
-    by_turns: bool = False  # and does so in a loop, so that the function is compiled once
+    by_columns: bool = False  # leaves out of each column of J the terms that it lacks
+    by_turns: bool = False  # differentiates in a loop, so that the function is compiled once
     repairs: bool = False  # takes differences where a derivative is not finite
     rescales: bool = False  # moves amplitudes that are far off before anything else
     is_wide: bool = False  # runs a float32 problem in float64

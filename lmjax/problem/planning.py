@@ -20,15 +20,13 @@ from lmjax.linear import unrolled
 from lmjax.linear.dense import dense_solver
 from lmjax.problem.description import Inputs, Problem, Stage
 from lmjax.problem.terms import summed
-from lmjax.tracing.columns import columns_of
+from lmjax.tracing.jacobians.columns import columns_of
 from lmjax.tracing.promotion import can_promote
 from lmjax.tracing.vector_signs import depends_on_signs
 
 MAX_SMALL_SIZE = 64  # above this, QR costs several times what the Jacobian does
 _MAX_UNROLLED_IN_KERNEL = 8  # beyond this the sums outgrow the registers, and LLVM gets slow
-# Scalars mostly belong to one term each, which makes their columns cheap. Beyond this many, the
-# JᵀJ of a vector of fits outgrows the caches.
-_MAX_SCALARS = 256
+_MAX_KERNEL_SIZE = 256  # beyond this, the JᵀJ of a vector of fits outgrows the caches
 _SWIFT = Nielsen(shrink=30)  # the smooth modes of a large problem lie far below the first λ
 _BY_QR = ("qr", "svd")
 
@@ -51,7 +49,7 @@ def choose_stages(problem: Problem, place: Place = "alone") -> tuple[Stage, ...]
             method,
             quick,
             unroll,
-            by_scalars=is_small(problem) if place == "kernel" else size <= limit,
+            by_columns=is_small(problem) if place == "kernel" else size <= limit,
             by_turns=place != "alone" and not quick and 2 < size <= MAX_SMALL_SIZE and is_long,
             repairs=method.linear_solver in _BY_QR and method.jacobian == "auto",
             rescales=problem.settings.method.linear_solver == "auto" and method.damping != "none",
@@ -72,8 +70,9 @@ def objection(problem: Problem) -> str | None:
         "a sparse problem or a global fit": problem.is_structured,
         "unrolled derivatives": problem.is_unrolled,
         "chunk_rows": problem.chunking is not None,
-        f"more than {MAX_SMALL_SIZE} parameters in arrays, or {_MAX_SCALARS} in all": not is_small(
-            problem
+        f"more than {_MAX_KERNEL_SIZE} parameters": problem.layout.size > _MAX_KERNEL_SIZE,
+        f"more than {MAX_SMALL_SIZE} parameters, with a loop or with fewer residuals": (
+            not is_small(problem)
         ),
         f"linear_solver={method.linear_solver!r}": method.linear_solver in ("svd", "cg"),
         "a function of the signs of eigenvectors": depends_on_signs(problem.function),
@@ -82,10 +81,22 @@ def objection(problem: Problem) -> str | None:
 
 
 def is_small(problem: Problem) -> bool:
-    """Whether it suits the kernel, and a quick stage followed by QR."""
+    """Whether it suits the kernel, and a quick stage followed by a careful one."""
     size = problem.layout.size
-    is_plain = not (any(problem.layout.shapes) or problem.function.has_loops)
-    return size <= MAX_SMALL_SIZE or is_plain and size <= min(_MAX_SCALARS, problem.residual_count)
+    if size <= MAX_SMALL_SIZE:
+        return True
+    # A loop hides which term each parameter belongs to, and that is what makes many columns cheap.
+    return size <= min(_MAX_KERNEL_SIZE, problem.residual_count) and not problem.function.has_loops
+
+
+def _may_be_a_network(problem: Problem) -> bool:
+    return problem.pools_arrays and any(problem.layout.shapes)
+
+
+def _finishes_by_qr(problem: Problem) -> bool:
+    """A large network takes hundreds of steps and has no full rank, so QR would only slow it."""
+    is_large_network = problem.layout.size > MAX_SMALL_SIZE and _may_be_a_network(problem)
+    return is_small(problem) and not is_large_network
 
 
 def widens(problem: Problem) -> bool:
@@ -95,7 +106,7 @@ def widens(problem: Problem) -> bool:
     settings = problem.settings
     return (
         problem.layout.dtype == np.float32
-        and is_small(problem)
+        and _finishes_by_qr(problem)
         and settings.method.linear_solver == "auto"
         and not (problem.jacobian or problem.chunking or problem.is_structured)
         and all(map(can_promote, problem.graphs))
@@ -115,10 +126,8 @@ def _methods(problem: Problem) -> list[Method]:
     if problem.sparsity:
         return [_for_a_pattern(method, problem.sparsity.solver)]
     if method.scaling == "auto":
-        has_arrays = problem.pools_arrays and any(problem.layout.shapes)
-        method = dataclasses.replace(
-            method, scaling="pooled" if has_arrays and not is_few else "decaying"
-        )
+        is_pooled = _may_be_a_network(problem) and not is_few
+        method = dataclasses.replace(method, scaling="pooled" if is_pooled else "decaying")
     if method.linear_solver != "auto":
         return [method]
     if (
@@ -134,7 +143,7 @@ def _methods(problem: Problem) -> list[Method]:
         accelerates = not (is_dear or problem.has_inner_solve)
     careful = dataclasses.replace(
         method,
-        linear_solver="qr" if is_small(problem) else "cholesky",
+        linear_solver="qr" if _finishes_by_qr(problem) else "cholesky",
         acceleration=accelerates and method.damping != "none",
     )
     if (
@@ -167,9 +176,9 @@ def pooled_groups(problem: Problem) -> tuple[int, ...]:
 
 
 def choose_objective(problem: Problem, inputs: Inputs, stage: Stage | None = None) -> Objective:
-    by_scalars = stage.by_scalars if stage else problem.layout.size <= unrolled.MAX_SIZE
-    mode = _jacobian_mode(problem, by_scalars)
-    if stage and stage.by_turns and mode in ("scalars", "forward"):
+    by_columns = stage.by_columns if stage else problem.layout.size <= unrolled.MAX_SIZE
+    mode = _jacobian_mode(problem, by_columns)
+    if stage and stage.by_turns and mode in ("columns", "forward"):
         mode = "turns"
     residual, loss = summed(problem.terms(inputs), functools.partial(problem.residual, inputs))
     return Objective(
@@ -179,7 +188,7 @@ def choose_objective(problem: Problem, inputs: Inputs, stage: Stage | None = Non
         box=problem.box(inputs),
         columns=functools.partial(problem.given_columns, inputs) if problem.jacobian else None,
         loss=loss,
-        split=columns_of if problem.layout.size > unrolled.MAX_SIZE else None,
+        split=columns_of,
         repairs=bool(
             stage
             and stage.repairs
@@ -217,7 +226,7 @@ def choose_system(problem: Problem, stage: Stage, inputs: Inputs) -> System:
     return DenseSystem(objective, solver, stage.unroll, tolerance)
 
 
-def _jacobian_mode(problem: Problem, by_scalars: bool) -> str:
+def _jacobian_mode(problem: Problem, by_columns: bool) -> str:
     mode, size, function = problem.settings.method.jacobian, problem.layout.size, problem.function
     assert isinstance(mode, str)
     if problem.jacobian:
@@ -228,8 +237,8 @@ def _jacobian_mode(problem: Problem, by_scalars: bool) -> str:
         is_wide = size > max(unrolled.MAX_SIZE, problem.residual_count)
         can_reverse = "while" not in function.primitives
         mode = "reverse" if function.is_reverse_only or (is_wide and can_reverse) else "forward"
-    # Each scalar repeats the function, and the repeats are merged unless they are loops.
+    # Each column would get its own copy of a loop, or its own call to the host.
     is_merged = not (function.has_loops or function.is_on_host or problem.has_inner_solve)
-    if mode == "forward" and by_scalars and is_merged:
-        return "scalars"
+    if mode == "forward" and by_columns and is_merged:
+        return "columns"
     return mode

@@ -13,7 +13,7 @@ from scipy.optimize import curve_fit
 
 import lmjax
 from lmjax.kernel import point_threads
-from lmjax.tracing.columns import columns_of
+from lmjax.tracing.jacobians.columns import columns_of
 from lmjax.tracing.graph import Graph, primitives_in
 from tests.kernel.running import assert_agrees_with_jax, by_kernel
 

@@ -198,7 +198,7 @@ class LikelihoodProblem(CurveProblem):
         bare = inputs._replace(data=inputs.data._replace(priors=None), penalty=None)
         objective, free = choose_objective(self.unlifted(), bare), movable(self.box(inputs), x)
         if self.family == GENERAL:
-            is_smooth = objective.mode in ("scalars", "forward") and not (
+            is_smooth = objective.mode in ("columns", "forward") and not (
                 self.function.has_loops or self.function.is_on_host
             )
             hessian = jax.jacfwd((objective if is_smooth else _linear(objective, x)).gradient)(x)

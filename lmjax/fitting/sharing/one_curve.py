@@ -90,9 +90,9 @@ def _bare(inputs: Inputs) -> Inputs:
 
 
 def _of_data(curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Objective, Point]:
-    stage = Stage(curve.settings.method, by_scalars=is_small(curve))
+    stage = Stage(curve.settings.method, by_columns=is_small(curve))
     objective = choose_objective(curve, _bare(inputs), stage)
-    return objective, point if objective.mode == "scalars" else jnp.stack(point)
+    return objective, point if objective.mode == "columns" else jnp.stack(point)
 
 
 def _shares(objective: Objective, point: Point, places: list[int]) -> Shares:

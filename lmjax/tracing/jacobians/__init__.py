@@ -1,0 +1,1 @@
+"""Forward differentiation that keeps track of which parameter reaches which element."""

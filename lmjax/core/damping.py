@@ -9,6 +9,8 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import jax.numpy as jnp
 from jax import Array
 
+from lmjax.linear.base import at_least, at_most
+
 
 class Decision(NamedTuple):
     accept: Array
@@ -39,7 +41,8 @@ class Nielsen:
 
     def decide(self, gain: Array, rejections: Array) -> Decision:
         accept = gain > 0
-        shrink = jnp.maximum(1 / self.shrink, 1 - (2 * jnp.clip(gain, 0, 1) - 1) ** 3)
+        bounded_gain = at_most(at_least(gain, 0), 1)
+        shrink = at_least(1 - (2 * bounded_gain - 1) ** 3, 1 / self.shrink)
         grow = (2 << jnp.minimum(rejections, 20)).astype(gain.dtype)
         return Decision(accept, jnp.where(accept, shrink, grow))
 

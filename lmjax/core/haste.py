@@ -5,6 +5,7 @@ from jax import Array
 
 from lmjax.core.damping import Decision
 from lmjax.core.state import State
+from lmjax.linear.base import at_least, at_most
 
 _TRUSTED = 0.25  # a gain ratio this close to 1 shows that λ only holds the fit back
 _SHRINK = 10
@@ -19,7 +20,7 @@ def hasty_factor(state: State, gain: Array, decision: Decision) -> Array:
     _, step, predicted = state.proposal
     curvature = 2 * predicted * state.stretch / jnp.sum(state.scale * step * step)
     needed = _AFTER_REJECTION * curvature / state.damping
-    growth = jnp.where(jnp.isfinite(needed), jnp.maximum(decision.factor, needed), decision.factor)
+    growth = jnp.where(needed < jnp.inf, at_least(decision.factor, needed), decision.factor)
     shrink = jnp.where(jnp.abs(gain - 1) < _TRUSTED, 1 / _SHRINK, decision.factor)
     return jnp.where(decision.accept, shrink, growth)
 
@@ -32,5 +33,5 @@ def next_stretch(state: State, gain: Array) -> Array:
     """
     assert state.stretch is not None
     is_near = (state.proposal.predicted < _NEAR * state.model.cost) & (gain > 0) & (gain < 2)
-    stretch = jnp.clip(state.stretch / (2 - gain), 1 / _MAX_STRETCH, _MAX_STRETCH)
+    stretch = at_most(at_least(state.stretch / (2 - gain), 1 / _MAX_STRETCH), _MAX_STRETCH)
     return jnp.where(is_near, stretch, 1)

@@ -5,6 +5,8 @@ step and tests for a stop. A start is a proposal that is always taken, so the mo
 compiled once, and a fit that has converged never evaluates its last, negligible step.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -20,7 +22,7 @@ from lmjax.core.proposal import propose
 from lmjax.core.scaling import next_scale, unseen_curvature
 from lmjax.core.state import History, Proposal, State, System, select
 from lmjax.core.status import Status, is_success
-from lmjax.linear.base import Linearization, epsilon
+from lmjax.linear.base import Linearization, at_least, at_most, epsilon
 
 _FAR = 10  # times too large or small: an amplitude that is put right before the rest move
 _EARLY_STEPS = 4  # in which a robust loss cannot yet tell outliers from a poor start
@@ -41,12 +43,18 @@ class Loop:
     learns_curvature: bool = False
     start: Array | None = None  # of the whole solve, if it may end at a root that is neared slowly
 
+    @functools.cached_property
+    def _linearize(self) -> Callable[[Array, Array | None], Linearization]:
+        """Traced once, for its shapes in `begin` and for the steps."""
+        return jax.jit(self.system.linearize, inline=True)
+
     def begin(self, x: Array, history_length: int = 0) -> State:
         """A state whose first `advance` evaluates x."""
         if self.system.chart:  # a start may have drifted off its group
             x = self.system.retract(x, jnp.zeros_like(x))
         x = x if self.box is None else self.box.clip(x)
-        shapes = jax.eval_shape(lambda: self.system.linearize(x))
+        is_early = jnp.array(True) if self.is_hasty else None
+        shapes = jax.eval_shape(self._linearize, x, is_early)
         model = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
         zeros, nan = model.gradient, jnp.full((), jnp.nan, x.dtype)
         return State(
@@ -60,7 +68,7 @@ class Loop:
             rejections=jnp.int32(0),
             swept=jnp.array(False),
             fresh=jnp.array(True),
-            is_early=jnp.array(True) if self.is_hasty else None,
+            is_early=is_early,
             steps=jnp.int32(0),
             status=jnp.int32(Status.UNFINISHED),
             best=(x, nan) if isinstance(self.method.rule, GaussNewton) else None,
@@ -82,7 +90,7 @@ class Loop:
     def evaluate(self, state: State) -> State:
         """Try the proposal, move there or stay, and update λ and D."""
         point = self.system.settled(state.proposal.x)
-        trial = self.system.linearize(point, state.is_early)
+        trial = self._linearize(point, state.is_early)
         gain, blurred = self._gain_ratio(state, trial)
         decision = self.method.rule.decide(gain, state.rejections)
         accept = decision.accept | state.fresh
@@ -91,7 +99,7 @@ class Loop:
             accept |= jnp.isnan(state.damping) & is_level & stopping.has_finite_jacobian(trial)
 
         # Where the two costs differ by rounding alone, the recorded one does not rise.
-        cost = jnp.where(blurred, jnp.minimum(trial.cost, state.model.cost), trial.cost)
+        cost = jnp.where(blurred, at_most(trial.cost, state.model.cost), trial.cost)
         x, model = select(accept, (point, trial._replace(cost=cost)), (state.x, state.model))
         peak = jnp.maximum(state.peak, model.diagonal)
         ratio = lax.stop_gradient(jnp.where(state.fresh, 1, model.cost / state.model.cost))
@@ -138,11 +146,13 @@ class Loop:
             state.stretch,
         )
         state = state._replace(proposal=proposal)
-        status, hidden = stopping.check(
-            self.system, self.limits, lax.stop_gradient(state), unblocked, noise, self.start
+        check = stopping.check_in_haste if self.is_hasty else stopping.check
+        situation = stopping.Situation(
+            self.system, self.limits, self.box, state, unblocked, noise, self.start
         )
+        status, hidden = check(situation._replace(state=lax.stop_gradient(state)))
         # Before a stall is declared, λ drops to its least and rises through every size once.
-        least = jnp.minimum(state.damping, self.system.least_damping(x))
+        least = at_most(state.damping, self.system.least_damping(x))
         if not self.is_hasty:
             here = self.system.magnitude(x), model.cost
             milestone = select(stopping.is_milestone(state), here, state.milestone)
@@ -193,7 +203,7 @@ class Loop:
         """
         model, (_, step, predicted) = state.model, state.proposal
         fall = model.cost - trial.cost
-        blur = jnp.minimum(self._noise(state.x, model), 1e-3 * model.cost)
+        blur = at_most(self._noise(state.x, model), 1e-3 * model.cost)
         blurred = (jnp.abs(fall) <= blur) & (predicted <= blur)
         slopes = jnp.where(blurred, model.gradient + trial.gradient, 0)
         fall = jnp.where(blurred, -0.5 * jnp.sum(step * slopes), fall)
@@ -209,13 +219,16 @@ class Loop:
     def _next_damping(
         self, state: State, factor: Array, model: Linearization, scale: Array
     ) -> Array:
-        unit = jnp.max(model.diagonal / jnp.where(scale > 0, scale, 1))
+        if self.is_hasty and self.method.scaling != "levenberg":
+            unit = jnp.ones_like(model.cost)  # as it is at the start, and no floor is met so soon
+        else:
+            unit = jnp.max(model.diagonal / jnp.where(scale > 0, scale, 1))
         floor = epsilon(scale) ** 2 * unit
         first = self.method.initial_damping or self.method.tau * unit
         first = floor if isinstance(self.method.rule, GaussNewton) else first
         unset = jnp.isnan(state.damping)
         updated = jnp.where(unset, 1, state.damping) * jnp.where(state.fresh, 1, factor)
-        return jnp.where(unset, first, jnp.maximum(updated, floor)).astype(scale.dtype)
+        return jnp.where(unset, first, at_least(updated, floor)).astype(scale.dtype)
 
 
 def is_running(state: State) -> Array:

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lmjax.linear.base import at_least
+
 SCALINGS = ("levenberg", "marquardt", "more", "decaying", "pooled")
 
 # Column norms may fall by 0.7 a step. A parameter cannot run onto a plateau as its column
@@ -47,4 +49,5 @@ def next_scale(
         shared = jnp.concatenate([jnp.full_like(p, jnp.max(p, initial=0)) for p in pieces])
         diagonal = jnp.minimum(shared, _MAX_POOLING * peak)
     # Columns shrink as fast as the cost when an amplitude that started too large comes down.
-    return jnp.maximum(jnp.fmin(_DECAY, cost_ratio) * previous, diagonal)
+    decay = jnp.where(cost_ratio < _DECAY, cost_ratio, _DECAY)
+    return at_least(diagonal, decay * previous)

@@ -173,6 +173,4 @@ def select(flag: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
 
 def when(flag: Array, change: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
     """Unlike `lax.cond`, this is skipped under `vmap` too, if no flag is set. It has no reverse."""
-    return lax.while_loop(
-        lambda c: c[0], lambda c: (jnp.array(False), change(c[1])), (flag, value)
-    )[1]
+    return lax.while_loop(lambda c: c[0], lambda c: (False, change(c[1])), (flag, value))[1]

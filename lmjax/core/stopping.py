@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lmjax.core.bounds import Box
 from lmjax.core.options import Stopping
 from lmjax.core.state import State, System
 from lmjax.core.status import Status, first_that_holds
-from lmjax.linear.base import Linearization, epsilon
+from lmjax.linear.base import Linearization, at_least, epsilon
 
 FALL_LEFT = 1e-2  # of the cost: a promised fall that no success may leave unexplained
 LEAST_FALL = 1e-9  # of the cost: not worth going on for, from a probe or over a window of steps
@@ -25,6 +26,8 @@ _FLAT_REJECTIONS = 2  # after these, a flat cost under the least λ will not get
 _WINDOW = 32  # steps between milestones; a power of two
 _CRAWL = 1e-6  # of the cost: a fall over a window that is no progress
 _GROWTH, _SHRINKAGE = 1.25, 100  # of a parameter over a window, if it is running away
+_LITTLE_GAIN = 1e-3  # of the cost: a fall over a window that may be the way to infinity
+_BEYOND = 30  # times a parameter: an undamped step this long aims past infinity
 _LASTING_EFFECT = 1e-3  # of the residual: a parameter this strong has not faded out
 _SLOW_ROOT = 0.5  # of the cost: with more left after a window, a root is nearing at a crawl
 
@@ -53,34 +56,78 @@ def pack_limits(stopping: Stopping, dtype: Any, cost_tol: float | None = None) -
     return (jnp if traced else np).asarray(values, dtype)
 
 
+class Situation(NamedTuple):
+    """What the tests judge: a state with a new proposal, and what the loop knows about it."""
+
+    system: System
+    limits: Limits
+    box: Box | None
+    state: State
+    unblocked: Array  # the parameters that no bound holds
+    noise: Array  # of the cost
+    start: Array | None  # of the whole solve, if it may end at a root that is neared slowly
+
+    @property
+    def free(self) -> Array:
+        return self.unblocked & (self.state.model.diagonal > 0)
+
+
 class Outlook(NamedTuple):
-    """What an undamped step would do. Until the damped one is small, it is NaN and false."""
+    """What an undamped step would do. Until it is worked out, it is NaN and false."""
 
     fall: Array
     is_small: Array
     is_damped: Array  # even the least λ hides some direction
+    is_endless: Array  # it aims at a minimum beyond infinity
 
 
-def check(
-    system: System,
-    limits: Limits,
-    state: State,
-    unblocked: Array,
-    noise: Array,
-    start: Array | None,
-) -> tuple[Array, Array]:
+def check(situation: Situation) -> tuple[Array, Array]:
     """The status after a new proposal, and whether damping is hiding real progress."""
+    no = jnp.array(False)
+    unknown = Outlook(jnp.full_like(situation.noise, jnp.nan), no, no, no)
+    # Damping only shrinks a step, so the second solve waits until the damped one is small, or
+    # until it can tell whether a growing parameter will ever arrive.
+    is_wanted = is_step_negligible(situation) | may_be_endless(situation)
+    outlook = lax.cond(is_wanted, lambda: look_ahead(situation), lambda: unknown)
+    return _judge(situation, outlook)
+
+
+def check_in_haste(situation: Situation) -> tuple[Array, Array]:
+    """As `check`, for steps so cheap that the tests would take a third of their time.
+
+    No test can hold until one of a few cheap ones does, and so they all wait for that.
+    """
+    limits, state, model = situation.limits, situation.state, situation.state.model
+    # As `is_orthogonal` with a margin, but squared, which saves the roots.
+    gradient_limit = 4 * limits.gradient_tol**2 * model.cost * model.diagonal
+    may_stop = (
+        is_step_negligible(situation)
+        | jnp.isnan(state.proposal.predicted + situation.noise)
+        | jnp.all(~situation.free | (model.gradient**2 <= gradient_limit))
+        | (model.cost <= limits.cost_target)
+        | _is_out_of_steps(limits, state)
+    )
+
+    def judge() -> tuple[Array, Array]:
+        # A fit in which the least λ hides a direction is ill conditioned, and is handed on anyway.
+        return _judge(situation, look_ahead(situation)._replace(is_damped=jnp.array(False)))
+
+    return lax.cond(may_stop, judge, lambda: (jnp.int32(Status.UNFINISHED), jnp.array(False)))
+
+
+def _judge(situation: Situation, outlook: Outlook) -> tuple[Array, Array]:
+    system, limits, state = situation.system, situation.limits, situation.state
+    unblocked, free, noise = situation.unblocked, situation.free, situation.noise
     x, model, cost = state.x, state.model, state.model.cost
-    free = unblocked & (model.diagonal > 0)
     rounding = 0.5 * (epsilon(x) * reach(system, x, model)) ** 2  # the cost of x's last places
-    outlook = look_ahead(system, limits, state, free, noise)
     is_hidden = is_progress_hidden(state, outlook.fall, noise)
     is_stuck = (is_hidden & state.swept) | has_damping_exploded(state, free)
     is_flat = is_cost_flat(limits, state, outlook.fall, noise)
     is_unresolved = outlook.is_damped & (cost > rounding)
     if not system.is_explicit:  # where a matrix is affordable, the audit looks for the cause
         is_unresolved |= is_stuck & (outlook.fall > FALL_LEFT * cost) & (cost > _INEXACT * rounding)
-    is_root = is_exact(cost, outlook.fall, rounding) | is_crawling_to_a_root(system, state, start)
+    is_root = is_exact(cost, outlook.fall, rounding)
+    is_root |= is_crawling_to_a_root(system, state, situation.start)
     has_given_up = is_stuck | (is_flat & (state.rejections > _FLAT_REJECTIONS))
     status = first_that_holds(
         (~jnp.isfinite(cost), Status.NONFINITE_START),
@@ -93,31 +140,45 @@ def check(
         (is_unresolved & has_given_up, Status.PRECISION_LIMIT),
         (is_stuck & jnp.all(~free | is_settled(system, x, model)), Status.CONVERGED_GRADIENT),
         (is_stuck, Status.STALLED),
-        *_tests_at_milestones(system, state),
-        (~(state.steps.astype(x.dtype) < limits.max_steps), Status.MAX_STEPS),
+        *_tests_at_milestones(system, state, outlook),
+        (_is_out_of_steps(limits, state), Status.MAX_STEPS),
         otherwise=Status.UNFINISHED,
     )
     return status, is_hidden
 
 
-def _tests_at_milestones(system: System, state: State) -> list[tuple[Array, Status]]:
+def _tests_at_milestones(
+    system: System, state: State, outlook: Outlook
+) -> list[tuple[Array, Status]]:
     if state.is_early is not None:  # a hasty loop ends before the first
         return []
-    return [(is_runaway(system, state), Status.RUNAWAY), (is_crawling(state), Status.STALLED)]
+    return [
+        (is_runaway(system, state) | outlook.is_endless, Status.RUNAWAY),
+        (is_crawling(state), Status.STALLED),
+    ]
 
 
-def look_ahead(system: System, limits: Limits, state: State, free: Array, noise: Array) -> Outlook:
-    """Damping only shrinks a step, so this second solve waits until the damped one is small."""
-    cost, small_step = state.model.cost, limits.step_tol * system.magnitude(state.x)
+def _is_out_of_steps(limits: Limits, state: State) -> Array:
+    return ~(state.steps.astype(state.x.dtype) < limits.max_steps)
 
-    def undamped() -> Outlook:
-        step, fall, is_damped = system.undamped(state.x, state.model, free, state.damping)
-        return Outlook(fall, jnp.all(jnp.abs(step) <= small_step), is_damped)
 
-    is_faint = state.proposal.predicted <= jnp.maximum(noise, limits.cost_tol * cost)
-    is_short = jnp.all(jnp.abs(state.proposal.step) <= small_step)
-    unknown = Outlook(jnp.full_like(cost, jnp.nan), jnp.array(False), jnp.array(False))
-    return lax.cond(is_faint | is_short, undamped, lambda: unknown)
+def is_step_negligible(situation: Situation) -> Array:
+    """Whether the proposal would barely lower the cost, or barely move x."""
+    state = situation.state
+    least_fall = at_least(situation.noise, situation.limits.cost_tol * state.model.cost)
+    return (state.proposal.predicted <= least_fall) | _is_short(situation, state.proposal.step)
+
+
+def _is_short(situation: Situation, step: Array) -> Array:
+    size = situation.system.magnitude(situation.state.x)
+    return jnp.all(jnp.abs(step) <= situation.limits.step_tol * size)
+
+
+def look_ahead(situation: Situation) -> Outlook:
+    system, state = situation.system, situation.state
+    step, fall, is_damped = system.undamped(state.x, state.model, situation.free, state.damping)
+    is_endless = may_be_endless(situation) & is_aimed_beyond_infinity(system, state, step)
+    return Outlook(fall, _is_short(situation, step), is_damped, is_endless)
 
 
 def is_orthogonal(limits: Limits, model: Linearization, free: Array) -> Array:
@@ -150,9 +211,7 @@ def is_crawling_to_a_root(system: System, state: State, start: Array | None) -> 
 
 def is_progress_hidden(state: State, fall: Array, noise: Array) -> Array:
     predicted = state.proposal.predicted
-    return (
-        (predicted > 0) & (predicted <= noise) & ~(fall <= jnp.maximum(noise, _HIDDEN * predicted))
-    )
+    return (predicted > 0) & (predicted <= noise) & ~(fall <= at_least(noise, _HIDDEN * predicted))
 
 
 def has_damping_exploded(state: State, free: Array) -> Array:
@@ -171,10 +230,49 @@ def is_runaway(system: System, state: State) -> Array:
     (earlier_size, earlier_cost), cost = state.milestone, state.model.cost
     size = system.magnitude(state.x)
     effect, length = size * jnp.sqrt(state.model.diagonal), jnp.sqrt(2 * cost)
-    grew = (effect > length) & (size > _GROWTH * earlier_size)
     # An amplitude that vanishes and keeps its effect is making up for a rate that runs away.
     shrank = (effect > _LASTING_EFFECT * length) & (_SHRINKAGE * size < earlier_size)
-    return is_milestone(state) & jnp.any(grew | shrank) & (earlier_cost - cost < _CRAWL * cost)
+    has_crawled = is_milestone(state) & (earlier_cost - cost < _CRAWL * cost)
+    return has_crawled & jnp.any(is_leaving(system, state) | shrank)
+
+
+def is_leaving(system: System, state: State) -> Array:
+    """At a milestone, the parameters that have grown and kept their effect for little gain."""
+    (earlier_size, earlier_cost), cost = state.milestone, state.model.cost
+    size = system.magnitude(state.x)
+    effect = size * jnp.sqrt(state.model.diagonal)
+    grew = (effect > jnp.sqrt(2 * cost)) & (size > _GROWTH * earlier_size)
+    return grew & is_milestone(state) & (earlier_cost - cost < _LITTLE_GAIN * cost)
+
+
+def may_be_endless(situation: Situation) -> Array:
+    """Whether a parameter is leaving, and no bound or constraint lies in wait for it."""
+    system, state, box = situation.system, situation.state, situation.box
+    if state.is_early is not None or state.penalty or not system.is_explicit:
+        return jnp.array(False)
+    leaving = is_leaving(system, state)
+    if box is None:
+        return jnp.any(leaving)
+    is_bounded = jnp.isfinite(jnp.where(state.x > 0, box.upper, box.lower))
+    is_growing = system.magnitude(state.x) > state.milestone[0]
+    return jnp.any(leaving) & ~jnp.any(is_bounded & is_growing)
+
+
+def is_aimed_beyond_infinity(system: System, state: State, undamped_step: Array) -> Array:
+    """Whether a leaving parameter has no minimum ahead of it, however far it goes.
+
+    Far out in p, a model nears its limit as some q = p⁻ᵃ nears zero, and is linear in q. So the
+    undamped step aims at the best q*, and moves p by δp / p = (1 - q* / q) / a. Any finite minimum
+    has q* > 0, and then δp / p < 1 / a. A much longer step shows that q* is negative.
+
+    A sigmoid that is fitted to its foot alone is the usual case. Its cost would take another
+    hundred steps to stop falling.
+    """
+    if state.is_early is not None or not system.is_explicit:
+        return jnp.array(False)
+    position = system.coordinates(state.x)
+    is_far = undamped_step * jnp.sign(position) > _BEYOND * jnp.abs(position)
+    return jnp.any(is_leaving(system, state) & is_far)
 
 
 def is_crawling(state: State) -> Array:

@@ -3,7 +3,7 @@
 import contextlib
 import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,6 +20,10 @@ def scalar_type(type: str) -> str:
 
 def element_of(type: str) -> str:
     return type.rstrip(">").split()[-1]
+
+
+def lanes_in(type: str) -> int:
+    return int(type[1:].split()[0]) if type[0] == "<" else 1
 
 
 def with_element(type: str, element: str) -> str:
@@ -112,11 +116,18 @@ class Value:
         mask = with_element(type, "i32")
         return self.code.value(type, f"shufflevector {one}, {type} poison, {mask} zeroinitializer")
 
+    def shuffled(self, lanes: Sequence[int]) -> "Value":
+        """These lanes of a vector, as another vector or as a scalar."""
+        element = element_of(self.type)
+        if len(lanes) == 1:
+            return self.code.value(element, f"extractelement {self}, i32 {lanes[0]}")
+        order = f"<{len(lanes)} x i32> <{', '.join(f'i32 {lane}' for lane in lanes)}>"
+        instruction = f"shufflevector {self}, {self.type} poison, {order}"
+        return self.code.value(f"<{len(lanes)} x {element}>", instruction)
+
     def as_bits(self) -> "Value":
         """A vector of flags as one integer."""
-        return (
-            self.convert("bitcast", f"i{self.type[1:].split()[0]}") if self.type[0] == "<" else self
-        )
+        return self.convert("bitcast", f"i{lanes_in(self.type)}") if self.type[0] == "<" else self
 
     def intrinsic(self, name: str, *others: "Value") -> "Value":
         return self.code.call(self.type, f"llvm.{name}.{suffix_of(self.type)}", self, *others)
@@ -131,6 +142,8 @@ class Cells:
     stride: int = 1
 
     def at(self, index: Value | int) -> Value:
+        if isinstance(index, int) and index == 0:
+            return self.pointer
         place = index if isinstance(index, Value) else f"i64 {index}"
         step = self.type if self.stride == 1 else f"[{self.stride} x {self.type}]"
         return self.pointer.code.value("ptr", f"getelementptr {step}, {self.pointer}, {place}")

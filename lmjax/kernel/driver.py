@@ -4,7 +4,7 @@ import contextlib
 import enum
 from collections.abc import Iterator
 
-from lmjax.kernel.assembly import WORD, Cells, Code, Module, Value
+from lmjax.kernel.assembly import WORD, Cells, Code, Loop, Module, Value
 from lmjax.kernel.emitter import Emitter
 from lmjax.kernel.lane_pool import Round
 from lmjax.kernel.machine import Target
@@ -26,6 +26,8 @@ class Job(enum.IntEnum):
     OPERANDS = 7  # an address and a stride in bytes for each input, and then for each output
 
 
+_MAX_IDLE_TRIPS = 8  # of the whole pool, before it is refilled
+_MAX_WRITTEN_OUT = 16  # elements of a row that are moved with no loop
 CLAIMS_A_THREAD, MAX_CLAIM = 64, 128  # so that threads end together, and seldom meet at NEXT
 
 
@@ -70,33 +72,58 @@ class _Driver:
         code, round, storage = self.code, self.round, self.storage
         emitter.emit([round.effect])  # what all rows share
         self.claimed[0] = self.claimed[1] = 0
-        storage.clear(round.busy)
-        busy, new, done = (
-            storage.cells(m, by_lane=True) for m in (round.busy, round.new, round.done)
-        )
-        used, patience = set(memories_of(round.nodes)), int(self.width * round.trips_per_round())
-        with code.repeat() as rounds:
-            storage.cells(round.patience)[0] = min(patience, 8 * self.width)
-            for lane in code.each(0, self.width):
-                new[lane] = 0
-                with code.when(busy[lane].eq(0)):
-                    row = self.rows[lane] = self._next_row()
-                    with code.when(row < 0):  # nothing is left to wait for
-                        storage.cells(round.patience)[0] = 2**31 - 1
-                    with code.when(row > -1):
-                        busy[lane] = new[lane] = 1
-                        for place, memory in enumerate(round.inputs):
-                            if memory.varies and memory in used:
-                                self._transfer(memory, place, row, lane)
-            rounds.only_while(storage.load(round.busy, 0, None).as_bits().compare("ne", 0))
+        patience = min(int(self.width * round.trips_per_round()), _MAX_IDLE_TRIPS * self.width)
+        storage.cells(round.patience)[0] = patience
+        every_lane = 2**self.width - 1
+        with code.repeat(code.constant(0)) as rounds:
+            (still_busy,) = rounds.values  # a bit for each lane, as in all these words
+            new = self._refill(still_busy.binary("xor", every_lane))
+            busy = still_busy.binary("or", new)
+            rounds.only_while(busy.compare("ne", 0))
+            self._set_flags(round.new, new)
+            self._set_flags(round.busy, busy)
             with emitter.inside(round.counter, code.constant(0)):
                 emitter.emit([round.effect])
             rounds.only_while(self.may_go_on())
-            for lane in code.each(0, self.width):
-                with code.when(done[lane].eq(1)):
-                    busy[lane], row = 0, self.rows[lane]
-                    for place, memory in enumerate(round.outputs, len(round.inputs)):
-                        self._transfer(memory, place, row, lane)
+            done = storage.load(round.done, 0, None).as_bits().convert("zext", WORD)
+            with self._each_lane(done) as loop:
+                for place, memory in enumerate(round.outputs, len(round.inputs)):
+                    self._transfer(memory, place, self.rows[loop.index], loop.index)
+            rounds.following = [busy.binary("xor", done)]
+
+    def _refill(self, empty: Value) -> Value:
+        """Gives a row to each of these lanes, as far as the rows go. Returns those that got one."""
+        code, round = self.code, self.round
+        used = set(memories_of(round.nodes))
+        with self._each_lane(empty, code.constant(0)) as loop:
+            lane, (filled,) = loop.index, loop.values
+            row = self.rows[lane] = self._next_row()
+            with code.when(row < 0, rarely=True):  # nothing is left to wait for
+                self.storage.cells(round.patience)[0] = 2**31 - 1
+            loop.only_while(row > -1)
+            for place, memory in enumerate(round.inputs):
+                if memory.varies and memory in used:
+                    self._transfer(memory, place, row, lane)
+            loop.following = [filled.binary("or", code.constant(1).binary("shl", lane))]
+        return filled
+
+    @contextlib.contextmanager
+    def _each_lane(self, bits: Value, *firsts: Value) -> Iterator[Loop]:
+        """A loop over the lanes whose bits are set. A test of each would often be mispredicted."""
+        code = self.code
+        with code.repeat(bits, *firsts) as whole:
+            left, *values = whole.values
+            whole.only_while(left.compare("ne", 0))
+            lane = left.intrinsic("cttz", code.constant(1, "i1"))
+            loop = Loop(code, whole.end, values, list(values), lane)
+            yield loop
+            whole.following = [left & (left - 1), *loop.following]
+
+    def _set_flags(self, memory: Memory, bits: Value) -> None:
+        flags = bits.convert("trunc", f"i{self.width}")
+        self.storage.store(
+            memory, 0, None, flags.convert("bitcast", self.storage.lanes_of("i1", True))
+        )
 
     def _address(self, place: int, row: Value | None = None) -> Value:
         first = Cells(self.job.pointer, "ptr")[Job.OPERANDS + 2 * place]
@@ -111,18 +138,18 @@ class _Driver:
         lanes = self.storage.cells(memory, by_lane=True)
         lanes, own = Cells(lanes.at(lane), lanes.type), Cells(self._address(place, row), lanes.type)
 
-        def move(k: Value) -> None:
-            if place < len(self.round.inputs):
-                lanes[k * self.width] = own[k]
-            else:
-                own[k] = lanes[k * self.width]
+        def move(first: Value | int, count: int) -> None:
+            in_lanes, in_row = lanes.after(first * self.width), own.after(first)
+            for k in range(count):
+                if place < len(self.round.inputs):
+                    in_lanes[k * self.width] = in_row[k]
+                else:
+                    in_row[k] = in_lanes[k * self.width]
 
-        whole = memory.size - memory.size % 4
-        for first in self.code.each(0, whole, 4) if whole else ():
-            for k in range(4):
-                move(first + k)
-        for k in range(whole, memory.size):
-            move(self.code.constant(k))
+        looped = 0 if memory.size <= _MAX_WRITTEN_OUT else memory.size - memory.size % 8
+        for first in self.code.each(0, looped, 8) if looped else ():
+            move(first, 8)
+        move(looped, memory.size - looped)
 
     def _next_row(self) -> Value:
         """The next row that the gate lets through, or -1."""

@@ -13,6 +13,7 @@ from lmjax.kernel.nodes import EFFECT, Node
 from lmjax.kernel.routines import TILE, ProductTable
 from lmjax.kernel.rules.reductions import identity
 from lmjax.kernel.schedule import steps
+from lmjax.kernel.sequential import LoopParts
 from lmjax.kernel.storage import Storage
 from lmjax.kernel.trips import Trip
 
@@ -53,11 +54,9 @@ class Emitter:
 
     def value(self, node: Node, varies: bool) -> Value:
         type = self.type_of(node, varies)
-        return (
-            self.code.constant(node.data, type)
-            if node.op == "const"
-            else self.known[node].spread(type)
-        )
+        if node.op != "const":
+            return self.known[node].spread(type)
+        return self.code.constant(node.data, type)
 
     def _define(self, node: Node) -> Value | None:
         op, args = node.op, node.args
@@ -145,8 +144,11 @@ class Emitter:
                 others = [self._within(trip.counter, start + row) for row in rows]
                 for node, other in itertools.product(trip.independent(), others):
                     other.known[node] = other._define(node)
+                # Each total takes all its terms at once, so that it is loaded and stored once.
+                for place, other in itertools.product(range(len(totals)), others):
+                    loop.following[place] = other._add_term(trip, place, loop.following[place])
                 for other, row in zip(others, rows, strict=True):
-                    loop.following = other._finish(trip, loop.following, row)
+                    other._store_terms(trip, row)
             totals = loop.values
         if done == count:
             return totals
@@ -167,38 +169,50 @@ class Emitter:
     def _finish(self, trip: Trip, totals: list[Value], row: Value) -> list[Value]:
         """The totals after the trip, whose place in its block is `row`."""
         self.known.update(zip(trip.totals, totals, strict=True))
+        self._store_terms(trip, row)
+        triples = zip(trip.sums, trip.totals, totals, strict=True)
+        return [self._term(self.value(s, t.varies), before) for s, t, before in triples]
+
+    def _add_term(self, trip: Trip, place: int, before: Value) -> Value:
+        total, after = trip.totals[place], trip.sums[place]
+        self.known[total] = before
+        self.emit([after])
+        return self.value(after, total.varies)
+
+    def _store_terms(self, trip: Trip, row: Value) -> None:
+        """All else that the trip does: its stores, and its row of each product table."""
         self.emit(trip.roots)
         for fold, table in trip.tables.items():
             first = row * (table.tile.size // TILE)
             for number, arg in enumerate(fold.args):
                 term = self._term(self.value(arg, True), 0)
                 self.storage.store(table.tile, table.place(number), first, term)
-        triples = zip(trip.sums, trip.totals, totals, strict=True)
-        return [self._term(self.value(s, t.varies), before) for s, t, before in triples]
 
     def _term(self, value: Value, otherwise: Value | float) -> Value:
         """`otherwise` is for the lanes that this trip leaves out."""
         return value
 
-    def _sequential(self, parts: Any) -> None:
+    def _sequential(self, parts: LoopParts) -> None:
         for copy in parts.copies:
             self.storage.copy(copy.memory, copy.first)
-        firsts = [self.value(node, True) for node in parts.firsts]
+        carried = [carry.node for carry in parts.carries]
+        followings = [carry.following for carry in parts.carries]
+        firsts = [self.value(carry.first, True) for carry in parts.carries]
         with (
             self.code.count(0, parts.trips or 2**62, *firsts) as loop,
             self.inside(parts.counter, loop.index),
         ):
-            self.known.update(zip(parts.carries, loop.values, strict=True))
+            self.known.update(zip(carried, loop.values, strict=True))
             if parts.going is not None:
                 self.emit([parts.going])
                 loop.only_while(self.value(parts.going, True).as_bits().compare("ne", 0))
             if parts.trips is None:
                 loop.only_while(self.may_go_on())
-            self.emit([*parts.followings, parts.effects])
-            loop.following = [self.value(node, True) for node in parts.followings]
+            self.emit([*followings, parts.effects])
+            loop.following = [self.value(node, True) for node in followings]
             for copy in parts.copies:
                 self.storage.copy(copy.memory, copy.following)
-        self._lasts.update(zip(parts.carries, loop.values, strict=True))
+        self._lasts.update(zip(carried, loop.values, strict=True))
 
     def _routine(self, call: routines.Call) -> None:
         self.storage.copy(call.memories[0], call.source)

@@ -1,7 +1,7 @@
 """LLVM's instruction for each arithmetic node."""
 
 from lmjax.kernel import c_functions
-from lmjax.kernel.assembly import Cells, Code, Value, element_of, with_element
+from lmjax.kernel.assembly import Cells, Code, Value, element_of, lanes_in, with_element
 from lmjax.kernel.nodes import Node
 
 _INTRINSICS = {"abs": "fabs"} | {
@@ -68,7 +68,7 @@ def _conversion(source_kind: str, target_kind: str, source: str, target: str) ->
 def _c_call(code: Code, node: Node, needed: Value, args: list[Value]) -> Value:
     """Lane by lane, in double precision."""
     type, name = args[0].type, node.data
-    wide, lanes = with_element(type, "double"), int(type[1:].split()[0]) if type[0] == "<" else 1
+    wide, lanes = with_element(type, "double"), lanes_in(type)
     cells = code.local(wide, len(args))
     with code.when(needed.as_bits().compare("ne", 0), rarely=node.args[0].op != "const"):
         for place, arg in enumerate(args):

@@ -12,7 +12,7 @@ from lmjax.kernel.lazy_arrays import Buffer, LazyArray, from_buffer, memory_for
 from lmjax.kernel.nodes import BOOL, INDEX, Memory
 from lmjax.kernel.row_graph import RowGraph
 from lmjax.kernel.rules.control_flow import While
-from lmjax.kernel.sequential import SequentialLoop, blend
+from lmjax.kernel.sequential import SequentialLoop, blend, is_carried_as_scalars
 from lmjax.kernel.translation import Translator
 
 
@@ -73,7 +73,12 @@ class Round(RowGraph):
         going = wanting & (idling <= self._read(self.patience).at(()))
         followings = [idled.like(lambda _: idling), *parts.trip(carried, wanting)]
         _, *lasts = loop.close(followings, going)[0]
-        self._effects += [last.write(memory) for last, memory in zip(lasts, saved, strict=True)]
+        for last, memory in zip(lasts, saved, strict=True):
+            written = last.write(memory)
+            if is_carried_as_scalars(last.shape):
+                self._saves.update((store.args[0].data, store) for store in written.args)
+            else:
+                self._effects.append(written)
         translator.active = busy & ~parts.test(lasts).at(())
         return lasts
 

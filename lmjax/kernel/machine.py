@@ -1,5 +1,6 @@
 """The processor, and LLVM's code generator for it."""
 
+import ctypes
 import functools
 import os
 import re
@@ -11,6 +12,7 @@ from lmjax.kernel import c_functions
 from lmjax.kernel.instructions import SYMBOL_PREFIX
 from lmjax.kernel.nodes import UnsupportedError
 
+CORES = "lmjax_cores"  # a variable of any kernel that starts threads; it is set on loading
 _MAX_POLISHED = 50_000  # lines, which take three seconds; in a hurry they take a fifth of that
 
 
@@ -92,6 +94,11 @@ class MachineCode:
         self.source = code  # LLVM reads it in place
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code.data))
         self._engine.finalize_object()
+        if CORES.encode() in code.data:  # the code may come from a process that had other cores
+            ctypes.c_int64.from_address(self.variable(CORES)).value = core_count()
+
+    def variable(self, name: str) -> int:
+        return self._engine.get_global_value_address(name)
 
     def address(self, name: str) -> int:
         return self._engine.get_function_address(name)

@@ -138,9 +138,31 @@ def where(flag: Node, if_true: Operand, if_false: Operand) -> Node:
     typed = if_true if isinstance(if_true, Node) else if_false
     assert isinstance(typed, Node)
     yes, no = typed.like(if_true), typed.like(if_false)
-    if flag.op == "const" or yes is no:
-        return no if flag.equals(False) else yes
+    if flag.op == "const":
+        return yes if flag.data else no
+    yes, no = _given(flag, True, yes), _given(flag, False, no)
+    if yes is no:
+        return yes
+    # A value that is kept for either of two reasons takes one blend, and not two.
+    if yes.op == "select" and yes.args[2] is no:
+        return where(flag & yes.args[0], yes.args[1], no)
+    if no.op == "select" and no.args[2] is yes:
+        return where(~flag & no.args[0], no.args[1], yes)
     return flag.graph.node("select", yes.type, flag, yes, no)
+
+
+def _given(flag: Node, holds: bool, value: Node) -> Node:
+    """The value, as simple as it is where the flag is known.
+
+    In `where(ok, 1 / where(ok, x, 1), 0)`, the inner `where` serves derivatives alone.
+    """
+    if value.op == "select" and value.args[0] is flag:
+        return value.args[1 if holds else 2]
+    if value.op in ("div", "sqrt") and value.type[0] == "f":
+        operand = value.args[-1]
+        if operand.op == "select" and operand.args[0] is flag:
+            return flag.graph.operation(value.op, *value.args[:-1], _given(flag, holds, operand))
+    return value
 
 
 def maximum(a: Node, b: Operand) -> Node:
@@ -173,6 +195,13 @@ def _with_ordered_zeros(chosen: Node, join: Callable[..., Node], a: Node, b: Nod
 
 def _keeping_nan(chosen: Node, other: Node) -> Node:
     return where(other.ne(other), other, chosen) if other.type[0] == "f" else chosen
+
+
+def _changes_no_sum(op: str, constant: Node) -> bool:
+    """Adding +0 would turn -0 into +0, and so would subtracting -0."""
+    if constant.data != 0:
+        return False
+    return constant.type[0] != "f" or bool(np.signbit(constant.data)) == (op == "add")
 
 
 class NodeGraph:
@@ -241,7 +270,7 @@ class NodeGraph:
         if last.op == "const":
             if op in ("mul", "div") and last.data == 1:
                 return first
-            if op in ("add", "sub") and type[0] != "f" and last.data == 0:
+            if op in ("add", "sub") and _changes_no_sum(op, last):
                 return first
             if op in ("and", "or") and type == BOOL:
                 return first if bool(last.data) == (op == "and") else last

@@ -7,7 +7,7 @@ import contextlib
 from collections.abc import Iterator
 
 from lmjax.kernel import point_threads
-from lmjax.kernel.assembly import Value, element_of, suffix_of, with_element
+from lmjax.kernel.assembly import Value, suffix_of, with_element
 from lmjax.kernel.emitter import Emitter
 from lmjax.kernel.nodes import BOOL, Memory, Node
 from lmjax.kernel.rules.reductions import COMBINE
@@ -133,8 +133,7 @@ class _AcrossPoints(Emitter):
         """The fold of a vector's lanes, by halves."""
         reach = self.lanes
         while reach := reach // 2:
-            order = self._numbers(lane ^ reach for lane in range(self.lanes))
-            turned = self.code.value(value.type, f"shufflevector {value}, {value}, {order}")
+            turned = value.shuffled([lane ^ reach for lane in range(self.lanes)])
             value = self._combined(total, value, turned)
         return _first(value)
 
@@ -146,13 +145,13 @@ class _AcrossPoints(Emitter):
             self.emit([both])
             return self.known[both]
 
-    def _numbers(self, numbers: Iterator[int] | range) -> Value:
+    def _numbers(self, numbers: range) -> Value:
         listed = ", ".join(f"i32 {number}" for number in numbers)
         return Value(self.code, f"<{self.lanes} x i32>", f"<{listed}>")
 
 
 def _first(vector: Value, lane: int = 0) -> Value:
-    return vector.code.value(element_of(vector.type), f"extractelement {vector}, i32 {lane}")
+    return vector.shuffled([lane])
 
 
 def _stride(address: Node, counter: Node) -> int | None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from lmjax.kernel.assembly import WORD, Cells, Code, Value
-from lmjax.kernel.machine import core_count
+from lmjax.kernel.machine import CORES
 
 PARTS = 16  # whatever the number of cores, so that the sums are rounded alike
 WORK_OF_A_THREAD = 2**22  # operations times points: enough to repay its start
@@ -32,11 +32,13 @@ def each_part(code: Code, visible: Iterable[Value], most_threads: int) -> Iterat
     for place, value in enumerate(used):
         Cells(shared.at(place), value.type)[0] = value
     counter[0] = 0
-    helpers = min(core_count(), PARTS, most_threads) - 1
+    code.module.definitions[CORES] = f"@{CORES} = global i64 1"
+    cores = Cells(Value(code, "ptr", f"@{CORES}"), WORD)[0]
+    helpers = cores.at_most(min(PARTS, most_threads)) - 1
     _call_with_helpers(code, helpers, Value(code, "ptr", f"@{name}"), shared.pointer)
 
 
-def _call_with_helpers(code: Code, helpers: int, function: Value, argument: Value) -> None:
+def _call_with_helpers(code: Code, helpers: Value, function: Value, argument: Value) -> None:
     """A new thread inherits the flushing of subnormals. If none starts, this one does it all."""
     nothing = Value(code, "ptr", "null")
     threads, errors = code.local(WORD, PARTS), code.local("i32", PARTS)

@@ -4,16 +4,18 @@ Matrices are stored by rows. Each element is a vector with one problem in each l
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from lmjax.kernel import c_functions
-from lmjax.kernel.assembly import WORD, Cells, Code, Value
+from lmjax.kernel.assembly import WORD, Cells, Code, Value, element_of, lanes_in
 from lmjax.kernel.instructions import SYMBOL_PREFIX
 from lmjax.kernel.nodes import Memory
 
 TILE = 32  # terms of a product table that are stored at a time
+_STRIP_OF_SCALARS, _STRIP_OF_VECTORS = 16, 4  # elements
+_MIN_STRIPPED = 24  # elements; a shorter row would be mostly remainder
 _BLOCK = 4  # the side of the block of sums that stays in registers
 
 
@@ -32,6 +34,65 @@ class Call(NamedTuple):
         return self.source.size * (self.source.size / self.batch) ** 0.5 / 2
 
 
+class _Strips:
+    """An array as strips of several consecutive elements, each of which is one long vector.
+
+    LLVM divides such a vector among registers. That fills them in a kernel of one lane, and in any
+    kernel it gives a sum several chains that need not wait for each other.
+    """
+
+    def __init__(self, cells: Cells, most: int) -> None:
+        """`most` is a power of two, and the most elements that a strip may have."""
+        self.cells, self.code = cells, cells.pointer.code
+        self.lanes = lanes_in(cells.type)
+        wanted = _STRIP_OF_SCALARS if self.lanes == 1 else _STRIP_OF_VECTORS
+        self.length = min(most, wanted) if cells.stride == 1 else 1  # a GPU's thread has no vectors
+        count = self.length * self.lanes
+        self.type = f"<{count} x {element_of(cells.type)}>" if count > 1 else cells.type
+
+    def __getitem__(self, first: Value) -> Value:
+        return self.code.value(self.type, f"load {self.type}, {self.cells.at(first)}, align 4")
+
+    def __setitem__(self, first: Value, strip: Value) -> None:
+        self.code.lines.append(f"store {strip}, {self.cells.at(first)}, align 4")
+
+    def repeated(self, element: Value) -> Value:
+        if self.lanes == 1 or self.length == 1:
+            return element.spread(self.type)
+        return element.shuffled(list(range(self.lanes)) * self.length)
+
+    def total(self, strip: Value) -> Value:
+        """The sum of its elements."""
+        count = self.length * self.lanes
+        while count > self.lanes:
+            count //= 2
+            strip = strip.shuffled(range(count)) + strip.shuffled(range(count, 2 * count))
+        return strip
+
+    def sum_over(self, start: Value, stop: int, term: Callable[[Value], Value]) -> Value:
+        """The sum of the elements of `term(first)`, for the first place of each strip."""
+        with self.code.count(
+            start, stop, self.code.constant(0, self.type), step=self.length
+        ) as loop:
+            loop.following = [loop.values[0] + term(loop.index)]
+        return self.total(loop.values[0])
+
+
+def _subtract(
+    target: Cells, factor: Value, source: Cells, start: Value | int, stop: Value | int, most: int
+) -> None:
+    """target -= factor × source, over a range of up to `most` places."""
+    code = factor.code
+    if most >= _MIN_STRIPPED and lanes_in(target.type) == 1:
+        targets, sources = _Strips(target, 8), _Strips(source, 8)
+        factors = targets.repeated(factor)
+        with code.count(start, stop - (targets.length - 1), step=targets.length) as strips:
+            targets[strips.index] = targets[strips.index] - factors * sources[strips.index]
+        start = strips.index
+    for k in code.each(start, stop):
+        target[k] = target[k] - factor * source[k]
+
+
 def cholesky(code: Code, size: int, a: Cells) -> None:
     """NaN throughout if the matrix is not positive definite, as in JAX."""
     for j in code.each(0, size):
@@ -41,8 +102,7 @@ def cholesky(code: Code, size: int, a: Cells) -> None:
         for i in code.each(j + 1, size):
             factor = a[i * size + j] * inverse
             a[i * size + j] = a[j * size + i] = factor
-            for k in code.each(j + 1, i + 1):
-                a[i * size + k] = a[i * size + k] - factor * a[j * size + k]
+            _subtract(a.after(i * size), factor, a.after(j * size), j + 1, i + 1, size)
     is_definite = a[size * size - 1] > 0
     for i in code.each(0, size):
         for k in code.each(0, size):
@@ -60,8 +120,7 @@ def substitute(
             b[j * width + c] = b[j * width + c] / a[j * size + j]
         for i in code.each(j + 1, size) if lower else code.each(0, j):
             factor = a[j * size + i if flipped else i * size + j]
-            for c in code.each(0, width):
-                b[i * width + c] = b[i * width + c] - factor * b[j * width + c]
+            _subtract(b.after(i * width), factor, b.after(j * width), 0, width, width)
 
 
 def lu(code: Code, rows: int, columns: int, a: Cells, pivots: Cells, order: Cells) -> None:
@@ -95,33 +154,55 @@ def lu(code: Code, rows: int, columns: int, a: Cells, pivots: Cells, order: Cell
                 a[i * columns + k] = a[i * columns + k] - factor * a[j * columns + k]
 
 
-def householder(code: Code, rows: int, columns: int, a: Cells) -> None:
-    """Leave the R of a QR factorisation in a matrix that is stored by columns."""
-    zero = code.constant(0, a.type)
-    for j in code.each(0, min(rows, columns)):
+def padded_rows(rows: int) -> int:
+    """The length to which `householder` wants its columns filled up with zeros."""
+    return rows + -rows % (_STRIP_OF_SCALARS if rows > 4 * _STRIP_OF_SCALARS else _STRIP_OF_VECTORS)
+
+
+def householder(code: Code, rows: int, columns: int, count: int, a: Cells, upper: Cells) -> None:
+    """Fill `upper` with the `count` rows of R in a QR factorisation. A is stored by columns.
+
+    A finished element moves to `upper` and leaves a zero, so that each pass can take whole strips.
+    """
+    zero, most = code.constant(0, a.type), rows & -rows
+    for j in code.each(0, columns):
         own = a.after(j * rows)
-        with code.count(j + 1, rows, zero) as sizes:
-            sizes.following = [sizes.values[0] + own[sizes.index].intrinsic("fabs")]
-        # The column is scaled, so that its squares neither overflow nor vanish.
-        first, is_done = own[j], sizes.values[0].eq(0)
-        scale = sizes.values[0] + first.intrinsic("fabs")
-        inverse = is_done.choose(zero, zero.like(1) / scale)
-        head = first * inverse
-        with code.count(j + 1, rows, head * head) as squares:
-            entry = own[squares.index] = own[squares.index] * inverse
-            squares.following = [squares.values[0] + entry * entry]
-        length = squares.values[0].intrinsic("sqrt").intrinsic("copysign", first)
-        head = head + length
-        weight = is_done.choose(zero, zero.like(1) / (length * head))
-        own[j] = is_done.choose(first, zero - length * scale)
-        for k in code.each(j + 1, columns):
-            other = a.after(k * rows)
-            with code.count(j + 1, rows, head * other[j]) as product:
-                product.following = [product.values[0] + own[product.index] * other[product.index]]
-            factor = product.values[0] * weight
-            other[j] = other[j] - factor * head
-            for i in code.each(j + 1, rows):
-                other[i] = other[i] - factor * own[i]
+        for i in code.each(0, count):
+            upper[i * columns + j] = zero
+        for i in code.each(0, (j + 1).at_most(count)):
+            upper[i * columns + j], own[i] = own[i], zero
+        with code.when(j < count):
+            diagonal = upper.after(j * (columns + 1))
+            others = code.each(j + 1, columns)
+            _reflect(_Strips(own, most), diagonal, j, rows, (a.after(k * rows) for k in others))
+
+
+def _reflect(own: _Strips, diagonal: Cells, j: Value, rows: int, others: Iterator[Cells]) -> None:
+    """The reflection that clears column j, whose `own` elements are those below its `diagonal`."""
+    code, first = own.code, diagonal[0]
+    start, zero = j.binary("and", -own.length), first.like(0)
+    below = own.sum_over(start, rows, lambda i: own[i].intrinsic("fabs"))
+    # The column is scaled, so that its squares neither overflow nor vanish.
+    is_done, scale = below.eq(0), below + first.intrinsic("fabs")
+    inverse = is_done.choose(zero, zero.like(1) / scale)
+    inverses = own.repeated(inverse)
+
+    def scaled_square(i: Value) -> Value:
+        own[i] = entries = own[i] * inverses
+        return entries * entries
+
+    head = first * inverse
+    squares = own.sum_over(start, rows, scaled_square) + head * head
+    length = squares.intrinsic("sqrt").intrinsic("copysign", first)
+    own.cells[j] = head = head + length
+    weight = is_done.choose(zero, zero.like(1) / (length * head))
+    diagonal[0] = is_done.choose(first, zero - length * scale)
+    for cells in others:
+        other = _Strips(cells, own.length)
+        product = own.sum_over(start, rows, lambda i, other=other: own[i] * other[i])  # type: ignore[misc]
+        factors = own.repeated(product * weight)
+        for i in code.each(start, rows, own.length):
+            other[i] = other[i] - factors * own[i]
 
 
 @dataclass(eq=False)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from lmjax.kernel.lazy_arrays import Buffer, LazyArray, from_buffer, memory_for, type_name
+from lmjax.kernel.liveness import drop_unread_carries
 from lmjax.kernel.nodes import BOOL, Node, NodeGraph
 from lmjax.kernel.positions import walks_for_data
 from lmjax.kernel.rules import RULES
@@ -19,6 +20,7 @@ class RowGraph:
         self.counter = graph.counter(1, "round")
         self._each_round = graph.after(adds=self.counter.counters)
         self._effects: list[Node] = []
+        self._saves: dict[Node, Node] = {}  # by a carried scalar, the store for its next round
         self.inputs, arrays = [], []
         for place, (aval, varies) in enumerate(zip(closed.in_avals, per_row, strict=True)):
             memory = memory_for(aval.shape, type_name(aval.dtype), varies)
@@ -32,7 +34,10 @@ class RowGraph:
         translator.depth = 1
         results = [array.copy() for array in self._translate(translator, closed, arrays)]
         self.outputs = [buffer.memory for buffer in results]
-        self.effect = graph.after(*self._effects, *(buffer.ready for buffer in results))
+        roots = [*self._effects, *(buffer.ready for buffer in results)]
+        carried = drop_unread_carries(roots)
+        saves = [store for carry, store in self._saves.items() if carry in carried]
+        self.effect = graph.after(*saves, *roots)
         self.nodes = reachable([self.effect])
 
     def _translate(self, translator: Translator, closed: Any, arrays: list[LazyArray]) -> Any:

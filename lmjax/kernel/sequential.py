@@ -23,17 +23,31 @@ class Copy(NamedTuple):
     following: Memory
 
 
+class Carry(NamedTuple):
+    """A scalar that a loop carries: `node` is its value in a trip, and `following` in the next."""
+
+    node: Node
+    first: Node
+    following: Node
+
+
 class LoopParts(NamedTuple):
-    """The data of a "loop" node, whose arguments are all of these nodes."""
+    """The data of a "loop" node."""
 
     counter: Node
     trips: int | None
     going: Node | None  # the loop ends when this is false in every lane
-    carries: tuple[Node, ...]
-    firsts: tuple[Node, ...]
-    followings: tuple[Node, ...]
+    carries: tuple[Carry, ...]
     copies: tuple[Copy, ...]
+    filled: tuple[Node, ...]  # the effects that fill the `first` of each copy
     effects: Node
+
+    @property
+    def arguments(self) -> tuple[Node, ...]:
+        firsts = [carry.first for carry in self.carries]
+        followings = [carry.following for carry in self.carries]
+        tests = [self.going] if self.going else []
+        return (*firsts, *self.filled, *followings, self.effects, *tests)
 
 
 def is_carried_as_scalars(shape: Sequence[int]) -> bool:
@@ -79,6 +93,8 @@ class SequentialLoop:
 
     def pinned(self, array: LazyArray) -> LazyArray:
         """The array as if it changed in the loop, so that no work on it is moved out."""
+        if array.depth == 0:  # what all rows share is worked out once, before any of them
+            return array
 
         def pin(node: Node) -> Node:
             is_constant = node.op == "const"
@@ -92,27 +108,27 @@ class SequentialLoop:
         self, followings: Sequence[LazyArray], going: Node | None = None, *effects: Node
     ) -> tuple[list[LazyArray], Node]:
         """The last values, and the effect of the whole loop."""
-        scalars: list[tuple[Node, ...]] = []
+        carries: list[Carry] = []
         copies, filled = [], []
         for arrays, memory in zip(
             zip(self.carried, self.firsts, followings, strict=True), self.memories, strict=True
         ):
             if memory is None:
                 for index in np.ndindex(arrays[0].shape):
-                    scalars += zip(*(parts_of(array.at(index)) for array in arrays), strict=True)
+                    carries += map(Carry, *(parts_of(array.at(index)) for array in arrays))
             else:
                 first, is_in_place = arrays[1].in_lanes(), share_memory(arrays[0], arrays[2])
                 following = arrays[2].in_lanes() if is_in_place else arrays[2].copy()
                 copies.append(Copy(memory, first.memory, following.memory))
                 filled.append(first.ready)
                 effects += (following.ready,)
-        carries, firsts, updates = zip(*scalars, strict=True) if scalars else ((), (), ())
         effect = self.graph.after(*effects)
         parts = LoopParts(
-            self.counter, self.trips, going, carries, firsts, updates, tuple(copies), effect
+            self.counter, self.trips, going, tuple(carries), tuple(copies), tuple(filled), effect
         )
-        arguments = (*firsts, *filled, *updates, effect, *([going] if going else []))
-        loop = self.graph.node("loop", EFFECT, *arguments, data=parts, binds=self.counter.counters)
+        loop = self.graph.node(
+            "loop", EFFECT, *parts.arguments, data=parts, binds=self.counter.counters
+        )
 
         def last(carry: Node) -> Node:
             return self.graph.node("last", carry.type, loop, data=carry, varies=True)

@@ -91,8 +91,7 @@ class Storage:
         return Value(self.code, "ptr", place) if isinstance(place, str) else self.scratch.at(place)
 
     def load(self, memory: Memory, offset: int, index: Value | None) -> Value:
-        cells = self.cells(memory)
-        cells = cells.after(offset) if offset else cells
+        cells = self.cells(memory).after(offset)
         if index is None or index.type[0] != "<":
             value = cells[0 if index is None else index]
         else:

@@ -49,6 +49,15 @@ def reciprocal(value: Array, usable: Array) -> Array:
     return jnp.where(usable, 1 / jnp.where(usable, value, 1), 0)
 
 
+def at_least(value: Array, floor: Array | float) -> Array:
+    """A maximum in one instruction, where `jnp.maximum` takes seven. A NaN floor does nothing."""
+    return jnp.where(value < floor, floor, value)
+
+
+def at_most(value: Array, ceiling: Array | float) -> Array:
+    return jnp.where(ceiling < value, ceiling, value)
+
+
 def root(value: Array) -> Array:
     """A square root whose derivative at zero is zero, not infinite."""
     zero = value == 0

@@ -10,6 +10,7 @@ from typing import Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
@@ -27,6 +28,8 @@ from lmjax.linear.base import (
 
 # J as separate columns, which keeps constant ones cheap, or as the matrix Jᵀ.
 Columns = Sequence[Array] | Array
+
+_MAX_AUGMENTED = 256  # columns, up to which one product gives Jᵀr too; it costs XLA a copy of J
 
 
 class DenseSolver(Protocol):
@@ -49,8 +52,13 @@ class Cholesky:
 
     def condense(self, cost: Array, columns: Columns, residual: Array) -> Linearization:
         if not isinstance(columns, Sequence):
-            gram = matmul(columns, columns.T)
-            return Linearization(cost, matmul(columns, residual), jnp.sum(columns**2, axis=1), gram)
+            if len(columns) > _MAX_AUGMENTED:
+                gram, diagonal = matmul(columns, columns.T), jnp.sum(columns**2, axis=1)
+                return Linearization(cost, matmul(columns, residual), diagonal, gram)
+            rows = jnp.concatenate([columns, residual[None, :]])
+            products = matmul(rows, rows.T)
+            gram = products[:-1, :-1]
+            return Linearization(cost, products[-1, :-1], diagonal_of(gram), gram)
         size = range(len(columns))
         sums = {(i, j): jnp.sum(columns[i] * columns[j]) for i in size for j in size if j <= i}
         entries = jnp.stack([sums[max(i, j), min(i, j)] for i in size for j in size])
@@ -62,23 +70,23 @@ class Cholesky:
         )
 
     def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
-        matrix = jnp.where(free[:, None] & free[None, :], model.factors, 0)
-        matrix += diagonal_matrix(jnp.where(free, damping, 1))
-        right = jnp.where(free, -model.gradient, 0)
+        damped = gram_of(model._replace(diagonal=model.diagonal + damping))
         if self.unroll:
-            triangle = unrolled.eliminate(jnp.concatenate([matrix, right[:, None]], axis=1))
+            augmented = jnp.concatenate([damped, -model.gradient[:, None]], axis=1)
+            triangle = unrolled.eliminate(augmented, free=free)
             return Factorization(
                 triangle.solve_last_column(), lambda b: triangle.solve(jnp.where(free, b, 0))
             )
+        matrix = jnp.where(free[:, None] & free[None, :], damped, np.eye(len(free), dtype=bool))
         lower = jnp.linalg.cholesky(matrix, symmetrize_input=False)
 
         def solve(vector: Array) -> Array:
             return cho_solve((lower, True), jnp.where(free, vector, 0))
 
-        return Factorization(solve(right), solve)
+        return Factorization(solve(-model.gradient), solve)
 
     def multiply(self, model: Linearization, vector: Array) -> Array:
-        return jnp.sum(model.factors * vector[:, None], axis=0)
+        return jnp.sum(gram_of(model) * vector[:, None], axis=0)
 
     def merge(self, first: Linearization, second: Linearization) -> Linearization:
         return jax.tree.map(jnp.add, first, second)
@@ -181,14 +189,21 @@ def _unrolled_upper(matrix: Array, diagonal: Array) -> Array:
     return jnp.stack(rows) * root(jnp.where(kept, jnp.stack(triangle.pivots), 0))[:, None]
 
 
+def gram_of(model: Linearization) -> Array:
+    """JᵀJ from a `Cholesky` model. With its diagonal read here, a kernel's loop carries it once."""
+    is_diagonal = np.eye(len(model.diagonal), dtype=bool)
+    return jnp.where(is_diagonal, model.diagonal[:, None], model.factors)
+
+
 def is_well_conditioned(model: Linearization, movable: Array, unroll: bool) -> Array:
     """Whether the normal equations keep at least half of the digits."""
-    gram = model.factors + diagonal_matrix(jnp.where(movable, 0, 1).astype(model.cost.dtype))
-    if unroll:
-        pivots = jnp.stack(unrolled.eliminate(gram).pivots)
+    gram = gram_of(model)
+    if unroll:  # as for the errors, so that a kernel factors it once for both
+        pivots = jnp.stack(unrolled.eliminate(gram, jnp.zeros_like(model.diagonal)).pivots)
     else:
+        gram += diagonal_matrix((~movable).astype(gram.dtype))
         pivots = diagonal_of(jnp.linalg.cholesky(gram, symmetrize_input=False)) ** 2
-    return jnp.all(pivots > epsilon(gram) ** 0.5 * diagonal_of(gram))
+    return jnp.all(~movable | (pivots > epsilon(gram) ** 0.5 * model.diagonal))
 
 
 def dense_solver(name: str, unroll: bool) -> DenseSolver:

@@ -1,7 +1,9 @@
 """Inverses of JᵀJ that survive a loss of rank."""
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
@@ -43,8 +45,12 @@ def invert_gram(gram: Array, floors: Array) -> Inverse:
     return Inverse(matrix, jnp.sum(kept, dtype=jnp.int32), undetermined)
 
 
-def invert_definite(gram: Array) -> Inverse:
+def invert_definite(gram: Array, unroll: bool = False) -> Inverse:
     """Invert a JᵀJ that is well conditioned, but for the zero columns of fixed parameters."""
+    if unroll:
+        triangle = unrolled.eliminate(gram, jnp.zeros(len(gram), gram.dtype))
+        used = jnp.stack(triangle.inverse_pivots) != 0
+        return Inverse(triangle.inverse(), jnp.sum(used, dtype=jnp.int32), ~used)
     used = diagonal_of(gram) != 0
     lower = jnp.linalg.cholesky(
         gram + diagonal_matrix((~used).astype(gram.dtype)), symmetrize_input=False
@@ -92,26 +98,28 @@ def spectrum(factors: Array, free: Array, tolerance: float) -> Spectrum:
     )
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2))  # a careful stage traces it once, not five times
 def _orthogonal_directions(matrix: Array, floor: float, count: int) -> tuple[Array, Array]:
     """V that makes the first `count` columns of `matrix` V orthogonal,
     and 1 / their squared lengths.
 
     That is zero for a column that is no longer than the floor, whose direction is a null vector.
     """
-    size = matrix.shape[1]
-    places = jnp.arange(size, dtype=jnp.int32)
+    rows, size = matrix.shape
 
-    def project(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
-        column, direction = (lax.dynamic_slice_in_dim(a, j, 1, axis=1) for a in carry)
-        square = jnp.sum(column**2)
+    def project(rest: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        """Takes the first column out of the others, which then move one place to the left."""
+        first, others = rest[:, :1], rest[:, 1:]
+        square = jnp.sum(first[:rows] ** 2)
         weight = reciprocal(square, ~(square <= floor))
-        row = jnp.where(places > j, jnp.sum(column * carry[0], axis=0) * weight, 0)[None, :]
-        return (carry[0] - column * row, carry[1] - direction * row), weight
+        shares = jnp.sum(first[:rows] * others[:rows], axis=0) * weight
+        moved = jnp.concatenate([others - first * shares[None, :], jnp.zeros_like(first)], axis=1)
+        return moved, (first[rows:, 0], weight)
 
-    (_, directions), weights = lax.scan(
-        project, (matrix, jnp.eye(size, dtype=matrix.dtype)), places[:count]
-    )
-    return directions, weights
+    # Each column has its direction below it, so that one update serves both.
+    stacked = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)])
+    rest, (directions, weights) = lax.scan(project, stacked, length=count)
+    return jnp.concatenate([directions.T, rest[rows:, : size - count]], axis=1), weights
 
 
 def pseudo_inverse(matrix: Array) -> Array:
@@ -127,7 +135,7 @@ def pseudo_inverse(matrix: Array) -> Array:
     # Projecting out the null vectors makes that generalised inverse the one of least norm.
     null = jnp.where(kept[None, :], 0, directions)
     overlaps = matmul(null.T, null) + diagonal_matrix(kept.astype(matrix.dtype))
-    along = matmul(null, matmul(_invert(unrolled.eliminate(overlaps))[0], null.T))
+    along = matmul(null, matmul(unrolled.eliminate(overlaps).inverse(), null.T))
     across = jnp.eye(size, dtype=matrix.dtype) - along
     return matmul(across, matmul(inverse, across)) * scales
 
@@ -136,5 +144,4 @@ def _invert(triangle: unrolled.Triangle) -> tuple[Array, Array, Array]:
     """A generalised inverse; U⁻¹, whose dropped columns are null vectors; the kept pivots."""
     weights = jnp.stack(triangle.inverse_pivots)
     directions = triangle.back_substitute(list(jnp.eye(len(weights), dtype=weights.dtype)))
-    outer = directions[:, None, :] * directions[None, :, :]
-    return jnp.sum(outer * weights[None, None, :], axis=2), directions, weights != 0
+    return triangle.inverse(), directions, weights != 0

@@ -45,24 +45,38 @@ class Triangle(NamedTuple):
             [value * inverse for value, inverse in zip(solved, self.inverse_pivots, strict=True)]
         )
 
+    def inverse(self) -> Array:
+        """(JᵀJ)⁻¹, with zeros for the columns that were dropped.
+
+        It grows from its last corner, by Z = D⁻¹U⁻ᵀ + (I - U) Z (Takahashi, 1973).
+        """
+        corner = self.inverse_pivots[-1].reshape(1, 1)
+        for row, weight in zip(self.rows[-2::-1], self.inverse_pivots[-2::-1], strict=True):
+            edge = jnp.sum(corner * -row[None, :], axis=1)
+            diagonal = weight - jnp.sum(row * edge)
+            top = jnp.concatenate([diagonal[None], edge])
+            corner = jnp.concatenate([top[None, :], jnp.concatenate([edge[:, None], corner], 1)])
+        return corner
+
     def solve_last_column(self) -> Array:
         """The least-squares solution for the column that was carried along."""
         return self.back_substitute([row[-1] for row in self.rows])
 
 
-def eliminate(matrix: Array, floors: Array | None = None) -> Triangle:
+def eliminate(matrix: Array, floors: Array | None = None, free: Array | None = None) -> Triangle:
     """Factor a symmetric matrix, which may have extra columns. Only its upper triangle is read.
 
     A pivot no larger than its floor is dropped. Without floors, one that is not positive
-    gives NaN, as it does in LAPACK.
+    gives NaN, as it does in LAPACK, unless it is dropped because it is not marked in `free`.
     """
     triangle = Triangle([], [], [])
     for j in range(len(matrix)):
         pivot = matrix[0, 0]
-        if floors is None:
-            inverse = 1 / jnp.where(pivot > 0, pivot, jnp.nan)
-        else:
+        if floors is not None:
             inverse = reciprocal(pivot, ~(jnp.abs(pivot) <= floors[j]))
+        else:
+            positive = jnp.where(pivot > 0, pivot, jnp.nan)
+            inverse = 1 / positive if free is None else reciprocal(positive, free[j])
         row = matrix[0, 1:] * inverse
         matrix = matrix[1:, 1:] - matrix[0, 1 : len(matrix), None] * row[None, :]
         _append(triangle, row, pivot, inverse)

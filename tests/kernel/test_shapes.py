@@ -1,7 +1,7 @@
 """Long lone fits, many parameters and tables: the schedules and rewrites that they get."""
 
+import ctypes
 import functools
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import curve_fit
 
 import lmjax
-from lmjax.kernel import point_threads
-from lmjax.tracing.jacobians.columns import columns_of
+from lmjax.kernel import compiled, machine, point_threads
 from lmjax.tracing.graph import Graph, primitives_in
+from lmjax.tracing.jacobians.columns import columns_of
 from tests.kernel.running import assert_agrees_with_jax, by_kernel
 
 
@@ -33,12 +33,19 @@ def test_points_in_the_lanes(points, has_threads, monkeypatch):
     assert_agrees_with_jax(function, *rows, itemsize=None, atol=1e-10)
 
 
-def test_the_number_of_threads_changes_no_bit(monkeypatch):
+def test_the_number_of_threads_changes_no_bit_and_no_cached_kernel(monkeypatch, cache_folder):
     a, found = np.random.default_rng(0).normal(size=(1, 1_000_003)), []
-    monkeypatch.setattr(point_threads, "core_count", cores := mock.Mock(side_effect=[1, 2, 40]))
-    for _ in range(3):
-        found += by_kernel(lambda a: jnp.sum(jnp.exp(a) * jnp.cbrt(a)), a, itemsize=None)
-    assert cores.call_count == 3 and found[0] == found[1] == found[2]
+    closed = jax.make_jaxpr(lambda a: jnp.sum(jnp.exp(a) * jnp.cbrt(a)))(a[0])
+    for cores in (1, 2, 40):
+        monkeypatch.setattr(machine, "core_count", lambda cores=cores: cores)
+        monkeypatch.setattr(compiled, "_LIVE", {})  # as in a new process
+        kernel = compiled.Kernel.of(closed, [True], itemsize=None)
+        assert ctypes.c_int64.from_address(kernel.code.variable(machine.CORES)).value == cores
+        worker, total = compiled.Worker(kernel), np.empty(1)
+        worker.bind([a, total], 1)
+        worker.run()
+        found.append(total[0])
+    assert found[0] == found[1] == found[2] and len(list(cache_folder.iterdir())) == 1
     assert_allclose(found[1], np.sum(np.exp(a) * np.cbrt(a)), 1e-12)
 
 

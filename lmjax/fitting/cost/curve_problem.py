@@ -22,7 +22,8 @@ from lmjax.fitting.reporting.errors import finish_errors
 from lmjax.fitting.reporting.fingerprint import limit_marks, units
 from lmjax.fitting.result import Fit
 from lmjax.linear.base import PyTree, diagonal_of, matmul, reciprocal, root
-from lmjax.linear.inverse import Inverse, invert_definite, invert_gram, invert_root
+from lmjax.linear.dense import gram_of
+from lmjax.linear.inverse import Inverse, invert_definite, invert_root
 from lmjax.problem.description import Inputs, Problem, Stage
 from lmjax.problem.layout import ravel_residual
 from lmjax.problem.planning import choose_objective, choose_system
@@ -330,8 +331,7 @@ class CurveProblem(Problem):
             bare = inputs._replace(loss=None, data=inputs.data._replace(priors=None))
             model = choose_system(self, stage._replace(method=method), bare).linearize(x)
         if stage.quick and not priors:  # its fits are well conditioned, or else handed on
-            gram = model.factors
-            return invert_gram(gram, jnp.zeros_like(x)) if stage.unroll else invert_definite(gram)
+            return invert_definite(gram_of(model), stage.unroll)
         upper, free = model.factors[:, :-1], movable(self.box(inputs), x)
         if priors:
             noise = self.variance(

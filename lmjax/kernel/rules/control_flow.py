@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import jax
+from jax.extend.core import JaxprEqn, Literal
 
 from lmjax.kernel.complex_maths import choose
 from lmjax.kernel.lazy_arrays import (
@@ -121,12 +122,27 @@ class While:
         return [new if share_memory(new, old) else blend(going, new, old) for new, old in pairs]
 
 
+def _runs_once_at_most(equation: JaxprEqn) -> bool:
+    """Whether a `while` is a branch in disguise: its test is a flag that its body clears.
+
+    Work that such a loop does not change must stay inside it, or it would never be skipped.
+    """
+    test, body = (equation.params[name].jaxpr for name in ("cond_jaxpr", "body_jaxpr"))
+    carried = test.invars[equation.params["cond_nconsts"] :]
+    return any(
+        variable is test.outvars[0] and isinstance(following, Literal) and not following.val
+        for variable, following in zip(carried, body.outvars, strict=True)
+    )
+
+
 def _while(
     translator: Translator, equation: Any, *operands: LazyArray, lent: Collection[int] = ()
 ) -> Arrays:
     parts = While(translator, equation, operands)
     loop = SequentialLoop(translator.graph, parts.firsts, translator.depth + 1, lent=lent)
     flags = parts.test(loop.carried)
+    if _runs_once_at_most(equation):
+        parts.constants = list(map(loop.pinned, parts.constants))
     if not flags.shape:
         going = flags.at(()) & translator.active
         rules = InPlace(equation, _while).rules

@@ -5,11 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 from lmjax.kernel import matrix_functions, routines
-from lmjax.kernel.lazy_arrays import Element, LazyArray
-from lmjax.kernel.nodes import INDEX, where
-from lmjax.kernel.positions import Index, as_node
+from lmjax.kernel.lazy_arrays import LazyArray
+from lmjax.kernel.nodes import INDEX
 from lmjax.kernel.rules.delegation import call_routine, written_in_jax
-from lmjax.kernel.rules.reindexing import transposed
+from lmjax.kernel.rules.reindexing import joined, transposed
 from lmjax.kernel.translation import Rule, Translator, unsupported
 
 _MAX_IN_JAX = 32  # rows; LAPACK's methods are faster than Jacobi's above this
@@ -42,19 +41,24 @@ def _lu(translator: Translator, equation: Any, x: LazyArray) -> list[LazyArray]:
 
 
 def _qr(translator: Translator, equation: Any, x: LazyArray) -> list[LazyArray]:
-    (packed,) = call_routine(routines.householder, x.shape[-2:], _mirrored(x))
-
-    def upper(index: Index) -> Element:
-        row, column = (as_node(x.graph, position) for position in index[-2:])
-        return where(row <= column, packed.at((*index[:-2], index[-1], index[-2])), 0)
-
+    *batch, rows, columns = x.shape
+    padded = routines.padded_rows(rows)
+    zero = x.graph.constant(0, x.type)
+    zeros = LazyArray(x.graph, (*batch, padded - rows, columns), x.type, lambda _: zero)
+    shape = equation.outvars[1].aval.shape
+    _, upper = call_routine(
+        routines.householder,
+        (padded, columns, shape[-2]),
+        _mirrored(joined([x, zeros], len(batch))),
+        filled=[(shape, x.type)],
+    )
     # The loop itself reads R alone, and should not wait for Q to be traced.
     rule: Any = (
         written_in_jax(matrix_functions.qr)
         if translator.is_read(equation.outvars[0])
         else unsupported
     )
-    return [rule(translator, equation, x)[0], translator.result(equation, upper, number=1)]
+    return [rule(translator, equation, x)[0], upper]
 
 
 def _factorization(

@@ -10,7 +10,16 @@ import numpy as np
 
 from lmjax.kernel.complex_maths import from_parts, parts_of
 from lmjax.kernel.lazy_arrays import Element, LazyArray, constant_element, over, type_name
-from lmjax.kernel.nodes import BOOL, INDEX, NodeGraph, UnsupportedError, larger, smaller, where
+from lmjax.kernel.nodes import (
+    BOOL,
+    INDEX,
+    Node,
+    NodeGraph,
+    UnsupportedError,
+    larger,
+    smaller,
+    where,
+)
 from lmjax.kernel.positions import Index, Walk, as_node, loops, visit, written_out
 from lmjax.kernel.translation import Rule, Translator
 
@@ -101,7 +110,20 @@ def _sum(translator: Translator, equation: Any, x: LazyArray) -> LazyArray:
     if math.prod(x.shape) == math.prod(total.shape):  # XLA takes a lone term as it is
         return total
     zero = identity(x.graph, "add", x.type)
-    return total.like(lambda index: total.at(index) + zero)
+
+    def element(index: Index) -> Element:
+        found = total.at(index)
+        return found if all(map(_is_never_minus_zero, parts_of(found))) else found + zero
+
+    return total.like(element)
+
+
+def _is_never_minus_zero(total: Node) -> bool:
+    """A sum is -0 only if all its terms are. A loop begins with +0, and a square is never -0."""
+    last_term = total.args[-1] if total.op == "add" else total
+    if last_term.op == "fold":
+        return last_term.data[1] == "add"
+    return last_term.op == "mul" and last_term.args[0] is last_term.args[1]
 
 
 RULES: dict[str, Rule] = {

@@ -134,10 +134,7 @@ def columns_in(tangent: Tangent, like: Array, count: int) -> list[Array]:
     for block in tangent.blocks:
         values = block.values(like.shape)
         owners_by_layer = block.owners.reshape(-1, *block.owners.shape[block.depth :])
-        if block.depth:
-            layers = jnp.unstack(lax.collapse(values, 0, block.depth))
-        else:
-            layers = (values,)
+        layers = jnp.unstack(lax.collapse(values, 0, block.depth)) if block.depth else (values,)
         for owners, layer in zip(owners_by_layer, layers, strict=True):
             for number in np.unique(owners[owners > NOBODY]):
                 term = layer if owners.size == 1 else jnp.where(jnp.equal(owners, number), layer, 0)

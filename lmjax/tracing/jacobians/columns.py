@@ -249,7 +249,9 @@ def _moved(equation: JaxprEqn, tangent: Tangent) -> list[Tangent]:
     move, shape = MOVES[equation.primitive.name], shape_of(equation.invars[0])
     results: list[list[Block]] = [[] for _ in equation.outvars]
     for block in tangent.blocks:
-        all_owners = move(equation, np.broadcast_to(block.owners, block.layers + shape), block.depth)
+        all_owners = move(
+            equation, np.broadcast_to(block.owners, block.layers + shape), block.depth
+        )
         _, all_values = _in_layers(equation, [tangent], {0: [block]})
         for blocks, owners, values in zip(results, all_owners, all_values, strict=True):
             blocks.append(new_block(owners, block.depth, values))

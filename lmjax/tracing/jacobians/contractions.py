@@ -78,7 +78,7 @@ class Product:
             first_free += len(free)
 
     def aligned(self, side: int, array: Array | np.ndarray, depth: int = 0) -> Array | np.ndarray:
-        """An operand, after any `depth` axes of layers, in a shape that broadcasts to the product."""
+        """An operand, after any `depth` axes of layers, shaped to broadcast to the product."""
         order = (*range(depth), *(depth + axis for axis in self._orders[side]))
         missing = [depth + k for k in range(len(self.shape)) if k not in self._places[side]]
         library = np if isinstance(array, np.ndarray) else jnp

@@ -17,7 +17,7 @@ from jax import Array
 from lmjax.inputs.arrays import Numbers, Untyped
 from lmjax.linear.base import PyTree
 from lmjax.problem.rows import Rows, whole
-from lmjax.tracing.watch import held_lightly
+from lmjax.tracing.sameness.watch import held_lightly
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,8 +19,8 @@ from lmjax.kernel.fall_backs import note_fall, noting_falls
 from lmjax.kernel.nodes import UnsupportedError, refusal
 from lmjax.kernel.row_functions import Backward, Forward, Places, RowFunction, Whole, merged
 from lmjax.kernel.xla_call import lower_call
-from lmjax.tracing.interning import intern
 from lmjax.tracing.jax_versions import equation_of_dce, is_for_export
+from lmjax.tracing.sameness.digest import intern
 from lmjax.tracing.settings import without_waiting
 
 _MIN_SHARE = 128  # rows for a thread

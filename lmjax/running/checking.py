@@ -18,12 +18,11 @@ from lmjax.kernel.nodes import UnsupportedError
 from lmjax.linear.base import PyTree
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.host_function import as_argument
-from lmjax.tracing.latest_used import LatestUsed
 from lmjax.tracing.numpy_calls import name_of
 from lmjax.tracing.promotion import can_promote, promoted
+from lmjax.tracing.sameness.memo import Memo
 from lmjax.tracing.trace import Distrust, Doubt, Subject, Traced, as_traced, distrust, era
 from lmjax.tracing.tracers import is_traced
-from lmjax.tracing.watch import alias, state_of
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -33,8 +32,6 @@ _CHANGES = (1.003, 1.07, 0.61)  # of the parameters, at which a new trace is che
 _NUDGE = 1e-6  # of a parameter, to see its effect
 _MOST_NUDGED = 64  # scalars; a larger array is nudged whole
 _FITS = 3  # of a batch, that are checked
-
-_passed = LatestUsed[bool](256)  # the graphs of JAX code, which is slow to call, with that code
 
 
 class Point(NamedTuple):
@@ -76,17 +73,16 @@ def check(subject: Subject, traced: Traced, points: list[Point]) -> None:
     doubt = traced.doubt
     if not doubt.is_open or traced.graph.is_marked or any(map(is_traced, traced.consts)):
         return
-    roots = subject.function, *subject.reads
-    before = state_of(*roots) if doubt.is_new or doubt.counts_calls else None
+    may_count = doubt.is_new or doubt.counts_calls
+    memo = Memo(subject.function, *subject.reads) if may_count else None
     with np.errstate(all="ignore"):
         if doubt.is_new:
             with jax.core.eval_context():
                 other = _first_difference(subject, traced, points)
         else:
             other = next((own for own in points if _differs(subject, traced, own)), None)
-    if before and other is None and (after := state_of(*roots)) and after != before:
-        doubt.counts_calls = True
-        alias(after, before)
+    if memo and other is None:
+        doubt.counts_calls |= memo.follow()
     if other is not None:
         where = np.hstack([[], *map(np.ravel, jax.tree.leaves(other.params))])
         cause = (
@@ -99,8 +95,8 @@ def check(subject: Subject, traced: Traced, points: list[Point]) -> None:
 
 def _first_difference(subject: Subject, traced: Traced, points: list[Point]) -> Point | None:
     """Values that are alike at one point may hide a lost term, so others are tried too."""
-    doubt, key = traced.doubt, (traced.graph, getattr(subject.function, "__code__", None))
-    if key[1] and _passed.get(key):
+    doubt, code = traced.doubt, getattr(subject.function, "__code__", None)
+    if code in traced.graph.is_trace_of:
         doubt.is_open = False
         return None
     first = points[0]
@@ -114,7 +110,8 @@ def _first_difference(subject: Subject, traced: Traced, points: list[Point]) -> 
     if not _is_close(ours, theirs, 10 * _allowed(ours) * _largest(theirs)):
         return first
     doubt.is_open = False
-    _passed.put(key, True)
+    if code:  # JAX code is slow to call, and may be traced at every fit
+        traced.graph.is_trace_of.add(code)
     return None
 
 

@@ -18,8 +18,8 @@ from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.planning import choose_stages, objection
 from lmjax.problem.stage_run import StageRun, run_stage
 from lmjax.running.threads import compiling
-from lmjax.tracing.digest import digest_of
 from lmjax.tracing.jax_versions import options_for_small_fusions
+from lmjax.tracing.sameness.digest import lasting_name
 
 _FEW, _LONG = 16, 2048  # rows, and values in each
 _BRIEF_WORK = 2**16  # values of the Jacobian
@@ -146,7 +146,7 @@ class Program:
         if not (is_plain and disk_cache.is_on()):
             return None
         try:
-            return digest_of((self.problem, self.signature, self.stages, host()))
+            return lasting_name((self.problem, self.signature, self.stages, host()))
         except UnsupportedError:
             return None
 

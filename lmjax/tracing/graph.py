@@ -1,6 +1,7 @@
 """A traced function as a hashable value, so that equal functions share compiled code."""
 
 import functools
+import types
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
@@ -22,8 +23,12 @@ _MAX_SHORT = 500  # equations
 class Graph:
     """A jaxpr whose first inputs are the arrays that it closed over. Compared by identity."""
 
-    def __init__(self, jaxpr: Any, output: PyTree, own: Sequence[Any] = ()) -> None:
+    def __init__(
+        self, jaxpr: Any, output: PyTree, own: Sequence[Any] = (), digest: Hashable = None
+    ) -> None:
         """`own` are constants that never change, and that callers do not pass."""
+        self.digest = digest  # if it is a trace of the caller's, and not derived from one
+        self.is_trace_of: set[types.CodeType] = set()  # JAX code that has passed its check
         jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
         self.own, self._marks = own, [varying(variable.aval) for variable in jaxpr.invars]
         self.jaxpr = without_casts(jaxpr) if any(self._marks) else jaxpr

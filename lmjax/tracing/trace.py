@@ -19,14 +19,13 @@ from lmjax.tracing.equinox_forms import has_equinox_forms, in_plain_jax
 from lmjax.tracing.graph import Graph, equations_in
 from lmjax.tracing.host_function import HostFunction
 from lmjax.tracing.host_primitive import called
-from lmjax.tracing.interning import intern
-from lmjax.tracing.latest_used import LatestUsed
 from lmjax.tracing.numpy_calls import Attempt, UntraceableError, attempt, name_of, refusal
 from lmjax.tracing.random_keys import with_plain_consts
+from lmjax.tracing.sameness.digest import intern
+from lmjax.tracing.sameness.memo import Memo
+from lmjax.tracing.sameness.watch import held_lightly, is_plain
 from lmjax.tracing.tracers import is_traced
-from lmjax.tracing.watch import held_lightly, is_plain, state_of
 
-_CACHE_SIZE = 64
 _NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
@@ -72,30 +71,27 @@ distrust = contextvars.ContextVar("distrust", default=Distrust())  # noqa: B039
 # JAX keeps its traces of named loop bodies and jitted functions, but only within one of these.
 era = jax.make_user_context()
 _eras = itertools.count()
-_traces = LatestUsed[Callable[[], Traced]](_CACHE_SIZE)
 
 
 def trace(subject: Subject, signature: Hashable, shapes: Callable[[], PyTree]) -> Traced:
     """Raises `UntraceableError`. A function in the same state is traced once for a signature."""
-    mode, roots = distrust.get(), (subject.function, *subject.reads)
+    mode = distrust.get()
     if subject.role in mode.causes:
         raise UntraceableError(mode.causes[subject.role])
-    signature = subject.role, signature, trace_settings()
-    state = state_of(*roots)
-    if state and not mode.is_fresh and (recall := _traces.get((state, signature))):
+    key = subject.role, signature, trace_settings()
+    memo = Memo(subject.function, *subject.reads)
+    if not mode.is_fresh and (recall := memo.get(key)):
         return recall()
+    has_lasting_era = memo.state and not mode.is_fresh
     try:
-        traced = _trace(
-            subject, shapes(), hash(state) if state and not mode.is_fresh else next(_eras)
-        )
+        traced = _trace(subject, shapes(), hash(memo.state) if has_lasting_era else next(_eras))
     except UntraceableError as error:
-        if state:
-            _traces.put((state, signature), functools.partial(_refuse, str(error)))
+        memo.put(key, functools.partial(_refuse, str(error)))
         raise
-    # A function may count its calls, so it is the state after the trace that will be met again.
-    if not any(map(is_traced, traced.consts)) and (state := state and state_of(*roots)):
+    if not any(map(is_traced, traced.consts)):
         held, bare = list(map(held_lightly, traced.consts)), traced._replace(consts=())
-        _traces.put((state, signature), lambda: bare._replace(consts=tuple(c() for c in held)))
+        memo.put(key, lambda: bare._replace(consts=tuple(const() for const in held)))
+        memo.follow()
     return traced
 
 

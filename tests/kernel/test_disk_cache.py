@@ -10,7 +10,7 @@ import pytest
 import lmjax
 from lmjax.kernel import disk_cache
 from lmjax.running.program import program_for
-from lmjax.tracing.digest import digest_of
+from lmjax.tracing.sameness.digest import lasting_name
 from lmjax.tracing.trace import Subject, trace
 
 SCRIPT = """
@@ -97,7 +97,9 @@ def test_the_cap_removes_the_oldest_kernels_and_nothing_else(cache_folder, monke
 
 def test_the_name_covers_constants_and_derivative_rules_and_refuses_callbacks():
     def name(function):
-        return digest_of(trace(Subject("", function, function), None, lambda: (np.ones(3),)).graph)
+        return lasting_name(
+            trace(Subject("", function, function), None, lambda: (np.ones(3),)).graph
+        )
 
     def with_slope(slope):
         function = jax.custom_jvp(lambda x: 2 * x)

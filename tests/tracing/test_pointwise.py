@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lmjax.tracing.interning import intern
 from lmjax.tracing.pointwise import is_same_but_longer
+from lmjax.tracing.sameness.digest import intern
 
 KNOTS = np.linspace(0, 1, 30)
 

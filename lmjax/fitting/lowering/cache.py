@@ -1,6 +1,5 @@
 """Lower: from a description to a problem and its inputs, by a template that like calls share."""
 
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import jax
@@ -16,11 +15,8 @@ from lmjax.inputs.caller import warn_caller
 from lmjax.problem.description import Inputs
 from lmjax.problem.rows import Rows
 from lmjax.running.batching import Batching
-from lmjax.tracing.latest_used import LatestUsed
+from lmjax.tracing.sameness.memo import Memo
 from lmjax.tracing.trace import distrust, trace_settings
-from lmjax.tracing.watch import state_of
-
-_templates = LatestUsed[Template](512)  # a loop over curves has one for each length
 
 
 class Prepared(NamedTuple):
@@ -81,25 +77,22 @@ def lower(description: Description) -> Lowered:
     numbers, tree = jax.tree.flatten((curves.points, known))
     layout = repr(curves.x_per_fit), curves.untyped, curves.chosen_rank
     structure = choices, layout, trace_settings(), tree, *map(_kind, numbers)
-    state, template = _state(functions), None
+    memo = Memo(*_all_of(functions))
     try:
-        template = _templates.get((state, structure)) if state else None
+        template = memo.get(structure)
     except TypeError:  # an option is an array
-        state = None
+        return Lowered(description, template_of(description, tree, numbers), numbers)
     if template is None or distrust.get().is_fresh:
         template = template_of(description, tree, numbers)
-        # A function may count its calls, so it is the state after tracing that will be met again.
-        if template.is_reusable and (state := state and _state(functions)):
-            _templates.put((state, structure), template)
+        if template.is_reusable:
+            memo.put(structure, template)
+            memo.follow()
     return Lowered(description, template, numbers)
 
 
-def _state(functions: Functions) -> Hashable | None:
-    model, ties, *others = functions
-    if not (ties or any(others)):
-        return state_of(model)
-    states = state_of(model, *(ties or {}).values()), state_of(tuple(ties or ()), *others)
-    return states if all(states) else None
+def _all_of(functions: Functions) -> tuple[object, ...]:
+    """A model alone shares its memo with its own traces."""
+    return tuple(functions) if any(functions[1:]) else (functions.model,)
 
 
 def _kind(number: Numbers) -> object:

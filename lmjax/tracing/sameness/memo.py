@@ -1,0 +1,48 @@
+"""The one cache of what has been worked out from the caller's functions: traces and templates."""
+
+from collections.abc import Hashable
+from typing import Any
+
+from lmjax.tracing.latest_used import LatestUsed
+from lmjax.tracing.sameness.watch import state_of
+
+_STATES = 128
+_ENTRIES = 512  # of each state; a loop over curves has a template for each length
+
+_memos = LatestUsed[LatestUsed[Any]](_STATES)
+
+
+class Memo:
+    """What is known of some functions as they are now. If they have no state, it keeps nothing."""
+
+    __slots__ = ("_entries", "_functions", "state")
+
+    def __init__(self, *functions: object) -> None:
+        self._functions = functions
+        self.state = state_of(*functions)
+        self._entries = _memos.get(self.state) if self.state else None
+
+    def get(self, key: Hashable) -> Any:
+        return self._entries.get(key) if self._entries else None
+
+    def put(self, key: Hashable, value: object) -> None:
+        """`value` must not hold the functions, which would then never be freed."""
+        if self.state is None:
+            return
+        if self._entries is None:
+            self._entries = _memos.get(self.state) or LatestUsed(_ENTRIES)
+            _memos.put(self.state, self._entries)
+        self._entries.put(key, value)
+
+    def follow(self) -> bool:
+        """After lmjax has called the functions. Returns whether that changed their state.
+
+        A function may count its calls, and is the same function for all that. It is then not plain,
+        so its answers are checked.
+        """
+        later = state_of(*self._functions) if self.state else None
+        if later is None or later == self.state:
+            return False
+        if self._entries and _memos.get(later) is None:
+            _memos.put(later, self._entries)
+        return True

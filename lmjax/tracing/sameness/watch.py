@@ -1,0 +1,388 @@
+"""The state of everything that a function may read, as a key that holds none of it.
+
+`jax.jit` keeps using the old value of a global, a closure or an attribute. A fitter that did so
+would return a confident answer to the previous question. So the watch walks from a function to all
+the values that its code can get at, and a trace is reused only while those are as they were.
+
+It leaves out what no code asks for. Of a module or of the caller's own object, it follows the
+attributes whose names some code loads. Of a dict, a list or an array that is only ever taken apart
+by constants, as in `scan["delay"]`, it follows those parts. So data that merely lie beside a
+setting cost nothing. If the walk meets what it cannot see into, such as a file or the inside of a
+`functools.cache`, the function has no state, and is traced at each call.
+"""
+
+import builtins
+import enum
+import functools
+import hashlib
+import itertools
+import types
+import weakref
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from lmjax.tracing.sameness import libraries
+from lmjax.tracing.sameness.bytecode import WHOLE, Item, Label, Reads, reads_of
+from lmjax.tracing.tracers import is_traced
+
+_MAX_VALUES, _MAX_BYTES = 5000, 2**26  # beyond these, tracing is cheaper than watching
+_BY_VALUE = frozenset(
+    {type(None), type(...), bool, int, str, bytes, range, jax.tree_util.PyTreeDef}
+)
+_BY_BYTES = (float, complex, np.number, np.bool_, np.str_)  # since -0.0 equals 0.0
+_INERT = ("getset_descriptor", "member_descriptor", "_tuplegetter")
+_WRAPPERS: dict[type, tuple[str, ...]] = {
+    functools.cached_property: ("func",),
+    type(jax.jit(abs)): ("__wrapped__",),
+    property: ("fget",),
+    staticmethod: ("__func__",),
+    classmethod: ("__func__",),
+    slice: ("start", "stop", "step"),
+}
+_OF_A_LAYOUT = ("shape", "ndim", "size", "dtype")
+_CONSTRUCTORS = dict.fromkeys(("__new__", "__init__", "__post_init__"))
+# Special methods that give no numbers. A dataclass's own would read every field.
+_IDLE_METHODS = frozenset(
+    """__annotate_func__ __del__ __delattr__ __eq__ __getstate__ __hash__ __init_subclass__ __repr__
+    __replace__ __setattr__ __setstate__ __str__""".split()  # noqa: SIM905
+)
+_PLAIN_BASES = ("object", "ABC", "Generic", "Protocol", "SimpleNamespace")  # these read nothing
+_HEAP_TYPE = 1 << 9  # the flag of a class that was made at run time
+
+_counter = itertools.count()
+_serials: dict[int, tuple[weakref.ref[object], int]] = {}
+
+Reached = tuple[Any, Label | None]  # a value, and its label if code alone can get at it
+
+
+def state_of(*roots: object) -> Hashable | None:
+    """Equal for roots that must behave alike. None if they may read what can change unseen."""
+    try:
+        return _Walk(roots).state()
+    except _UnknownError:
+        return None
+
+
+def is_plain(*roots: object) -> bool:
+    """Whether the roots reach nothing but JAX, NumPy's ufuncs, and code that only calls those."""
+    walk = _Walk(roots, met=[])
+    try:
+        walk.state()
+    except _UnknownError:
+        return False
+    functions = (value for value in walk.met or () if type(value) is not types.MethodType)
+    return all(map(libraries.is_plain, functions))
+
+
+def held_lightly(value: object) -> Callable[[], Any]:
+    """For a cache under a state. What the state names is alive whenever that state is met."""
+    return _serials[id(value)][0] if id(value) in _serials else lambda: value
+
+
+class _UnknownError(Exception):
+    pass
+
+
+@dataclass(slots=True)
+class _Namespace:
+    """A module, a class or an object, from which code takes what it names."""
+
+    entries: Mapping[str, Any]
+    is_data: bool = True  # false for a library's module, in which reflection finds nothing new
+    compared_as: tuple[Label | None, ...] = ()  # the labels of an object that `==` reads whole
+    is_hashable: bool = False
+    taken: set[str] = field(default_factory=set)
+    is_taken_whole: bool = False
+
+
+@dataclass(slots=True)
+class _Container:
+    """A dict, a list, a tuple or an array, which code may take apart or use whole."""
+
+    value: Any
+    label: Label
+    taken: set[Label | None] = field(default_factory=set)
+
+
+class _Walk:
+    """Any code that it finds later may ask for more of what it has met, so it goes in rounds."""
+
+    def __init__(self, roots: Iterable[object], met: list[object] | None = None) -> None:
+        self.waiting: list[Reached] = [(root, "self" if callable(root) else None) for root in roots]
+        self.met = met
+        self.words: list[object] = []
+        self.codes: list[Reads] = []
+        self.names: dict[str, None] = {}  # that any of the code loads
+        self.reflects = False  # whether some code may read any attribute
+        self.namespaces: list[_Namespace] = []
+        self.containers: list[_Container] = []
+        self.byte_count = 0
+
+    def state(self) -> Hashable:
+        words, waiting = self.words, self.waiting
+        seen: dict[Hashable, tuple[int, object]] = {}
+        while waiting or self._take_more():
+            value, label = waiting.pop()
+            if self.met is not None:
+                self.met.append(value)
+            if type(value) in _BY_VALUE:
+                words += type(value), value
+            elif (
+                id(value) in libraries.published
+                or callable(value)
+                and libraries.is_published(value)
+            ):
+                words.append(id(value))
+                self.reflects |= id(value) in libraries.REFLECTIVE
+            elif (id(value), label) in seen:
+                words += "again", seen[id(value), label][0]
+            else:
+                first_place = seen.setdefault(id(value), (len(words), value))[0]
+                seen[id(value), label] = len(words), value
+                words += self._visit(value, label), first_place, len(waiting)
+                if len(seen) + len(waiting) > 2 * _MAX_VALUES:
+                    raise _UnknownError
+        return tuple(words)
+
+    def _take_more(self) -> bool:
+        """Queues the parts that the code so far asks for. Returns whether there are any."""
+        if "type" in self.names or "__class__" in self.names:
+            self.names |= _CONSTRUCTORS
+        self.reflects |= "__dict__" in self.names
+        for namespace in self.namespaces:
+            self._take_attributes(namespace)
+        for container in self.containers:
+            self._take_parts(container)
+        return bool(self.waiting)
+
+    def _take_attributes(self, namespace: _Namespace) -> None:
+        entries, taken = namespace.entries, namespace.taken
+        if namespace.is_taken_whole:
+            return
+        if namespace.is_data and (self.reflects or self._may_compare(namespace)):
+            namespace.is_taken_whole = True
+            self._follow([entries])
+            return
+        wanted = [name for name in self.names if name in entries and name not in taken]
+        taken.update(wanted)
+        self.waiting += [(entries[name], name) for name in wanted]
+        self.words.append(tuple(wanted))
+
+    def _may_compare(self, namespace: _Namespace) -> bool:
+        """Whether an object may be used as a key, or beside `==`, which read all of its fields."""
+        is_passed_on = any(WHOLE in self._parts_of(label) for label in namespace.compared_as)
+        return is_passed_on and (namespace.is_hashable or any(c.compares for c in self.codes))
+
+    def _parts_of(self, label: Label | None) -> list[Label | None]:
+        if label is None:
+            return [WHOLE]
+        return [part for code in self.codes for part in code.parts.get(label, ())]
+
+    def _take_parts(self, container: _Container) -> None:
+        for part in self._parts_of(container.label):
+            if part not in container.taken and WHOLE not in container.taken:
+                reached = _part_of(container.value, part)
+                container.taken.add(reached[1])
+                self.waiting.append(reached)
+                self.words.append(reached[1])
+
+    def _follow(self, values: Iterable[object]) -> None:
+        """These are read by a library, or in a way that gives them no label."""
+        self.waiting += zip(values, itertools.repeat(None))
+
+    def _visit(self, value: Any, label: Label | None) -> Hashable:
+        """What the value itself adds to the state. Its parts are left waiting."""
+        kind = type(value)
+        if kind is types.FunctionType:
+            return self._function(value)
+        if isinstance(value, types.ModuleType):
+            return self._module(value)
+        if isinstance(value, _BY_BYTES):
+            return kind.__name__, np.asarray(value).tobytes()
+        if label is not None and (kind in (dict, list, np.ndarray) or isinstance(value, tuple)):
+            self.containers.append(_Container(value, label))
+            return kind.__name__
+        if kind is np.ndarray and not value.dtype.hasobject:
+            return self._array(value)
+        if isinstance(value, np.dtype):
+            return value.str, value.name
+        if isinstance(value, jax.Array) and not is_traced(value):
+            return _serial(value)
+        if isinstance(value, type):
+            return self._class(value, is_called=label != "__class__")
+        if kind is types.MethodType:
+            self.waiting += (value.__func__, None), (value.__self__, "self")
+            return "method"
+        if kind is functools.partial:
+            return self._partial(value)
+        if kind in _WRAPPERS or isinstance(value, enum.Enum):
+            if kind is classmethod:
+                self.names |= _CONSTRUCTORS
+            self._follow(getattr(value, name) for name in _WRAPPERS.get(kind, ("name", "value")))
+            return _serial(kind)
+        if kind is types.BuiltinMethodType and not isinstance(value.__self__, types.ModuleType):
+            self._follow([value.__self__])
+            return value.__qualname__
+        return kind.__name__ if kind.__name__ in _INERT else self._instance(value, label)
+
+    def _function(self, function: types.FunctionType) -> Hashable:
+        code, scope = function.__code__, function.__globals__
+        reads = reads_of(code)
+        given: list[Reached] = []
+        if function.__closure__:
+            given += zip(map(_contents, function.__closure__), code.co_freevars, strict=True)
+        if defaults := function.__defaults__:
+            names = code.co_varnames[: code.co_argcount]
+            given += zip(reversed(defaults), reversed(names), strict=False)
+        if function.__kwdefaults__:
+            given += [(value, name) for name, value in function.__kwdefaults__.items()]
+        if function.__dict__:
+            given.append((function.__dict__, None))
+        if libraries.is_pure(scope.get("__name__")):
+            if function.__name__ in libraries.IMPURE_NAMES:
+                raise _UnknownError
+            self._follow(value for value, _ in given)
+            return reads.serial
+        if reads.imports:
+            raise _UnknownError
+        self.codes.append(reads)
+        self.names |= reads.names
+        self.reflects |= reads.matches_classes
+        for name in reads.global_names:
+            given.append((scope[name] if name in scope else getattr(builtins, name, ...), name))
+        self.waiting += given
+        return reads.serial
+
+    def _partial(self, partial: functools.partial[Any]) -> Hashable:
+        """A keyword of the caller's own function is one of that function's variables."""
+        function = partial.func
+        variables = _variables_of(function)
+        self._follow([function, *partial.args])
+        for name, value in partial.keywords.items():
+            self.waiting.append((value, name if name in variables else None))
+        return "partial", *partial.keywords
+
+    def _module(self, module: types.ModuleType) -> Hashable:
+        name, entries = module.__name__, vars(module)
+        is_dynamic = "__getattr__" in entries and not libraries.is_pure(name)
+        if is_dynamic or name.startswith(libraries.IMPURE_MODULES):
+            raise _UnknownError
+        self.namespaces.append(_Namespace(entries, is_data=not libraries.is_pure(name)))
+        return name
+
+    def _array(self, array: np.ndarray) -> Hashable:
+        self.byte_count += array.nbytes
+        if self.byte_count > _MAX_BYTES:
+            raise _UnknownError
+        content = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+        return array.shape, array.dtype, hashlib.sha256(content.data).digest()
+
+    def _class(self, kind: type, is_called: bool) -> Hashable:
+        for base in kind.__mro__:
+            if libraries.is_pure(base.__module__):
+                continue
+            members = {
+                name: member
+                for name, member in vars(base).items()
+                if callable(member) or not name.startswith(("__", "_abc"))
+            }
+            if not _is_read_by_name(kind):
+                self._follow(members.values())
+                continue
+            # Python itself calls the special methods.
+            self._follow(
+                member
+                for name, member in members.items()
+                if name.startswith("__")
+                and name not in _IDLE_METHODS
+                and (is_called or name not in _CONSTRUCTORS)
+            )
+            self.namespaces.append(_Namespace(members))
+        return _serial(kind)
+
+    def _instance(self, value: Any, label: Label | None) -> Hashable:
+        kind = type(value)
+        if isinstance(value, dict | types.MappingProxyType):
+            self._follow([*value, *value.values()])
+        elif isinstance(value, list | tuple | set | frozenset):
+            self._follow(value)
+        elif kind is not types.SimpleNamespace and not all(map(_is_python, kind.__mro__[:-1])):
+            raise _UnknownError  # its state is in C
+        if kind in (dict, list, tuple):
+            return kind.__name__
+        self.waiting.append((kind, "__class__"))
+        slots = {name: getattr(value, name, ...) for name in _slots_of(kind)}
+        attributes = slots | getattr(value, "__dict__", {})
+        if _is_read_by_name(kind):
+            labels = () if kind.__eq__ is object.__eq__ else (label, "self")
+            self.namespaces.append(_Namespace(attributes, True, labels, kind.__hash__ is not None))
+        else:
+            self._follow([attributes])
+        return "instance"
+
+
+def _part_of(container: Any, part: Label | None) -> Reached:
+    """The part with its label; or the whole with none, if the part may depend on all of it."""
+    kind = type(container)
+    if isinstance(part, Item):
+        is_sequence = kind in (list, tuple) or kind is np.ndarray and container.ndim > 0
+        if kind is dict:
+            return container.get(part.key, ...), part
+        if is_sequence and type(part.key) is int and -len(container) <= part.key < len(container):
+            return container[part.key], part
+    elif part is not WHOLE:
+        is_field = type(getattr(kind, part, None)).__name__ == "_tuplegetter"
+        if is_field or kind is np.ndarray and part in _OF_A_LAYOUT:
+            return getattr(container, part), part
+    return container, WHOLE
+
+
+def _variables_of(function: object) -> tuple[str, ...]:
+    """The arguments that the caller's own function takes by name."""
+    if type(function) is not types.FunctionType:
+        return ()
+    if libraries.is_pure(function.__globals__.get("__name__")):
+        return ()
+    code = function.__code__
+    return code.co_varnames[code.co_posonlyargcount : code.co_argcount + code.co_kwonlyargcount]
+
+
+def _is_read_by_name(kind: type) -> bool:
+    """Whether all the code that knows a class's attributes is code that the watch reads."""
+    return not jax.tree_util.is_tree_node(kind) and all(
+        base.__name__ in _PLAIN_BASES or not libraries.is_pure(base.__module__)
+        for base in kind.__mro__
+    )
+
+
+def _serial(value: object) -> int:
+    """A number that, unlike an id, no later object gets."""
+    key = id(value)
+    if key not in _serials:
+        _serials[key] = weakref.ref(value, functools.partial(_serials.pop, key)), next(_counter)
+    return _serials[key][1]
+
+
+def _is_python(kind: type) -> bool:
+    has_c_state = isinstance(vars(kind).get("__new__"), types.BuiltinFunctionType)
+    return not has_c_state and bool(kind.__flags__ & _HEAP_TYPE)
+
+
+def _slots_of(kind: type) -> list[str]:
+    members = (pair for base in kind.__mro__[:-1] for pair in vars(base).items())
+    return [
+        name
+        for name, member in members
+        if isinstance(member, types.MemberDescriptorType) and name != "__dict__"
+    ]
+
+
+def _contents(cell: types.CellType) -> object:
+    try:
+        return cell.cell_contents
+    except ValueError:  # it is not filled yet
+        return ...

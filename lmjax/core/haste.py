@@ -18,8 +18,10 @@ def hasty_factor(state: State, gain: Array, decision: Decision) -> Array:
     """For λ. Doubling a λ that is far below the curvature would try the same step again."""
     assert state.stretch is not None
     _, step, predicted = state.proposal
-    curvature = 2 * predicted * state.stretch / jnp.sum(state.scale * step * step)
-    needed = _AFTER_REJECTION * curvature / state.damping
+    # The curvature along the step and the present λD, both times its squared length.
+    curvature = 2 * predicted * state.stretch
+    damping = state.damping * jnp.sum(state.scale * step * step)
+    needed = _AFTER_REJECTION * curvature / damping
     growth = jnp.where(needed < jnp.inf, at_least(decision.factor, needed), decision.factor)
     shrink = jnp.where(jnp.abs(gain - 1) < _TRUSTED, 1 / _SHRINK, decision.factor)
     return jnp.where(decision.accept, shrink, growth)

@@ -74,6 +74,7 @@ class Loop:
             best=(x, nan) if isinstance(self.method.rule, GaussNewton) else None,
             history=History(*[jnp.full(history_length, nan)] * 5) if history_length else None,
             stretch=jnp.ones_like(nan) if self.is_hasty else None,
+            noise=nan if self.is_hasty else None,
         )
 
     def advance(self, state: State) -> State:
@@ -91,11 +92,12 @@ class Loop:
         """Try the proposal, move there or stay, and update λ and D."""
         point = self.system.settled(state.proposal.x)
         trial = self._linearize(point, state.is_early)
-        gain, blurred = self._gain_ratio(state, trial)
+        noise = self._noise(state.x, state.model) if state.noise is None else state.noise
+        gain, blurred = self._gain_ratio(state, trial, noise)
         decision = self.method.rule.decide(gain, state.rejections)
         accept = decision.accept | state.fresh
         if self.box is not None:  # the audit may move a hidden parameter, which changes no cost
-            is_level = trial.cost <= state.model.cost + self._noise(state.x, state.model)
+            is_level = trial.cost <= state.model.cost + noise
             accept |= jnp.isnan(state.damping) & is_level & stopping.has_finite_jacobian(trial)
 
         # Where the two costs differ by rounding alone, the recorded one does not rise.
@@ -145,10 +147,10 @@ class Loop:
             100 * noise if self.method.acceleration else None,
             state.stretch,
         )
-        state = state._replace(proposal=proposal)
+        state = state._replace(proposal=proposal, noise=noise if self.is_hasty else None)
         check = stopping.check_in_haste if self.is_hasty else stopping.check
         situation = stopping.Situation(
-            self.system, self.limits, self.box, state, unblocked, noise, self.start
+            self.system, self.limits, self.box, state, unblocked, noise, self.start, self.signal
         )
         status, hidden = check(situation._replace(state=lax.stop_gradient(state)))
         # Before a stall is declared, λ drops to its least and rises through every size once.
@@ -187,15 +189,18 @@ class Loop:
         """
         if self.amplitudes is None:
             return free
-        x, (cost, gradient, diagonal, _), own = state.x, state.model, free & self.amplitudes
-        is_large = jnp.abs(jnp.sum(jnp.where(own, gradient * x, 0)) - 2 * cost) < cost / _FAR
-        is_small = (jnp.abs(gradient) > _FAR * jnp.abs(x) * diagonal) & (
-            gradient**2 > 0.2 * cost * diagonal
-        )
-        is_far = (is_large | jnp.any(own & is_small)) & (state.rejections == 0)
-        return own | (free & ~is_far)
+        x, model = state.x, state.model
+        amplitudes = free & self.amplitudes
+        # Minus zero changes no sum, and so a kernel leaves those terms out.
+        slope_along_size = jnp.sum(jnp.where(amplitudes, model.gradient * x, -0.0))
+        is_large = _FAR * jnp.abs(slope_along_size - 2 * model.cost) < model.cost
+        would_grow = jnp.abs(model.gradient) > _FAR * jnp.abs(x) * model.diagonal
+        would_gain = model.gradient**2 > 0.2 * model.cost * model.diagonal
+        is_small = jnp.any(amplitudes & would_grow & would_gain)
+        is_far = (is_large | is_small) & (state.rejections == 0)
+        return amplitudes | (free & ~is_far)
 
-    def _gain_ratio(self, state: State, trial: Linearization) -> tuple[Array, Array]:
+    def _gain_ratio(self, state: State, trial: Linearization, noise: Array) -> tuple[Array, Array]:
         """Actual over predicted fall, and whether rounding blurs the actual fall.
 
         Near a minimum the costs cancel long before the gradients do, so there the fall is
@@ -203,7 +208,7 @@ class Loop:
         """
         model, (_, step, predicted) = state.model, state.proposal
         fall = model.cost - trial.cost
-        blur = at_most(self._noise(state.x, model), 1e-3 * model.cost)
+        blur = at_most(noise, 1e-3 * model.cost)
         blurred = (jnp.abs(fall) <= blur) & (predicted <= blur)
         slopes = jnp.where(blurred, model.gradient + trial.gradient, 0)
         fall = jnp.where(blurred, -0.5 * jnp.sum(step * slopes), fall)

@@ -25,7 +25,11 @@ def propose(
     Geodesic acceleration (Transtrum and Sethna, 2012) bends steps that predict a fall of
     more than `accelerate_above`. Smaller ones would be bent by rounding alone.
     """
-    if stretch is not None:  # the step of a model whose curvature is that many times less
+    # A stretched step is that of a model whose curvature is that many times less.
+    if stretch is not None and box is None:
+        _, step, predicted = propose(system, box, x, model, damping, free, accelerate_above)
+        return Proposal(system.retract(x, stretch * step), stretch * step, stretch * predicted)
+    if stretch is not None:
         steeper = model._replace(gradient=stretch * model.gradient)
         found = propose(system, box, x, steeper, damping, free, accelerate_above)
         return found._replace(predicted=found.predicted / stretch)

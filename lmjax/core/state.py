@@ -165,6 +165,7 @@ class State(NamedTuple):
     history: History | None
     penalty: Penalty | None = None
     stretch: Array | None = None  # of the proposal, if the loop is hasty
+    noise: Array | None = None  # of the cost at x, which a hasty loop does not work out twice
 
 
 def select(flag: Array, if_true: PyTree, if_false: PyTree) -> PyTree:

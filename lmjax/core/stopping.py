@@ -27,6 +27,7 @@ _WINDOW = 32  # steps between milestones; a power of two
 _CRAWL = 1e-6  # of the cost: a fall over a window that is no progress
 _GROWTH, _SHRINKAGE = 1.25, 100  # of a parameter over a window, if it is running away
 _LITTLE_GAIN = 1e-3  # of the cost: a fall over a window that may be the way to infinity
+_GOOD_FIT = 0.2  # of the data's length: a residual that leaves little for another valley to gain
 _BEYOND = 30  # times a parameter: an undamped step this long aims past infinity
 _LASTING_EFFECT = 1e-3  # of the residual: a parameter this strong has not faded out
 _SLOW_ROOT = 0.5  # of the cost: with more left after a window, a root is nearing at a crawl
@@ -66,6 +67,7 @@ class Situation(NamedTuple):
     unblocked: Array  # the parameters that no bound holds
     noise: Array  # of the cost
     start: Array | None  # of the whole solve, if it may end at a root that is neared slowly
+    signal: Array | None  # the length of the data, in the units of the residual
 
     @property
     def free(self) -> Array:
@@ -246,16 +248,20 @@ def is_leaving(system: System, state: State) -> Array:
 
 
 def may_be_endless(situation: Situation) -> Array:
-    """Whether a parameter is leaving, and no bound or constraint lies in wait for it."""
-    system, state, box = situation.system, situation.state, situation.box
-    if state.is_early is not None or state.penalty or not system.is_explicit:
+    """Whether a parameter is leaving a good fit, and no bound or constraint lies in wait for it.
+
+    A poor fit is given its time: a peak that starts far from the data often comes back from afar.
+    """
+    system, state, box, signal = situation.system, situation.state, situation.box, situation.signal
+    if signal is None or state.penalty or not system.is_explicit:
         return jnp.array(False)
-    leaving = is_leaving(system, state)
+    is_good = jnp.sqrt(2 * state.model.cost) < _GOOD_FIT * signal
+    may_be = is_good & jnp.any(is_leaving(system, state))
     if box is None:
-        return jnp.any(leaving)
+        return may_be
     is_bounded = jnp.isfinite(jnp.where(state.x > 0, box.upper, box.lower))
     is_growing = system.magnitude(state.x) > state.milestone[0]
-    return jnp.any(leaving) & ~jnp.any(is_bounded & is_growing)
+    return may_be & ~jnp.any(is_bounded & is_growing)
 
 
 def is_aimed_beyond_infinity(system: System, state: State, undamped_step: Array) -> Array:

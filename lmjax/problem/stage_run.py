@@ -98,7 +98,8 @@ class StageRun:
             return moved
         # A step that collapses a column may be leaving for a plateau: give up before it.
         before, after = state.model, moved.model
-        collapsed = jnp.any(after.diagonal < _COLLAPSE * after.cost / before.cost * before.diagonal)
+        least_share = _COLLAPSE * (after.cost / before.cost)
+        collapsed = jnp.any(after.diagonal < least_share * before.diagonal)
         return moved._replace(
             x=jnp.where(collapsed, state.x, moved.x),
             steps=jnp.where(collapsed, state.steps, moved.steps),

@@ -80,6 +80,29 @@ def in_a_named_tuple(y):
     return lambda x, a: a * record.gain[0] * x, lambda: record.gain.insert(0, 3.0)
 
 
+class CallableRecord(NamedTuple):
+    gain: list
+    y: object = None
+
+    def __call__(record, x, a):
+        return a * record.gain[0] * x
+
+
+def in_a_method_of_a_named_tuple(y):
+    record = CallableRecord([2.0], y)
+    return record.__call__, lambda: record.gain.insert(0, 3.0)
+
+
+def in_a_named_tuple_that_is_called(y):
+    record = CallableRecord([2.0])
+    return record, lambda: record.gain.insert(0, 3.0)
+
+
+def in_the_keys_of_a_dict(y):
+    scans = {2.0: y}
+    return lambda x, a: sum(a * gain * x for gain in scans), lambda: scans.update({1.0: y})
+
+
 def in_nested_dicts(y):
     scan = {"y": y, "settings": {"gain": 2.0, "y": y}}
     return lambda x, a: a * scan["settings"]["gain"] * x, lambda: scan["settings"].update(gain=3.0)

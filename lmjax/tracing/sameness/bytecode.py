@@ -21,6 +21,7 @@ class Item(NamedTuple):
 
 
 Label = str | Item  # how code gets at a value: by a variable, an attribute or an item
+MEMBERS = "__iter__"  # the part that a `for` or an `in` reads, which of a dict is its keys
 WHOLE = None  # in place of a part: the value is used as it is, so that any of it may be read
 
 
@@ -115,6 +116,8 @@ def _uses(
 def _part_at(steps: Sequence[dis.Instruction]) -> Label | None:
     if steps and steps[0].opname in ("LOAD_ATTR", "LOAD_METHOD"):
         return steps[0].argval
+    if steps and steps[0].opname in ("GET_ITER", "CONTAINS_OP"):
+        return MEMBERS
     return _item_at(steps) or WHOLE
 
 

@@ -26,7 +26,7 @@ import jax
 import numpy as np
 
 from lmjax.tracing.sameness import libraries
-from lmjax.tracing.sameness.bytecode import WHOLE, Item, Label, Reads, reads_of
+from lmjax.tracing.sameness.bytecode import MEMBERS, WHOLE, Item, Label, Reads, reads_of
 from lmjax.tracing.tracers import is_traced
 
 _MAX_VALUES, _MAX_BYTES = 5000, 2**26  # beyond these, tracing is cheaper than watching
@@ -112,7 +112,7 @@ class _Walk:
     """Any code that it finds later may ask for more of what it has met, so it goes in rounds."""
 
     def __init__(self, roots: Iterable[object], met: list[object] | None = None) -> None:
-        self.waiting: list[Reached] = [(root, "self" if callable(root) else None) for root in roots]
+        self.waiting: list[Reached] = [(root, _label_of_root(root)) for root in roots]
         self.met = met
         self.words: list[object] = []
         self.codes: list[Reads] = []
@@ -186,9 +186,10 @@ class _Walk:
         for part in self._parts_of(container.label):
             if part not in container.taken and WHOLE not in container.taken:
                 reached = _part_of(container.value, part)
-                container.taken.add(reached[1])
-                self.waiting.append(reached)
-                self.words.append(reached[1])
+                taken = WHOLE if reached is None else part
+                container.taken.add(taken)
+                self.words.append(taken)
+                self.waiting.append(reached or (container.value, None))
 
     def _follow(self, values: Iterable[object]) -> None:
         """These are read by a library, or in a way that gives them no label."""
@@ -215,7 +216,10 @@ class _Walk:
         if isinstance(value, type):
             return self._class(value, is_called=label != "__class__")
         if kind is types.MethodType:
-            self.waiting += (value.__func__, None), (value.__self__, "self")
+            variables = _variables_of(value.__func__)
+            is_named = variables and value.__func__.__code__.co_argcount
+            first_argument = variables[0] if is_named else None
+            self.waiting += (value.__func__, None), (value.__self__, first_argument)
             return "method"
         if kind is functools.partial:
             return self._partial(value)
@@ -325,8 +329,13 @@ class _Walk:
         return "instance"
 
 
-def _part_of(container: Any, part: Label | None) -> Reached:
-    """The part with its label; or the whole with none, if the part may depend on all of it."""
+def _label_of_root(root: object) -> Label | None:
+    """lmjax only calls a callable object, and so its own methods are all that read it."""
+    return "self" if callable(root) and not isinstance(root, tuple) else None
+
+
+def _part_of(container: Any, part: Label | None) -> Reached | None:
+    """None if the part may depend on the whole."""
     kind = type(container)
     if isinstance(part, Item):
         is_sequence = kind in (list, tuple) or kind is np.ndarray and container.ndim > 0
@@ -334,11 +343,13 @@ def _part_of(container: Any, part: Label | None) -> Reached:
             return container.get(part.key, ...), part
         if is_sequence and type(part.key) is int and -len(container) <= part.key < len(container):
             return container[part.key], part
-    elif part is not WHOLE:
+    elif kind is dict:
+        return (tuple(container), None) if part in (MEMBERS, "keys") else None
+    elif part is not None:
         is_field = type(getattr(kind, part, None)).__name__ == "_tuplegetter"
         if is_field or kind is np.ndarray and part in _OF_A_LAYOUT:
             return getattr(container, part), part
-    return container, WHOLE
+    return None
 
 
 def _variables_of(function: object) -> tuple[str, ...]:
@@ -348,7 +359,9 @@ def _variables_of(function: object) -> tuple[str, ...]:
     if libraries.is_pure(function.__globals__.get("__name__")):
         return ()
     code = function.__code__
-    return code.co_varnames[code.co_posonlyargcount : code.co_argcount + code.co_kwonlyargcount]
+    if code.co_posonlyargcount:  # such a name could also be a key of its **keywords
+        return ()
+    return code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
 
 
 def _is_read_by_name(kind: type) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from lmjax.core.status import Status
 from lmjax.kernel.compiled import aligned_empty
 from lmjax.kernel.machine import core_count
+from lmjax.linear import unrolled
 from lmjax.problem.rows import Rows
 from lmjax.running import threads
 from lmjax.running.backends import default_device, is_accelerator
@@ -84,6 +85,10 @@ class _Job:
         share = 1 if program.signature.is_few and not is_far else share
         workers = max(1, min(most, count // share))
         workers = 1 if program.problem.function.is_on_host else workers  # Python runs one anyway
+        if device and not is_far and program.problem.layout.size > unrolled.MAX_SIZE:
+            # LAPACK divides a batch among XLA's threads and waits for them. As many such programs
+            # as there are threads would leave none to do the work, and wait for ever.
+            workers = 1
         make_workspace = make_workspace or functools.partial(kernel_workspace, program, Crew())
         self.workspaces = [make_workspace() for _ in range(workers)]
         self.arrays = [aligned_empty((count, *s.shape), s.dtype) for s in program.result_leaves]

@@ -12,7 +12,6 @@ from jax import lax
 
 from lmjax.kernel.compiled import Worker
 from lmjax.running.program import Program
-from lmjax.tracing.jax_versions import remember_on_host
 
 
 class Bench:
@@ -30,14 +29,6 @@ class Bench:
             .reshape(1, *shape)
             for first, (shape, dtype) in zip(words, layout, strict=False)
         ]
-        self.record = np.dtype(
-            {
-                "names": [str(place) for place in range(len(layout))],
-                "formats": [(dtype, shape) for shape, dtype in layout],
-                "offsets": [4 * first for first in words[:-1]],
-                "itemsize": self.block.nbytes,
-            }
-        )
         self.status = self.results[program.status_place]
         self.workers: list[Worker] = []
 
@@ -55,12 +46,7 @@ class Bench:
 
     def copies(self) -> list[Any]:
         """The results as JAX's arrays."""
-        block = self.block.copy()
-        block.flags.writeable = False
-        arrays, record = self.unpack(block), np.ndarray((), self.record, block)
-        for array, name in zip(arrays, self.record.names or (), strict=True):
-            remember_on_host(array, record[name])
-        return arrays
+        return self.unpack(self.block.copy())  # XLA may read it after this has returned
 
 
 def solve_brief(program: Program, leaves: Sequence[Any]) -> list[Any]:

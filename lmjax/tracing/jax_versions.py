@@ -6,17 +6,8 @@
 from typing import Any
 
 import jax
-import numpy as np
 
 _WITH_CALLBACKS = ("cpu", "cuda", "rocm", "tpu")
-
-
-def remember_on_host(array: Any, values: np.ndarray) -> None:
-    """Fill JAX's own cache of an array's values, without which `float` takes longer than a fit."""
-    try:  # noqa: SIM105
-        array._npy_value = values
-    except AttributeError:
-        pass
 
 
 def scan_counts(equation: Any) -> tuple[int, int]:

@@ -30,7 +30,7 @@ _SHORTEST = 256  # points: these cost about as much as the call around them
 _STEP = 8  # between classes of length
 _WORTH_A_KERNEL = 2**21  # points of padding, in all the calls so far
 # For these the numbers are checked in full, which raises the error if there is one.
-_SUSPECT = (Status.INVALID_INPUT, Status.NONFINITE_START)
+_SUSPECT = frozenset({Status.INVALID_INPUT.value, Status.NONFINITE_START.value})
 
 
 class _Bound:

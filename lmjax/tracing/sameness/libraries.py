@@ -47,10 +47,10 @@ def is_pure(module: str | None) -> bool:
 def is_published(value: object) -> bool:
     """Whether it is a pure library's own function or class, however it is wrapped."""
     is_ufunc = isinstance(value, np.ufunc)  # not all of which name their module
-    name = str(getattr(value, "__name__", ""))
-    for home in _UFUNC_HOMES if is_ufunc else [getattr(value, "__module__", None)]:
-        is_there = is_pure(home) and getattr(sys.modules.get(str(home)), name, None) is value
-        if is_there and name not in IMPURE_NAMES:
+    homes = _UFUNC_HOMES if is_ufunc else [getattr(value, "__module__", None)]
+    for home in filter(is_pure, homes):
+        name = str(getattr(value, "__name__", ""))
+        if name not in IMPURE_NAMES and getattr(sys.modules.get(str(home)), name, None) is value:
             published[id(value)] = value
             return True
     return False

@@ -120,12 +120,13 @@ class _Walk:
         self.reflects = False  # whether some code may read any attribute
         self.namespaces: list[_Namespace] = []
         self.containers: list[_Container] = []
+        self.has_news = False  # whether it has met any code or container since the last round
         self.byte_count = 0
 
     def state(self) -> Hashable:
         words, waiting = self.words, self.waiting
         seen: dict[Hashable, tuple[int, object]] = {}
-        while waiting or self._take_more():
+        while waiting or self.has_news and self._take_more():
             value, label = waiting.pop()
             if self.met is not None:
                 self.met.append(value)
@@ -137,10 +138,12 @@ class _Walk:
                 and libraries.is_published(value)
             ):
                 words.append(id(value))
-                self.reflects |= id(value) in libraries.REFLECTIVE
+                if id(value) in libraries.REFLECTIVE:
+                    self.reflects = self.has_news = True
             elif (id(value), label) in seen:
                 words += "again", seen[id(value), label][0]
             else:
+                self.has_news = True
                 first_place = seen.setdefault(id(value), (len(words), value))[0]
                 seen[id(value), label] = len(words), value
                 words += self._visit(value, label), first_place, len(waiting)
@@ -150,6 +153,7 @@ class _Walk:
 
     def _take_more(self) -> bool:
         """Queues the parts that the code so far asks for. Returns whether there are any."""
+        self.has_news = False
         if "type" in self.names or "__class__" in self.names:
             self.names |= _CONSTRUCTORS
         self.reflects |= "__dict__" in self.names

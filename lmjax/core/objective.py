@@ -85,9 +85,9 @@ class Objective:
         rows = [_slope_in(gradient, scalars, j) for j in size]
         # A fixed parameter's own row may be NaN, so the others take nothing from it.
         entries = [
-            rows[j][k] if self.box else rows[min(j, k)][max(j, k)] for j in size for k in size
+            [rows[j][k] if self.box else rows[min(j, k)][max(j, k)] for k in size] for j in size
         ]
-        return self._unfixed(jnp.stack(entries).reshape(len(x), len(x)), np.s_[None, :])
+        return self._unfixed(jnp.stack(list(map(jnp.stack, entries))), np.s_[None, :])
 
     def bend(self, x: Array, velocity: Array) -> Array:
         """Jᵀ times the second derivative of the residual along velocity."""

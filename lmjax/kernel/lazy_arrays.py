@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +28,10 @@ from lmjax.kernel.positions import (
 Element = Any  # a Node, or a Complex of two
 
 _MAX_NESTING = 70
+# An array with loops is stored once its code stands in so many loops over the same elements, or has
+# been written out for so many single elements, or for so many of its rows.
+_MAX_COPIES, _MAX_LONE_ELEMENTS, _MAX_ROWS = 3, 16, 512
+_WORTH_ONE_STORE = 24  # operations for each element
 _MAX_SIZE = 2**26  # so that an index times the number of lanes is an int32
 _PARTS = {"complex64": "float32", "complex128": "float64"}
 _TYPES = {"bool", "float32", "float64", *_PARTS} | {
@@ -72,6 +76,8 @@ class LazyArray:
         self._element = element
         self._known: dict[Index, Element] = {}
         self._stored: LazyArray | None = None
+        self._looped: dict[Hashable, list[Index]] = {}  # the indices so far, by their fixed part
+        self._walked: Container[Index] = ()  # those at which it is worked out to be stored
 
     @property
     def has_loops(self) -> bool:
@@ -93,10 +99,27 @@ class LazyArray:
             return self._from_the_top(index)
         if graph.nesting > _MAX_NESTING:
             raise _TooDeep(self, index)
+        graph.spend_a_step()
         graph.nesting += 1
-        found = self._known[index] = self._element(index)
+        source = self.stored().at if self._is_repeated_too_often(index) else self._element
+        found = self._known[index] = source(index)
         graph.nesting -= 1
         return found
+
+    def _is_repeated_too_often(self, index: Index) -> bool:
+        """Whether to store the array, now that its code has been written out several times.
+
+        A parallel scan reads each of its levels at two places, and a stencil of stencils at three
+        or more. Without this, their code would double with each level.
+        """
+        if self.work < _WORTH_ONE_STORE or index in self._walked:
+            return False
+        if is_fixed(index):
+            return len(self._known) >= _MAX_LONE_ELEMENTS
+        loops_so_far = self._looped.setdefault(_fixed_part(index), [])
+        if index not in loops_so_far:
+            loops_so_far.append(index)
+        return loops_so_far.index(index) >= _MAX_COPIES or len(self._known) >= _MAX_ROWS
 
     def _from_the_top(self, index: Index) -> Element:
         wanted = [(self, index)]
@@ -113,9 +136,9 @@ class LazyArray:
         return found
 
     def elements(self) -> list[tuple[Index, list[Node], Element]]:
-        return [
-            (i, counters, self.at(i)) for i, counters in visit(self.graph, self.shape, self.walks)
-        ]
+        visits = list(visit(self.graph, self.shape, self.walks))
+        self._walked = {index for index, _ in visits}
+        return [(index, counters, self.at(index)) for index, counters in visits]
 
     def write(self, memory: Memory, start: Position = 0, whole: Sequence[int] = ()) -> Node:
         """The effect that puts the elements in memory, from an element's place on.
@@ -159,6 +182,10 @@ class LazyArray:
             self._stored.depth, self._stored._stored = self.depth, self._stored
             self._stored.walks = tuple(w if w and len(w) == 1 else None for w in self.walks)
         return self._stored
+
+
+def _fixed_part(index: Index) -> Hashable:
+    return tuple(None if isinstance(position, Affine) else position for position in index)
 
 
 def over(counters: Sequence[Node], kind: str, term: Node) -> Node:

@@ -9,6 +9,10 @@ import numpy as np
 
 BOOL, INDEX, EFFECT = "bool", "int32", "effect"  # an effect has no value, and orders memory
 
+# Steps of translation: some fifteen seconds with LLVM's part, which is about what XLA then takes.
+BUDGET = 3_000_000
+_STEPS_OF_A_NODE = 12  # writing it out and compiling it take as long as so many looks
+
 _COMMUTATIVE = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne"})
 _COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
 _FOLDS: dict[str, Callable[..., Any]] = {
@@ -211,6 +215,13 @@ class NodeGraph:
         self._bits: dict[Hashable, int] = {}
         self._axis_bits = 0
         self.nesting = 0  # of the elements that are being worked out
+        self._steps = 0
+
+    def spend_a_step(self) -> None:
+        """Counts a look at an element. A count, unlike a clock, gives every run one back end."""
+        self._steps += 1
+        if self._steps + _STEPS_OF_A_NODE * len(self._nodes) > BUDGET:
+            raise UnsupportedError("a program so long that XLA will compile it sooner")
 
     def node(
         self,

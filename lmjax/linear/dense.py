@@ -61,12 +61,12 @@ class Cholesky:
             return Linearization(cost, products[-1, :-1], diagonal_of(gram), gram)
         size = range(len(columns))
         sums = {(i, j): jnp.sum(columns[i] * columns[j]) for i in size for j in size if j <= i}
-        entries = jnp.stack([sums[max(i, j), min(i, j)] for i in size for j in size])
+        rows = [jnp.stack([sums[max(i, j), min(i, j)] for j in size]) for i in size]
         return Linearization(
             cost,
             jnp.stack([jnp.sum(column * residual) for column in columns]),
             jnp.stack([sums[j, j] for j in size]),
-            entries.reshape(len(size), len(size)),
+            jnp.stack(rows),
         )
 
     def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:

@@ -129,13 +129,18 @@ def pseudo_inverse(matrix: Array) -> Array:
     scale = reciprocal(lengths, lengths > 0)
     scales = scale[:, None] * scale[None, :]
     scaled, tolerance = matrix * scales, 8 * size * epsilon(matrix)
-    if size > unrolled.MAX_SIZE:
+    if size > _MAX_GRAM_SCHMIDT_SIZE:
         return jnp.linalg.pinv(scaled, rtol=tolerance, hermitian=True) * scales
-    inverse, directions, kept = _invert(unrolled.eliminate(scaled, jnp.full_like(scale, tolerance)))
+    is_unrolled = size <= unrolled.MAX_SIZE
+    if is_unrolled:
+        floors = jnp.full_like(scale, tolerance)
+        inverse, directions, kept = _invert(unrolled.eliminate(scaled, floors))
+    else:
+        inverse, directions, kept = _invert_in_a_loop(scaled, tolerance)
     # Projecting out the null vectors makes that generalised inverse the one of least norm.
     null = jnp.where(kept[None, :], 0, directions)
     overlaps = matmul(null.T, null) + diagonal_matrix(kept.astype(matrix.dtype))
-    along = matmul(null, matmul(unrolled.eliminate(overlaps).inverse(), null.T))
+    along = matmul(null, matmul(invert_definite(overlaps, is_unrolled).matrix, null.T))
     across = jnp.eye(size, dtype=matrix.dtype) - along
     return matmul(across, matmul(inverse, across)) * scales
 
@@ -145,3 +150,11 @@ def _invert(triangle: unrolled.Triangle) -> tuple[Array, Array, Array]:
     weights = jnp.stack(triangle.inverse_pivots)
     directions = triangle.back_substitute(list(jnp.eye(len(weights), dtype=weights.dtype)))
     return triangle.inverse(), directions, weights != 0
+
+
+def _invert_in_a_loop(matrix: Array, tolerance: float) -> tuple[Array, Array, Array]:
+    """As `_invert`, by least squares for each column of the identity."""
+    size = len(matrix)
+    augmented = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    directions, weights = _orthogonal_directions(augmented, tolerance**2, size)
+    return -directions[:size, size:], directions[:size, :size], weights != 0

@@ -38,7 +38,9 @@ def choose_stages(problem: Problem, place: Place = "alone") -> tuple[Stage, ...]
     if problem.is_structured:
         return (Stage(problem.settings.method, is_wide=widens(problem)),)
     size = problem.layout.size
-    is_long = problem.function.is_long and problem.settings.method.linear_solver == "auto"
+    # The chart of a pose is long by itself.
+    is_long = problem.function.is_long or problem.layout.chart is not None
+    is_long &= problem.settings.method.linear_solver == "auto"
     # Many scalars mostly belong to one term each, and a turn would work out every term for each.
     is_long &= size <= _MAX_UNROLLED_IN_KERNEL or any(problem.layout.shapes)
 
@@ -50,7 +52,7 @@ def choose_stages(problem: Problem, place: Place = "alone") -> tuple[Stage, ...]
             quick,
             unroll,
             by_columns=is_small(problem) if place == "kernel" else size <= limit,
-            by_turns=place != "alone" and not quick and 2 < size <= MAX_SMALL_SIZE and is_long,
+            by_turns=place != "alone" and not quick and size > 2 and is_small(problem) and is_long,
             repairs=method.linear_solver in _BY_QR and method.jacobian == "auto",
             rescales=problem.settings.method.linear_solver == "auto" and method.damping != "none",
             is_wide=not quick and widens(problem),

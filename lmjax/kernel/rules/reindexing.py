@@ -20,6 +20,7 @@ from lmjax.kernel.positions import (
     extremes,
     finest,
     flatten,
+    loops,
     runs_of,
     unflatten,
 )
@@ -27,6 +28,7 @@ from lmjax.kernel.rules.elementwise import convert
 from lmjax.kernel.translation import Rule, Translator
 
 _MAX_MERGED_RUNS = 64
+_MIN_LOOPED_ITEMS = 5  # fewer may be the rows of a small matrix
 
 
 def _same(translator: Translator, equation: Any, *operands: LazyArray) -> list[LazyArray]:
@@ -96,6 +98,11 @@ def reshaped(x: LazyArray, shape: Sequence[int]) -> LazyArray:
         return x.at(tuple(found.get(axis, 0) for axis in range(len(x.shape))))
 
     walks = {new[0]: _merged_walk(x, old) for old, new in groups if len(new) == 1}
+    for old, (first, *others) in groups:
+        # A long list that is cut into items, such as poses, keeps one copy of each item's code.
+        is_loop = len(old) == 1 and loops(x.walks[old[0]], x.shape[old[0]])
+        if others and is_loop and shape[first] >= _MIN_LOOPED_ITEMS:
+            walks[first] = (Run(0, shape[first]),)
     return LazyArray(x.graph, shape, x.type, element, list(map(walks.get, range(len(shape)))))
 
 

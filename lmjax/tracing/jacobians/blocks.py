@@ -46,10 +46,6 @@ class Block:
     def changes_along(self, axis: int) -> bool:
         return self.owners.shape[self.depth + axis] > 1
 
-    @property
-    def has_one_owner_a_layer(self) -> bool:
-        return all(length == 1 for length in self.owners.shape[self.depth :])
-
     def times(self, factor: Array) -> "Block":
         return Block(self.owners, self.depth, (*self.factors, factor))
 
@@ -98,15 +94,30 @@ def in_each_layer(block: Block, axes: Sequence[int]) -> tuple[int, ...]:
     return tuple(block.depth + axis for axis in axes)
 
 
-def with_a_layer_for_each_owner(block: Block, shape: Shape) -> Block:
-    """The same derivatives with their zeros written out, in the form that any operation takes."""
-    if block.has_one_owner_a_layer:
+def with_layers_along(block: Block, shape: Shape, axes: Iterable[int]) -> Block:
+    """The same derivatives with owners that do not change along these axes, which may then be mixed.
+
+    Each place along such an axis gets a layer, which is zero at all the other places.
+    """
+    for axis in [axis for axis in axes if block.changes_along(axis)]:
+        length, place = shape[axis], block.depth + axis
+        values = block.values(shape)
+        is_own = np.eye(length, dtype=bool).reshape(
+            length, *[1] * place, length, *[1] * (len(shape) - axis - 1)
+        )
+        owners = np.expand_dims(np.moveaxis(block.owners, place, 0), place + 1)
+        block = Block(owners, block.depth + 1, (jnp.where(is_own, values[None], 0),))
+    return block
+
+
+def with_one_owner_a_layer(block: Block, shape: Shape) -> Block:
+    """The same derivatives with all their zeros written out, in the form that anything takes."""
+    if not any(map(block.changes_along, range(len(shape)))):
         return block
     numbers = np.unique(block.owners[block.owners > NOBODY])
-    column = numbers.reshape(-1, *[1] * block.owners.ndim)
-    values = jnp.where(jnp.equal(block.owners[None], column), block.values(shape)[None], 0)
-    if block.depth:
-        values = jnp.sum(values, axis=tuple(range(1, block.depth + 1)))
+    is_own = jnp.equal(block.owners[None], numbers.reshape(-1, *[1] * block.owners.ndim))
+    values = jnp.where(is_own, block.values(shape)[None], 0)
+    values = jnp.sum(values, axis=tuple(range(1, block.depth + 1)))
     return Block(numbers.reshape(-1, *[1] * len(shape)), 1, (values,))
 
 

@@ -5,6 +5,7 @@ rule for each common operation and one general rule for the rest. So an array of
 what the same parameters cost as scalars, and neither pays for derivatives that are plainly zero.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -22,9 +23,11 @@ from lmjax.tracing.jacobians.blocks import (
     by_pattern,
     changed,
     columns_in,
+    in_each_layer,
     new_block,
     total_of,
-    with_a_layer_for_each_owner,
+    with_layers_along,
+    with_one_owner_a_layer,
 )
 from lmjax.tracing.jacobians.contractions import (
     Product,
@@ -33,7 +36,7 @@ from lmjax.tracing.jacobians.contractions import (
     summed_block,
     term_count_of,
 )
-from lmjax.tracing.jacobians.moves import MOVES
+from lmjax.tracing.jacobians.moves import MOVES, whole_axes_of_gather
 from lmjax.tracing.walking import body_of, has_own_derivative, walk
 
 Operand = Array | Tangent  # in the linear part, an array does not depend on the tangents
@@ -97,6 +100,8 @@ class _Rules:
             return [self._multiplied(equation, operands)]
         if name in ("concatenate", "stack"):
             return [_joined(equation, operands)]
+        if name == "gather":
+            return [_gathered(equation, *operands)]
         if name in MOVES:
             return _moved(equation, *operands)
         if name in _ELEMENTWISE or name == "select_n":
@@ -228,8 +233,8 @@ def _by_any_linear_map(equation: JaxprEqn, operands: list[Operand]) -> list[Tang
     """It may mix any elements, so each parameter needs a layer of its own."""
     tangents = []
     for operand, variable in zip(operands, equation.invars, strict=True):
-        blocks = _as_tangent(operand).blocks
-        layered = (with_a_layer_for_each_owner(block, shape_of(variable)) for block in blocks)
+        shape = shape_of(variable)
+        layered = (with_one_owner_a_layer(block, shape) for block in _as_tangent(operand).blocks)
         # Without the array's axes, operands of different ranks have the same patterns.
         tangents.append(Tangent(tuple(_with_owners_of_layers(block) for block in layered)))
     results: list[list[Block]] = [[] for _ in equation.outvars]
@@ -256,6 +261,27 @@ def _moved(equation: JaxprEqn, tangent: Tangent) -> list[Tangent]:
         for blocks, owners, values in zip(results, all_owners, all_values, strict=True):
             blocks.append(new_block(owners, block.depth, values))
     return list(map(Tangent.of, results))
+
+
+def _gathered(equation: JaxprEqn, tangent: Tangent, indices: Array) -> Tangent:
+    """The axes that are taken whole keep their owners, whatever the indices are."""
+    shape = shape_of(equation.invars[0])
+    whole = whole_axes_of_gather(equation)
+    mixed = [axis for axis in range(len(shape)) if axis not in whole]
+
+    def gathered(block: Block) -> Block:
+        places = [shape[axis] for axis in mixed if block.changes_along(axis)]
+        if math.prod((*block.layers, *places)) > len(np.unique(block.owners)):
+            block = with_one_owner_a_layer(block, shape)  # which then takes fewer layers
+        block = with_layers_along(block, shape, mixed)
+        _, (values,) = _in_layers(equation, [tangent, indices], {0: [block]})
+        owners = block.owners.squeeze(in_each_layer(block, mixed))
+        owners = owners.reshape(owners.shape + (1,) * (values.ndim - owners.ndim))
+        targets = in_each_layer(block, list(whole.values()))
+        owners = np.moveaxis(owners, in_each_layer(block, range(len(whole))), targets)
+        return Block(owners, block.depth, (values,))
+
+    return changed(tangent, gathered)
 
 
 def _joined(equation: JaxprEqn, pieces: list[Operand]) -> Tangent:

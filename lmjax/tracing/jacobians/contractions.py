@@ -17,7 +17,7 @@ from jax.extend.core import JaxprEqn
 from lmjax.tracing.graph import shape_of
 from lmjax.tracing.jacobians.blocks import Block, Shape, in_each_layer
 
-_SHORT = 9  # terms, which any back end writes out by itself
+_SHORT = 4  # terms, which the kernel writes out by itself
 
 
 def is_worth_writing_out(term_count: int, parameter_count: int) -> bool:

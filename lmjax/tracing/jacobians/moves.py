@@ -54,6 +54,24 @@ def _unstack(equation: JaxprEqn, owners: np.ndarray, depth: int) -> list[np.ndar
     return list(map(np.asarray, np.moveaxis(owners, depth + equation.params["axis"], 0)))
 
 
+def whole_axes_of_gather(equation: JaxprEqn) -> dict[int, int]:
+    """The operand's axes that it passes through unchanged, in order, with their new places."""
+    numbers = equation.params["dimension_numbers"]
+    shape = shape_of(equation.invars[0])
+    dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
+    windows = [axis for axis in range(len(shape)) if axis not in dropped]
+    whole = {
+        axis: place
+        for axis, place in zip(windows, numbers.offset_dims, strict=True)
+        if equation.params["slice_sizes"][axis] == shape[axis]
+    }
+    rank = len(shape_of(equation.outvars[0]))
+    of_indices = [place for place in range(rank) if place not in numbers.offset_dims]
+    batching = zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
+    whole |= {axis: of_indices[own] for axis, own in batching}
+    return dict(sorted(whole.items()))
+
+
 MOVES: dict[str, Move] = {
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,

@@ -9,6 +9,7 @@ from typing import Any
 from lmjax.kernel import routines
 from lmjax.kernel.assembly import WORD, Cells, Value, scalar_type, suffix_of
 from lmjax.kernel.instructions import instruction, select_bits, would_branch
+from lmjax.kernel.machine import ROUTINE_PREFIX
 from lmjax.kernel.nodes import EFFECT, Node
 from lmjax.kernel.routines import TILE, ProductTable
 from lmjax.kernel.rules.reductions import identity
@@ -228,7 +229,9 @@ class Emitter:
     ) -> None:
         """Each routine is written once for each size and type."""
         kind = suffix_of(operands[0].type)
-        name = "_".join([routine.__name__, kind, *(str(int(size)) for size in sizes)])
+        name = ROUTINE_PREFIX + "_".join(
+            [routine.__name__, kind, *(str(int(size)) for size in sizes)]
+        )
         module = self.code.module
         if name not in module.definitions:
             types = ["ptr" if isinstance(operand, Cells) else WORD for operand in operands]

@@ -30,7 +30,7 @@ Element = Any  # a Node, or a Complex of two
 _MAX_NESTING = 70
 # An array with loops is stored once its code stands in so many loops over the same elements, or has
 # been written out for so many single elements, or for so many of its rows.
-_MAX_COPIES, _MAX_LONE_ELEMENTS, _MAX_ROWS = 3, 16, 512
+_MAX_COPIES, _MAX_LONE_ELEMENTS, _MAX_ROWS = 3, 16, 2048
 _WORTH_ONE_STORE = 24  # operations for each element
 _MAX_SIZE = 2**26  # so that an index times the number of lanes is an int32
 _PARTS = {"complex64": "float32", "complex128": "float64"}

@@ -13,7 +13,9 @@ from lmjax.kernel.instructions import SYMBOL_PREFIX
 from lmjax.kernel.nodes import UnsupportedError
 
 CORES = "lmjax_cores"  # a variable of any kernel that starts threads; it is set on loading
-_MAX_POLISHED = 50_000  # lines, which take three seconds; in a hurry they take a fifth of that
+ROUTINE_PREFIX = "routine_"
+_DEFINITION = re.compile(r"define (?P<head>\w+ @(?P<name>\w+)\([^)]*\)) #0 \{\n(?:.*\n)*?\}")
+_MAX_POLISHED = 35_000  # lines, which take two seconds; in a hurry they take a fifth of that
 
 
 class Target(NamedTuple):
@@ -66,21 +68,40 @@ def core_count() -> int:
 
 
 class ObjectCode(NamedTuple):
-    data: bytes
+    files: tuple[bytes, ...]
     c_names: tuple[str, ...]  # of the C functions that it calls
 
     @classmethod
     def of(cls, text: str, is_hot: bool = False) -> "ObjectCode":
         """LLVM text, compiled for this processor. Long text is polished only if it `is_hot`."""
-        is_long = text.count("\n") > _MAX_POLISHED
-        if is_long:  # LLVM's search for stores to merge takes time with the square of their number
-            text = text.replace("\nstore ", "\nstore volatile ")
-        # The shared context would keep every constant and type for ever.
-        with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
-            machine = host().machine(hurries=is_long and not is_hot)
-            module.triple, module.data_layout = host().triple, str(machine.target_data)
-            data = machine.emit_object(module)
-        return cls(data, tuple(re.findall(rf"declare double @{SYMBOL_PREFIX}(\w+)", text)))
+        c_names = tuple(re.findall(rf"declare double @{SYMBOL_PREFIX}(\w+)", text))
+        if text.count("\n") <= _MAX_POLISHED:
+            return cls((_object_file(text),), c_names)
+        # LLVM's search for stores to merge takes time with the square of their number.
+        unmerged = text.replace("\nstore ", "\nstore volatile ")
+        if is_hot:
+            return cls((_object_file(unmerged),), c_names)
+        # The routines are short, and are where a large problem spends its time.
+        hurried = _object_file(_without(unmerged, routines=True), hurries=True)
+        return cls((hurried, _object_file(_without(text, routines=False))), c_names)
+
+
+def _without(text: str, routines: bool) -> str:
+    """The text with only a declaration for each routine, or for each function that is none."""
+
+    def shortened(definition: re.Match[str]) -> str:
+        is_routine = definition["name"].startswith(ROUTINE_PREFIX)
+        return f"declare {definition['head']}" if is_routine == routines else definition[0]
+
+    return _DEFINITION.sub(shortened, text)
+
+
+def _object_file(text: str, hurries: bool = False) -> bytes:
+    # The shared context would keep every constant and type for ever.
+    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+        machine = host().machine(hurries)
+        module.triple, module.data_layout = host().triple, str(machine.target_data)
+        return machine.emit_object(module)
 
 
 class MachineCode:
@@ -92,9 +113,10 @@ class MachineCode:
             llvm.add_symbol(SYMBOL_PREFIX + name, c_functions.address_of(name))
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
         self.source = code  # LLVM reads it in place
-        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code.data))
+        for file in code.files:
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(file))
         self._engine.finalize_object()
-        if CORES.encode() in code.data:  # the code may come from a process that had other cores
+        if CORES.encode() in code.files[0]:  # the code may come from a process that had other cores
             ctypes.c_int64.from_address(self.variable(CORES)).value = core_count()
 
     def variable(self, name: str) -> int:

@@ -32,7 +32,7 @@ def each_part(code: Code, visible: Iterable[Value], most_threads: int) -> Iterat
     for place, value in enumerate(used):
         Cells(shared.at(place), value.type)[0] = value
     counter[0] = 0
-    code.module.definitions[CORES] = f"@{CORES} = global i64 1"
+    code.module.definitions[CORES] = f"@{CORES} = weak global i64 1"
     cores = Cells(Value(code, "ptr", f"@{CORES}"), WORD)[0]
     helpers = cores.at_most(min(PARTS, most_threads)) - 1
     _call_with_helpers(code, helpers, Value(code, "ptr", f"@{name}"), shared.pointer)

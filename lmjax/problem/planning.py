@@ -70,7 +70,6 @@ def objection(problem: Problem) -> str | None:
     reasons = {
         "Method(backend='xla')": method.backend == "xla",
         "a sparse problem or a global fit": problem.is_structured,
-        "unrolled derivatives": problem.is_unrolled,
         "chunk_rows": problem.chunking is not None,
         f"more than {_MAX_KERNEL_SIZE} parameters": problem.layout.size > _MAX_KERNEL_SIZE,
         f"more than {MAX_SMALL_SIZE} parameters, with a loop or with fewer residuals": (

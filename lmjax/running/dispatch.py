@@ -25,7 +25,9 @@ from lmjax.tracing.tracers import is_traced
 
 
 def solve_one(problem: Problem, inputs: Inputs) -> Any:
-    if problem.is_structured and not problem.members or problem.is_unrolled:
+    if problem.is_unrolled:
+        return call_unmarked(_differentiable(problem, None), copied(inputs))
+    if problem.is_structured and not problem.members:
         backends.record(problem, objection(problem))
         return call_unmarked(_whole_program(problem), copied(inputs))
     leaves, tree = jax.tree.flatten(inputs)
@@ -71,11 +73,9 @@ def _now(problem: Problem, tree: Any, leaves: list[Any], progress: bool | None) 
 
 def _differentiable(problem: Problem, per_fit: Flags | None) -> Any:
     if problem.is_unrolled:
+        check_feasible(problem)
         backends.record(problem, objection(problem))
-        axes = [0 if flag else None for flag in per_fit or ()]
-        return lambda inputs: jax.vmap(
-            _whole_program(problem), (jax.tree.unflatten(jax.tree.structure(inputs), axes),)
-        )(inputs)
+        return functools.partial(solve_unrolled, problem, per_fit)
     return with_implicit_derivative(
         problem, functools.partial(solve_traced, problem, per_fit), per_fit
     )
@@ -86,8 +86,6 @@ def _differentiable(problem: Problem, per_fit: Flags | None) -> Any:
 def _whole_program(problem: Problem) -> Any:
     """For problems that only XLA runs, and that `vmap` maps operation by operation."""
     check_feasible(problem)
-    if problem.is_unrolled:
-        return jax.jit(functools.partial(solve_unrolled, problem))
     solver = jax.jit(functools.partial(run_stages, problem, choose_stages(problem)))
     return jax.jit(with_implicit_derivative(problem, solver, None))
 

@@ -12,7 +12,7 @@ from jax.extend.core import JaxprEqn
 from lmjax.kernel.complex_maths import choose
 from lmjax.kernel.lazy_arrays import Element, LazyArray, constant_element
 from lmjax.kernel.nodes import BOOL, INDEX, Node
-from lmjax.kernel.positions import Index, Position, as_node, clamped, unflatten
+from lmjax.kernel.positions import Index, Position, as_node, clamped, loops, unflatten
 from lmjax.kernel.rules.reductions import COMBINE, fold, identity
 from lmjax.kernel.translation import Rule, Translator, unsupported
 from lmjax.tracing.graph import shape_of
@@ -118,6 +118,9 @@ def _gather(translator: Translator, equation: Any, x: LazyArray, indices: LazyAr
         )
 
     walks = dict(zip(picks, indices.walks, strict=False))
+    for axis, own in zip(windows, numbers.offset_dims, strict=True):
+        if sizes[axis] == x.shape[axis] and loops(x.walks[axis], sizes[axis]):
+            walks[own] = x.walks[axis]
     return translator.result(equation, element, list(map(walks.get, range(rank))))
 
 

@@ -95,14 +95,14 @@ def in_each_layer(block: Block, axes: Sequence[int]) -> tuple[int, ...]:
 
 
 def with_layers_along(block: Block, shape: Shape, axes: Iterable[int]) -> Block:
-    """The same derivatives with owners that do not change along these axes, which may then be mixed.
+    """The same derivatives, with owners that do not change along these axes.
 
     Each place along such an axis gets a layer, which is zero at all the other places.
     """
     for axis in [axis for axis in axes if block.changes_along(axis)]:
         length, place = shape[axis], block.depth + axis
         values = block.values(shape)
-        is_own = np.eye(length, dtype=bool).reshape(
+        is_own = jnp.eye(length, dtype=bool).reshape(
             length, *[1] * place, length, *[1] * (len(shape) - axis - 1)
         )
         owners = np.expand_dims(np.moveaxis(block.owners, place, 0), place + 1)

@@ -1,0 +1,299 @@
+"""Running the linear part of a jaxpr on `Tangent`s, in place of arrays.
+
+There is a rule for each common operation, and one general rule for the rest.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+
+from lmjax.tracing.graph import bind, equations_in, operand_shapes, shape_of
+from lmjax.tracing.jacobians.blocks import (
+    NOBODY,
+    Block,
+    Tangent,
+    by_pattern,
+    changed,
+    in_each_layer,
+    new_block,
+    total_of,
+    with_layers_along,
+    with_one_owner_a_layer,
+)
+from lmjax.tracing.jacobians.contractions import (
+    Product,
+    is_worth_writing_out,
+    summed,
+    summed_block,
+    term_count_of,
+)
+from lmjax.tracing.jacobians.moves import MOVES, whole_axes_of_gather
+from lmjax.tracing.walking import body_of, has_own_derivative, walk
+
+Operand = Array | Tangent  # in the linear part, an array does not depend on the tangents
+
+_ELEMENTWISE = frozenset({"complex", "conj", "convert_element_type", "copy", "imag", "real"})
+_CONTRACTIONS = ("reduce_sum", "dot_general")
+
+
+def run_on_tangents(
+    closed: ClosedJaxpr, values: Sequence[Array], moving: Sequence[Array], parameter_count: int
+) -> list[Any]:
+    """The jaxpr takes the `values`, and then arrays like those in `moving`, in which it is linear.
+
+    The elements of those arrays are the owners, numbered in order.
+    """
+    rules = _Rules(parameter_count)
+    inputs: list[Operand] = [*values, *_seeds(moving)]
+    return walk(closed, inputs, lambda constant: constant, rules.apply, rules.takes_whole)
+
+
+def _seeds(leaves: Sequence[Array]) -> list[Tangent]:
+    """Each element's derivative by itself is 1."""
+    seeds, first = [], 0
+    for leaf in leaves:
+        numbers = np.arange(first, first + leaf.size).reshape(leaf.shape)
+        seeds.append(Tangent.of([new_block(numbers, 0, jnp.ones((), leaf.dtype))]))
+        first += leaf.size
+    return seeds
+
+
+class _Rules:
+    def __init__(self, parameter_count: int) -> None:
+        self.parameter_count = parameter_count
+
+    def takes_whole(self, call: JaxprEqn, operands: Sequence[Operand]) -> bool:
+        if has_own_derivative(call):
+            return True
+        body = body_of(call)
+        inner = equations_in(getattr(body, "jaxpr", body))
+        return not (_has_tangent(operands) or any(map(self._is_written_out, inner)))
+
+    def apply(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Operand]:
+        name = equation.primitive.name
+        if not _has_tangent(operands):
+            return self._of_values(equation, operands)
+        if name in ("mul", "div") and _has_one_dtype(equation):
+            return [_scaled(equation, *operands)]
+        if name == "neg":
+            return [_negated(operands[0], equation)]
+        if name in ("add", "add_any", "sub"):
+            return [_added(equation, operands)]
+        if name == "reduce_sum":
+            return [self._summed(equation, *operands)]
+        if name == "dot_general" and _has_one_dtype(equation):
+            return [self._multiplied(equation, operands)]
+        if name in ("concatenate", "stack"):
+            return [_joined(equation, operands)]
+        if name == "gather":
+            return [_gathered(equation, *operands)]
+        if name in MOVES:
+            return _moved(equation, *operands)
+        if name in _ELEMENTWISE or name == "select_n":
+            return _pattern_by_pattern(equation, operands)
+        return _by_any_linear_map(equation, operands)
+
+    def _is_written_out(self, equation: JaxprEqn) -> bool:
+        return (
+            equation.primitive.name in _CONTRACTIONS
+            and _has_one_dtype(equation)
+            and is_worth_writing_out(term_count_of(equation), self.parameter_count)
+        )
+
+    def _of_values(self, equation: JaxprEqn, operands: list[Array]) -> Sequence[Array]:
+        if not self._is_written_out(equation):
+            return bind(equation, equation.params, *operands)
+        arrays = list(map(jnp.asarray, operands))
+        if equation.primitive.name == "reduce_sum":
+            return [summed(arrays[0], equation.params["axes"], self.parameter_count)]
+        return [Product(equation).written_out(arrays[0], arrays[1], self.parameter_count)]
+
+    def _summed(self, equation: JaxprEqn, tangent: Tangent) -> Tangent:
+        shape, axes = shape_of(equation.invars[0]), equation.params["axes"]
+        return changed(tangent, lambda b: summed_block(b, shape, axes, self.parameter_count))
+
+    def _multiplied(self, equation: JaxprEqn, operands: list[Any]) -> Tangent:
+        side = 0 if isinstance(operands[0], Tangent) else 1
+        other = jnp.asarray(operands[1 - side])
+        product = Product(equation)
+
+        def multiplied(block: Block) -> Block:
+            terms = product.of_block(side, block, shape_of(equation.invars[side]), other)
+            return summed_block(terms, product.shape, product.summed_axes, self.parameter_count)
+
+        return changed(operands[side], multiplied)
+
+
+def _has_tangent(operands: Sequence[Operand]) -> bool:
+    return any(isinstance(operand, Tangent) for operand in operands)
+
+
+def _has_one_dtype(equation: JaxprEqn) -> bool:
+    dtypes = {operand.dtype for operand in operand_shapes(equation)}
+    return dtypes == {_dtype_of(equation)} and jnp.issubdtype(_dtype_of(equation), jnp.inexact)
+
+
+def _dtype_of(equation: JaxprEqn) -> np.dtype:
+    return equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
+
+
+def as_tangent(operand: Operand) -> Tangent:
+    """An array that stands beside tangents in a sum, or in a list of pieces, can only be zero."""
+    return operand if isinstance(operand, Tangent) else Tangent()
+
+
+def _scaled(equation: JaxprEqn, left: Any, right: Any) -> Tangent:
+    tangent, factor = (left, right) if isinstance(left, Tangent) else (right, left)
+    factor = jnp.asarray(factor, _dtype_of(equation))
+    if equation.primitive.name == "div":
+        # All columns share the one reciprocal, and all points do if the divisor is a parameter.
+        factor = 1 / factor
+    rank = len(shape_of(equation.outvars[0]))
+    return changed(tangent, lambda block: block.spread_over(rank).times(factor))
+
+
+def _negated(tangent: Tangent, equation: JaxprEqn) -> Tangent:
+    minus_one = jnp.full((), -1, _dtype_of(equation))
+    return changed(tangent, lambda block: block.times(minus_one))
+
+
+def _added(equation: JaxprEqn, operands: list[Operand]) -> Tangent:
+    left, right = map(as_tangent, operands)
+    if equation.primitive.name == "sub":
+        right = _negated(right, equation)
+    shape = shape_of(equation.outvars[0])
+    both = Tangent(tuple(block.spread_over(len(shape)) for block in left.blocks + right.blocks))
+    blocks = []
+    for group in by_pattern([both]):
+        first, *others = group[0]
+        if others:
+            first = Block(first.owners, first.depth, (total_of(group[0], shape),))
+        blocks.append(first)
+    return Tangent(tuple(blocks))
+
+
+def _in_layers(
+    equation: JaxprEqn, operands: Sequence[Operand], moving: dict[int, list[Block]]
+) -> tuple[Block, Sequence[Array]]:
+    """The equation's results for each layer of blocks that have one pattern, with one such block.
+
+    `moving` has the blocks by the place of their operand. Any other tangent counts as zero.
+    """
+    shapes = operand_shapes(equation)
+
+    def in_one_layer(values: dict[int, Array]) -> Sequence[Array]:
+        filled: list[Any] = list(operands)
+        for place, operand in enumerate(operands):
+            if place in values:
+                filled[place] = values[place]
+            elif isinstance(operand, Tangent):
+                filled[place] = jnp.zeros(shapes[place].shape, shapes[place].dtype)
+        return bind(equation, equation.params, *filled)
+
+    example = next(iter(moving.values()))[0]
+    in_all_layers: Callable[[dict[int, Array]], Sequence[Array]] = in_one_layer
+    for _ in range(example.depth):
+        in_all_layers = jax.vmap(in_all_layers)
+    totals = {place: total_of(blocks, shapes[place].shape) for place, blocks in moving.items()}
+    return example, in_all_layers(totals)
+
+
+def _pattern_by_pattern(equation: JaxprEqn, operands: list[Operand]) -> list[Tangent]:
+    """For an operation that leaves each element in its place."""
+    blocks = []
+    for moving in by_pattern(list(map(as_tangent, operands))):
+        example, (values,) = _in_layers(equation, operands, moving)
+        blocks.append(Block(example.owners, example.depth, (values,)))
+    rank = len(shape_of(equation.outvars[0]))
+    return [Tangent(tuple(_with_rank(block, rank) for block in blocks))]
+
+
+def _with_rank(block: Block, rank: int) -> Block:
+    """For a block that is a scalar's by its owners, and has values of `rank` axes already."""
+    missing = (1,) * (block.depth + rank - block.owners.ndim)
+    return Block(block.owners.reshape(block.owners.shape + missing), block.depth, block.factors)
+
+
+def _by_any_linear_map(equation: JaxprEqn, operands: list[Operand]) -> list[Tangent]:
+    """It may mix any elements, so each parameter needs a layer of its own."""
+    tangents = []
+    for operand, variable in zip(operands, equation.invars, strict=True):
+        shape = shape_of(variable)
+        layered = (with_one_owner_a_layer(block, shape) for block in as_tangent(operand).blocks)
+        # Without the array's axes, operands of different ranks have the same patterns.
+        tangents.append(Tangent(tuple(_with_owners_of_layers(block) for block in layered)))
+    results: list[list[Block]] = [[] for _ in equation.outvars]
+    for moving in by_pattern(tangents):
+        example, found = _in_layers(equation, operands, moving)
+        for blocks_so_far, values in zip(results, found, strict=True):
+            block = Block(example.owners, example.depth, (values,))
+            blocks_so_far.append(_with_rank(block, values.ndim - example.depth))
+    return list(map(Tangent.of, results))
+
+
+def _with_owners_of_layers(block: Block) -> Block:
+    return Block(block.owners.reshape(block.layers), block.depth, block.factors)
+
+
+def _moved(equation: JaxprEqn, tangent: Tangent) -> list[Tangent]:
+    move, shape = MOVES[equation.primitive.name], shape_of(equation.invars[0])
+    results: list[list[Block]] = [[] for _ in equation.outvars]
+    for block in tangent.blocks:
+        all_owners = move(
+            equation, np.broadcast_to(block.owners, block.layers + shape), block.depth
+        )
+        _, all_values = _in_layers(equation, [tangent], {0: [block]})
+        for blocks, owners, values in zip(results, all_owners, all_values, strict=True):
+            blocks.append(new_block(owners, block.depth, values))
+    return list(map(Tangent.of, results))
+
+
+def _gathered(equation: JaxprEqn, tangent: Tangent, indices: Array) -> Tangent:
+    """The axes that are taken whole keep their owners, whatever the indices are."""
+    shape = shape_of(equation.invars[0])
+    whole = whole_axes_of_gather(equation)
+    mixed = [axis for axis in range(len(shape)) if axis not in whole]
+
+    def gathered(block: Block) -> Block:
+        places = [shape[axis] for axis in mixed if block.changes_along(axis)]
+        if math.prod((*block.layers, *places)) > len(np.unique(block.owners)):
+            block = with_one_owner_a_layer(block, shape)  # which then takes fewer layers
+        block = with_layers_along(block, shape, mixed)
+        _, (values,) = _in_layers(equation, [tangent, indices], {0: [block]})
+        owners = block.owners.squeeze(in_each_layer(block, mixed))
+        owners = owners.reshape(owners.shape + (1,) * (values.ndim - owners.ndim))
+        targets = in_each_layer(block, list(whole.values()))
+        owners = np.moveaxis(owners, in_each_layer(block, range(len(whole))), targets)
+        return Block(owners, block.depth, (values,))
+
+    return changed(tangent, gathered)
+
+
+def _joined(equation: JaxprEqn, pieces: list[Operand]) -> Tangent:
+    """Of a `concatenate` or a `stack`."""
+    is_stack = equation.primitive.name == "stack"
+    axis = equation.params["axis" if is_stack else "dimension"]
+    tangents = list(map(as_tangent, pieces))
+    blocks = []
+    for moving in by_pattern(tangents):
+        example = next(iter(moving.values()))[0]
+        depth, owners = example.depth, example.owners
+        if is_stack or not example.changes_along(axis):
+            # The pieces that these parameters do not reach are zeros, which any of them may own.
+            owners = np.expand_dims(owners, depth + axis) if is_stack else owners
+        else:
+            parts = []
+            for place, variable in enumerate(equation.invars):
+                shape = list(owners.shape)
+                shape[depth + axis] = shape_of(variable)[axis]
+                parts.append(owners if place in moving else np.full(shape, NOBODY))
+            owners = np.concatenate(parts, depth + axis)
+        _, (values,) = _in_layers(equation, pieces, moving)
+        blocks.append(new_block(owners, depth, values))
+    return Tangent.of(blocks)

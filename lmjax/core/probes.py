@@ -63,10 +63,12 @@ class _Route:
     def probe(self, k: Array) -> tuple[Array, Array, Array]:
         """Its step, the suspects that it moves, and the number of their change."""
         is_alone, own = k < self.alone_end, k - _VALLEY_END
-        moved = self.suspects & (own >= 0) & (~is_alone | (self.ordinal == own // _EACH))
-        kind = jnp.where(is_alone, own % _EACH, k - self.alone_end)
-        turn = kind - 2 + jnp.where(kind < _EACH, 0, self.ordinal)
-        rescaled = self.size * self._look_up(_FACTORS, turn % len(_FACTORS)) - self.here
+        # `lax` rounds toward zero, in a tenth of the code. What is negative here is not used.
+        suspect, change = lax.div(own, np.int32(_EACH)), lax.rem(own, np.int32(_EACH))
+        moved = self.suspects & (own >= 0) & (~is_alone | (self.ordinal == suspect))
+        kind = jnp.where(is_alone, change, k - self.alone_end)
+        turn = lax.rem(kind - 2 + jnp.where(kind < _EACH, 0, self.ordinal), np.int32(len(_FACTORS)))
+        rescaled = self.size * self._look_up(_FACTORS, turn) - self.here
         step = jnp.where(kind < 2, jnp.where(kind == 0, -self.nudge, self.nudge), rescaled)
         along = self.size * jnp.expm1(self._look_up(_VALLEY, k - _RIDGE_END) * self.slope)
         step = jnp.where(k < _VALLEY_END, along, jnp.where(moved, step, 0))

@@ -292,7 +292,7 @@ def is_milestone(state: State) -> Array:
 
 
 def has_finite_jacobian(model: Linearization) -> Array:
-    return jnp.all(jnp.isfinite(model.diagonal) & jnp.isfinite(model.gradient))
+    return jnp.all(lax.is_finite(model.diagonal) & lax.is_finite(model.gradient))
 
 
 def cost_noise(system: System, x: Array, model: Linearization) -> Array:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend import source_info_util
 
 from lmjax.kernel import disk_cache
 from lmjax.kernel.driver import CLAIMS_A_THREAD, ENTRY, MAX_CLAIM, Job, write_kernel
@@ -116,12 +117,17 @@ def faults_as_refusals() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def collector_paused() -> Iterator[None]:
-    """A compilation's many small objects set off collections that take a quarter of its time."""
+def without_bookkeeping() -> Iterator[None]:
+    """For tracing and translating a kernel, whose thousands of small objects are soon gone.
+
+    Collections of garbage would take a quarter of the time. And JAX would note the whole stack for
+    each operation, which nobody reads, and here notes one stack for all.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:
-        yield
+        with source_info_util.user_context(source_info_util.current().traceback):
+            yield
     finally:
         if was_enabled:
             gc.enable()

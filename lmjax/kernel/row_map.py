@@ -13,7 +13,7 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from lmjax.kernel.compiled import Kernel, collector_paused
+from lmjax.kernel.compiled import Kernel, without_bookkeeping
 from lmjax.kernel.cuda.launch import CudaKernel
 from lmjax.kernel.fall_backs import note_fall, noting_falls
 from lmjax.kernel.nodes import UnsupportedError, refusal
@@ -218,7 +218,7 @@ def _without_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
 @functools.lru_cache(maxsize=32)
 def _kernel(plan: RowMap, shapes: tuple[Any, ...], is_many: bool, is_hot: bool) -> Kernel:
     itemsize = max(4, *(min(shape.dtype.itemsize, 8) for _, shape in plan.results))
-    with collector_paused():
+    with without_bookkeeping():
         closed = jax.make_jaxpr(plan.one)(*shapes)
         return Kernel.of(closed, plan.per_row, None, itemsize if is_many else None, is_hot)
 

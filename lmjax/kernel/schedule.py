@@ -4,6 +4,7 @@ A node is worked out in the outermost loop that it changes with. All folds over 
 that are ready together share one pass, so what they have in common is computed once.
 """
 
+import operator
 from collections.abc import Container, Iterable, Iterator, Sequence
 
 from lmjax.kernel.nodes import Node
@@ -20,7 +21,7 @@ def reachable(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
         if node not in found and node not in known:
             found.add(node)
             waiting += node.args
-    return sorted(found, key=lambda node: node.number)
+    return sorted(found, key=operator.attrgetter("number"))
 
 
 def steps(roots: Sequence[Node], counters: int, known: Container[Node]) -> Iterator[Step]:
@@ -30,9 +31,10 @@ def steps(roots: Sequence[Node], counters: int, known: Container[Node]) -> Itera
         return [node for node in nodes if not node.counters & ~counters]
 
     nodes = reachable(roots, known)
-    folds = {node: 1 << k for k, node in enumerate(n for n in possible(nodes) if n.op == "fold")}
+    wanted = possible(nodes)
+    folds = {node: 1 << k for k, node in enumerate(n for n in wanted if n.op == "fold")}
     if not folds:
-        yield from possible(nodes)
+        yield from wanted
         return
     waits: dict[Node, int] = {}  # for each node, the folds that must come first
     for node in nodes:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -44,6 +45,7 @@ def epsilon(like: Any) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
+@jax.jit  # which spares a solve some dozens of traces
 def reciprocal(value: Array, usable: Array) -> Array:
     """1/value where usable and 0 elsewhere, with finite derivatives everywhere."""
     return jnp.where(usable, 1 / jnp.where(usable, value, 1), 0)
@@ -58,6 +60,7 @@ def at_most(value: Array, ceiling: Array | float) -> Array:
     return jnp.where(ceiling < value, ceiling, value)
 
 
+@jax.jit
 def root(value: Array) -> Array:
     """A square root whose derivative at zero is zero, not infinite."""
     zero = value == 0

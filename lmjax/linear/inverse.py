@@ -98,7 +98,7 @@ def spectrum(factors: Array, free: Array, tolerance: float) -> Spectrum:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))  # a careful stage traces it once, not five times
+@functools.partial(jax.jit, static_argnums=2)  # a careful stage calls it five times
 def _orthogonal_directions(matrix: Array, floor: float, count: int) -> tuple[Array, Array]:
     """V that makes the first `count` columns of `matrix` V orthogonal,
     and 1 / their squared lengths.

@@ -20,7 +20,7 @@ from lmjax.linear import unrolled
 from lmjax.linear.dense import dense_solver
 from lmjax.problem.description import Inputs, Problem, Stage
 from lmjax.problem.terms import summed
-from lmjax.tracing.jacobians.columns import columns_of
+from lmjax.tracing.jacobians.columns import column_finder
 from lmjax.tracing.promotion import can_promote
 from lmjax.tracing.vector_signs import depends_on_signs
 
@@ -189,7 +189,7 @@ def choose_objective(problem: Problem, inputs: Inputs, stage: Stage | None = Non
         box=problem.box(inputs),
         columns=functools.partial(problem.given_columns, inputs) if problem.jacobian else None,
         loss=loss,
-        split=columns_of,
+        split=column_finder(),
         repairs=bool(
             stage
             and stage.repairs

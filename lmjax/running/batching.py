@@ -1,5 +1,9 @@
 """What a caller can say about how a batch runs, and how one ends early."""
 
+import contextlib
+import math
+import time
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,11 +30,32 @@ class Batching:
             raise TypeError(f"mesh must be a jax.sharding.Mesh, not {self.mesh!r}.")
 
 
-def progress_bar(count: int, progress: bool | None) -> Any:
-    from tqdm import tqdm
+@contextlib.contextmanager
+def progress_bar(count: int, progress: bool | None) -> Iterator[Callable[[int], None]]:
+    """Gives a function to call with the number of fits that have finished.
 
-    hidden, delay = (None, _QUIET_SECONDS) if progress is None else (not progress, 0)
-    return tqdm(total=count, unit="fit", unit_scale=True, disable=hidden, delay=delay)
+    The bar is not made until it is due, since making one takes longer than many a batch.
+    """
+    delay = _QUIET_SECONDS if progress is None else 0.0 if progress else math.inf
+    begun = time.monotonic()
+    bar = None
+
+    def show(finished: int) -> None:
+        nonlocal bar
+        if bar is None and time.monotonic() - begun >= delay:
+            from tqdm import tqdm
+
+            hidden = False if progress else None  # None hides it unless there is a terminal
+            bar = tqdm(total=count, initial=finished, unit="fit", unit_scale=True, disable=hidden)
+        if bar is not None:
+            bar.update(finished - bar.n)
+
+    try:
+        show(0)
+        yield show
+    finally:
+        if bar is not None:
+            bar.close()
 
 
 class Interrupted(KeyboardInterrupt):

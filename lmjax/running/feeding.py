@@ -160,12 +160,10 @@ class _Job:
             self.raise_any_error()
             return not running
 
-        if not progress and is_over():
-            return
-        with progress_bar(self.count, progress) as bar:
+        with progress_bar(self.count, progress) as show:
             while not is_over():
-                bar.update(self.finished_count - bar.n)
-            bar.update(self.count - bar.n)
+                show(self.finished_count)
+            show(self.count)
 
     def raise_any_error(self) -> None:
         if self.errors:

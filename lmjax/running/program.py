@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 
 from lmjax.kernel import disk_cache
-from lmjax.kernel.compiled import Image, Kernel, collector_paused
+from lmjax.kernel.compiled import Image, Kernel, without_bookkeeping
 from lmjax.kernel.cuda.launch import CudaKernel
 from lmjax.kernel.machine import host
 from lmjax.kernel.nodes import UnsupportedError
@@ -65,7 +65,7 @@ class Program:
     @functools.cached_property
     def _first_trace(self) -> tuple[Any, Any]:
         run = functools.partial(run_stage, self.problem, self.stages[0])
-        with jax.enable_x64(self.signature.x64 or self.stages[0].is_wide), collector_paused():
+        with jax.enable_x64(self.signature.x64 or self.stages[0].is_wide), without_bookkeeping():
             return jax.make_jaxpr(run, return_shape=True)(self.single)
 
     @functools.cached_property
@@ -110,7 +110,7 @@ class Program:
                 raise UnsupportedError(self.refusal)
             if number not in self._kernels:
                 try:
-                    with jax.enable_x64(self.x64), collector_paused(), compiling():
+                    with jax.enable_x64(self.x64), without_bookkeeping(), compiling():
                         self._kernels[number] = self._compile(number)
                 except UnsupportedError as error:
                     self.refusal = str(error)
@@ -125,7 +125,7 @@ class Program:
         """The first stage's. Raises `UnsupportedError`."""
         if reason := objection(self.problem):
             raise UnsupportedError(reason)
-        with jax.enable_x64(self.x64), collector_paused():
+        with jax.enable_x64(self.x64), without_bookkeeping():
             return CudaKernel(self._first_trace[0], self.signature.per_fit)
 
     def xla_stage(self, key: Any, function: Callable[..., Any], *arguments: Any) -> Any:

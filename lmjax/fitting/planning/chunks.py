@@ -44,11 +44,11 @@ def map_chunks(
     mesh = batching.mesh or mesh_of(map(whole, rows))
     size = -(-count // -(-count // max(_CHUNK_VALUES // work, 1)))
     run, parts = _compiled(function, static, tree, flags, size if mesh else 0, mesh), []
-    with progress_bar(count, batching.progress) as bar:
+    with progress_bar(count, batching.progress) as show:
         for first in range(0, count, size):
             chunk = [_chunk(a, first, size) if type(a) is Rows else a for a in leaves]
             parts.append(jax.block_until_ready(run(jax.tree.unflatten(tree, chunk))))
-            bar.update(min(size, count - first))
+            show(min(first + size, count))
     xp: Any = jnp if any(map(is_traced, jax.tree.leaves(parts[0]))) else np
     return jax.tree.map(
         lambda *own: xp.concatenate(own)[:count].reshape(rows[0].batch + own[0].shape[1:]), *parts

@@ -1,13 +1,16 @@
 """From an inverse of JᵀJ to the errors that a fit reports."""
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from lmjax.linear.base import diagonal_of, root
 
 
+@functools.partial(jax.jit, static_argnames="dtype")  # both stages share its trace
 def finish_errors(
     inverse: Array, variance: Array, unknown: Array, free: Array, success: Array, dtype: Any
 ) -> tuple[Array, Array]:

@@ -52,6 +52,12 @@ def columns_of(function: Function, point: Point) -> tuple[Array, list[Array]]:
     return value, columns
 
 
+def column_finder() -> Callable[[Function, Point], tuple[Array, list[Array]]]:
+    """`columns_of`, but it traces a function once, at however many points a stage asks for it."""
+    traced = functools.cache(lambda function: jax.jit(functools.partial(columns_of, function)))
+    return lambda function, point: traced(function)(point)
+
+
 def _value_and_slope(function: Function, point: Point, direction: Point) -> tuple[Array, Array]:
     value, push = jax.linearize(function, point)
     return value, push(direction)

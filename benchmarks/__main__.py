@@ -11,6 +11,8 @@ NAMES = [
     "models",
     "sizes",
     "shapes",
+    "spellings",
+    "cliffs",
     "spectra",
     "sweep",
     "counts",

@@ -16,6 +16,19 @@ from benchmarks.harness import measure_in_turns, workloads
 SAMPLED_FITS, SCIPY_VALUES = 4096, 3_000_000
 
 
+class Experiment:
+    """A model as people often write it: a method of the object that also holds the data."""
+
+    def __init__(self, work: Any) -> None:
+        self.curve, self.x, self.y, self.start = work
+
+    def model(self, x: Any, *params: Any) -> Any:
+        return self.curve(x, *params)
+
+    def fit(self) -> lmjax.Fit:
+        return lmjax.fit(self.model, self.x, self.y, self.start)
+
+
 def compare(name: str, work: Any, plain: Any, others: dict[str, Any], **options: Any) -> None:
     """`plain` is `work` with a NumPy model. `options` go to lmjax and SciPy.
 
@@ -34,6 +47,7 @@ def compare(name: str, work: Any, plain: Any, others: dict[str, Any], **options:
 
     calls = {"lmjax": functools.partial(fit, work.y, work.start)}
     if others:
+        calls["  with its data"] = Experiment(work).fit
         calls["  under jit"] = functools.partial(jax.jit(fit), work.y, work.start)
         calls["  jit(vmap)"] = functools.partial(jax.jit(jax.vmap(fit)), work.y, work.start)
     made = {peer: make(sample) for peer, make in others.items()}
@@ -44,14 +58,14 @@ def compare(name: str, work: Any, plain: Any, others: dict[str, Any], **options:
         f"{name}: {count:,} fits of {size} parameters to {work.y.shape[1]} points, {work.y.dtype}; "
         f"lmjax reports {np.mean(timings['lmjax'].result.success):.2%} converged"
     )
-    print(f"  {'':14}{'fits/s':>11}{'lmjax is':>10}{'first call':>12}{'at SciPy cost':>15}")
+    print(f"  {'':16}{'fits/s':>11}{'lmjax is':>10}{'first call':>12}{'at SciPy cost':>15}")
     for peer, (first, warm, found) in timings.items():
         params = np.stack(list(found.params.values()), 1) if peer in calls else np.asarray(found)
         rate, is_whole = len(params) / warm, peer not in others
         share = peers.share_as_good(plain, rows, params[rows] if is_whole else params, reference)
         cold = f"{first:10.1f} s" if peer in calls else " " * 12  # tuning has compiled a peer
-        print(f"  {peer:14}{rate:11,.0f}{ours / rate:9.2f}x{cold}{share:15.2%}")
-    print(f"  {'SciPy loop':14}{scipy_rate:11,.0f}{ours / scipy_rate:9.2f}x", flush=True)
+        print(f"  {peer:16}{rate:11,.0f}{ours / rate:9.2f}x{cold}{share:15.2%}")
+    print(f"  {'SciPy loop':16}{scipy_rate:11,.0f}{ours / scipy_rate:9.2f}x", flush=True)
 
 
 def main() -> None:

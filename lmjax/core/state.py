@@ -174,4 +174,6 @@ def select(flag: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
 
 def when(flag: Array, change: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
     """Unlike `lax.cond`, this is skipped under `vmap` too, if no flag is set. It has no reverse."""
-    return lax.while_loop(lambda c: c[0], lambda c: (False, change(c[1])), (flag, value))[1]
+    first: tuple[Array | bool, PyTree] = flag, value
+    # The kernel knows such a loop for a branch by the plain `False`.
+    return lax.while_loop(lambda carry: carry[0], lambda carry: (False, change(carry[1])), first)[1]

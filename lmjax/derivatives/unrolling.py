@@ -26,7 +26,7 @@ def solve_unrolled(problem: Problem, per_fit: Flags | None, inputs: Inputs) -> A
     """The steps are a plain function of each fit, so they run, with their derivatives, as a map."""
     leaves, tree = jax.tree.flatten(inputs)
     flags = per_fit or (False,) * len(leaves)
-    one_fit = tree.unflatten(map(row_shape, map(jax.typeof, leaves), flags))
+    one_fit = jax.tree.unflatten(tree, map(row_shape, map(jax.typeof, leaves), flags))
     shapes, result_tree = jax.tree.flatten(_traced_once(problem).eval_shape(one_fit))
     plan = RowMap(
         _Steps(problem, tree),
@@ -34,7 +34,7 @@ def solve_unrolled(problem: Problem, per_fit: Flags | None, inputs: Inputs) -> A
         tuple(enumerate(map(row_shape, shapes))),
         backend="xla" if objection(problem) else problem.settings.method.backend,
     )
-    return result_tree.unflatten(plan(*leaves))
+    return jax.tree.unflatten(result_tree, plan(*leaves))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -55,8 +55,8 @@ class Cholesky:
             if len(columns) > _MAX_AUGMENTED:
                 gram, diagonal = matmul(columns, columns.T), jnp.sum(columns**2, axis=1)
                 return Linearization(cost, matmul(columns, residual), diagonal, gram)
-            rows = jnp.concatenate([columns, residual[None, :]])
-            products = matmul(rows, rows.T)
+            augmented = jnp.concatenate([columns, residual[None, :]])
+            products = matmul(augmented, augmented.T)
             gram = products[:-1, :-1]
             return Linearization(cost, products[-1, :-1], diagonal_of(gram), gram)
         size = range(len(columns))

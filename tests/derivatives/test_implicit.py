@@ -133,3 +133,22 @@ def test_unrolled_batches_survive_nan_trials_and_failed_fits():
     slope, success = jax.jit(jax.grad(total, has_aux=True))(50.0)
     assert success.tolist() == [True, True, False]
     assert_allclose(slope, -2 / 50**2, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_unrolled_steps_run_in_the_kernel_and_equal_xlas():
+    t = np.linspace(0, 4, 20)
+    y = np.random.default_rng(0).normal(2 * np.exp(-0.8 * t), 0.05, (9, 20))
+
+    def slopes(backend):
+        def loss(start, damping):
+            options = {"derivative": Unrolled(3, damping), "method": Method(backend=backend)}
+            fit = lmjax.fit(lambda t, a, k: a * jnp.exp(-k * t), t, y, start, **options)
+            return jnp.sum(fit.params["k"] ** 2 + fit.stderr["a"])
+
+        found = jax.grad(loss, (0, 1))(jnp.ones((9, 2)), jnp.array([1.0, 0.3, 0.1]))
+        assert lmjax.last_backend().name == backend
+        return found
+
+    for ours, theirs in zip(slopes("kernel"), slopes("xla"), strict=True):
+        assert_allclose(ours, theirs, rtol=1e-8)

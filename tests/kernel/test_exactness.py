@@ -81,7 +81,39 @@ def saved(a, b):
     return jnp.where(jnp.arange(POINTS) % 2 == 0, table[:, 0], table[:, 1])
 
 
+def once(a, b):
+    """A branch in the form of a loop, which also carries a value that nothing reads."""
+
+    def change(carry):
+        return False, carry[1] / b, carry[2] * carry[1][:3]
+
+    return lax.while_loop(lambda carry: carry[0], change, (b[0] > a[1], a, b[:3]))[1]
+
+
+def stencils(a, b):
+    """Each level is read at more places than its code is written out for."""
+    for _ in range(2):
+        quotient = a / b / (a / a[::-1]) / b
+        a = sum(jnp.roll(quotient, shift) for shift in range(5))
+    return a
+
+
+def in_items(a, b):
+    items = a.reshape(6, 2)[:, np.array([1, 0])] / b.reshape(6, 2)
+    return items.ravel()
+
+
 OPERATIONS = [
+    lambda a, b: jnp.where(a > 0, jnp.where(b > 1, b, a), a) - jnp.where(a < b, b, a),
+    lambda a, b: jnp.where(a > 0, b, jnp.where(b < 1, a * 2, b)),
+    lambda a, b: jnp.where(b != 0, a / jnp.where(b != 0, b, a), jnp.where(b != 0, a, -b)),
+    lambda a, b: jnp.where(a <= 0, b, jnp.sqrt(jnp.where(a <= 0, 1, a))),
+    lambda a, b: jnp.where(a > b, jnp.copysign(a * 0, b) + -0.0, jnp.copysign(b * 0, a) - 0.0),
+    lambda a, b: jnp.where(a > b, jnp.copysign(a * 0, b) - -0.0, jnp.copysign(b * 0, a) + 0.0),
+    lambda a, b: a / whole(((b[:3] * 0) ** 2).sum(), a) + whole((a * 0).sum(), a),
+    once,
+    stencils,
+    in_items,
     *(lax.add, lax.sub, lax.mul, lax.div, lax.max, lax.min),
     # libm can leave a subnormal, which any arithmetic then reads as zero.
     lambda a, b: lax.rem(a, b) + jnp.copysign(jnp.zeros_like(a), a),
@@ -156,6 +188,19 @@ def test_loops_change_their_arrays_in_place(loop, itemsize, monkeypatch):
     a, b = awkward(np.random.default_rng(0), "f")
     assert_array_equal(by_kernel(function, a, b, itemsize=itemsize), jax.vmap(function)(a, b))
     assert len(writes) == {swapped: 6, saved: 3}[loop]
+
+
+@pytest.mark.parametrize("dtype", "fd")
+def test_each_operation_agrees_by_itself(dtype):
+    a, b = awkward(np.random.default_rng(0), dtype)
+
+    def program(a, b):
+        return [without_sign_of_nan(operation(a, b)) for operation in OPERATIONS]
+
+    pairs = zip(by_kernel(program, a, b), jax.vmap(program)(a, b), strict=True)
+    for number, (ours, theirs) in enumerate(pairs):
+        for view in (np.asarray, np.signbit):
+            assert_array_equal(view(ours), view(theirs), f"operation {number}")
 
 
 def check_programs(seeds, run=by_kernel, draw=awkward):

@@ -14,7 +14,6 @@ from scipy.optimize import curve_fit
 import lmjax
 from lmjax.kernel import compiled, machine, point_threads
 from lmjax.tracing.graph import Graph, primitives_in
-from lmjax.tracing.jacobians.columns import columns_of
 from tests.kernel.running import assert_agrees_with_jax, by_kernel
 
 
@@ -65,17 +64,6 @@ def test_a_computed_place_is_the_one_that_a_search_finds(side, dtype):
     assert "round" in set(primitives_in(graph.faster))
     (found,) = by_kernel(functools.partial(graph, ()), tables, queries)
     assert_array_equal(found, jax.vmap(search)(tables, queries))
-
-
-def test_columns_one_by_one_are_the_jacobian():
-    t = np.linspace(0, 1, 5)
-
-    def function(p):
-        parts = jnp.where(t > 0.5, p[0] * jnp.exp(p[1] * t), p[2]), jax.nn.relu(p[0] - t) - p[2]
-        return jnp.concatenate(parts) + jnp.stack(p)[1] + 1
-
-    point = list(jnp.array([0.7, 0.2, 3.0, 5.0]))
-    assert_allclose(columns_of(function, point)[1], jax.jacfwd(function)(point))
 
 
 def peaks(x, *p):

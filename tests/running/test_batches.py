@@ -113,3 +113,18 @@ def test_float32_with_a_model_that_has_no_tuned_rule():
 def test_bad_axes(in_axes, message):
     with pytest.raises(ValueError, match=message):
         lmjax.solve_batch(residual, np.ones(2), (T, np.ones((5, 21))), in_axes=in_axes)
+
+
+@pytest.mark.slow
+def test_a_batch_of_large_factorisations_in_xla_ends():
+    """Two threads that each waited for LAPACK's share of XLA's threads once hung here."""
+    rng = np.random.default_rng(0)
+    matrix, truth = rng.normal(size=(300, 80)), rng.normal(size=(32, 80))
+    found = lmjax.solve_batch(
+        lambda p, y: jnp.tanh(matrix @ p / 9) - y,
+        np.zeros(80),
+        (np.tanh(truth @ matrix.T / 9),),
+        in_axes=(None, 0),
+        method=lmjax.Method(backend="xla"),
+    )
+    assert_allclose(found.params, truth, atol=1e-8)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 NOBODY = -1  # the owner of an element that is no derivative at all
+NOTHING = -0.0  # what fills the gaps between pieces. Unlike +0 it changes no sum, and so costs none
 Shape = tuple[int, ...]
 
 

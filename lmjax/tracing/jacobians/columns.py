@@ -21,15 +21,14 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from lmjax.tracing.graph import equations_in, primitives_in, shape_of
-from lmjax.tracing.jacobians.blocks import Block, columns_in, with_one_owner_a_layer
+from lmjax.tracing.jacobians.blocks import NOTHING, Block, columns_in, with_one_owner_a_layer
 from lmjax.tracing.jacobians.rules import as_tangent, run_on_tangents
 
 Point = Array | Sequence[Array]  # the parameters, as one vector or as separate scalars
 Function = Callable[[Point], Array]
 
 _MIN_REVERSED = 17  # parameters; fewer are cheap either way
-_DEAR = 12  # operations for each entry of J, above which the reverse is tried
-_ARITHMETIC = ("add", "add_any", "mul", "select_n")
+_DEAR = 4  # products for each entry of J, above which the reverse is tried
 _SINGULAR = frozenset({"div", "log", "log1p", "pow", "rsqrt", "sqrt", "exp", "acos", "asin"})
 
 
@@ -93,16 +92,14 @@ def _as_rows(block: Block, row_count: int, parameter_count: int) -> Array:
         raise ValueError("The block's residuals do not lie in one run.")
     values = block.values((parameter_count,)).transpose(*order, block.depth)
     padding = (int(rows[0]), row_count - 1 - int(rows[-1]))
-    return jnp.pad(lax.reshape(values, (len(rows), parameter_count)), (padding, (0, 0)))
+    values = lax.reshape(values, (len(rows), parameter_count))
+    return jnp.pad(values, (padding, (0, 0)), constant_values=NOTHING)
 
 
 def _work_in(closed: ClosedJaxpr) -> int:
-    """Roughly, in operations on single numbers."""
-    total = 0
-    for equation in equations_in(closed.jaxpr):
-        if equation.primitive.name in _ARITHMETIC:
-            total += math.prod(shape_of(equation.outvars[0]))
-    return total
+    """Roughly, in products of single numbers."""
+    products = (own for own in equations_in(closed.jaxpr) if own.primitive.name == "mul")
+    return sum(math.prod(shape_of(equation.outvars[0])) for equation in products)
 
 
 def _can_be_reversed(closed: ClosedJaxpr) -> bool:

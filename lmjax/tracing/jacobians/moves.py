@@ -38,11 +38,12 @@ def _transposed(owners: np.ndarray, depth: int, order: tuple[int, ...]) -> np.nd
 def _slice(equation: JaxprEqn, owners: np.ndarray, depth: int) -> list[np.ndarray]:
     params = equation.params
     strides = params["strides"] or [1] * (owners.ndim - depth)
-    return [owners[(..., *map(slice, params["start_indices"], params["limit_indices"], strides))]]
+    ranges = tuple(map(slice, params["start_indices"], params["limit_indices"], strides))
+    return [owners[(slice(None),) * depth + ranges]]
 
 
 def _reverse(equation: JaxprEqn, owners: np.ndarray, depth: int) -> list[np.ndarray]:
-    return [np.flip(owners, [depth + axis for axis in equation.params["dimensions"]])]
+    return [np.flip(owners, tuple(depth + axis for axis in equation.params["dimensions"]))]
 
 
 def _split(equation: JaxprEqn, owners: np.ndarray, depth: int) -> list[np.ndarray]:

@@ -16,6 +16,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from lmjax.tracing.graph import bind, equations_in, operand_shapes, shape_of
 from lmjax.tracing.jacobians.blocks import (
     NOBODY,
+    NOTHING,
     Block,
     Tangent,
     by_pattern,
@@ -93,6 +94,8 @@ class _Rules:
             return [_joined(equation, operands)]
         if name == "gather":
             return [_gathered(equation, *operands)]
+        if name == "pad" and not isinstance(operands[1], Tangent):
+            operands = [operands[0], jnp.full((), NOTHING, _dtype_of(equation))]
         if name in MOVES:
             return _moved(equation, *operands)
         if name in _ELEMENTWISE or name == "select_n":
@@ -193,7 +196,7 @@ def _in_layers(
             if place in values:
                 filled[place] = values[place]
             elif isinstance(operand, Tangent):
-                filled[place] = jnp.zeros(shapes[place].shape, shapes[place].dtype)
+                filled[place] = jnp.full(shapes[place].shape, NOTHING, shapes[place].dtype)
         return bind(equation, equation.params, *filled)
 
     example = next(iter(moving.values()))[0]
@@ -294,6 +297,6 @@ def _joined(equation: JaxprEqn, pieces: list[Operand]) -> Tangent:
                 shape[depth + axis] = shape_of(variable)[axis]
                 parts.append(owners if place in moving else np.full(shape, NOBODY))
             owners = np.concatenate(parts, depth + axis)
-        _, (values,) = _in_layers(equation, pieces, moving)
+        _, (values,) = _in_layers(equation, tangents, moving)
         blocks.append(new_block(owners, depth, values))
     return Tangent.of(blocks)

@@ -229,9 +229,8 @@ class Emitter:
     ) -> None:
         """Each routine is written once for each size and type."""
         kind = suffix_of(operands[0].type)
-        name = ROUTINE_PREFIX + "_".join(
-            [routine.__name__, kind, *(str(int(size)) for size in sizes)]
-        )
+        words = [routine.__name__, kind, *(str(int(size)) for size in sizes)]
+        name = ROUTINE_PREFIX + "_".join(words)
         module = self.code.module
         if name not in module.definitions:
             types = ["ptr" if isinstance(operand, Cells) else WORD for operand in operands]

@@ -71,11 +71,13 @@ class _Strips:
 
     def sum_over(self, start: Value, stop: int, term: Callable[[Value], Value]) -> Value:
         """The sum of the elements of `term(first)`, for the first place of each strip."""
-        with self.code.count(
-            start, stop, self.code.constant(0, self.type), step=self.length
-        ) as loop:
+        zero = self.code.constant(0, self.type)
+        with self.code.count(start, stop, zero, step=self.length) as loop:
             loop.following = [loop.values[0] + term(loop.index)]
         return self.total(loop.values[0])
+
+    def dot(self, other: "_Strips", start: Value, stop: int) -> Value:
+        return self.sum_over(start, stop, lambda first: self[first] * other[first])
 
 
 def _subtract(
@@ -164,7 +166,8 @@ def householder(code: Code, rows: int, columns: int, count: int, a: Cells, upper
 
     A finished element moves to `upper` and leaves a zero, so that each pass can take whole strips.
     """
-    zero, most = code.constant(0, a.type), rows & -rows
+    zero = code.constant(0, a.type)
+    longest_strip = rows & -rows  # the highest power of two that divides it
     for j in code.each(0, columns):
         own = a.after(j * rows)
         for i in code.each(0, count):
@@ -173,8 +176,8 @@ def householder(code: Code, rows: int, columns: int, count: int, a: Cells, upper
             upper[i * columns + j], own[i] = own[i], zero
         with code.when(j < count):
             diagonal = upper.after(j * (columns + 1))
-            others = code.each(j + 1, columns)
-            _reflect(_Strips(own, most), diagonal, j, rows, (a.after(k * rows) for k in others))
+            others = (a.after(k * rows) for k in code.each(j + 1, columns))
+            _reflect(_Strips(own, longest_strip), diagonal, j, rows, others)
 
 
 def _reflect(own: _Strips, diagonal: Cells, j: Value, rows: int, others: Iterator[Cells]) -> None:
@@ -199,8 +202,7 @@ def _reflect(own: _Strips, diagonal: Cells, j: Value, rows: int, others: Iterato
     diagonal[0] = is_done.choose(first, zero - length * scale)
     for cells in others:
         other = _Strips(cells, own.length)
-        product = own.sum_over(start, rows, lambda i, other=other: own[i] * other[i])  # type: ignore[misc]
-        factors = own.repeated(product * weight)
+        factors = own.repeated(own.dot(other, start, rows) * weight)
         for i in code.each(start, rows, own.length):
             other[i] = other[i] - factors * own[i]
 

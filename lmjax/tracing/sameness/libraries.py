@@ -22,21 +22,15 @@ IMPURE_NAMES = frozenset(
 )
 IMPURE_MODULES = ("numpy.random", "scipy.io")
 # These read attributes that the code which calls them does not name.
-REFLECTIVE = frozenset(
-    map(
-        id,
-        (
-            *(dataclasses.asdict, dataclasses.astuple, dataclasses.replace),
-            *(operator.attrgetter, operator.methodcaller, dir, hasattr),
-        ),
-    )
-)
+_OF_DATACLASSES = (dataclasses.asdict, dataclasses.astuple, dataclasses.replace)
+_BY_NAME = (operator.attrgetter, operator.methodcaller, dir, hasattr)
+REFLECTIVE = frozenset(map(id, _OF_DATACLASSES + _BY_NAME))
 _UFUNC_HOMES = ("numpy", "scipy.special._ufuncs")
 # With these alone, code does to NumPy's arrays what it does to traced ones.
 _PLAIN_LIBRARIES = ("jax", "jaxlib", "jaxlie", "diffrax", "equinox", "flax", "lmjax", "functools")
 _PLAIN_BUILTINS = (abs, dict, enumerate, len, list, range, sum, tuple, zip)
 
-published: dict[int, object] = {}  # the functions and classes of pure libraries met so far, by id
+_published: dict[int, object] = {}  # the functions and classes of pure libraries met so far, by id
 
 
 @functools.cache
@@ -46,12 +40,14 @@ def is_pure(module: str | None) -> bool:
 
 def is_published(value: object) -> bool:
     """Whether it is a pure library's own function or class, however it is wrapped."""
+    if id(value) in _published:
+        return True
     is_ufunc = isinstance(value, np.ufunc)  # not all of which name their module
     homes = _UFUNC_HOMES if is_ufunc else [getattr(value, "__module__", None)]
     for home in filter(is_pure, homes):
         name = str(getattr(value, "__name__", ""))
         if name not in IMPURE_NAMES and getattr(sys.modules.get(str(home)), name, None) is value:
-            published[id(value)] = value
+            _published[id(value)] = value
             return True
     return False
 

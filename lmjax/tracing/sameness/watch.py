@@ -132,11 +132,7 @@ class _Walk:
                 self.met.append(value)
             if type(value) in _BY_VALUE:
                 words += type(value), value
-            elif (
-                id(value) in libraries.published
-                or callable(value)
-                and libraries.is_published(value)
-            ):
+            elif callable(value) and libraries.is_published(value):
                 words.append(id(value))
                 if id(value) in libraries.REFLECTIVE:
                     self.reflects = self.has_news = True
@@ -267,9 +263,8 @@ class _Walk:
 
     def _partial(self, partial: functools.partial[Any]) -> Hashable:
         """A keyword of the caller's own function is one of that function's variables."""
-        function = partial.func
-        variables = _variables_of(function)
-        self._follow([function, *partial.args])
+        variables = _variables_of(partial.func)
+        self._follow([partial.func, *partial.args])
         for name, value in partial.keywords.items():
             self.waiting.append((value, name if name in variables else None))
         return "partial", *partial.keywords

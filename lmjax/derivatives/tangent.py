@@ -146,6 +146,9 @@ class _Motion:
         if problem.settings.derivative != "gauss_newton":
             hessian += jax.jacfwd(lambda at: gaps(here | {_POINT: at})[1])(origin)
         hessian = jnp.where(free[:, None] & free[None, :], hessian, 0)
+        # A pose's gradient turns with the pose. Where a constraint keeps that gradient from zero,
+        # the turning adds a skew part to its slope, which is no curvature.
+        hessian = (hessian + hessian.T) / 2
         return held + plane.step(hessian, jnp.where(free, force, 0), drift)
 
     def _step_under_penalty(self, system: System, free: Array, held: Array) -> Array:

@@ -16,6 +16,7 @@ from lmjax.problem.rows import Rows, fit_shape
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.numpy_calls import call_traced
 from lmjax.tracing.random_keys import with_keys, without_keys
+from lmjax.tracing.sameness.watch import beside_the_leaves
 from lmjax.tracing.trace import Host, Subject, Traced, trace_or_host
 
 _NUMBERS = (bool, int, float, complex)
@@ -102,7 +103,8 @@ class Arguments:
             output = call_traced(function, params, *self.whole(data))
             return output if jacobian_of is None else as_columns(output, jacobian_of.output, layout)
 
-        return Subject(JACOBIAN if jacobian_of else RESIDUAL, function, call, self.static)
+        reads = *self.static, *beside_the_leaves(self.tree)
+        return Subject(JACOBIAN if jacobian_of else RESIDUAL, function, call, reads)
 
 
 def _is_numeric(leaf: Any) -> bool:

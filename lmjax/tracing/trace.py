@@ -23,7 +23,7 @@ from lmjax.tracing.numpy_calls import Attempt, UntraceableError, attempt, name_o
 from lmjax.tracing.random_keys import with_plain_consts
 from lmjax.tracing.sameness.digest import intern
 from lmjax.tracing.sameness.memo import Memo
-from lmjax.tracing.sameness.watch import held_lightly, is_plain
+from lmjax.tracing.sameness.watch import beside_the_leaves, held_lightly, is_plain
 from lmjax.tracing.tracers import is_traced
 
 _NO_MESH = jax.sharding.AbstractMesh((), ())
@@ -79,12 +79,15 @@ def trace(subject: Subject, signature: Hashable, shapes: Callable[[], PyTree]) -
     if subject.role in mode.causes:
         raise UntraceableError(mode.causes[subject.role])
     key = subject.role, signature, trace_settings()
+    arguments = shapes()
+    in_arguments = beside_the_leaves(jax.tree.structure(arguments))
+    subject = subject._replace(reads=(*subject.reads, *in_arguments))
     memo = Memo(subject.function, *subject.reads)
     if not mode.is_fresh and (recall := memo.get(key)):
         return recall()
     has_lasting_era = memo.state and not mode.is_fresh
     try:
-        traced = _trace(subject, shapes(), hash(memo.state) if has_lasting_era else next(_eras))
+        traced = _trace(subject, arguments, hash(memo.state) if has_lasting_era else next(_eras))
     except UntraceableError as error:
         memo.put(key, functools.partial(_refuse, str(error)))
         raise

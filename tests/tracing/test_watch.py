@@ -265,3 +265,99 @@ def test_a_container_that_is_also_used_whole_is_watched_whole(source, scope):
     before = read(), state_of(read)
     box["gain"] = 3.0
     assert read() != before[0] and state_of(read) != before[1]
+
+
+BY_A_CLASS = """
+import enum
+
+class Lender(type):
+    lent = 2.0
+    computed = property(lambda kind: box["gain"])
+    def __getitem__(kind, name):
+        return box[name]
+
+class Borrower(metaclass=Lender):
+    pass
+
+class Heir(Borrower):
+    own = 2.0
+
+class Mode(enum.IntEnum):
+    FAST = 1
+    def gain(self):
+        return box["gain"]
+
+class Tagged(float):
+    pass
+
+box, mode, tagged = {"gain": 2.0}, Mode.FAST, Tagged(1)
+mode.tag = tagged.tag = 2.0
+"""
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "Borrower.lent",
+        "Borrower.computed",
+        "Borrower['gain']",
+        "Borrower.__subclasses__()[0].own",
+        "float('{0.own}'.format(Heir))",
+        "mode.gain()",
+        "Mode.FAST.tag",
+        "tagged.tag",
+    ],
+)
+def test_enums_metaclasses_and_subclasses_of_numbers_hide_nothing(source):
+    scope = {"__name__": __name__}
+    exec(BY_A_CLASS, scope)
+    read = eval(f"lambda: {source}", scope)
+    before = read(), state_of(read)
+    assert before[1] == state_of(read) and (before[1] or "__subclasses__" in source)
+    exec("box['gain'] = Lender.lent = Heir.own = mode.tag = tagged.tag = 3.0", scope)
+    assert read() != before[0] and (before[1] is None or state_of(read) != before[1])
+
+
+@pytest.mark.parametrize("place", ["params", "args"])
+@pytest.mark.parametrize("hidden_in", ["a method", "a static field"])
+def test_what_comes_with_a_pytree_is_watched(place, hidden_in, traces):
+    of_the_class, static = Experiment(2.0, None), Experiment(1.0, None)
+
+    @functools.partial(jax.tree_util.register_dataclass, data_fields=["x"], meta_fields=["owner"])
+    @dataclasses.dataclass
+    class Scaled:
+        x: object
+        owner: Experiment
+
+        def __call__(self):
+            return self.x * of_the_class.gain * self.owner.gain
+
+    def answer():
+        if place == "params":
+            return lmjax.solve(lambda own: own() - 6, Scaled(1.0, static)).params.x
+        return lmjax.solve(lambda a, own: a * own() - 6, 1.0, (Scaled(1.0, static),)).params
+
+    assert_allclose(answer(), 3)
+    traces.clear()
+    assert_allclose(answer(), 3)
+    assert not traces
+    (of_the_class if hidden_in == "a method" else static).gain *= 1.5
+    assert_allclose(answer(), 2)
+
+
+@pytest.mark.parametrize("library", [np, jnp])
+def test_a_method_of_x_is_watched(library):
+    settings = {"gain": 2.0}
+
+    class Axis(NamedTuple):
+        values: object
+
+        def scaled(self):
+            return settings["gain"] * self.values
+
+    def answer():
+        return lmjax.fit(lambda x, a: a * library.abs(x.scaled()), Axis(X), 6 * X, [1]).params["a"]
+
+    assert_allclose(answer(), 3)
+    settings["gain"] = 3.0
+    assert_allclose(answer(), 2)

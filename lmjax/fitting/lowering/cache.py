@@ -16,6 +16,7 @@ from lmjax.problem.description import Inputs
 from lmjax.problem.rows import Rows
 from lmjax.running.batching import Batching
 from lmjax.tracing.sameness.memo import Memo
+from lmjax.tracing.sameness.watch import beside_the_leaves
 from lmjax.tracing.trace import distrust, trace_settings
 
 
@@ -77,7 +78,7 @@ def lower(description: Description) -> Lowered:
     numbers, tree = jax.tree.flatten((curves.points, known))
     layout = repr(curves.x_per_fit), curves.untyped, curves.chosen_rank
     structure = choices, layout, trace_settings(), tree, *map(_kind, numbers)
-    memo = Memo(*_all_of(functions))
+    memo = Memo(*_all_of(functions), *beside_the_leaves(tree))
     try:
         template = memo.get(structure)
     except TypeError:  # an option is an array

@@ -12,7 +12,6 @@ setting cost nothing. If the walk meets what it cannot see into, such as a file 
 """
 
 import builtins
-import enum
 import functools
 import hashlib
 import itertools
@@ -31,9 +30,14 @@ from lmjax.tracing.tracers import is_traced
 
 _MAX_VALUES, _MAX_BYTES = 5000, 2**26  # beyond these, tracing is cheaper than watching
 _BY_VALUE = frozenset(
-    {type(None), type(...), bool, int, str, bytes, range, jax.tree_util.PyTreeDef}
+    {*map(type, (None, ..., NotImplemented)), bool, int, str, bytes, range, jax.tree_util.PyTreeDef}
 )
 _BY_BYTES = (float, complex, np.number, np.bool_, np.str_)  # since -0.0 equals 0.0
+_SCALARS = (int, float, complex, str, bytes)  # from which an enum or the caller's class may derive
+_UNBOUND = (types.MethodDescriptorType, types.WrapperDescriptorType)  # such as `int.__format__`
+_CONTAINERS = (dict, list, tuple, type(None))
+_FORMATTERS = ("format", "format_map")  # whose templates may name any attribute
+_BACK_DOORS = ("__subclasses__", "__globals__", "__closure__")
 _INERT = ("getset_descriptor", "member_descriptor", "_tuplegetter")
 _WRAPPERS: dict[type, tuple[str, ...]] = {
     functools.cached_property: ("func",),
@@ -47,7 +51,7 @@ _OF_A_LAYOUT = ("shape", "ndim", "size", "dtype")
 _CONSTRUCTORS = dict.fromkeys(("__new__", "__init__", "__post_init__"))
 # Special methods that give no numbers. A dataclass's own would read every field.
 _IDLE_METHODS = frozenset(
-    """__annotate_func__ __del__ __delattr__ __eq__ __getstate__ __hash__ __init_subclass__ __repr__
+    """__annotate_func__ __del__ __delattr__ __eq__ __getstate__ __hash__ __init_subclass__
     __replace__ __setattr__ __setstate__ __str__""".split()  # noqa: SIM905
 )
 _PLAIN_BASES = ("object", "ABC", "Generic", "Protocol", "SimpleNamespace")  # these read nothing
@@ -76,6 +80,15 @@ def is_plain(*roots: object) -> bool:
         return False
     functions = (value for value in walk.met or () if type(value) is not types.MethodType)
     return all(map(libraries.is_plain, functions))
+
+
+@functools.lru_cache(256)
+def beside_the_leaves(tree: jax.tree_util.PyTreeDef) -> tuple[object, ...]:
+    """What a function gets with a pytree: the classes of its nodes, and their static fields."""
+    kind, static = tree.node_data() or (type(None), None)
+    own = () if kind in _CONTAINERS else (kind, static)
+    changeable = (part for part in own if part is not None and not libraries.is_published(part))
+    return tuple(itertools.chain(changeable, *map(beside_the_leaves, tree.children())))
 
 
 def held_lightly(value: object) -> Callable[[], Any]:
@@ -152,7 +165,9 @@ class _Walk:
         self.has_news = False
         if "type" in self.names or "__class__" in self.names:
             self.names |= _CONSTRUCTORS
-        self.reflects |= "__dict__" in self.names
+        if not self.names.keys().isdisjoint(_BACK_DOORS):
+            raise _UnknownError
+        self.reflects |= not self.names.keys().isdisjoint(("__dict__", *_FORMATTERS))
         for namespace in self.namespaces:
             self._take_attributes(namespace)
         for container in self.containers:
@@ -202,7 +217,7 @@ class _Walk:
             return self._function(value)
         if isinstance(value, types.ModuleType):
             return self._module(value)
-        if isinstance(value, _BY_BYTES):
+        if isinstance(value, _BY_BYTES) and not hasattr(value, "__dict__"):
             return kind.__name__, np.asarray(value).tobytes()
         if label is not None and (kind in (dict, list, np.ndarray) or isinstance(value, tuple)):
             self.containers.append(_Container(value, label))
@@ -223,10 +238,12 @@ class _Walk:
             return "method"
         if kind is functools.partial:
             return self._partial(value)
-        if kind in _WRAPPERS or isinstance(value, enum.Enum):
+        if kind in _UNBOUND:
+            return value.__qualname__
+        if kind in _WRAPPERS:
             if kind is classmethod:
                 self.names |= _CONSTRUCTORS
-            self._follow(getattr(value, name) for name in _WRAPPERS.get(kind, ("name", "value")))
+            self._follow(getattr(value, name) for name in _WRAPPERS[kind])
             return _serial(kind)
         if kind is types.BuiltinMethodType and not isinstance(value.__self__, types.ModuleType):
             self._follow([value.__self__])
@@ -285,13 +302,14 @@ class _Walk:
         return array.shape, array.dtype, hashlib.sha256(content.data).digest()
 
     def _class(self, kind: type, is_called: bool) -> Hashable:
+        self._follow([type(kind)])  # a metaclass lends it attributes and special methods
         for base in kind.__mro__:
             if libraries.is_pure(base.__module__):
                 continue
             members = {
                 name: member
                 for name, member in vars(base).items()
-                if callable(member) or not name.startswith(("__", "_abc"))
+                if callable(member) and name != "__repr__" or not name.startswith(("__", "_abc"))
             }
             if not _is_read_by_name(kind):
                 self._follow(members.values())
@@ -313,6 +331,8 @@ class _Walk:
             self._follow([*value, *value.values()])
         elif isinstance(value, list | tuple | set | frozenset):
             self._follow(value)
+        elif isinstance(value, _SCALARS):
+            self._follow(value.__getnewargs__())  # the bare number or text
         elif kind is not types.SimpleNamespace and not all(map(_is_python, kind.__mro__[:-1])):
             raise _UnknownError  # its state is in C
         if kind in (dict, list, tuple):

@@ -145,6 +145,7 @@ class Penalty(NamedTuple):
     shifts: Array  # the multipliers, over the squares of the weights
     violations: Array  # at the end of the round before
     rounds: Array
+    is_polishing: Array  # the round before converged, and left only the last digits to mend
 
 
 class State(NamedTuple):

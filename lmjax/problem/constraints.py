@@ -92,7 +92,8 @@ class Constraints:
         weights = jnp.where(self.are_active(x, slopes, model, eps), weights, 0)
         sides = jnp.where(values - self.lower <= self.upper - values, -1, 1) * (weights > 0)
         shifts = sides.astype(x.dtype) * jnp.finfo(x.dtype).tiny ** 0.5
-        return jax.lax.stop_gradient(Penalty(weights, shifts, jnp.zeros_like(size), jnp.int32(0)))
+        penalty = Penalty(weights, shifts, jnp.zeros_like(size), jnp.int32(0), jnp.array(False))
+        return jax.lax.stop_gradient(penalty)
 
 
 def stiffness(like: Array) -> float:

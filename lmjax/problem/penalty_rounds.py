@@ -7,7 +7,7 @@ from jax import Array
 
 from lmjax.core.bounds import movable
 from lmjax.core.state import Penalty, Proposal, State, select
-from lmjax.core.status import Status, first_that_holds
+from lmjax.core.status import Status, first_that_holds, is_success
 from lmjax.core.stopping import Limits
 from lmjax.linear.base import Linearization, epsilon, reciprocal
 from lmjax.problem.description import Inputs, Problem
@@ -35,15 +35,18 @@ def first_penalty(problem: Problem, inputs: Inputs, x: Array, model: Linearizati
     gap = jnp.abs(rules.gap(rules.values(x))) * reciprocal(length, length > 0)
     size = jnp.fmax(size, jnp.where(gap < jnp.inf, gap, 0))
     weights = _STIFFNESS / jnp.where((size > 0) & (size < jnp.inf), size, 1)
-    return Penalty(weights, jnp.zeros_like(size), jnp.full_like(size, jnp.inf), jnp.int32(0))
+    violations = jnp.full_like(size, jnp.inf)
+    return Penalty(weights, jnp.zeros_like(size), violations, jnp.int32(0), jnp.array(False))
 
 
 def next_round(problem: Problem, inputs: Inputs, state: State, model: Linearization) -> State:
     """For a state that has stopped: its verdict, or else a restart under a new penalty."""
     assert state.penalty is not None
-    weights, _, before, number = state.penalty
-    moved, violation, is_open, is_large, size = _look(
-        problem, inputs, state.x, state.penalty, model
+    weights, _, before, number, is_polishing = state.penalty
+    # The stiff rows that mend the last digits can stall the loop, at what is still a minimum.
+    is_polished = is_polishing & (state.status == Status.STALLED.value)
+    moved, violation, is_open, is_large, is_near, size = _look(
+        problem, inputs, state.x, state.penalty, model, is_polished
     )
     is_stuck = (number >= _PATIENCE) & (
         jnp.sum((weights * violation) ** 2) > _STUCK**2 * jnp.sum((weights * before) ** 2)
@@ -54,7 +57,9 @@ def next_round(problem: Problem, inputs: Inputs, state: State, model: Linearizat
         (is_stuck | (number >= _MAX_ROUNDS), Status.STALLED),
         otherwise=Status.UNFINISHED,
     )
-    status = jnp.where(jnp.any(is_open) & ~is_hopeless, status, state.status)
+    of_the_loop = jnp.where(is_polished, Status.CONVERGED_COST.value, state.status)
+    status = jnp.where(jnp.any(is_open) & ~is_hopeless, status, of_the_loop)
+    will_polish = is_success(of_the_loop) & jnp.all(is_near)
     growth = jnp.where(jnp.any(is_open & ~(violation < _FAST * before)), _GROWTH, 1)
     least = _STIFFNESS * reciprocal(size, is_open & (size > 0))
     grown = jnp.maximum(
@@ -62,7 +67,7 @@ def next_round(problem: Problem, inputs: Inputs, state: State, model: Linearizat
     )
     unknown = jnp.full_like(model.cost, jnp.nan)
     again = state._replace(
-        penalty=Penalty(grown, moved * (weights / grown) ** 2, violation, number + 1),
+        penalty=Penalty(grown, moved * (weights / grown) ** 2, violation, number + 1, will_polish),
         proposal=Proposal(state.x, jnp.zeros_like(state.scale), unknown),
         damping=jnp.minimum(state.damping, problem.settings.method.tau)
         * jnp.min(weights / grown) ** 2,
@@ -81,11 +86,17 @@ class _Look(NamedTuple):
     violation: Array  # it is not zero while a slack constraint still pushes
     is_open: Array
     is_large: Array  # too much so to be the loop's own inaccuracy
+    is_near: Array  # so near that closing it cannot lead anywhere else
     size: Array  # how far it moves while the residual moves by one
 
 
 def _look(
-    problem: Problem, inputs: Inputs, x: Array, penalty: Penalty, model: Linearization
+    problem: Problem,
+    inputs: Inputs,
+    x: Array,
+    penalty: Penalty,
+    model: Linearization,
+    is_polished: Array,
 ) -> _Look:
     rules, eps = problem.all_rules(inputs), problem.resolution
     slopes = rules.sparse_slopes(x, movable(problem.box(inputs), model.diagonal))
@@ -96,8 +107,10 @@ def _look(
     first = rules.magnitude(problem.layout.ravel(inputs.start))
     terms = slopes.terms(rules.magnitude(x) + epsilon(x) * first)
     loose = jnp.maximum(eps, 4 * Limits(*inputs.limits).cost_tol)  # the loop stops for less
-    unseen = jnp.minimum(eps**0.5 * _SHARE * size, loose**0.5 / penalty.weights)
+    within_reach = jnp.where(is_polished, jnp.inf, loose**0.5 / penalty.weights)
+    unseen = jnp.minimum(eps**0.5 * _SHARE * size, within_reach)
     unseen *= jnp.sqrt(2 * model.cost)
     is_off = ~(violation <= _ROUNDINGS * eps * terms + unseen)
     is_large = is_off & (jnp.abs(rules.excess(values)) > eps**0.5 * terms)
-    return _Look(shifts, violation, is_off | is_released, is_large, size)
+    is_near = ~is_released & (~is_off | (violation <= eps**0.5 * terms))
+    return _Look(shifts, violation, is_off | is_released, is_large, is_near, size)

@@ -30,6 +30,15 @@ def test_hock_and_schittkowski(number):
     assert_allclose(2 * found.cost, CASES[number].optimum, 1e-6, 1e-6)
 
 
+@pytest.mark.slow
+def test_a_stall_while_the_last_digits_of_a_constraint_are_mended_is_no_failure():
+    """In problem 27, one variable is held by nothing but the curvature of the constraint."""
+    for start in np.random.default_rng(0).normal(2, 1e-3, (30, 3)):
+        found = CASES[27]._replace(start=start).solve()
+        assert found.success
+        assert_allclose(found.params, [-1, 1, 0], atol=1e-5)
+
+
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
 def test_the_units_of_a_constraint_and_a_start_with_no_slope_do_not_matter(unit):
     unit = np.array(unit, float)

@@ -27,6 +27,7 @@ from lmjax.tracing.vector_signs import depends_on_signs
 MAX_SMALL_SIZE = 64  # above this, QR costs several times what the Jacobian does
 _MAX_UNROLLED_IN_KERNEL = 8  # beyond this the sums outgrow the registers, and LLVM gets slow
 _MAX_KERNEL_SIZE = 256  # beyond this, the JᵀJ of a vector of fits outgrows the caches
+_MAX_ENTRIES_BY_TURNS = 2**17  # of J, for which turns take a few milliseconds
 _SWIFT = Nielsen(shrink=30)  # the smooth modes of a large problem lie far below the first λ
 _BY_QR = ("qr", "svd")
 
@@ -45,6 +46,7 @@ def choose_stages(problem: Problem, place: Place = "alone") -> tuple[Stage, ...]
     is_long &= size <= _MAX_UNROLLED_IN_KERNEL or any(problem.layout.shapes)
 
     def stage(method: Method, quick: bool) -> Stage:
+        takes_turns = is_long and (not quick or _has_many_cheap_poses(problem))
         limit = _MAX_UNROLLED_IN_KERNEL if place == "kernel" else unrolled.MAX_SIZE
         unroll = size <= limit and (place == "batch" or method.linear_solver == "cholesky")
         return Stage(
@@ -52,7 +54,7 @@ def choose_stages(problem: Problem, place: Place = "alone") -> tuple[Stage, ...]
             quick,
             unroll,
             by_columns=is_small(problem) if place == "kernel" else size <= limit,
-            by_turns=place != "alone" and not quick and size > 2 and is_small(problem) and is_long,
+            by_turns=place != "alone" and size > 2 and is_small(problem) and takes_turns,
             repairs=method.linear_solver in _BY_QR and method.jacobian == "auto",
             rescales=problem.settings.method.linear_solver == "auto" and method.damping != "none",
             is_wide=not quick and widens(problem),
@@ -88,6 +90,17 @@ def is_small(problem: Problem) -> bool:
         return True
     # A loop hides which term each parameter belongs to, and that is what makes many columns cheap.
     return size <= min(_MAX_KERNEL_SIZE, problem.residual_count) and not problem.function.has_loops
+
+
+def _has_many_cheap_poses(problem: Problem) -> bool:
+    """Whether the code for their columns would take far longer to compile than turns take to run.
+
+    That code is seconds of work for each pose that the function handles apart from the others.
+    """
+    size = problem.layout.size
+    if problem.layout.chart is None or size <= unrolled.MAX_SIZE:
+        return False
+    return problem.function.is_long or size * problem.residual_count <= _MAX_ENTRIES_BY_TURNS
 
 
 def _may_be_a_network(problem: Problem) -> bool:

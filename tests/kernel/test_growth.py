@@ -1,5 +1,7 @@
 """A kernel's code grows slowly with its problem, and XLA takes over where it would not."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,17 +56,40 @@ def calibration(count):
     return lambda p, seen: pixels(*p) - seen, start, pixels(500.0, SE3.exp(twists))
 
 
-@pytest.mark.slow
-def test_the_code_for_poses_does_not_grow_with_their_number(monkeypatch):
-    lengths, write = [], compiled.write_kernel
+@pytest.fixture
+def lengths(monkeypatch):
+    """A list that gets the number of nodes of each kernel that is written."""
+    found, write = [], compiled.write_kernel
 
     def counted(round, *others):
-        lengths.append(len(round.nodes))
+        found.append(len(round.nodes))
         return write(round, *others)
 
     monkeypatch.setattr(compiled, "write_kernel", counted)
+    return found
+
+
+@pytest.mark.slow
+def test_a_list_of_linked_poses_has_code_in_proportion_to_its_length(lengths):
+    def residual(poses):
+        links = [(a.inverse() @ b).log() - twist for a, b in itertools.pairwise(poses)]
+        return poses[0].log(), links
+
+    twist, firsts = np.linspace(0.02, 0.1, 6), []
+    for count in (4, 8):
+        lengths.clear()
+        found = lmjax.solve(residual, [SE3.identity()] * count)
+        assert lmjax.last_backend().name == "kernel"
+        assert_allclose(found.params[-1].log(), (count - 1) * twist)
+        firsts.append(lengths[0])
+    assert firsts[1] < 2.5 * firsts[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("counts", [(6, 12), (24, 30)])
+def test_the_code_for_poses_does_not_grow_with_their_number(counts, lengths):
     firsts = []
-    for count in (6, 12):
+    for count in counts:
         residual, start, seen = calibration(count)
         lengths.clear()
         found = lmjax.solve(residual, start, (seen,))

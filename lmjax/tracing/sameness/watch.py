@@ -331,7 +331,7 @@ class _Walk:
             self._follow([*value, *value.values()])
         elif isinstance(value, list | tuple | set | frozenset):
             self._follow(value)
-        elif isinstance(value, _SCALARS):
+        elif issubclass(kind, _SCALARS):
             self._follow(value.__getnewargs__())  # the bare number or text
         elif kind is not types.SimpleNamespace and not all(map(_is_python, kind.__mro__[:-1])):
             raise _UnknownError  # its state is in C

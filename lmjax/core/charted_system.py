@@ -28,6 +28,9 @@ class ChartedSystem(System):
     def gradient(self, x: Array) -> Array:
         return self.around(x).gradient(self.coordinates(x))
 
+    def gradient_after(self, x: Array, step: Array) -> Array:
+        return self.around(x).gradient(self.coordinates(x) + step)
+
     def hessian(self, x: Array) -> Array | None:
         return self.around(x).hessian(self.coordinates(x))
 

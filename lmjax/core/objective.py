@@ -20,6 +20,8 @@ from lmjax.linear.dense import Columns
 # Flat parameters, as one vector or as separate scalars.
 Point = Array | Sequence[Array]
 
+_FORWARD = ("columns", "forward", "turns")
+
 
 @dataclass(frozen=True)
 class Objective:
@@ -39,6 +41,9 @@ class Objective:
     repairs: bool = False  # takes differences where a derivative is not finite, as at 0 × ∞
     # For the mode "columns": from the residual function and a point, the residual and J.
     split: Callable[..., tuple[Array, list[Array]]] | None = None
+    # A step whose linear effect `gradient` adds to the residual, as if the data had changed by it.
+    # With Gauss-Newton's last step, that makes a point near the minimum a true minimum.
+    lead: Array | None = None
 
     def measure(self, x: Array) -> tuple[Array, Array]:
         """The cost and the largest residual."""
@@ -52,7 +57,7 @@ class Objective:
         """The cost, and the columns of J and the residual as the loss weights them."""
         residual, columns = self._differentiate(x)
         if self.repairs:
-            columns = self._repaired(x, residual, jnp.asarray(columns))
+            columns = self._repaired(jnp.asarray(x), residual, jnp.asarray(columns))
         cost, residual, weigh = self.weighed(residual, is_early)
         if isinstance(columns, Sequence):
             return cost, [weigh(column) for column in columns], residual
@@ -71,7 +76,20 @@ class Objective:
         )
 
     def gradient(self, x: Array) -> Array:
-        return self._pull_back(x, self._cost_slope(self.residual(x)))
+        slope = self._cost_slope(self.residual(x))
+        if self.lead is not None:
+            slope += lax.stop_gradient(self._slope_of_lead(lax.stop_gradient(x), self.lead))
+        return self._pull_back(x, slope)
+
+    def _slope_of_lead(self, x: Array, lead: Array) -> Array:
+        if self.mode in _FORWARD:
+            residual, change = jax.jvp(self.residual, (x,), (lead,))
+        else:
+            residual, columns = self._differentiate(x)
+            change = matmul(lead, jnp.asarray(columns))
+        weigh = self.weighed(residual)[2]
+        # A fixed parameter has no lead, but may sit where its derivative is not finite.
+        return _transposed(weigh, weigh(jnp.where(jnp.isfinite(change), change, 0)))
 
     def hessian(self, x: Array) -> Array:
         """Row j is the gradient's slope in scalar j. The other scalars carry no zero tangents."""
@@ -91,7 +109,7 @@ class Objective:
 
     def bend(self, x: Array, velocity: Array) -> Array:
         """Jᵀ times the second derivative of the residual along velocity."""
-        if self.mode in ("columns", "forward", "turns"):
+        if self.mode in _FORWARD:
 
             def slope(point: Array) -> Array:
                 return jax.jvp(self.residual, (point,), (velocity,))[1]

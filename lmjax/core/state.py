@@ -40,6 +40,10 @@ class System:
         """Jᵀr, in a form that can be differentiated."""
         raise NotImplementedError
 
+    def gradient_after(self, x: Array, step: Array) -> Array:
+        """The gradient by the step, whose own slope in the step is the Hessian."""
+        return self.gradient(self.retract(x, step))
+
     def hessian(self, x: Array) -> Array | None:
         """The cost's Hessian, if there is a faster way to it than a product for each row."""
         return None

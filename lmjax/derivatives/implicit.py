@@ -1,18 +1,18 @@
 """Attaching the implicit derivative to a solve, alone or in a batch."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 from jax.custom_derivatives import SymbolicZero
 
 from lmjax.derivatives.gate import is_inexact
-from lmjax.derivatives.tangent import result_tangents
+from lmjax.derivatives.tangent import has_quick_stage, result_tangents
 from lmjax.kernel.row_functions import Places
 from lmjax.kernel.row_map import RowMap, row_shape
 from lmjax.problem.description import Inputs, Problem
-from lmjax.problem.planning import objection
+from lmjax.problem.planning import objection, widens
 from lmjax.tracing.settings import without_waiting
 
 Solver = Callable[[Inputs], Any]
@@ -52,14 +52,15 @@ def _tangents(
     leaves, tree = jax.tree.flatten((result, inputs))
     outputs, is_batch = jax.tree.leaves(result), per_fit is not None
     flags = per_fit or (False,) * (len(leaves) - len(outputs))
+    careful = _Tangents(problem, tree, tuple(moving), is_quick=False)
     plan = RowMap(
-        _Tangents(problem, tree, tuple(moving)),
+        careful,
         (*[is_batch] * len(outputs), *flags, *(flags[place] for place in moving)),
         tuple((k, row_shape(leaf, is_batch)) for k, leaf in enumerate(outputs) if is_inexact(leaf)),
         backend="xla" if objection(problem) else problem.settings.method.backend,
+        shortcut=replace(careful, is_quick=True) if has_quick_stage(problem) else None,
+        is_wide=widens(problem),
     )
-    if problem.is_structured:  # it is compiled whole, and makes kernels of its own
-        return plan.one(*leaves, *moving.values())
     return plan(*leaves, *moving.values())
 
 
@@ -70,8 +71,9 @@ class _Tangents:
     problem: Problem
     tree: Any
     moving: Places
+    is_quick: bool
 
     def __call__(self, leaves: Sequence[Any], wanted: Places) -> list[Any]:
         result, inputs = self.tree.unflatten(leaves[: self.tree.num_leaves])
         tangents = dict(zip(self.moving, leaves[self.tree.num_leaves :], strict=True))
-        return result_tangents(self.problem, result, inputs, tangents, wanted)
+        return result_tangents(self.problem, result, inputs, tangents, wanted, self.is_quick)

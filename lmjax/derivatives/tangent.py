@@ -1,255 +1,218 @@
 """How one fit's result moves with its inputs.
 
 At a solution the gradient g(x, θ) is zero in the free parameters, so there H dx = -∂g/∂θ dθ,
-where H = ∂g/∂x is the full Hessian, undamped. A parameter at an active bound follows it.
+where H = ∂g/∂x is the full Hessian, undamped. A parameter at an active bound follows it, and an
+active constraint stays on its limit.
+
+As in the solver, there are two stages. The quick one gives NaN for a fit that is not well
+conditioned, or that has a singular point. The careful one has the fit's own precision, factor and
+rank, and gives NaN only where they cannot tell the derivative.
 """
 
-import functools
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lmjax.core.bounds import Box
 from lmjax.core.state import Penalty, System
 from lmjax.core.status import Status
+from lmjax.derivatives import hessians
 from lmjax.derivatives.gate import gate
-from lmjax.derivatives.loops import reach_a_loop, twice_differentiable
-from lmjax.derivatives.singular_points import without_singular_points
-from lmjax.linear.base import PyTree, epsilon, reciprocal
+from lmjax.derivatives.loops import twice_differentiable
+from lmjax.derivatives.pushing import STEP, Leaves, push, push_through_residual
+from lmjax.derivatives.stationary import Stationary, with_leaves
+from lmjax.linear.base import epsilon, reciprocal
 from lmjax.linear.cg import Operator, conjugate_gradients
-from lmjax.linear.inverse import pseudo_inverse
 from lmjax.problem.description import Inputs, Problem
+from lmjax.problem.linearisation import answer_stage, as_at_the_answer
 from lmjax.problem.planning import choose_system, plain_stage
 from lmjax.problem.stage_run import StageRun
 
-_MAX_CG_STEPS = 5000
-_DIRECTIONS = 64  # products with the Hessian that are taken together
-_POINT = -1  # the place of x beside the leaves of the inputs
+
+def has_quick_stage(problem: Problem) -> bool:
+    """Not where it cannot apply, nor for a function that takes long to compile twice."""
+    function = problem.function
+    is_large = problem.is_structured or problem.sparsity
+    is_matrix_free = problem.settings.method.linear_solver == "cg"
+    is_dear = function.is_long or "while" in function.primitives or problem.layout.chart
+    return not (is_large or is_matrix_free or is_dear or problem.constraints)
 
 
 def result_tangents(
-    problem: Problem, result: Any, inputs: Inputs, tangents: dict[int, Array], wanted: Sequence[int]
+    problem: Problem,
+    result: Any,
+    inputs: Inputs,
+    tangents: Leaves,
+    wanted: Sequence[int],
+    is_quick: bool,
 ) -> list[Array]:
     """The tangents of the `wanted` leaves of the result, from those of some leaves of `inputs`."""
     ok = jnp.all(result.success)
     if problem.settings.derivative == "last_point":
         ok |= jnp.all(result.status == Status.MAX_STEPS.value)
     x, inputs = gate(ok, (problem.position(result), inputs))
-    problem, is_trusted = twice_differentiable(
-        without_singular_points(problem.for_derivatives()), inputs, x
-    )
-    motion = _Motion(problem, inputs, x, {k: jnp.where(ok, t, 0) for k, t in tangents.items()})
-    dx = motion.of_point() * jnp.where(is_trusted | ~ok, 1, jnp.nan).astype(x.dtype)
-    return [jnp.where(ok, tangent, 0) for tangent in motion.of_result(result, dx, wanted)]
+    tangents = {place: jnp.where(ok, tangent, 0) for place, tangent in tangents.items()}
+    problem = problem.for_derivatives()
+    if not is_quick:
+        problem, (x, inputs, tangents) = as_at_the_answer(problem, (x, inputs, tangents))
+    problem, has_true_rules = twice_differentiable(problem, inputs, x)
+    motion = _Motion(problem, inputs, x, tangents)
+    point, step, is_trusted = motion.of_point(is_quick)
+
+    leaves, found = jax.tree.leaves(result), []
+    for place, tangent in zip(wanted, motion.of_result(result, point, step, wanted), strict=True):
+        # The cost is stationary, so an error in the step does not change it.
+        is_right = has_true_rules & (is_trusted | (leaves[place] is result.cost and not is_quick))
+        tangent = _nan_unless(is_right | ~ok, tangent.astype(leaves[place].dtype))
+        found.append(jnp.where(ok, tangent, 0))
+    return found
+
+
+def _nan_unless(is_right: Array, tangent: Array) -> Array:
+    """Zeros stay, in reverse mode too, so that a fit which a loss leaves out cannot spoil it."""
+
+    def spoil(_: Operator, value: Array) -> Array:
+        return jnp.where(is_right | (value == 0), value, jnp.nan)
+
+    return lax.custom_linear_solve(lambda value: value, tangent, spoil, symmetric=True)
 
 
 class _Motion:
-    """A solution x under given tangents of its inputs. Leaves of the inputs go by their places."""
+    """A solution x under given tangents of its inputs."""
 
-    def __init__(
-        self, problem: Problem, inputs: Inputs, x: Array, tangents: dict[int, Array]
-    ) -> None:
+    def __init__(self, problem: Problem, inputs: Inputs, x: Array, tangents: Leaves) -> None:
         self.problem, self.inputs, self.x, self.tangents = problem, inputs, x, tangents
-        # LAPACK's QR has no finite derivative at a loss of rank, and the unrolled one has.
-        self.stage = plain_stage(problem, "batch")
-        self.leaves, self.tree = jax.tree.flatten(inputs)
-        self.moving = {place: self.leaves[place] for place in tangents}
-        self.push = _jvp_by_rows if problem.function.is_reverse_only else _jvp
-        if (
-            self.push is _jvp
-            and "while" in problem.function.primitives
-            and not problem.is_structured
-        ):
-            looped = {_POINT, *reach_a_loop(problem, inputs, x)}
-            self.push = functools.partial(_jvp_by_columns, looped)
+        leaves = jax.tree.leaves(inputs)
+        self.moving = {place: leaves[place] for place in tangents}
+        self.push = push_through_residual(problem, inputs, x)
 
-    def with_leaves(self, values: dict[int, Array]) -> Inputs:
-        return jax.tree.unflatten(
-            self.tree, [values.get(k, leaf) for k, leaf in enumerate(self.leaves)]
-        )
-
-    def gradient(self, values: dict[int, Array], penalty: Penalty | None = None) -> Array:
-        return self._system(values, penalty).gradient(self.x)
-
-    def _system(self, values: dict[int, Array], penalty: Penalty | None = None) -> System:
-        inputs = self.with_leaves(values)._replace(penalty=penalty)
-        return choose_system(self.problem, self.stage, inputs)
-
-    def of_point(self) -> Array:
-        problem, x, system = self.problem, self.x, self._system({})
-        if not problem.constraints:
-            step = self._free_step(system)
-        elif problem.is_structured:
-            step = self._step_under_penalty(system, *self._inside(system))
+    def of_point(self, is_quick: bool) -> tuple[Stationary, Array, Array]:
+        """The solution, its step, and whether that can be trusted."""
+        problem = self.problem
+        stage = plain_stage(problem, "batch") if is_quick else answer_stage(problem)
+        free, held = self._within_bounds(choose_system(problem, stage, self.inputs))
+        point = Stationary(problem, stage, self.inputs, self.x, free)
+        if problem.is_structured and problem.constraints:
+            return point, self._step_under_penalty(point, held), jnp.array(True)
+        if is_quick:
+            solver = hessians.formed(point)
+        elif point.system().is_explicit:
+            solver = hessians.whitened(point)
         else:
-            step = self._step_in_plane(system, *self._inside(system))
-        return _jvp(lambda along: system.retract(x, along), jnp.zeros_like(step), step)
+            solver = hessians.iterative(point)
+        point = solver.point
+        if plane := point.plane:
+            held = point.no_step if held is None else held
+            held += plane.undoing(self._drift(point, plane.is_active, held))
+        step = -solver.solve(self._force(point, held))
+        return point, step if held is None else step + held, solver.is_trusted
 
-    def _free_step(self, system: System) -> Array:
-        force = self.push(self.gradient, self.moving, self.tangents)
-        free, held = jnp.ones(force.shape, bool), None
-        if (box := self.problem.box(self.inputs)) is not None:
-            free, held = self._at_bounds(box, self.gradient(self.moving))
-            held = jnp.where(system.chart.is_flat, held, 0) if system.chart else held
-        step = -_solver(self.problem, system, self.x, free)(force, held)
-        return step if held is None else step + held
-
-    def _inside(self, system: System) -> tuple[Array, Array]:
-        """As `_at_bounds`, where the cost's slope does not tell which bounds hold."""
-        x, box, zeros = (
-            self.x,
-            self.problem.box(self.inputs),
-            jnp.zeros_like(system.magnitude(self.x)),
-        )
+    def _within_bounds(self, system: System) -> tuple[Array, Array | None]:
+        """The free parameters; and how the others move with their bounds, if those do."""
+        problem, x = self.problem, self.x
+        box = problem.box(self.inputs)
         if box is None:
-            return zeros == 0, zeros
-        held = self._at_bounds(box, jnp.where(x <= box.lower, 1, -1))[1]
-        held = jnp.where(system.chart.is_flat, held, 0) if system.chart else held
-        return (box.lower < x) & (x < box.upper), held
-
-    def _gaps(self, system: System, is_active: Array, values: dict[int, Array]) -> Array:
-        """Of the active constraints from their limits, a step away from x."""
-        rules = self.problem.all_rules(self.with_leaves(values))
-        point = system.retract(self.x, values[_POINT])
-        return jnp.where(is_active, rules.gap(rules.values(point)), 0)
-
-    def _at_bounds(self, box: Box, slope: Array) -> tuple[Array, Array]:
-        """The free parameters, and how the others move with their bounds."""
-        moved = _jvp(
-            lambda own: self.problem.box(self.with_leaves(own)), self.moving, self.tangents
+            return system.movable(x), None
+        if problem.constraints:  # the cost's slope does not tell which bounds hold
+            is_at_lower = x <= box.lower
+            free = (box.lower < x) & (x < box.upper)
+        else:
+            slope = system.gradient(x)
+            is_at_lower = slope > 0
+            free = ~box.blocks(x, slope)
+        if not self._have_bounds_moved():
+            return free & system.movable(x), None
+        moved = push(
+            lambda changes: problem.box(with_leaves(self.inputs, changes)),
+            self.moving,
+            self.tangents,
         )
-        free = ~box.blocks(self.x, slope)
-        return free, jnp.where(free, 0, jnp.where(slope > 0, moved.lower, moved.upper))
+        held = jnp.where(free, 0, jnp.where(is_at_lower, moved.lower, moved.upper))
+        if system.chart:  # a fixed pose follows its start by itself
+            held = jnp.where(system.chart.is_flat, held, 0)
+        return free & system.movable(x), held
 
-    def _step_in_plane(self, system: System, free: Array, held: Array) -> Array:
-        """The Lagrangian stays stationary, and the active constraints stay on their limits."""
-        problem, x, model = self.problem, self.x, system.linearize(self.x)
-        plane = problem.rules(self.inputs).plane_at(x, free, model, problem.resolution)
-        multipliers, origin = plane.multipliers(model.gradient), jnp.zeros_like(x)
+    def _have_bounds_moved(self) -> bool:
+        still = jax.tree.map(lambda _: False, self.inputs)
+        marks = with_leaves(still, dict.fromkeys(self.moving, True))
+        return any(jax.tree.leaves((marks.lower, marks.upper, marks.fixed and marks.start)))
 
-        def gaps(values: dict[int, Array]) -> tuple[Array, Array]:
-            """And their part of the Lagrangian's gradient."""
-            found, pull_back = jax.vjp(
-                lambda at: self._gaps(system, plane.is_active, values | {_POINT: at}),
-                values[_POINT],
-            )
-            return found, pull_back(multipliers)[0]
+    def _drift(self, point: Stationary, is_active: Array, step: Array) -> Array:
+        """Of the active constraints from their limits, as the inputs move and x takes this step."""
+        return push(
+            lambda changes: point.gaps(is_active, changes),
+            self.moving | {STEP: point.no_step},
+            self.tangents | {STEP: step},
+        )
 
-        here = self.moving | {_POINT: origin}
-        drift, force = _jvp(gaps, here, self.tangents | {_POINT: held})
-        hessian = _hessian(problem, system, x)
-        force += self.push(self.gradient, self.moving, self.tangents)
-        force += jnp.sum(hessian * held[:, None], axis=0)
-        if problem.settings.derivative != "gauss_newton":
-            hessian += jax.jacfwd(lambda at: gaps(here | {_POINT: at})[1])(origin)
-        hessian = jnp.where(free[:, None] & free[None, :], hessian, 0)
-        # A pose's gradient turns with the pose. Where a constraint keeps that gradient from zero,
-        # the turning adds a skew part to its slope, which is no curvature.
-        hessian = (hessian + hessian.T) / 2
-        return held + plane.step(hessian, jnp.where(free, force, 0), drift)
+    def _force(self, point: Stationary, held: Array | None) -> Array:
+        """The change of the gradient, as the inputs move and x takes the step that they force."""
+        multipliers = point.multipliers
 
-    def _step_under_penalty(self, system: System, free: Array, held: Array) -> Array:
-        """The same with no dense matrix: stiff rows nearly hold, and multipliers do the rest."""
-        problem, x, here = self.problem, self.x, self.moving | {_POINT: jnp.zeros_like(held)}
-        free &= system.movable(x)
+        def slope(changes: Leaves) -> Array:
+            return point.slope(changes, multipliers)
+
+        if held is None:
+            return self.push(slope, self.moving, self.tangents)
+        if self.problem.settings.derivative == "gauss_newton":
+            return self.push(slope, self.moving, self.tangents) + point.curvature()(held)
+        return self.push(slope, self.moving | {STEP: point.no_step}, self.tangents | {STEP: held})
+
+    def _step_under_penalty(self, point: Stationary, held: Array | None) -> Array:
+        """Constraints with no dense matrix: stiff rows nearly hold, and multipliers do the rest."""
+        problem, x, free, system = self.problem, self.x, point.free, point.system()
         rules, model = problem.all_rules(self.inputs), system.linearize(lax.stop_gradient(x))
-        weights, sides, *_ = penalty = rules.holding(x, free, model, problem.resolution)
+        penalty = rules.holding(x, free, model, problem.resolution)
+        weights, sides = penalty.weights, penalty.shifts
 
-        def gaps(values: dict[int, Array]) -> Array:
-            return weights * self._gaps(system, weights > 0, values)
+        def under(penalty: Penalty) -> Stationary:
+            return dataclasses.replace(point, inputs=self.inputs._replace(penalty=penalty))
 
-        push = jax.linearize(lambda at: gaps(here | {_POINT: free * at}), here[_POINT])[1]
+        def gaps(step: Array) -> Array:
+            return weights * point.gaps(weights > 0, {STEP: free * step})
+
+        present_gaps, across = jax.linearize(gaps, point.no_step)
 
         def pull(rows: Array) -> Array:
-            return jax.linear_transpose(push, here[_POINT])(rows)[0]
+            return jax.linear_transpose(across, point.no_step)(rows)[0]
 
-        diagonal = lax.stop_gradient(self._system({}, penalty).linearize(x).diagonal)
+        diagonal = lax.stop_gradient(under(penalty).system().linearize(x).diagonal)
         metric = reciprocal(diagonal, diagonal > 0)
         slope = jnp.where(free, system.gradient(x), 0)
-        shifts = -_undone(lambda rows: push(metric * pull(rows)), push(metric * slope))
-        shifts = (shifts - gaps(here)) * reciprocal(weights, weights > 0)
+        shifts = -_undone(lambda rows: across(metric * pull(rows)), across(metric * slope))
+        shifts = (shifts - present_gaps) * reciprocal(weights, weights > 0)
         is_pushing = (shifts * jnp.sign(sides) > 0) | (rules.lower == rules.upper)
-        penalty = penalty._replace(shifts=jnp.where(is_pushing, shifts, sides))
-        solve = _solver(problem, self._system({}, penalty), x, free)
-        force = self.push(lambda own: self.gradient(own, penalty), self.moving, self.tangents)
-        step = held - solve(force, held)
-        left = _jvp(gaps, here, self.tangents | {_POINT: step})
-        return step - solve(pull(_undone(lambda rows: push(solve(pull(rows), None)), left)), None)
+        stiff = under(penalty._replace(shifts=jnp.where(is_pushing, shifts, sides)))
+        solve = hessians.iterative(stiff).solve
+        step = -solve(self._force(stiff, held))
+        step = step if held is None else step + held
+        left = weights * self._drift(point, weights > 0, step)
+        return step - solve(pull(_undone(lambda rows: across(solve(pull(rows))), left)))
 
-    def of_result(self, result: Any, dx: Array, wanted: Sequence[int]) -> list[Array]:
+    def of_result(
+        self, result: Any, point: Stationary, step: Array, wanted: Sequence[int]
+    ) -> list[Array]:
         problem = self.problem
         is_of_point = set(wanted) <= problem.parameter_places(result)
+        # LAPACK's QR has no finite derivative at a loss of rank, and the unrolled one has.
+        stage = plain_stage(problem, "batch")
 
-        def outputs(values: dict[int, Array]) -> list[Array]:
-            point, changed = values[_POINT], self.with_leaves(values)
+        def outputs(changes: Leaves) -> list[Array]:
+            inputs = with_leaves(self.inputs, changes)
+            x = point.system().retract(point.x, changes[STEP])
             if is_of_point:  # the usual case, which need not trace the errors
-                report = problem.with_point(changed, result, point)
+                report = problem.with_point(inputs, result, x)
             else:
-                model = choose_system(problem, self.stage, changed).linearize(point)
-                state = StageRun(problem, self.stage, changed).begin(lax.stop_gradient(result))
-                report = problem.report(changed, self.stage, state._replace(x=point, model=model))
+                model = choose_system(problem, stage, inputs).linearize(x)
+                state = StageRun(problem, stage, inputs).begin(lax.stop_gradient(result))
+                report = problem.report(inputs, stage, state._replace(x=x, model=model))
             return [jax.tree.leaves(report)[place] for place in wanted]
 
-        push = _jvp if is_of_point else self.push
-        return push(outputs, self.moving | {_POINT: self.x}, self.tangents | {_POINT: dx})
-
-
-def _curvature(problem: Problem, system: System, x: Array) -> Operator:
-    """Products with the Hessian."""
-    if problem.settings.derivative == "gauss_newton":
-        model = system.linearize(x)
-        return lambda vector: system.multiply(model, vector)
-
-    def gradient(step: Array) -> Array:
-        return system.gradient(system.retract(x, step))
-
-    origin = jnp.zeros_like(system.magnitude(x))
-    if problem.function.is_reverse_only:
-        pull_back = jax.vjp(gradient, origin)[1]
-        return lambda vector: pull_back(vector)[0]
-    if system.is_explicit and problem.function.is_long:  # `linearize` would trace it thrice
-        return functools.partial(_jvp, gradient, origin)
-    return jax.linearize(gradient, origin)[1]
-
-
-def _hessian(problem: Problem, system: System, x: Array) -> Array:
-    hessian = system.hessian(x) if problem.settings.derivative != "gauss_newton" else None
-    if hessian is not None:
-        return hessian
-    basis = jnp.eye(len(system.magnitude(x)), dtype=x.dtype)
-    by_turns = problem.function.is_long and len(basis) <= _DIRECTIONS
-    together = None if by_turns else _DIRECTIONS
-    return lax.map(_curvature(problem, system, x), basis, batch_size=together)
-
-
-def _solver(
-    problem: Problem, system: System, x: Array, free: Array
-) -> Callable[[Array, Array | None], Array]:
-    """H⁺ (force + H held), on the free parameters."""
-    if system.is_explicit:
-        hessian = _hessian(problem, system, x)
-        inverse = pseudo_inverse(jnp.where(free[:, None] & free[None, :], hessian, 0))
-
-        def by_inverse(force: Array, held: Array | None) -> Array:
-            force = force if held is None else force + jnp.sum(hessian * held[:, None], axis=0)
-            return jnp.sum(inverse * jnp.where(free, force, 0)[:, None], axis=0)
-
-        return by_inverse
-
-    curve, model = _curvature(problem, system, x), lax.stop_gradient(system.linearize(x))
-    free &= model.diagonal > 0
-    precondition = system.preconditioner(model, free)
-    return lambda force, held: lax.custom_linear_solve(
-        lambda vector: jnp.where(free, curve(jnp.where(free, vector, 0)), 0),
-        jnp.where(free, force if held is None else force + curve(held), 0),
-        lambda multiply, right: conjugate_gradients(
-            multiply, precondition, jnp.where(free, right, 0), epsilon(x) ** 0.6, _MAX_CG_STEPS
-        ),
-        symmetric=True,
-    )
+        through = push if is_of_point else self.push
+        return through(outputs, self.moving | {STEP: point.no_step}, self.tangents | {STEP: step})
 
 
 def _undone(operator: Operator, right: Array) -> Array:
@@ -258,42 +221,8 @@ def _undone(operator: Operator, right: Array) -> Array:
     return lax.custom_linear_solve(
         lambda vector: operator(vector) + small * vector,
         right,
-        lambda multiply, own: conjugate_gradients(multiply, jnp.asarray, own, small, _MAX_CG_STEPS),
+        lambda multiply, own: conjugate_gradients(
+            multiply, jnp.asarray, own, small, hessians.MAX_CG_STEPS
+        ),
         symmetric=True,
     )
-
-
-def _jvp(function: Callable[[PyTree], PyTree], primal: PyTree, tangent: PyTree) -> PyTree:
-    return jax.jvp(function, (primal,), (tangent,))[1]
-
-
-def _jvp_by_columns(
-    places: set[int], function: Callable[[PyTree], PyTree], primal: PyTree, tangent: PyTree
-) -> PyTree:
-    """A JVP that can be transposed although the leaves at these places pass through a loop."""
-    looped = {place: leaf for place, leaf in primal.items() if place in places}
-    rest = {place: leaf for place, leaf in primal.items() if place not in places}
-    total = _jvp(
-        lambda own: function(own | looped), rest, {place: tangent[place] for place in rest}
-    )
-    for place, leaf in looped.items():
-        jacobian = jax.jacfwd(lambda own, place=place: function(primal | {place: own}))(leaf)
-        times = functools.partial(
-            jnp.tensordot, b=tangent[place], axes=leaf.ndim, precision="highest"
-        )
-        total = jax.tree.map(jnp.add, total, jax.tree.map(times, jacobian))
-    return total
-
-
-def _jvp_by_rows(function: Callable[[PyTree], PyTree], primal: PyTree, tangent: PyTree) -> PyTree:
-    """A JVP from reverse passes, for a function that has no forward rule."""
-    outputs, tree = jax.tree.flatten(jax.eval_shape(function, primal))
-
-    def one(place: int) -> Array:
-        # A pass for each output, so that those which nobody uses cost nothing.
-        jacobian = jax.jacrev(lambda p: jax.tree.leaves(function(p))[place])(primal)
-        pairs = zip(jax.tree.leaves(jacobian), jax.tree.leaves(tangent), strict=True)
-        terms = [jnp.tensordot(block, t, t.ndim, precision="highest").real for block, t in pairs]
-        return sum(terms[1:], terms[0]).astype(outputs[place].dtype)
-
-    return jax.tree.unflatten(tree, [one(place) for place in range(len(outputs))])

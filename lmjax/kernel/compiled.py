@@ -18,7 +18,7 @@ from jax.extend import source_info_util
 from lmjax.kernel import disk_cache
 from lmjax.kernel.driver import CLAIMS_A_THREAD, ENTRY, MAX_CLAIM, Job, write_kernel
 from lmjax.kernel.lane_pool import Round
-from lmjax.kernel.machine import MachineCode, ObjectCode, Target, host
+from lmjax.kernel.machine import MachineCode, ObjectCode, Target, Use, host
 from lmjax.kernel.nodes import UnsupportedError
 from lmjax.kernel.routines import ask_python
 from lmjax.kernel.storage import ALIGNMENT, bytes_of, memories_of
@@ -80,23 +80,22 @@ class Kernel:
         per_row: Sequence[bool],
         gate: int | None = None,
         itemsize: int | None = 4,
-        is_hot: bool = False,
+        use: Use = Use.PLAIN,
     ) -> "Kernel":
         """Only the inputs marked in `per_row` have one for each row.
 
         If there is a `gate`, it is the place of an int32 input, and only rows where that is zero
-        are run and written. `itemsize` is that of the numbers that are to fill a vector. A kernel
-        that `is_hot` will run on rows enough to repay any time that LLVM spends on it.
+        are run and written. `itemsize` is that of the numbers that are to fill a vector.
         """
         avals = [*closed.in_avals, *closed.out_avals]
         flags = [*per_row, *[True] * len(closed.out_avals)]
         shapes = [(a.shape, a.dtype, flag) for a, flag in zip(avals, flags, strict=True)]
         with faults_as_refusals():
             text, scratch_bytes, width = write_source(closed, per_row, host(), gate, itemsize)
-            digest = hashlib.sha256(text.encode() + bytes([is_hot])).digest()
+            digest = hashlib.sha256(text.encode() + bytes([use])).digest()
             key = int.from_bytes(digest[:8]) >> 1
             live = _LIVE.get(key)
-            code = live.source if live else _compiled(text, f"{host()} {digest.hex()}", is_hot)
+            code = live.source if live else _compiled(text, f"{host()} {digest.hex()}", use)
             return cls(Image(key, code, scratch_bytes, width, shapes))
 
 
@@ -137,11 +136,11 @@ _reported: set[str] = set()
 _LIVE: weakref.WeakValueDictionary[int, MachineCode] = weakref.WeakValueDictionary()
 
 
-def _compiled(text: str, name: str, is_hot: bool) -> ObjectCode:
+def _compiled(text: str, name: str, use: Use) -> ObjectCode:
     code = disk_cache.load(name)
     if code is None:
         begun = time.perf_counter()
-        code = ObjectCode.of(text, is_hot)
+        code = ObjectCode.of(text, use)
         jax.monitoring.record_event_duration_secs(COMPILE_EVENT, time.perf_counter() - begun)
         disk_cache.store(name, code)
     return code

@@ -1,6 +1,7 @@
 """The processor, and LLVM's code generator for it."""
 
 import ctypes
+import enum
 import functools
 import os
 import re
@@ -67,19 +68,27 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+class Use(enum.IntEnum):
+    """How much some code will run, and so how long LLVM may work on it."""
+
+    RARE = 0  # perhaps never
+    PLAIN = 1
+    HOT = 2  # on rows enough to repay any time
+
+
 class ObjectCode(NamedTuple):
     files: tuple[bytes, ...]
     c_names: tuple[str, ...]  # of the C functions that it calls
 
     @classmethod
-    def of(cls, text: str, is_hot: bool = False) -> "ObjectCode":
-        """LLVM text, compiled for this processor. Long text is polished only if it `is_hot`."""
+    def of(cls, text: str, use: Use = Use.PLAIN) -> "ObjectCode":
+        """LLVM text, compiled for this processor. Long text is polished only if it is hot."""
         c_names = tuple(re.findall(rf"declare double @{SYMBOL_PREFIX}(\w+)", text))
-        if text.count("\n") <= _MAX_POLISHED:
+        if use != Use.RARE and text.count("\n") <= _MAX_POLISHED:
             return cls((_object_file(text),), c_names)
         # LLVM's search for stores to merge takes time with the square of their number.
         unmerged = text.replace("\nstore ", "\nstore volatile ")
-        if is_hot:
+        if use == Use.HOT:
             return cls((_object_file(unmerged),), c_names)
         # The routines are short, and are where a large problem spends its time.
         hurried = _object_file(_without(unmerged, routines=True), hurries=True)

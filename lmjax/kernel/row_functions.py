@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import jax
+import jax.numpy as jnp
 
+from lmjax.core.state import when
 from lmjax.tracing.graph import Graph
 
 Places = tuple[int, ...]
@@ -68,3 +70,23 @@ class Backward:
 
         (found,) = jax.linear_transpose(linear, list(self.shapes))(cotangents)
         return [found[place] for place in wanted]
+
+
+@dataclass(frozen=True)
+class Mended:
+    """Earlier results, which follow the operands; or the function's, if those are not finite."""
+
+    function: RowFunction
+    places: Places  # of the earlier results
+
+    def __call__(self, leaves: Sequence[Any], wanted: Places) -> list[Any]:
+        operands = leaves[: -len(self.places)]
+        earlier = list(leaves[-len(self.places) :])
+        results = when(
+            ~are_finite(earlier), lambda _: self.function(operands, self.places), earlier
+        )
+        return [results[self.places.index(place)] for place in wanted]
+
+
+def are_finite(arrays: Sequence[Any]) -> jax.Array:
+    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(array)) for array in arrays]))

@@ -1,5 +1,6 @@
 """`vmap` as a primitive that a kernel runs. Its derivatives and its `vmap` are such maps too."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -16,8 +17,18 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from lmjax.kernel.compiled import Kernel, without_bookkeeping
 from lmjax.kernel.cuda.launch import CudaKernel
 from lmjax.kernel.fall_backs import note_fall, noting_falls
+from lmjax.kernel.machine import Use
 from lmjax.kernel.nodes import UnsupportedError, refusal
-from lmjax.kernel.row_functions import Backward, Forward, Places, RowFunction, Whole, merged
+from lmjax.kernel.row_functions import (
+    Backward,
+    Forward,
+    Mended,
+    Places,
+    RowFunction,
+    Whole,
+    are_finite,
+    merged,
+)
 from lmjax.kernel.xla_call import lower_call
 from lmjax.tracing.jax_versions import equation_of_dce, is_for_export
 from lmjax.tracing.sameness.digest import intern
@@ -34,12 +45,18 @@ _rows_p.multiple_results = True
 
 @dataclass(frozen=True)
 class RowMap:
-    """With no operand `per_row`, the function is called once, and results have no axis of rows."""
+    """With no operand `per_row`, the function is called once, and results have no axis of rows.
+
+    Where there is a `shortcut`, the function serves only the rows for which that gives a result
+    that is not finite. Outside `jit`, it is not even compiled until there is such a row.
+    """
 
     function: RowFunction
     per_row: tuple[bool, ...]
     results: tuple[tuple[int, Any], ...]  # the place of each that is wanted, and its shape
     backend: str = "auto"  # as in `Method`
+    shortcut: RowFunction | None = None
+    is_wide: bool = False  # whether the function works in float64, whatever JAX's setting is
 
     def __call__(self, *leaves: Any) -> list[Any]:
         return _rows_p.bind(*leaves, plan=self) if self.results else []
@@ -55,8 +72,27 @@ class RowMap:
         kept = (result for result, flag in zip(self.results, flags, strict=True) if flag)
         return dataclasses.replace(self, results=tuple(kept))
 
+    def derived(self, derive: Callable[[RowFunction], RowFunction], **changes: Any) -> "RowMap":
+        """With the same derivative taken of the function and of its shortcut."""
+        shortcut = self.shortcut and derive(self.shortcut)
+        return dataclasses.replace(
+            self, function=derive(self.function), shortcut=shortcut, **changes
+        )
+
     def one(self, *leaves: Any) -> list[Any]:
         return self.function(leaves, self.wanted)
+
+    def precision(self) -> contextlib.AbstractContextManager[Any]:
+        return jax.enable_x64(True) if self.is_wide else contextlib.nullcontext()
+
+    def in_two_passes(self) -> tuple["RowMap", "RowMap"]:
+        """The shortcut; and the function, which takes its results after the operands."""
+        assert self.shortcut
+        first = RowMap(self.shortcut, self.per_row, self.results, self.backend)
+        per_row = (*self.per_row, *[any(self.per_row)] * len(self.results))
+        mended = Mended(self.function, self.wanted)
+        second = RowMap(mended, per_row, self.results, _NO_PTX[self.backend], None, self.is_wide)
+        return first, second
 
 
 def row_shape(array: Any, has_rows: bool = False) -> Any:
@@ -100,7 +136,14 @@ def _shapes(*avals: Any, plan: RowMap) -> list[Any]:
 @_rows_p.def_impl
 @without_waiting
 def _run(*leaves: Any, plan: RowMap) -> list[Any]:
-    return _jitted(plan)(*leaves)
+    if not plan.shortcut:
+        return _jitted(plan)(*leaves)
+    first, second = plan.in_two_passes()
+    results = first(*leaves)
+    return results if _are_finite(results) else second(*leaves, *results)
+
+
+_are_finite = jax.jit(are_finite)
 
 
 @functools.lru_cache(maxsize=32)
@@ -111,9 +154,8 @@ def _jitted(plan: RowMap) -> Any:
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, plan: RowMap) -> Any:
     moving = tuple(place for place, t in enumerate(tangents) if not isinstance(t, ad.Zero))
     moves = [jnp.issubdtype(shape.dtype, jnp.inexact) for _, shape in plan.results]
-    forward = dataclasses.replace(
-        plan.keeping(moves),
-        function=Forward(plan.function, moving),
+    forward = plan.keeping(moves).derived(
+        lambda function: Forward(function, moving),
         per_row=(*plan.per_row, *(plan.per_row[place] for place in moving)),
     )
     results, found = plan(*primals), iter(forward(*primals, *(tangents[k] for k in moving)))
@@ -130,11 +172,11 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, plan: RowMap) -> list[
         return [None] * len(operands)
     shapes = tuple(row_shape(operands[place].aval, plan.per_row[place]) for place in linear)
     known = [place for place in range(len(operands)) if place not in linear]
-    backward = RowMap(
-        Backward(plan.function, linear, shapes, plan.keeping(is_given).wanted),
-        (*(plan.per_row[place] for place in known), *[any(plan.per_row)] * sum(is_given)),
-        tuple(enumerate(shapes)),
-        plan.backend,
+    given = plan.keeping(is_given).wanted
+    backward = plan.derived(
+        lambda function: Backward(function, linear, shapes, given),
+        per_row=(*(plan.per_row[place] for place in known), *[any(plan.per_row)] * len(given)),
+        results=tuple(enumerate(shapes)),
     )
     leaves = [operands[k] for k in known] + [c for c in cotangents if not isinstance(c, ad.Zero)]
     is_shared = [any(plan.per_row) and not plan.per_row[place] for place in linear]
@@ -216,33 +258,47 @@ def _without_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
 
 
 @functools.lru_cache(maxsize=32)
-def _kernel(plan: RowMap, shapes: tuple[Any, ...], is_many: bool, is_hot: bool) -> Kernel:
+def _kernel(plan: RowMap, shapes: tuple[Any, ...], is_many: bool, use: Use) -> Kernel:
     itemsize = max(4, *(min(shape.dtype.itemsize, 8) for _, shape in plan.results))
+    itemsize = 8 if plan.is_wide else itemsize
     with without_bookkeeping():
         closed = jax.make_jaxpr(plan.one)(*shapes)
-        return Kernel.of(closed, plan.per_row, None, itemsize if is_many else None, is_hot)
+        return Kernel.of(closed, plan.per_row, None, itemsize if is_many else None, use)
 
 
 @without_waiting
+def _lower(rule: Callable[..., Any], context: Any, *operands: Any, plan: RowMap) -> Any:
+    if not plan.shortcut:
+        with plan.precision():
+            return rule(context, *operands, plan=plan)
+    first, second = plan.in_two_passes()
+
+    def both(*leaves: Any) -> list[Any]:
+        results = first(*leaves)
+        return lax.cond(are_finite(results), lambda: results, lambda: second(*leaves, *results))
+
+    return mlir.lower_fun(both)(context, *operands)
+
+
 def _lower_for_xla(context: Any, *operands: Any, plan: RowMap) -> Any:
     axes = [0 if flag else None for flag in plan.per_row]
     return mlir.lower_fun(jax.vmap(plan.one, axes) if 0 in axes else plan.one)(context, *operands)
 
 
-@without_waiting
 def _lower_for_cpu(context: Any, *operands: Any, plan: RowMap) -> Any:
     if plan.backend != "xla" and not is_for_export(context):
         try:
             count = math.prod(plan.rows(context.avals_in))
             shapes = tuple(map(row_shape, context.avals_in, plan.per_row))
-            kernel = _kernel(plan, shapes, count > 1, count >= _MIN_SHARE)
+            use = Use.HOT if count >= _MIN_SHARE else Use.PLAIN
+            use = Use.RARE if isinstance(plan.function, Mended) else use
+            kernel = _kernel(plan, shapes, count > 1, use)
             return lower_call(context, kernel, operands, count, _MIN_SHARE)
         except UnsupportedError as error:
             note_fall(str(error))
     return _lower_for_xla(context, *operands, plan=plan)
 
 
-@without_waiting
 def _lower_for_cuda(context: Any, *operands: Any, plan: RowMap) -> Any:
     if plan.backend != "kernel" or is_for_export(context):
         return _lower_for_xla(context, *operands, plan=plan)
@@ -257,6 +313,7 @@ ad.primitive_jvps[_rows_p] = _jvp
 ad.primitive_transposes[_rows_p] = _transpose
 batching.primitive_batchers[_rows_p] = _vmap
 partial_eval.dce_rules[_rows_p] = _without_unused
-mlir.register_lowering(_rows_p, _lower_for_xla, cacheable=False)  # it may hold a callback
-mlir.register_lowering(_rows_p, _lower_for_cpu, platform="cpu")
-mlir.register_lowering(_rows_p, _lower_for_cuda, platform="cuda")
+# XLA's program may hold a callback, which a cached lowering would repeat.
+mlir.register_lowering(_rows_p, functools.partial(_lower, _lower_for_xla), cacheable=False)
+mlir.register_lowering(_rows_p, functools.partial(_lower, _lower_for_cpu), platform="cpu")
+mlir.register_lowering(_rows_p, functools.partial(_lower, _lower_for_cuda), platform="cuda")

@@ -1,6 +1,5 @@
 """Inverses of JᵀJ that survive a loss of rank."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -19,15 +18,16 @@ from lmjax.linear.base import (
     root,
     scattered,
 )
+from lmjax.linear.directions import column_scales, directions_of
 
 DEPENDENT = 64  # roundings of its diagonal, within which a pivot of JᵀJ is lost
-_MAX_GRAM_SCHMIDT_SIZE = 256  # the kernel's limit; LAPACK's SVD is far faster above it
 
 
 class Inverse(NamedTuple):
     matrix: Array  # exact in the rows and columns of determined parameters
     rank: Array
     undetermined: Array  # the parameters that take part in a null vector
+    root: Array | None = None  # B, where the matrix is B Bᵀ, if it came from a factor of J
 
 
 def invert_gram(gram: Array, floors: Array) -> Inverse:
@@ -39,10 +39,13 @@ def invert_gram(gram: Array, floors: Array) -> Inverse:
         inverse = matmul(weighted * reciprocal(values, is_kept)[None, :], weighted.T)
         involved = ~is_kept[None, :] & (vectors**2 > epsilon(gram) ** 0.5)
         return Inverse(inverse, jnp.sum(is_kept, dtype=jnp.int32), jnp.any(involved, axis=1))
-    matrix, directions, kept = _invert(unrolled.eliminate(gram, floors))
+    triangle = unrolled.eliminate(gram, floors)
+    kept = jnp.stack(triangle.inverse_pivots) != 0
+    # The columns of U⁻¹ that belong to dropped pivots are null vectors.
+    directions = triangle.back_substitute(list(jnp.eye(len(gram), dtype=gram.dtype)))
     shares = directions**2 * floors[:, None] > epsilon(gram) ** 0.5 * floors[None, :]
     undetermined = ~kept | jnp.any(shares & ~kept[None, :], axis=1)
-    return Inverse(matrix, jnp.sum(kept, dtype=jnp.int32), undetermined)
+    return Inverse(triangle.inverse(), jnp.sum(kept, dtype=jnp.int32), undetermined)
 
 
 def invert_definite(gram: Array, unroll: bool = False) -> Inverse:
@@ -60,26 +63,12 @@ def invert_definite(gram: Array, unroll: bool = False) -> Inverse:
 
 
 def invert_root(upper: Array, tolerance: float) -> Inverse:
-    """Invert RᵀR. Columns within `tolerance` of the others' span count as dependent.
-
-    The columns are scaled to unit length first, so the rank does not depend on units.
-    """
-    norms = root(jnp.sum(upper**2, axis=0))
-    scale = reciprocal(norms, norms > 0)
-    upper = upper * scale[None, :]
-    if len(norms) <= _MAX_GRAM_SCHMIDT_SIZE:
-        directions, weights = _orthogonal_directions(upper, tolerance**2, len(norms))
-        matrix, kept = matmul(directions * weights[None, :], directions.T), weights != 0
-    else:
-        _, values, right = jnp.linalg.svd(upper, full_matrices=False)
-        directions, kept = right.T, values > tolerance
-        matrix = matmul(directions * reciprocal(values**2, kept)[None, :], right)
-    involved = ~kept[None, :] & (jnp.abs(directions) > tolerance**0.5)
-    return Inverse(
-        matrix * scale[:, None] * scale[None, :],
-        jnp.sum(kept, dtype=jnp.int32),
-        jnp.any(involved, axis=1),
-    )
+    """Invert RᵀR. Columns within `tolerance` of the others' span count as dependent."""
+    scales = column_scales(upper)
+    directions = directions_of(upper * scales[None, :], tolerance)
+    half = scales[:, None] * directions.root
+    undetermined = jnp.any(jnp.abs(directions.null_vectors) > tolerance**0.5, axis=1)
+    return Inverse(matmul(half, half.T), directions.rank, undetermined, half)
 
 
 def spectrum(factors: Array, free: Array, tolerance: float) -> Spectrum:
@@ -87,7 +76,7 @@ def spectrum(factors: Array, free: Array, tolerance: float) -> Spectrum:
     norms = root(jnp.sum(factors[:, :-1] ** 2, axis=0))
     scale = reciprocal(norms, free & (norms > 0))
     scaled = jnp.concatenate([factors[:, :-1] * scale[None, :], factors[:, -1:]], axis=1)
-    directions, weights = _orthogonal_directions(scaled, tolerance**2, len(free))
+    directions, weights = _orthogonal_directions(scaled, tolerance**2)
     step = directions[:-1, -1]
     mixture = jnp.where(weights == 0, scattered(len(free), scale.dtype), 0)
     return Spectrum(
@@ -98,12 +87,12 @@ def spectrum(factors: Array, free: Array, tolerance: float) -> Spectrum:
     )
 
 
-@functools.partial(jax.jit, static_argnums=2)  # a careful stage calls it five times
-def _orthogonal_directions(matrix: Array, floor: float, count: int) -> tuple[Array, Array]:
-    """V that makes the first `count` columns of `matrix` V orthogonal,
-    and 1 / their squared lengths.
+@jax.jit  # a careful stage calls it four times
+def _orthogonal_directions(matrix: Array, floor: float) -> tuple[Array, Array]:
+    """V that makes the columns of `matrix` V orthogonal, in order, and 1 / their squared lengths.
 
-    That is zero for a column that is no longer than the floor, whose direction is a null vector.
+    The last column is the residual, which is only projected.
+    The weight is zero for a column no longer than the floor, whose direction is a null vector.
     """
     rows, size = matrix.shape
 
@@ -118,43 +107,5 @@ def _orthogonal_directions(matrix: Array, floor: float, count: int) -> tuple[Arr
 
     # Each column has its direction below it, so that one update serves both.
     stacked = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)])
-    rest, (directions, weights) = lax.scan(project, stacked, length=count)
-    return jnp.concatenate([directions.T, rest[rows:, : size - count]], axis=1), weights
-
-
-def pseudo_inverse(matrix: Array) -> Array:
-    """The Moore-Penrose inverse of a symmetric matrix, taken with its diagonal scaled to 1."""
-    size = len(matrix)
-    lengths = root(jnp.abs(diagonal_of(lax.stop_gradient(matrix))))
-    scale = reciprocal(lengths, lengths > 0)
-    scales = scale[:, None] * scale[None, :]
-    scaled, tolerance = matrix * scales, 8 * size * epsilon(matrix)
-    if size > _MAX_GRAM_SCHMIDT_SIZE:
-        return jnp.linalg.pinv(scaled, rtol=tolerance, hermitian=True) * scales
-    is_unrolled = size <= unrolled.MAX_SIZE
-    if is_unrolled:
-        floors = jnp.full_like(scale, tolerance)
-        inverse, directions, kept = _invert(unrolled.eliminate(scaled, floors))
-    else:
-        inverse, directions, kept = _invert_in_a_loop(scaled, tolerance)
-    # Projecting out the null vectors makes that generalised inverse the one of least norm.
-    null = jnp.where(kept[None, :], 0, directions)
-    overlaps = matmul(null.T, null) + diagonal_matrix(kept.astype(matrix.dtype))
-    along = matmul(null, matmul(invert_definite(overlaps, is_unrolled).matrix, null.T))
-    across = jnp.eye(size, dtype=matrix.dtype) - along
-    return matmul(across, matmul(inverse, across)) * scales
-
-
-def _invert(triangle: unrolled.Triangle) -> tuple[Array, Array, Array]:
-    """A generalised inverse; U⁻¹, whose dropped columns are null vectors; the kept pivots."""
-    weights = jnp.stack(triangle.inverse_pivots)
-    directions = triangle.back_substitute(list(jnp.eye(len(weights), dtype=weights.dtype)))
-    return triangle.inverse(), directions, weights != 0
-
-
-def _invert_in_a_loop(matrix: Array, tolerance: float) -> tuple[Array, Array, Array]:
-    """As `_invert`, by least squares for each column of the identity."""
-    size = len(matrix)
-    augmented = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
-    directions, weights = _orthogonal_directions(augmented, tolerance**2, size)
-    return -directions[:size, size:], directions[:size, :size], weights != 0
+    rest, (directions, weights) = lax.scan(project, stacked, length=size - 1)
+    return jnp.concatenate([directions.T, rest[rows:, :1]], axis=1), weights

@@ -11,7 +11,8 @@ from lmjax.core.manifolds import Chart
 from lmjax.core.objective import Point
 from lmjax.core.state import Penalty
 from lmjax.linear.base import Linearization, PyTree, diagonal_of, epsilon, matmul, reciprocal, root
-from lmjax.linear.inverse import Inverse, invert_root, pseudo_inverse
+from lmjax.linear.directions import column_scales, directions_of
+from lmjax.linear.inverse import Inverse, invert_root
 from lmjax.tracing.graph import Graph
 
 _ON_THE_LIMIT = 32  # roundings of a constraint's terms, within which it is active
@@ -161,26 +162,35 @@ class Plane:
         self.is_active = is_active
         self.scale = jax.lax.stop_gradient(jnp.where(diagonal > 0, units_of(diagonal), 1))
         rows = jnp.where(is_active[:, None], slopes * self.scale[None, :], 0)
-        self.right_inverse = matmul(rows.T, pseudo_inverse(matmul(rows, rows.T)))
+        self.right_inverse = _right_inverse(rows)
         self.across = matmul(self.right_inverse, rows)
         self.along = jnp.eye(len(diagonal), dtype=rows.dtype) - self.across
 
     def multipliers(self, gradient: Array) -> Array:
         return -matmul(self.right_inverse.T, self.scale * gradient)
 
-    def step(self, hessian: Array, force: Array, drift: Array) -> Array:
-        """The Newton step of the Lagrangian that undoes a drift of the constraints' values."""
-        scaled = hessian * self.scale[:, None] * self.scale[None, :]
-        back = -matmul(self.right_inverse, drift)
-        inverse = pseudo_inverse(matmul(self.along, matmul(scaled, self.along)) + self.across)
-        pull = matmul(self.along, self.scale * force + matmul(scaled, back))
-        return self.scale * (back - matmul(self.along, matmul(inverse, pull)))
+    def projected(self, moves: Array) -> Array:
+        """The part within the plane of each column."""
+        return self.scale[:, None] * matmul(self.along, moves / self.scale[:, None])
+
+    def undoing(self, drift: Array) -> Array:
+        """The shortest move that undoes a drift of the constraints' values."""
+        return -self.scale * matmul(self.right_inverse, drift)
 
     def invert(self, upper: Array, tolerance: float) -> Inverse:
         """The inverse of RᵀR within the plane. A parameter that cannot move there has zeros."""
         rows = jnp.concatenate([matmul(upper * self.scale[None, :], self.along), self.across])
-        matrix, rank, undetermined = invert_root(rows, tolerance)
+        inverse = invert_root(rows, tolerance)
+        assert inverse.root is not None
         moves = diagonal_of(self.along) > tolerance
-        along = jnp.where(moves[:, None], self.along, 0) * self.scale[:, None]
-        rank -= jnp.round(jnp.sum(diagonal_of(self.across))).astype(rank.dtype)
-        return Inverse(matmul(along, matmul(matrix, along.T)), rank, undetermined)
+        half = matmul(jnp.where(moves[:, None], self.along, 0) * self.scale[:, None], inverse.root)
+        held = jnp.round(jnp.sum(diagonal_of(self.across))).astype(inverse.rank.dtype)
+        return Inverse(matmul(half, half.T), inverse.rank - held, inverse.undetermined, half)
+
+
+def _right_inverse(rows: Array) -> Array:
+    """Aᵀ(A Aᵀ)⁺, which shares a multiplier evenly among constraints that repeat each other."""
+    scales = column_scales(jax.lax.stop_gradient(rows.T))
+    tolerance = (8 * len(rows) * epsilon(rows)) ** 0.5
+    half = scales[:, None] * directions_of(rows.T * scales[None, :], tolerance).of_least_norm().root
+    return matmul(matmul(rows.T, half), half.T)

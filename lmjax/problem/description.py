@@ -6,8 +6,9 @@ A `Problem` is the static, hashable part, and so the key to compiled code. `Inpu
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,7 @@ from lmjax.problem.terms import Term, WithPrior
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.linearity import jointly_linear
 from lmjax.tracing.promotion import FLOAT64, promoted
+from lmjax.tracing.singular_points import guarded
 
 _MAX_WITH_AMPLITUDES = 64  # parameters
 _ONE_SIDED_RANK = 5e-7  # some tens of the error of a one-sided difference
@@ -60,6 +62,7 @@ class Inputs(NamedTuple):
     centre: Array | None = None  # of the chart, for a problem in one
     rules: tuple[Rule, ...] = ()  # one for each constraint
     penalty: Penalty | None = None  # with none, the cost leaves the constraints out
+    lead: Array | None = None  # as in `Objective`
 
 
 class Stage(NamedTuple):
@@ -109,6 +112,7 @@ class Problem:
     chart: Chart | None = dataclasses.field(default=None, kw_only=True)  # that its points are in
     constraints: tuple[Graph, ...] = dataclasses.field(default=(), kw_only=True)
     sparsity: "Sparsity | None" = dataclasses.field(default=None, kw_only=True)
+    repairs: bool = dataclasses.field(default=False, kw_only=True)  # see `with_repairs`
 
     is_structured: ClassVar[bool] = False  # whether it brings its own `System`
     takes_last_step: ClassVar[bool] = False  # for a loose cost_tol, where it still gains digits
@@ -166,7 +170,7 @@ class Problem:
 
     def for_derivatives(self) -> "Problem":
         """With true second derivatives, where the steps can do without."""
-        return self
+        return self.with_members(lambda member: member.for_derivatives())
 
     def in_a_chart(self) -> "Problem":
         """With points that are coordinates around `inputs.centre`."""
@@ -227,18 +231,40 @@ class Problem:
         )
         return np.repeat(flags, list(map(math.prod, shapes))) if len(set(flags)) == 2 else None
 
-    def in_float64(self) -> "Problem":
+    def with_graphs(self, change: Callable[[Graph], Graph]) -> Self:
+        """With this change made to each of the caller's functions."""
         loss = self.settings.loss
         if loss and isinstance(loss.function, Graph):
-            loss = loss._replace(function=promoted(loss.function))
+            loss = loss._replace(function=change(loss.function))
         return dataclasses.replace(
             self,
             settings=self.settings._replace(loss=loss),
+            function=change(self.function),
+            constraints=tuple(map(change, self.constraints)),
+        )
+
+    def with_members(self, change: Callable[[Any], Any]) -> Self:
+        """With this change made to each problem that it is made of."""
+        return self
+
+    def in_float64(self) -> Self:
+        return dataclasses.replace(
+            self.with_graphs(promoted).with_members(Problem.in_float64),
             layout=dataclasses.replace(self.layout, dtype=FLOAT64),
-            function=promoted(self.function),
-            constraints=tuple(map(promoted, self.constraints)),
             result_dtype=self.layout.dtype,
         )
+
+    def guarded(self) -> Self:
+        """With derivatives that take 0 × ∞ as zero, in every order and direction."""
+        changed = self.with_graphs(guarded).with_members(Problem.guarded)
+        return dataclasses.replace(changed, repairs=False)
+
+    def with_repairs(self) -> Self:
+        """For careful steps, which take differences where a derivative is not finite.
+
+        A guard would not do for them: it makes the slope of √p at zero vanish, and p would stay.
+        """
+        return dataclasses.replace(self, repairs=True)
 
     def signal(self, inputs: Inputs) -> Array | None:
         """The length of the data in the units of the residual, if they are known."""

@@ -37,7 +37,7 @@ Place = Literal["alone", "batch", "kernel"]  # the first two are XLA's
 def choose_stages(problem: Problem, place: Place = "alone") -> tuple[Stage, ...]:
     """The methods are the same in every place; only the form of their code differs."""
     if problem.is_structured:
-        return (Stage(problem.settings.method, is_wide=widens(problem)),)
+        return (Stage(problem.settings.method, repairs=True, is_wide=widens(problem)),)
     size = problem.layout.size
     # The chart of a pose is long by itself.
     is_long = problem.function.is_long or problem.layout.chart is not None
@@ -203,9 +203,9 @@ def choose_objective(problem: Problem, inputs: Inputs, stage: Stage | None = Non
         columns=functools.partial(problem.given_columns, inputs) if problem.jacobian else None,
         loss=loss,
         split=column_finder(),
-        repairs=bool(
-            stage
-            and stage.repairs
+        lead=inputs.lead,
+        repairs=(
+            problem.repairs
             and mode not in ("given", "finite")
             and not (problem.function.has_loops or problem.has_inner_solve)
             and not problem.function.is_on_host

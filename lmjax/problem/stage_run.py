@@ -30,6 +30,8 @@ class StageRun:
         resolution = epsilon(problem.layout)
         if stage.is_wide:
             problem, inputs = problem.in_float64(), with_floats(inputs, FLOAT64)
+        if stage.repairs:
+            problem = problem.with_repairs()
         self.problem, self.stage, self.inputs = problem, stage, inputs
         self.loop = _loop_for(problem, stage, inputs, resolution)
 

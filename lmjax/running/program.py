@@ -11,7 +11,7 @@ import jax
 from lmjax.kernel import disk_cache
 from lmjax.kernel.compiled import Image, Kernel, without_bookkeeping
 from lmjax.kernel.cuda.launch import CudaKernel
-from lmjax.kernel.machine import host
+from lmjax.kernel.machine import Use, host
 from lmjax.kernel.nodes import UnsupportedError
 from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.feasibility import check_feasible
@@ -170,9 +170,9 @@ class Program:
             gate = len(per_fit) + self.status_place  # a status of zero is UNFINISHED
             per_fit += [True] * len(self.result_leaves)
         itemsize = 8 if self.stages[number].is_wide else self.problem.layout.dtype.itemsize
-        is_hot = self.is_batch and not number
+        use = Use.HOT if self.is_batch and not number else Use.PLAIN
         has_lanes = self.is_batch and not self.signature.is_few
-        kernel = Kernel.of(closed, per_fit, gate, itemsize if has_lanes else None, is_hot)
+        kernel = Kernel.of(closed, per_fit, gate, itemsize if has_lanes else None, use)
         if self._name:
             disk_cache.store(f"{self._name} {number}", (kernel.image, self.result))
         return kernel

@@ -156,7 +156,10 @@ def _derivatives(problem: Problem, inputs: Inputs, x: jax.Array) -> tuple[jax.Ar
     """The weighted Jacobian and the gradient. XLA would take long over an unrolled loop."""
 
     def both(inputs: Inputs, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        objective = choose_objective(problem, inputs, choose_stages(problem)[-1])
+        stage = choose_stages(problem)[-1]
+        objective = choose_objective(
+            problem.with_repairs() if stage.repairs else problem, inputs, stage
+        )
         _, columns, residual = objective.linearize(x)
         columns = jnp.asarray(columns)
         return columns.T, jnp.matmul(columns, residual, precision="highest")

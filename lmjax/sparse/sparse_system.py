@@ -125,8 +125,10 @@ class SparseSystem(System):
         return cost, largest
 
     def gradient(self, x: Array) -> Array:
-        origin = jnp.zeros(self.structure.offsets[-1], x.dtype)
-        return jax.grad(lambda step: self.measure(self.retract(x, step))[0])(origin)
+        return self.gradient_after(x, jnp.zeros(self.structure.offsets[-1], x.dtype))
+
+    def gradient_after(self, x: Array, step: Array) -> Array:
+        return jax.grad(lambda step: self.measure(self.retract(x, step))[0])(step)
 
     def linearize(self, x: Array, is_early: Array | None = None) -> Linearization:
         structure, values = self.structure, self.values(x)

@@ -53,7 +53,7 @@ def _studentised(
     rows, residual = _linearised(problem, inputs)
     used = jnp.repeat(problem.used_points(inputs.data).ravel(), 1 + problem.is_complex)
     rows = jnp.where(used[:, None] & is_own[None, :], rows, 0)
-    inverse, rank, _ = invert_root(rows, epsilon(rows) ** 0.5)
+    inverse, rank, *_ = invert_root(rows, epsilon(rows) ** 0.5)
     residual -= matmul(rows, matmul(inverse, matmul(residual, rows)))
     whole = _Trimmed(residual, inverse, used, (jnp.sum(used) - rank).astype(rows.dtype))
     floor = (_EXACT * problem.resolution * problem.signal(inputs)) ** 2 / len(rows)

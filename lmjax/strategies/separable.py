@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -45,8 +45,8 @@ class _Projected(Problem):
     def amplitudes(self, inputs: Inputs) -> None:
         return None
 
-    def in_float64(self) -> Problem:
-        return dataclasses.replace(super().in_float64(), whole=self.whole.in_float64())  # type: ignore[call-arg]
+    def with_members(self, change: Callable[[Any], Any]) -> Self:
+        return dataclasses.replace(self, whole=change(self.whole))
 
     def residual(self, inputs: Inputs, point: Point) -> Array:
         return self._project(inputs, point)[0]

@@ -34,7 +34,7 @@ def test_the_kernel_runs_eagerly_and_under_jit_and_grad(y):
     assert lmjax.last_backend() == Backend("kernel")
     assert_array_equal(jax.jit(rates)(y), expected)
     text = jax.jit(jax.grad(lambda y: rates(y).sum())).lower(y).as_text()
-    assert text.count("custom_call @lmjax_kernel") == 3  # each stage, and the derivative
+    assert text.count("custom_call @lmjax_kernel") == 4  # two stages, and the derivative's
 
 
 @pytest.mark.slow

@@ -3,9 +3,9 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,6 @@ from lmjax.problem.planning import choose_objective, choose_system
 from lmjax.problem.rows import fit_shape
 from lmjax.problem.terms import Term
 from lmjax.tracing.graph import Graph
-from lmjax.tracing.promotion import promoted
 
 HALF_LOG_TAU = math.log(2 * math.pi) / 2
 _OUTLYING = 9.0  # a squared residual at which the losses differ
@@ -88,9 +87,9 @@ class CurveProblem(Problem):
 
         return jax.tree.map(fill, data.x)
 
-    def in_float64(self) -> "CurveProblem":
-        wide: Any = super().in_float64()
-        return dataclasses.replace(wide, ties=self.ties and promoted(self.ties))
+    def with_graphs(self, change: Callable[[Graph], Graph]) -> Self:
+        ties = self.ties and change(self.ties)
+        return dataclasses.replace(super().with_graphs(change), ties=ties)
 
     def predict(self, inputs: Inputs, point: Point) -> Array:
         data = inputs.data

@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ from lmjax.problem.description import Inputs, Stage
 from lmjax.problem.planning import choose_objective
 from lmjax.problem.terms import Term, as_one_term
 from lmjax.tracing.graph import Graph
-from lmjax.tracing.promotion import promoted
+from lmjax.tracing.singular_points import guarded
 
 GAUSSIAN, RICIAN, GENERAL = "gaussian", "rician", "general"
 _USUAL_SIGNAL = 100.0  # in widths of the noise, where only the fit can tell those
@@ -84,9 +85,14 @@ class LikelihoodProblem(CurveProblem):
     def graphs(self) -> tuple[Graph, ...]:
         return (*super().graphs, *([self.noise] if self.noise else []))
 
-    def in_float64(self) -> "LikelihoodProblem":
-        wide: Any = super().in_float64()
-        return dataclasses.replace(wide, noise=self.noise and promoted(self.noise))
+    def with_graphs(self, change: Callable[[Graph], Graph]) -> Self:
+        noise = self.noise and change(self.noise)
+        return dataclasses.replace(super().with_graphs(change), noise=noise)
+
+    def with_repairs(self) -> Self:
+        """A density's slopes are no part of J, so differences cannot mend them."""
+        noise = guarded(self.noise) if self.noise and self.family == GENERAL else self.noise
+        return dataclasses.replace(super().with_repairs(), noise=noise)
 
     def unlifted(self) -> "LikelihoodProblem":
         return dataclasses.replace(self, is_lifted=False)

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from lmjax.core.options import check_choice
-from lmjax.derivatives.singular_points import without_singular_points
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.cost.priors import Priors
 from lmjax.fitting.cost.x_errors import Column, DistanceProblem
@@ -66,5 +65,5 @@ def with_x_errors(
         columns += [Column(leaf, axis, k) for k in np.ndindex(shape[:axis] + shape[axis + 1 :])]
     fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}
     data = inputs.data._replace(x_sigma=tuple(rows))
-    found: Any = without_singular_points(DistanceProblem(**fields, columns=tuple(columns)))
-    return found, inputs._replace(data=data)
+    problem = DistanceProblem(**fields, columns=tuple(columns)).guarded()
+    return problem, inputs._replace(data=data)

@@ -124,6 +124,7 @@ def _blocks(problem: GlobalProblem, inputs: Inputs, first: int, second: int) -> 
     """Of (JᵀJ)⁻¹: the first curve's with itself, and with the second."""
     if widens(problem):
         problem, inputs = problem.in_float64(), with_floats(inputs, FLOAT64)
+    problem = problem.guarded()
     system, x = problem.structured_system(inputs, problem.settings.method), inputs.start[0]
     curves, inverses = system.curves, problem.examine(inputs, system, x)[0]
     slopes = curves.each(

@@ -1,8 +1,9 @@
 """One solve for curves that are linked by common parameters."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +23,7 @@ from lmjax.fitting.sharing.merging import have_terms_merged
 from lmjax.linear.base import Linearization
 from lmjax.problem.constraints import stiffness
 from lmjax.problem.description import Inputs, Problem, Stage
+from lmjax.tracing.singular_points import may_be_singular
 
 _GIVE = 4  # times what one stiff row yields: a parameter that moves no more is pinned
 
@@ -75,16 +77,17 @@ class GlobalProblem(Problem):
     def residual_count(self) -> int:
         return sum(part.size * part.curve.residual_count for part in self.form.parts)
 
-    def for_derivatives(self) -> "GlobalProblem":
-        return self._with_each(lambda curve: curve.for_derivatives())
-
-    def in_float64(self) -> "GlobalProblem":
-        wide: Any = super().in_float64()
-        return wide._with_each(lambda curve: curve.in_float64())
-
-    def _with_each(self, change: Any) -> "GlobalProblem":
+    def with_members(self, change: Callable[[Any], Any]) -> Self:
         parts = tuple(part._replace(curve=change(part.curve)) for part in self.form.parts)
         return dataclasses.replace(self, form=self.form._replace(parts=parts))
+
+    def with_repairs(self) -> Self:
+        """Only where they may be needed, since every step of a global fit is a careful one."""
+
+        def repaired(curve: CurveProblem) -> CurveProblem:
+            return curve.with_repairs() if any(map(may_be_singular, curve.graphs)) else curve
+
+        return self.with_members(repaired)
 
     def structured_system(self, inputs: Inputs, method: Method) -> ArrowSystem:
         curves, box, form = CurveSet(self.form, inputs.data), self.box(inputs), self.form

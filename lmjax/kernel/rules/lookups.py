@@ -18,6 +18,7 @@ from lmjax.kernel.translation import Rule, Translator, unsupported
 from lmjax.tracing.graph import shape_of
 
 _MAX_SCATTER_PAIRS = 2**14  # each element looks at each update
+_MAX_SCATTER_WASTE = 16  # times the values written; a few wide windows need no limit on pairs
 _SCATTERS = {"scatter": None} | {f"scatter-{kind}": kind for kind in ("add", "mul", "min", "max")}
 
 
@@ -125,7 +126,8 @@ def _gather(translator: Translator, equation: Any, x: LazyArray, indices: LazyAr
 
 
 def _unsupported_scatter(kind: str | None, equation: Any, updates: int, size: int) -> str | None:
-    if updates > 1 and updates * size > _MAX_SCATTER_PAIRS:
+    useful = math.prod(shape_of(equation.invars[2]))
+    if updates > 1 and updates * size > max(_MAX_SCATTER_PAIRS, _MAX_SCATTER_WASTE * useful):
         return f"a large {equation.primitive.name}"
     function = equation.params["update_jaxpr"]
     has_function = kind is None and function is not None and len(function.eqns)

@@ -4,8 +4,8 @@ At a zero dose, (x / k)ⁿ is zero for every k, yet the chain rule multiplies ze
 operation's result counts as a constant wherever the operation is singular.
 """
 
-import dataclasses
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -13,14 +13,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lmjax.problem.description import Problem
 from lmjax.tracing.graph import Graph, bind, equations_in, hashable_params, operand_shapes
+from lmjax.tracing.pointwise import ELEMENTWISE
 from lmjax.tracing.rewriting import as_call, rewritten
 
 _AT_ZERO = ("sqrt", "rsqrt", "cbrt", "log")
 _ELSEWHERE = """acos acosh asin atan atanh cosh div erf erfc exp expm1 integer_pow log1p
     logistic sinh tanh""".split()  # noqa: SIM905
 _SPREADING = ("cos", "mul", "sin", "square")  # their result is not finite if an operand is not
+_WITHIN_A_POINT = ELEMENTWISE | {"broadcast_in_dim", "jit"}
+_GUARDED: weakref.WeakSet[Graph] = weakref.WeakSet()
 
 
 def _at_infinity(result: Array, *operands: Array) -> Array:
@@ -44,12 +46,6 @@ _IS_SINGULAR: dict[str, Callable[..., Array]] = {
 }
 
 
-def without_singular_points(problem: Problem) -> Problem:
-    if problem.is_structured or problem.function.has_loops:
-        return problem
-    return dataclasses.replace(problem, function=_guarded(problem.function))
-
-
 def _may_start_one(equation: Any) -> bool:
     name = equation.primitive.name
     is_inverse = name == "integer_pow" and equation.params["y"] < 0
@@ -59,33 +55,67 @@ def _may_start_one(equation: Any) -> bool:
     return False
 
 
-@functools.lru_cache(maxsize=16)
-def _guarded(graph: Graph) -> Graph:
-    if not any(map(_may_start_one, equations_in(graph.jaxpr))):
+@functools.lru_cache(maxsize=64)
+def may_be_singular(graph: Graph) -> bool:
+    return not graph.has_loops and any(map(_may_start_one, equations_in(graph.jaxpr)))
+
+
+@functools.lru_cache(maxsize=32)
+def guarded(graph: Graph) -> Graph:
+    """The same values, with derivatives that are zero at the singular points."""
+    if graph in _GUARDED or not may_be_singular(graph):
         return graph
     calls: dict[Any, Any] = {}  # equal operations share a trace
 
     def change(equation: Any) -> Any:
-        name, aval = equation.primitive.name, equation.outvars[0].aval if equation.outvars else None
-        if name not in _IS_SINGULAR or not (aval and aval.shape and aval.dtype.kind == "f"):
+        if not _needs_a_guard(equation):
             return equation
-        key = name, hashable_params(equation), operand_shapes(equation)
-        return as_call(
-            calls.setdefault(key, jax.jit(functools.partial(_guard, equation))), equation
-        )
+        key = equation.primitive.name, hashable_params(equation), operand_shapes(equation)
+        call = calls.setdefault(key, jax.jit(functools.partial(_guard, equation)))
+        return as_call(call, equation)
 
-    return Graph(rewritten(graph.jaxpr, change), graph.output, graph.own)
+    changed = Graph(rewritten(graph.jaxpr, change), graph.output, graph.own)
+    _GUARDED.add(changed)
+    return changed
+
+
+def _needs_a_guard(equation: Any) -> bool:
+    if len(equation.outvars) != 1:
+        return False
+    aval = equation.outvars[0].aval
+    if not aval.shape or not jnp.issubdtype(aval.dtype, jnp.floating):
+        return False
+    return equation.primitive.name in _IS_SINGULAR or _has_own_singular_rule(equation)
+
+
+def _has_own_singular_rule(equation: Any) -> bool:
+    """Whether it is like `xlogy`, whose rule divides 0 by 0 where its value is plain."""
+    if equation.primitive.name != "custom_jvp_call":
+        return False
+    body = list(equations_in(equation.params["call_jaxpr"].jaxpr))
+    is_elementwise = all(inner.primitive.name in _WITHIN_A_POINT for inner in body)
+    operands = [atom.aval for atom in equation.invars]
+    is_of_floats = all(jnp.issubdtype(aval.dtype, jnp.floating) for aval in operands)
+    is_of_one_shape = all(aval.shape in ((), equation.outvars[0].aval.shape) for aval in operands)
+    return is_elementwise and is_of_floats and is_of_one_shape and any(map(_may_start_one, body))
 
 
 def _guard(equation: Any, *operands: Array) -> Array:
     """In `lax`, since each function of `jnp` is one more call for JAX to differentiate."""
-    held = list(map(lax.stop_gradient, operands))
-    (constant,) = bind(equation, equation.params, *held)
-    is_singular = _IS_SINGULAR[equation.primitive.name](constant, *held)
+    held = tuple(map(lax.stop_gradient, operands))
+
+    def operation(*values: Array) -> Array:
+        return bind(equation, equation.params, *values)[0]
+
+    if test := _IS_SINGULAR.get(equation.primitive.name):
+        constant = operation(*held)
+        is_singular = test(constant, *held)
+    else:
+        constant, slope = jax.jvp(operation, held, tuple(map(jnp.ones_like, held)))
+        is_singular = ~lax.is_finite(slope)
 
     def harmless(operand: Array) -> Array:
         whole = jnp.broadcast_to(operand, constant.shape)
         return lax.select(is_singular, lax.full_like(whole, 1), whole)
 
-    (moving,) = bind(equation, equation.params, *map(harmless, operands))
-    return lax.select(is_singular, constant, moving)
+    return lax.select(is_singular, constant, operation(*map(harmless, operands)))

@@ -19,6 +19,7 @@ from lmjax.fitting.reading.points import Curves, Points, both
 from lmjax.fitting.result import Fit, flat
 from lmjax.stats.drawing import MOST_COLOURS, Axes, Curve, Style, draw_together, pyplot
 from lmjax.stats.posterior import Posterior
+from lmjax.stats.spread import Spread
 from lmjax.strategies.regularization import LCurve
 
 __all__ = ["fit", "history", "l_curve", "pairs", "parameter_map"]
@@ -59,15 +60,12 @@ def fit(
         _check_single(result, "fit")
     curves = describe(call_of(model, x, y, result, {"sigma": sigma, **options})).curves
     bare, points = dataclasses.replace(result, history=None), _each_curve(curves, batch)
-    drawn = [
-        Curve(
-            jax.tree.map(operator.itemgetter(place), bare),
-            model,
-            points[number],
-            key_text(curves.labels, batch, number),
-        )
-        for number, place in enumerate(np.ndindex(batch))
-    ]
+    drawn = []
+    for number, place in enumerate(np.ndindex(batch)):
+        one = jax.tree.map(operator.itemgetter(place), bare)
+        spread = None if one.covariance is None else Spread.of(one)
+        title = key_text(curves.labels, batch, number)
+        drawn.append(Curve(one, spread, model, points[number], title))
     ax = _axes(ax)
     return draw_together(drawn, Style(None, "", level=level, residuals=residuals), ax)
 

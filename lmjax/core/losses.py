@@ -146,11 +146,17 @@ def robust(
     )
 
 
-def influence(rho: Rho, scale: Array, block: int, residual: Array) -> tuple[Array, Array]:
-    """Σψ² and Σψ' over the residuals, where ψ = ∂cost/∂r."""
+class Influence(NamedTuple):
+    """Sums over the residuals, where ψ = ∂cost/∂r."""
+
+    squares: Array  # Σψ²
+    slopes: Array  # Σψ'
+
+
+def influence(rho: Rho, scale: Array, block: int, residual: Array) -> Influence:
     z = _block_squares(residual, scale, block)
     _, first, second = _derivatives(rho, z)
-    return scale**2 * jnp.sum(first**2 * z), jnp.sum(block * first + 2 * z * second)
+    return Influence(scale**2 * jnp.sum(first**2 * z), jnp.sum(block * first + 2 * z * second))
 
 
 def poisson(counts: Array, mean: Array, resolution: float) -> Weighted:

@@ -79,12 +79,13 @@ def _is_easy(point: Stationary, inflation: Array) -> Array:
     return inflation < (_EASY_IF_ROUGH if is_rough else _EASY)
 
 
-class _Whitened(NamedTuple):
+class Whitened(NamedTuple):
     """The problem at one point, in the coordinates z."""
 
     model: Linearization
     moves: Array  # B, with the null vectors of J in place of its zero columns
     lead: Array  # as in `Objective`
+    excess: Array  # Bᵀ (H - JᵀJ) B
     inverse: Array  # of Bᵀ H B
     whole_inverse: Array  # of H
     is_easy: Array
@@ -116,16 +117,16 @@ def whitened(point: Stationary) -> Solver:
 
 class _Visits(NamedTuple):
     made: Array
-    first: _Whitened
+    first: Whitened
     is_trusted: Array
 
 
-def _examined(point: Stationary) -> tuple[_Whitened, Array]:
+def _examined(point: Stationary) -> tuple[Whitened, Array]:
     """The point and its neighbours share a loop, so that the model is compiled once."""
     system = point.system()
     nudge = _NUDGE * point.problem.resolution * scattered(len(point.free), point.x.dtype)
     nudge = jnp.where(point.free, nudge * system.magnitude(point.x), 0)
-    visit = jax.jit(lambda x: _whitened_at(point.at(x)))
+    visit = jax.jit(lambda x: whitened_at(point.at(x)))
 
     def advance(visits: _Visits) -> _Visits:
         is_first = visits.made == 0
@@ -143,14 +144,14 @@ def _examined(point: Stationary) -> tuple[_Whitened, Array]:
     return last.first, last.is_trusted
 
 
-def _agree(one: _Whitened, other: _Whitened) -> Array:
+def _agree(one: Whitened, other: Whitened) -> Array:
     inverse = one.whole_inverse
     sizes = root(jnp.abs(diagonal_of(inverse)))
     allowed = _SETTLED * sizes[:, None] * sizes[None, :]
     return jnp.all((jnp.abs(other.whole_inverse - inverse) <= allowed) | (allowed == 0))
 
 
-def _whitened_at(point: Stationary) -> _Whitened:
+def whitened_at(point: Stationary) -> Whitened:
     free, system, resolution = point.free, point.system(), point.problem.resolution
     model = system.linearize(point.x)
     point = dataclasses.replace(point, model=model)
@@ -175,7 +176,9 @@ def _whitened_at(point: Stationary) -> _Whitened:
     hessian = matmul(jnp.where(free[None, :], products, 0), moves)
     # A residual that is nothing but rounding has no curvature, though H would show some.
     is_exact = 2 * model.cost <= (_ROUNDINGS * epsilon(terms) * terms) ** 2
-    hessian = jnp.where(is_exact, diagonal_matrix(directions.is_kept.astype(terms.dtype)), hessian)
+    gram = diagonal_matrix(directions.is_kept.astype(terms.dtype))
+    hessian = jnp.where(is_exact, gram, hessian)
+    excess = matmul(gram, matmul(hessian - gram, gram))
     inverse, is_sound = _invert(hessian, directions.rank, resolution**0.5)
     held = jnp.round(jnp.trace(point.plane.across)) if point.plane else 0
     is_easy = directions.rank + held == jnp.sum(free)
@@ -183,7 +186,7 @@ def _whitened_at(point: Stationary) -> _Whitened:
     is_easy &= _is_easy(point, inflation)
     is_sound &= epsilon(inflation) * jnp.sqrt(inflation) <= _SETTLED  # the rounding of J itself
     whole_inverse = matmul(moves, matmul(inverse, moves.T))
-    return _Whitened(model, moves, lead, inverse, whole_inverse, is_easy, is_sound)
+    return Whitened(model, moves, lead, excess, inverse, whole_inverse, is_easy, is_sound)
 
 
 def _units(model: Linearization, magnitude: Array) -> Array:

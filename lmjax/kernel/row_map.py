@@ -30,6 +30,7 @@ from lmjax.kernel.row_functions import (
     merged,
 )
 from lmjax.kernel.xla_call import lower_call
+from lmjax.tracing.graph import Graph
 from lmjax.tracing.jax_versions import equation_of_dce, is_for_export
 from lmjax.tracing.sameness.digest import intern
 from lmjax.tracing.settings import without_waiting
@@ -82,9 +83,6 @@ class RowMap:
     def one(self, *leaves: Any) -> list[Any]:
         return self.function(leaves, self.wanted)
 
-    def precision(self) -> contextlib.AbstractContextManager[Any]:
-        return jax.enable_x64(True) if self.is_wide else contextlib.nullcontext()
-
     def in_two_passes(self) -> tuple["RowMap", "RowMap"]:
         """The shortcut; and the function, which takes its results after the operands."""
         assert self.shortcut
@@ -109,12 +107,14 @@ def map_by_kernel(
     arguments: Sequence[Any],
     marks: Sequence[Any],
     backend: str = "auto",
+    is_wide: bool = False,
 ) -> Any:
     """`vmap` over the first axis of the leaves marked in `marks`, a prefix of booleans."""
     leaves, tree = jax.tree.flatten(tuple(arguments))
     flags = jax.tree.leaves(jax.tree.broadcast(tuple(marks), tuple(arguments)))
     one = jax.tree.unflatten(tree, map(row_shape, map(jax.typeof, leaves), flags))
-    closed, output = jax.make_jaxpr(function, return_shape=True)(*one)
+    with _precision(is_wide):
+        closed, output = jax.make_jaxpr(function, return_shape=True)(*one)
     if closed.effects and not any(flags):
         return function(*arguments)
     if closed.effects:
@@ -122,10 +122,17 @@ def map_by_kernel(
             function, jax.tree.unflatten(tree, [0 if flag else None for flag in flags])
         )(*arguments)
     results = tuple(enumerate(map(row_shape, jax.tree.leaves(output))))
-    per_row = (*[False] * len(closed.consts), *flags)
+    graph, consts = intern(closed.jaxpr, output), closed.consts
+    if is_wide:  # JAX would round constants of float64 on their way in
+        graph, consts = Graph(closed.jaxpr, output, own=consts), []
+    per_row = (*[False] * len(consts), *flags)
     # On a GPU only a solve and its derivative ask for the kernel.
-    plan = RowMap(Whole(intern(closed.jaxpr, output)), per_row, results, _NO_PTX[backend])
-    return jax.tree.unflatten(jax.tree.structure(output), plan(*closed.consts, *leaves))
+    plan = RowMap(Whole(graph), per_row, results, _NO_PTX[backend], is_wide=is_wide)
+    return jax.tree.unflatten(jax.tree.structure(output), plan(*consts, *leaves))
+
+
+def _precision(is_wide: bool) -> contextlib.AbstractContextManager[Any]:
+    return jax.enable_x64(True) if is_wide else contextlib.nullcontext()
 
 
 @_rows_p.def_abstract_eval
@@ -269,7 +276,7 @@ def _kernel(plan: RowMap, shapes: tuple[Any, ...], is_many: bool, use: Use) -> K
 @without_waiting
 def _lower(rule: Callable[..., Any], context: Any, *operands: Any, plan: RowMap) -> Any:
     if not plan.shortcut:
-        with plan.precision():
+        with _precision(plan.is_wide):
             return rule(context, *operands, plan=plan)
     first, second = plan.in_two_passes()
 

@@ -27,7 +27,7 @@ class Inverse(NamedTuple):
     matrix: Array  # exact in the rows and columns of determined parameters
     rank: Array
     undetermined: Array  # the parameters that take part in a null vector
-    root: Array | None = None  # B, where the matrix is B Bᵀ, if it came from a factor of J
+    root: Array | None = None  # B, where the matrix is B Bᵀ; None from `invert_definite`
 
 
 def invert_gram(gram: Array, floors: Array) -> Inverse:
@@ -38,14 +38,16 @@ def invert_gram(gram: Array, floors: Array) -> Inverse:
         is_kept, weighted = values > 1, vectors * scale[:, None]
         inverse = matmul(weighted * reciprocal(values, is_kept)[None, :], weighted.T)
         involved = ~is_kept[None, :] & (vectors**2 > epsilon(gram) ** 0.5)
-        return Inverse(inverse, jnp.sum(is_kept, dtype=jnp.int32), jnp.any(involved, axis=1))
+        half = weighted * root(reciprocal(values, is_kept))[None, :]
+        return Inverse(inverse, jnp.sum(is_kept, dtype=jnp.int32), jnp.any(involved, axis=1), half)
     triangle = unrolled.eliminate(gram, floors)
     kept = jnp.stack(triangle.inverse_pivots) != 0
     # The columns of U⁻¹ that belong to dropped pivots are null vectors.
     directions = triangle.back_substitute(list(jnp.eye(len(gram), dtype=gram.dtype)))
     shares = directions**2 * floors[:, None] > epsilon(gram) ** 0.5 * floors[None, :]
     undetermined = ~kept | jnp.any(shares & ~kept[None, :], axis=1)
-    return Inverse(triangle.inverse(), jnp.sum(kept, dtype=jnp.int32), undetermined)
+    half = directions * root(jnp.maximum(jnp.stack(triangle.inverse_pivots), 0))[None, :]
+    return Inverse(triangle.inverse(), jnp.sum(kept, dtype=jnp.int32), undetermined, half)
 
 
 def invert_definite(gram: Array, unroll: bool = False) -> Inverse:

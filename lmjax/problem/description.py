@@ -114,6 +114,7 @@ class Problem:
     sparsity: "Sparsity | None" = dataclasses.field(default=None, kw_only=True)
     repairs: bool = dataclasses.field(default=False, kw_only=True)  # see `with_repairs`
 
+    is_bare: ClassVar[bool] = True  # whether it is the caller's residual and no more, as in `solve`
     is_structured: ClassVar[bool] = False  # whether it brings its own `System`
     takes_last_step: ClassVar[bool] = False  # for a loose cost_tol, where it still gains digits
     pools_arrays: ClassVar[bool] = True  # whether its arrays may be the layers of a network
@@ -168,7 +169,7 @@ class Problem:
     def first_point(self, inputs: Inputs) -> Array:
         return self.layout.ravel(inputs.start)
 
-    def for_derivatives(self) -> "Problem":
+    def for_derivatives(self) -> Self:
         """With true second derivatives, where the steps can do without."""
         return self.with_members(lambda member: member.for_derivatives())
 
@@ -303,7 +304,7 @@ class Problem:
 
     def parameter_places(self, result: Any) -> set[int]:
         """Which leaves of a result `with_point` sets."""
-        return set(range(len(self.layout.shapes))) if type(self) is Problem else set()
+        return set(range(len(self.layout.shapes))) if self.is_bare else set()
 
     def with_point(self, inputs: Inputs, result: Any, x: Array) -> Any:
         """The result with the parameters of another point."""

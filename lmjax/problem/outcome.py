@@ -25,6 +25,10 @@ class Solution:
         steps: trial steps taken, rejected ones included.
         history: per-step diagnostics if they were asked for, else None.
         aux: with `has_aux`, the second value that the residual function returns at `params`.
+        stderr: with `errors`, the standard errors, shaped like `params`. In place of a pose is an
+            array for the coordinates of its tangent. They are infinite for a parameter that the
+            residuals do not determine, zero for a fixed one, and NaN after a failure.
+        covariance: with `errors`, that of all the scalars of `stderr`, in the order of its leaves.
     """
 
     params: PyTree
@@ -34,6 +38,8 @@ class Solution:
     steps: Array
     history: History | None = None
     aux: PyTree = None
+    stderr: PyTree = None
+    covariance: Array | None = None
 
     @property
     def status_name(self) -> Any:
@@ -50,11 +56,15 @@ class Solution:
             return None
         if np.ndim(self.status):
             return display.html(repr(self), [[]])
-        rows = [
-            [f"params{jax.tree_util.keystr(path)}", np.array2string(np.asarray(leaf), threshold=12)]
-            for path, leaf in jax.tree.leaves_with_path(self.params)
-        ]
-        return display.html(self._heading(), [["parameter", "value"], *rows])
+        leaves = jax.tree.leaves_with_path(self.params)
+        columns = {
+            "parameter": [f"params{jax.tree_util.keystr(path)}" for path, _ in leaves],
+            "value": [_brief(leaf) for _, leaf in leaves],
+        }
+        if self.stderr is not None:
+            columns["stderr"] = list(map(_brief, jax.tree.leaves(self.stderr)))
+        rows = map(list, zip(*columns.values(), strict=True))
+        return display.html(self._heading(), [list(columns), *rows])
 
     def _heading(self) -> str:
         return f"{self.message}\ncost {self.cost:.7g} after {self.steps} steps"
@@ -64,10 +74,18 @@ class Solution:
             return f"Solution(params={self.params}, cost={self.cost}, status={self.status})"
         if np.ndim(self.status):
             return f"{display.batch_heading(self.status, self.steps)}\n{self.message}"
-        params = self.params
-        if display.is_printable(params):
-            params = jax.tree.map(lambda leaf: display.Verbatim(np.asarray(leaf)), params)
-        return f"{self._heading()}\nparams {params}"
+        errors = "" if self.stderr is None else f"\nstderr {_plainly(self.stderr)}"
+        return f"{self._heading()}\nparams {_plainly(self.params)}{errors}"
+
+
+def _brief(leaf: Array) -> str:
+    return np.array2string(np.asarray(leaf), threshold=12)
+
+
+def _plainly(tree: PyTree) -> PyTree:
+    if not display.is_printable(tree):
+        return tree
+    return jax.tree.map(lambda leaf: display.Verbatim(np.asarray(leaf)), tree)
 
 
 Solution.__module__ = "lmjax.solution"  # the name in pickles, wherever this file moves

@@ -144,7 +144,7 @@ def _loop_for(problem: Problem, stage: Stage, inputs: Inputs, resolution: float)
     if stage.is_wide:  # nearly dependent columns can all be this close to orthogonal to r
         limits = limits._replace(gradient_tol=limits.gradient_tol * resolution)
     may_rescale = stage.rescales and not problem.constraints  # which an amplitude's leap may break
-    is_bare = type(problem) is Problem and not (problem.layout.chart or problem.constraints)
+    is_bare = problem.is_bare and not (problem.layout.chart or problem.constraints)
     has_own_scales = stage.method.scaling == "decaying" and not problem.is_structured
     return Loop(
         choose_system(problem, stage, inputs),

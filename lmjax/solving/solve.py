@@ -24,6 +24,7 @@ from lmjax.running.dispatch import solve_many, solve_one
 from lmjax.solving.batch_axes import mark_batch
 from lmjax.solving.modules import Partition
 from lmjax.solving.residual_setup import prepare
+from lmjax.solving.with_errors import with_errors
 from lmjax.tracing.random_keys import with_keys
 from lmjax.tracing.settings import without_waiting
 
@@ -43,6 +44,7 @@ def solve(
     derivative: str | Unrolled = "implicit",
     has_aux: bool = False,
     constraints: Sequence[Constraint] = (),
+    errors: bool | str = False,
 ) -> Solution:
     """Minimise ½Σr², where r = `residual(params, *args)`, by Levenberg-Marquardt.
 
@@ -65,6 +67,8 @@ def solve(
             differentiates a fixed number of steps.
         has_aux: whether `residual` returns a pair, the second of which becomes `aux`.
         constraints: limits on functions of `params`. The start need not meet them.
+        errors: whether to give `stderr` and `covariance`. True scales them by the reduced
+            chi-square. "absolute" is for residuals that are divided by their standard deviations.
 
     >>> import jax.numpy as jnp
     >>> solution = solve(lambda p: jnp.stack([10 * (p[1] - p[0] ** 2), 1 - p[0]]), [-1.2, 1.0])
@@ -83,7 +87,7 @@ def solve(
     )
     parts = Partition(params)
     function = parts.bind(_without_aux(residual, has_aux))
-    solution = _solved(solve_one, function, parts.moving, args, parts.options(options))
+    solution = _solved(solve_one, errors, function, parts.moving, args, parts.options(options))
     return _completed(
         solution, parts, has_aux and (lambda moving: _aux(parts.bind(residual), moving, *args))
     )
@@ -106,6 +110,7 @@ def solve_batch(
     batching: Batching | None = None,
     has_aux: bool = False,
     constraints: Sequence[Constraint] = (),
+    errors: bool | str = False,
 ) -> Solution:
     """What `jax.vmap(solve)` returns, by the tuned path.
 
@@ -126,6 +131,7 @@ def solve_batch(
         derivative: as for `solve`.
         has_aux: as for `solve`.
         constraints: as for `solve`.
+        errors: as for `solve`.
         batching: the devices and the progress bar.
 
     >>> import jax.numpy as jnp
@@ -148,7 +154,7 @@ def solve_batch(
     marks = functools.partial(mark_batch, in_axes=in_axes)
     function = parts.bind(_without_aux(residual, has_aux))
     run = functools.partial(solve_many, batching=batching)
-    solution = _solved(run, function, parts.moving, args, parts.options(options), marks)
+    solution = _solved(run, errors, function, parts.moving, args, parts.options(options), marks)
 
     def aux(moving: PyTree) -> PyTree:
         leaves, tree = jax.tree.flatten(marks(parts.moving, args, Options())[1])
@@ -168,11 +174,13 @@ def solve_batch(
 
 
 @faithfully
-def _solved(run: Callable[[Problem, Inputs], Solution], *arguments: Any) -> Solution:
+def _solved(
+    run: Callable[[Problem, Inputs], Solution], errors: bool | str, *arguments: Any
+) -> Solution:
     note_fall(None)
     setup = functools.partial(prepare, finds_structure=True)(*arguments)
     setup.warn()
-    solution = run(setup.problem, setup.inputs)
+    solution = run(with_errors(setup.problem, errors), setup.inputs)
     setup.check(solution.params, solution.success)
     return solution
 
@@ -198,4 +206,9 @@ def _completed(solution: Solution, parts: Partition, aux: Any) -> Solution:
     if parts.is_whole and not aux:
         return solution
     found = solution.params
-    return dataclasses.replace(solution, params=parts.whole(found), aux=aux(found) if aux else None)
+    return dataclasses.replace(
+        solution,
+        params=parts.whole(found),
+        aux=aux(found) if aux else None,
+        stderr=None if solution.stderr is None else parts.whole(solution.stderr),
+    )

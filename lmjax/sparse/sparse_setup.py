@@ -44,6 +44,7 @@ class SparseProblem(Problem):
     manifolds: tuple[Manifold | None, ...]
     groups: tuple[Group, ...]
 
+    is_bare = False
     is_structured = takes_last_step = True
 
     def structured_system(self, inputs: Inputs, method: Method) -> SparseSystem:

@@ -21,6 +21,7 @@ from lmjax.fitting.labels import key_text
 from lmjax.fitting.parameters.columns import is_table
 from lmjax.fitting.planning.each_fit import map_fits, started_at
 from lmjax.fitting.planning.pieces import Piece
+from lmjax.fitting.planning.regrouping import WithOwnLength
 from lmjax.fitting.planning.run import fit_pieces, whole_fit
 from lmjax.fitting.reading.arranging import each_array
 from lmjax.fitting.reading.call import Argument, Model, call_of
@@ -41,12 +42,14 @@ from lmjax.stats.by_point import like_y, points_of, widths_at
 from lmjax.stats.diagnosis import Diagnosis, diagnosis_of
 from lmjax.stats.evidence import log_evidence_of, log_likelihood_of
 from lmjax.stats.inversion import inverse_of
+from lmjax.stats.kept_functions import KeptFunctions
 from lmjax.stats.outliers import outliers_of
 from lmjax.stats.posterior import Posterior, posterior_of, trusted_intervals
 from lmjax.stats.profile import ProfileInterval, profiles_of
 from lmjax.stats.propagation import Estimate, Interval
 from lmjax.stats.report_table import table_of
 from lmjax.stats.revisit import Fitted, Part
+from lmjax.stats.spread import Spread, correlation_root_of, needs_a_root
 from lmjax.tracing.settings import with_own_settings
 
 
@@ -55,6 +58,9 @@ class Analysis:
 
     In a batch, `analysis[key]` is the analysis of one curve, by its label, or by its place if the
     labels are no numbers. Iterating gives them all. Arrays in memory are copied.
+
+    It keeps the model as it was fitted, with the values that its closure and its globals had. If
+    an array or an object that the model reads is changed in place, what needs the model raises.
 
     Args:
         model: as for `fit`.
@@ -81,14 +87,16 @@ class Analysis:
         description = describe(call_of(model, x, y, p0, keywords))
         points, known = jax.tree.map(_own, (description.curves.points, description.known))
         self._curves = description.curves._replace(points=points)
-        self._model, self._columns = model, x if names_columns(x) else None
-        self._noise, self._y_name = description.functions.noise, y if isinstance(y, str) else None
+        self._keys = tuple(model) if isinstance(model, Mapping) else None  # of several models
+        self._columns = x if names_columns(x) else None
+        self._y_name = y if isinstance(y, str) else None
         pieces, fits = fit_pieces(description._replace(curves=self._curves, known=known))
         parts = [
             Part(fit, started_at(fit, piece.lowered.prepared()), number)
             for number, (fit, piece) in enumerate(zip(fits, pieces, strict=True))
         ]
-        self._whole = self._fitted = Fitted(pieces, parts)
+        self._whole = self._own = Fitted(pieces, parts)
+        self._kept = KeptFunctions(pieces[0].lowered, parts[0])
         self._place: int | None = None  # in the whole batch
         self.fit = whole_fit(description, pieces, fits)
 
@@ -100,7 +108,7 @@ class Analysis:
             x: in the form of the fit's. A table serves if that named columns. For several models,
                 a dict of x gives a dict of curves, and one x gives a row for each.
         """
-        if isinstance(self._model, Mapping):
+        if self._keys:
             return self._for_each_model(Analysis.predict, x)
         return propagation.predicted(self.fit, self._model, self._like_x(x))
 
@@ -177,6 +185,7 @@ class Analysis:
         """As `stats.diagnose`."""
         return diagnosis_of(self._fitted)
 
+    @with_own_settings
     def confidence_band(self, x: Argument, level: float = 0.95) -> Estimate:
         """As `stats.confidence_band`.
 
@@ -184,10 +193,11 @@ class Analysis:
             x: as for `predict`.
             level: the chance that the true curve lies in the band, at each x.
         """
-        if isinstance(self._model, Mapping):
+        if self._keys:
             return self._for_each_model(lambda one, at: one.confidence_band(at, level), x)
-        return propagation.confidence_band(self.fit, self._model, self._like_x(x), level)
+        return propagation.band(self.fit, self._spread, self._model, self._like_x(x), level)
 
+    @with_own_settings
     def prediction_band(
         self, x: Argument, level: float = 0.95, *, sigma: Argument = None
     ) -> Estimate:
@@ -198,7 +208,7 @@ class Analysis:
             level: the chance that a new measurement lies in the band.
             sigma: of that measurement. It is needed if the fit's points had their own.
         """
-        if isinstance(self._model, Mapping):
+        if self._keys:
             return self._for_each_model(
                 lambda one, at, width: one.prediction_band(at, level, sigma=width), x, sigma
             )
@@ -206,9 +216,8 @@ class Analysis:
             sigma = self._sigma_at(lambda: self.predict(x))
         else:
             sigma = self._in_unit(columns_in(x, sigma, "sigma"), "sigma", like="y")
-        return propagation.prediction_band(
-            self.fit, self._model, self._like_x(x), level, sigma=sigma
-        )
+        at = self._like_x(x)
+        return propagation.band_with_noise(self.fit, self._spread, self._model, at, level, sigma)
 
     @with_own_settings
     def table(
@@ -238,7 +247,11 @@ class Analysis:
         if intervals is not None:
             check_choice("intervals", intervals, kinds)
         ends = kinds[intervals]() if intervals and self.fit.covariance is not None else None
-        return table_of(self._fitted, self.fit, ends, derived or {}, level)
+        estimates = {
+            name: propagation.derived_from(self.fit, self._spread, function, level)
+            for name, function in (derived or {}).items()
+        }
+        return table_of(self._fitted, self.fit, ends, estimates)
 
     @with_own_settings
     def invert(
@@ -262,8 +275,8 @@ class Analysis:
             replicates: how many readings each value is the mean of.
             within: the lowest and highest x to look at, which can pick one side of a peak.
         """
-        check_compatible(self._fitted.features() | {"invert": True})
-        if isinstance(self._model, Mapping):
+        check_compatible(self._own.features() | {"invert": True})
+        if self._keys:
 
             def of_one(one: Analysis, value: Argument, width: Argument) -> Estimate:
                 return one.invert(value, level, sigma=width, replicates=replicates, within=within)
@@ -278,7 +291,9 @@ class Analysis:
             self._sigma_at(lambda: like) if sigma is None else self._in_unit(sigma, "sigma", "y")
         )
         variance = propagation.noise_variance(self.fit, like, sigma)
-        return inverse_of(self.fit, self._model, x, within, readings, variance, replicates, level)
+        return inverse_of(
+            self.fit, self._spread, self._model, x, within, readings, variance, replicates, level
+        )
 
     @with_own_settings
     def outliers(self, rate: float = 0.01) -> Any:
@@ -326,9 +341,7 @@ class Analysis:
         chosen = list(self) if keys is None else [self[key] for key in keys]
         style = drawing.Style(along, xscale, yscale, level, residuals)
         names = self._columns if isinstance(self._columns, str) else None, self._y_name
-        curves = [
-            drawing.Curve(one.fit, one._model, one._drawn(), one._title(), *names) for one in chosen
-        ]
+        curves = [one._as_curve(*names) for one in chosen]
         return drawing.draw_all(curves, style, ax, as_array=bool(self.fit.cost.shape))
 
     @with_own_settings
@@ -366,6 +379,30 @@ class Analysis:
     def _repr_html_(self) -> str | None:
         return self.fit._repr_html_()
 
+    @property
+    def _fitted(self) -> Fitted:
+        self._kept.check_problem()
+        return self._own
+
+    @property
+    def _model(self) -> Model:
+        """As it was fitted, without what was wrapped around it for a batch."""
+        model = self._kept.functions().model
+        if type(model) is Several and self._place is not None:
+            return model.of_row(self._place)
+        return model.model if type(model) is WithOwnLength else model
+
+    @functools.cached_property
+    def _spread(self) -> Spread:
+        root = self._fitted.each(correlation_root_of) if needs_a_root(self.fit) else None
+        return Spread.of(self.fit, root)
+
+    def _as_curve(self, x_name: str | None, y_name: str | None) -> Any:
+        from lmjax.stats.drawing import Curve
+
+        spread = None if self.fit.covariance is None else self._spread
+        return Curve(self.fit, spread, self._model, self._drawn(), self._title(), x_name, y_name)
+
     def _one(self, place: int) -> "Analysis":
         piece, part = next(
             (piece, part)
@@ -376,18 +413,17 @@ class Analysis:
         index = np.unravel_index(row, part.prepared.batch)
         fit = dataclasses.replace(part.fit, history=None) if part.fit.shared else part.fit
         one = copy.copy(self)
-        for name in ("residuals", "log_likelihood", "log_evidence"):
+        for name in ("residuals", "log_likelihood", "log_evidence", "_spread"):
             vars(one).pop(name, None)
         one.fit, one._place = jax.tree.map(lambda leaf: leaf[index], fit), place
-        if type(model := piece.lowered.description.functions.model) is Several:
-            one._model = model.of_row(place)
-        one._fitted = Fitted([Piece(piece.lowered)], [Part(one.fit, part.prepared.row(row))])
+        one._keys = None
+        one._own = Fitted([Piece(piece.lowered)], [Part(one.fit, part.prepared.row(row))])
         return one
 
     def _for_each_model(self, ask: Callable[..., PyTree], *arguments: Argument) -> PyTree:
         """A dict if the first argument is one by the models' keys, and else a row for each."""
-        assert isinstance(self._model, Mapping)
-        known = self._model.keys()
+        assert self._keys
+        known = dict.fromkeys(self._keys).keys()
 
         def is_by_key(value: Argument) -> bool:
             return isinstance(value, Mapping) and value.keys() <= known
@@ -401,12 +437,13 @@ class Analysis:
         return jax.tree.map(lambda *rows: jnp.stack(rows), *found.values())
 
     def _like_y(self, of_part: Callable[[Part], Numbers], gap: Any) -> Any:
+        self._kept.check_problem()
         return like_y(
             self._curves, self._whole, list(map(of_part, self._whole.parts)), self._place, gap
         )
 
     def _drawn(self) -> Points:
-        return points_of(self._fitted, self._place)
+        return points_of(self._own, self._place)
 
     def _title(self) -> str:
         shape = (
@@ -418,12 +455,13 @@ class Analysis:
 
     def _sigma_at(self, means: Callable[[], Array]) -> Argument:
         """Of new points, if the fit's noise tells it."""
-        problem, sigma = self._fitted.parts[0].prepared.problem, self._curves.points.sigma
+        problem, sigma = self._own.parts[0].prepared.problem, self._curves.points.sigma
         if isinstance(problem, CountProblem):
             return jnp.sqrt(means())
-        if self._noise and not self._noise.is_density:
+        noise = self._kept.functions().noise
+        if noise and not noise.is_density:
             own = tuple(self.fit.params[name] for name in problem.of_noise or ())
-            return widths_at(self._noise, problem.of_noise or (), own, means(), self.fit.cost.ndim)
+            return widths_at(noise, problem.of_noise or (), own, means(), self.fit.cost.ndim)
         return sigma if sigma is not None and not np.ndim(sigma) else None
 
     def _like_x(self, x: Argument) -> Argument:

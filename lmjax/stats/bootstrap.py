@@ -87,7 +87,9 @@ def bootstrap_of(fitted: Fitted, level: float, samples: int, seed: int) -> Boots
         replicates = fits_of(linked, runs := linked.runs(), solve_runs(linked, runs))
     else:
         replicates = list(map(solved, map(_correlated, fitted.parts, drawn)))
-    return fitted.each(lambda part: _summary(level, part, replicates[part.number]))
+    found = fitted.each(lambda part: _summary(level, part, replicates[part.number]))
+    errors, intervals = map(fitted.without_lacking, (found.stderr, found.intervals))
+    return found._replace(stderr=errors, intervals=intervals)
 
 
 def _drawn(samples: int, seed: int, part: Part) -> Prepared:

@@ -12,14 +12,18 @@ from scipy.sparse.csgraph import connected_components
 
 from lmjax.core.bounds import movable
 from lmjax.core.status import Status
+from lmjax.derivatives.hessians import whitened_at
+from lmjax.derivatives.stationary import Stationary
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.parameters.vectors import flat_names
-from lmjax.fitting.planning.each_fit import map_fits
+from lmjax.fitting.planning.each_fit import map_answers
 from lmjax.fitting.result import Fit
-from lmjax.linear.base import matmul, reciprocal
+from lmjax.linear.base import matmul
+from lmjax.linear.directions import column_scales
 from lmjax.problem import display
 from lmjax.problem.description import Inputs
-from lmjax.problem.planning import choose_objective
+from lmjax.problem.linearisation import answer_stage, by_qr
+from lmjax.problem.planning import choose_system
 from lmjax.problem.refusals import check_compatible
 from lmjax.stats.revisit import Fitted, Part, revisit
 from lmjax.tracing.settings import with_own_settings
@@ -155,36 +159,30 @@ def diagnosis_of(fitted: Fitted) -> Diagnosis:
     def of_part(part: Part) -> Diagnosis:
         part.check_reach(None)
         is_on_plateau = part.fit.status == Status.FLAT_JACOBIAN.value
-        return replace(map_fits(_diagnose, part.prepared), is_on_plateau=is_on_plateau)
+        return replace(map_answers(_diagnose, part.prepared), is_on_plateau=is_on_plateau)
 
     check_compatible({"shared": fitted.parts[0].fit.shared, "diagnose": True})
     return fitted.each(of_part)
 
 
 def _diagnose(problem: CurveProblem, inputs: Inputs) -> Diagnosis:
-    x, box, objective = (
+    exact = problem.settings._replace(derivative="implicit")
+    problem = replace(problem.for_derivatives(), settings=exact)
+    x, box, stage = (
         problem.layout.ravel(inputs.start),
         problem.box(inputs),
-        choose_objective(problem, inputs),
+        by_qr(answer_stage(problem)),
     )
-    size, free = len(x), movable(box, x)
-    jacobian = jnp.asarray(objective.linearize(x)[1]).T
-    lengths = jnp.linalg.norm(jacobian, axis=0)
-    scale = reciprocal(lengths, lengths > 0)
-    scaled = jnp.pad(jacobian * scale[None, :], ((0, max(0, size - len(jacobian))), (0, 0)))
-    _, values, directions = jnp.linalg.svd(scaled, full_matrices=False)
+    free = moving = movable(box, x)
+    if box is not None:
+        moving = ~box.blocks(x, choose_system(problem, stage, inputs).gradient(x))
+    found = whitened_at(Stationary(problem, stage, inputs, x, moving))
+    upper = found.model.factors[:, :-1]
+    _, values, directions = jnp.linalg.svd(upper * column_scales(upper)[None, :])
     is_null = values <= problem.rank_tolerance
     projector = matmul(directions.T, jnp.where(is_null[:, None], directions, 0))
-
     # Gauss-Newton multiplies the error by -(JᵀJ)⁻¹(H - JᵀJ), on the parameters that move.
-    gradient = objective.gradient(x)
-    moving = free if box is None else ~box.blocks(x, gradient)
-    _, kept, basis = jnp.linalg.svd(jnp.where(moving[None, :], scaled, 0), full_matrices=False)
-    is_kept = kept > problem.rank_tolerance
-    whiten = basis * reciprocal(kept, is_kept)[:, None] * jnp.where(moving, scale, 0)[None, :]
-    differentiate = jax.jacrev if problem.function.is_reverse_only else jax.jacfwd
-    hessian = matmul(whiten, matmul(differentiate(objective.gradient)(x), whiten.T))
-    excess = jnp.linalg.eigvalsh(hessian - jnp.diag(is_kept.astype(x.dtype)))
+    excess = jnp.linalg.eigvalsh(found.excess)
     return Diagnosis(
         flat_names(problem.names, problem.layout.shapes),
         singular_values=values,
@@ -193,4 +191,5 @@ def _diagnose(problem: CurveProblem, inputs: Inputs) -> Diagnosis:
         null_projector=jnp.where(free[:, None] & free[None, :], projector, 0),
         is_at_bound=free & (False if box is None else (x <= box.lower) | (x >= box.upper)),
         convergence_rate=jnp.max(jnp.abs(excess)),
+        is_on_plateau=jnp.array(False),
     )

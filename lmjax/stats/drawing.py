@@ -14,8 +14,9 @@ from lmjax.fitting.parameters.names import call_model
 from lmjax.fitting.reading.call import Model
 from lmjax.fitting.reading.points import Points
 from lmjax.fitting.result import Fit, of_model
+from lmjax.stats import propagation
 from lmjax.stats.inversion import sample_places
-from lmjax.stats.propagation import confidence_band
+from lmjax.stats.spread import Spread
 
 try:
     from matplotlib import pyplot
@@ -41,6 +42,7 @@ class Style(NamedTuple):
 
 class Curve(NamedTuple):
     fit: Fit
+    spread: Spread | None  # None for a fit with no errors
     model: Model
     points: Points  # its mask is true for those in use
     title: str = ""
@@ -170,7 +172,8 @@ def _draw_series(
     name: str,
 ) -> None:
     """`name` is empty if it is the only one."""
-    (fit, model, points, *_), (ax, panel), rows = curve, axes, series.rows
+    fit, model, points, rows = curve.fit, curve.model, curve.points, series.rows
+    ax, panel = axes
     fitted = np.broadcast_to(call_model(model, points.x, of_model(fit)), points.y.shape)[rows]
     x, y, used = x[rows], points.y[rows], points.mask[rows]
     is_hollow = ~used & ~(np.isin(x, x[used]) & np.isin(y, y[used]))  # padding repeats a point
@@ -213,11 +216,11 @@ def _draw_line(
     is_one_of_many: bool,
 ) -> Any:
     """Returns its colour."""
-    (fit, model, *_), params = curve, of_model(curve.fit)
+    fit, model, params = curve.fit, curve.model, of_model(curve.fit)
     real = functools.partial(_part_of, model, part)
     (line,) = ax.plot(grid, np.broadcast_to(real(x, **params), grid.shape), label=label, zorder=3)
-    if fit.covariance is not None and fit.success and not np.isinf(fit.covariance).any():
-        band, share = confidence_band(fit, real, x, level), f"{100 * level:g}% band"
+    if curve.spread and fit.success and not np.isinf(curve.spread.covariance).any():
+        band, share = propagation.band(fit, curve.spread, real, x, level), f"{100 * level:g}% band"
         shade: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
         ax.fill_between(
             grid, band.lower, band.upper, label=None if is_one_of_many else share, **shade

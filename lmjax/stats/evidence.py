@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,19 +10,22 @@ from jax.scipy.special import ndtr
 
 from lmjax.core.bounds import Box, movable
 from lmjax.core.status import Status
-from lmjax.fitting.cost.curve_problem import HALF_LOG_TAU, CurveProblem
+from lmjax.fitting.cost.curve_problem import HALF_LOG_TAU, CurveProblem, without_priors
 from lmjax.fitting.cost.priors import as_matrix
 from lmjax.fitting.parameters.vectors import flat_names
 from lmjax.fitting.planning.each_fit import map_fits
 from lmjax.fitting.result import Fit
 from lmjax.inputs import arrays
-from lmjax.linear.base import diagonal_of
+from lmjax.linear.base import diagonal_of, epsilon
 from lmjax.problem import refusals
 from lmjax.problem.description import Inputs
 from lmjax.problem.planning import choose_objective
 from lmjax.problem.rows import Rows
 from lmjax.stats.revisit import Fitted, Part
+from lmjax.stats.spread import Spread, correlation_root_of, needs_a_root
 from lmjax.tracing.settings import with_own_settings
+
+_CLEAR = 50  # roundings: an eigenvalue that is right to 1%
 
 
 @with_own_settings
@@ -68,7 +72,7 @@ def _for_whole(fit: Fit, values: Array) -> Array:
 
 def _of_data(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array, Array]:
     x = problem.layout.ravel(inputs.start)
-    bare = inputs._replace(data=inputs.data._replace(priors=None))
+    bare = without_priors(inputs)
     count = problem.point_count(inputs.data).astype(x.dtype)
     return choose_objective(problem, bare).measure(x)[0], problem.log_constant(inputs.data), count
 
@@ -78,9 +82,11 @@ def _of_part(part: Part) -> tuple[Array, Array, Array]:
     fit, prepared = part[:2]
     if fit.covariance is None:
         raise ValueError("log_evidence needs the covariance, and this fit has errors=False.")
-    problem, matrix = prepared.problem, fit.covariance
-    rows = (
-        Rows(matrix, prepared.batch, matrix.shape[-2:], matrix.dtype) if prepared.batch else matrix
+    problem, batch = prepared.problem, prepared.batch
+    half = correlation_root_of(part) if needs_a_root(fit) else None
+    rows = jax.tree.map(
+        lambda a: Rows(a, batch, a.shape[len(batch) :], a.dtype) if batch else a,
+        Spread.of(fit, half),
     )
     sizes = list(map(math.prod, problem.layout.shapes))
     is_shared = np.repeat([name in fit.shared for name in problem.names], sizes)
@@ -89,33 +95,41 @@ def _of_part(part: Part) -> tuple[Array, Array, Array]:
 
 
 def _volumes(
-    problem: CurveProblem, inputs: Inputs, covariance: Array, is_shared: Array
+    problem: CurveProblem, inputs: Inputs, spread: Spread, is_shared: Array
 ) -> tuple[Array, Array, Array]:
     x, order = problem.layout.ravel(inputs.start), flat_names(problem.order, problem.all_shapes)
     places = np.array(list(map(order.index, flat_names(problem.names, problem.layout.shapes))))
-    covariance = covariance[np.ix_(places, places)]
     box = problem.box(inputs) or Box(jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
     means, widths = _marginal_priors(problem, inputs)
-    free, errors, has_prior = movable(box, x), jnp.sqrt(diagonal_of(covariance)), widths < jnp.inf
+    free, errors, has_prior = movable(box, x), spread.errors[places], widths < jnp.inf
     is_proper = ~free | has_prior | jnp.isfinite(box.upper - box.lower)
     # Each is what makes its density integrate to 1 within the bounds.
     safe = jnp.where(has_prior, widths, 1)
     of_prior = jnp.where(has_prior, _volume(box, means, safe), box.upper - box.lower)
     logs = jnp.log(_volume(box, x, jnp.where(free, errors, 1)) / jnp.where(free, of_prior, 1))
-    scale = jnp.where(free, errors, 1)
-    correlation = covariance / (scale[:, None] * scale[None, :])
 
     def total(chosen: Array) -> Array:
-        both = (chosen & free)[:, None] & (chosen & free)[None, :]
-        spread = jnp.linalg.slogdet(jnp.where(both, correlation, jnp.eye(len(x), dtype=x.dtype)))[1]
-        return (
-            jnp.sum(logs, where=chosen & free)
-            + spread / 2
-            + _log_prior(problem, inputs, chosen & free)
-        )
+        chosen &= free
+        of_correlation = _log_determinant(spread, places, chosen) / 2
+        return jnp.sum(logs, where=chosen) + of_correlation + _log_prior(problem, inputs, chosen)
 
     whole = jnp.where(jnp.all(is_proper), total(jnp.ones_like(free)), jnp.nan)
     return whole, total(is_shared), is_proper
+
+
+def _log_determinant(spread: Spread, places: np.ndarray, chosen: Array) -> Array:
+    """Of the correlation among the chosen of these places; NaN if rounding would decide it."""
+    identity = jnp.eye(len(places), dtype=spread.errors.dtype)
+    if spread.correlation_root is not None:  # it has a column for each of the places
+        rows = jnp.where(chosen[:, None], spread.correlation_root[places], 0)
+        padded = jnp.concatenate([rows, jnp.where(chosen[:, None], 0, identity)], axis=1)
+        return 2 * jnp.sum(jnp.log(jnp.abs(diagonal_of(jnp.linalg.qr(padded.T, mode="r")))))
+    errors = jnp.where(chosen, spread.errors[places], 1)
+    correlation = spread.covariance[np.ix_(places, places)] / errors[:, None] / errors[None, :]
+    values = jnp.linalg.eigvalsh(
+        jnp.where(chosen[:, None] & chosen[None, :], correlation, identity)
+    )
+    return jnp.where(values[0] > _CLEAR * epsilon(values), jnp.sum(jnp.log(values)), jnp.nan)
 
 
 def _volume(box: Box, centre: Array, width: Array) -> Array:

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lmjax.fitting.result import Fit, flat
+from lmjax.fitting.result import Fit
 from lmjax.linear.base import epsilon
 from lmjax.problem.refusals import NEIGHBOURS, check_compatible
-from lmjax.stats.propagation import Estimate, estimate_of, model_at, predicted, variance_along
+from lmjax.stats.propagation import Estimate, estimate_of, model_at, predicted
+from lmjax.stats.spread import Propagated, Spread, propagated, warn_if_rounded_away
 from lmjax.tracing.graph import Graph
+from lmjax.tracing.singular_points import guarded
 from lmjax.tracing.tracers import is_traced
 
 _GRID = 64  # places of each spacing, between which crossings are sought
@@ -36,6 +38,7 @@ def sample_places(x: np.ndarray, count: int) -> np.ndarray:
 
 def inverse_of(
     fit: Fit,
+    spread: Spread,
     function: Callable[..., Array],
     x: Any,
     within: tuple[float, float] | None,
@@ -64,12 +67,14 @@ def inverse_of(
     span = len(below), len(below) + len(inside) - 1
     rows = jax.tree.map(
         lambda a: jnp.reshape(a, (fit.cost.size, *jnp.shape(a)[fit.cost.ndim :])),
-        (flat(fit, fit.params), flat(fit, fit.stderr), fit.covariance, variance),
+        (spread, variance),
     )
-    found = _solved(model.graph, model.layout, span, model.consts, grid, readings, rows)
+    found = _solved(guarded(model.graph), model.layout, span, model.consts, grid, readings, rows)
     is_good = fit.success.reshape(fit.cost.shape + (1,) * readings.ndim)
+    warn_if_rounded_away(found.is_rounded_away)
     value, variance = (
-        jnp.where(is_good, a.reshape(fit.cost.shape + readings.shape), jnp.nan) for a in found
+        jnp.where(is_good, a.reshape(fit.cost.shape + readings.shape), jnp.nan)
+        for a in (found.value, found.variance)
     )
     return estimate_of(fit, value, variance, level)
 
@@ -83,13 +88,13 @@ def _solved(
     grid: Array,
     readings: Array,
     rows: Any,
-) -> tuple[Array, Array]:
+) -> Propagated:
     def curve(point: Array, x: Array) -> Array:
         return graph(consts, layout.unravel(point), x[None]).reshape(())
 
-    def of_fit(row: tuple[Array, ...]) -> tuple[Array, Array]:
-        point, errors, covariance, noise = row
-        own = functools.partial(curve, point)
+    def of_fit(row: tuple[Spread, Array]) -> Propagated:
+        spread, noise = row
+        own = functools.partial(curve, spread.values)
         heights = _followed(jax.vmap(own)(grid), *span)
         x, width = jax.vmap(lambda y: _crossing(own, grid, heights, span, y))(readings.ravel())
         is_met = ~jnp.isnan(x)  # a NaN would spoil the derivatives of the others
@@ -100,11 +105,10 @@ def _solved(
             slopes = (jax.vmap(own)(x + step) - jax.vmap(own)(x - step)) / (2 * step)
         else:
             slopes = jax.jvp(jax.vmap(own), (x,), (jnp.ones_like(x),))[1]
-        of_curve = variance_along(
-            lambda p: jax.vmap(curve, (None, 0))(p, x), point, errors, covariance
-        )[1]
-        variance = (of_curve + noise.ravel()) / slopes**2
-        return jnp.where(is_met, x, jnp.nan), jnp.where(is_met, variance, jnp.nan)
+        of_curve = propagated(lambda point: jax.vmap(curve, (None, 0))(point, x), spread)
+        variance = (of_curve.variance + noise.ravel()) / slopes**2
+        x, variance = (jnp.where(is_met, a, jnp.nan) for a in (x, variance))
+        return Propagated(x, variance, is_met & of_curve.is_rounded_away)
 
     return lax.map(of_fit, rows, batch_size=1024)
 

@@ -10,10 +10,10 @@ from jax.scipy.special import ndtri
 from scipy.special import ndtr, stdtr
 
 from lmjax.core.state import select
-from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.cost.curve_problem import CurveProblem, without_priors
 from lmjax.fitting.cost.likelihood import CountProblem
-from lmjax.fitting.planning.each_fit import map_fits
-from lmjax.linear.base import epsilon, matmul, reciprocal
+from lmjax.fitting.planning.each_fit import map_answers
+from lmjax.linear.base import matmul, reciprocal
 from lmjax.linear.inverse import invert_root
 from lmjax.problem.description import Inputs
 from lmjax.problem.planning import choose_objective
@@ -37,7 +37,8 @@ def outliers_of(rate: float, part: Part) -> np.ndarray:
     problem = part.prepared.problem
     sizes = list(map(math.prod, problem.layout.shapes))
     is_own = np.repeat([name not in part.fit.shared for name in problem.names], sizes)
-    scores, dof = map(np.asarray, map_fits(_studentised, part.prepared, is_own, np.float32(rate)))
+    found = map_answers(_studentised, part.prepared, is_own, np.float32(rate))
+    scores, dof = map(np.asarray, found)
     tails = ndtr(-np.abs(scores)) if problem.known_noise else stdtr(dof, -np.abs(scores))
     chances = np.where(np.asarray(part.fit.success)[..., None], 2 * tails, np.nan)
     ordered, count = np.sort(chances), np.sum(~np.isnan(chances), -1, keepdims=True)
@@ -53,16 +54,19 @@ def _studentised(
     rows, residual = _linearised(problem, inputs)
     used = jnp.repeat(problem.used_points(inputs.data).ravel(), 1 + problem.is_complex)
     rows = jnp.where(used[:, None] & is_own[None, :], rows, 0)
-    inverse, rank, *_ = invert_root(rows, epsilon(rows) ** 0.5)
-    residual -= matmul(rows, matmul(inverse, matmul(residual, rows)))
-    whole = _Trimmed(residual, inverse, used, (jnp.sum(used) - rank).astype(rows.dtype))
+    inverse = invert_root(rows, problem.rank_tolerance)
+    assert inverse.root is not None
+    rows = matmul(rows, inverse.root)  # now orthonormal, so that JᵀJ is the identity
+    residual -= matmul(rows, matmul(residual, rows))
+    dof = (jnp.sum(used) - inverse.rank).astype(rows.dtype)
+    whole = _Trimmed(residual, jnp.eye(len(is_own), dtype=rows.dtype), used, dof)
     floor = (_EXACT * problem.resolution * problem.signal(inputs)) ** 2 / len(rows)
     limit = -ndtri(rate / 2 / jnp.sum(used)).astype(rows.dtype)
 
     def scores(fit: _Trimmed) -> tuple[Array, Array]:
         leverage = jnp.sum(matmul(rows, fit.inverse) * rows, axis=1)
         spread = jnp.where(fit.is_kept, 1 - leverage, 1 + leverage)
-        squares = fit.residual**2 * reciprocal(spread, spread > epsilon(spread) ** 0.5)
+        squares = fit.residual**2 * reciprocal(spread, spread > problem.resolution**0.5)
         dof = fit.dof - fit.is_kept
         rest = jnp.sum(fit.residual**2, where=fit.is_kept) - fit.is_kept * squares
         noise = 1 if problem.known_noise else jnp.maximum(rest / dof, floor)
@@ -92,7 +96,7 @@ def _studentised(
 
 def _linearised(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array]:
     """The weighted Jacobian and residual of the points alone."""
-    bare = inputs._replace(loss=None, data=inputs.data._replace(priors=None))
+    bare = without_priors(inputs)._replace(loss=None)
     x, count = problem.layout.ravel(inputs.start), problem.residual_count
     _, columns, residual = choose_objective(problem, bare).linearize(x)
     if isinstance(problem, CountProblem):  # Anscombe's roots are nearly normal at a few counts

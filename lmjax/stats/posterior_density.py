@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from lmjax.core.bounds import Box, movable
-from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.cost.curve_problem import CurveProblem, without_priors
 from lmjax.fitting.parameters.vectors import joined
 from lmjax.linear.base import diagonal_matrix, diagonal_of, epsilon, matmul, reciprocal
 from lmjax.linear.inverse import DEPENDENT, invert_definite
@@ -29,7 +29,7 @@ class Density:
         infinite = jnp.full_like(self.best, jnp.inf)
         self.box = problem.box(inputs) or Box(-infinite, infinite)
         self.is_free = movable(self.box, self.best)
-        bare = inputs._replace(data=inputs.data._replace(priors=None))
+        bare = without_priors(inputs)
         self.objective = choose_objective(problem, bare)
         self.count = problem.point_count(inputs.data).astype(self.best.dtype)
 

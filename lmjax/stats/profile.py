@@ -81,7 +81,8 @@ def profiles_of(fitted: Fitted, level: float) -> dict[str, ProfileInterval]:
     sources = [(part.fit, jax.tree.map(whole, part.prepared.inputs)) for part in fitted.parts]
     advice = "a profile interval. Use stats.intervals, or put jax.lax.stop_gradient on the inputs."
     intervals = without_derivative(list(map(ProfileInterval, *fields)), sources, advice)
-    return {name: own for name, own in zip(problem.names, intervals, strict=True) if name in names}
+    by_name = dict(zip(problem.names, intervals, strict=True))
+    return fitted.without_lacking({name: own for name, own in by_name.items() if name in names})
 
 
 def _profiles(level: float, part: Part) -> tuple[Array, Array]:

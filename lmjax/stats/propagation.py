@@ -21,12 +21,14 @@ from lmjax.fitting.reporting.fingerprint import Mark
 from lmjax.fitting.result import Fit, flat, named
 from lmjax.inputs import arrays
 from lmjax.inputs.given import take_apart
-from lmjax.linear.base import matmul, root
+from lmjax.linear.base import root
 from lmjax.problem.layout import Layout
 from lmjax.running.checking import Point, check, faithfully, rows_to_check
+from lmjax.stats.spread import Propagated, Spread, propagated, warn_if_rounded_away
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.random_keys import without_keys
 from lmjax.tracing.settings import with_own_settings
+from lmjax.tracing.singular_points import guarded
 from lmjax.tracing.trace import Host, example_of
 
 _TABULATED_DOF = 1000
@@ -102,7 +104,12 @@ def derived(fit: Fit, function: Callable[..., Array], level: float = 0.95) -> Es
     >>> round(float(derived(fit, lambda slope: 2 * slope).stderr / fit.stderr["slope"]), 4)
     2.0
     """
+    return derived_from(fit, Spread.of(fit), function, level)
 
+
+def derived_from(
+    fit: Fit, spread: Spread, function: Callable[..., Array], level: float
+) -> Estimate:
     signature = inspect.signature(function).parameters
     takes_all = any(own.kind == own.VAR_KEYWORD for own in signature.values())
     names = [name for name in fit.names if takes_all or name in signature]
@@ -110,7 +117,7 @@ def derived(fit: Fit, function: Callable[..., Array], level: float = 0.95) -> Es
     def model(_: None, /, **params: Any) -> Any:
         return function(**{name: params[name] for name in names})
 
-    return estimate_of(fit, *_curve(dataclasses.replace(fit, _of_noise=None), model, None), level)
+    return band(dataclasses.replace(fit, _of_noise=None), spread, model, None, level)
 
 
 @with_own_settings
@@ -123,7 +130,11 @@ def confidence_band(fit: Fit, model: Callable[..., Array], x: Any, level: float 
         x: where the band is wanted.
         level: the chance that the true curve lies in the band, at each x.
     """
-    return estimate_of(fit, *_curve(fit, model, x), level)
+    return band(fit, Spread.of(fit), model, x, level)
+
+
+def band(fit: Fit, spread: Spread, model: Callable[..., Array], x: Any, level: float) -> Estimate:
+    return estimate_of(fit, *_curve(fit, spread, model, x), level)
 
 
 @with_own_settings
@@ -140,7 +151,13 @@ def prediction_band(
         sigma: that measurement's, on the scale of the fit's own: give it if the fit had one. For
             counts, pass the root of the curve.
     """
-    value, variance = _curve(fit, model, x)
+    return band_with_noise(fit, Spread.of(fit), model, x, level, sigma)
+
+
+def band_with_noise(
+    fit: Fit, spread: Spread, model: Callable[..., Array], x: Any, level: float, sigma: Any
+) -> Estimate:
+    value, variance = _curve(fit, spread, model, x)
     at = None if x is None else arrays_in(x)[0]
     return estimate_of(fit, value, variance + noise_variance(fit, value, sigma, at), level)
 
@@ -273,42 +290,23 @@ def model_at(fit: Fit, model: Callable[..., Array], x: Any, x_varies: bool = Fal
     return TracedModel(traced.graph, traced.consts, layout, leaves)
 
 
-def _curve(fit: Fit, model: Callable[..., Array], x: Any) -> tuple[Array, Array]:
+def _curve(fit: Fit, spread: Spread, model: Callable[..., Array], x: Any) -> tuple[Array, Array]:
     graph, consts, layout, leaves = model_at(fit, model, x)
-    values, errors = (flat(fit, own) for own in (fit.params, fit.stderr))
     propagate = _propagate if graph.is_on_host else _propagate_at_once
-    return propagate(graph, layout, consts, leaves, values, errors, fit.covariance)
+    found = propagate(guarded(graph), layout, consts, leaves, spread)
+    warn_if_rounded_away(found.is_rounded_away)
+    return found.value, found.variance
 
 
-def _propagate(
-    graph: Graph, layout: Layout, consts: Any, x: Any, *rows: Any
-) -> tuple[Array, Array]:
-    mapped: Any = functools.partial(variance_along, TracedModel(graph, consts, layout, x).at)
-    for _ in rows[0].shape[:-1]:
+def _propagate(graph: Graph, layout: Layout, consts: Any, x: Any, spread: Spread) -> Propagated:
+    mapped: Any = functools.partial(propagated, TracedModel(graph, consts, layout, x).at)
+    for _ in spread.values.shape[:-1]:
         mapped = jax.vmap(mapped)
-    return mapped(*rows)
+    return mapped(spread)
 
 
 # One compilation in place of one for each operation. It would wrap a host function's exceptions.
 _propagate_at_once = jax.jit(_propagate, static_argnums=(0, 1))
-
-
-def variance_along(
-    of_vector: Callable[[Array], Array], values: Array, errors: Array, covariance: Array
-) -> tuple[Array, Array]:
-    """The value of a function of one fit's parameters, and its variance."""
-    value = of_vector(values)
-    if jnp.iscomplexobj(value):
-        raise TypeError("Errors need a real quantity. Take .real, .imag or abs() of it.")
-    slopes = jax.jacfwd(of_vector)(values).reshape(-1, len(values))
-    slopes = jnp.where((errors == 0)[None, :], 0, slopes)
-    finite = jnp.where(jnp.isinf(covariance), 0, covariance)
-    is_lost = jnp.isnan(jnp.diagonal(covariance))
-    variance = jnp.maximum(jnp.sum(matmul(slopes, jnp.nan_to_num(finite)) * slopes, axis=1), 0)
-    variance = jnp.where(jnp.any(is_lost[None, :] & (slopes != 0), axis=1), jnp.nan, variance)
-    variance = jnp.where(jnp.all(is_lost), jnp.nan, variance)
-    is_unknown = jnp.any(jnp.isinf(errors)[None, :] & (slopes != 0), axis=1)
-    return value, jnp.where(is_unknown, jnp.inf, variance).reshape(value.shape)
 
 
 def estimate_of(fit: Fit, value: Array, variance: Array, level: float) -> Estimate:

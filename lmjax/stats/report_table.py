@@ -1,6 +1,6 @@
 """A table of results, with a row for each curve."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from lmjax.fitting.result import Fit, with_status_names
 from lmjax.inputs.arrays import Numbers
 from lmjax.problem.description import Inputs
 from lmjax.problem.refusals import LIKELIHOOD, ROBUST_LOSS
-from lmjax.stats import propagation
+from lmjax.stats.propagation import Estimate
 from lmjax.stats.revisit import Fitted
 
 _FIELDS = ("", "_stderr", "_lower", "_upper")
@@ -25,8 +25,7 @@ def table_of(
     fitted: Fitted,
     fit: Fit,
     intervals: Mapping[str, Any] | None,
-    derived: Mapping[str, Callable[..., Array]],
-    level: float,
+    derived: Mapping[str, Estimate],
 ) -> Any:
     """`intervals` has two ends first for each parameter that has them."""
     fields: list[Sequence[Any]] = [fit._values, *([fit._errors] if fit._errors else [])]
@@ -37,10 +36,9 @@ def table_of(
     columns: dict[str, Numbers] = {
         n + end: own[n] for n in scalars[0] for end, own in zip(_FIELDS, scalars, strict=False)
     }
-    for name, function in derived.items():
+    for name, estimate in derived.items():
         if name in columns or name in fit._summaries():
             raise ValueError(f"The table has a column {name!r} already. Rename it in derived.")
-        estimate = propagation.derived(fit, function, level)
         if estimate.value.shape != fit.cost.shape:
             raise ValueError(f"derived[{name!r}] must return one number for each curve.")
         columns |= {

@@ -20,6 +20,7 @@ from lmjax.fitting.planning.each_fit import by_parameter, map_fits, with_scale
 from lmjax.fitting.planning.pieces import Piece, merged, pieces_of
 from lmjax.fitting.planning.run import linked_pieces
 from lmjax.fitting.reading.call import Argument, Model, call_of
+from lmjax.fitting.reading.several import Several
 from lmjax.fitting.reporting.fingerprint import Mark, units
 from lmjax.fitting.result import Fit, flat, with_labels
 from lmjax.fitting.sharing.linked import Linked
@@ -81,10 +82,17 @@ class Fitted(NamedTuple):
             LIKELIHOOD: isinstance(problem, LikelihoodProblem) and problem.family == GENERAL,
         }
 
+    def without_lacking(self, by_name: dict[str, PyTree]) -> dict[str, PyTree]:
+        """With NaN for a parameter that a curve's own model does not have."""
+        model, part = self.pieces[0].lowered.description.functions.model, self.parts[0]
+        if type(model) is not Several or not part.prepared.batch:
+            return by_name
+        return model.without_lacking(part.fit, by_name)
+
     def each(self, function: Callable[[Part], PyTree]) -> PyTree:
         found = merged(self.pieces, list(map(function, self.parts)))
         # A function on the host must be alive, and its exception raised, while it is called.
-        is_on_host = any(self.pieces[0].lowered.template.causes)
+        is_on_host = self.pieces[0].lowered.template.is_on_host
         return jax.block_until_ready(found) if is_on_host else found
 
 

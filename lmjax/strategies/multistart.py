@@ -15,7 +15,7 @@ from lmjax.fitting.parameters.vectors import joined
 from lmjax.fitting.planning.answers import check_answers
 from lmjax.fitting.planning.pieces import merged, pieces_of
 from lmjax.fitting.planning.repeats import Repeats
-from lmjax.fitting.planning.run import warn_of_pieces
+from lmjax.fitting.planning.run import warn_of_pieces, whole_fit
 from lmjax.fitting.reading.call import call_of
 from lmjax.fitting.result import with_labels
 from lmjax.fitting.starting.proposals import Range
@@ -129,8 +129,10 @@ def multistart_fit(
     lows, highs = map(pieces_of, descriptions)
     warn_of_pieces(lows)
     sides = zip(lows, highs, strict=True)
-    found = merged(lows, [_from_designs(a.lowered, b.lowered, starts, seed) for a, b in sides])
-    return found._replace(best=with_labels(found.best, descriptions[0].curves.labels))
+    found = [_from_designs(a.lowered, b.lowered, starts, seed) for a, b in sides]
+    best, runs, is_distinct = map(list, zip(*found, strict=True))
+    every_run = with_labels(whole_fit(descriptions[0], lows, runs), None)
+    return MultiStart(whole_fit(descriptions[0], lows, best), every_run, merged(lows, is_distinct))
 
 
 def _from_designs(lowest: Lowered, highest: Lowered, count: int, seed: int) -> MultiStart:

@@ -17,10 +17,10 @@ from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.description import Description, describe
 from lmjax.fitting.lowering.cache import Prepared, lower
 from lmjax.fitting.parameters.model_tracing import named_layout
-from lmjax.fitting.planning.pieces import merged, pieces_of
-from lmjax.fitting.planning.run import fit_described, fit_piece, warn_of_pieces
+from lmjax.fitting.planning.pieces import pieces_of
+from lmjax.fitting.planning.run import fit_described, fit_piece, warn_of_pieces, whole_fit
 from lmjax.fitting.reading.call import call_of
-from lmjax.fitting.result import Fit, with_labels
+from lmjax.fitting.result import Fit
 from lmjax.linear.projection import coefficients, combined, linear_parts
 from lmjax.problem.description import Inputs, Problem, Stage
 from lmjax.problem.outcome import Solution
@@ -37,6 +37,8 @@ class _Projected(Problem):
 
     whole: CurveProblem
     linear: tuple[int, ...]
+
+    is_bare = False
 
     @property
     def residual_count(self) -> int:
@@ -112,8 +114,8 @@ def separable_fit(
         return fit_described(description)
     pieces = pieces_of(description)
     warn_of_pieces(pieces)
-    fit = merged(pieces, [_fit_piece(piece.lowered.description, linear) for piece in pieces])
-    return with_labels(fit, description.curves.labels)
+    fits = [_fit_piece(piece.lowered.description, linear) for piece in pieces]
+    return whole_fit(description, pieces, fits)
 
 
 def _fit_piece(description: Description, linear: list[str]) -> Fit:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import lmjax
 from tests import nist
@@ -114,3 +115,88 @@ def test_nist_gradients_have_four_digits(name, shared_data, monkeypatch):
         monkeypatch.setattr(nist, function, getattr(exact, function))
     right = exact.derivative(model, problem.x, problem.y, problem.values)
     assert exact.error(found, right.slopes) < 1e-4
+
+
+YEARS = np.linspace(2000, 2020, 21)
+LEVELS = np.sin((YEARS - 2010) / 6) + 0.02 * np.cos(YEARS**2)
+CENTRED = np.vander(YEARS - 2010, 4)
+
+
+@pytest.mark.slow
+def test_higher_derivatives_and_those_of_errors_in_a_hard_fit():
+    """Stretching x about its centre divides the cubic term, and its error, by the cube."""
+
+    def leading(stretch):
+        fit = lmjax.fit(cubic_in_x, 2010 + stretch * (YEARS - 2010), LEVELS, [0.0] * 4)
+        return jnp.stack([fit.params["a"], fit.stderr["a"]])
+
+    value = leading(1.0)
+    assert_allclose(jax.jacrev(leading)(1.0), -3 * value, 1e-4)
+    assert_allclose(jax.hessian(lambda stretch: leading(stretch)[0])(1.0), 12 * value[0], 1e-4)
+
+
+def cubic_in_x(x, a, b, c, d):
+    return cubic(x, a, b, c, d)
+
+
+@pytest.mark.slow
+def test_a_hard_fit_under_a_constraint():
+    through = lmjax.Constraint(lambda p: cubic(2010.0, **p), 0, 0)
+
+    def leading(y):
+        return lmjax.fit(cubic_in_x, YEARS, y, [0.0] * 4, constraints=[through]).params["a"]
+
+    right = np.linalg.pinv(CENTRED[:, :3])[:1]
+    assert exact.error(jax.grad(leading)(LEVELS)[None], right) < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["global", "sparse"])
+@pytest.mark.parametrize(("dtype", "offset"), [(np.float32, 2), (np.float64, 12)])
+def test_hard_problems_with_structure(kind, dtype, offset):
+    """Two curves with a common cubic term, at condition numbers of some hundreds and 100,000."""
+    x = (offset + np.linspace(-1, 1, 12)).astype(dtype)
+    y = np.random.default_rng(0).normal(np.sin(x - offset), 0.05, (2, 12)).astype(dtype)
+
+    def of_global_fit(y):
+        return lmjax.fit(cubic_in_x, x, y, np.zeros(4, dtype), shared="a").params["a"][0]
+
+    def of_sparse_problem(y):
+        variables = {"a": np.zeros(1, dtype), "own": np.zeros((2, 3), dtype)}
+        curves = lmjax.sparse.Residuals(
+            lambda a, own, y: cubic(x, a, *own) - y, [("a", [0, 0]), ("own", [0, 1])], (y,)
+        )
+        variables = {name: lmjax.sparse.Variables(start) for name, start in variables.items()}
+        return lmjax.sparse.solve(lmjax.sparse.Problem(variables, [curves])).params["a"][0]
+
+    with jax.enable_x64(dtype == np.float64):
+        found = jax.grad(of_global_fit if kind == "global" else of_sparse_problem)(y)
+    right = np.linalg.pinv(np.vander(x.astype(float) - offset, 4))[0] / 2
+    assert exact.error(found, np.stack([right, right])) < 2e-3
+
+
+def test_a_minimum_where_the_jacobian_vanishes():
+    """Its curvature is all in the residual's second derivative."""
+
+    def place(centre):
+        def residual(p):
+            return 1 + (p[0] - centre) ** 2 + (p[1] - p[0]) ** 2
+
+        return lmjax.solve(residual, np.array([3.0, 1.0])).params
+
+    assert_allclose(jax.jacfwd(place)(2.0), [1, 1], 1e-5)
+
+
+@pytest.mark.slow
+def test_a_lost_derivative_is_nan_and_can_be_left_out():
+    x = np.stack([far_from_zero(hardness)[0] for hardness in (1.0, 3e12)])
+    y = np.sin(x - x.mean(1, keepdims=True))
+
+    def total(scale, weights):
+        fit = lmjax.fit(cubic_in_x, x, scale * y, [0.0] * 4, x_per_fit=True)
+        return jnp.sum(weights * fit.params["a"]), fit
+
+    slope, fit = jax.grad(total, has_aux=True)(1.0, np.array([1.0, 0]))
+    assert fit.success.all() and (fit.rank == 4).all()
+    assert_allclose(slope, fit.params["a"][0], 1e-8)
+    assert np.isnan(jax.grad(total, has_aux=True)(1.0, np.ones(2))[0])

@@ -12,20 +12,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from lmjax.core.bounds import movable
-from lmjax.core.losses import influence
+from lmjax.core.losses import Influence, influence
 from lmjax.core.objective import Point
 from lmjax.core.state import State
 from lmjax.core.status import is_success
 from lmjax.fitting.cost.priors import Priors, scaled_by_noise
 from lmjax.fitting.parameters.vectors import joined, parted
-from lmjax.fitting.reporting.errors import finish_errors
 from lmjax.fitting.reporting.fingerprint import limit_marks, units
 from lmjax.fitting.result import Fit
-from lmjax.linear.base import PyTree, diagonal_of, matmul, reciprocal, root
-from lmjax.linear.dense import gram_of
-from lmjax.linear.inverse import Inverse, invert_definite, invert_root
+from lmjax.linear.base import Linearization, PyTree, diagonal_of, matmul, reciprocal, root
+from lmjax.linear.directions import column_scales
+from lmjax.linear.inverse import Inverse
 from lmjax.problem.description import Inputs, Problem, Stage
+from lmjax.problem.errors import finish_errors, variance_factor
 from lmjax.problem.layout import ravel_residual
+from lmjax.problem.linearisation import answer_stage, by_qr, inverse_at
 from lmjax.problem.planning import choose_objective, choose_system
 from lmjax.problem.rows import fit_shape
 from lmjax.problem.terms import Term
@@ -51,6 +52,30 @@ class Data(NamedTuple):
         return self.sigma is not None or self.whitener is not None
 
 
+def without_priors(inputs: Inputs) -> Inputs:
+    return inputs._replace(data=inputs.data._replace(priors=None))
+
+
+class Estimates(NamedTuple):
+    """What a curve has of its own, even in a global fit."""
+
+    values: tuple[Array, ...]
+    errors: tuple[Array, ...] | None
+    covariance: Array | None
+    cost: Array
+    marks: Array  # in the order of `Mark`
+
+
+class Ending(NamedTuple):
+    """Of the solve that a curve was in."""
+
+    status: Array
+    steps: Array
+    rank: Array
+    dof: Array
+    misfit: Array  # half of χ²
+
+
 @dataclass(frozen=True)
 class CurveProblem(Problem):
     names: tuple[str, ...]  # of the parameters that are not tied
@@ -62,7 +87,7 @@ class CurveProblem(Problem):
     errors: bool
     fills_x: bool  # whether no point reads another's x, so that a masked NaN can be replaced
 
-    pools_arrays = False
+    is_bare = pools_arrays = False
 
     @property
     def all_shapes(self) -> list[tuple[int, ...]]:
@@ -221,9 +246,10 @@ class CurveProblem(Problem):
 
     def report(self, inputs: Inputs, stage: Stage, state: State) -> Fit:
         free = movable(self.box(inputs), state.x)
-        count, (cost, misfit) = self.point_count(inputs.data), self._costs_at(inputs, state)
+        count = self.point_count(inputs.data)
+        cost, misfit = self._costs_at(inputs, state.x, state.model.cost)
         influence = self.influence(inputs, state.x, misfit) if self.errors else None
-        inverse = influence and self._invert(inputs, stage, state, influence)
+        inverse = influence and self._invert(inputs, stage, state.x, state.model, influence)
         rank = inverse.rank if inverse else jnp.sum(free, dtype=jnp.int32)
         if inputs.skipped is not None:
             rank, count = jnp.where(inputs.skipped, 0, rank), jnp.where(inputs.skipped, 0, count)
@@ -233,40 +259,57 @@ class CurveProblem(Problem):
             whole = misfit + jnp.sum(self.scores(inputs, state.x) ** 2) / 2
             more = jnp.where(count > 0, inputs.data.priors.scalar_count(self.shapes_by_name), 0)
             misfit, dof = jnp.where(dof > 0, misfit, whole), jnp.where(dof > 0, dof, dof + more)
-        spread = 2 * misfit / jnp.maximum(dof, 1).astype(cost.dtype)
         success = is_success(state.status)
         covariance = errors = None
         if inverse and influence:
             # With no degree of freedom left, the noise level is unknown.
             unknown = inverse.undetermined | (False if self.known_noise else dof <= 0)
-            variance = self.variance(*influence, count, dof)
+            variance = variance_factor(influence, count, dof, self.known_noise)
             covariance, errors = self.final_errors(
                 inputs, state.x, inverse.matrix, variance, unknown, success
             )
+        marks = self.fingerprint(inputs, state.x, errors and self._untied(errors))
+        estimates = Estimates(self.all_values(inputs, state.x), errors, covariance, cost, marks)
+        fit = self.as_fit(estimates, Ending(state.status, state.steps, rank, dof, misfit))
+        return dataclasses.replace(fit, history=state.history)
+
+    def as_fit(self, estimates: Estimates, ending: Ending) -> Fit:
+        """For one curve or for many, alone or as parts of a global fit."""
+        spread = 2 * ending.misfit / jnp.maximum(ending.dof, 1).astype(ending.misfit.dtype)
         return Fit(
             self.order,
             self.known_noise,
-            self.all_values(inputs, state.x),
-            errors,
-            covariance,
-            cost=cost,
-            status=state.status,
-            success=success,
-            steps=state.steps,
-            rank=rank,
-            dof=dof,
-            reduced_chi_square=jnp.where(dof > 0, spread, jnp.nan),
-            history=state.history,
-            _fingerprint=self.fingerprint(inputs, state.x, errors and self._untied(errors)),
+            estimates.values,
+            estimates.errors,
+            estimates.covariance,
+            cost=estimates.cost,
+            status=ending.status,
+            success=is_success(ending.status),
+            steps=ending.steps,
+            rank=ending.rank,
+            dof=ending.dof,
+            reduced_chi_square=jnp.where(ending.dof > 0, spread, jnp.nan),
+            _fingerprint=estimates.marks,
             _of_noise=self.of_noise,
         )
 
-    def _costs_at(self, inputs: Inputs, state: State) -> tuple[Array, Array]:
-        """The one to report, and the `misfit`."""
+    def correlation_root(self, inputs: Inputs, x: Array) -> Array:
+        """L, where L Lᵀ is the correlation of all the parameters. It loses half the digits."""
+        stage = by_qr(answer_stage(self))
+        model = choose_system(self, stage, inputs).linearize(x)
+        influence = self.influence(inputs, x, self._costs_at(inputs, x, model.cost)[1])
+        half = self._invert(inputs, stage, x, model, influence).root
+        assert half is not None
+        if self.ties:
+            free = movable(self.box(inputs), x)
+            half = matmul(jnp.where(free[None, :], self.tie_slopes(inputs, x), 0), half)
+        return column_scales(half.T)[:, None] * half
+
+    def _costs_at(self, inputs: Inputs, x: Array, cost: Array) -> tuple[Array, Array]:
+        """From the loop's cost: the one to report, and the `misfit`."""
         if inputs.data.priors is None:
-            return state.model.cost, state.model.cost
-        alone = inputs._replace(data=inputs.data._replace(priors=None))
-        return state.model.cost, choose_objective(self, alone).measure(state.x)[0]
+            return cost, cost
+        return cost, choose_objective(self, without_priors(inputs)).measure(x)[0]
 
     def all_values(self, inputs: Inputs, x: Point) -> tuple[Array, ...]:
         """With the tied parameters among them."""
@@ -320,48 +363,32 @@ class CurveProblem(Problem):
         return size * (block + rho(jnp.full(1, _OUTLYING, size.dtype))[0] + jnp.log1p(scale))
 
     def _invert(
-        self, inputs: Inputs, stage: Stage, state: State, influence: tuple[Array, Array]
+        self, inputs: Inputs, stage: Stage, x: Array, model: Linearization, influence: Influence
     ) -> Inverse:
-        """(JᵀJ)⁻¹, without the weights of a robust loss, and with what else is known."""
-        model, method, x, priors = state.model, stage.method, state.x, inputs.data.priors
-        if priors or not stage.quick and method.linear_solver != "svd":
-            method = dataclasses.replace(method, linear_solver="qr")
-        if priors or inputs.loss is not None or method != stage.method:
-            bare = inputs._replace(loss=None, data=inputs.data._replace(priors=None))
-            model = choose_system(self, stage._replace(method=method), bare).linearize(x)
-        if stage.quick and not priors:  # its fits are well conditioned, or else handed on
-            return invert_definite(gram_of(model), stage.unroll)
-        upper, free = model.factors[:, :-1], movable(self.box(inputs), x)
-        if priors:
-            noise = self.variance(
-                *influence, self.point_count(inputs.data), self._dof_for_priors(inputs)
-            )
-            slopes = jax.jacfwd(functools.partial(self.scores, inputs))(x)
-            upper = jnp.concatenate([upper, root(noise) * jnp.where(free[None, :], slopes, 0)])
-        if not self.constraints:
-            return invert_root(upper, self.rank_tolerance)
-        plane = self.rules(inputs).plane_at(x, free, state.model, self.resolution)
-        return plane.invert(upper, self.rank_tolerance)
+        """(JᵀJ)⁻¹, with what else is known."""
+        of_priors = self._rows_of_priors(inputs, x, influence)
+        return inverse_at(self, without_priors(inputs), stage, x, model, of_priors)
+
+    def _rows_of_priors(self, inputs: Inputs, x: Array, influence: Influence) -> Array | None:
+        """Their Jacobian, in the units of the data's."""
+        if not inputs.data.priors:
+            return None
+        count, dof = self.point_count(inputs.data), self._dof_for_priors(inputs)
+        noise = variance_factor(influence, count, dof, self.known_noise)
+        return root(noise) * jax.jacfwd(functools.partial(self.scores, inputs))(x)
 
     def signal(self, inputs: Inputs) -> Array:
         data = self._weigh(inputs.data, inputs.data.y)
         largest = jnp.max(jnp.abs(data))
         return largest * jnp.linalg.norm(data * reciprocal(largest, largest > 0))
 
-    def influence(self, inputs: Inputs, x: Array, cost: Array) -> tuple[Array, Array]:
-        """Σψ² and Σψ' over the points in use, where ψ = ∂cost/∂r."""
+    def influence(self, inputs: Inputs, x: Array, cost: Array) -> Influence:
+        """Over the points in use."""
         count = self.point_count(inputs.data).astype(x.dtype)
         if self.settings.loss is None or inputs.loss is None:
-            return 2 * cost, count
+            return Influence(2 * cost, count)
         squares, slopes = influence(*self.settings.loss.bind(inputs.loss), self.residual(inputs, x))
-        return squares, slopes - (self.residual_count - count)  # a masked zero has ψ' = 1
-
-    def variance(self, squares: Array, slopes: Array, count: Array, dof: Array) -> Array:
-        """What multiplies (JᵀJ)⁻¹: Huber's E[ψ²] / E[ψ']², which for squares is χ² / dof."""
-        mean_slope = jnp.where(slopes > 0, slopes / count.astype(slopes.dtype), jnp.nan)
-        if self.known_noise:
-            return 1 / mean_slope
-        return squares / jnp.maximum(dof, 1).astype(squares.dtype) / mean_slope**2
+        return Influence(squares, slopes - (self.residual_count - count))  # a masked 0 has ψ' = 1
 
     def _masked(self, data: Data, values: Array, filler: float) -> Array:
         """A select, since a zero weight would keep a NaN."""

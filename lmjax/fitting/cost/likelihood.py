@@ -13,15 +13,16 @@ from jax import Array, lax
 from jax.scipy.special import gammaln, xlogy
 
 from lmjax.core.bounds import movable
-from lmjax.core.losses import Weighted, Weighting, poisson
+from lmjax.core.losses import Influence, Weighted, Weighting, poisson
 from lmjax.core.objective import Objective, Point
-from lmjax.core.state import State
 from lmjax.fitting.cost import densities
-from lmjax.fitting.cost.curve_problem import HALF_LOG_TAU, CurveProblem, Data
+from lmjax.fitting.cost.curve_problem import HALF_LOG_TAU, CurveProblem, Data, without_priors
 from lmjax.fitting.parameters.vectors import joined, parted
-from lmjax.linear.base import diagonal_matrix, diagonal_of, epsilon, matmul
+from lmjax.linear.base import Linearization, diagonal_matrix, diagonal_of, epsilon, matmul
+from lmjax.linear.dense import Columns
 from lmjax.linear.inverse import DEPENDENT, Inverse, invert_gram
 from lmjax.problem.description import Inputs, Stage
+from lmjax.problem.linearisation import inverse_of_rows
 from lmjax.problem.planning import choose_objective
 from lmjax.problem.terms import Term, as_one_term
 from lmjax.tracing.graph import Graph
@@ -201,41 +202,49 @@ class LikelihoodProblem(CurveProblem):
 
     def information(self, inputs: Inputs, x: Array) -> Array:
         """Fisher's where that is known, and else the observed."""
-        bare = inputs._replace(data=inputs.data._replace(priors=None), penalty=None)
-        objective, free = choose_objective(self.unlifted(), bare), movable(self.box(inputs), x)
-        if self.family == GENERAL:
-            is_smooth = objective.mode in ("columns", "forward") and not (
-                self.function.has_loops or self.function.is_on_host
-            )
-            hessian = jax.jacfwd((objective if is_smooth else _linear(objective, x)).gradient)(x)
-            return jnp.where(free[:, None] & free[None, :], hessian, 0)
-        fisher = dataclasses.replace(
-            objective, loss=lambda rows, _: self._density(bare, rows, True)
+        if self.family != GENERAL:
+            columns = self._fisher_columns(inputs, x)
+            if isinstance(columns, Array):
+                return matmul(columns, columns.T)
+            return jnp.stack([jnp.stack([jnp.sum(a * b) for a in columns]) for b in columns])
+        objective, free = self._of_data(inputs), movable(self.box(inputs), x)
+        is_smooth = objective.mode in ("columns", "forward") and not (
+            self.function.has_loops or self.function.is_on_host
         )
-        columns = fisher.linearize(x)[1]
-        if isinstance(columns, Array):
-            return matmul(columns, columns.T)
-        return jnp.stack([jnp.stack([jnp.sum(a * b) for a in columns]) for b in columns])
+        hessian = jax.jacfwd((objective if is_smooth else _linear(objective, x)).gradient)(x)
+        return jnp.where(free[:, None] & free[None, :], hessian, 0)
 
-    def _costs_at(self, inputs: Inputs, state: State) -> tuple[Array, Array]:
-        cost = state.model.cost
+    def _of_data(self, inputs: Inputs) -> Objective:
+        bare = without_priors(inputs)._replace(penalty=None)
+        return choose_objective(self.unlifted().guarded(), bare)
+
+    def _fisher_columns(self, inputs: Inputs, x: Array) -> Columns:
+        def for_errors(rows: Array, _: Array | None) -> Weighted:
+            return self._density(inputs, rows, for_errors=True)
+
+        return dataclasses.replace(self._of_data(inputs), loss=for_errors).linearize(x)[1]
+
+    def _costs_at(self, inputs: Inputs, x: Array, cost: Array) -> tuple[Array, Array]:
         if self.noise:
-            cost = choose_objective(self.unlifted(), inputs).measure(state.x)[0]
-            cost = jnp.where(jnp.isnan(state.model.cost), jnp.nan, cost)
-        return self.reported_cost(inputs.data, cost), self.misfit(inputs, state.x, cost)
+            unlifted = choose_objective(self.unlifted(), inputs).measure(x)[0]
+            cost = jnp.where(jnp.isnan(cost), jnp.nan, unlifted)
+        return self.reported_cost(inputs.data, cost), self.misfit(inputs, x, cost)
 
     def _invert(
-        self, inputs: Inputs, stage: Stage, state: State, influence: tuple[Array, Array]
+        self, inputs: Inputs, stage: Stage, x: Array, model: Linearization, influence: Influence
     ) -> Inverse:
-        x, free = state.x, movable(self.box(inputs), state.x)
-        gram = self.information(inputs, x)
-        if inputs.data.priors:
-            slopes = jnp.where(free[None], jax.jacfwd(functools.partial(self.scores, inputs))(x), 0)
+        of_priors = self._rows_of_priors(inputs, x, influence)
+        if self.family != GENERAL and not stage.quick:
+            rows = jnp.asarray(self._fisher_columns(inputs, x)).T
+            return inverse_of_rows(self, inputs, x, model, rows, of_priors)
+        gram, free = self.information(inputs, x), movable(self.box(inputs), x)
+        if of_priors is not None:
+            slopes = jnp.where(free[None], of_priors, 0)
             gram += matmul(slopes.T, slopes)
         floors = DEPENDENT * epsilon(x) * jnp.abs(diagonal_of(gram))
         if self.constraints:
             lower = jnp.linalg.cholesky(gram + diagonal_matrix(jnp.where(floors > 0, floors, 1)))
-            plane = self.rules(inputs).plane_at(x, free, state.model, self.resolution)
+            plane = self.rules(inputs).plane_at(x, free, model, self.resolution)
             return plane.invert(
                 jnp.where(floors[None] > 0, lower.T, 0), 2 * (DEPENDENT * epsilon(x)) ** 0.5
             )

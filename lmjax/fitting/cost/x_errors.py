@@ -7,7 +7,7 @@ residual, all points side by side, so the loop sees the model's parameters alone
 import dataclasses
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +47,7 @@ class DistanceProblem(CurveProblem):
 
     has_inner_solve = True
 
-    def for_derivatives(self) -> "DistanceProblem":
+    def for_derivatives(self) -> Self:
         return dataclasses.replace(self, is_twice_differentiable=True)
 
     def is_valid(self, inputs: Inputs) -> Array:

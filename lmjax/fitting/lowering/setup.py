@@ -57,6 +57,10 @@ class Template:
     reads_x: bool  # whether the model's trace holds the values of x
     is_reusable: bool  # false if it holds values of this call, or of a trace around it
 
+    @property
+    def is_on_host(self) -> bool:
+        return any(self.causes)
+
 
 def template_of(description: Description, tree: Any, numbers: list[Any]) -> Template:
     """`tree` and `numbers` are the points and what is known, flattened."""

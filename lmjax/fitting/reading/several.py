@@ -1,6 +1,7 @@
 """Several models, each with its own curve, as one model with a row for each."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Mapping
 from typing import Any
@@ -15,6 +16,7 @@ from lmjax.fitting.parameters.signatures import signature_property
 from lmjax.fitting.reading.call import Argument, Call, Model
 from lmjax.fitting.result import Fit
 from lmjax.inputs import arrays
+from lmjax.linear.base import PyTree
 from lmjax.problem.refusals import SEVERAL, check_compatible
 from lmjax.tracing.numpy_calls import as_one_array
 
@@ -51,20 +53,23 @@ class Several:
 
     def labelled(self, fit: Fit) -> Fit:
         """With NaN for the parameters that a row's model does not have."""
+        values = self.without_lacking(fit, fit.params)
+        errors = fit._errors and tuple(self.without_lacking(fit, fit.stderr).values())
+        return dataclasses.replace(fit, _values=tuple(values.values()), _errors=errors)
 
-        def own(name: str, value: Any) -> Any:
-            is_there = np.array(
-                [
-                    name in (*_names(model), *fit.shared, *(fit._of_noise or ()))
-                    for model in self.models
-                ]
-            )
-            return jnp.where(is_there.reshape(-1, *[1] * (value.ndim - 1)), value, jnp.nan)
+    def without_lacking(self, fit: Fit, by_name: Mapping[str, PyTree]) -> dict[str, PyTree]:
+        """Anything that has a row for each model, with NaN in its floats likewise."""
 
-        errors = fit._errors and tuple(map(own, fit.names, fit._errors))
-        return dataclasses.replace(
-            fit, _values=tuple(map(own, fit.names, fit._values)), _errors=errors
-        )
+        def own(name: str, leaf: Any) -> Any:
+            if name in fit.shared or name in (fit._of_noise or ()) or leaf.dtype.kind != "f":
+                return leaf
+            is_there = np.array([name in _names(model) for model in self.models])
+            return jnp.where(is_there.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, jnp.nan)
+
+        return {
+            name: jax.tree.map(functools.partial(own, name), found)
+            for name, found in by_name.items()
+        }
 
     @property
     def labels(self) -> Labels:

@@ -11,16 +11,14 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.status import Status
-from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.cost.curve_problem import CurveProblem, Ending, Estimates
 from lmjax.fitting.result import Fit
 from lmjax.fitting.sharing.global_problem import GlobalProblem, Joint, Totals, variance_of
 from lmjax.fitting.sharing.linked import Linked, Run
 from lmjax.inputs.caller import warn_caller
 from lmjax.problem.description import Inputs
-from lmjax.problem.planning import widens
+from lmjax.problem.linearisation import as_at_the_answer
 from lmjax.problem.rows import Rows
-from lmjax.problem.widening import with_floats
-from lmjax.tracing.promotion import FLOAT64
 
 
 def solve_runs(linked: Linked, runs: Sequence[Run]) -> list[Joint]:
@@ -57,17 +55,14 @@ def _assembled(
     totals = _pooled(joints)
     dof = totals.points - totals.rank
     variance = variance_of(curve, totals, dof)
-    spread = jnp.where(
-        dof > 0, 2 * totals.cost / jnp.maximum(dof, 1).astype(variance.dtype), jnp.nan
-    )
 
     def by_curve(joint: Joint) -> Any:
-        shape = joint.rows.cost.shape
-        own = joint.status, joint.success, joint.steps, variance / joint.variance
-        rows = joint.rows, *(jnp.broadcast_to(a[:, None], shape) for a in own)
+        of_family = joint.status, joint.steps, variance / joint.variance
+        spread = (jnp.broadcast_to(a[:, None], joint.points.shape) for a in of_family)
+        rows = joint.rows, joint.points, *spread
         return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), rows)
 
-    def fit_of(rows: Any, status: Array, success: Array, steps: Array, ratio: Array) -> Fit:
+    def fit_of(rows: Estimates, points: Array, status: Array, steps: Array, ratio: Array) -> Fit:
         def along(flags: Array, like: Array) -> Array:
             return flags.reshape(flags.shape + (1,) * (like.ndim - flags.ndim))
 
@@ -75,26 +70,19 @@ def _assembled(
             is_unknown = (error != 0) & ~jnp.isnan(error) & (dof <= 0) & (not curve.known_noise)
             return jnp.where(is_unknown | jnp.isinf(error), jnp.inf, error * along(factor, error))
 
-        is_empty = rows.points == 0  # it has no values of its own, and has not been fitted
-        return Fit(
-            curve.order,
-            curve.known_noise,
-            tuple(
-                value if name in shared else jnp.where(along(is_empty, value), jnp.nan, value)
-                for name, value in zip(curve.order, rows.values, strict=True)
-            ),
-            rows.errors and tuple(rescaled(error, jnp.sqrt(ratio)) for error in rows.errors),
-            rows.errors and rescaled(rows.covariance, ratio),
-            rows.cost,
-            jnp.where(is_empty, Status.SKIPPED.value, status),
-            success & ~is_empty,
-            steps,
-            jnp.broadcast_to(totals.rank, status.shape),
-            jnp.broadcast_to(dof, status.shape),
-            jnp.broadcast_to(spread, status.shape),
-            _of_noise=curve.of_noise,
-            shared=shared,
-            _fingerprint=rows.marks,
+        is_empty = points == 0  # it has no values of its own, and has not been fitted
+        values = tuple(
+            value if name in shared else jnp.where(along(is_empty, value), jnp.nan, value)
+            for name, value in zip(curve.order, rows.values, strict=True)
+        )
+        rows = rows._replace(values=values)
+        if rows.errors and rows.covariance is not None:
+            errors = tuple(rescaled(error, jnp.sqrt(ratio)) for error in rows.errors)
+            rows = rows._replace(errors=errors, covariance=rescaled(rows.covariance, ratio))
+        status = jnp.where(is_empty, Status.SKIPPED.value, status)
+        of_all = (jnp.broadcast_to(a, status.shape) for a in (totals.rank, dof, totals.cost))
+        return dataclasses.replace(
+            curve.as_fit(rows, Ending(status, steps, *of_all)), shared=shared
         )
 
     everything = jax.tree.map(lambda *own: jnp.concatenate(own), *map(by_curve, joints))
@@ -122,9 +110,7 @@ def between(linked: Linked, fit: Fit, first: Any, second: Any) -> Array:
 @functools.partial(jax.jit, static_argnums=0)
 def _blocks(problem: GlobalProblem, inputs: Inputs, first: int, second: int) -> tuple[Array, Array]:
     """Of (JᵀJ)⁻¹: the first curve's with itself, and with the second."""
-    if widens(problem):
-        problem, inputs = problem.in_float64(), with_floats(inputs, FLOAT64)
-    problem = problem.guarded()
+    problem, inputs = as_at_the_answer(problem, inputs)
     system, x = problem.structured_system(inputs, problem.settings.method), inputs.start[0]
     curves, inverses = system.curves, problem.examine(inputs, system, x)[0]
     slopes = curves.each(

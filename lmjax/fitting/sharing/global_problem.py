@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.bounds import movable
+from lmjax.core.losses import Influence
 from lmjax.core.objective import Point
 from lmjax.core.options import Method
 from lmjax.core.state import History, State
 from lmjax.core.status import Status, is_success
-from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.cost.curve_problem import CurveProblem, Estimates, without_priors
 from lmjax.fitting.sharing.arrow_system import ArrowSystem
 from lmjax.fitting.sharing.covariance import Inverses, block_inverses
 from lmjax.fitting.sharing.curve_constraints import CurveConstraints
@@ -23,6 +24,7 @@ from lmjax.fitting.sharing.merging import have_terms_merged
 from lmjax.linear.base import Linearization
 from lmjax.problem.constraints import stiffness
 from lmjax.problem.description import Inputs, Problem, Stage
+from lmjax.problem.errors import variance_factor
 from lmjax.tracing.singular_points import may_be_singular
 
 _GIVE = 4  # times what one stiff row yields: a parameter that moves no more is pinned
@@ -38,20 +40,10 @@ class Totals(NamedTuple):
     rank: Array
 
 
-class ByCurve(NamedTuple):
-    """For each curve."""
-
-    values: tuple[Array, ...]
-    errors: tuple[Array, ...] | None
-    covariance: Array | None
-    cost: Array
-    points: Array
-    marks: Array
-
-
 class Joint(NamedTuple):
     x: Array
-    rows: ByCurve
+    rows: Estimates  # for each curve
+    points: Array  # likewise
     cost: Array
     status: Array
     success: Array
@@ -67,6 +59,7 @@ class GlobalProblem(Problem):
 
     form: Form
 
+    is_bare = False
     is_structured = True
 
     @property
@@ -142,10 +135,10 @@ class GlobalProblem(Problem):
         success = is_success(status)
         common = (jnp.broadcast_to(a, len(costs)) for a in (variance, success))
         marks, covariance, errors = system.curves.each(_finished, state.x, *inverses[:2], *common)
-        rows = ByCurve(self._values(inputs, state.x), errors, covariance, costs, counts, marks)
+        rows = Estimates(self._values(inputs, state.x), errors, covariance, costs, marks)
         cost = state.model.cost if self.members[0].of_noise is None else jnp.sum(costs)
         ending = cost, status, success, state.steps
-        return Joint(state.x, rows, *ending, totals, variance, state.history)
+        return Joint(state.x, rows, counts, *ending, totals, variance, state.history)
 
     def examine(
         self, inputs: Inputs, system: ArrowSystem, x: Array
@@ -187,7 +180,8 @@ class GlobalProblem(Problem):
 
 
 def variance_of(curve: CurveProblem, totals: Totals, dof: Array) -> Array:
-    return curve.variance(totals.squares, totals.slopes, totals.points, dof)
+    influence = Influence(totals.squares, totals.slopes)
+    return variance_factor(influence, totals.points, dof, curve.known_noise)
 
 
 def _point_count(curve: CurveProblem, inputs: Inputs, _: Point) -> Array:
@@ -200,8 +194,7 @@ def _signal(curve: CurveProblem, inputs: Inputs, _: Point) -> Array:
 
 def _is_invalid(curve: CurveProblem, inputs: Inputs, _: Point) -> Array:
     """A curve may be wholly masked."""
-    bare = inputs._replace(data=inputs.data._replace(priors=None))
-    return ~curve.is_valid(bare) & (curve.point_count(inputs.data) > 0)
+    return ~curve.is_valid(without_priors(inputs)) & (curve.point_count(inputs.data) > 0)
 
 
 def _finished(curve: CurveProblem, inputs: Inputs, point: Point, *own: Array) -> tuple[Any, ...]:

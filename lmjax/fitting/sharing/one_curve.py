@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lmjax.core.objective import Objective, Point
-from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.cost.curve_problem import CurveProblem, without_priors
 from lmjax.fitting.cost.likelihood import LikelihoodProblem
 from lmjax.fitting.sharing.curve_set import Form, pick
 from lmjax.linear.dense import Cholesky
@@ -35,7 +35,7 @@ class OneCurve:
 
     def slope(self, curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Array, Array]:
         """The cost and its gradient, in a form that can be differentiated."""
-        objective, x = choose_objective(curve, _bare(inputs)), jnp.stack(point)
+        objective, x = choose_objective(curve, without_priors(inputs)), jnp.stack(point)
         return objective.measure(x)[0], pick(objective.gradient(x), self.form.order)
 
     def of_data(self, curve: CurveProblem, inputs: Inputs, point: Point) -> Shares:
@@ -85,13 +85,9 @@ class OneCurve:
         return gram, curve.reported_cost(inputs.data, cost), count, sums
 
 
-def _bare(inputs: Inputs) -> Inputs:
-    return inputs._replace(data=inputs.data._replace(priors=None))
-
-
 def _of_data(curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Objective, Point]:
     stage = Stage(curve.settings.method, by_columns=is_small(curve))
-    objective = choose_objective(curve, _bare(inputs), stage)
+    objective = choose_objective(curve, without_priors(inputs), stage)
     return objective, point if objective.mode == "columns" else jnp.stack(point)
 
 

@@ -1,4 +1,4 @@
-"""From an inverse of JᵀJ to the errors that a fit reports."""
+"""From an inverse of JᵀJ to the errors that a result reports."""
 
 import functools
 from typing import Any
@@ -7,7 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lmjax.core.losses import Influence
 from lmjax.linear.base import diagonal_of, root
+
+
+def variance_factor(influence: Influence, count: Array, dof: Array, is_known: bool) -> Array:
+    """What multiplies (JᵀJ)⁻¹: Huber's E[ψ²] / E[ψ']², which for squares is χ² / dof."""
+    squares, slopes = influence
+    mean_slope = jnp.where(slopes > 0, slopes / count.astype(slopes.dtype), jnp.nan)
+    if is_known:
+        return 1 / mean_slope
+    return squares / jnp.maximum(dof, 1).astype(squares.dtype) / mean_slope**2
 
 
 @functools.partial(jax.jit, static_argnames="dtype")  # both stages share its trace

@@ -1,0 +1,68 @@
+"""A copy of a function that keeps the present values of its closure and its globals.
+
+A function that was made in a loop sees the last value of the loop's variable for ever after. Its
+snapshot does not. Nothing else is copied, so a change inside an array or an object still shows.
+"""
+
+import builtins
+import contextlib
+import copy
+import dataclasses
+import functools
+import types
+from typing import Any, TypeVar
+
+from lmjax.tracing.sameness import libraries
+from lmjax.tracing.sameness.bytecode import reads_of
+
+_Value = TypeVar("_Value")
+
+_MAX_ITEMS = 64  # of a tuple; a longer one holds data
+
+
+def snapshot(value: _Value) -> _Value:
+    """Of a function, or of the functions in a tuple, a partial or one of lmjax's own records."""
+    return _Copier().copy(value)
+
+
+class _Copier:
+    def __init__(self) -> None:
+        self._functions: dict[types.FunctionType, types.FunctionType] = {}  # they may be recursive
+
+    def copy(self, value: Any) -> Any:
+        kind = type(value)
+        if kind is types.FunctionType and not libraries.is_pure(value.__globals__.get("__name__")):
+            return self._functions.get(value) or self._function(value)
+        if kind is types.MethodType:
+            return types.MethodType(self.copy(value.__func__), value.__self__)
+        if kind is functools.partial:
+            keywords = {name: self.copy(own) for name, own in value.keywords.items()}
+            return functools.partial(self.copy(value.func), *self.copy(value.args), **keywords)
+        is_ours = kind.__module__.startswith("lmjax.")
+        if kind is tuple and len(value) <= _MAX_ITEMS:
+            return tuple(map(self.copy, value))
+        if is_ours and isinstance(value, tuple):
+            return kind(*map(self.copy, value))
+        if is_ours and dataclasses.is_dataclass(kind):
+            record = copy.copy(value)
+            vars(record).update({name: self.copy(own) for name, own in vars(value).items()})
+            return record
+        return value
+
+    def _function(self, function: types.FunctionType) -> types.FunctionType:
+        code, cells = function.__code__, function.__closure__ or ()
+        scope = {"__name__": function.__globals__.get("__name__"), "__builtins__": builtins}
+        new_cells = tuple(types.CellType() for _ in cells)
+        copied = types.FunctionType(
+            code, scope, function.__name__, function.__defaults__, new_cells
+        )
+        self._functions[function] = copied
+        copied.__kwdefaults__ = function.__kwdefaults__
+        vars(copied).update(vars(function))
+        for name in reads_of(code).global_names:
+            if name in function.__globals__:
+                scope[name] = self.copy(function.__globals__[name])
+        for cell, new_cell in zip(cells, new_cells, strict=True):
+            with contextlib.suppress(ValueError):  # it is not filled yet
+                new_cell.cell_contents = self.copy(cell.cell_contents)
+        return copied

@@ -1,4 +1,5 @@
 import _thread
+import contextlib
 import gc
 import inspect
 import os
@@ -12,7 +13,7 @@ import hypothesis
 import jax
 import pytest
 
-from lmjax.running import program
+from lmjax.running.simulation import simulating
 
 
 def start_xla_with_quick_compiles():
@@ -61,12 +62,10 @@ def shared_data():
 
 
 @pytest.fixture(params=["kernel", pytest.param("xla", marks=pytest.mark.slow)])
-def each_backend(request, monkeypatch):
+def each_backend(request):
     """Runs a test as it is, and again as if each of its calls had chosen XLA."""
-    if request.param == "xla":
-        monkeypatch.setattr(program, "objection", lambda problem: "this test")
-        program.program_for.cache_clear()
-        request.addfinalizer(program.program_for.cache_clear)
+    with simulating("xla") if request.param == "xla" else contextlib.nullcontext():
+        yield
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ from lmjax.derivatives.tangent import has_quick_stage, result_tangents
 from lmjax.kernel.row_functions import Places
 from lmjax.kernel.row_map import RowMap, row_shape
 from lmjax.problem.description import Inputs, Problem
-from lmjax.problem.planning import objection, widens
+from lmjax.problem.planning import row_backend, widens
 from lmjax.tracing.settings import without_waiting
 
 Solver = Callable[[Inputs], Any]
@@ -57,7 +57,7 @@ def _tangents(
         careful,
         (*[is_batch] * len(outputs), *flags, *(flags[place] for place in moving)),
         tuple((k, row_shape(leaf, is_batch)) for k, leaf in enumerate(outputs) if is_inexact(leaf)),
-        backend="xla" if objection(problem) else problem.settings.method.backend,
+        backend=row_backend(problem),
         shortcut=replace(careful, is_quick=True) if has_quick_stage(problem) else None,
         is_wide=widens(problem),
     )

@@ -18,7 +18,7 @@ from lmjax.derivatives.implicit import Flags
 from lmjax.kernel.row_functions import Places
 from lmjax.kernel.row_map import RowMap, row_shape
 from lmjax.problem.description import Inputs, Problem
-from lmjax.problem.planning import objection, plain_stage
+from lmjax.problem.planning import plain_stage, row_backend
 from lmjax.problem.stage_run import StageRun
 
 
@@ -32,7 +32,7 @@ def solve_unrolled(problem: Problem, per_fit: Flags | None, inputs: Inputs) -> A
         _Steps(problem, tree),
         flags,
         tuple(enumerate(map(row_shape, shapes))),
-        backend="xla" if objection(problem) else problem.settings.method.backend,
+        backend=row_backend(problem),
     )
     return jax.tree.unflatten(result_tree, plan(*leaves))
 
@@ -53,6 +53,7 @@ def _traced_once(problem: Problem) -> Any:
 
 
 def _take_steps(problem: Problem, inputs: Inputs) -> Any:
+    problem = problem.guarded()  # differences, with which other steps mend 0 × ∞, have no reverse
     stage = plain_stage(problem, "batch")  # its QR has finite derivatives
     # A step refused for bending too far would waste part of a fixed budget.
     accelerate = bool(problem.settings.method.acceleration)

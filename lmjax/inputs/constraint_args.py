@@ -14,7 +14,7 @@ from lmjax.problem.constraints import Rule
 from lmjax.problem.layout import Layout
 from lmjax.problem.rows import Rows, whole
 from lmjax.tracing.numpy_calls import as_one_array, call_traced
-from lmjax.tracing.trace import Host, Subject, Traced, trace_or_host
+from lmjax.tracing.trace import Host, Subject, UserFunction, trace_or_host
 
 Function = Callable[[Any], Any]  # of the parameters
 
@@ -88,7 +88,7 @@ class ConstraintReader:
 
     def read(
         self, functions: Sequence[Function], limits: Sequence[tuple[Any, Any]], host: Host | None
-    ) -> tuple[list[Traced], tuple[Rule, ...]]:
+    ) -> tuple[list[UserFunction], tuple[Rule, ...]]:
         """From shapes alone, but for a function that runs on the host."""
         traces, rules = [], []
         host = host.of_parameters() if host else None

@@ -16,7 +16,7 @@ from lmjax.inputs import arrays
 from lmjax.problem.description import Settings
 from lmjax.problem.loss_kinds import POISSON, RICE, LossInputs, LossKind
 from lmjax.running.batching import Batching
-from lmjax.tracing.trace import Subject, Traced, trace
+from lmjax.tracing.trace import Subject, UserFunction, trace
 
 _DEFAULT_METHOD, _DEFAULT_STOPPING = Method(), Stopping()
 DERIVATIVES = ("implicit", "last_point", "gauss_newton")
@@ -84,7 +84,7 @@ def settle(options: Options, dtype: np.dtype, cost_tol: float | None = None) -> 
     )
 
 
-def limits_for(traces: Sequence[Traced], stopping: Stopping | None, dtype: np.dtype) -> Any:
+def limits_for(traces: Sequence[UserFunction], stopping: Stopping | None, dtype: np.dtype) -> Any:
     """By default, a function on the host is solved only as far as its differences can see."""
     stopping = stopping or _DEFAULT_STOPPING
     if any(traced.cause for traced in traces):

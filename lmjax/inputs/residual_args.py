@@ -17,7 +17,7 @@ from lmjax.tracing.graph import Graph
 from lmjax.tracing.numpy_calls import call_traced
 from lmjax.tracing.random_keys import with_keys, without_keys
 from lmjax.tracing.sameness.watch import beside_the_leaves
-from lmjax.tracing.trace import Host, Subject, Traced, trace_or_host
+from lmjax.tracing.trace import Host, Subject, UserFunction, trace_or_host
 
 _NUMBERS = (bool, int, float, complex)
 RESIDUAL, JACOBIAN = "the residual", "the Jacobian"
@@ -84,7 +84,7 @@ class Arguments:
         layout: Layout,
         jacobian_of: Graph | None = None,
         example_axes: tuple[int | None, ...] | None = None,
-    ) -> Traced:
+    ) -> UserFunction:
         data = [_canonical(value, layout.dtype) for value in self.values]
         avals = tuple(
             (one_example(fit_shape(leaf), axis), leaf.dtype)

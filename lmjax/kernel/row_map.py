@@ -14,6 +14,7 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 
+from lmjax.kernel import pretence
 from lmjax.kernel.compiled import Kernel, without_bookkeeping
 from lmjax.kernel.cuda.launch import CudaKernel
 from lmjax.kernel.fall_backs import note_fall, noting_falls
@@ -158,6 +159,10 @@ def _jitted(plan: RowMap) -> Any:
     return noting_falls(jax.jit(plan.__call__))
 
 
+def forget_row_maps() -> None:
+    _jitted.cache_clear()
+
+
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, plan: RowMap) -> Any:
     moving = tuple(place for place, t in enumerate(tangents) if not isinstance(t, ad.Zero))
     moves = [jnp.issubdtype(shape.dtype, jnp.inexact) for _, shape in plan.results]
@@ -293,6 +298,8 @@ def _lower_for_xla(context: Any, *operands: Any, plan: RowMap) -> Any:
 
 
 def _lower_for_cpu(context: Any, *operands: Any, plan: RowMap) -> Any:
+    if pretence.platform == "cuda":
+        return _lower_for_cuda(context, *operands, plan=plan)
     if plan.backend != "xla" and not is_for_export(context):
         try:
             count = math.prod(plan.rows(context.avals_in))

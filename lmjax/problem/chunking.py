@@ -41,7 +41,8 @@ class Chunking:
                     value if axis is None else jnp.expand_dims(value, axis)
                     for value, axis in zip(values, self.axes, strict=True)
                 ]
-                data, consts = jax.tree.unflatten(tree, example), inputs.consts[2:]
+                data = jax.tree.unflatten(tree, example)
+                consts = inputs.consts._replace(function=inputs.consts.example)
                 return jnp.where(keep, function(inputs._replace(data=data, consts=consts)), 0)
 
             return jax.vmap(one, (0, *self.axes))(is_new, *chunk)

@@ -47,6 +47,14 @@ class Settings(NamedTuple):
     loss: LossKind | None = None
 
 
+class Consts(NamedTuple):
+    """What each trace closed over."""
+
+    function: tuple[Array, ...] = ()
+    jacobian: tuple[Array, ...] = ()
+    example: tuple[Array, ...] = ()  # the function on one example, for a problem in chunks
+
+
 class Inputs(NamedTuple):
     start: tuple[Any, ...]  # a leaf for each leaf of the parameters, as in the bounds and `fixed`
     data: PyTree
@@ -54,8 +62,7 @@ class Inputs(NamedTuple):
     lower: tuple[Any, ...] | None = None
     upper: tuple[Any, ...] | None = None
     fixed: tuple[Any, ...] | None = None
-    # What each trace closed over: the function, its Jacobian, the function on one example.
-    consts: tuple[tuple[Array, ...], ...] = ()
+    consts: Consts = Consts()
     schedule: Array | None = None  # λ for each unrolled step
     loss: LossInputs | None = None
     skipped: Array | None = None  # true for a fit that is not wanted
@@ -134,7 +141,7 @@ class Problem:
     def residual(self, inputs: Inputs, point: Point) -> Array:
         if self.chart:
             point = self._from_chart(inputs, jnp.asarray(point))
-        output = self.function(inputs.consts[0], self.layout.unravel(point), inputs.data)
+        output = self.function(inputs.consts.function, self.layout.unravel(point), inputs.data)
         return ravel_residual(output, self.layout.dtype)
 
     def terms(self, inputs: Inputs) -> list[Term]:
@@ -192,7 +199,7 @@ class Problem:
     def given_columns(self, inputs: Inputs, x: Array) -> Array:
         """Jᵀ from the caller's Jacobian."""
         assert self.jacobian is not None
-        columns = self.jacobian(inputs.consts[1], self.layout.unravel(x), inputs.data)
+        columns = self.jacobian(inputs.consts.jacobian, self.layout.unravel(x), inputs.data)
         return jax.vmap(lambda column: ravel_residual(column, x.dtype))(columns)
 
     def structured_system(self, inputs: Inputs, method: Method) -> System:
@@ -228,7 +235,7 @@ class Problem:
         if self.is_structured or self.layout.chart or self.layout.size > _MAX_WITH_AMPLITUDES:
             return None
         flags = jointly_linear(
-            self.function, len(self.function.own) + len(inputs.consts[0]), len(shapes)
+            self.function, len(self.function.own) + len(inputs.consts.function), len(shapes)
         )
         return np.repeat(flags, list(map(math.prod, shapes))) if len(set(flags)) == 2 else None
 

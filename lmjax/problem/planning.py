@@ -16,6 +16,7 @@ from lmjax.core.objective import Objective
 from lmjax.core.options import Method
 from lmjax.core.state import System
 from lmjax.core.systems import ChunkedSystem, DenseSystem, MatrixFreeSystem
+from lmjax.kernel import pretence
 from lmjax.linear import unrolled
 from lmjax.linear.dense import dense_solver
 from lmjax.problem.description import Inputs, Problem, Stage
@@ -70,7 +71,7 @@ def objection(problem: Problem) -> str | None:
     if problem.sparsity:
         return problem.sparsity.summary
     reasons = {
-        "Method(backend='xla')": method.backend == "xla",
+        "Method(backend='xla')": method.backend == "xla" or pretence.platform == "xla",
         "a sparse problem or a global fit": problem.is_structured,
         "chunk_rows": problem.chunking is not None,
         f"more than {_MAX_KERNEL_SIZE} parameters": problem.layout.size > _MAX_KERNEL_SIZE,
@@ -81,6 +82,11 @@ def objection(problem: Problem) -> str | None:
         "a function of the signs of eigenvectors": depends_on_signs(problem.function),
     }
     return next((reason for reason, holds in reasons.items() if holds), None)
+
+
+def row_backend(problem: Problem) -> str:
+    """For a map over its fits, such as that of a derivative."""
+    return "xla" if objection(problem) else problem.settings.method.backend
 
 
 def is_small(problem: Problem) -> bool:

@@ -1,6 +1,7 @@
 """Inputs with one row for each fit."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -88,6 +89,10 @@ def fit_shape(leaf: Any) -> tuple[int, ...]:
     return leaf.row_shape if isinstance(leaf, Rows) else tuple(leaf.shape)
 
 
+def fit_aval(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(fit_shape(leaf), leaf.dtype)
+
+
 def whole(leaf: Any) -> Any:
     """The values for all fits, in the shape in which they were given."""
     return leaf.array if isinstance(leaf, Rows) else leaf
@@ -103,6 +108,11 @@ def copied(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: np.array(leaf) if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
+def map_rows(change: Callable[[Rows], Any], tree: PyTree) -> PyTree:
+    """The leaves that all fits share stay as they are."""
+    return jax.tree.map(lambda leaf: change(leaf) if isinstance(leaf, Rows) else leaf, tree)
+
+
 def mark_rows(inputs: PyTree) -> PyTree:
     """For each leaf, whether it differs from fit to fit."""
     return jax.tree.map(lambda leaf: isinstance(leaf, Rows), inputs)
@@ -112,5 +122,9 @@ def one_row(place: int, leaf: Any) -> Any:
     """One fit's value; or the whole array, if its values are not at hand."""
     if not isinstance(leaf, Rows):
         return leaf
-    is_far = is_traced(leaf.array) or not getattr(leaf.array, "is_fully_addressable", True)
-    return leaf.array if is_far else leaf.read(place, place + 1)[0]
+    return leaf.array if is_far(leaf.array) else leaf.read(place, place + 1)[0]
+
+
+def is_far(array: Any) -> bool:
+    """Whether its values cannot be read now: they are traced, or partly in another process."""
+    return is_traced(array) or not getattr(array, "is_fully_addressable", True)

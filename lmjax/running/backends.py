@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from lmjax.kernel import pretence
 from lmjax.kernel.fall_backs import latest_fall
 from lmjax.kernel.nodes import refusal
 from lmjax.problem.description import Problem
@@ -57,11 +58,13 @@ def default_device() -> Any:
 
 
 def is_accelerator(device: Any) -> bool:
-    return device.platform != "cpu"
+    return device.platform != "cpu" or pretence.platform == "cuda"
 
 
 def host_device() -> Any:
     """None if JAX has been told to leave the CPU out."""
+    if pretence.platform == "cuda":
+        return None
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:

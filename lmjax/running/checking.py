@@ -16,12 +16,22 @@ import numpy as np
 from lmjax.kernel.compiled import Kernel, Worker
 from lmjax.kernel.nodes import UnsupportedError
 from lmjax.linear.base import PyTree
+from lmjax.problem.rows import is_far, one_row
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.host_function import as_argument
 from lmjax.tracing.numpy_calls import name_of
 from lmjax.tracing.promotion import can_promote, promoted
 from lmjax.tracing.sameness.memo import Memo
-from lmjax.tracing.trace import Distrust, Doubt, Subject, Traced, as_traced, distrust, era
+from lmjax.tracing.trace import (
+    Distrust,
+    Doubt,
+    Subject,
+    UserFunction,
+    as_traced,
+    distrust,
+    era,
+    example_of,
+)
 from lmjax.tracing.tracers import is_traced
 
 _Arguments = ParamSpec("_Arguments")
@@ -44,7 +54,7 @@ class _Unfaithful(Exception):
 
 
 def faithfully(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """If a `check` fails, it runs again with fresh traces, and then with calls to the host."""
+    """If `verify` fails, it runs again with fresh traces, and then with calls to the host."""
 
     @functools.wraps(function)
     def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
@@ -68,8 +78,25 @@ def rows_to_check(success: Any) -> list[int]:
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), _FITS), dtype=int)].tolist() or [0]
 
 
-def check(subject: Subject, traced: Traced, points: list[Point]) -> None:
-    """Call it under `faithfully`."""
+def points_to_check(shapes: Point, found: PyTree, success: Any, given: Point) -> list[Point]:
+    """At a few of the solutions that were `found`; or, if those are not at hand, at the start.
+
+    `shapes` are those of one fit, and `given` are the start and the data, which may be `Rows`.
+    """
+    leaves = jax.tree.leaves(found)
+    is_at_hand = bool(leaves) and not any(map(is_far, [*leaves, success]))
+
+    def point(row: int) -> Point:
+        params, data = jax.tree.map(functools.partial(one_row, row), given)
+        if is_at_hand:
+            params = [np.asarray(leaf)[np.unravel_index(row, np.shape(success))] for leaf in leaves]
+        return Point(*example_of(tuple(shapes), (params, data)))
+
+    return list(map(point, rows_to_check(success) if is_at_hand else [0]))
+
+
+def verify(subject: Subject, traced: UserFunction, points: list[Point]) -> None:
+    """Raise if the trace and the function differ at these points, so that `faithfully` retries."""
     doubt = traced.doubt
     if not doubt.is_open or traced.graph.is_marked or any(map(is_traced, traced.consts)):
         return
@@ -93,7 +120,7 @@ def check(subject: Subject, traced: Traced, points: list[Point]) -> None:
         raise _Unfaithful({subject.role: cause})
 
 
-def _first_difference(subject: Subject, traced: Traced, points: list[Point]) -> Point | None:
+def _first_difference(subject: Subject, traced: UserFunction, points: list[Point]) -> Point | None:
     """Values that are alike at one point may hide a lost term, so others are tried too."""
     doubt, code = traced.doubt, getattr(subject.function, "__code__", None)
     if code in traced.graph.is_trace_of:
@@ -115,7 +142,7 @@ def _first_difference(subject: Subject, traced: Traced, points: list[Point]) -> 
     return None
 
 
-def _staged(subject: Subject, doubt: Doubt, point: Point) -> Traced | None:
+def _staged(subject: Subject, doubt: Doubt, point: Point) -> UserFunction | None:
     """If the function returns JAX's arrays: its part in JAX, once its part in NumPy has run."""
     are_staged: list[bool] = []
 
@@ -131,7 +158,7 @@ def _staged(subject: Subject, doubt: Doubt, point: Point) -> Traced | None:
     return None
 
 
-def _differs(subject: Subject, traced: Traced, point: Point) -> bool:
+def _differs(subject: Subject, traced: UserFunction, point: Point) -> bool:
     real = _itself(subject, point)
     if real is None:
         return False

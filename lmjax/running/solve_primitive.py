@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
+from lmjax.kernel import pretence
 from lmjax.kernel.nodes import UnsupportedError
 from lmjax.kernel.row_map import join_rows
 from lmjax.kernel.xla_call import check_callable, lower_call
@@ -128,6 +129,8 @@ def _lower_for_xla(
 
 @without_waiting
 def _lower_for_cpu(context: Any, *operands: Any, program: Program) -> Any:
+    if pretence.platform == "cuda":
+        return _lower_for_device("cuda", context, *operands, program=program)
     try:
         _check_stays_here(context)
         check_callable()
@@ -145,7 +148,7 @@ def _lower_for_cpu(context: Any, *operands: Any, program: Program) -> Any:
 
 
 @without_waiting
-def lower_for_device(platform: str, context: Any, *operands: Any, program: Program) -> Any:
+def _lower_for_device(platform: str, context: Any, *operands: Any, program: Program) -> Any:
     problem, flags = program.problem, program.signature.per_fit
     rows = program
     if not program.is_batch:  # a batch of one
@@ -196,6 +199,6 @@ def _check_stays_here(context: Any) -> None:
 batching.primitive_batchers[_solve_p] = _vmap
 # On a TPU each callback has a channel of its own, which a cached lowering would repeat.
 for _platform in (None, "cuda"):
-    _rule = functools.partial(lower_for_device, _platform or "accelerator")
+    _rule = functools.partial(_lower_for_device, _platform or "accelerator")
     mlir.register_lowering(_solve_p, _rule, platform=_platform, cacheable=False)
 mlir.register_lowering(_solve_p, _lower_for_cpu, platform="cpu")

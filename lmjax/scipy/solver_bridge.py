@@ -21,7 +21,7 @@ from lmjax.problem.planning import (
     choose_objective,
     choose_stages,
     choose_system,
-    objection,
+    row_backend,
 )
 from lmjax.running.checking import faithfully
 from lmjax.running.dispatch import solve_one
@@ -164,4 +164,4 @@ def _derivatives(problem: Problem, inputs: Inputs, x: jax.Array) -> tuple[jax.Ar
         columns = jnp.asarray(columns)
         return columns.T, jnp.matmul(columns, residual, precision="highest")
 
-    return map_by_kernel(both, (inputs, x), (False, False), "xla" if objection(problem) else "auto")
+    return map_by_kernel(both, (inputs, x), (False, False), row_backend(problem))

@@ -18,44 +18,31 @@ from lmjax.inputs.prefixes import expand_prefix
 from lmjax.inputs.residual_args import Arguments, as_numeric, cast
 from lmjax.linear.base import PyTree
 from lmjax.problem.chunking import chunked
-from lmjax.problem.description import Inputs, Problem
+from lmjax.problem.description import Consts, Inputs, Problem
 from lmjax.problem.layout import Layout
 from lmjax.problem.loss_kinds import POISSON, RICE
-from lmjax.problem.rows import Rows, fit_shape, one_row, whole
-from lmjax.running.checking import Point, check, rows_to_check
+from lmjax.problem.rows import Rows, fit_aval, fit_shape, one_row, whole
+from lmjax.running.checking import Point, points_to_check, verify
 from lmjax.solving.structure import with_structure
-from lmjax.tracing.trace import Host, Subject, Traced, example_of
+from lmjax.tracing.trace import Host, Subject, UserFunction
 
 
 class Setup(NamedTuple):
     problem: Problem
     inputs: Inputs
-    traces: list[tuple[Subject, Traced]]  # of the residual, and then of each constraint
+    traces: list[tuple[Subject, UserFunction]]  # of the residual, and then of each constraint
 
     def check(self, params: PyTree = None, success: Any = True) -> None:
         """At a few solutions; or if there are none at hand, at the start. See `faithfully`."""
         if not any(traced.doubt.is_open for _, traced in self.traces):
             return
-        inputs, is_at_hand = (
-            self.inputs,
-            params is not None
-            and all(map(arrays.is_in_memory, jax.tree.leaves((params, success)))),
-        )
-        data = [jax.ShapeDtypeStruct(fit_shape(leaf), leaf.dtype) for leaf in inputs.data]
-        points = []
-        for row in rows_to_check(success) if is_at_hand else [0]:
-            index, own = np.unravel_index(row, np.shape(success)), functools.partial(one_row, row)
-            found = (
-                [np.asarray(a)[index] for a in jax.tree.leaves(params)]
-                if is_at_hand
-                else list(map(own, inputs.start))
-            )
-            values = found, list(map(own, inputs.data))
-            points.append(Point(*example_of((self.problem.layout.abstract(), data), values)))
-        for place, (subject, traced) in enumerate(self.traces):
-            check(
-                subject, traced, [point._replace(data=()) for point in points] if place else points
-            )
+        start, data = self.inputs.start, list(self.inputs.data)
+        shapes = Point(self.problem.layout.abstract(), list(map(fit_aval, data)))
+        points = points_to_check(shapes, params, success, Point(start, data))
+        residual, *constraints = self.traces
+        verify(*residual, points)
+        for constraint in constraints:
+            verify(*constraint, [point._replace(data=()) for point in points])
 
     def warn(self) -> None:
         warn_of_host(traced.cause for _, traced in self.traces)
@@ -97,13 +84,13 @@ def prepare(
         raise ValueError("The Rician loss needs magnitudes and a model of them: use lmjax.fit.")
     if np.ndim(getattr(options.loss, "scale", 0)):
         raise ValueError("The scale of loss must be one number. Divide the residuals by the rest.")
-    consts = [traced.consts, given.consts if given else ()]
+    consts = Consts(traced.consts, given.consts if given else ())
     if problem.settings.method.chunk_rows:
         axes, total = arguments.example_axes(traced.graph)
         example = arguments.trace(residual, layout, example_axes=axes)
         one = dataclasses.replace(problem, function=example.graph)
         problem = chunked(problem, one, axes, total)
-        consts.append(example.consts)
+        consts = consts._replace(example=example.consts)
     lower, upper = _bounds(options.bounds, layout, names)
     fixed = _per_leaf(options.fixed, "fixed", layout, names, np.dtype(bool))
     if layout.chart:
@@ -115,7 +102,7 @@ def prepare(
         lower=lower,
         upper=upper,
         fixed=fixed,
-        consts=tuple(consts),
+        consts=consts,
         schedule=settled.schedule,
         loss=settled.loss,
     )
@@ -144,7 +131,7 @@ def _host(start: list[Any], arguments: Arguments, options: Options, is_kept: boo
 
 def _trace_at_widest(
     residual: Callable[..., PyTree], arguments: Arguments, layout: Layout
-) -> tuple[Layout, Traced]:
+) -> tuple[Layout, UserFunction]:
     """The function may close over wider numbers than it is given."""
     arguments.avoid_wrapping(residual, layout)
     traced = arguments.trace(residual, layout)

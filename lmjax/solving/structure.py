@@ -73,7 +73,7 @@ def _pattern(problem: Problem, inputs: Inputs) -> Pattern | None:
         return constant(leaf) if is_known else Value()
 
     before, after = (
-        [*map(constant, function.own), *map(value, inputs.consts[0])],
+        [*map(constant, function.own), *map(value, inputs.consts.function)],
         [*map(value, inputs.data)],
     )
     key = function, digest.digest(), solver
@@ -99,7 +99,7 @@ def _by_examples(
     """If the trace on one example proves to be that on all, a reverse pass gives each its rows."""
     axes, total = arguments.example_axes(problem.function)
     example = arguments.trace(residual, problem.layout, example_axes=axes)
-    pairs = zip(example.consts, inputs.consts[0], strict=True)
+    pairs = zip(example.consts, inputs.consts.function, strict=True)
     is_same = all(a is b or arrays.is_in_memory(a) and np.array_equal(a, b) for a, b in pairs)
     is_same &= problem.settings.loss is None or problem.settings.loss.block == 1
     is_same &= problem.data_count == problem.residual_count
@@ -109,5 +109,5 @@ def _by_examples(
     chunk = total if rows < size else max(_CHUNK_ENTRIES // size * total // rows, 1)
     one = dataclasses.replace(problem, function=example.graph)
     return chunked(problem, one, axes, total, chunk), inputs._replace(
-        consts=(*inputs.consts, example.consts)
+        consts=inputs.consts._replace(example=example.consts)
     )

@@ -19,7 +19,6 @@ from lmjax.fitting.cost.likelihood import CountProblem
 from lmjax.fitting.description import describe
 from lmjax.fitting.labels import key_text
 from lmjax.fitting.parameters.columns import is_table
-from lmjax.fitting.planning.each_fit import map_fits, started_at
 from lmjax.fitting.planning.pieces import Piece
 from lmjax.fitting.planning.regrouping import WithOwnLength
 from lmjax.fitting.planning.run import fit_pieces, whole_fit
@@ -92,7 +91,7 @@ class Analysis:
         self._y_name = y if isinstance(y, str) else None
         pieces, fits = fit_pieces(description._replace(curves=self._curves, known=known))
         parts = [
-            Part(fit, started_at(fit, piece.lowered.prepared()), number)
+            Part(fit, piece.lowered.prepared().started_at(fit), number)
             for number, (fit, piece) in enumerate(zip(fits, pieces, strict=True))
         ]
         self._whole = self._own = Fitted(pieces, parts)
@@ -116,7 +115,7 @@ class Analysis:
     @with_own_settings
     def residuals(self) -> Any:
         """y less the model, unweighted, in the order and with the labels of y. NaN at its gaps."""
-        return self._like_y(lambda part: map_fits(_difference, part.prepared), np.nan)
+        return self._like_y(lambda part: part.prepared.map(_difference), np.nan)
 
     @functools.cached_property
     def log_likelihood(self) -> Array:
@@ -410,7 +409,7 @@ class Analysis:
             if piece.curves is None or place in piece.curves
         )
         row = place if piece.curves is None else int(np.argmax(piece.curves == place))
-        index = np.unravel_index(row, part.prepared.batch)
+        index = np.unravel_index(row, part.prepared.shape)
         fit = dataclasses.replace(part.fit, history=None) if part.fit.shared else part.fit
         one = copy.copy(self)
         for name in ("residuals", "log_likelihood", "log_evidence", "_spread"):
@@ -449,7 +448,7 @@ class Analysis:
         shape = (
             self._curves.groups.batch
             if self._curves.groups
-            else self._whole.parts[0].prepared.batch
+            else self._whole.parts[0].prepared.shape
         )
         return "" if self._place is None else key_text(self._curves.labels, shape, self._place)
 

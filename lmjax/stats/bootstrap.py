@@ -9,14 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from lmjax.fitting.batch import Batch
 from lmjax.fitting.cost.curve_problem import CurveProblem, by_parts
 from lmjax.fitting.cost.likelihood import RICIAN, CountProblem, LikelihoodProblem
 from lmjax.fitting.cost.priors import Priors, as_matrix
-from lmjax.fitting.lowering.cache import Prepared
 from lmjax.fitting.parameters.vectors import joined, parted
-from lmjax.fitting.planning.each_fit import map_fits
-from lmjax.fitting.planning.repeats import Repeats
-from lmjax.fitting.planning.run import solved
 from lmjax.fitting.result import Fit, flat, named
 from lmjax.fitting.sharing.global_fit import fits_of, solve_runs
 from lmjax.fitting.sharing.linked import Linked
@@ -86,25 +83,24 @@ def bootstrap_of(fitted: Fitted, level: float, samples: int, seed: int) -> Boots
         linked = linked.repeated(list(map(_correlated, fitted.parts, drawn)), samples)
         replicates = fits_of(linked, runs := linked.runs(), solve_runs(linked, runs))
     else:
-        replicates = list(map(solved, map(_correlated, fitted.parts, drawn)))
+        replicates = list(map(Batch.solve, map(_correlated, fitted.parts, drawn)))
     found = fitted.each(lambda part: _summary(level, part, replicates[part.number]))
     errors, intervals = map(fitted.without_lacking, (found.stderr, found.intervals))
     return found._replace(stderr=errors, intervals=intervals)
 
 
-def _drawn(samples: int, seed: int, part: Part) -> Prepared:
+def _drawn(samples: int, seed: int, part: Part) -> Batch:
     """With a last batch axis of new data."""
     (fit, prepared), key = part[:2], jax.random.key(seed)
     key = jax.random.fold_in(key, part.number) if part.number else key
     problem = dataclasses.replace(prepared.problem, errors=False)
-    repeats = Repeats(prepared._replace(problem=problem), samples)
-    parts = map_fits(_decompose, prepared)
+    repeats = prepared._replace(problem=problem).repeat(samples)
+    parts = prepared.map(_decompose)
     inflation = jnp.sqrt((fit.dof + fit.rank) / fit.dof).astype(fit.cost.dtype)
     resampled = _resample(_family(problem), samples, key, inflation, *parts)
-    resampled = repeats.rows(resampled.reshape(*repeats.batch, *problem.shape))
+    resampled = repeats.per_fit(resampled.reshape(*repeats.shape, *problem.shape))
     priors = repeats.inputs.data.priors and _redrawn(fit, repeats, key)
-    inputs = repeats.inputs._replace(data=repeats.inputs.data._replace(y=resampled, priors=priors))
-    return Prepared(problem, inputs, repeats.batch, repeats.batching)
+    return repeats.with_data(y=resampled, priors=priors)
 
 
 def _family(problem: CurveProblem) -> str | None:
@@ -113,9 +109,9 @@ def _family(problem: CurveProblem) -> str | None:
     return _COUNTS if isinstance(problem, CountProblem) else None
 
 
-def _correlated(part: Part, drawn: Prepared) -> Prepared:
+def _correlated(part: Part, drawn: Batch) -> Batch:
     """The means of the priors were drawn one by one."""
-    priors, batch = drawn.inputs.data.priors, drawn.batch
+    priors, batch = drawn.inputs.data.priors, drawn.shape
     if not (priors and priors.whiteners):
         return drawn
     terms = dict(priors.terms)
@@ -131,34 +127,32 @@ def _correlated(part: Part, drawn: Prepared) -> Prepared:
         means = centre + width * jnp.sum(root * ((mean - centre) / width)[..., None, :], -1)
         for name, values in zip(group, parted(means, shapes), strict=True):
             terms[name] = dataclasses.replace(terms[name][0], array=values), terms[name][1]
-    data = drawn.inputs.data._replace(priors=priors._replace(terms=terms))
-    return drawn._replace(inputs=drawn.inputs._replace(data=data))
+    return drawn.with_data(priors=priors._replace(terms=terms))
 
 
-def _with_priors_by_level(drawn: Prepared, linked: Linked, piece: int, seed: int) -> Prepared:
+def _with_priors_by_level(drawn: Batch, linked: Linked, piece: int, seed: int) -> Batch:
     """A shared parameter's prior is drawn once for all the curves of a level."""
     if (priors := drawn.inputs.data.priors) is None:
         return drawn
     terms = dict(priors.terms)
     for place, name in enumerate(name for name in terms if name in linked.levels):
         (mean, width), codes = terms[name], linked.levels[name]
-        shape = codes.max() + 1, drawn.batch[-1], *mean.row_shape
+        shape = codes.max() + 1, drawn.shape[-1], *mean.row_shape
         noise = jax.random.normal(jax.random.fold_in(jax.random.key(seed), 2**30 + place), shape)
         start = linked.pieces[piece].inputs.start[drawn.problem.names.index(name)]
-        centre = jnp.expand_dims(whole(start), len(drawn.batch) - 1)
+        centre = jnp.expand_dims(whole(start), len(drawn.shape) - 1)
         noise = noise[codes[linked.places[piece]]].reshape(mean.array.shape).astype(mean.dtype)
         spread = jnp.where(jnp.isinf(whole(width)), 0, whole(width))
         terms[name] = dataclasses.replace(mean, array=centre + noise * spread), width
-    data = drawn.inputs.data._replace(priors=priors._replace(terms=terms))
-    return drawn._replace(inputs=drawn.inputs._replace(data=data))
+    return drawn.with_data(priors=priors._replace(terms=terms))
 
 
 def _summary(level: float, part: Part, replicates: Fit) -> Bootstrap:
-    fit, problem = part.fit, part.prepared.problem
+    fit = part.fit
     rate = jnp.mean(replicates.success, axis=-1, dtype=fit.cost.dtype)
     usable = replicates.success & (fit.success & (rate >= 0.5))[..., None]
     kept = jnp.where(usable[..., None], flat(fit, replicates.params), jnp.nan)
-    points = joined((replicates.params[name] for name in problem.names), problem.layout.shapes)
+    points = part.prepared.table(replicates.params)
     part.check_reach(jnp.where(usable[..., None], points, jnp.nan))
     tails = jnp.array([1 - level, 1 + level], fit.cost.dtype) / 2
     lower, upper = (named(fit, end) for end in jnp.nanquantile(kept, tails, axis=-2))
@@ -170,15 +164,18 @@ def _summary(level: float, part: Part, replicates: Fit) -> Bootstrap:
     )
 
 
-def _redrawn(fit: Fit, repeats: Repeats, key: Array) -> Priors:
+def _redrawn(fit: Fit, repeats: Batch, key: Array) -> Priors:
     """A prior's mean is one more measurement of its parameter."""
     priors, terms = repeats.inputs.data.priors, {}
     for place, (name, (_, width)) in enumerate(priors.terms.items()):
         value = jnp.expand_dims(fit.params[name], fit.cost.ndim)
-        shape = (*repeats.batch, *value.shape[len(repeats.batch) :])
+        shape = (*repeats.shape, *value.shape[len(repeats.shape) :])
         noise = jax.random.normal(jax.random.fold_in(key, 2**31 + place), shape, value.dtype)
         spread = whole(width)
-        terms[name] = repeats.rows(value + noise * jnp.where(jnp.isinf(spread), 0, spread)), width
+        terms[name] = (
+            repeats.per_fit(value + noise * jnp.where(jnp.isinf(spread), 0, spread)),
+            width,
+        )
     return priors._replace(terms=terms)
 
 

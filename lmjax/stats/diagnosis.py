@@ -16,7 +16,6 @@ from lmjax.derivatives.hessians import whitened_at
 from lmjax.derivatives.stationary import Stationary
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.parameters.vectors import flat_names
-from lmjax.fitting.planning.each_fit import map_answers
 from lmjax.fitting.result import Fit
 from lmjax.linear.base import matmul
 from lmjax.linear.directions import column_scales
@@ -159,7 +158,7 @@ def diagnosis_of(fitted: Fitted) -> Diagnosis:
     def of_part(part: Part) -> Diagnosis:
         part.check_reach(None)
         is_on_plateau = part.fit.status == Status.FLAT_JACOBIAN.value
-        return replace(map_answers(_diagnose, part.prepared), is_on_plateau=is_on_plateau)
+        return replace(part.prepared.map_answers(_diagnose), is_on_plateau=is_on_plateau)
 
     check_compatible({"shared": fitted.parts[0].fit.shared, "diagnose": True})
     return fitted.each(of_part)

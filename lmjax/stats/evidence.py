@@ -13,14 +13,12 @@ from lmjax.core.status import Status
 from lmjax.fitting.cost.curve_problem import HALF_LOG_TAU, CurveProblem, without_priors
 from lmjax.fitting.cost.priors import as_matrix
 from lmjax.fitting.parameters.vectors import flat_names
-from lmjax.fitting.planning.each_fit import map_fits
 from lmjax.fitting.result import Fit
 from lmjax.inputs import arrays
 from lmjax.linear.base import diagonal_of, epsilon
 from lmjax.problem import refusals
 from lmjax.problem.description import Inputs
 from lmjax.problem.planning import choose_objective
-from lmjax.problem.rows import Rows
 from lmjax.stats.revisit import Fitted, Part
 from lmjax.stats.spread import Spread, correlation_root_of, needs_a_root
 from lmjax.tracing.settings import with_own_settings
@@ -31,7 +29,7 @@ _CLEAR = 50  # roundings: an eigenvalue that is right to 1%
 @with_own_settings
 def log_likelihood_of(fitted: Fitted, fit: Fit) -> Array:
     refusals.check_compatible(fitted.features() | {"log_likelihood": True})
-    sums = fitted.each(lambda part: map_fits(_of_data, part.prepared))
+    sums = fitted.each(lambda part: part.prepared.map(_of_data))
     cost, constant, count = (_for_whole(fit, own) for own in sums)
     return constant - (cost if fit.known_noise else count / 2 * (jnp.log(2 * cost / count) + 1))
 
@@ -82,15 +80,11 @@ def _of_part(part: Part) -> tuple[Array, Array, Array]:
     fit, prepared = part[:2]
     if fit.covariance is None:
         raise ValueError("log_evidence needs the covariance, and this fit has errors=False.")
-    problem, batch = prepared.problem, prepared.batch
-    half = correlation_root_of(part) if needs_a_root(fit) else None
-    rows = jax.tree.map(
-        lambda a: Rows(a, batch, a.shape[len(batch) :], a.dtype) if batch else a,
-        Spread.of(fit, half),
-    )
+    problem, half = prepared.problem, correlation_root_of(part) if needs_a_root(fit) else None
+    rows = jax.tree.map(prepared.per_fit, Spread.of(fit, half))
     sizes = list(map(math.prod, problem.layout.shapes))
     is_shared = np.repeat([name in fit.shared for name in problem.names], sizes)
-    whole, of_shared, is_proper = map_fits(_volumes, prepared, rows, is_shared)
+    whole, of_shared, is_proper = prepared.map(_volumes, rows, is_shared)
     return whole - of_shared, of_shared, is_proper
 
 

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from lmjax.fitting.batch import Batch
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.description import Functions
-from lmjax.fitting.lowering.cache import Lowered, Prepared, lower
-from lmjax.fitting.planning.each_fit import map_fits, started_at
+from lmjax.fitting.lowering.cache import Lowered, lower
 from lmjax.inputs import arrays
 from lmjax.problem.description import Inputs
 from lmjax.running.checking import rows_to_check
@@ -51,20 +51,20 @@ class KeptFunctions:
         again = lower(self._lowered.description._replace(functions=self._snapshot))
         if again.template is self._lowered.template:
             return True
-        return self._is_as_fitted(started_at(self._part.fit, again.prepared()))
+        return self._is_as_fitted(again.prepared().started_at(self._part.fit))
 
-    def _is_as_fitted(self, prepared: Prepared) -> bool:
+    def _is_as_fitted(self, prepared: Batch) -> bool:
         self._fitted = self._fitted or self._measured(self._part.prepared)
         (then, signal), (now, _) = self._fitted, self._measured(prepared)
         largest = np.max(np.abs(then), axis=-1, initial=0, where=np.isfinite(then))
         allowed = _SAME * largest + _SAME_IF_EXACT * np.nan_to_num(signal)
         return bool(np.all((np.abs(now - then) <= allowed[..., None]) | ~np.isfinite(then)))
 
-    def _measured(self, prepared: Prepared) -> tuple[Any, Any]:
-        if prepared.batch:
-            prepared = prepared.rows(np.array(rows_to_check(self._part.fit.success)))
+    def _measured(self, prepared: Batch) -> tuple[Any, Any]:
+        if prepared.shape:
+            prepared = prepared.take(np.array(rows_to_check(self._part.fit.success)))
         with jax.core.eval_context():
-            return jax.device_get(map_fits(_residual_and_signal, prepared))
+            return jax.device_get(prepared.map(_residual_and_signal))
 
     def _error(self) -> ValueError:
         return ValueError(

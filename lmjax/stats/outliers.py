@@ -12,7 +12,6 @@ from scipy.special import ndtr, stdtr
 from lmjax.core.state import select
 from lmjax.fitting.cost.curve_problem import CurveProblem, without_priors
 from lmjax.fitting.cost.likelihood import CountProblem
-from lmjax.fitting.planning.each_fit import map_answers
 from lmjax.linear.base import matmul, reciprocal
 from lmjax.linear.inverse import invert_root
 from lmjax.problem.description import Inputs
@@ -37,14 +36,14 @@ def outliers_of(rate: float, part: Part) -> np.ndarray:
     problem = part.prepared.problem
     sizes = list(map(math.prod, problem.layout.shapes))
     is_own = np.repeat([name not in part.fit.shared for name in problem.names], sizes)
-    found = map_answers(_studentised, part.prepared, is_own, np.float32(rate))
+    found = part.prepared.map_answers(_studentised, is_own, np.float32(rate))
     scores, dof = map(np.asarray, found)
     tails = ndtr(-np.abs(scores)) if problem.known_noise else stdtr(dof, -np.abs(scores))
     chances = np.where(np.asarray(part.fit.success)[..., None], 2 * tails, np.nan)
     ordered, count = np.sort(chances), np.sum(~np.isnan(chances), -1, keepdims=True)
     passes = ordered * count <= rate * np.arange(1, chances.shape[-1] + 1)
     flags = chances <= np.max(ordered, -1, keepdims=True, where=passes, initial=-1)
-    return flags.reshape(*part.prepared.batch, *problem.shape, -1).any(-1)
+    return flags.reshape(*part.prepared.shape, *problem.shape, -1).any(-1)
 
 
 def _studentised(

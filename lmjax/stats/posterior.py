@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from lmjax.derivatives.absent import without_derivative
+from lmjax.fitting.batch import Batch
+from lmjax.fitting.chunks import map_chunks
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.labels import as_dataset
-from lmjax.fitting.lowering.cache import Prepared
 from lmjax.fitting.parameters.vectors import joined
-from lmjax.fitting.planning.chunks import map_chunks
 from lmjax.fitting.result import Fit, named
 from lmjax.fitting.starting.proposals import ProposedTerm
 from lmjax.fitting.starting.starts import with_found_starts
@@ -160,7 +160,7 @@ def _of_part(plan: _Plan, seed: int, proposals: tuple[ProposedTerm, ...], part: 
     def rows(array: Array) -> Rows:
         return Rows(array, batch, array.shape[len(batch) :], array.dtype)
 
-    errors = joined((fit.stderr[name] for name in problem.names), problem.layout.shapes)
+    errors = part.prepared.table(fit.stderr)
     places = np.arange(math.prod(batch), dtype=np.uint32).reshape(batch)
     own = jax.tree.map(rows, (_minima(fit, part.prepared, proposals), errors, fit.success, places))
     key = jax.random.key_data(jax.random.fold_in(jax.random.key(seed), part.number))
@@ -170,7 +170,7 @@ def _of_part(plan: _Plan, seed: int, proposals: tuple[ProposedTerm, ...], part: 
     return map_chunks(_sampled, static, (inputs, *own, key), work, batching)
 
 
-def _minima(fit: Fit, prepared: Prepared, proposals: tuple[ProposedTerm, ...]) -> Array | None:
+def _minima(fit: Fit, prepared: Batch, proposals: tuple[ProposedTerm, ...]) -> Array | None:
     """If the fit came from a search: that search's best minimum, and another."""
     if fit.ambiguous is None:
         return None

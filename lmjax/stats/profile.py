@@ -12,11 +12,9 @@ from jax import Array, lax
 
 from lmjax.core.bounds import Box
 from lmjax.derivatives.absent import without_derivative
+from lmjax.fitting.batch import Batch
 from lmjax.fitting.cost.curve_problem import CurveProblem
-from lmjax.fitting.lowering.cache import Prepared
 from lmjax.fitting.parameters.vectors import joined, parted
-from lmjax.fitting.planning.each_fit import map_fits
-from lmjax.fitting.planning.repeats import Repeats
 from lmjax.fitting.result import Fit
 from lmjax.fitting.sharing.linked import Run
 from lmjax.problem.description import Inputs
@@ -88,14 +86,16 @@ def profiles_of(fitted: Fitted, level: float) -> dict[str, ProfileInterval]:
 def _profiles(level: float, part: Part) -> tuple[Array, Array]:
     fit, prepared = lax.stop_gradient(part.fit), part.prepared
     prepared = prepared._replace(problem=dataclasses.replace(prepared.problem, errors=False))
-    repeats, box = Repeats(prepared, 2 * prepared.problem.layout.size), map_fits(_box, prepared)
+    repeats, box = prepared.repeat(2 * prepared.problem.layout.size), prepared.map(_box)
 
     def refit(start: Array, fixed: Array) -> Refit:
-        found = repeats.solve(start=repeats.by_parameter(start), fixed=repeats.by_parameter(fixed))
-        return lax.stop_gradient(Refit(repeats.flat(found.params), found.cost, found.success))
+        found = repeats.with_inputs(
+            start=repeats.by_column(start), fixed=repeats.by_column(fixed)
+        ).solve()
+        return lax.stop_gradient(Refit(repeats.table(found.params), found.cost, found.success))
 
     noise = 1 if fit.known_noise else 2 * fit.cost / fit.dof.astype(fit.cost.dtype)
-    known = repeats.flat(fit.params), repeats.flat(fit.stderr), lax.stop_gradient(box), fit.cost
+    known = repeats.table(fit.params), repeats.table(fit.stderr), lax.stop_gradient(box), fit.cost
     ends = Profiles(refit, *known, quantile(fit, level), jnp.asarray(noise)).ends()
     part.check_reach(jnp.where(fit.success[..., None, None], ends.points, jnp.nan))
     return _unless_failed(fit, ends.values, ends.status)
@@ -129,10 +129,13 @@ def _of_a_global_fit(fitted: Fitted, level: float) -> tuple[Collection[str], tup
 
 
 def _of_families(run: Run, errors: Array, fit: Fit, level: float) -> Ends:
-    repeats = Repeats(Prepared(run.problem, run.inputs, errors.shape[:1]), 2 * errors.shape[1])  # type: ignore[arg-type]
+    families = Batch(run.problem, run.inputs, errors.shape[:1])  # type: ignore[arg-type]
+    repeats = families.repeat(2 * errors.shape[1])
 
     def refit(start: Array, fixed: Array) -> Refit:
-        found = repeats.solve(start=(repeats.rows(start),), fixed=(repeats.rows(fixed),))
+        found = repeats.with_inputs(
+            start=repeats.by_column(start), fixed=repeats.by_column(fixed)
+        ).solve()
         return lax.stop_gradient(Refit(found.x, found.cost, found.success))
 
     def field(name: str, default: float) -> Array:

@@ -23,7 +23,7 @@ from lmjax.inputs import arrays
 from lmjax.inputs.given import take_apart
 from lmjax.linear.base import root
 from lmjax.problem.layout import Layout
-from lmjax.running.checking import Point, check, faithfully, rows_to_check
+from lmjax.running.checking import Point, faithfully, rows_to_check, verify
 from lmjax.stats.spread import Propagated, Spread, propagated, warn_if_rounded_away
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.random_keys import without_keys
@@ -285,7 +285,7 @@ def model_at(fit: Fit, model: Callable[..., Array], x: Any, x_varies: bool = Fal
     )
     shapes = layout.abstract(), jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*a) for a in avals])
     subject = model_subject(model, parameters, layout, known_x=x if reads_x else None)
-    check(subject, traced, [Point(*example_of(shapes, (values, x)))])
+    verify(subject, traced, [Point(*example_of(shapes, (values, x)))])
     leaves = [jnp.asarray(leaf, own) for leaf, (_, own) in zip(leaves, avals, strict=True)]
     return TracedModel(traced.graph, traced.consts, layout, leaves)
 

@@ -10,7 +10,6 @@ from scipy.special import chdtrc
 
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.labels import as_frame
-from lmjax.fitting.planning.each_fit import map_fits
 from lmjax.fitting.result import Fit, with_status_names
 from lmjax.inputs.arrays import Numbers
 from lmjax.problem.description import Inputs
@@ -44,7 +43,7 @@ def table_of(
         columns |= {
             name + end: own for end, own in zip(_FIELDS[: len(fields)], estimate, strict=False)
         }
-    shares = fitted.each(lambda part: map_fits(_r_squared, part.prepared))
+    shares = fitted.each(lambda part: part.prepared.map(_r_squared))
     columns[fit._unclashing("r_squared")] = np.where(fit.success, shares, np.nan)
     columns[fit._unclashing("p_value")] = _p_value(fitted, fit)
     return with_status_names(as_frame(columns | fit._summaries(), fit.cost.shape, fit._own_labels))

@@ -11,12 +11,11 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.bounds import movable
+from lmjax.fitting.batch import Batch
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.cost.likelihood import GENERAL, LikelihoodProblem
 from lmjax.fitting.description import describe
-from lmjax.fitting.lowering.cache import Prepared
 from lmjax.fitting.planning.answers import check_answers
-from lmjax.fitting.planning.each_fit import by_parameter, map_fits, with_scale
 from lmjax.fitting.planning.pieces import Piece, merged, pieces_of
 from lmjax.fitting.planning.run import linked_pieces
 from lmjax.fitting.reading.call import Argument, Model, call_of
@@ -42,7 +41,7 @@ class Part(NamedTuple):
     """One piece of the call, started at its solution."""
 
     fit: Fit
-    prepared: Prepared
+    prepared: Batch
     number: int = 0
     leeway: np.ndarray | None = None  # within which other limits than the fit's make no difference
 
@@ -50,7 +49,7 @@ class Part(NamedTuple):
         """Of the points, beside the solution, that an answer rests on: a table for each fit."""
         if self.leeway is None or arrays.is_traced(points):
             return
-        x, unit = map_fits(_point_and_units, self.prepared, _errors(self.fit, self.prepared))
+        x, unit = self.prepared.map(_point_and_units, _errors(self.fit, self.prepared))
         x, unit = x[..., None, :], unit[..., None, :]
         moves = jnp.nan_to_num(jnp.abs((x if points is None else points) - x) / unit, posinf=np.inf)
         if np.any(moves.max((-1, -2)) + _SAME_LIMITS >= self.leeway):
@@ -66,7 +65,7 @@ class Fitted(NamedTuple):
 
     def linked(self) -> Linked:
         """For a global fit."""
-        if not self.parts[0].prepared.batch:
+        if not self.parts[0].prepared.shape:
             raise ValueError("One curve of a global fit cannot be refitted alone. Ask the whole.")
         return linked_pieces(self.pieces, [part.prepared for part in self.parts])
 
@@ -85,7 +84,7 @@ class Fitted(NamedTuple):
     def without_lacking(self, by_name: dict[str, PyTree]) -> dict[str, PyTree]:
         """With NaN for a parameter that a curve's own model does not have."""
         model, part = self.pieces[0].lowered.description.functions.model, self.parts[0]
-        if type(model) is not Several or not part.prepared.batch:
+        if type(model) is not Several or not part.prepared.shape:
             return by_name
         return model.without_lacking(part.fit, by_name)
 
@@ -112,7 +111,7 @@ def revisit(
         raise ValueError(f"This fit shares {list(fit.shared)}. " + _ADVICE.format("shared"))
     for number, piece in enumerate(pieces):
         own = _share_of(with_labels(fit, None), piece)
-        part = Part(own, with_scale(piece.lowered.prepared(), own.loss_scale), number)
+        part = Part(own, piece.lowered.prepared().with_scale(own.loss_scale), number)
         check_answers(piece.lowered, part.fit)
         parts.append(_checked(part))
     return Fitted(pieces, parts)
@@ -126,15 +125,15 @@ def _share_of(fit: Fit, piece: Piece) -> Fit:
     return jax.tree.map(lambda a: a.reshape(count, *a.shape[rank:])[piece.curves], bare)
 
 
-def _errors(fit: Fit, prepared: Prepared) -> tuple[Any, ...] | None:
-    return None if fit.covariance is None else by_parameter(fit.stderr, prepared)
+def _errors(fit: Fit, prepared: Batch) -> tuple[Any, ...] | None:
+    return None if fit.covariance is None else prepared.by_name(fit.stderr)
 
 
 def _checked(part: Part) -> Part:
     fit, prepared = part[:2]
     if any(map(arrays.is_traced, jax.tree.leaves(fit))):
         return part
-    found = map_fits(_measure, prepared, _errors(fit, prepared))
+    found = prepared.map(_measure, _errors(fit, prepared))
     if not arrays.is_in_memory(found[0]):
         return part
     (cost, size, free, marks), fit = jax.device_get((found, fit))

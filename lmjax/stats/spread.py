@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 
 from lmjax.fitting.cost.curve_problem import CurveProblem
-from lmjax.fitting.planning.each_fit import map_answers
 from lmjax.fitting.result import Fit, flat
 from lmjax.inputs import arrays
 from lmjax.inputs.caller import warn_caller
@@ -51,7 +50,7 @@ def needs_a_root(fit: Fit) -> bool:
 
 
 def correlation_root_of(part: Part) -> Array:
-    return map_answers(_correlation_root, part.prepared)
+    return part.prepared.map_answers(_correlation_root)
 
 
 def _correlation_root(problem: CurveProblem, inputs: Inputs) -> Array:

@@ -14,7 +14,6 @@ from lmjax.fitting.lowering.cache import Lowered
 from lmjax.fitting.parameters.vectors import joined
 from lmjax.fitting.planning.answers import check_answers
 from lmjax.fitting.planning.pieces import merged, pieces_of
-from lmjax.fitting.planning.repeats import Repeats
 from lmjax.fitting.planning.run import warn_of_pieces, whole_fit
 from lmjax.fitting.reading.call import call_of
 from lmjax.fitting.result import with_labels
@@ -148,16 +147,16 @@ def _from_designs(lowest: Lowered, highest: Lowered, count: int, seed: int) -> M
     def corner(start: tuple[Any, ...]) -> Array:
         triples = zip(names, sought, start, strict=True)
         own = (whole(found if name in unknown else given) for name, found, given in triples)
-        shapes = (prepared.batch + shape for shape in layout.shapes)
+        shapes = (prepared.shape + shape for shape in layout.shapes)
         return joined(map(jnp.broadcast_to, own, shapes), layout.shapes)
 
     low, high = corner(prepared.inputs.start), corner(highest.inputs().start)
-    design, repeats = _design(low, high, count, seed).astype(layout.dtype), Repeats(prepared, count)
+    design, repeats = _design(low, high, count, seed).astype(layout.dtype), prepared.repeat(count)
     if lowest.description.search:  # its find takes the first start's place
         sought = searched(True)
         design = design.at[..., 0, :].set(corner(sought))
-    runs = repeats.solve(start=repeats.by_parameter(design))
-    found = _rank(runs, repeats.flat(runs.params), low, high)
+    runs = repeats.with_inputs(start=repeats.by_column(design)).solve()
+    found = _rank(runs, repeats.table(runs.params), low, high)
     check_answers(lowest, found.best)
     return found
 

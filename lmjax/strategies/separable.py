@@ -13,9 +13,10 @@ from jax.interpreters import partial_eval
 from lmjax.core.objective import Point
 from lmjax.core.state import State
 from lmjax.core.status import is_success
+from lmjax.fitting.batch import Batch
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.description import Description, describe
-from lmjax.fitting.lowering.cache import Prepared, lower
+from lmjax.fitting.lowering.cache import lower
 from lmjax.fitting.parameters.model_tracing import named_layout
 from lmjax.fitting.planning.pieces import pieces_of
 from lmjax.fitting.planning.run import fit_described, fit_piece, warn_of_pieces, whole_fit
@@ -132,7 +133,7 @@ def _fit_piece(description: Description, linear: list[str]) -> Fit:
     starts = {name: jnp.where(jnp.isnan(value), 0, value) for name, value in starts.items()}
     for name in held:  # so that derivatives still reach a fixed value
         given = jnp.asarray(description.known.starts[name], whole.layout.dtype)
-        starts[name] += jnp.broadcast_to(given - lax.stop_gradient(given), prepared.batch)
+        starts[name] += jnp.broadcast_to(given - lax.stop_gradient(given), prepared.shape)
     result = fit_piece(lower(description.with_starts(starts)))
     return dataclasses.replace(result, steps=result.steps + projected.steps)
 
@@ -147,7 +148,7 @@ def _as_plain_squares(description: Description) -> Description:
     )
 
 
-def _projected(prepared: Prepared, linear: list[str]) -> Solution:
+def _projected(prepared: Batch, linear: list[str]) -> Solution:
     whole, data, batch, batching = prepared
     places = tuple(j for j, name in enumerate(whole.names) if name in linear)
 

@@ -48,6 +48,12 @@ def _result(_: Any, *leaves: Any, size: int, wrt: Any, held: Any) -> Any:
     return jax.core.ShapedArray((*counts, size), leaves[0].dtype)
 
 
+def with_exceptions_as_nan(consts: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The constants of a function on the host are its handle, whose sign asks for that."""
+    (handle,) = consts
+    return (-handle,)
+
+
 def _answer(handle: Any, *leaves: Any, size: int, wrt: Any, held: HostFunction | None) -> Any:
     values = np.concatenate([np.ravel(leaf) for leaf in leaves], dtype=float)
     found = (held or live[abs(int(handle))]).answer(values, wrt, int(handle) < 0)

@@ -30,7 +30,7 @@ _NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
 class Subject(NamedTuple):
-    """One of the caller's functions."""
+    """One of the caller's functions, as it is called to be traced or checked."""
 
     role: str  # such as "the model"
     function: Callable[..., Any]
@@ -53,10 +53,13 @@ class Doubt:
     era: Hashable = None  # in which it was traced
 
 
-class Traced(NamedTuple):
+class UserFunction(NamedTuple):
+    """What is compiled in place of a `Subject`. It may be cached, and so does not hold that."""
+
     graph: Graph
     consts: tuple[Any, ...]  # what the function closed over, tracers included
     doubt: Doubt
+    role: str = ""  # that of its subject
     cause: str | None = None  # why it runs on the host
 
 
@@ -73,7 +76,7 @@ era = jax.make_user_context()
 _eras = itertools.count()
 
 
-def trace(subject: Subject, signature: Hashable, shapes: Callable[[], PyTree]) -> Traced:
+def trace(subject: Subject, signature: Hashable, shapes: Callable[[], PyTree]) -> UserFunction:
     """Raises `UntraceableError`. A function in the same state is traced once for a signature."""
     mode = distrust.get()
     if subject.role in mode.causes:
@@ -110,13 +113,13 @@ def _own_mesh() -> Any:
     return mesh if mesh.manual_axes else _NO_MESH
 
 
-def _refuse(cause: str) -> Traced:
+def _refuse(cause: str) -> UserFunction:
     raise UntraceableError(cause)
 
 
 def trace_or_host(
     subject: Subject, signature: Hashable, shapes: Callable[[], PyTree], host: "Host | None"
-) -> Traced:
+) -> UserFunction:
     try:
         return trace(subject, signature, shapes)
     except Exception as error:
@@ -136,7 +139,7 @@ class Host(NamedTuple):
         """For a function that takes no data."""
         return self._replace(values=lambda: (self.values()[0], ()))
 
-    def stand_in(self, subject: Subject, shapes: PyTree, failure: Exception) -> Traced:
+    def stand_in(self, subject: Subject, shapes: PyTree, failure: Exception) -> UserFunction:
         """A function that fails on plain numbers too raises as it does there."""
         if not isinstance(failure, UntraceableError):
             failure = refusal(subject.function, failure)
@@ -151,7 +154,9 @@ class Host(NamedTuple):
             lambda own, *arguments: called(function, own, arguments, self.is_transformed),
             return_shape=True,
         )(np.asarray(handle), *shapes)
-        return Traced(intern(closed.jaxpr, output), (handle,), Doubt(False), str(failure))
+        return UserFunction(
+            intern(closed.jaxpr, output), (handle,), Doubt(False), subject.role, str(failure)
+        )
 
 
 def _first_that_works(call: Callable[..., PyTree], shapes: PyTree, *rest: Any) -> HostFunction:
@@ -182,7 +187,7 @@ def example_of(shapes: PyTree, values: PyTree) -> PyTree:
     return jax.tree.unflatten(tree, map(one, leaves, jax.tree.leaves(values)))
 
 
-def _trace(subject: Subject, shapes: PyTree, number: int) -> Traced:
+def _trace(subject: Subject, shapes: PyTree, number: int) -> UserFunction:
     precision = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
     slips, own = list[str](), Attempt(distrust.get().is_fresh)
     token = attempt.set(own)
@@ -209,16 +214,16 @@ def _trace(subject: Subject, shapes: PyTree, number: int) -> Traced:
         )
     is_simple = is_plain(subject.function, *subject.reads)
     doubt = Doubt(own.used_numpy or not is_simple, is_lasting=not is_simple, era=number)
-    return as_traced(closed, output, doubt)
+    return as_traced(closed, output, doubt)._replace(role=subject.role)
 
 
-def as_traced(closed: Any, output: PyTree, doubt: Doubt) -> Traced:
+def as_traced(closed: Any, output: PyTree, doubt: Doubt) -> UserFunction:
     closed = with_plain_consts(closed)
     if "equinox" in sys.modules and has_equinox_forms(closed.jaxpr):
         closed = in_plain_jax(closed)
     # While JAX's own form of a NumPy array lives, it stands for that array, stale or not.
     consts: Any = (a if isinstance(a, Array) else np.array(a) for a in closed.consts)
-    return Traced(intern(closed.jaxpr, output), tuple(consts), doubt)
+    return UserFunction(intern(closed.jaxpr, output), tuple(consts), doubt)
 
 
 class OutOfRangeError(ValueError):

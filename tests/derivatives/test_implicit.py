@@ -152,3 +152,23 @@ def test_unrolled_steps_run_in_the_kernel_and_equal_xlas():
 
     for ours, theirs in zip(slopes("kernel"), slopes("xla"), strict=True):
         assert_allclose(ours, theirs, rtol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("derivative", ["implicit", Unrolled(12)])
+def test_a_zero_dose_has_the_gradient_of_a_tiny_one(derivative):
+    def half(y, control):
+        doses = np.array([control, 0.1, 0.3, 1, 3, 10])
+        fit = lmjax.fit(
+            lambda x, top, k, n: top / (1 + (x / k) ** n),
+            doses,
+            y,
+            [9, 1, 0.8],
+            derivative=derivative,
+        )
+        return fit.params["k"]
+
+    y = np.array([10.1, 8.3, 7.1, 5.2, 3.4, 1.9])
+    at_zero, nearby = (jax.grad(half)(y, control) for control in (0.0, 1e-30))
+    assert np.all(nearby != 0)
+    assert_allclose(at_zero, nearby, 1e-6)

@@ -1,17 +1,14 @@
 """The CPU standing in for a GPU: the device's plans run on it, and PTX goes to the interpreter."""
 
 import contextlib
-import functools
 from unittest import mock
 
 import jax
 import numpy as np
 from jax import lax
-from jax.interpreters import mlir
 
-from lmjax.kernel import row_map
-from lmjax.running import backends, hand_off, solve_primitive
-from lmjax.running.program import program_for
+from lmjax.running import hand_off
+from lmjax.running.simulation import simulating
 from lmjax.tracing.host_call import host_call
 from tests.gpu.interpreter import Launch
 
@@ -53,25 +50,12 @@ def _typed(words, like):
     return lax.bitcast_convert_type(words, like.dtype).reshape(like.shape)
 
 
-def _lower_as(for_solves, for_rows):
-    mlir.register_lowering(solve_primitive._solve_p, for_solves, platform="cpu")
-    mlir.register_lowering(row_map._rows_p, for_rows, platform="cpu")
-    for cache in (program_for, row_map._jitted):
-        cache.cache_clear()
-    jax.clear_caches()
-
-
 @contextlib.contextmanager
 def as_a_gpu():
     record = Record()
-    _lower_as(functools.partial(solve_primitive.lower_for_device, "cuda"), row_map._lower_for_cuda)
-    try:
-        with (
-            mock.patch.object(jax.ffi, "ffi_call", record.ffi_call),
-            mock.patch.object(hand_off, "solve_on_host", record.solve_on_host),
-            mock.patch.object(backends, "is_accelerator", lambda device: True),
-            mock.patch.object(backends, "host_device", lambda: None),
-        ):
-            yield record
-    finally:
-        _lower_as(solve_primitive._lower_for_cpu, row_map._lower_for_cpu)
+    with (
+        simulating("cuda"),
+        mock.patch.object(jax.ffi, "ffi_call", record.ffi_call),
+        mock.patch.object(hand_off, "solve_on_host", record.solve_on_host),
+    ):
+        yield record

@@ -43,7 +43,7 @@ def test_a_fit_compiles_to_each_processors_vectors(target, width, instruction):
     closed = jax.make_jaxpr(
         lambda one: run_stage(problem, choose_stages(problem, "kernel")[-1], one)
     )(inputs)
-    per_row = [leaf is not inputs.consts[0][0] for leaf in jax.tree.leaves(inputs)]
+    per_row = [leaf is not inputs.consts.function[0] for leaf in jax.tree.leaves(inputs)]
     text, _, lanes = write_source(closed, per_row, target, itemsize=8)
     assert lanes == width and instruction in machine.emit_assembly(llvm.parse_assembly(text))
 

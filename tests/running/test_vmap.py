@@ -8,8 +8,7 @@ from jax.sharding import PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lmjax
-from lmjax.fitting.planning.repeats import on_device
-from lmjax.problem.rows import mark_rows
+from lmjax.problem.rows import Rows, map_rows, mark_rows
 from lmjax.running.packing import solve_and_count
 from tests import curves
 from tests.curves import T, decay, noisy_decays, values
@@ -72,7 +71,7 @@ def test_the_accelerators_plan_packs_the_fits_that_are_left():
     prepared = curves.prepared(decay, T, y, starts)
     problem, per_fit = prepared.problem, mark_rows(prepared.inputs)
     run = jax.jit(lambda inputs: solve_and_count(problem, inputs, per_fit, 16000, "accelerator"))
-    fits, lane_steps = run(on_device(prepared)[0])
+    fits, lane_steps = run(map_rows(Rows.on_device, prepared.inputs))
     expected = lmjax.fit(decay, T, y, starts)
     assert expected.success.mean() >= 0.99
     assert_allclose(*(values(f)[expected.success] for f in (fits, expected)), rtol=1e-6, atol=1e-9)

@@ -118,7 +118,9 @@ class CurveProblem(Problem):
 
     def predict(self, inputs: Inputs, point: Point) -> Array:
         data = inputs.data
-        output = self.function(inputs.consts[0], self.layout.unravel(point), self.finite_x(data))
+        output = self.function(
+            inputs.consts.function, self.layout.unravel(point), self.finite_x(data)
+        )
         return jnp.broadcast_to(output, self.shape).astype(data.y.dtype)
 
     def residual(self, inputs: Inputs, point: Point) -> Array:
@@ -160,7 +162,7 @@ class CurveProblem(Problem):
     def given_columns(self, inputs: Inputs, x: Array) -> Array:
         assert self.jacobian is not None
         columns = self.jacobian(
-            inputs.consts[1], self.layout.unravel(x), self.finite_x(inputs.data)
+            inputs.consts.jacobian, self.layout.unravel(x), self.finite_x(inputs.data)
         )
         return jax.vmap(lambda column: self._weigh(inputs.data, column))(
             columns.astype(inputs.data.y.dtype)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.batch import Batch
 from lmjax.fitting.description import Description, Functions
 from lmjax.fitting.lowering.checks import check_numbers
 from lmjax.fitting.lowering.setup import Template, template_of
@@ -13,37 +13,9 @@ from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Numbers
 from lmjax.inputs.caller import warn_caller
 from lmjax.problem.description import Inputs
-from lmjax.problem.rows import Rows
-from lmjax.running.batching import Batching
 from lmjax.tracing.sameness.memo import Memo
 from lmjax.tracing.sameness.watch import beside_the_leaves
 from lmjax.tracing.trace import distrust, trace_settings
-
-
-class Prepared(NamedTuple):
-    problem: CurveProblem
-    inputs: Inputs
-    batch: tuple[int, ...]
-    batching: Batching | None = None
-
-    def row(self, place: int) -> "Prepared":
-        """One fit of the batch, by its place in the flat order."""
-
-        def own(leaf: Numbers) -> Numbers:
-            return leaf.take(place, place + 1)[0] if isinstance(leaf, Rows) else leaf
-
-        return Prepared(self.problem, jax.tree.map(own, self.inputs), ())
-
-    def rows(self, places: np.ndarray) -> "Prepared":
-        """These fits of the batch, by their places in the flat order."""
-
-        def own(leaf: Numbers) -> Numbers:
-            if not isinstance(leaf, Rows):
-                return leaf
-            values = leaf.take(0, leaf.shape[0])[places]
-            return Rows(values, places.shape, leaf.row_shape, leaf.dtype)
-
-        return self._replace(inputs=jax.tree.map(own, self.inputs), batch=places.shape)
 
 
 class Lowered(NamedTuple):
@@ -55,10 +27,10 @@ class Lowered(NamedTuple):
         """Unchecked."""
         return self.template.binding(self.numbers)
 
-    def prepared(self) -> Prepared:
+    def prepared(self) -> Batch:
         template, inputs = self.template, self.inputs()
         check_numbers(template.problem, inputs)
-        return Prepared(template.problem, inputs, template.batch, self.description.batching)
+        return Batch(template.problem, inputs, template.batch, self.description.batching)
 
     def warn(self) -> None:
         """Of whatever the call may not mean."""

@@ -11,7 +11,7 @@ from lmjax.core.options import check_choice
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.cost.priors import Priors
 from lmjax.fitting.cost.x_errors import Column, DistanceProblem
-from lmjax.fitting.lowering.batch_rows import Batch
+from lmjax.fitting.lowering.row_reader import RowReader
 from lmjax.fitting.parameters.model_tracing import ties_key
 from lmjax.fitting.parameters.names import Parameters
 from lmjax.fitting.reading.values import Known
@@ -25,7 +25,7 @@ from lmjax.problem.rows import fit_shape
 from lmjax.tracing.pointwise import is_pointwise
 
 
-def with_priors(problem: CurveProblem, inputs: Inputs, known: Known, batch: Batch) -> Inputs:
+def with_priors(problem: CurveProblem, inputs: Inputs, known: Known, batch: RowReader) -> Inputs:
     terms, whiteners = {}, {}
     for name, pair in (known.priors or {}).items():
         check_choice("priors", name, problem.order)
@@ -47,7 +47,7 @@ def constraint_reader(
 
 
 def with_x_errors(
-    problem: CurveProblem, inputs: Inputs, spreads: Sequence[Slot | None], batch: Batch
+    problem: CurveProblem, inputs: Inputs, spreads: Sequence[Slot | None], batch: RowReader
 ) -> tuple[CurveProblem, Inputs]:
     shapes, (count,) = list(map(fit_shape, jax.tree.leaves(inputs.data.x))), problem.shape
     axes = tuple(len(s) - 1 - s[::-1].index(count) if count in s else None for s in shapes)

@@ -10,12 +10,12 @@ from lmjax.fitting.parameters.noise import Noise
 from lmjax.inputs import arrays
 from lmjax.problem.description import Inputs
 from lmjax.problem.loss_kinds import POISSON, RICE
-from lmjax.tracing.trace import Traced, trace
+from lmjax.tracing.trace import UserFunction, trace
 
 
 def with_noise(
     problem: CurveProblem, inputs: Inputs, noise: Noise | None, names: tuple[str, ...]
-) -> tuple[CurveProblem, Inputs, list[Traced]]:
+) -> tuple[CurveProblem, Inputs, list[UserFunction]]:
     loss = problem.settings.loss
     if noise is None and loss not in (POISSON, RICE):
         return problem, inputs, []
@@ -36,7 +36,7 @@ def with_noise(
     return found, inputs._replace(data=inputs.data._replace(noise_consts=traced.consts)), [traced]
 
 
-def _traced(problem: CurveProblem, noise: Noise, names: tuple[str, ...]) -> Traced:
+def _traced(problem: CurveProblem, noise: Noise, names: tuple[str, ...]) -> UserFunction:
     dtype, shapes = problem.layout.dtype, dict(zip(problem.order, problem.all_shapes, strict=True))
     own = tuple(jax.ShapeDtypeStruct(shapes[name], dtype) for name in names)
     points = (jax.ShapeDtypeStruct(problem.shape, dtype),) * (1 + noise.is_density)

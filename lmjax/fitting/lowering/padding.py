@@ -41,7 +41,7 @@ def pads_safely(short: Lowered, long: Lowered) -> bool:
     """Whether the second, with its further points masked, is the first."""
     first, second = short.template.problem, long.template.problem
     bound = (own.template.binding.uncast(own.numbers) for own in (short, long))
-    pairs = zip(*((*own.consts[0], *own.data.noise_consts) for own in bound), strict=False)
+    pairs = zip(*((*own.consts.function, *own.data.noise_consts) for own in bound), strict=False)
     has_same_consts = all(
         a is b or arrays.is_in_memory(a) and np.array_equal(a, b) for a, b in pairs
     )

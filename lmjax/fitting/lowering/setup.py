@@ -11,10 +11,10 @@ from lmjax.core.losses import Loss
 from lmjax.core.options import check_choice
 from lmjax.fitting.cost.curve_problem import CurveProblem, Data, has_points
 from lmjax.fitting.description import Description
-from lmjax.fitting.lowering.batch_rows import Batch
 from lmjax.fitting.lowering.known import constraint_reader, with_priors, with_x_errors
 from lmjax.fitting.lowering.masks import split_mask
 from lmjax.fitting.lowering.noise import with_noise
+from lmjax.fitting.lowering.row_reader import RowReader
 from lmjax.fitting.lowering.whitening import whitener
 from lmjax.fitting.parameters.model_tracing import (
     Matched,
@@ -33,11 +33,11 @@ from lmjax.inputs.keywords import Options, limits_for, settle
 from lmjax.inputs.slots import Binding, Slot, Slots
 from lmjax.problem import refusals
 from lmjax.problem.chunking import chunked, one_example
-from lmjax.problem.description import Inputs
+from lmjax.problem.description import Consts, Inputs
 from lmjax.problem.loss_kinds import POISSON, RICE
 from lmjax.problem.rows import fit_shape
 from lmjax.tracing.pointwise import is_pointwise
-from lmjax.tracing.trace import Doubt, Host, Traced
+from lmjax.tracing.trace import Host, UserFunction
 
 _BOOL = np.dtype(bool)
 
@@ -52,14 +52,13 @@ class Template:
     unknown: tuple[str, ...]  # the parameters whose starts are yet to be found
     remarks: tuple[str, ...]  # of which each call warns
     parameters: Parameters  # without the ties
-    doubts: tuple[Doubt, ...]  # of the traces of the model, any ties, each constraint, any noise
-    causes: tuple[str | None, ...]  # for which they run on the host
+    functions: tuple[UserFunction, ...]  # the model, and any ties, constraints and noise
     reads_x: bool  # whether the model's trace holds the values of x
     is_reusable: bool  # false if it holds values of this call, or of a trace around it
 
     @property
     def is_on_host(self) -> bool:
-        return any(self.causes)
+        return any(function.cause for function in self.functions)
 
 
 def template_of(description: Description, tree: Any, numbers: list[Any]) -> Template:
@@ -73,7 +72,7 @@ def template_of(description: Description, tree: Any, numbers: list[Any]) -> Temp
         problem, inputs = setup.in_chunks(problem, inputs)
     inputs = inputs._replace(limits=limits_for(setup.traces, setup.choices.stopping, setup.dtype))
     is_fleeting = any(map(arrays.is_traced, jax.tree.leaves(inputs))) or problem.is_unrolled
-    causes = tuple(traced.cause for traced in setup.traces)
+    is_on_host = any(own and own.cause for own in (*setup.traces, setup.given))
     return Template(
         problem,
         Binding(inputs, setup.slots),
@@ -81,12 +80,9 @@ def template_of(description: Description, tree: Any, numbers: list[Any]) -> Temp
         setup.unknown,
         setup.masks.remarks,
         setup.parameters._replace(ties={}),
-        tuple(traced.doubt for traced in setup.traces),
-        causes,
+        tuple(setup.traces),
         setup.matched.reads_x,
-        not (
-            setup.matched.reads_x or is_fleeting or any(causes) or setup.given and setup.given.cause
-        ),
+        not (setup.matched.reads_x or is_fleeting or is_on_host),
     )
 
 
@@ -139,7 +135,9 @@ class _Setup:
         self.matched = match(self.x_types)
         self.shape, self.traces = self.matched.shape, [self.matched.traced]
         self.y_dtype = arrays.like_dtype(y, dtype)
-        self.batch = Batch(y.shape[: y.ndim - len(self.shape)], self.parameters.names, self.layout)
+        self.batch = RowReader(
+            y.shape[: y.ndim - len(self.shape)], self.parameters.names, self.layout
+        )
         pairs = zip(self.x_leaves, self.x_types, strict=True)
         self.one_x = tuple((a.shape[self.matched.x_axes :], t) for a, t in pairs)
 
@@ -213,7 +211,7 @@ class _Setup:
             upper=batch.by_name(known.upper, "bounds", dtype),
             fixed=batch.by_name(known.held, "fixed", _BOOL),
             data=data,
-            consts=(self.matched.traced.consts, given.consts if given else ()),
+            consts=Consts(self.matched.traced.consts, given.consts if given else ()),
             limits=settled.limits,
             schedule=settled.schedule,
             loss=settled.loss and settled.loss._replace(scale=scale),
@@ -257,7 +255,7 @@ class _Setup:
         x = tuple((one_example(s, a), t) for (s, t), a in zip(self.one_x, axes, strict=False))
         point = trace_model(self.functions.model, self.parameters, self.layout, self.x_tree, x)
         one = dataclasses.replace(problem, function=point.graph, shape=point.graph.output.shape)
-        inputs = inputs._replace(consts=(*inputs.consts, point.consts))
+        inputs = inputs._replace(consts=inputs.consts._replace(example=point.consts))
         return chunked(problem, one, axes, count), inputs
 
     def _x_types(self) -> list[np.dtype]:
@@ -303,7 +301,7 @@ class _Setup:
             for axis in range(rank)
         )
 
-    def _jacobian(self) -> Traced | None:
+    def _jacobian(self) -> UserFunction | None:
         if self.functions.jacobian is None:
             return None
         curve = jax.ShapeDtypeStruct(self.shape, self.y_dtype)

@@ -13,12 +13,12 @@ from lmjax.linear.base import PyTree
 from lmjax.problem.layout import Layout, as_columns
 from lmjax.tracing.host_function import as_argument
 from lmjax.tracing.numpy_calls import UntraceableError, as_one_array
-from lmjax.tracing.trace import Host, OutOfRangeError, Subject, Traced, trace_or_host
+from lmjax.tracing.trace import Host, OutOfRangeError, Subject, UserFunction, trace_or_host
 from lmjax.tracing.tracers import is_traced
 
 
 class Matched(NamedTuple):
-    traced: Traced
+    traced: UserFunction
     shape: tuple[int, ...]  # of one curve
     x_axes: int  # how many leading axes of x are batch axes
     reads_x: bool
@@ -67,7 +67,7 @@ def trace_model(
     jacobian_of: jax.ShapeDtypeStruct | None = None,
     known_x: Any = None,
     host: Host | None = None,
-) -> Traced:
+) -> UserFunction:
     def shapes() -> PyTree:
         return layout.abstract(), x_tree.unflatten(jax.ShapeDtypeStruct(*a) for a in x_avals)
 
@@ -85,7 +85,7 @@ def trace_somehow(
     x_avals: tuple[tuple[tuple[int, ...], Any], ...],
     known_x: Any,
     host: Host | None,
-) -> tuple[Traced, bool]:
+) -> tuple[UserFunction, bool]:
     """On a traced x, or else on `known_x`, or else for the host. True marks the second."""
     attempt = functools.partial(trace_model, function, parameters, layout, x_tree, x_avals)
     try:
@@ -119,7 +119,7 @@ def ties_subject(parameters: Parameters) -> Subject:
     )
 
 
-def trace_ties(parameters: Parameters, layout: Layout, host: Host | None) -> Traced:
+def trace_ties(parameters: Parameters, layout: Layout, host: Host | None) -> UserFunction:
     subject, key = ties_subject(parameters), ties_key(parameters, layout)
     return trace_or_host(
         subject, key, lambda: (layout.abstract(), ()), host and host.of_parameters()

@@ -1,91 +1,71 @@
 """Asking the caller's own functions whether they give what was solved."""
 
-import functools
-from collections.abc import Sequence
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
-from lmjax.fitting.cost.likelihood import LikelihoodProblem
+from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.lowering.cache import Lowered
 from lmjax.fitting.lowering.known import constraint_reader
-from lmjax.fitting.lowering.setup import Template
 from lmjax.fitting.parameters.model_tracing import model_subject, ties_subject
-from lmjax.fitting.parameters.names import Parameters
-from lmjax.fitting.parameters.noise import Noise
 from lmjax.fitting.result import Fit
 from lmjax.inputs import arrays
-from lmjax.inputs.constraint_args import Function
-from lmjax.problem.description import Inputs
-from lmjax.problem.rows import fit_shape, one_row, whole
-from lmjax.running.checking import Point, check, rows_to_check
-from lmjax.tracing.trace import Traced, example_of
+from lmjax.linear.base import PyTree
+from lmjax.problem.rows import fit_aval, whole
+from lmjax.running.checking import Point, points_to_check, verify
+from lmjax.tracing.trace import Subject, example_of
 
 
 def check_answers(lowered: Lowered, fit: Fit) -> None:
     """At a few of the solutions; or if those are traced, at the start. See `faithfully`."""
-    template, problem = lowered.template, lowered.template.problem
-    own, *others = template.doubts
-    if not (own.is_open or others and any(doubt.is_open for doubt in others)):
+    template = lowered.template
+    in_doubt = {own.role: own for own in template.functions if own.doubt.is_open}
+    if not in_doubt:
         return
-    model, ties, constraints, *_ = lowered.description.functions
-    inputs = template.binding.uncast(lowered.numbers)
-    parameters = template.parameters._replace(ties=ties) if ties else template.parameters
-    points, known_x = _points(lowered, fit, inputs), inputs.data.x if template.reads_x else None
-    subject = model_subject(model, parameters, problem.layout, known_x=known_x)
-    check(subject, Traced(problem.function, inputs.consts[0], own), points)
-    if noise := lowered.description.functions.noise:
-        _check_noise(noise, template, parameters, inputs, points)
-    if others:
-        points = [point._replace(data=()) for point in points]
-        _check_others(template, parameters, constraints or (), inputs, points)
+    for subject, points in _subjects(lowered, fit):
+        if subject.role in in_doubt:
+            verify(subject, in_doubt[subject.role], points)
 
 
-def _check_others(
-    template: Template,
-    parameters: Parameters,
-    constraints: Sequence[Function],
-    inputs: Inputs,
-    points: list[Point],
-) -> None:
-    problem, doubts = template.problem, iter(template.doubts[1:])
-    if problem.ties:
-        traced = Traced(problem.ties, inputs.data.tie_consts, next(doubts))
-        check(ties_subject(parameters), traced, points)
-    reader = constraint_reader(parameters, problem.layout, template.batch)
-    for place, (graph, rule) in enumerate(zip(problem.constraints, inputs.rules, strict=True)):
-        traced = Traced(graph, rule.consts, next(doubts))
-        check(reader.subject(constraints[place], place), traced, points)
+def _subjects(lowered: Lowered, fit: Fit) -> Iterator[tuple[Subject, list[Point]]]:
+    """Each of the caller's functions, with the points at which it is to be checked."""
+    template, functions = lowered.template, lowered.description.functions
+    layout, data = template.problem.layout, template.binding.uncast(lowered.numbers).data
+    parameters = template.parameters._replace(ties=functions.ties or {})
+    points = _points(lowered, fit, data.x)
+    known_x = data.x if template.reads_x else None
+    yield model_subject(functions.model, parameters, layout, known_x=known_x), points
+    without_x = [point._replace(data=()) for point in points]
+    if functions.ties:
+        yield ties_subject(parameters), without_x
+    for place, function in enumerate(functions.constraints or ()):
+        yield (
+            constraint_reader(parameters, layout, template.batch).subject(function, place),
+            without_x,
+        )
+    if noise := functions.noise:
+        values = parameters.by_name(points[0].params)
+        own = tuple(np.asarray(values[name]) for name in parameters.of_noise)
+        arguments = _arguments_of_noise(template.problem, data.y, noise.is_density)
+        yield noise.subject(parameters.of_noise), [Point(own, at) for at in arguments]
 
 
-def _check_noise(
-    noise: Noise, template: Template, parameters: Parameters, inputs: Inputs, points: list[Point]
-) -> None:
+def _arguments_of_noise(problem: CurveProblem, y: Any, takes_y: bool) -> list[tuple[Any, ...]]:
     """The first curve of data serves for y, and a smoother one for the means."""
-    problem, names = template.problem, parameters.of_noise
-    assert isinstance(problem, LikelihoodProblem) and problem.noise
-    y = example_of(jax.ShapeDtypeStruct(problem.shape, problem.layout.dtype), whole(inputs.data.y))
+    y = example_of(jax.ShapeDtypeStruct(problem.shape, problem.layout.dtype), whole(y))
     y = np.nan_to_num(y).astype(problem.layout.dtype)
     means = [(y + y.mean()) / 2, np.full_like(y, 0.4)]  # the second is a probability too
-    values = parameters.by_name(points[0].params)
-    own = tuple(np.asarray(values[name]) for name in names)
-    at = [Point(own, (y, mean) if noise.is_density else (mean,)) for mean in means]
-    traced = Traced(problem.noise, inputs.data.noise_consts, template.doubts[-1])
-    check(noise.subject(names), traced, at)
+    return [(y, mean) if takes_y else (mean,) for mean in means]
 
 
-def _points(lowered: Lowered, fit: Fit, inputs: Inputs) -> list[Point]:
-    batch, problem, x = lowered.template.batch, lowered.template.problem, inputs.data.x
+def _points(lowered: Lowered, fit: Fit, x: PyTree) -> list[Point]:
+    problem = lowered.template.problem
     values = [fit.params[name] for name in problem.names] if problem.ties else fit._values
-    is_at_hand = arrays.is_in_memory(values[0])
-    if is_at_hand and not batch and type(x) is np.ndarray and x.dtype.kind == "f":
+    is_plain = not lowered.template.batch and type(x) is np.ndarray and x.dtype.kind == "f"
+    if is_plain and arrays.is_in_memory(values[0]):  # a small lone fit has no time for more
         return [Point(tuple(map(np.asarray, values)), x)]
-    x = lowered.inputs().data.x
-    one_x = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(fit_shape(leaf), leaf.dtype), x)
-
-    def point(row: int) -> Point:
-        index, own = np.unravel_index(row, batch), jax.tree.map(functools.partial(one_row, row), x)
-        params = [np.asarray(value)[index] for value in values] if is_at_hand else inputs.start
-        return Point(*example_of((problem.layout.abstract(), one_x), (params, own)))
-
-    return list(map(point, rows_to_check(fit.success) if is_at_hand else [0]))
+    inputs = lowered.inputs()
+    shapes = Point(problem.layout.abstract(), jax.tree.map(fit_aval, inputs.data.x))
+    return points_to_check(shapes, values, fit.success, Point(inputs.start, inputs.data.x))

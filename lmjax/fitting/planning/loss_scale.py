@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lmjax.fitting.batch import Batch
 from lmjax.fitting.cost.curve_problem import CurveProblem
-from lmjax.fitting.lowering.cache import Lowered, Prepared
-from lmjax.fitting.planning.each_fit import map_fits, started_at, with_scale
+from lmjax.fitting.lowering.cache import Lowered
 from lmjax.fitting.reporting.fingerprint import Mark
 from lmjax.fitting.result import Fit
 from lmjax.inputs import arrays
@@ -31,19 +31,19 @@ _TOO_LARGE = 100  # times the residuals: with a larger scale, the loss does noth
 _COST_OF_OUTLIERS = 0.15  # for each point: under any loss, too small a scale costs more
 _SAMPLE = 8  # fits that are looked at
 
-Solver = Callable[[Sequence[Prepared]], list[Fit]]
+Solver = Callable[[Sequence[Batch]], list[Fit]]
 
 
-def with_first_scale(prepared: Prepared) -> Prepared:
+def with_first_scale(prepared: Batch) -> Batch:
     """That of the data themselves, under which no point is an outlier yet."""
-    return with_scale(prepared, map_fits(_spread_of_data, prepared))
+    return prepared.with_scale(prepared.map(_spread_of_data))
 
 
-def at_their_own_scales(solve: Solver, pieces: Sequence[Prepared], fits: list[Fit]) -> list[Fit]:
+def at_their_own_scales(solve: Solver, pieces: Sequence[Batch], fits: list[Fit]) -> list[Fit]:
     """Fitted again until the scale is that of the residuals. A global fit has one for all."""
 
     def scales_for(fits: list[Fit]) -> list[Array]:
-        found = [map_fits(_sizes, started_at(*pair)) for pair in zip(fits, pieces, strict=True)]
+        found = [started.map(_sizes) for started in map(Batch.started_at, pieces, fits)]
         kind = pieces[0].problem.settings.loss
         assert kind
         tuning = _TUNING.get(kind.function, _USUAL_TUNING) / _MEDIAN_SIZE  # type: ignore[arg-type]
@@ -55,7 +55,7 @@ def at_their_own_scales(solve: Solver, pieces: Sequence[Prepared], fits: list[Fi
             dataclasses.replace(
                 new, steps=new.steps + old.steps, ambiguous=old.ambiguous, loss_scale=old.loss_scale
             )
-            for old, new in zip(fits, solve(list(map(started_at, fits, pieces))), strict=True)
+            for old, new in zip(fits, solve(list(map(Batch.started_at, pieces, fits))), strict=True)
         ]
 
     fits = refitted(fits, scales_for(fits))
@@ -80,8 +80,8 @@ def warn_of_scale(lowered: Lowered, fit: Fit) -> None:
     rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _SAMPLE), dtype=int)]
     square = np.median(np.ravel(fit.reduced_chi_square)[rows])
     if square > _COST_OF_OUTLIERS:
-        prepared = started_at(fit, lowered.prepared())
-        sizes = [map_fits(_sizes, prepared.row(row))[0] for row in rows.tolist()]
+        prepared = lowered.prepared().started_at(fit)
+        sizes = [prepared.row(row).map(_sizes)[0] for row in rows.tolist()]
         size = np.nanmedian(sizes)
         is_far = size > _TOO_SMALL
     else:

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from lmjax.fitting.batch import Batch
 from lmjax.fitting.description import Description
-from lmjax.fitting.lowering.cache import Lowered, Prepared
+from lmjax.fitting.lowering.cache import Lowered
 from lmjax.fitting.planning.answers import check_answers
 from lmjax.fitting.planning.lone_plan import in_length_class, is_small_and_alone, on_bench
 from lmjax.fitting.planning.loss_scale import at_their_own_scales, warn_of_scale, with_first_scale
@@ -26,7 +27,6 @@ from lmjax.inputs.caller import warn_of_host
 from lmjax.kernel.fall_backs import note_fall
 from lmjax.problem.rows import whole
 from lmjax.running.checking import faithfully
-from lmjax.running.dispatch import solve_many, solve_one
 
 
 def fit_described(description: Description) -> Fit:
@@ -67,9 +67,9 @@ def found_starts(description: Description) -> dict[str, jax.Array]:
     return merged(pieces, [of_piece(piece.lowered) for piece in pieces])
 
 
-def linked_pieces(pieces: list[Piece], prepared: list[Prepared]) -> Linked:
+def linked_pieces(pieces: list[Piece], prepared: list[Batch]) -> Linked:
     groups, levels = pieces[0].groups, pieces[0].lowered.description.levels or {}
-    batch = groups.batch if groups else prepared[0].batch
+    batch = groups.batch if groups else prepared[0].shape
     if not batch:
         raise ValueError("shared needs a batch of curves, but y is one curve.")
     places = [np.arange(math.prod(batch)) if p.curves is None else p.curves for p in pieces]
@@ -77,7 +77,7 @@ def linked_pieces(pieces: list[Piece], prepared: list[Prepared]) -> Linked:
 
 
 def _fit_globally(pieces: list[Piece], description: Description) -> list[Fit]:
-    def solve(prepared: Sequence[Prepared], unknown: tuple[str, ...] | None = None) -> list[Fit]:
+    def solve(prepared: Sequence[Batch], unknown: tuple[str, ...] | None = None) -> list[Fit]:
         linked = linked_pieces(pieces, list(prepared))
         seeks_all = description.search and unknown is not None
         return fits_of(linked, *searched(linked, unknown or (), seeks_all, description.proposals))
@@ -93,14 +93,14 @@ def _fit_globally(pieces: list[Piece], description: Description) -> list[Fit]:
     return fits
 
 
-def _prepared(lowered: Lowered) -> Prepared:
+def _prepared(lowered: Lowered) -> Batch:
     finds_scale = lowered.description.choices.finds_scale
     return with_first_scale(lowered.prepared()) if finds_scale else lowered.prepared()
 
 
 def warn_of_pieces(pieces: list[Piece]) -> None:
     if not pieces[0].lowered.template.is_reusable:
-        warn_of_host(pieces[0].lowered.template.causes)
+        warn_of_host(function.cause for function in pieces[0].lowered.template.functions)
     for piece in pieces:
         piece.lowered.warn()
 
@@ -123,22 +123,19 @@ def _in_full(lowered: Lowered) -> Fit:
         lowered.template.unknown,
         _prepared(lowered),
     )
-    result = None if unknown else solved(prepared)
+    result = None if unknown else prepared.solve()
     if result is None or description.search:
         (started, *_), has_rival, steps = with_found_starts(
             prepared, unknown, description.search, description.proposals
         )
-        found = solved(started)
+        found = started.solve()
         result = found if result is None else the_better(result, found)
         steps = steps + (result.steps if is_traced(result.steps) else np.asarray(result.steps))
         has_rival, steps = jax.device_put((has_rival, steps))
         result = dataclasses.replace(result, ambiguous=has_rival, steps=steps)
     if description.choices.finds_scale:
-        (result,) = at_their_own_scales(lambda own: list(map(solved, own)), [prepared], [result])
+        (result,) = at_their_own_scales(
+            lambda own: list(map(Batch.solve, own)), [prepared], [result]
+        )
     warn_of_rounding(result, *description.curves.points[:3])
     return result
-
-
-def solved(prepared: Prepared) -> Fit:
-    problem, inputs, batch, batching = prepared
-    return solve_many(problem, inputs, batching) if batch else solve_one(problem, inputs)

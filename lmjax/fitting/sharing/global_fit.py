@@ -18,7 +18,7 @@ from lmjax.fitting.sharing.linked import Linked, Run
 from lmjax.inputs.caller import warn_caller
 from lmjax.problem.description import Inputs
 from lmjax.problem.linearisation import as_at_the_answer
-from lmjax.problem.rows import Rows
+from lmjax.problem.rows import map_rows
 
 
 def solve_runs(linked: Linked, runs: Sequence[Run]) -> list[Joint]:
@@ -34,7 +34,7 @@ def fits_of(linked: Linked, runs: Sequence[Run], joints: Sequence[Joint]) -> lis
     is_real = np.concatenate([run.families.is_real.ravel() for run in runs])
     rows = np.flatnonzero(is_real)[np.argsort(curves[is_real], kind="stable")]
     picks = [
-        rows[places].reshape(piece.batch).astype(np.int32)
+        rows[places].reshape(piece.shape).astype(np.int32)
         for places, piece in zip(linked.places, linked.pieces, strict=True)
     ]
     shared = tuple(name for name in linked.curve.names if name in linked.levels)
@@ -94,9 +94,7 @@ def between(linked: Linked, fit: Fit, first: Any, second: Any) -> Array:
     for run in linked.runs():
         curves = np.where(run.families.is_real, run.families.curves, -1)
         for family in np.flatnonzero((curves == first).any(1) & (curves == second).any(1)):
-            inputs = jax.tree.map(
-                lambda a, k=family: a.take(k, k + 1)[0] if isinstance(a, Rows) else a, run.inputs
-            )
+            inputs = map_rows(lambda rows, k=family: rows.take(k, k + 1)[0], run.inputs)  # type: ignore[misc]
             rows = (int(np.argmax(curves[family] == place)) for place in (first, second))
             with jax.enable_x64(True):
                 own, cross = _blocks(run.problem, inputs, *rows)

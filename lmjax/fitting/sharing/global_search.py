@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from lmjax.core.status import Status
-from lmjax.fitting.lowering.cache import Prepared
+from lmjax.fitting.batch import Batch
 from lmjax.fitting.parameters.vectors import joined, parted
 from lmjax.fitting.sharing.global_fit import solve_runs
 from lmjax.fitting.sharing.global_problem import Joint
@@ -65,7 +65,7 @@ def searched(
 
 def _shares(linked: Linked) -> tuple[float, ...]:
     """The places among the curves of a level from which shared values are taken, in turn."""
-    points = sum(math.prod(p.batch) * p.problem.residual_count for p in linked.pieces)
+    points = sum(math.prod(p.shape) * p.problem.residual_count for p in linked.pieces)
     leaves = jax.tree.leaves([piece.inputs for piece in linked.pieces])
     is_traced = any(arrays.is_traced(whole(leaf)) for leaf in leaves)
     return _FEW_PLACES if points > _LARGE or is_traced else _PLACES
@@ -84,7 +84,7 @@ def _leaders(linked: Linked, share: float) -> np.ndarray:
     return np.stack([by_name.get(name, first) for name in linked.scalars], 1)
 
 
-def _held(piece: Prepared) -> set[str]:
+def _held(piece: Batch) -> set[str]:
     flags = zip(piece.problem.names, piece.inputs.fixed or (), strict=False)
     return {name for name, flag in flags if flag is not None}
 
@@ -106,7 +106,7 @@ def _searched_alone(
         piece = piece._replace(inputs=piece.inputs._replace(fixed=fixed if held else flags))
         chosen = np.flatnonzero(np.isin(places, places if curves is None else curves))
         if len(chosen):
-            ranks = with_found_starts(piece.rows(chosen), tuple(sought), False, proposals, count)[0]
+            ranks = with_found_starts(piece.take(chosen), tuple(sought), False, proposals, count)[0]
             found.append([joined(map(whole, own.inputs.start), layout.shapes) for own in ranks[:2]])
             rows.append(places[chosen])
     sources = np.zeros(count, int)
@@ -124,8 +124,8 @@ def _searched_alone(
 
 
 def _started(linked: Linked, table: Numbers, names: Collection[str]) -> Linked:
-    def one(piece: Prepared, places: np.ndarray) -> Prepared:
-        problem, batch = piece.problem, piece.batch
+    def one(piece: Batch, places: np.ndarray) -> Batch:
+        problem, batch = piece.problem, piece.shape
         values = parted(table[places].reshape(*batch, -1), problem.layout.shapes)
         start = tuple(
             Rows(new, batch, new.shape[len(batch) :], new.dtype) if name in names else old

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from lmjax.fitting.batch import Batch
 from lmjax.fitting.cost.curve_problem import CurveProblem
-from lmjax.fitting.lowering.cache import Prepared
 from lmjax.fitting.parameters.model_tracing import named_layout
 from lmjax.fitting.sharing.curve_set import Form, Members, Part
 from lmjax.fitting.sharing.global_problem import GlobalProblem, Joint
@@ -20,7 +20,7 @@ from lmjax.inputs.arrays import Numbers
 from lmjax.problem.description import Inputs
 from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.refusals import CORRELATED, MIXED_SHARING, check_compatible
-from lmjax.problem.rows import Rows, whole
+from lmjax.problem.rows import Rows, map_rows, mark_rows, whole
 from lmjax.running.dispatch import solve_many, solve_one
 from lmjax.tracing.linearity import jointly_linear
 
@@ -40,7 +40,7 @@ class Run(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Linked:
-    pieces: Sequence[Prepared]
+    pieces: Sequence[Batch]
     places: Sequence[np.ndarray]  # of each piece's curves in the call
     levels: Mapping[str, np.ndarray]  # for each shared parameter, a code for each curve
 
@@ -66,11 +66,11 @@ class Linked:
         if not is_plain or priors and curve.ties:
             return ()
         allowed = tuple(name not in self.levels and name not in priors for name in curve.names)
-        first = len(curve.function.own) + len(inputs.consts[0])
+        first = len(curve.function.own) + len(inputs.consts.function)
         flags = jointly_linear(curve.function, first, len(allowed), allowed)
         return tuple(name for name, flag in zip(curve.names, flags, strict=True) if flag)
 
-    def with_pieces(self, pieces: Sequence[Prepared]) -> "Linked":
+    def with_pieces(self, pieces: Sequence[Batch]) -> "Linked":
         return dataclasses.replace(self, pieces=pieces)
 
     def runs(self) -> list[Run]:
@@ -98,7 +98,7 @@ class Linked:
         places[:, :, ~self.is_common] = common + np.arange(size * own).reshape(size, own)
         return places
 
-    def repeated(self, pieces: Sequence[Prepared], count: int) -> "Linked":
+    def repeated(self, pieces: Sequence[Batch], count: int) -> "Linked":
         """For pieces with a last batch axis of this length, along which nothing is shared."""
 
         def widened(numbers: np.ndarray) -> np.ndarray:
@@ -131,17 +131,15 @@ class Linked:
         check_feasible(problem)
         rows = np.searchsorted(places, curves)
         is_in_order = np.array_equal(rows.ravel(), np.arange(len(places)))
-        inputs = self._with_shares_of_priors(inputs, self.pieces[number].batch, places)
+        inputs = self._with_shares_of_priors(inputs, self.pieces[number].shape, places)
 
-        def gathered(leaf: Any) -> Any:
-            if not isinstance(leaf, Rows):
-                return leaf
+        def gathered(leaf: Rows) -> Any:
             values = leaf.take(0, len(places))
             shape = (*rows.shape, *leaf.row_shape)
             return _by_family(values.reshape(shape) if is_in_order else values[rows])
 
-        flags = tuple(isinstance(leaf, Rows) for leaf in jax.tree.leaves(inputs))
-        return Part(problem.unlifted(), flags, curves.shape[1]), jax.tree.map(gathered, inputs)
+        flags = tuple(jax.tree.leaves(mark_rows(inputs)))
+        return Part(problem.unlifted(), flags, curves.shape[1]), map_rows(gathered, inputs)
 
     def _with_shares_of_priors(
         self, inputs: Inputs, batch: tuple[int, ...], places: np.ndarray

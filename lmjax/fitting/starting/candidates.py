@@ -54,7 +54,7 @@ class Candidates:
         self.used = problem.used_points(data)
         self.y = jnp.where(self.used, data.y, 0)
         values = zip(problem.layout.unravel(self.start), roles.is_sought, strict=True)
-        known = [*inputs.consts[0], *(None if is_sought else a for a, is_sought in values)]
+        known = [*inputs.consts.function, *(None if is_sought else a for a, is_sought in values)]
         leaves = [*problem.function.own, *known, *jax.tree.leaves(problem.finite_x(data))]
         self.hints = hints_for(problem.function, leaves, self.y)
 

@@ -37,7 +37,9 @@ class Roles:
         names, graph = problem.names, problem.function
         flags = tuple(name in sought for name in names)
         of_model = tuple(name in sought and name not in (problem.of_noise or ()) for name in names)
-        linear = jointly_linear(graph, len(graph.own) + len(inputs.consts[0]), len(flags), of_model)
+        linear = jointly_linear(
+            graph, len(graph.own) + len(inputs.consts.function), len(flags), of_model
+        )
         sizes = tuple(map(math.prod, problem.layout.shapes))
         has_own_x = any(isinstance(leaf, Rows) for leaf in jax.tree.leaves(inputs.data.x))
         return cls(names, flags, linear, sizes, proposals, has_own_x)

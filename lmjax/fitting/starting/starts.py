@@ -8,34 +8,35 @@ import jax.numpy as jnp
 import numpy as np
 
 from lmjax.core.status import Status
+from lmjax.fitting.batch import Batch
+from lmjax.fitting.chunks import map_chunks, values_per_fit
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.cost.likelihood import GENERAL, LikelihoodProblem
-from lmjax.fitting.lowering.cache import Prepared
 from lmjax.fitting.parameters.vectors import parted
-from lmjax.fitting.planning.chunks import map_chunks, values_per_fit
 from lmjax.fitting.result import Fit
 from lmjax.fitting.starting.proposals import ProposedTerm
 from lmjax.fitting.starting.roles import Roles
 from lmjax.fitting.starting.rounds import Effort, plain_problem, search
 from lmjax.inputs.arrays import Numbers, library
 from lmjax.problem.description import Inputs
-from lmjax.problem.rows import Rows, as_rows, whole
+from lmjax.problem.rows import as_rows, whole
+from lmjax.tracing.host_primitive import with_exceptions_as_nan
 
 _SAME_COST = 1e-9
 
 
 def with_found_starts(
-    prepared: Prepared,
+    prepared: Batch,
     unknown: tuple[str, ...],
     seeks_all: bool,
     proposals: tuple[ProposedTerm, ...],
     global_count: int = 0,
-) -> tuple[list[Prepared], Numbers, Numbers]:
+) -> tuple[list[Batch], Numbers, Numbers]:
     """Started at each of the points of `ranking.chosen`; whether each has a rival; the steps.
 
     `global_count` is that of all the curves of a global fit, if these are some of them.
     """
-    problem, inputs, batch = plain_problem(prepared.problem), prepared.inputs, prepared.batch
+    problem, inputs, batch = plain_problem(prepared.problem), prepared.inputs, prepared.shape
     flags = dict(zip(problem.names, inputs.fixed or [None] * len(problem.names), strict=True))
     for name in (name for name in unknown if flags[name] is not None):
         raise ValueError(f"{name!r} is fixed, so p0 is missing a start for it, or fixed a value.")
@@ -49,7 +50,7 @@ def with_found_starts(
     data = inputs.data._replace(y=as_rows(inputs.data.y))
     consts = inputs.consts
     if problem.function.is_on_host:  # where an exception at a wild candidate is no error
-        consts = ((-consts[0][0],), *consts[1:])
+        consts = consts._replace(function=with_exceptions_as_nan(consts.function))
     points, has_rival, steps = map_chunks(
         search,
         (problem, roles, effort, seeks_all and not unknown),
@@ -63,11 +64,11 @@ def with_found_starts(
         if flag is not None:
             arguments = whole(flag), whole(old), value
             value = library(*arguments).where(*arguments).astype(value.dtype)
-        return Rows(value, batch, value.shape[len(batch) :], value.dtype) if batch else value
+        return prepared.per_fit(value)
 
     tables = (parted(points[..., rank, :], problem.layout.shapes) for rank in range(3))
     starts = (tuple(map(start, table, inputs.start, flags.values())) for table in tables)
-    started = [prepared._replace(inputs=inputs._replace(start=own)) for own in starts]
+    started = [prepared.with_inputs(start=own) for own in starts]
     return started, has_rival, steps
 
 

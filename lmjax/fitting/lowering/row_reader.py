@@ -13,7 +13,7 @@ from lmjax.problem.layout import Layout
 from lmjax.problem.rows import Rows
 
 
-class Batch(NamedTuple):
+class RowReader(NamedTuple):
     shape: tuple[int, ...]
     names: tuple[str, ...]
     layout: Layout

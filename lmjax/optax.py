@@ -148,7 +148,7 @@ def _step(
     problem: Problem, inputs: Inputs, carried: LevenbergMarquardtState, min_damping: float
 ) -> tuple[PyTree, LevenbergMarquardtState]:
     check_feasible(problem)
-    run = StageRun(problem, plain_stage(problem), inputs)
+    run = StageRun(problem.guarded(), plain_stage(problem), inputs)
     loop, dtype = run.loop, problem.layout.dtype
     # The batch or the parameters may have changed, so each update linearises afresh.
     blank = run.begin()._replace(

@@ -16,6 +16,9 @@ class Box(NamedTuple):
     def clip(self, x: Array) -> Array:
         return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
 
+    def has_inside(self, x: Array) -> Array:
+        return (self.lower < x) & (x < self.upper)
+
     def blocks(self, x: Array, gradient: Array) -> Array:
         """The parameters that descent would push out of the box."""
         outward = ((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0))

@@ -76,20 +76,18 @@ class Objective:
         )
 
     def gradient(self, x: Array) -> Array:
-        slope = self._cost_slope(self.residual(x))
+        residual = self.residual(x)
         if self.lead is not None:
-            slope += lax.stop_gradient(self._slope_of_lead(lax.stop_gradient(x), self.lead))
-        return self._pull_back(x, slope)
+            residual += lax.stop_gradient(self._effect_of(self.lead, lax.stop_gradient(x)))
+        return self._pull_back(x, self._cost_slope(residual))
 
-    def _slope_of_lead(self, x: Array, lead: Array) -> Array:
+    def _effect_of(self, step: Array, x: Array) -> Array:
+        """J step. A fixed parameter takes none, but may sit where its derivative is not finite."""
         if self.mode in _FORWARD:
-            residual, change = jax.jvp(self.residual, (x,), (lead,))
+            change = jax.jvp(self.residual, (x,), (step,))[1]
         else:
-            residual, columns = self._differentiate(x)
-            change = matmul(lead, jnp.asarray(columns))
-        weigh = self.weighed(residual)[2]
-        # A fixed parameter has no lead, but may sit where its derivative is not finite.
-        return _transposed(weigh, weigh(jnp.where(jnp.isfinite(change), change, 0)))
+            change = matmul(step, jnp.asarray(self._differentiate(x)[1]))
+        return jnp.where(jnp.isfinite(change), change, 0)
 
     def hessian(self, x: Array) -> Array:
         """Row j is the gradient's slope in scalar j. The other scalars carry no zero tangents."""

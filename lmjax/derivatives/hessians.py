@@ -42,6 +42,8 @@ _NUDGE = 4  # roundings of a parameter
 _SETTLED = 3e-3  # the share of H⁻¹ that may be rounding
 _SMALL_STEP = 1e-2  # of a parameter
 _ROUNDINGS = 16  # of the model's terms, which a residual may owe to them alone
+_MAX_REFINEMENTS = 30
+_REFINED = 1e-14  # of the cost: a fall that is not worth another step
 _SOLVED = 1e-2  # the share of its first residual that CG may truly leave
 
 
@@ -166,6 +168,8 @@ def whitened_at(point: Stationary) -> Whitened:
     # Where J itself vanishes at a minimum, Gauss-Newton's step is huge, and r is not its work.
     in_range = matmul(matmul(model.factors[:, -1], columns), directions.root)
     lead = -matmul(moves, in_range)
+    if any(term.loss for term in point.problem.terms(point.inputs)):
+        lead = _refined(point, jnp.where(directions.is_kept[None, :], moves, 0), lead)
     terms = jnp.sum(root(model.diagonal) * magnitude)
     rounding = _ROUNDINGS * resolution * terms
     leeway = _SMALL_STEP * magnitude + rounding * root(jnp.sum(moves**2, axis=1))
@@ -187,6 +191,23 @@ def whitened_at(point: Stationary) -> Whitened:
     is_sound &= epsilon(inflation) * jnp.sqrt(inflation) <= _SETTLED  # the rounding of J itself
     whole_inverse = matmul(moves, matmul(inverse, moves.T))
     return Whitened(model, moves, lead, excess, inverse, whole_inverse, is_easy, is_sound)
+
+
+def _refined(point: Stationary, half: Array, lead: Array) -> Array:
+    """The steps of a loss only guess at its curvature, so it takes some of them to the minimum."""
+
+    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rounds, lead, _ = carry
+        slope = _pulled(point, half, point.led_by(lead, point.model).slope({}))
+        return rounds + 1, lead - matmul(half, slope), jnp.sum(slope**2) / 2
+
+    def goes_on(carry: tuple[Array, Array, Array]) -> Array:
+        rounds, _, fall = carry
+        assert point.model
+        return (rounds < _MAX_REFINEMENTS) & (fall > _REFINED * point.model.cost)
+
+    first = jnp.int32(0), lead, jnp.asarray(jnp.inf, lead.dtype)
+    return lax.while_loop(goes_on, advance, first)[1]
 
 
 def _units(model: Linearization, magnitude: Array) -> Array:

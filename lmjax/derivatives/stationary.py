@@ -34,7 +34,7 @@ class Stationary:
     def at(self, x: Array) -> "Stationary":
         return dataclasses.replace(self, x=x)
 
-    def led_by(self, lead: Array, model: Linearization) -> "Stationary":
+    def led_by(self, lead: Array, model: Linearization | None) -> "Stationary":
         return dataclasses.replace(self, inputs=self.inputs._replace(lead=lead), model=model)
 
     def frozen(self) -> "Stationary":

@@ -60,7 +60,7 @@ def result_tangents(
         problem, (x, inputs, tangents) = as_at_the_answer(problem, (x, inputs, tangents))
     problem, has_true_rules = twice_differentiable(problem, inputs, x)
     motion = _Motion(problem, inputs, x, tangents)
-    point, step, is_trusted = motion.of_point(is_quick)
+    point, step, is_trusted = motion.of_point(is_quick, ~jnp.all(result.success))
 
     leaves, found = jax.tree.leaves(result), []
     for place, tangent in zip(wanted, motion.of_result(result, point, step, wanted), strict=True):
@@ -89,11 +89,11 @@ class _Motion:
         self.moving = {place: leaves[place] for place in tangents}
         self.push = push_through_residual(problem, inputs, x)
 
-    def of_point(self, is_quick: bool) -> tuple[Stationary, Array, Array]:
+    def of_point(self, is_quick: bool, is_unfinished: Array) -> tuple[Stationary, Array, Array]:
         """The solution, its step, and whether that can be trusted."""
         problem = self.problem
         stage = plain_stage(problem, "batch") if is_quick else answer_stage(problem)
-        free, held = self._within_bounds(choose_system(problem, stage, self.inputs))
+        free, held = self._within_bounds(choose_system(problem, stage, self.inputs), is_unfinished)
         point = Stationary(problem, stage, self.inputs, self.x, free)
         if problem.is_structured and problem.constraints:
             return point, self._step_under_penalty(point, held), jnp.array(True)
@@ -110,19 +110,16 @@ class _Motion:
         step = -solver.solve(self._force(point, held))
         return point, step if held is None else step + held, solver.is_trusted
 
-    def _within_bounds(self, system: System) -> tuple[Array, Array | None]:
+    def _within_bounds(self, system: System, is_unfinished: Array) -> tuple[Array, Array | None]:
         """The free parameters; and how the others move with their bounds, if those do."""
         problem, x = self.problem, self.x
         box = problem.box(self.inputs)
         if box is None:
             return system.movable(x), None
-        if problem.constraints:  # the cost's slope does not tell which bounds hold
-            is_at_lower = x <= box.lower
-            free = (box.lower < x) & (x < box.upper)
-        else:
-            slope = system.gradient(x)
-            is_at_lower = slope > 0
-            free = ~box.blocks(x, slope)
+        # In a hard fit, the rounding of x can turn the slope around, so the place alone decides.
+        is_at_lower, free = x <= box.lower, box.has_inside(x)
+        if problem.settings.derivative == "last_point" and not problem.constraints:
+            free |= is_unfinished & ~box.blocks(x, system.gradient(x))
         if not self._have_bounds_moved():
             return free & system.movable(x), None
         moved = push(

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from lmjax.core.manifolds import is_group
 from lmjax.core.state import History
 from lmjax.linear.base import PyTree
 from lmjax.problem import display
@@ -85,7 +86,11 @@ def _brief(leaf: Array) -> str:
 def _plainly(tree: PyTree) -> PyTree:
     if not display.is_printable(tree):
         return tree
-    return jax.tree.map(lambda leaf: display.Verbatim(np.asarray(leaf)), tree)
+
+    def text(node: PyTree) -> str:
+        return display.Verbatim(node if is_group(node) else np.asarray(node))
+
+    return jax.tree.map(text, tree, is_leaf=is_group)
 
 
 Solution.__module__ = "lmjax.solution"  # the name in pickles, wherever this file moves

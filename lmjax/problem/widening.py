@@ -30,7 +30,7 @@ def best_rounding(loop: Loop, state: State) -> Array:
     """
 
     system, box = loop.system, loop.box
-    is_free = True if box is None else (box.lower < state.x) & (state.x < box.upper)
+    is_free = True if box is None else box.has_inside(state.x)
 
     def consider(k: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         stretch = jnp.where(is_free, 1 + 0.3 * float(_NARROW.eps) * k.astype(FLOAT64), 1)

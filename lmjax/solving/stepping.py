@@ -145,7 +145,7 @@ def first_iterate(problem: Problem, inputs: Inputs) -> Iterate:
 
 
 def _last_stage(problem: Problem, inputs: Inputs) -> StageRun:
-    return StageRun(problem, plain_stage(problem), inputs)
+    return StageRun(problem.guarded(), plain_stage(problem), inputs)
 
 
 def _audited(problem: Problem, inputs: Inputs, state: State) -> Iterate:

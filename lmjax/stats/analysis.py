@@ -6,7 +6,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -51,6 +51,20 @@ from lmjax.stats.revisit import Fitted, Part
 from lmjax.stats.spread import Spread, correlation_root_of, needs_a_root
 from lmjax.tracing.settings import with_own_settings
 
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _as_when_fitted(method: _Method) -> _Method:
+    """In the precision of the fit, which may have been made inside `jax.enable_x64`."""
+    inner = with_own_settings(method)
+
+    @functools.wraps(method)
+    def wrapped(self: "Analysis", *args: Any, **kwargs: Any) -> Any:
+        with jax.enable_x64(self._x64):
+            return inner(self, *args, **kwargs)
+
+    return cast(_Method, wrapped)
+
 
 class Analysis:
     """Runs `lmjax.fit` with these arguments, and keeps them for what is asked next.
@@ -85,6 +99,7 @@ class Analysis:
     ) -> None:
         description = describe(call_of(model, x, y, p0, keywords))
         points, known = jax.tree.map(_own, (description.curves.points, description.known))
+        self._x64: bool = jax.config.jax_enable_x64  # type: ignore[attr-defined]
         self._curves = description.curves._replace(points=points)
         self._keys = tuple(model) if isinstance(model, Mapping) else None  # of several models
         self._columns = x if names_columns(x) else None
@@ -95,11 +110,11 @@ class Analysis:
             for number, (fit, piece) in enumerate(zip(fits, pieces, strict=True))
         ]
         self._whole = self._own = Fitted(pieces, parts)
-        self._kept = KeptFunctions(pieces[0].lowered, parts[0])
+        self._kept = KeptFunctions(self._whole)
         self._place: int | None = None  # in the whole batch
         self.fit = whole_fit(description, pieces, fits)
 
-    @with_own_settings
+    @_as_when_fitted
     def predict(self, x: Argument) -> Array:
         """The fitted curves, batch axes first.
 
@@ -112,12 +127,13 @@ class Analysis:
         return propagation.predicted(self.fit, self._model, self._like_x(x))
 
     @functools.cached_property
-    @with_own_settings
+    @_as_when_fitted
     def residuals(self) -> Any:
         """y less the model, unweighted, in the order and with the labels of y. NaN at its gaps."""
         return self._like_y(lambda part: part.prepared.map(_difference), np.nan)
 
     @functools.cached_property
+    @_as_when_fitted
     def log_likelihood(self) -> Array:
         """Of the data at the fit, with its constants; for a global fit, one number.
 
@@ -126,6 +142,7 @@ class Analysis:
         return log_likelihood_of(self._fitted, self.fit)
 
     @functools.cached_property
+    @_as_when_fitted
     def log_evidence(self) -> Array:
         """The log probability of the data under the model, by Laplace's approximation.
 
@@ -133,6 +150,7 @@ class Analysis:
         """
         return log_evidence_of(self._fitted, self.fit)
 
+    @_as_when_fitted
     def intervals(self, level: float = 0.95) -> dict[str, Interval]:
         """As `stats.intervals`.
 
@@ -141,6 +159,7 @@ class Analysis:
         """
         return propagation.intervals(self.fit, level)
 
+    @_as_when_fitted
     def profile_intervals(self, level: float = 0.95) -> dict[str, ProfileInterval]:
         """As `stats.profile_intervals`.
 
@@ -149,6 +168,7 @@ class Analysis:
         """
         return profiles_of(self._fitted, level)
 
+    @_as_when_fitted
     def bootstrap(self, level: float = 0.95, *, samples: int = 1000, seed: int = 0) -> Bootstrap:
         """As `stats.bootstrap`.
 
@@ -159,6 +179,7 @@ class Analysis:
         """
         return bootstrap_of(self._fitted, level, samples, seed)
 
+    @_as_when_fitted
     def posterior(
         self,
         samples: int = 1000,
@@ -180,11 +201,12 @@ class Analysis:
         """
         return posterior_of(self._fitted, self.fit, samples, seed, level, keep_draws)
 
+    @_as_when_fitted
     def diagnose(self) -> Diagnosis:
         """As `stats.diagnose`."""
         return diagnosis_of(self._fitted)
 
-    @with_own_settings
+    @_as_when_fitted
     def confidence_band(self, x: Argument, level: float = 0.95) -> Estimate:
         """As `stats.confidence_band`.
 
@@ -196,7 +218,7 @@ class Analysis:
             return self._for_each_model(lambda one, at: one.confidence_band(at, level), x)
         return propagation.band(self.fit, self._spread, self._model, self._like_x(x), level)
 
-    @with_own_settings
+    @_as_when_fitted
     def prediction_band(
         self, x: Argument, level: float = 0.95, *, sigma: Argument = None
     ) -> Estimate:
@@ -218,7 +240,7 @@ class Analysis:
         at = self._like_x(x)
         return propagation.band_with_noise(self.fit, self._spread, self._model, at, level, sigma)
 
-    @with_own_settings
+    @_as_when_fitted
     def table(
         self,
         intervals: str | None = "stderr",
@@ -252,7 +274,7 @@ class Analysis:
         }
         return table_of(self._fitted, self.fit, ends, estimates)
 
-    @with_own_settings
+    @_as_when_fitted
     def invert(
         self,
         y: Argument,
@@ -294,7 +316,7 @@ class Analysis:
             self.fit, self._spread, self._model, x, within, readings, variance, replicates, level
         )
 
-    @with_own_settings
+    @_as_when_fitted
     def outliers(self, rate: float = 0.01) -> Any:
         """True at the points that the noise does not explain, with the shape and labels of y.
 
@@ -308,6 +330,7 @@ class Analysis:
         check_compatible(self._fitted.features() | {"outliers": True})
         return self._like_y(functools.partial(outliers_of, rate), False)
 
+    @_as_when_fitted
     def plot(
         self,
         keys: Sequence[Any] | None = None,
@@ -343,7 +366,7 @@ class Analysis:
         curves = [one._as_curve(*names) for one in chosen]
         return drawing.draw_all(curves, style, ax, as_array=bool(self.fit.cost.shape))
 
-    @with_own_settings
+    @_as_when_fitted
     def covariance(self, first: Any, second: Any) -> Array:
         """Between the parameters of two curves, by their keys; zero unless a global fit links them.
 
@@ -371,6 +394,18 @@ class Analysis:
     def __iter__(self) -> Iterator["Analysis"]:
         """The curves, in the order of the rows of `fit.to_dataframe()`."""
         return map(self._one, range(self.fit.cost.size)) if self.fit.cost.shape else iter([self])
+
+    def __copy__(self) -> "Analysis":
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __deepcopy__(self, _: object) -> "Analysis":
+        """Nothing in it ever changes."""
+        return copy.copy(self)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("An Analysis holds compiled code, and cannot be pickled. Store its fit.")
 
     def __repr__(self) -> str:
         return repr(self.fit)
@@ -402,6 +437,7 @@ class Analysis:
         spread = None if self.fit.covariance is None else self._spread
         return Curve(self.fit, spread, self._model, self._drawn(), self._title(), x_name, y_name)
 
+    @_as_when_fitted
     def _one(self, place: int) -> "Analysis":
         piece, part = next(
             (piece, part)

@@ -22,7 +22,6 @@ from lmjax.linear.directions import column_scales
 from lmjax.problem import display
 from lmjax.problem.description import Inputs
 from lmjax.problem.linearisation import answer_stage, by_qr
-from lmjax.problem.planning import choose_system
 from lmjax.problem.refusals import check_compatible
 from lmjax.stats.revisit import Fitted, Part, revisit
 from lmjax.tracing.settings import with_own_settings
@@ -172,9 +171,8 @@ def _diagnose(problem: CurveProblem, inputs: Inputs) -> Diagnosis:
         problem.box(inputs),
         by_qr(answer_stage(problem)),
     )
-    free = moving = movable(box, x)
-    if box is not None:
-        moving = ~box.blocks(x, choose_system(problem, stage, inputs).gradient(x))
+    free = movable(box, x)
+    moving = free if box is None else box.has_inside(x)
     found = whitened_at(Stationary(problem, stage, inputs, x, moving))
     upper = found.model.factors[:, :-1]
     _, values, directions = jnp.linalg.svd(upper * column_scales(upper)[None, :])
@@ -188,7 +186,7 @@ def _diagnose(problem: CurveProblem, inputs: Inputs) -> Diagnosis:
         directions=directions,
         condition_number=values[0] / values[jnp.sum(free) - 1],
         null_projector=jnp.where(free[:, None] & free[None, :], projector, 0),
-        is_at_bound=free & (False if box is None else (x <= box.lower) | (x >= box.upper)),
+        is_at_bound=free & ~moving & ~jnp.isnan(x),
         convergence_rate=jnp.max(jnp.abs(excess)),
         is_on_plateau=jnp.array(False),
     )

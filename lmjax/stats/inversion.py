@@ -96,7 +96,14 @@ def _solved(
         spread, noise = row
         own = functools.partial(curve, spread.values)
         heights = _followed(jax.vmap(own)(grid), *span)
-        x, width = jax.vmap(lambda y: _crossing(own, grid, heights, span, y))(readings.ravel())
+
+        def terms(x: Array) -> Array:
+            """The size of what the model adds up at x, which sets its rounding."""
+            sizes = jnp.abs(jax.jacfwd(curve)(spread.values, x) * spread.values)
+            return jnp.sum(jnp.where(jnp.isfinite(sizes), sizes, 0))
+
+        crossing = functools.partial(_crossing, own, terms, grid, heights, span)
+        x, width = jax.vmap(crossing)(readings.ravel())
         is_met = ~jnp.isnan(x)  # a NaN would spoil the derivatives of the others
         x = jnp.where(is_met, x, grid[sum(span) // 2])
         x = jax.vmap(functools.partial(_with_derivative, own))(x, readings.ravel())
@@ -153,7 +160,12 @@ def _followed(heights: Array, first: int, last: int) -> Array:
 
 
 def _crossing(
-    curve: Callable[[Array], Array], grid: Array, heights: Array, span: tuple[int, int], y: Array
+    curve: Callable[[Array], Array],
+    terms: Callable[[Array], Array],
+    grid: Array,
+    heights: Array,
+    span: tuple[int, int],
+    y: Array,
 ) -> tuple[Array, Array]:
     """The one within the data, or else the one outside, or else NaN; and its bracket's width."""
     is_above, places = heights > y, np.arange(len(grid) - 1)
@@ -171,7 +183,8 @@ def _crossing(
         0, jnp.finfo(y.dtype).nmant + 2, halve, (grid[place], grid[place + 1])
     )
     rise = jnp.abs(heights[place + 1] - heights[place])
-    is_met = jnp.abs(curve(high) - curve(low)) <= _JUMP * rise + 8 * epsilon(y) * jnp.abs(y)
+    rounding = epsilon(y) * (8 * jnp.abs(y) + 2 * terms(grid[place]))
+    is_met = jnp.abs(curve(high) - curve(low)) <= _JUMP * rise + rounding
     # A curve that only nears y meets it at last by rounding, and then has no slope.
     is_met &= rise > 2 * epsilon(y) * jnp.abs(y)
     return jnp.where((jnp.sum(crosses) == 1) & is_met, low, jnp.nan), grid[place + 1] - grid[place]

@@ -115,6 +115,8 @@ def _guard(equation: Any, *operands: Array) -> Array:
         is_singular = ~lax.is_finite(slope)
 
     def harmless(operand: Array) -> Array:
+        if not (test or operand.shape):  # a function with its own rule keeps its shapes
+            return operand
         whole = jnp.broadcast_to(operand, constant.shape)
         return lax.select(is_singular, lax.full_like(whole, 1), whole)
 

@@ -116,5 +116,5 @@ def derivative(model, x, y, near):
 
 def error(found, right):
     """The worst of the parameters' gradients, each relative to its own length."""
-    gaps = np.linalg.norm(np.asarray(found, float) - right, axis=1)
+    gaps = np.linalg.norm(np.asarray(found, float) - np.asarray(right), axis=1)
     return np.max(gaps / np.linalg.norm(right, axis=1))

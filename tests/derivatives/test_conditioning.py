@@ -200,3 +200,40 @@ def test_a_lost_derivative_is_nan_and_can_be_left_out():
     assert fit.success.all() and (fit.rank == 4).all()
     assert_allclose(slope, fit.params["a"][0], 1e-8)
     assert np.isnan(jax.grad(total, has_aux=True)(1.0, np.ones(2))[0])
+
+
+FAR = (1000 + np.arange(25)).astype(np.float32)
+BOWL = (
+    np.random.default_rng(1).normal(0.03 * (FAR - 1010) ** 2 + 5, 0.3, (8, 25)).astype(np.float32)
+)
+
+
+def quadratic(x, a, b, c):
+    return a + b * x + c * x * x
+
+
+@pytest.mark.slow
+def test_an_active_bound_holds_in_a_hard_fit():
+    """Rounding such a fit to float32 turns the cost's slope around half of the time."""
+
+    def slopes(limits):
+        fit = lmjax.fit(quadratic, FAR, BOWL, [0, 0, 0], bounds={"c": (None, limits)})
+        return fit.params["b"].sum()
+
+    with jax.enable_x64(False):
+        found = jax.grad(slopes)(np.linspace(0.015, 0.025, 8, dtype=np.float32))
+    assert_allclose(found, -2 * FAR.mean(), 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options", [{"loss": "cauchy"}, {"sigma": lambda mean, share: share * mean}]
+)
+def test_a_hard_fit_with_a_loss_has_the_gradient_of_the_centred_one(options):
+    def curvatures(y, x):
+        start = np.polyfit(x, BOWL[0], 2)[::-1].tolist() + [0.05] * ("sigma" in options)
+        return lmjax.fit(quadratic, x, y, start, **options).params["c"].sum()
+
+    right = jax.grad(curvatures)(BOWL.astype(float), FAR.astype(float) - 1010)
+    with jax.enable_x64(False):
+        assert exact.error(jax.grad(curvatures)(BOWL, FAR), right) < 2e-3

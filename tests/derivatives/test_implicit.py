@@ -172,3 +172,12 @@ def test_a_zero_dose_has_the_gradient_of_a_tiny_one(derivative):
     at_zero, nearby = (jax.grad(half)(y, control) for control in (0.0, 1e-30))
     assert np.all(nearby != 0)
     assert_allclose(at_zero, nearby, 1e-6)
+
+
+@pytest.mark.slow
+def test_single_steps_take_a_zero_dose():
+    doses = np.array([0, 0.3, 1, 3])
+    state = lmjax.init(lambda p: 1 / (1 + (doses / p) ** 0.8) - 1 / (1 + doses**0.8), 2.0)
+    while not state.done:
+        state = lmjax.step(state)
+    assert_allclose(state.params, 1, 1e-6)

@@ -83,6 +83,7 @@ def test_poses_have_the_errors_of_their_tangents():
 
     start = {"turns": SO3.identity((2,)), "move": SE3.identity(), "scale": 1.0}
     found = lmjax.solve(residual, start, errors="absolute")
+    assert "SE3(wxyz=" in repr(found)
     variances = [1 / 6] * 3 + [1 / 4] * 10
     assert_allclose(found.covariance, np.diag(variances), atol=1e-8)
     assert_allclose(found.stderr["turns"], np.full((2, 3), 0.5), 1e-6)

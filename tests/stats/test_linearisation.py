@@ -1,5 +1,7 @@
 """What follows from a fit is as right as the fit: when ill conditioned, and after a change."""
 
+import copy
+import pickle
 import types
 import warnings
 
@@ -138,3 +140,71 @@ def test_every_route_gives_nan_for_a_parameter_that_a_model_lacks():
         analysis.bootstrap(samples=20).stderr["k"],
     ):
         assert np.isnan(values).tolist() == [True, False]
+
+
+def test_a_change_beyond_the_data_or_in_one_curve_is_noticed():
+    late, floors = {"step": 0.0}, np.zeros(8)
+
+    def model(x, height, rate):
+        t, curve = x
+        return height * traced(t, rate) + jnp.asarray(floors)[curve] + (t > 5) * late["step"]
+
+    x = np.tile(T, (8, 1)), np.arange(8)[:, None]
+    analysis = lmjax.Analysis(model, x, noisy_decays(8), [1, 1], x_per_fit=True)
+    for holder, key in ((late, "step"), (floors, 5)):
+        holder[key] = 1.0
+        with pytest.raises(ValueError, match="no longer gives"):
+            analysis.predict((T, np.array([5])))
+        holder[key] = 0.0
+
+
+@pytest.mark.slow
+def test_ties_and_the_terms_of_a_sum_are_kept_too():
+    found = []
+    for gain in (1.0, 5.0):
+
+        def term(t, a, k):
+            return gain * a * traced(t, k)  # noqa: B023
+
+        model = lmjax.models.polynomial(0) + term
+        tie = {model.names[0]: lambda p: gain * p["a"] / 10}  # noqa: B023
+        found.append(
+            lmjax.Analysis(model, T, gain * (2 * np.exp(-T) + 0.2), {"a": 1, "k": 2}, fixed=tie)
+        )
+    assert_allclose(found[0].predict(np.zeros(1)), 2.2, 1e-6)
+
+
+def test_an_analysis_keeps_its_precision_and_can_be_copied(hard):
+    assert hard.predict(X).dtype == np.float32
+    assert copy.deepcopy(hard).fit is hard.fit
+    with pytest.raises(TypeError, match="Store its fit"):
+        pickle.dumps(hard)
+
+
+@pytest.mark.slow
+def test_inverting_a_curve_whose_terms_cancel(in_float32):
+    x = 1000 + np.arange(21.0)
+    y = 0.01 * (x - 995) ** 2 + 0.02 * np.cos(x**2)
+    analysis = lmjax.Analysis(lambda x, a, b, c: a + b * x + c * x * x, x, y, [0, 0, 0])
+    assert_allclose(analysis.invert(np.array([1.0, 4.0])).value, [1005, 1015], atol=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "shape",
+    [
+        lambda t, k: jnp.logaddexp(0, k * t - 3),
+        lambda t, k: jax.scipy.stats.gamma.pdf(t, k),
+        lambda t, k: jax.scipy.stats.beta.pdf(t / 4, k, 3),
+    ],
+)
+def test_functions_with_their_own_rules_and_a_scalar_argument(shape):
+    def model(t, height, k):
+        return height * shape(t, k)
+
+    y = model(T, 2, 2.5) + 0.01 * np.cos(9 * T)
+    analysis = lmjax.Analysis(model, T, y, [2, 2.4])
+    band = analysis.confidence_band(T)
+    # The leverages add up to the number of parameters.
+    assert_allclose(np.sum(band.stderr**2) / analysis.fit.reduced_chi_square, 2, 1e-6)
+    assert not analysis.outliers().any()

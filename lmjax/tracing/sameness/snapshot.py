@@ -21,7 +21,7 @@ _MAX_ITEMS = 64  # of a tuple; a longer one holds data
 
 
 def snapshot(value: _Value) -> _Value:
-    """Of a function, or of the functions in a tuple, a partial or one of lmjax's own records."""
+    """Of a function, or of those in a tuple, a dict, a partial or one of lmjax's own objects."""
     return _Copier().copy(value)
 
 
@@ -43,7 +43,9 @@ class _Copier:
             return tuple(map(self.copy, value))
         if is_ours and isinstance(value, tuple):
             return kind(*map(self.copy, value))
-        if is_ours and dataclasses.is_dataclass(kind):
+        if kind is dict and value and all(map(callable, value.values())):  # as ties are
+            return {key: self.copy(own) for key, own in value.items()}
+        if is_ours and (dataclasses.is_dataclass(kind) or callable(value)):
             record = copy.copy(value)
             vars(record).update({name: self.copy(own) for name, own in vars(value).items()})
             return record

@@ -31,8 +31,13 @@ from lmjax.kernel.row_functions import (
     merged,
 )
 from lmjax.kernel.xla_call import lower_call
-from lmjax.tracing.graph import Graph
-from lmjax.tracing.jax_versions import equation_of_dce, is_for_export
+from lmjax.tracing.graph import Graph, primitives_in
+from lmjax.tracing.jax_versions import (
+    BATCHED_LAPACK_MAY_HANG,
+    LAPACK_PRIMITIVES,
+    equation_of_dce,
+    is_for_export,
+)
 from lmjax.tracing.sameness.digest import intern
 from lmjax.tracing.settings import without_waiting
 
@@ -292,9 +297,23 @@ def _lower(rule: Callable[..., Any], context: Any, *operands: Any, plan: RowMap)
     return mlir.lower_fun(both)(context, *operands)
 
 
-def _lower_for_xla(context: Any, *operands: Any, plan: RowMap) -> Any:
-    axes = [0 if flag else None for flag in plan.per_row]
-    return mlir.lower_fun(jax.vmap(plan.one, axes) if 0 in axes else plan.one)(context, *operands)
+def _lower_for_xla(
+    context: Any, *operands: Any, plan: RowMap, avoids_batched_lapack: bool = False
+) -> Any:
+    closed = jax.make_jaxpr(plan.one)(*map(row_shape, context.avals_in, plan.per_row))
+    places = tuple(place for place, flag in enumerate(plan.per_row) if flag)
+    calls_lapack = not LAPACK_PRIMITIVES.isdisjoint(primitives_in(closed.jaxpr))
+
+    def all_rows(*leaves: Any) -> list[Any]:
+        def one(rows: list[Any]) -> list[Any]:
+            return core.jaxpr_as_fun(closed)(*merged(leaves, places, rows))
+
+        rows = [leaves[place] for place in places]
+        if not rows:
+            return one(rows)
+        return lax.map(one, rows) if calls_lapack and avoids_batched_lapack else jax.vmap(one)(rows)
+
+    return mlir.lower_fun(all_rows)(context, *operands)
 
 
 def _lower_for_cpu(context: Any, *operands: Any, plan: RowMap) -> Any:
@@ -310,7 +329,8 @@ def _lower_for_cpu(context: Any, *operands: Any, plan: RowMap) -> Any:
             return lower_call(context, kernel, operands, count, _MIN_SHARE)
         except UnsupportedError as error:
             note_fall(str(error))
-    return _lower_for_xla(context, *operands, plan=plan)
+    avoids_batches = BATCHED_LAPACK_MAY_HANG and not is_for_export(context)
+    return _lower_for_xla(context, *operands, plan=plan, avoids_batched_lapack=avoids_batches)
 
 
 def _lower_for_cuda(context: Any, *operands: Any, plan: RowMap) -> Any:

@@ -12,7 +12,6 @@ import numpy as np
 from lmjax.core.status import Status
 from lmjax.kernel.compiled import aligned_empty
 from lmjax.kernel.machine import core_count
-from lmjax.linear import unrolled
 from lmjax.problem.rows import Rows
 from lmjax.running import threads
 from lmjax.running.backends import default_device, is_accelerator
@@ -21,6 +20,7 @@ from lmjax.running.crew import Crew
 from lmjax.running.pieces import Box, Span, pieces
 from lmjax.running.program import Program
 from lmjax.running.workspaces import KernelWorkspace, chunk_capacity
+from lmjax.tracing.jax_versions import BATCHED_LAPACK_MAY_HANG
 from lmjax.tracing.settings import without_waiting
 
 _MIN_SHARE = 8  # fewer fits than this are not worth another thread
@@ -85,10 +85,8 @@ class _Job:
         share = 1 if program.signature.is_few and not is_far else share
         workers = max(1, min(most, count // share))
         workers = 1 if program.problem.function.is_on_host else workers  # Python runs one anyway
-        if device and not is_far and program.problem.layout.size > unrolled.MAX_SIZE:
-            # LAPACK divides a batch among XLA's threads and waits for them. As many such programs
-            # as there are threads would leave none to do the work, and wait for ever.
-            workers = 1
+        if device and not is_far and program.problem.constraints and BATCHED_LAPACK_MAY_HANG:
+            workers = 1  # the first penalties of a chunk come from one batch of factorisations
         make_workspace = make_workspace or functools.partial(kernel_workspace, program, Crew())
         self.workspaces = [make_workspace() for _ in range(workers)]
         self.arrays = [aligned_empty((count, *s.shape), s.dtype) for s in program.result_leaves]

@@ -14,10 +14,12 @@ from jax import Array, lax
 
 from lmjax.core.state import State, select
 from lmjax.core.status import Status
+from lmjax.linear import unrolled
 from lmjax.linear.base import PyTree
 from lmjax.problem.description import Inputs, Problem, Stage
 from lmjax.problem.planning import choose_stages
 from lmjax.problem.stage_run import StageRun, run_stage
+from lmjax.tracing.jax_versions import BATCHED_LAPACK_MAY_HANG
 
 # Shares of the batch in a pass of the first stage and of a later one. Each has one width, since a
 # copy of the step for another would be compiled too.
@@ -38,7 +40,10 @@ def _width(problem: Problem, is_later: bool, capacity: int, platform: str) -> in
     if platform != "cpu":
         share = _LATER_SHARE if is_later else _FIRST_SHARE
         return max(capacity // share, min(capacity, _NARROWEST))
-    size = problem.layout.size
+    size, solver = problem.layout.size, problem.settings.method.linear_solver
+    calls_lapack = solver in ("svd", "dual") or (size > unrolled.MAX_SIZE and solver != "cg")
+    if calls_lapack and BATCHED_LAPACK_MAY_HANG:
+        return 1
     lane_bytes = (problem.residual_count + size) * (size + 2) * problem.layout.dtype.itemsize
     return max(1, min(_CPU_BYTES // lane_bytes, _CPU_LANES // (4 if is_later else 1), capacity))
 

@@ -9,6 +9,11 @@ import jax
 
 _WITH_CALLBACKS = ("cpu", "cuda", "rocm", "tpu")
 
+# On a CPU, JAX 0.10 divides a batch of LAPACK's work among XLA's threads, and waits on one of them.
+# When as many such calls run as there are threads, none is left for the work, and they all hang.
+BATCHED_LAPACK_MAY_HANG = jax.__version_info__ < (0, 11, 2)
+LAPACK_PRIMITIVES = frozenset({"cholesky", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"})
+
 
 def scan_counts(equation: Any) -> tuple[int, int]:
     """How many operands of a `scan` are constants, and how many are carried."""

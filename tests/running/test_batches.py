@@ -117,7 +117,7 @@ def test_bad_axes(in_axes, message):
 
 @pytest.mark.slow
 def test_a_batch_of_large_factorisations_in_xla_ends():
-    """Two threads that each waited for LAPACK's share of XLA's threads once hung here."""
+    """With a batch in each call of LAPACK, JAX 0.10 would often hang here."""
     rng = np.random.default_rng(0)
     matrix, truth = rng.normal(size=(300, 80)), rng.normal(size=(32, 80))
     found = lmjax.solve_batch(

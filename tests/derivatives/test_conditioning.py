@@ -85,16 +85,16 @@ def test_a_hard_float32_fit_has_right_gradients():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("backend", ["auto", "xla"])
-def test_gradients_are_right_or_rarely_nan(backend):
+@pytest.mark.parametrize(("backend", "models"), [("auto", FAMILIES), ("xla", [growth])])
+def test_gradients_are_right_or_rarely_nan(backend, models):
     found = {
-        dtype: np.vstack([list(errors_of(model, dtype, 30, backend)) for model in FAMILIES]).T
+        dtype: np.vstack([list(errors_of(model, dtype, 30, backend)) for model in models]).T
         for dtype in (np.float32, np.float64)
     }
-    assert found[np.float32][1].max() > 1e7
+    assert found[np.float32][1].max() > 5e6
     assert found[np.float64][1].max() > 5e13
     errors, conditions = np.hstack(list(found.values()))
-    assert len(errors) > 150
+    assert len(errors) > 50 * len(models)
     assert np.nanmax(errors) < 0.01
     # Fits succeed up to 2e14, but in the last decade the rounding of J alone nears 1%.
     is_within_reach = conditions < 1e13

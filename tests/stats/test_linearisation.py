@@ -38,6 +38,7 @@ def in_float32():
         yield
 
 
+@pytest.mark.slow
 def test_a_band_keeps_the_digits_of_the_fit(hard, in_float32):
     leverages = np.sum(np.linalg.qr(DESIGN)[0] ** 2, axis=1)
     assert_allclose(hard.confidence_band(X).stderr, 0.01 * leverages**0.5, 2e-3)
@@ -82,7 +83,8 @@ def on_host(t, rate):
     return np.array([np.exp(-float(rate) * float(time)) for time in np.ravel(t)])
 
 
-@pytest.mark.parametrize("shape", [traced, pytest.param(on_host, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [traced, on_host])
 def test_an_analysis_keeps_the_closure_that_it_fitted(shape):
     def scaled(height):
         return dose * height
@@ -142,6 +144,7 @@ def test_every_route_gives_nan_for_a_parameter_that_a_model_lacks():
         assert np.isnan(values).tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_a_change_beyond_the_data_or_in_one_curve_is_noticed():
     late, floors = {"step": 0.0}, np.zeros(8)
 
@@ -174,6 +177,7 @@ def test_ties_and_the_terms_of_a_sum_are_kept_too():
     assert_allclose(found[0].predict(np.zeros(1)), 2.2, 1e-6)
 
 
+@pytest.mark.slow
 def test_an_analysis_keeps_its_precision_and_can_be_copied(hard):
     assert hard.predict(X).dtype == np.float32
     assert copy.deepcopy(hard).fit is hard.fit

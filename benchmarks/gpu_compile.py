@@ -38,6 +38,20 @@ def assemble(ptx: str, architecture: str) -> dict[str, int]:
     return {name: int(count) for count, name in counts}
 
 
+def without_branches(module: str) -> str:
+    """The computations of an XLA module that every call runs, which leaves out its conditionals."""
+    bodies = dict(re.findall(r"^(ENTRY|%[\w.-]+) (.*?)^}", module, re.MULTILINE | re.DOTALL))
+    reached = ["ENTRY"]
+    for name in reached:
+        called = re.findall(r"(?:body|condition|calls|to_apply)=(%[\w.-]+)", bodies[name])
+        reached += [callee for callee in dict.fromkeys(called) if callee not in reached]
+    return "".join(bodies[name] for name in reached)
+
+
+def count_kernels(computations: str) -> int:
+    return len(re.findall(r" (fusion|custom-call)\(", computations))
+
+
 def compile_one(name: str, fitter: str, with_gradient: str = "") -> dict[str, Any]:
     jax.config.update("jax_enable_x64", name != "spots")
     work, card = getattr(workloads(), name)(jnp), shared("speed/a100.txtpb").read_text()
@@ -65,10 +79,12 @@ def compile_one(name: str, fitter: str, with_gradient: str = "") -> dict[str, An
     ]
     begun = sum(os.times()[:4])
     text = jax.jit(function).lower(*shapes).compile().as_text()
+    always_run = without_branches(text)
     return {
         "seconds": round(sum(os.times()[:4]) - begun, 1),
-        "kernels": len(re.findall(r" (fusion|custom-call)\(", text)),
-        "host loops": text.count(" while("),
+        "kernels": count_kernels(always_run),
+        "kernels for hard fits": count_kernels(text) - count_kernels(always_run),
+        "host loops": always_run.count(" while("),
         "ptxas": [{own: assemble(ptx.text, own) for own in ARCHITECTURES} for ptx in written],
     }
 

@@ -96,7 +96,7 @@ class Whitened(NamedTuple):
 
 def whitened(point: Stationary) -> Solver:
     """For a hard fit, it is trusted only if H⁻¹ is the same a few roundings away."""
-    found, is_trusted = _examined(point.frozen())
+    found, is_trusted = point.as_constant(_examined)
     point = point.led_by(found.lead, found.model)
     moves = _in_plane(point, found.moves)
     curvature = point.curvature()

@@ -8,7 +8,7 @@ import jax
 from jax.custom_derivatives import SymbolicZero
 
 from lmjax.derivatives.gate import is_inexact
-from lmjax.derivatives.tangent import has_quick_stage, result_tangents
+from lmjax.derivatives.tangent import Form, has_brief_form, has_quick_stage, result_tangents
 from lmjax.kernel.row_functions import Places
 from lmjax.kernel.row_map import RowMap, row_shape
 from lmjax.problem.description import Inputs, Problem
@@ -52,14 +52,15 @@ def _tangents(
     leaves, tree = jax.tree.flatten((result, inputs))
     outputs, is_batch = jax.tree.leaves(result), per_fit is not None
     flags = per_fit or (False,) * (len(leaves) - len(outputs))
-    careful = _Tangents(problem, tree, tuple(moving), is_quick=False)
+    careful = _Tangents(problem, tree, tuple(moving), Form.CAREFUL)
     plan = RowMap(
         careful,
         (*[is_batch] * len(outputs), *flags, *(flags[place] for place in moving)),
         tuple((k, row_shape(leaf, is_batch)) for k, leaf in enumerate(outputs) if is_inexact(leaf)),
         backend=row_backend(problem),
-        shortcut=replace(careful, is_quick=True) if has_quick_stage(problem) else None,
+        shortcut=replace(careful, form=Form.QUICK) if has_quick_stage(problem) else None,
         is_wide=widens(problem),
+        brief=replace(careful, form=Form.BRIEF) if has_brief_form(problem) else None,
     )
     return plan(*leaves, *moving.values())
 
@@ -71,9 +72,9 @@ class _Tangents:
     problem: Problem
     tree: Any
     moving: Places
-    is_quick: bool
+    form: Form
 
     def __call__(self, leaves: Sequence[Any], wanted: Places) -> list[Any]:
         result, inputs = self.tree.unflatten(leaves[: self.tree.num_leaves])
         tangents = dict(zip(self.moving, leaves[self.tree.num_leaves :], strict=True))
-        return result_tangents(self.problem, result, inputs, tangents, wanted, self.is_quick)
+        return result_tangents(self.problem, result, inputs, tangents, wanted, self.form)

@@ -6,8 +6,9 @@ limit, and each parameter at an active bound lies on that bound.
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,8 @@ from lmjax.linear.cg import Operator
 from lmjax.problem.constraints import Plane
 from lmjax.problem.description import Inputs, Problem, Stage
 from lmjax.problem.planning import choose_system
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,20 @@ class Stationary:
         """With no derivatives of its own."""
         inputs, x = lax.stop_gradient((self.inputs, self.x))
         return dataclasses.replace(self, inputs=inputs, x=x)
+
+    def as_constant(self, function: Callable[["Stationary"], Result]) -> Result:
+        """The function of the frozen point, in a form that reverse mode passes over.
+
+        JAX looks through each loop and call for what to transpose, though all is constant there,
+        and that takes longer than the trace. It does not look through a custom rule.
+        """
+
+        def of_arrays(inputs: Inputs, x: Array, free: Array, model: Linearization | None) -> Result:
+            return function(Stationary(self.problem, self.stage, inputs, x, free, model).frozen())
+
+        shielded = jax.custom_jvp(of_arrays)
+        shielded.defjvp(functools.partial(jax.jvp, of_arrays))
+        return shielded(self.inputs, self.x, self.free, self.model)
 
     def system(self, changes: Leaves | None = None) -> System:
         return choose_system(self.problem, self.stage, with_leaves(self.inputs, changes or {}))

@@ -10,6 +10,7 @@ rank, and gives NaN only where they cannot tell the derivative.
 """
 
 import dataclasses
+import enum
 from collections.abc import Sequence
 from typing import Any
 
@@ -31,6 +32,14 @@ from lmjax.problem.linearisation import answer_stage, as_at_the_answer
 from lmjax.problem.planning import choose_system, plain_stage
 from lmjax.problem.stage_run import StageRun
 
+_MAX_BRIEF_WORK = 2**14  # second derivatives of residuals, which take about a millisecond
+
+
+class Form(enum.Enum):
+    QUICK = enum.auto()
+    CAREFUL = enum.auto()
+    BRIEF = enum.auto()  # as careful, with a loop over the parameters in place of a reverse pass
+
 
 def has_quick_stage(problem: Problem) -> bool:
     """Not where it cannot apply, nor for a function that takes long to compile twice."""
@@ -41,15 +50,24 @@ def has_quick_stage(problem: Problem) -> bool:
     return not (is_large or is_matrix_free or is_dear or problem.constraints)
 
 
+def has_brief_form(problem: Problem) -> bool:
+    """Whether it may save seconds of compilation. Its work grows as the parameters squared."""
+    if problem.is_structured or problem.sparsity or not problem.function.is_long:
+        return False
+    work = problem.layout.size**2 * problem.residual_count
+    return work <= _MAX_BRIEF_WORK and plain_stage(problem, "kernel").by_turns
+
+
 def result_tangents(
     problem: Problem,
     result: Any,
     inputs: Inputs,
     tangents: Leaves,
     wanted: Sequence[int],
-    is_quick: bool,
+    form: Form,
 ) -> list[Array]:
     """The tangents of the `wanted` leaves of the result, from those of some leaves of `inputs`."""
+    is_quick = form is Form.QUICK
     ok = jnp.all(result.success)
     if problem.settings.derivative == "last_point":
         ok |= jnp.all(result.status == Status.MAX_STEPS.value)
@@ -60,7 +78,7 @@ def result_tangents(
         problem, (x, inputs, tangents) = as_at_the_answer(problem, (x, inputs, tangents))
     problem, has_true_rules = twice_differentiable(problem, inputs, x)
     motion = _Motion(problem, inputs, x, tangents)
-    point, step, is_trusted = motion.of_point(is_quick, ~jnp.all(result.success))
+    point, step, is_trusted = motion.of_point(form, ~jnp.all(result.success))
 
     leaves, found = jax.tree.leaves(result), []
     for place, tangent in zip(wanted, motion.of_result(result, point, step, wanted), strict=True):
@@ -89,15 +107,18 @@ class _Motion:
         self.moving = {place: leaves[place] for place in tangents}
         self.push = push_through_residual(problem, inputs, x)
 
-    def of_point(self, is_quick: bool, is_unfinished: Array) -> tuple[Stationary, Array, Array]:
+    def of_point(self, form: Form, is_unfinished: Array) -> tuple[Stationary, Array, Array]:
         """The solution, its step, and whether that can be trusted."""
         problem = self.problem
-        stage = plain_stage(problem, "batch") if is_quick else answer_stage(problem)
+        if form is Form.QUICK:
+            stage = plain_stage(problem, "batch")
+        else:
+            stage = answer_stage(problem)._replace(by_turns=form is Form.BRIEF)
         free, held = self._within_bounds(choose_system(problem, stage, self.inputs), is_unfinished)
         point = Stationary(problem, stage, self.inputs, self.x, free)
         if problem.is_structured and problem.constraints:
             return point, self._step_under_penalty(point, held), jnp.array(True)
-        if is_quick:
+        if form is Form.QUICK:
             solver = hessians.formed(point)
         elif point.system().is_explicit:
             solver = hessians.whitened(point)

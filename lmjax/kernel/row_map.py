@@ -56,6 +56,7 @@ class RowMap:
 
     Where there is a `shortcut`, the function serves only the rows for which that gives a result
     that is not finite. Outside `jit`, it is not even compiled until there is such a row.
+    A `brief` form of the function has shorter and slower code, and serves where there is one row.
     """
 
     function: RowFunction
@@ -64,6 +65,7 @@ class RowMap:
     backend: str = "auto"  # as in `Method`
     shortcut: RowFunction | None = None
     is_wide: bool = False  # whether the function works in float64, whatever JAX's setting is
+    brief: RowFunction | None = None
 
     def __call__(self, *leaves: Any) -> list[Any]:
         return _rows_p.bind(*leaves, plan=self) if self.results else []
@@ -80,10 +82,13 @@ class RowMap:
         return dataclasses.replace(self, results=tuple(kept))
 
     def derived(self, derive: Callable[[RowFunction], RowFunction], **changes: Any) -> "RowMap":
-        """With the same derivative taken of the function and of its shortcut."""
-        shortcut = self.shortcut and derive(self.shortcut)
+        """With the same derivative taken of each form of the function."""
         return dataclasses.replace(
-            self, function=derive(self.function), shortcut=shortcut, **changes
+            self,
+            function=derive(self.function),
+            shortcut=self.shortcut and derive(self.shortcut),
+            brief=self.brief and derive(self.brief),
+            **changes,
         )
 
     def one(self, *leaves: Any) -> list[Any]:
@@ -325,6 +330,8 @@ def _lower_for_cpu(context: Any, *operands: Any, plan: RowMap) -> Any:
             shapes = tuple(map(row_shape, context.avals_in, plan.per_row))
             use = Use.HOT if count >= _MIN_SHARE else Use.PLAIN
             use = Use.RARE if isinstance(plan.function, Mended) else use
+            if plan.brief and count == 1:
+                plan = dataclasses.replace(plan, function=plan.brief)
             kernel = _kernel(plan, shapes, count > 1, use)
             return lower_call(context, kernel, operands, count, _MIN_SHARE)
         except UnsupportedError as error:

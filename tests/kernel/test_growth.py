@@ -1,6 +1,7 @@
 """A kernel's code grows slowly with its problem, and XLA takes over where it would not."""
 
 import itertools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -138,3 +139,30 @@ def test_qr_in_strips_of_any_length(shape, itemsize):
     assert_agrees_with_jax(
         lambda a, scale: scale * jnp.linalg.qr(a, mode="r"), rows, scales, itemsize=itemsize
     )
+
+
+def long_decay(t, height, rate, floor):
+    """So many operations that a copy of them for each parameter would be slow to compile."""
+    factor = jnp.exp(-rate * t / 520)
+    return math.prod([factor] * 520, start=height) + floor
+
+
+@pytest.mark.slow
+def test_a_lone_fit_of_a_long_model_has_the_derivatives_of_a_batch(lengths):
+    t = np.linspace(0, 3, 12)
+    y = np.random.default_rng(0).normal(2 * np.exp(-t) + 0.5, 0.1)
+
+    def rate_by(model):
+        def residual(params, tilt):
+            return model(t, *params) - y - tilt * t
+
+        return lambda tilt: lmjax.solve(residual, (2.0, 1.0, 0.5), (tilt,)).params[1]
+
+    rate = rate_by(long_decay)
+    short = rate_by(lambda t, height, rate, floor: height * jnp.exp(-rate * t) + floor)
+    slope = (short(1e-4) - short(-1e-4)) / 2e-4
+    assert_allclose(jax.grad(rate)(0.0), slope, 1e-4)
+    lone_length = lengths[-1]
+    assert_allclose(jax.vmap(jax.grad(rate))(jnp.zeros(2)), slope, 1e-4)
+    assert lone_length != lengths[-1]  # so both forms of the code were tried
+    assert_allclose(jax.grad(jax.grad(rate))(0.0), jax.grad(jax.grad(short))(0.0), 1e-6)

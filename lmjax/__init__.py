@@ -8,7 +8,7 @@ from lmjax.core.losses import Loss
 from lmjax.core.options import Method, Stopping, Unrolled
 from lmjax.core.status import Status
 from lmjax.fitting.fit import fit
-from lmjax.fitting.parameters.noise import Likelihood
+from lmjax.fitting.parameters.noise_function import Likelihood
 from lmjax.fitting.parameters.vectors import Vector
 from lmjax.fitting.result import Fit
 from lmjax.inputs.arrays import PrecisionWarning

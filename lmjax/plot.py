@@ -55,6 +55,7 @@ def fit(
         ax: where to draw; by default in a new figure.
         **options: the other keywords that `fit` was given.
     """
+    _check_is_fit(result, "fit")
     count, batch = np.size(result.status), np.shape(result.status)
     if count > MOST_COLOURS:
         _check_single(result, "fit")
@@ -133,6 +134,7 @@ def parameter_map(
         ax: where to draw; by default in a new figure.
         **style: goes to `imshow`.
     """
+    _check_is_fit(result, "parameter_map")
     errors = result._scalars(result._errors) if result._errors else {}
     scalars = {f"{own}_stderr": error for own, error in errors.items()}
     scalars |= {"reduced_chi_square": np.asarray(result.reduced_chi_square)}
@@ -208,6 +210,13 @@ def l_curve(curve: LCurve, *, ax: Axes | None = None) -> Axes:
 
 def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots()[1] if ax is None else ax
+
+
+def _check_is_fit(result: object, function: str) -> None:
+    if not isinstance(result, Fit):
+        raise TypeError(
+            f"plot.{function} draws a Fit, such as analysis.fit, and not a {type(result).__name__}."
+        )
 
 
 def _check_single(result: Any, function: str) -> None:

@@ -5,6 +5,7 @@ shape (), with no `Rows` at all.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -17,12 +18,13 @@ from lmjax.fitting.chunks import map_chunks, values_per_fit
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.parameters.vectors import joined, parted
 from lmjax.fitting.result import Fit
+from lmjax.inputs.arrays import Numbers, library
 from lmjax.kernel.row_map import map_by_kernel
 from lmjax.linear.base import PyTree
 from lmjax.problem.description import Inputs
 from lmjax.problem.linearisation import as_at_the_answer
 from lmjax.problem.planning import row_backend, widens
-from lmjax.problem.rows import Rows, as_rows, map_rows
+from lmjax.problem.rows import Rows, as_rows, map_rows, whole
 from lmjax.problem.widening import with_floats
 from lmjax.running.batching import Batching
 from lmjax.running.dispatch import solve_many, solve_one
@@ -100,6 +102,16 @@ class Batch(NamedTuple):
     def table(self, values: Mapping[str, Array]) -> Array:
         """Such an array, from values by name."""
         return joined((values[name] for name in self.problem.names), self.problem.layout.shapes)
+
+    def scalars_of(self, field: str, default: float) -> Numbers:
+        """A row of scalars for each fit, from a field of the inputs such as "start"."""
+        layout = self.problem.layout
+        given = getattr(self.inputs, field) or [None] * len(layout.shapes)
+        leaves = [default if leaf is None else whole(leaf) for leaf in given]
+        xp, count = library(*leaves), math.prod(self.shape)
+        pairs = zip(leaves, layout.shapes, strict=True)
+        columns = [xp.broadcast_to(a, self.shape + own).reshape(count, -1) for a, own in pairs]
+        return xp.concatenate(columns, 1).astype(layout.dtype)
 
     def map(self, function: Callable[..., PyTree], *more: PyTree) -> PyTree:
         """`function(problem, inputs, *more)` for each fit. `more` may have `Rows` too."""

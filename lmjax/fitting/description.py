@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from lmjax.core.losses import Loss
 from lmjax.core.options import Method, Stopping, Unrolled
 from lmjax.fitting.parameters.names import Parameters, Signature, name_parameters, signature_of
-from lmjax.fitting.parameters.noise import Noise, noise_in
+from lmjax.fitting.parameters.noise_function import NoiseFunction, noise_function_in
 from lmjax.fitting.parameters.ties import Ties, ties_in
 from lmjax.fitting.reading.call import Call, Model
 from lmjax.fitting.reading.curves import read_curves
@@ -34,7 +34,7 @@ class Functions(NamedTuple):
     constraints: tuple[Callable[..., Any], ...] | None
     loss: str | Callable[..., Any] | None
     jacobian: Model | None
-    noise: Noise | None = None
+    noise: NoiseFunction | None = None
 
 
 class Choices(NamedTuple):
@@ -82,9 +82,10 @@ class Description(NamedTuple):
 
 
 def describe(call: Call) -> Description:
-    if noise := noise_in(call.sigma, call.loss):
+    if noise := noise_function_in(call.sigma, call.loss, call.given):
         check_compatible({LIKELIHOOD: noise.is_density, "sigma": call.sigma is not None})
-        call = call._replace(sigma=None, loss=None if noise.is_density else call.loss)
+        loss = None if noise.is_density else call.loss
+        call = call._replace(sigma=None, loss=loss, given=dict(call.given or {}) or None)
     if call.data is not None and isinstance(call.fixed, Mapping):
         call = with_fixed_columns(call)
     if isinstance(call.model, Mapping):

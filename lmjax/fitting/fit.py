@@ -44,6 +44,7 @@ def fit(
     priors: Mapping[str, Any] | None = None,
     constraints: Sequence[Constraint] = (),
     sort_x: bool | None = None,
+    given: Mapping[str, Any] | None = None,
 ) -> Fit:
     """Fit `model(x, **params)` to y: one curve, a table of curves or an image volume.
 
@@ -93,6 +94,8 @@ def fit(
         constraints: limits on functions of the dict of all parameters.
         sort_x: whether each curve of a table or a list is sorted by x. By default a table's are,
             with a warning, if the model may read a point's neighbours.
+        given: known arguments of a `Likelihood` or of a function as sigma, such as numbers of
+            trials, by their names. Each is a column of `data`, or broadcasts to y as sigma does.
 
     >>> import jax.numpy as jnp
     >>> def decay(t, height, rate):

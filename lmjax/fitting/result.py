@@ -10,12 +10,14 @@ from jax import Array
 from lmjax.core.state import History
 from lmjax.core.status import Status
 from lmjax.fitting.labels import Labels, as_dataset, as_frame, key_text
+from lmjax.fitting.noise import kinds
 from lmjax.fitting.parameters.vectors import flat_names, joined, parted
 from lmjax.fitting.reporting.fingerprint import Mark
 from lmjax.problem import display
 from lmjax.tracing.tracers import is_traced
 
 _MOST_LISTED = 20  # curves; a larger batch is summed up
+_UNFITTED = [Status.INVALID_INPUT, Status.NONFINITE_START, Status.SKIPPED]
 _FROM_A_POOR_START = [
     s for s in Status if not s.success and s.name not in ("UNFINISHED", "INVALID_INPUT", "SKIPPED")
 ]
@@ -43,10 +45,11 @@ class Fit:
         rank: how many combinations of the free parameters the data determine.
         dof: unmasked points minus rank. If that leaves none, priors count as points too.
         reduced_chi_square: 2 × cost / dof of the data alone, or for such a likelihood Pearson's.
+            It is NaN under a `Likelihood`, which has no χ².
         history: per-step diagnostics if they were asked for, else None.
         shared: the parameters that the curves of a global fit have in common. Their values and
-            errors repeat over the batch, as do the status, steps, rank, dof and reduced
-            chi-square of the whole; the cost is each curve's own.
+            errors repeat over the curves that they link, as do the status, steps, rank, dof and
+            reduced chi-square of those curves; the cost is each curve's own.
         ambiguous: whether a search met another minimum that fits about as well. None without one.
         loss_scale: what `Loss(scale="mad")` found, or else None.
     """
@@ -73,9 +76,14 @@ class Fit:
     loss_scale: Array | None = None
     # The parameters that are not the model's; None unless the cost is a whole log likelihood.
     _of_noise: tuple[str, ...] | None = field(default=None, metadata={"static": True})
+    _noise: kinds.NoiseKind = field(default=kinds.GAUSSIAN, metadata={"static": True})
+    # Under a robust loss: what multiplies (JᵀJ)⁻¹, and the mean of the loss's second derivative.
+    _robust_variance: Array | None = None
+    _robust_slope: Array | None = None
+    _family_size: Array | None = None  # in a global fit: the curves that a curve is linked with
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Earlier formats have no places, and only the first mark."""
+        """Earlier formats have no places, and only the first mark. None names its noise."""
         marks, labels = state.get("_fingerprint"), state.get("_labels")
         vars(self).update(state)
         if "_places" not in state and marks is not None:
@@ -83,6 +91,13 @@ class Fit:
             vars(self)["_fingerprint"] = np.stack([marks, *others], axis=-1)
         if "_places" not in state and labels and labels.shape == np.shape(self.status):
             vars(self)["_places"] = labels.places()
+        if "_noise" not in state and self._of_noise is not None:
+            vars(self)["_noise"] = kinds.DENSITY
+        if "_noise" not in state and self._fingerprint is not None:
+            marks = np.array(self._fingerprint)
+            if np.any(marks[..., Mark.POINTS] < 0):  # which is how counts were told apart
+                marks[..., Mark.POINTS] *= -1
+                vars(self).update(_noise=kinds.POISSON, _fingerprint=marks)
 
     @property
     def params(self) -> dict[str, Array]:
@@ -123,7 +138,7 @@ class Fit:
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with a row for each fit, indexed by y's labels or else by place."""
-        columns = self._scalars(self._values)
+        columns = self._scalars(list(map(self._where_fitted, self._values)))
         if self._errors is not None:
             columns |= {f"{name}_stderr": e for name, e in self._scalars(self._errors).items()}
         columns |= self._summaries()
@@ -141,6 +156,12 @@ class Fit:
         dataset = as_dataset(fields, np.shape(self.status), self._own_labels)
         rows = list(flat_names(self.names, self._shapes))
         return dataset.assign_coords(cov_i=rows, cov_j=rows) if self._errors else dataset
+
+    def _where_fitted(self, values: Any) -> np.ndarray:
+        """NaN for a curve that was never fitted, whose values are only its start."""
+        is_unfitted = np.isin(self.status, _UNFITTED)
+        own_axes = (1,) * (np.ndim(values) - is_unfitted.ndim)
+        return np.where(is_unfitted.reshape(is_unfitted.shape + own_axes), np.nan, values)
 
     @property
     def _shapes(self) -> list[tuple[int, ...]]:

@@ -18,6 +18,7 @@ NOISE_FUNCTION, LIKELIHOOD = "a function as sigma", "a Likelihood"
 CORRELATED, MIXED_SHARING = "a correlated prior", "names that are shared in different ways"
 EVIDENCE, POSTERIOR = "log_evidence", "a posterior"
 SEVERAL = "several models"
+NO_SIGMA = "a prediction band or invert without sigma"
 ON_HOST = "a model that cannot be traced"
 NEIGHBOURS = "a model that reads other points' x"
 _NOISE_MODELS = (NOISE_FUNCTION, RICIAN_LOSS, LIKELIHOOD)
@@ -51,7 +52,7 @@ REFUSALS = (
         "the true x would have to be integrated out",
     ),
     Refusal(
-        LIKELIHOOD, ("the bootstrap", "outliers", "invert"), "its noise is known only as a density"
+        LIKELIHOOD, ("the bootstrap", "outliers", NO_SIGMA), "its noise is known only as a density"
     ),
     Refusal("outliers", ("data_covariance",), "a correlated point has no residual of its own"),
     Refusal(CORRELATED, (MIXED_SHARING,), "it must count once for each curve, or for each level"),

@@ -6,15 +6,13 @@ the keywords that the fit was given. `lmjax.Analysis` keeps them all.
 
 from lmjax.solving.crossing import Crossing
 from lmjax.stats.bootstrap import Bootstrap, bootstrap
-from lmjax.stats.comparison import Comparison, FTest, compare, f_test
+from lmjax.stats.comparison import Comparison, FTest, aic, bic, compare, f_test
 from lmjax.stats.diagnosis import Diagnosis, diagnose
 from lmjax.stats.posterior import Posterior
 from lmjax.stats.profile import ProfileInterval, profile_intervals
 from lmjax.stats.propagation import (
     Estimate,
     Interval,
-    aic,
-    bic,
     confidence_band,
     correlation,
     derived,

@@ -15,14 +15,13 @@ from jax import Array
 
 from lmjax.core.options import check_choice
 from lmjax.fitting.cost.curve_problem import CurveProblem
-from lmjax.fitting.cost.likelihood import CountProblem
 from lmjax.fitting.description import describe
 from lmjax.fitting.labels import key_text
 from lmjax.fitting.parameters.columns import is_table
 from lmjax.fitting.planning.pieces import Piece
 from lmjax.fitting.planning.regrouping import WithOwnLength
 from lmjax.fitting.planning.run import fit_pieces, whole_fit
-from lmjax.fitting.reading.arranging import each_array
+from lmjax.fitting.reading.arranging import arrays_in, each_array
 from lmjax.fitting.reading.call import Argument, Model, call_of
 from lmjax.fitting.reading.points import Points
 from lmjax.fitting.reading.several import Several
@@ -35,18 +34,20 @@ from lmjax.inputs.given import Given, take_apart
 from lmjax.linear.base import PyTree
 from lmjax.problem.description import Inputs
 from lmjax.problem.refusals import check_compatible
-from lmjax.stats import propagation
+from lmjax.stats import new_noise, propagation
 from lmjax.stats.bootstrap import Bootstrap, bootstrap_of
-from lmjax.stats.by_point import like_y, points_of, widths_at
+from lmjax.stats.by_point import like_y, points_of
+from lmjax.stats.derived_values import derived_of
 from lmjax.stats.diagnosis import Diagnosis, diagnosis_of
 from lmjax.stats.evidence import log_evidence_of, log_likelihood_of
-from lmjax.stats.inversion import inverse_of
+from lmjax.stats.goodness import p_value_of, r_squared_of
+from lmjax.stats.inversion import Readings, inverse_of
 from lmjax.stats.kept_functions import KeptFunctions
 from lmjax.stats.outliers import outliers_of
-from lmjax.stats.posterior import Posterior, posterior_of, trusted_intervals
+from lmjax.stats.posterior import Posterior, posterior_of
 from lmjax.stats.profile import ProfileInterval, profiles_of
 from lmjax.stats.propagation import Estimate, Interval
-from lmjax.stats.report_table import table_of
+from lmjax.stats.report_table import INTERVALS, table_of
 from lmjax.stats.revisit import Fitted, Part
 from lmjax.stats.spread import Spread, correlation_root_of, needs_a_root
 from lmjax.tracing.settings import with_own_settings
@@ -112,7 +113,7 @@ class Analysis:
         self._whole = self._own = Fitted(pieces, parts)
         self._kept = KeptFunctions(self._whole)
         self._place: int | None = None  # in the whole batch
-        self.fit = whole_fit(description, pieces, fits)
+        self.fit = self._whole_fit = whole_fit(description, pieces, fits)
 
     @_as_when_fitted
     def predict(self, x: Argument) -> Array:
@@ -173,7 +174,7 @@ class Analysis:
         """As `stats.bootstrap`.
 
         Args:
-            level: the share of the replicates within an interval.
+            level: the chance that an interval holds the true value.
             samples: how many times each curve is drawn and fitted again.
             seed: of the random numbers.
         """
@@ -227,18 +228,19 @@ class Analysis:
         Args:
             x: as for `predict`.
             level: the chance that a new measurement lies in the band.
-            sigma: of that measurement. It is needed if the fit's points had their own.
+            sigma: of that measurement. It is needed if the fit's points had their own, and under
+                a `Likelihood`, where it means Gaussian noise.
         """
         if self._keys:
             return self._for_each_model(
                 lambda one, at, width: one.prediction_band(at, level, sigma=width), x, sigma
             )
-        if sigma is None:
-            sigma = self._sigma_at(lambda: self.predict(x))
-        else:
-            sigma = self._in_unit(columns_in(x, sigma, "sigma"), "sigma", like="y")
         at = self._like_x(x)
-        return propagation.band_with_noise(self.fit, self._spread, self._model, at, level, sigma)
+        curve = propagation.curve_at(self.fit, self._spread, self._model, at)
+        shape = curve.value.shape[self.fit.cost.ndim :]
+        sigma = None if sigma is None else columns_in(x, sigma, "sigma")
+        noise = self._new_noise(shape, shape, sigma, None if at is None else arrays_in(at)[0])
+        return propagation.band_with_noise(self.fit, curve, noise, level)
 
     @_as_when_fitted
     def table(
@@ -250,29 +252,22 @@ class Analysis:
         """A pandas DataFrame with a row for each curve, under its keys.
 
         A parameter `k` has the columns `k`, `k_stderr`, `k_lower` and `k_upper`. `r_squared` is
-        unweighted. `p_value` is the chance of a larger χ², and NaN unless the noise is known.
+        unweighted, and NaN where a `Likelihood` does not take the model for the typical y.
+        `p_value` is the chance of a larger χ², and NaN unless the noise is known.
 
         Args:
             intervals: "stderr", "profile", "bootstrap", "posterior", or None for none. Those of
                 a posterior are NaN where it has not converged.
             derived: functions of the parameters, by the names of their columns. Their errors
-                and intervals come from the covariance.
+                come from the covariance, and their intervals are of the kind that is asked for.
             level: of the intervals.
         """
-        kinds: dict[str, Callable[[], Mapping[str, Any]]] = {
-            "stderr": lambda: self.intervals(level),
-            "profile": lambda: self.profile_intervals(level),
-            "bootstrap": lambda: self.bootstrap(level).intervals,
-            "posterior": lambda: trusted_intervals(self.posterior(level=level, keep_draws=False)),
-        }
+        fitted, fit = self._fitted, self.fit
         if intervals is not None:
-            check_choice("intervals", intervals, kinds)
-        ends = kinds[intervals]() if intervals and self.fit.covariance is not None else None
-        estimates = {
-            name: propagation.derived_from(self.fit, self._spread, function, level)
-            for name, function in (derived or {}).items()
-        }
-        return table_of(self._fitted, self.fit, ends, estimates)
+            check_choice("intervals", intervals, INTERVALS)
+        values = derived_of(fitted, fit, self._spread, derived, level) if derived else None
+        figures = {"r_squared": r_squared_of(fitted, fit), "p_value": self._p_value()}
+        return table_of(fitted, fit, intervals, values, level, figures)
 
     @_as_when_fitted
     def invert(
@@ -287,7 +282,8 @@ class Analysis:
         """The x at which each curve takes each value of y, with the noise of that reading.
 
         Beyond the data a curve is followed until it turns. The result is NaN where the curve
-        never takes the value, or takes it twice.
+        never takes the value, or takes it twice. The interval holds the x at which the reading lies
+        within the prediction band. Where the curve levels off, one of its ends can be infinite.
 
         Args:
             y: the readings. The result has their axes after those of the batch.
@@ -296,7 +292,6 @@ class Analysis:
             replicates: how many readings each value is the mean of.
             within: the lowest and highest x to look at, which can pick one side of a peak.
         """
-        check_compatible(self._own.features() | {"invert": True})
         if self._keys:
 
             def of_one(one: Analysis, value: Argument, width: Argument) -> Estimate:
@@ -304,17 +299,10 @@ class Analysis:
 
             return self._for_each_model(of_one, y, sigma)
         x = self._curves.points.x if self._place is None else self._drawn().x
-        readings = jnp.asarray(
-            take_apart(self._in_unit(y, "y", "y"), "y").filled(), self.fit.cost.dtype
-        )
-        like = jnp.broadcast_to(readings, self.fit.cost.shape + readings.shape)
-        sigma = (
-            self._sigma_at(lambda: like) if sigma is None else self._in_unit(sigma, "sigma", "y")
-        )
-        variance = propagation.noise_variance(self.fit, like, sigma)
-        return inverse_of(
-            self.fit, self._spread, self._model, x, within, readings, variance, replicates, level
-        )
+        values = take_apart(self._in_unit(y, "y", "y"), "y").filled()
+        values = jnp.asarray(values, self.fit.cost.dtype)
+        readings = Readings(values, self._new_noise(values.shape, (1,), sigma), replicates)
+        return inverse_of(self.fit, self._spread, self._model, x, within, readings, level)
 
     @_as_when_fitted
     def outliers(self, rate: float = 0.01) -> Any:
@@ -488,16 +476,23 @@ class Analysis:
         )
         return "" if self._place is None else key_text(self._curves.labels, shape, self._place)
 
-    def _sigma_at(self, means: Callable[[], Array]) -> Argument:
-        """Of new points, if the fit's noise tells it."""
-        problem, sigma = self._own.parts[0].prepared.problem, self._curves.points.sigma
-        if isinstance(problem, CountProblem):
-            return jnp.sqrt(means())
-        noise = self._kept.functions().noise
-        if noise and not noise.is_density:
-            own = tuple(self.fit.params[name] for name in problem.of_noise or ())
-            return widths_at(noise, problem.of_noise or (), own, means(), self.fit.cost.ndim)
-        return sigma if sigma is not None and not np.ndim(sigma) else None
+    def _new_noise(
+        self, shape: tuple[int, ...], at_once: tuple[int, ...], sigma: Argument, x: Argument = None
+    ) -> new_noise.NewNoise:
+        """With no sigma it is the fit's own, if that holds for other points too."""
+        points, function = self._curves.points, self._kept.functions().noise
+        if sigma is not None:
+            sigma = self._in_unit(sigma, "sigma", like="y")
+        elif function and not function.is_density:
+            return new_noise.with_function(self.fit, shape, function, points.given or {}, at_once)
+        elif not np.ndim(points.sigma):
+            sigma = points.sigma
+        return new_noise.with_sigma(self.fit, shape, sigma, x)
+
+    def _p_value(self) -> np.ndarray:
+        if self._place is None or not self.fit.shared:
+            return p_value_of(self._fitted, self.fit)
+        return p_value_of(self._whole, self._whole_fit).flat[self._place]
 
     def _like_x(self, x: Argument) -> Argument:
         if self._columns is not None and (

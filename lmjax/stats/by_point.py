@@ -7,9 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from lmjax.fitting.parameters.noise import Noise
 from lmjax.fitting.planning.regrouping import WithOwnLength
 from lmjax.fitting.reading.points import Curves, Points
 from lmjax.fitting.reading.several import Several
@@ -17,7 +15,6 @@ from lmjax.fitting.reading.y_form import YForm
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Numbers
 from lmjax.stats.revisit import Fitted
-from lmjax.tracing.trace import trace
 
 
 def like_y(
@@ -73,21 +70,3 @@ def points_of(one: Fitted, place: int | None) -> Points:
         a if a is None else np.broadcast_to(a, problem.shape)[cut] for a in (data.y, data.sigma)
     )
     return Points(jax.tree.map(np.asarray, x), y, sigma, used[cut])
-
-
-def widths_at(
-    noise: Noise, names: tuple[str, ...], values: tuple[Array, ...], means: Array, rank: int
-) -> Array:
-    """The first `rank` axes of the parameters' values and of the means are those of the batch."""
-    shapes = jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct(a.shape[rank:], a.dtype), (values, (means,))
-    )
-    graph, consts, *_ = trace(noise.subject(names), (names, *shapes), lambda: shapes)
-
-    def widths(own: tuple[Array, ...], mean: Array) -> Array:
-        return jnp.broadcast_to(graph(consts, own, mean), mean.shape)
-
-    mapped: Any = widths
-    for _ in range(rank):
-        mapped = jax.vmap(mapped)
-    return mapped(values, means)

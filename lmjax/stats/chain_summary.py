@@ -33,11 +33,20 @@ def _of_one(draws: Array, level: float) -> Summary:
     scaled = (draws - low) / unit
     mean = jnp.mean(scaled)
     spread = jnp.sqrt(jnp.sum((scaled - mean) ** 2) / (draws.size - 1))
-    ends = [_quantile(scaled, (1 + side * level) / 2) * (high > low) for side in (-1, 1)]
+    shares = (1 - level) / 2, 0.5, (1 + level) / 2
+    lower, middle, upper = (_quantile(scaled, share) * (high > low) for share in shares)
     # Clipped, so that a few far draws do not decide whether the chains agree.
-    r_hat, size = _mixing(jnp.clip(scaled, *ends).reshape(2 * len(draws), -1))
+    halves = jnp.clip(scaled, lower, upper).reshape(2 * len(draws), -1)
+    r_hat, size = _mixing(halves)
+    # Chains that agree in their means may still differ in their tails, which folding shows.
+    folded_r_hat, folded_size = _mixing(jnp.abs(halves - middle))
     return Summary(
-        low + unit * mean, unit * spread, low + unit * ends[0], low + unit * ends[1], r_hat, size
+        mean=low + unit * mean,
+        stderr=unit * spread,
+        lower=low + unit * lower,
+        upper=low + unit * upper,
+        r_hat=jnp.maximum(r_hat, folded_r_hat),
+        effective_size=jnp.minimum(size, folded_size),
     )
 
 

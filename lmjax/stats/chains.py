@@ -1,8 +1,8 @@
 """Metropolis chains for one fit, written so that the kernel runs a fit in each lane.
 
-Steps alternate between a random walk and a jump that ignores where the chain is. Two pairs of
-chains each learn a proposal from their own start, and then all jump by the mixture of the two,
-which carries them between two modes.
+Steps alternate between a random walk and a jump that ignores where the chain is. The chains are
+dealt out among the modes, and those of one mode learn a distribution of jumps together. Then all
+jump by the mixture of those, which carries them between the modes.
 """
 
 from collections.abc import Callable
@@ -12,32 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
-from lmjax.linear.base import diagonal_matrix, diagonal_of, matmul
+from lmjax.linear.base import diagonal_matrix, matmul
+from lmjax.stats.jumps import Far, Local, one_of
 
 CHAINS = 4
 _WINDOWS = 4  # of the warm-up, after each of which the proposals are renewed
 _WINDOW_STEPS = 6  # for each parameter, and at least 25
 _KEPT = 0.2  # of the covariance from before a window, so that a stuck chain only narrows it
-_JUMP_WIDTH = 1.7  # squared, of the jumps' Student distribution with two degrees of freedom
+_FAR_SHARE = 0.2  # of the jumps
 _WALK = 2.4  # over the root of the dimension, the best step for a Gaussian (Roberts et al., 1997)
-
-
-class Proposal(NamedTuple):
-    """For each of the two pairs of chains."""
-
-    centres: Array
-    roots: Array
-    inverse_roots: Array
-
-    @classmethod
-    def of(cls, centres: Array, covariances: Array) -> "Proposal":
-        def factored(covariance: Array) -> tuple[Array, Array]:
-            root = jnp.linalg.cholesky(covariance, symmetrize_input=False)
-            return root, solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
-
-        return cls(centres, *lax.map(factored, covariances))
 
 
 class _Chain(NamedTuple):
@@ -50,73 +34,80 @@ class Sampler(NamedTuple):
     energy: Callable[[Array], Array]  # minus the log density, which may be infinite or NaN
     free: Array  # 1 for each coordinate that moves, and 0 for the others
     effort: Array  # pairs of steps for each draw that is kept
+    far: Far
+    modes: Array  # for each chain, the number of the one at which it starts
 
     def draws(self, key: Array, centres: Array, covariances: Array, count: int) -> Array:
-        """With axes of chains, draws and coordinates."""
-        starts = jnp.concatenate([centres] * (CHAINS // 2))
-        chains = _Chain(
-            starts, lax.map(self.energy, starts), jax.random.bits(key, (CHAINS, 4), "u4")
-        )
+        """With axes of chains, draws and coordinates. The arguments have one of chains first."""
+        words = jax.random.bits(key, (CHAINS, 4), "u4")
+        chains = _Chain(centres, lax.map(self.energy, centres), words)
         chains, *learnt = lax.fori_loop(
             0, _WINDOWS, lambda _, own: self._window(*own), (chains, centres, covariances)
         )
-        proposal = Proposal.of(*learnt)
+        local = Local.of(*learnt)
 
         def run(own: tuple[_Chain, Array]) -> Array:
+            def step(_: int, chain: _Chain) -> _Chain:
+                return self._steps(chain, local, own[1], is_warming=False)
+
             def kept(chain: _Chain, _: None) -> tuple[_Chain, Array]:
-                chain = lax.fori_loop(
-                    0, self.effort, lambda _, c: self._steps(c, proposal, own[1], 0.5), chain
-                )
+                chain = lax.fori_loop(0, self.effort, step, chain)
                 return chain, chain.point
 
             return lax.scan(kept, own[0], length=count)[1]
 
-        return lax.map(run, (chains, np.arange(CHAINS) % 2 == 1))
+        return lax.map(run, (chains, np.arange(CHAINS, dtype=np.int32)))
 
     def _window(
         self, chains: _Chain, centres: Array, covariances: Array
     ) -> tuple[_Chain, Array, Array]:
-        proposal, size = Proposal.of(centres, covariances), len(self.free)
-        steps = max(25, _WINDOW_STEPS * size) * self.effort
+        local = Local.of(centres, covariances)
+        steps = max(25, _WINDOW_STEPS * len(self.free)) * self.effort
 
         def run(own: tuple[_Chain, Array]) -> tuple[_Chain, Array, Array]:
-            centre = jnp.where(own[1], centres[1], centres[0])
+            first, number = own
+            centre = one_of(centres, number)
 
             def add(_: int, sums: tuple[_Chain, Array, Array]) -> tuple[_Chain, Array, Array]:
-                chain = self._steps(sums[0], proposal, own[1], own[1].astype(centre.dtype))
+                chain = self._steps(sums[0], local, number, is_warming=True)
                 gap = chain.point - centre
                 return chain, sums[1] + gap, sums[2] + gap[:, None] * gap[None, :]
 
             zeros = jnp.zeros_like(centre), jnp.zeros_like(covariances[0])
-            return lax.fori_loop(0, steps, add, (own[0], *zeros))
+            return lax.fori_loop(0, steps, add, (first, *zeros))
 
-        chains, *sums = lax.map(run, (chains, np.arange(CHAINS) % 2 == 1))
-        shifts, squares = ((a[:2] + a[2:]) / (2 * steps).astype(a.dtype) for a in sums)
-        spreads = (
-            squares - shifts[:, :, None] * shifts[:, None, :] + diagonal_matrix(1 - self.free)[None]
-        )
+        chains, gaps, squares = lax.map(run, (chains, np.arange(CHAINS, dtype=np.int32)))
+        is_together = (self.modes[:, None] == self.modes[None, :]).astype(centres.dtype)
+        weights = is_together / (steps * jnp.sum(is_together, axis=1, keepdims=True))
+        shifts = jnp.sum(weights[:, :, None] * gaps[None], axis=1)
+        spreads = jnp.sum(weights[:, :, None, None] * squares[None], axis=1)
+        spreads += diagonal_matrix(1 - self.free)[None] - shifts[:, :, None] * shifts[:, None, :]
         return chains, centres + shifts, (1 - _KEPT) * spreads + _KEPT * covariances
 
-    def _steps(
-        self, chain: _Chain, proposal: Proposal, is_second: Array, share: Array | float
-    ) -> _Chain:
-        """A jump, by the second proposal in this share of cases; then a walk by the chain's own."""
+    def _steps(self, chain: _Chain, local: Local, number: Array, is_warming: bool) -> _Chain:
+        """A jump and then a walk. While it is warming, a chain keeps to its own mode."""
         size, dtype = len(self.free), chain.point.dtype
-        words, numbers = _uniforms(chain.words, 2 * size + 4, dtype)
-        signed = 2 * numbers[: 2 * size].reshape(2, size) - 1
-        choice, stride, *odds = numbers[2 * size :]
+        words, uniforms = _uniforms(chain.words, 2 * size + 4, dtype)
+        for_jump, for_walk = uniforms[: 2 * size].reshape(2, size)
+        choice, stride, *odds = uniforms[2 * size :]
 
-        def of_one(flag: Array, pair: Array) -> Array:
-            return jnp.where(flag, pair[1], pair[0])
+        def density(point: Array) -> Array:
+            each = local.densities(point, self.free)
+            if is_warming:
+                return one_of(each, number)
+            return (1 - _FAR_SHARE) * jnp.mean(each) + _FAR_SHARE * self.far.density(
+                point, self.free
+            )
 
-        heavy = self.free * signed[0] * lax.rsqrt((1 - signed[0] ** 2) / _JUMP_WIDTH)
-        centre, root = (of_one(choice < share, pair) for pair in proposal[:2])
-        point = centre + matmul(root, heavy)
-        ratio = _density(proposal, share, point) / _density(proposal, share, chain.point)
+        chosen = (choice * (CHAINS / (1 - _FAR_SHARE))).astype(jnp.int32)
+        point = local.drawn(number if is_warming else chosen, for_jump, self.free)
+        if not is_warming:
+            point = jnp.where(chosen < CHAINS, point, self.far.drawn(for_jump, self.free))
+        ratio = density(point) / density(chain.point)
         chain = self._judged(chain._replace(words=words), point, odds[0] * ratio)
         # Uniform numbers have a third of the variance. Short strides serve a narrow bend.
         length = _WALK * (3 / size) ** 0.5 * (0.1 + 1.3 * stride)
-        step = matmul(of_one(is_second, proposal.roots), self.free * signed[1])
+        step = matmul(one_of(local.roots, number), self.free * (2 * for_walk - 1))
         return self._judged(chain, chain.point + length * step, odds[1])
 
     def _judged(self, chain: _Chain, point: Array, odds: Array) -> _Chain:
@@ -126,17 +117,6 @@ class Sampler(NamedTuple):
             point=jnp.where(is_taken, point, chain.point),
             energy=jnp.where(is_taken, energy, chain.energy),
         )
-
-
-def _density(proposal: Proposal, share: Array | float, point: Array) -> Array:
-    """Of the jumps, up to a factor."""
-
-    def shape(own: int) -> Array:
-        scores = matmul(proposal.inverse_roots[own], point - proposal.centres[own])
-        return lax.rsqrt(jnp.prod(1 + scores**2 / _JUMP_WIDTH)) ** 3
-
-    volume = jnp.prod(diagonal_of(proposal.roots[0]) * diagonal_of(proposal.inverse_roots[1]))
-    return (1 - share) * shape(0) + share * volume * shape(1)
 
 
 def _uniforms(words: Array, count: int, dtype: np.dtype) -> tuple[Array, Array]:

@@ -1,8 +1,7 @@
 """Choosing among models of the same data."""
 
-import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -12,14 +11,12 @@ from jax import Array
 from jax.scipy.special import betainc, gammaincc
 
 from lmjax.core.options import check_choice
-from lmjax.core.status import Status
-from lmjax.fitting.reporting.fingerprint import Mark
 from lmjax.fitting.result import Fit
-from lmjax.stats.propagation import aic, bic
+from lmjax.stats.tallies import Tally, are_alike, tallies_of
 from lmjax.tracing.settings import with_own_settings
 from lmjax.tracing.tracers import is_traced
 
-_SAME_POINTS = 1e-5  # between two fingerprints, one of which may be a sum in float32
+_MANY = 1e5  # degrees of freedom, beyond which F is χ² and its own formula loses digits
 
 
 @jax.tree_util.register_dataclass
@@ -52,8 +49,8 @@ def compare(fits: Mapping[str, Fit], criterion: str = "aicc") -> Comparison:
     """Rank fits of the same points by an information criterion.
 
     They need the same weights and loss, except that fits by likelihood can be compared with each
-    other and with an unweighted one. Beside a global fit, a batch counts as one fit with one
-    level of noise.
+    other and with an unweighted one. Beside a global fit, or beside a pooled fit of the same
+    points, a batch counts as one fit.
 
     Args:
         fits: a `Fit` or an `Analysis` by the name of each model.
@@ -62,10 +59,11 @@ def compare(fits: Mapping[str, Fit], criterion: str = "aicc") -> Comparison:
     check_choice("criterion", criterion, _CRITERIA)
     if not isinstance(fits, Mapping) or not fits:
         raise TypeError("fits must be a dict {name: Fit}.")
-    fits = as_comparable(fits)
-    values = jnp.where(
-        are_alike(fits), jnp.stack(list(map(_CRITERIA[criterion], fits.values()))), jnp.nan
-    )
+    tallies = tallies_of(fits)
+    values = jnp.stack([_CRITERIA[criterion](tally) for tally in tallies.values()])
+    values = jnp.where(are_alike(tallies), values, jnp.nan)
+    if len(shapes := {tally.shape for tally in tallies.values()}) == 1:
+        values = jnp.stack([jnp.broadcast_to(own, *shapes) for own in values])
     is_ranked = values < jnp.inf
     ranked = jnp.where(is_ranked, values, jnp.inf)
     lowest = jnp.min(ranked, axis=0, keepdims=True)
@@ -81,7 +79,7 @@ def compare(fits: Mapping[str, Fit], criterion: str = "aicc") -> Comparison:
 
 
 class FTest(NamedTuple):
-    """With the batch's axes, or with none beside a global fit. NaN where either fit failed.
+    """With the batch's axes, or with none where that counts as one fit. NaN if either failed.
 
     Attributes:
         statistic: the fall in χ² for each further parameter, over the variance of the noise.
@@ -98,7 +96,8 @@ class FTest(NamedTuple):
 def f_test(smaller: Fit, larger: Fit) -> FTest:
     """Whether a model's further parameters lower the cost by more than chance would.
 
-    For counts and other likelihoods it is the likelihood-ratio test, with an infinite second dof.
+    Where a likelihood has no fitted noise, it is the likelihood-ratio test, with an infinite second
+    dof. Two fits with a robust loss need the same scale.
 
     Args:
         smaller: the `Fit` or `Analysis` of a model that is a special case of the other.
@@ -111,95 +110,71 @@ def f_test(smaller: Fit, larger: Fit) -> FTest:
     >>> round(float(test.p_value), 3)
     0.009
     """
-    is_global = any(getattr(getattr(own, "fit", own), "shared", ()) for own in (smaller, larger))
-    small, large = (fits := as_comparable({"smaller": smaller, "larger": larger})).values()
-    is_good = are_alike(fits) & small.success & large.success
-    extra, left = (own.astype(large.cost.dtype) for own in (small.dof - large.dof, large.dof))
+    tallies = tallies_of({"smaller": smaller, "larger": larger})
+    small, large = tallies.values()
+    is_good = are_alike(tallies) & small.success & large.success
+    extra = large.rank - small.rank
     if not is_traced(extra) and np.any(is_good) and not np.any(is_good & (extra > 0)):
         raise ValueError("larger must have more free parameters than smaller. Are they exchanged?")
-    marks = large._fingerprint
-    is_counted = marks is not None and marks[..., Mark.POINTS.value] < 0
-    is_ratio = is_counted | (large._of_noise is not None)
-    test = _tested(small.cost, large.cost, extra, left, is_ratio, is_good)
-    return jax.tree.map(jnp.max, test) if is_global else test
+    fall = 2 * jnp.maximum(small.cost - large.cost, 0)
+    if not large.is_likelihood:
+        return _tested(fall / large.variance, extra, large.dof, is_good)
+    # With a fitted noise, the fall is the points times the logarithm of a ratio of two χ².
+    left = jnp.where(large.has_fitted_noise, large.dof + 1, jnp.inf)
+    fall = jnp.where(large.has_fitted_noise, (large.dof + 1) * jnp.expm1(fall / large.points), fall)
+    return _tested(fall, extra, left, is_good)
 
 
 @jax.jit
-def _tested(
-    higher: Array, lower: Array, extra: Array, left: Array, is_ratio: Array, is_good: Array
-) -> FTest:
-    fall = jnp.maximum(higher - lower, 0)
-    statistic = fall / extra / jnp.where(is_ratio, 0.5, lower / left)
-    of_f = betainc(left / 2, extra / 2, lower / (lower + fall))
-    both = statistic, jnp.where(is_ratio, gammaincc(extra / 2, fall), of_f)
-    statistic, chance = (jnp.where(is_good & (extra > 0), own, jnp.nan) for own in both)
-    return FTest(statistic, chance, (extra, jnp.where(is_ratio, jnp.inf, left)))
+def _tested(fall: Array, extra: Array, left: Array, is_good: Array) -> FTest:
+    """`fall` is that of χ², in units of the estimated noise."""
+    of_f = betainc(left / 2, extra / 2, left / (left + fall))
+    chance = jnp.where(left < _MANY, of_f, gammaincc(extra / 2, fall / 2))
+    is_defined = is_good & (extra > 0)
+    statistic, chance = (jnp.where(is_defined, a, jnp.nan) for a in (fall / extra, chance))
+    return FTest(statistic, chance, (extra, left))
 
 
-def as_comparable(fits: Mapping[str, Fit]) -> Mapping[str, Fit]:
-    fits = {name: getattr(own, "fit", own) for name, own in fits.items()}
-    if not all(isinstance(fit, Fit) for fit in fits.values()):
-        raise TypeError(
-            "fits must be a dict {name: Fit}, of results of lmjax.fit or lmjax.Analysis."
-        )
-    if any(fit.shared for fit in fits.values()):
-        fits = {name: _as_one(fit) for name, fit in fits.items()}
-    if any(fit._of_noise is not None for fit in fits.values()):
-        fits = {name: _as_likelihood(fit) for name, fit in fits.items()}
-    return fits
+@with_own_settings
+def aic(fit: Fit) -> Array:
+    """Akaike's criterion, up to a constant that models of the same data share.
+
+    A global fit has one value, which each of its curves repeats.
+
+    Args:
+        fit: a `Fit`, of one curve or a batch.
+    """
+    return jnp.broadcast_to(_aic(_alone(fit)), fit.cost.shape)
 
 
-def _as_likelihood(fit: Fit) -> Fit:
-    """A noise that was estimated is one more parameter."""
-    if fit.known_noise:
-        return fit
-    count = (fit.dof + fit.rank).astype(fit.cost.dtype)
-    cost = count / 2 * (jnp.log(4 * jnp.pi * fit.cost / count) + 1)
-    return replace(
-        fit, cost=cost, rank=fit.rank + 1, dof=fit.dof - 1, known_noise=True, _of_noise=()
-    )
+@with_own_settings
+def bic(fit: Fit) -> Array:
+    """The Bayesian criterion, up to a constant that models of the same data share.
+
+    Args:
+        fit: a `Fit`, of one curve or a batch.
+    """
+    return jnp.broadcast_to(_bic(_alone(fit)), fit.cost.shape)
 
 
-def _as_one(fit: Fit) -> Fit:
-    """The figures of the whole, in each curve's place."""
-    is_run = fit.status != Status.SKIPPED.value
-
-    def total(values: Array) -> Array:
-        return jnp.full_like(values, jnp.sum(values, where=is_run))
-
-    counts: Any = {} if fit.shared else {"rank": total(fit.rank), "dof": total(fit.dof)}
-    success = jnp.full_like(fit.success, jnp.all(fit.success, where=is_run))
-    return replace(fit, cost=total(fit.cost), success=success, shared=(), **counts)
+def _alone(fit: Fit) -> Tally:
+    return Tally.of(fit).as_one() if fit.shared else Tally.of(fit)
 
 
-def _aicc(fit: Fit) -> Array:
+def _aic(tally: Tally) -> Array:
+    return tally.deviance + 2 * tally.rank
+
+
+def _bic(tally: Tally) -> Array:
+    return tally.deviance + tally.rank * jnp.log(tally.points)
+
+
+def _aicc(tally: Tally) -> Array:
     """Noise that is estimated counts as a parameter. With too few points this is infinite."""
-    count = fit.rank + (not fit.known_noise)
-    spare = (fit.dof + fit.rank - count - 1).astype(fit.cost.dtype)
-    return aic(fit) + jnp.where(spare > 0, 2 * count * (count + 1) / jnp.maximum(spare, 1), jnp.inf)
+    count = tally.rank + (not tally.known_noise)
+    spare = tally.points - count - 1
+    penalty = jnp.where(spare > 0, 2 * count * (count + 1) / jnp.maximum(spare, 1), jnp.inf)
+    return _aic(tally) + penalty
 
 
-def are_alike(fits: Mapping[str, Fit]) -> Array:
-    """Raises where that can be known; under `jit`, the comparison is NaN instead."""
-    pairs, result = list(fits.items()), jnp.array(True)
-    for (name, fit), (other_name, other) in itertools.combinations(pairs, 2):
-        is_alike: Any = fit.cost.shape == other.cost.shape and fit.known_noise == other.known_noise
-        is_alike &= (fit._of_noise is None) == (other._of_noise is None)
-        if is_alike:
-            is_alike = fit.dof + fit.rank == other.dof + other.rank
-            if fit._fingerprint is not None and other._fingerprint is not None:
-                ours, theirs = (
-                    a[..., Mark.POINTS.value] for a in (fit._fingerprint, other._fingerprint)
-                )
-                is_alike &= ~(jnp.abs(ours - theirs) > _SAME_POINTS * jnp.abs(theirs))
-            is_alike |= ~(fit.success & other.success)
-        if not is_traced(is_alike) and not np.all(is_alike):
-            raise ValueError(
-                f"fits[{name!r}] and fits[{other_name!r}] differ in their points, errors or loss, "
-                "so their costs cannot be compared. Fit both with the same y, mask and keywords."
-            )
-        result &= is_alike
-    return result
-
-
-_CRITERIA = {"aicc": _aicc, "aic": aic, "bic": bic}
+_CRITERIA = {"aicc": _aicc, "aic": _aic, "bic": _bic}

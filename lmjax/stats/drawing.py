@@ -21,6 +21,7 @@ from lmjax.stats.spread import Spread
 try:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
+    from matplotlib.mathtext import MathTextParser
     from mpl_toolkits.axes_grid1 import make_axes_locatable
 except ImportError as error:
     raise ImportError("Plots need matplotlib: install lmjax with its plot extra.") from error
@@ -89,16 +90,28 @@ def draw_together(curves: Sequence[Curve], style: Style, ax: Axes, has_legend: b
         name, x, all_series = _columns(curve.points, style.along)
         for series in all_series:
             label = " ".join(filter(None, [curve.title if len(curves) > 1 else "", series.label]))
-            _draw_series(curve, x, series, style.level, (ax, panel), label and f" {label}")
+            _draw_series(curve, x, series, style.level, (ax, panel), label and f" {as_text(label)}")
     if len(curves) == 1 and first.title:
-        (panel or ax).set_title(first.title, fontsize="medium")
+        (panel or ax).set_title(as_text(first.title), fontsize="medium")
     _set_scale(ax, x[np.isfinite(x)], style.xscale)
     if style.yscale != "linear":
         ax.set_yscale(style.yscale)
-    ax.set(xlabel=name or first.x_name or ax.get_xlabel(), ylabel=first.y_name or ax.get_ylabel())
+    if x_name := name or first.x_name:
+        ax.set_xlabel(as_text(x_name))
+    if first.y_name:
+        ax.set_ylabel(as_text(first.y_name))
     if has_legend:
         ax.legend(fontsize="small")
     return ax
+
+
+def as_text(label: str) -> str:
+    """A label from the data. Matplotlib would take what lies between dollars for a formula."""
+    try:
+        MathTextParser("path").parse(label)
+    except ValueError:
+        return label.replace("$", r"\$")
+    return label
 
 
 def _panel_for(ax: Axes) -> Axes:

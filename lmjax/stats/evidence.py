@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
+from jax.scipy.special import log_ndtr, ndtr
 
 from lmjax.core.bounds import Box, movable
 from lmjax.core.status import Status
-from lmjax.fitting.cost.curve_problem import HALF_LOG_TAU, CurveProblem, without_priors
+from lmjax.fitting.cost.curve_problem import CurveProblem, without_priors
 from lmjax.fitting.cost.priors import as_matrix
+from lmjax.fitting.noise.gaussian import HALF_LOG_TAU
 from lmjax.fitting.parameters.vectors import flat_names
 from lmjax.fitting.result import Fit
 from lmjax.inputs import arrays
@@ -23,15 +24,19 @@ from lmjax.stats.revisit import Fitted, Part
 from lmjax.stats.spread import Spread, correlation_root_of, needs_a_root
 from lmjax.tracing.settings import with_own_settings
 
+_FLANK = 10.0  # widths from the peak of a Gaussian, beyond which it falls as an exponential
 _CLEAR = 50  # roundings: an eigenvalue that is right to 1%
 
 
 @with_own_settings
 def log_likelihood_of(fitted: Fitted, fit: Fit) -> Array:
     refusals.check_compatible(fitted.features() | {"log_likelihood": True})
-    sums = fitted.each(lambda part: part.prepared.map(_of_data))
-    cost, constant, count = (_for_whole(fit, own) for own in sums)
-    return constant - (cost if fit.known_noise else count / 2 * (jnp.log(2 * cost / count) + 1))
+    cost, constant, count = fitted.each(lambda part: part.prepared.map(_of_data))
+    if not fit.known_noise:
+        is_run = fit.status != Status.SKIPPED.value
+        level = 2 * fitted.family_totals(jnp.where(is_run, cost, 0)) / fitted.family_totals(count)
+        cost = count / 2 * (jnp.log(level) + 1)
+    return _for_whole(fit, constant - cost)
 
 
 @with_own_settings
@@ -49,7 +54,15 @@ def log_evidence_of(fitted: Fitted, fit: Fit) -> Array:
             "log_evidence needs a proper prior on the level of the noise too. Pass sigma with "
             "absolute_sigma=True, or sigma=lambda mean, noise: noise with a prior or bounds."
         )
-    of_own, of_shared, is_proper = fitted.each(_of_part)
+    slopes = fitted.each(lambda part: part.prepared.map(_slopes_of_data))
+    is_shared = np.repeat([name in fit.shared for name in problem.names], _sizes(problem))
+    if levels:
+        totals = jnp.stack([fitted.family_totals(own) for own in jnp.moveaxis(slopes, -1, 0)], -1)
+        slopes = jnp.where(jnp.broadcast_to(is_shared, slopes.shape), totals, slopes)
+    slopes = slopes.reshape(fit.cost.size, -1)
+    of_own, of_shared, is_proper = fitted.each(
+        lambda part: _of_part(part, slopes[fitted.curves_of(part)], is_shared)
+    )
     if not arrays.is_traced(is_proper):
         names = np.array(flat_names(problem.names, problem.layout.shapes))
         if lacking := names[~np.all(np.reshape(is_proper, (-1, len(names))), 0)].tolist():
@@ -72,24 +85,32 @@ def _of_data(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array, Array
     x = problem.layout.ravel(inputs.start)
     bare = without_priors(inputs)
     count = problem.point_count(inputs.data).astype(x.dtype)
-    return choose_objective(problem, bare).measure(x)[0], problem.log_constant(inputs.data), count
+    constant = problem.noise.log_constant(problem, inputs.data)
+    return choose_objective(problem, bare).measure(x)[0], constant, count
 
 
-def _of_part(part: Part) -> tuple[Array, Array, Array]:
+def _sizes(problem: CurveProblem) -> list[int]:
+    return list(map(math.prod, problem.layout.shapes))
+
+
+def _slopes_of_data(problem: CurveProblem, inputs: Inputs) -> Array:
+    objective = choose_objective(problem.guarded(), without_priors(inputs))
+    return jnp.nan_to_num(objective.gradient(problem.layout.ravel(inputs.start)))
+
+
+def _of_part(part: Part, slopes: Array, is_shared: np.ndarray) -> tuple[Array, Array, Array]:
     """Of the log of prior times posterior volume: each curve's own share, and its level's."""
     fit, prepared = part[:2]
     if fit.covariance is None:
         raise ValueError("log_evidence needs the covariance, and this fit has errors=False.")
-    problem, half = prepared.problem, correlation_root_of(part) if needs_a_root(fit) else None
+    half = correlation_root_of(part) if needs_a_root(fit) else None
     rows = jax.tree.map(prepared.per_fit, Spread.of(fit, half))
-    sizes = list(map(math.prod, problem.layout.shapes))
-    is_shared = np.repeat([name in fit.shared for name in problem.names], sizes)
-    whole, of_shared, is_proper = prepared.map(_volumes, rows, is_shared)
+    whole, of_shared, is_proper = prepared.map(_volumes, rows, prepared.per_fit(slopes), is_shared)
     return whole - of_shared, of_shared, is_proper
 
 
 def _volumes(
-    problem: CurveProblem, inputs: Inputs, spread: Spread, is_shared: Array
+    problem: CurveProblem, inputs: Inputs, spread: Spread, slopes: Array, is_shared: Array
 ) -> tuple[Array, Array, Array]:
     x, order = problem.layout.ravel(inputs.start), flat_names(problem.order, problem.all_shapes)
     places = np.array(list(map(order.index, flat_names(problem.names, problem.layout.shapes))))
@@ -100,12 +121,25 @@ def _volumes(
     # Each is what makes its density integrate to 1 within the bounds.
     safe = jnp.where(has_prior, widths, 1)
     of_prior = jnp.where(has_prior, _volume(box, means, safe), box.upper - box.lower)
-    logs = jnp.log(_volume(box, x, jnp.where(free, errors, 1)) / jnp.where(free, of_prior, 1))
+    is_on_a_bound = free & ~box.has_inside(x)
+    slopes -= jax.grad(_log_prior, 3)(problem, inputs, free, x)
+    errors = jnp.where(free, errors, 1)
+    logs = jnp.where(
+        is_on_a_bound,
+        _log_volume_beside_a_bound(
+            jnp.abs(slopes), errors, jnp.where(free, box.upper - box.lower, 1)
+        ),
+        jnp.log(_volume(box, x, errors) + ~free),
+    )
+    logs -= jnp.log(jnp.where(free, of_prior, 1))
 
     def total(chosen: Array) -> Array:
         chosen &= free
-        of_correlation = _log_determinant(spread, places, chosen) / 2
-        return jnp.sum(logs, where=chosen) + of_correlation + _log_prior(problem, inputs, chosen)
+        of_correlation = _log_determinant(spread, places, chosen)
+        # Parameters that their bounds hold do not move together, however correlated they are.
+        of_correlation -= _log_determinant(spread, places, chosen & is_on_a_bound)
+        of_prior = _log_prior(problem, inputs, chosen, x)
+        return jnp.sum(logs, where=chosen) + of_correlation / 2 + of_prior
 
     whole = jnp.where(jnp.all(is_proper), total(jnp.ones_like(free)), jnp.nan)
     return whole, total(is_shared), is_proper
@@ -139,18 +173,30 @@ def _volume(box: Box, centre: Array, width: Array) -> Array:
     return math.exp(HALF_LOG_TAU) * width * -jnp.subtract(*ends)
 
 
+def _log_volume_beside_a_bound(slope: Array, width: Array, room: Array) -> Array:
+    """Under the flank of a Gaussian whose peak lies beyond the bound, of height 1 at the bound."""
+    near = slope * width  # how far off that peak is, in widths
+    # The logarithm of Mills's ratio, by its series where its two terms would cancel.
+    small, large = jnp.minimum(near, _FLANK), jnp.maximum(near, _FLANK)
+    exact = HALF_LOG_TAU + small**2 / 2 + log_ndtr(-small)
+    of_flank = jnp.where(near < _FLANK, exact, -jnp.log(large + 1 / (large + 2 / large)))
+    far = jnp.minimum(room / width, _FLANK)
+    beyond = jnp.where(near < _FLANK, log_ndtr(-small - far) - log_ndtr(-small), -near * far)
+    return jnp.log(width) + of_flank + jnp.log(-jnp.expm1(beyond))
+
+
 def _marginal_priors(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array]:
     terms = inputs.data.priors.terms if inputs.data.priors else {}
     means, widths = zip(*(terms.get(name, (None, None)) for name in problem.names), strict=True)
     return problem.layout.ravel(means, 0), problem.layout.ravel(widths, jnp.inf)
 
 
-def _log_prior(problem: CurveProblem, inputs: Inputs, chosen: Array) -> Array:
+def _log_prior(problem: CurveProblem, inputs: Inputs, chosen: Array, x: Array) -> Array:
     """Of the chosen scalars, beside the marginals' peaks. A group is chosen whole or not at all."""
     (means, widths), priors = _marginal_priors(problem, inputs), inputs.data.priors
-    scores = jnp.where(chosen, (problem.layout.ravel(inputs.start) - means) / widths, 0)
+    scores = jnp.where(chosen, (x - means) / widths, 0)
     total = -jnp.sum(scores**2) / 2
-    owners = np.repeat(problem.names, list(map(math.prod, problem.layout.shapes)))
+    owners = np.repeat(problem.names, _sizes(problem))
     for group, flat in (priors and priors.whiteners or {}).items():
         places, matrix = (
             np.concatenate([np.flatnonzero(owners == n) for n in group]),

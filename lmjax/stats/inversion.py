@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from lmjax.fitting.result import Fit
-from lmjax.linear.base import epsilon
+from lmjax.linear.base import epsilon, root
+from lmjax.problem.layout import Layout
 from lmjax.problem.refusals import NEIGHBOURS, check_compatible
-from lmjax.stats.propagation import Estimate, estimate_of, model_at, predicted
+from lmjax.stats.allowance import allowance_of
+from lmjax.stats.new_noise import NewNoise, OfFits
+from lmjax.stats.propagation import Estimate, model_at, predicted
 from lmjax.stats.spread import Propagated, Spread, propagated, warn_if_rounded_away
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.singular_points import guarded
@@ -22,6 +25,7 @@ from lmjax.tracing.tracers import is_traced
 _GRID = 64  # places of each spacing, between which crossings are sought
 _REACH = 6  # decades of the data's span, to which a curve is followed outside it
 _JUMP = 1e-3  # of a bracket's rise: with more left after the bisections, it held a step or a pole
+_AT_ONCE = 1024  # readings, over all the fits that are worked on together
 _TRIED = 8  # fits, on which a model is tried for reading its neighbours
 _APART = 1e-2  # of a curve's size: more than an adaptive solver's other steps can explain
 
@@ -36,88 +40,184 @@ def sample_places(x: np.ndarray, count: int) -> np.ndarray:
     return np.union1d(even, np.geomspace(least, x.max(), count))
 
 
+class Readings(NamedTuple):
+    """The arrays of the noise have the batch axes first, and then those of the values."""
+
+    values: Array
+    noise: NewNoise  # of one measurement
+    replicates: int | Array  # of which each value is the mean
+
+
+class _Grid(NamedTuple):
+    """The values of x between which crossings are sought."""
+
+    places: Array
+    ends: Array  # that an interval gets if it passes the first place, or the last
+
+
+class _OfFit(NamedTuple):
+    spread: Spread
+    factor: Array  # the score at the ends of an interval
+    noise: OfFits
+    replicates: Array
+
+
 def inverse_of(
     fit: Fit,
     spread: Spread,
     function: Callable[..., Array],
     x: Any,
     within: tuple[float, float] | None,
-    readings: Array,
-    variance: Array,
-    replicates: int,
+    readings: Readings,
     level: float,
 ) -> Estimate:
-    """`x` is the fit's. `variance` is that of one reading, with the batch axes first."""
+    """`x` is the fit's."""
     if not hasattr(x, "shape"):
         raise ValueError("invert needs a model of one x, and this fit has several columns.")
-    if within is not None and not within[0] < within[1] or not np.all(np.asarray(replicates) >= 1):
+    is_ordered = within is None or within[0] < within[1]
+    if not is_ordered or not np.all(np.asarray(readings.replicates) >= 1):
         raise ValueError("within must be (lowest, highest), and replicates at least 1.")
     inside = sample_places(np.asarray(x if within is None else within, float), _GRID)
     model = model_at(fit, function, inside[len(inside) // 2 :][:1], x_varies=True)
     if model.graph.output.size != 1 or model.graph.output.dtype.kind == "c":
         raise ValueError("invert needs a model that gives one real value for one x.")
     check_compatible({NEIGHBOURS: _reads_neighbours(fit, function, inside), "invert": True})
-    goes_outside, variance = within is None, variance / jnp.broadcast_to(replicates, variance.shape)
-    steps = np.ptp(inside) * np.logspace(-3, _REACH, _GRID * goes_outside)
-    toward_zero = inside[0] * np.logspace(
-        -_REACH, -0.1, _GRID * bool(goes_outside and inside[0] > 0)
-    )
-    below = np.union1d(inside[0] - steps, toward_zero)
-    grid = jnp.asarray(np.concatenate([below, inside, inside[-1] + steps]), fit.cost.dtype)
+    below, above = _outside(inside) if within is None else (inside[:0], inside[:0])
+    dtype, shape = fit.cost.dtype, fit.cost.shape + readings.values.shape
+    places = jnp.asarray(np.concatenate([below, inside, above]), dtype)
+    grid = _Grid(places, jnp.asarray(within or (-np.inf, np.inf), dtype))
     span = len(below), len(below) + len(inside) - 1
+    counts = jnp.broadcast_to(jnp.asarray(readings.replicates, dtype), shape)
     rows = jax.tree.map(
         lambda a: jnp.reshape(a, (fit.cost.size, *jnp.shape(a)[fit.cost.ndim :])),
-        (spread, variance),
+        _OfFit(spread, allowance_of(fit).factor(level), readings.noise.of_fits, counts),
     )
-    found = _solved(guarded(model.graph), model.layout, span, model.consts, grid, readings, rows)
-    is_good = fit.success.reshape(fit.cost.shape + (1,) * readings.ndim)
-    warn_if_rounded_away(found.is_rounded_away)
-    value, variance = (
-        jnp.where(is_good, a.reshape(fit.cost.shape + readings.shape), jnp.nan)
-        for a in (found.value, found.variance)
+    static = guarded(model.graph), model.layout, span
+    found, is_rounded_away = _solved(
+        *static, model.consts, grid, readings.values.ravel(), readings.noise, rows
     )
-    return estimate_of(fit, value, variance, level)
+    warn_if_rounded_away(is_rounded_away)
+    is_good = fit.success.reshape(fit.cost.shape + (1,) * readings.values.ndim)
+    return Estimate._make(jnp.where(is_good, a.reshape(shape), jnp.nan) for a in found)
+
+
+def _outside(inside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Places below the data and above them. A curve of doses may end at zero."""
+    steps = np.ptp(inside) * np.logspace(-3, _REACH, _GRID)
+    below = inside[0] - steps
+    if inside[0] > 0:
+        below = np.r_[below, 0, inside[0] * np.logspace(-_REACH, -0.1, _GRID)]
+    return np.unique(below), inside[-1] + steps
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _solved(
     graph: Graph,
-    layout: Any,
+    layout: Layout,
     span: tuple[int, int],
     consts: Any,
-    grid: Array,
+    grid: _Grid,
     readings: Array,
-    rows: Any,
-) -> Propagated:
+    noise: NewNoise,
+    rows: _OfFit,
+) -> tuple[Estimate, Array]:
     def curve(point: Array, x: Array) -> Array:
         return graph(consts, layout.unravel(point), x[None]).reshape(())
 
-    def of_fit(row: tuple[Spread, Array]) -> Propagated:
-        spread, noise = row
-        own = functools.partial(curve, spread.values)
-        heights = _followed(jax.vmap(own)(grid), *span)
+    def of_fit(row: _OfFit) -> tuple[Estimate, Array]:
+        fitted = functools.partial(curve, row.spread.values)
+
+        def band(x: Array) -> Propagated:
+            return propagated(lambda point: curve(point, x), row.spread)
 
         def terms(x: Array) -> Array:
             """The size of what the model adds up at x, which sets its rounding."""
-            sizes = jnp.abs(jax.jacfwd(curve)(spread.values, x) * spread.values)
+            sizes = jnp.abs(jax.jacfwd(curve)(row.spread.values, x) * row.spread.values)
             return jnp.sum(jnp.where(jnp.isfinite(sizes), sizes, 0))
 
-        crossing = functools.partial(_crossing, own, terms, grid, heights, span)
-        x, width = jax.vmap(crossing)(readings.ravel())
-        is_met = ~jnp.isnan(x)  # a NaN would spoil the derivatives of the others
-        x = jnp.where(is_met, x, grid[sum(span) // 2])
-        x = jax.vmap(functools.partial(_with_derivative, own))(x, readings.ravel())
-        if graph.is_on_host:
+        def slope(x: Array, width: Array) -> Array:
+            if not graph.is_on_host:
+                return jax.jvp(fitted, (x,), (jnp.ones_like(x),))[1]
             step = epsilon(x) ** (1 / 3) * width * 10
-            slopes = (jax.vmap(own)(x + step) - jax.vmap(own)(x - step)) / (2 * step)
-        else:
-            slopes = jax.jvp(jax.vmap(own), (x,), (jnp.ones_like(x),))[1]
-        of_curve = propagated(lambda point: jax.vmap(curve, (None, 0))(point, x), spread)
-        variance = (of_curve.variance + noise.ravel()) / slopes**2
-        x, variance = (jnp.where(is_met, a, jnp.nan) for a in (x, variance))
-        return Propagated(x, variance, is_met & of_curve.is_rounded_away)
+            return (fitted(x + step) - fitted(x - step)) / (2 * step)
 
-    return lax.map(of_fit, rows, batch_size=1024)
+        on_grid = lax.stop_gradient(jax.vmap(band)(grid.places))
+        heights = _followed(on_grid.value, *span)
+
+        def of_reading(y: Array, width: Array, count: Array) -> tuple[Estimate, Array]:
+            own = noise.of_one(row.noise._replace(factors=width))
+
+            def score(of_curve: Propagated) -> Array:
+                """Infinite where the curve has no value, so that an interval ends there."""
+                measurement = own.about(of_curve.value[None])
+                found = measurement.predicted_score(y, of_curve.variance, count)[0]
+                return jnp.where(jnp.isfinite(of_curve.value), found, jnp.inf)
+
+            x, gap = _crossing(fitted, terms, grid.places, heights, span, y)
+            is_met = ~jnp.isnan(x)  # a NaN would spoil the derivatives of the others
+            x = _with_derivative(fitted, jnp.where(is_met, x, grid.places[sum(span) // 2]), y)
+            here = band(x)
+            variance = here.variance + own.about(here.value[None]).variance[0] / count
+            scores = lax.stop_gradient(jax.vmap(score)(on_grid))
+            limit = functools.partial(_limit, lambda at: score(band(at)), grid, scores, row.factor)
+            lower, upper = jax.vmap(limit, (None, 0))(x, jnp.array([False, True]))
+            found = Estimate(x, root(variance) / jnp.abs(slope(x, gap)), lower, upper)
+            found = Estimate._make(jnp.where(is_met, a, jnp.nan) for a in found)
+            return found, is_met & here.is_rounded_away
+
+        return jax.vmap(of_reading)(readings, row.noise.factors.ravel(), row.replicates.ravel())
+
+    return lax.map(of_fit, rows, batch_size=max(1, _AT_ONCE // len(readings)))
+
+
+def _limit(
+    score: Callable[[Array], Array],
+    grid: _Grid,
+    scores: Array,
+    factor: Array,
+    x: Array,
+    is_upper: Array,
+) -> Array:
+    """The nearest place on one side of x at which the reading leaves the prediction band.
+
+    This is Fieller's interval. It has no end where the curve levels off within the noise.
+    """
+    start, places = lax.stop_gradient(x), grid.places
+    distances = jnp.where(is_upper, places - start, start - places)
+    is_out = (distances > 0) & ~(jnp.abs(scores) <= factor)
+    # By place, since distances that are small beside x can round to the same number.
+    order = jnp.where(is_upper, 1, -1) * jnp.arange(len(places))
+    first = jnp.argmin(jnp.where(is_out, order, len(places)))
+    before = jnp.clip(jnp.where(is_upper, first - 1, first + 1), 0, len(places) - 1)
+    inner = jnp.where((distances[before] > 0) & (before != first), places[before], start)
+
+    def is_inside(at: Array) -> Array:
+        return lax.stop_gradient(jnp.abs(score(at)) <= factor)
+
+    found, beyond = _bisected(is_inside, inner, places[first])
+    # Bisection gives no derivative. That of a step of the secant method is the right one.
+    step = epsilon(x) ** (1 / 3) * (places[first] - inner)
+    near = jnp.stack([found, beyond, found - step, found + step])
+    here, there, *sides = jax.vmap(score)(jnp.where(jnp.any(is_out), near, start))
+    miss, slope = jnp.abs(here) - factor, (jnp.abs(sides[1]) - jnp.abs(sides[0])) / (2 * step)
+    is_smooth = jnp.any(is_out) & jnp.isfinite(miss) & jnp.isfinite(slope) & (slope != 0)
+    miss = jnp.where(is_smooth, miss, 0)
+    found -= (miss - lax.stop_gradient(miss)) / lax.stop_gradient(jnp.where(is_smooth, slope, 1))
+    found = jnp.where(jnp.isnan(there), jnp.nan, found)
+    return jnp.where(jnp.any(is_out), found, jnp.where(is_upper, grid.ends[1], grid.ends[0]))
+
+
+def _bisected(
+    is_first: Callable[[Array], Array], first: Array, second: Array
+) -> tuple[Array, Array]:
+    """Two neighbouring numbers between these, of which the test holds for the first alone."""
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        holds = is_first(middle)
+        return jnp.where(holds, middle, ends[0]), jnp.where(holds, ends[1], middle)
+
+    return lax.fori_loop(0, jnp.finfo(first.dtype).nmant + 2, halve, (first, second))
 
 
 def _with_derivative(curve: Callable[[Array], Array], x: Array, y: Array) -> Array:
@@ -173,15 +273,7 @@ def _crossing(
     within = crosses & (places >= span[0]) & (places < span[1])
     crosses = jnp.where(jnp.any(within), within, crosses)
     place = jnp.argmax(crosses)
-
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        is_before = (curve(middle) > y) == is_above[place]
-        return jnp.where(is_before, middle, ends[0]), jnp.where(is_before, ends[1], middle)
-
-    low, high = lax.fori_loop(
-        0, jnp.finfo(y.dtype).nmant + 2, halve, (grid[place], grid[place + 1])
-    )
+    low, high = _bisected(lambda x: (curve(x) > y) == is_above[place], grid[place], grid[place + 1])
     rise = jnp.abs(heights[place + 1] - heights[place])
     rounding = epsilon(y) * (8 * jnp.abs(y) + 2 * terms(grid[place]))
     is_met = jnp.abs(curve(high) - curve(low)) <= _JUMP * rise + rounding

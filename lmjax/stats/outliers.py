@@ -10,12 +10,11 @@ from jax.scipy.special import ndtri
 from scipy.special import ndtr, stdtr
 
 from lmjax.core.state import select
-from lmjax.fitting.cost.curve_problem import CurveProblem, without_priors
-from lmjax.fitting.cost.likelihood import CountProblem
+from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.linear.base import matmul, reciprocal
 from lmjax.linear.inverse import invert_root
 from lmjax.problem.description import Inputs
-from lmjax.problem.planning import choose_objective
+from lmjax.stats.allowance import has_fitted_noise
 from lmjax.stats.revisit import Part
 
 _MOST_SET_ASIDE = 25  # points; each takes a pass over the rest
@@ -36,9 +35,11 @@ def outliers_of(rate: float, part: Part) -> np.ndarray:
     problem = part.prepared.problem
     sizes = list(map(math.prod, problem.layout.shapes))
     is_own = np.repeat([name not in part.fit.shared for name in problem.names], sizes)
-    found = part.prepared.map_answers(_studentised, is_own, np.float32(rate))
-    scores, dof = map(np.asarray, found)
-    tails = ndtr(-np.abs(scores)) if problem.known_noise else stdtr(dof, -np.abs(scores))
+    # An outlier inflates a noise that is fitted, so that too is judged by the other points.
+    is_known = problem.known_noise & ~has_fitted_noise(part.fit)
+    arguments = is_own, np.float32(rate), part.prepared.per_fit(is_known)
+    scores, dof = map(np.asarray, part.prepared.map_answers(_studentised, *arguments))
+    tails = np.where(is_known[..., None], ndtr(-np.abs(scores)), stdtr(dof, -np.abs(scores)))
     chances = np.where(np.asarray(part.fit.success)[..., None], 2 * tails, np.nan)
     ordered, count = np.sort(chances), np.sum(~np.isnan(chances), -1, keepdims=True)
     passes = ordered * count <= rate * np.arange(1, chances.shape[-1] + 1)
@@ -47,10 +48,12 @@ def outliers_of(rate: float, part: Part) -> np.ndarray:
 
 
 def _studentised(
-    problem: CurveProblem, inputs: Inputs, is_own: Array, rate: Array
+    problem: CurveProblem, inputs: Inputs, is_own: Array, rate: Array, is_known: Array
 ) -> tuple[Array, Array]:
     """Outliers hide each other, so the furthest are set aside first, as in Rosner's test."""
-    rows, residual = _linearised(problem, inputs)
+    x = problem.layout.ravel(inputs.start)
+    rows = problem.noise.score_slopes(problem, inputs, x)
+    residual = problem.noise.scores(problem, inputs, x)
     used = jnp.repeat(problem.used_points(inputs.data).ravel(), 1 + problem.is_complex)
     rows = jnp.where(used[:, None] & is_own[None, :], rows, 0)
     inverse = invert_root(rows, problem.rank_tolerance)
@@ -68,15 +71,16 @@ def _studentised(
         squares = fit.residual**2 * reciprocal(spread, spread > problem.resolution**0.5)
         dof = fit.dof - fit.is_kept
         rest = jnp.sum(fit.residual**2, where=fit.is_kept) - fit.is_kept * squares
-        noise = 1 if problem.known_noise else jnp.maximum(rest / dof, floor)
+        noise = jnp.where(is_known, 1, jnp.maximum(rest / dof, floor))
         return jnp.where(used, jnp.sqrt(squares / noise), jnp.nan), dof
 
     def set_aside(_: int, fits: tuple[_Trimmed, _Trimmed]) -> tuple[_Trimmed, _Trimmed]:
         (fit, settled), (values, dof) = fits, scores(fits[0])
         worst = jnp.argmax(jnp.where(fit.is_kept, values, -1))
         score, pull = values[worst], matmul(fit.inverse, rows[worst])
-        if not problem.known_noise:  # nearly the normal score of the same chance
-            score = jnp.sqrt((dof[worst] - 0.5) * jnp.log1p(score**2 / dof[worst]))
+        # Nearly the normal score that has the chance of this Student's t.
+        normal = jnp.sqrt((dof[worst] - 0.5) * jnp.log1p(score**2 / dof[worst]))
+        score = jnp.where(is_known, score, normal)
         share = 1 / (1 - jnp.sum(rows[worst] * pull))
         trimmed = _Trimmed(
             fit.residual + matmul(rows, pull) * share * fit.residual[worst],
@@ -91,14 +95,3 @@ def _studentised(
     return scores(
         lax.fori_loop(0, min(len(rows) // 4, _MOST_SET_ASIDE), set_aside, (whole,) * 2)[1]
     )
-
-
-def _linearised(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array]:
-    """The weighted Jacobian and residual of the points alone."""
-    bare = without_priors(inputs)._replace(loss=None)
-    x, count = problem.layout.ravel(inputs.start), problem.residual_count
-    _, columns, residual = choose_objective(problem, bare).linearize(x)
-    if isinstance(problem, CountProblem):  # Anscombe's roots are nearly normal at a few counts
-        means, counts = problem.residual(inputs, x), problem.counts(inputs.data)
-        residual = 2 * (jnp.sqrt(means + 1 / 8) - jnp.sqrt(counts + 3 / 8))
-    return jnp.asarray(columns).T[:count], residual[:count]

@@ -11,26 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lmjax.core.bounds import Box
 from lmjax.derivatives.absent import without_derivative
-from lmjax.fitting.batch import Batch
 from lmjax.fitting.chunks import map_chunks
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.labels import as_dataset
-from lmjax.fitting.parameters.vectors import joined
 from lmjax.fitting.result import Fit, named
-from lmjax.fitting.starting.proposals import ProposedTerm
-from lmjax.fitting.starting.starts import with_found_starts
+from lmjax.fitting.starting.starts import minima_of
 from lmjax.inputs import arrays
 from lmjax.kernel.row_map import map_by_kernel
-from lmjax.linear.base import PyTree
 from lmjax.problem import display, refusals
 from lmjax.problem.description import Inputs
 from lmjax.problem.rows import Rows, as_rows, whole
+from lmjax.stats.allowance import check_level
 from lmjax.stats.chain_summary import Summary, summary_of
 from lmjax.stats.chains import CHAINS, Sampler
+from lmjax.stats.derived_values import Derived
+from lmjax.stats.jumps import Far
 from lmjax.stats.posterior_density import Density
-from lmjax.stats.propagation import Interval, check_level
+from lmjax.stats.propagation import Interval
 from lmjax.stats.revisit import Fitted, Part
+from lmjax.tracing.graph import Graph
 from lmjax.tracing.settings import with_own_settings
 
 _MOST_R_HAT, _LEAST_SIZE = 1.01, 400  # as Vehtari et al. (2021) advise
@@ -50,10 +51,12 @@ class Posterior:
         mean: of the draws. Like the other summaries, it is NaN where the fit failed.
         stderr: their standard deviation.
         intervals: between their quantiles, with equal tails.
-        r_hat: the split R-hat of four chains; NaN for a fixed parameter.
+        r_hat: the split R-hat of four chains, or the folded one if that is larger; NaN for a fixed
+            parameter.
         effective_size: how many independent draws they are worth.
         converged: whether each R-hat is below 1.01, each effective size is at least 400 (or 40% of
-            the samples), and nothing shows the posterior to be improper.
+            the samples), nothing shows the posterior to be improper, and each minimum that
+            matters had a chain.
         steps: how many Metropolis steps of the last run lie behind the draws.
         draws: with an axis of samples after those of the batch; or None if they were not kept.
     """
@@ -109,6 +112,19 @@ class _Plan(NamedTuple):
     samples: int
     level: float
     keeps_draws: bool
+    derived: Graph | None = None  # whose values follow the parameters' in the summary
+
+
+class _Given(NamedTuple):
+    """What a fit's chains start from."""
+
+    inputs: Inputs
+    minima: Array  # the fit's own comes first
+    errors: Array
+    success: Array
+    place: Array  # in the batch
+    key: Array
+    derived_consts: tuple[Any, ...]
 
 
 class _Sampled(NamedTuple):
@@ -123,82 +139,83 @@ class _Sampled(NamedTuple):
 def posterior_of(
     fitted: Fitted, fit: Fit, samples: int, seed: int, level: float, keep_draws: bool | None
 ) -> Posterior:
-    check_level(level)
     if not isinstance(samples, int | np.integer) or samples < _LEAST_SAMPLES:
         raise ValueError(f"samples must be an integer of at least {_LEAST_SAMPLES}, not {samples}.")
-    rules = jax.tree.map(whole, fitted.parts[0].prepared.inputs.rules)
-    is_equal = [np.any(r.lower == r.upper) for r in rules if arrays.is_in_memory(r.lower - r.upper)]
-    features = {refusals.POSTERIOR: True, "an equality constraint": any(is_equal)}
-    refusals.check_compatible(fitted.features() | features)
     if keep_draws is None:
         keep_draws = samples * sum(value.size for value in fit._values) <= _MOST_KEPT
-    plan = _Plan(int(samples), level, keep_draws)
-    proposals = fitted.pieces[0].lowered.description.proposals
-    found = fitted.each(functools.partial(_of_part, plan, seed, proposals))
-    sources = [(part.fit, jax.tree.map(whole, part.prepared.inputs)) for part in fitted.parts]
-    found = without_derivative(found, sources, "a posterior. Use the fit's values and errors.")
+    found = _all_sampled(fitted, _Plan(int(samples), level, keep_draws), seed)
     mean, stderr, lower, upper, r_hat, size = (named(fit, own) for own in found.summary)
     intervals = {name: Interval(lower[name], upper[name]) for name in fit.names}
-    draws = named(fit, found.draws) if keep_draws else None
+    draws = named(fit, found.draws) if found.draws is not None else None
     steps = 2 * samples * found.effort
     return Posterior(mean, stderr, intervals, r_hat, size, found.converged, steps, draws, fit)
 
 
-def trusted_intervals(posterior: Posterior) -> dict[str, Interval]:
-    """NaN where the chains have not converged."""
-
-    def trusted(end: Array) -> Array:
-        flags = posterior.converged
-        return jnp.where(flags.reshape(flags.shape + (1,) * (end.ndim - flags.ndim)), end, jnp.nan)
-
-    return jax.tree.map(trusted, posterior.intervals)
-
-
-def _of_part(plan: _Plan, seed: int, proposals: tuple[ProposedTerm, ...], part: Part) -> _Sampled:
-    fit, (problem, inputs, batch, batching) = part.fit, part.prepared
-
-    def rows(array: Array) -> Rows:
-        return Rows(array, batch, array.shape[len(batch) :], array.dtype)
-
-    errors = part.prepared.table(fit.stderr)
-    places = np.arange(math.prod(batch), dtype=np.uint32).reshape(batch)
-    own = jax.tree.map(rows, (_minima(fit, part.prepared, proposals), errors, fit.success, places))
-    key = jax.random.key_data(jax.random.fold_in(jax.random.key(seed), part.number))
-    inputs = inputs._replace(data=inputs.data._replace(y=as_rows(inputs.data.y)), skipped=None)
-    work = plan.samples * problem.layout.size + problem.residual_count
-    static = dataclasses.replace(problem.unlifted(), chunking=None), plan
-    return map_chunks(_sampled, static, (inputs, *own, key), work, batching)
+def trusted_intervals(
+    fitted: Fitted, fit: Fit, samples: int, seed: int, level: float, derived: Derived | None
+) -> tuple[dict[str, Interval], Interval]:
+    """Of the parameters and of any derived values; NaN where the chains have not converged."""
+    plan = _Plan(samples, level, False, derived.graph if derived else None)
+    found = _all_sampled(fitted, plan, seed, derived.consts if derived else ())
+    summary, is_trusted = found.summary, found.converged[..., None]
+    ends = [jnp.where(is_trusted, end, jnp.nan) for end in (summary.lower, summary.upper)]
+    count = sum(map(math.prod, fit._shapes))
+    lower, upper = (named(fit, end[..., :count]) for end in ends)
+    of_derived = Interval._make(end[..., count:] for end in ends)
+    return {name: Interval(lower[name], upper[name]) for name in fit.names}, of_derived
 
 
-def _minima(fit: Fit, prepared: Batch, proposals: tuple[ProposedTerm, ...]) -> Array | None:
-    """If the fit came from a search: that search's best minimum, and another."""
-    if fit.ambiguous is None:
-        return None
-    problem, flags = prepared.problem, prepared.inputs.fixed
-    names = tuple(name for j, name in enumerate(problem.names) if not flags or flags[j] is None)
-    best, _, other = with_found_starts(prepared, names, False, proposals)[0]
-    points = (joined(map(whole, own.inputs.start), problem.layout.shapes) for own in (other, best))
-    return jnp.stack(list(points), axis=-2)
+def _all_sampled(fitted: Fitted, plan: _Plan, seed: int, consts: tuple[Any, ...] = ()) -> _Sampled:
+    check_level(plan.level)
+    rules = jax.tree.map(whole, fitted.parts[0].prepared.inputs.rules)
+    is_equal = [np.any(r.lower == r.upper) for r in rules if arrays.is_in_memory(r.lower - r.upper)]
+    features = {refusals.POSTERIOR: True, "an equality constraint": any(is_equal)}
+    refusals.check_compatible(fitted.features() | features)
+    proposals = fitted.pieces[0].lowered.description.proposals
+
+    def of_part(part: Part) -> _Sampled:
+        fit, (problem, inputs, batch, batching) = part.fit, part.prepared
+
+        def rows(array: arrays.Numbers) -> Any:
+            return Rows(array, batch, array.shape[len(batch) :], array.dtype)
+
+        given = _Given(
+            inputs._replace(data=inputs.data._replace(y=as_rows(inputs.data.y)), skipped=None),
+            rows(minima_of(part.prepared, proposals, CHAINS + 1)),
+            rows(part.prepared.table(fit.stderr)),
+            rows(fit.success),
+            rows(np.arange(math.prod(batch), dtype=np.uint32).reshape(batch)),
+            jax.random.key_data(jax.random.fold_in(jax.random.key(seed), part.number)),
+            consts,
+        )
+        work = plan.samples * problem.layout.size + problem.residual_count
+        static = dataclasses.replace(problem.unlifted(), chunking=None), plan
+        return map_chunks(_sampled, static, given, work, batching)
+
+    sources = [(part.fit, jax.tree.map(whole, part.prepared.inputs)) for part in fitted.parts]
+    advice = "a posterior. Use the fit's values and errors."
+    return without_derivative(fitted.each(of_part), sources, advice)
 
 
-def _sampled(problem: CurveProblem, plan: _Plan, marks: PyTree, arguments: PyTree) -> _Sampled:
+def _sampled(problem: CurveProblem, plan: _Plan, marks: _Given, given: _Given) -> _Sampled:
     """The fits that have not converged run again for longer, side by side in the lanes."""
-    arguments, one = lax.stop_gradient(arguments), functools.partial(_of_one, problem, plan)
+    given, one = lax.stop_gradient(given), functools.partial(_of_one, problem, plan)
     nothing = jax.tree.map(
         lambda shape: jnp.full(shape.shape, jnp.nan if shape.dtype.kind == "f" else 0, shape.dtype),
-        _shapes(problem, plan, len(arguments[3])),
+        _shapes(problem, plan, len(given.success)),
     )
 
     def is_wanted(found: _Sampled) -> Array:
-        return arguments[3] & ~(found.converged | found.is_hopeless) & (found.effort < _MOST_EFFORT)
+        is_open = ~(found.converged | found.is_hopeless) & (found.effort < _MOST_EFFORT)
+        return given.success & is_open
 
     def one_round(found: _Sampled) -> _Sampled:
         wanted = is_wanted(found)
         effort = jnp.where(wanted, jnp.maximum(_MORE_EFFORT * found.effort, _FIRST_EFFORT), 0)
         order = _wanted_first(wanted)
-        rows = jax.tree.map(lambda a, own: a[order] if own else a, arguments, marks)
+        rows = jax.tree.map(lambda a, own: a[order] if own else a, given, marks)
         backend = problem.settings.method.backend
-        new = map_by_kernel(one, (effort[order], *rows), (True, *marks), backend)
+        new = map_by_kernel(one, (effort[order], rows), (True, marks), backend)
         places = jnp.where(wanted[order], order, len(order))
         return jax.tree.map(lambda old, own: old.at[places].set(own, mode="drop"), found, new)
 
@@ -213,44 +230,55 @@ def _wanted_first(wanted: Array) -> Array:
 
 def _shapes(problem: CurveProblem, plan: _Plan, *batch: int) -> _Sampled:
     size, dtype = sum(map(math.prod, problem.all_shapes)), problem.layout.dtype
+    size += plan.derived.output.size if plan.derived else 0
     flag, values = jax.ShapeDtypeStruct(batch, bool), jax.ShapeDtypeStruct((*batch, size), dtype)
     draws = jax.ShapeDtypeStruct((*batch, plan.samples, size), dtype) if plan.keeps_draws else None
     shapes: Any = Summary._make([values] * 6), flag, flag, flag.update(dtype=np.int32), draws
     return _Sampled._make(shapes)
 
 
-def _of_one(problem: CurveProblem, plan: _Plan, effort: Array, *own: Any) -> _Sampled:
+def _of_one(problem: CurveProblem, plan: _Plan, effort: Array, given: _Given) -> _Sampled:
     idle = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), _shapes(problem, plan))
-    return lax.cond(effort > 0, lambda: _run(problem, plan, effort, *own), lambda: idle)
+    return lax.cond(effort > 0, lambda: _run(problem, plan, effort, given), lambda: idle)
 
 
-def _run(problem: CurveProblem, plan: _Plan, effort: Array, inputs: Inputs, *own: Any) -> _Sampled:
-    (minima, errors, _, place, key), density = own, Density(problem, inputs)
-    second = density.best if minima is None else density.second_start(minima, errors)
-    starts = jnp.stack([density.best, second])
-    spreads, correlations = lax.map(density.laplace, starts)
-    unit = jnp.where(density.is_free, spreads[0], 1)
+def _run(problem: CurveProblem, plan: _Plan, effort: Array, given: _Given) -> _Sampled:
+    density = Density(problem, given.inputs)
+    starts = density.starts(given.minima, CHAINS)
+    spreads, correlations = lax.map(density.laplace, starts.points)
+    # The chains' coordinates are centred on the lowest minimum, and scaled by its errors.
+    centre, unit = starts.points[0], jnp.where(density.is_free, spreads[0], 1)
     ratios = jnp.where(density.is_free[None], spreads / unit[None], 1)
 
-    def at(coordinates: Array) -> Array:
-        return density.best + unit * coordinates
+    def values(coordinates: Array) -> Array:
+        x = centre + unit * coordinates
+        if plan.derived is None:
+            return density.values(x)
+        derived = plan.derived(given.derived_consts, problem.layout.unravel(x))
+        return jnp.concatenate([density.values(x), derived])
 
     sampler = Sampler(
-        lambda own: density.energy(at(own)), density.is_free.astype(unit.dtype), effort
+        lambda coordinates: density.energy(centre + unit * coordinates),
+        density.is_free.astype(unit.dtype),
+        effort,
+        Far.of(Box(*((end - centre) / unit for end in density.box_for_jumps(centre, unit)))),
+        starts.modes,
     )
     draws = sampler.draws(
-        jax.random.fold_in(jax.random.wrap_key_data(key), place),
-        (starts - density.best[None]) / unit[None],
+        jax.random.fold_in(jax.random.wrap_key_data(given.key), given.place),
+        (starts.points - centre[None]) / unit[None],
         correlations * ratios[:, :, None] * ratios[:, None, :],
         2 * -(-plan.samples // (2 * CHAINS)),
     )
-    draws = jax.vmap(jax.vmap(lambda own: density.values(at(own))))(draws)
+    draws = jax.vmap(jax.vmap(values))(draws)
     summary = summary_of(draws, plan.level)
     passes = summary.r_hat < 1 + (_MOST_R_HAT - 1) * max(1, 1000 / plan.samples)
     passes &= summary.effective_size >= min(_LEAST_SIZE, 0.4 * plan.samples)
     has_moved = jnp.sum(summary.stderr > 0) >= jnp.sum(density.is_free)
     is_unbounded = jnp.isinf(density.box.lower) | jnp.isinf(density.box.upper)
-    is_improper = density.has_open_end(spreads[0]) | jnp.any(jnp.isinf(errors) & is_unbounded)
-    converged = jnp.all(passes | (summary.stderr == 0)) & has_moved & ~is_improper
+    is_improper = density.has_open_end(centre, spreads[0])
+    is_improper |= jnp.any(jnp.isinf(given.errors) & is_unbounded)
+    is_hopeless = is_improper | starts.leaves_one_out
+    converged = jnp.all(passes | (summary.stderr == 0)) & has_moved & ~is_hopeless
     kept = jnp.swapaxes(draws, 0, 1).reshape(-1, draws.shape[-1])[: plan.samples]
-    return _Sampled(summary, converged, is_improper, effort, kept if plan.keeps_draws else None)
+    return _Sampled(summary, converged, is_hopeless, effort, kept if plan.keeps_draws else None)

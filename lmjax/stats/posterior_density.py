@@ -1,6 +1,7 @@
-"""One fit's posterior, in coordinates that are centred on the fit and scaled by its errors."""
+"""One fit's posterior, and what its chains need to know of it before they start."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,14 @@ from lmjax.problem.planning import choose_objective
 
 _NEGLIGIBLE = 10.0  # a rise of the energy that leaves 1 part in 20,000 of the density
 _FAR = 1e4  # standard errors
-_APART = 3.0  # standard errors, within which another minimum is the fit's own
+_TELLING = 4.0  # a rise that leaves 2% of it
+_CLEAR_OF_ZERO = 2.0  # standard errors
+
+
+class Starts(NamedTuple):
+    points: Array  # for each chain
+    modes: Array  # the number of each chain's minimum, the lowest being 0
+    leaves_one_out: Array  # whether a minimum that matters has no chain
 
 
 class Density:
@@ -50,14 +58,20 @@ class Density:
         """With the tied parameters."""
         return joined(self.problem.all_values(self.inputs, x), self.problem.all_shapes)
 
-    def second_start(self, minima: Array, errors: Array) -> Array:
-        """The first of the search's minima that is apart from the fit and matters; or the fit."""
-        found = self.best
-        for point in minima[::-1]:
-            is_apart = jnp.any(jnp.abs(point - self.best) > _APART * errors)
-            matters = self.energy(point) < self.energy(self.best) + _NEGLIGIBLE
-            found = jnp.where(is_apart & matters, point, found)
-        return found
+    def starts(self, minima: Array, count: int) -> Starts:
+        """For this many chains, from distinct minima. A row of NaN is none."""
+        energies = lax.map(self.energy, minima)
+        energies, order = lax.sort((energies, jnp.arange(len(minima), dtype=jnp.int32)), num_keys=1)
+        found = jnp.sum(energies < energies[0] + _NEGLIGIBLE, dtype=jnp.int32)
+        modes = lax.rem(jnp.arange(count, dtype=jnp.int32), jnp.clip(found, 1, count))
+        return Starts(minima[order[modes]], modes, energies[count] < energies[0] + _TELLING)
+
+    def box_for_jumps(self, centre: Array, errors: Array) -> Box:
+        """It ends at zero too, since what lies beyond may be the same curve with another sign."""
+        is_clear = jnp.abs(centre) > _CLEAR_OF_ZERO * errors
+        lower = jnp.where(is_clear & (centre > 0), jnp.maximum(self.box.lower, 0), self.box.lower)
+        upper = jnp.where(is_clear & (centre < 0), jnp.minimum(self.box.upper, 0), self.box.upper)
+        return Box(lower, upper)
 
     def laplace(self, x: Array) -> tuple[Array, Array]:
         """Errors at a minimum, with the bounds as a prior; and the correlation."""
@@ -81,15 +95,14 @@ class Density:
         errors = jnp.where(self.is_free, unit * spreads, 0)
         return errors, covariance / (spreads[:, None] * spreads[None, :])
 
-    def has_open_end(self, errors: Array) -> Array:
+    def has_open_end(self, centre: Array, errors: Array) -> Array:
         """Whether the density is still far from zero a long way off along some parameter."""
-        size = len(self.best)
-        ways = jnp.asarray(np.vstack([np.eye(size), -np.eye(size)]), errors.dtype)
-        reach = _FAR * jnp.maximum(errors, jnp.abs(self.best) * self.is_free)
-        ceiling = self.energy(self.best) + _NEGLIGIBLE
+        ways = jnp.asarray(np.vstack([np.eye(len(centre)), -np.eye(len(centre))]), errors.dtype)
+        reach = _FAR * jnp.maximum(errors, jnp.abs(centre) * self.is_free)
+        ceiling = self.energy(centre) + _NEGLIGIBLE
 
         def is_open(way: Array) -> Array:
-            is_low = self.energy(self.best + way * reach) < ceiling
+            is_low = self.energy(centre + way * reach) < ceiling
             return is_low & (ceiling < jnp.inf) & jnp.any(way * reach != 0)
 
         return jnp.any(lax.map(is_open, ways))

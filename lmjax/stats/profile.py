@@ -1,8 +1,7 @@
 """Profile-likelihood intervals, which do not assume that the model is linear."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,21 +10,25 @@ import numpy as np
 from jax import Array, lax
 
 from lmjax.core.bounds import Box
+from lmjax.core.status import Status, is_success
 from lmjax.derivatives.absent import without_derivative
 from lmjax.fitting.batch import Batch
-from lmjax.fitting.cost.curve_problem import CurveProblem
-from lmjax.fitting.parameters.vectors import joined, parted
+from lmjax.fitting.parameters.vectors import parted
 from lmjax.fitting.result import Fit
-from lmjax.fitting.sharing.linked import Run
-from lmjax.problem.description import Inputs
+from lmjax.fitting.starting.rounds import plain_problem
+from lmjax.problem.constraints import Rule
 from lmjax.problem.rows import whole
 from lmjax.solving.crossing import Crossing
+from lmjax.stats.allowance import allowance_of, rise_of_cost
+from lmjax.stats.derived_values import Derived
 from lmjax.stats.profile_search import Ends, Profiles, Refit
-from lmjax.stats.propagation import quantile
-from lmjax.stats.revisit import Fitted, Part, revisit
+from lmjax.stats.propagation import Interval
+from lmjax.stats.revisit import Fitted, revisit
+from lmjax.stats.solves import Solves, solves_of
 from lmjax.tracing.settings import with_own_settings
 
 _MAX_UNKNOWNS = 128  # of a global fit; each takes some tens of solves of the whole
+_AT_THE_LEAST_COST = (Status.RUNAWAY, Status.FLAT_JACOBIAN, Status.PRECISION_LIMIT, Status.STALLED)
 
 
 class ProfileInterval(NamedTuple):
@@ -53,7 +56,8 @@ def profile_intervals(
 ) -> dict[str, ProfileInterval]:
     """Move each parameter, refitting the rest, until χ² has risen by t² times the noise.
 
-    Each end is confirmed from other starts. The result refuses a derivative, and leaves out tied
+    Each end is confirmed from other starts. A fit that ended as a `RUNAWAY` has a profile too, and
+    so keeps the one end that its data give. The result refuses a derivative, and leaves out tied
     parameters. Of a global fit with over 128 linked unknowns it has the shared ones alone.
 
     Args:
@@ -69,91 +73,152 @@ def profile_intervals(
 
 @with_own_settings
 def profiles_of(fitted: Fitted, level: float) -> dict[str, ProfileInterval]:
-    problem = fitted.parts[0].prepared.problem
-    if fitted.parts[0].fit.shared:
-        names, found = _of_a_global_fit(fitted, level)
-    else:
-        names, found = problem.names, fitted.each(functools.partial(_profiles, level))
-    halves = (*jnp.split(found[0], 2, axis=-1), *jnp.split(found[1], 2, axis=-1))
-    fields = [parted(half, problem.layout.shapes) for half in halves]
+    problem, fit = fitted.parts[0].prepared.problem, _whole_fit(fitted)
+    errors = fitted.parts[0].prepared.table(fit.stderr).reshape(fit.cost.size, -1)
+    names, found = problem.names, list[Ends]()
+    all_solves = solves_of(fitted)
+    if fit.shared and any(own.size > _MAX_UNKNOWNS for own in all_solves):
+        names = fit.shared
+    for solves in all_solves:
+        count = solves.size if names == problem.names else solves.common_size
+        ends = _of_parameters(solves, fit, errors, count, level)
+        if not fit.shared:
+            points = ends.points.reshape(*solves.batch.shape, *ends.points.shape[-2:])
+            fitted.parts[len(found)].check_reach(points)
+        found.append(ends)
+    flat = _by_curve(fit, all_solves, found, [own.places for own in all_solves])
+    fields = [parted(field, problem.layout.shapes) for field in _without_derivative(fitted, flat)]
+    by_name = dict(zip(problem.names, map(ProfileInterval, *fields), strict=True))
+    return fitted.without_lacking({name: by_name[name] for name in names})
+
+
+@with_own_settings
+def derived_profiles_of(fitted: Fitted, derived: Derived, level: float) -> Interval:
+    """With a last axis that runs over the functions. Each is held by an equality constraint."""
+    fit, count = _whole_fit(fitted), len(derived.estimates)
+    parts = [part._replace(prepared=_with_rule(part.prepared, derived)) for part in fitted.parts]
+    all_solves = solves_of(fitted._replace(parts=parts))
+    if fit.shared and any(own.size > _MAX_UNKNOWNS for own in all_solves):
+        return Interval(*[jnp.full((*fit.cost.shape, count), jnp.nan, fit.cost.dtype)] * 2)
+    found = [_of_derived(solves, fit, derived, level) for solves in all_solves]
+    places = [_numbered(own.curves.shape, count) for own in all_solves]
+    ends = _without_derivative(fitted, _by_curve(fit, all_solves, found, places))
+    return Interval(ends.lower, ends.upper)
+
+
+def _numbered(shape: tuple[int, ...], count: int) -> np.ndarray:
+    """This many quantities for each curve of each solve."""
+    return np.broadcast_to(np.arange(shape[1] * count).reshape(-1, count), (*shape, count))
+
+
+def _whole_fit(fitted: Fitted) -> Fit:
+    return lax.stop_gradient(fitted.each(lambda part: dataclasses.replace(part.fit, history=None)))
+
+
+def _of_parameters(solves: Solves, fit: Fit, errors: Array, count: int, level: float) -> Ends:
+    """Of the first `count` unknowns of each solve."""
+    best, box = solves.best(), solves.box()
+    is_moved = np.tile(np.eye(count, solves.size, dtype=bool), (2, 1))[None]
+    is_held = (box.lower == box.upper)[:, None, :]
+    repeats = solves.batch.repeat(2 * count)
+
+    def refit(start: Array, values: Array) -> Refit:
+        start = jnp.where(is_moved, values[..., None], jnp.where(is_held, best[:, None], start))
+        points, cost, status = solves.solved(repeats, start, is_moved | is_held)
+        return Refit(points, cost, _is_least(status), values)
+
+    limits = Box(box.lower[:, :count], box.upper[:, :count])
+    errors = solves.for_unknowns(errors)[:, :count]
+    return _ends(solves, fit, level, refit, best[:, :count], errors, limits)
+
+
+def _with_rule(prepared: Batch, derived: Derived) -> Batch:
+    """With a last constraint on the derived values, which as yet has no limits."""
+    problem = plain_problem(prepared.problem)
+    problem = dataclasses.replace(problem, constraints=(*problem.constraints, derived.graph))
+    unlimited = np.full((*prepared.shape, len(derived.estimates)), np.inf, problem.layout.dtype)
+    rule = Rule(derived.consts, prepared.per_fit(-unlimited), prepared.per_fit(unlimited))
+    rules = (*prepared.inputs.rules, rule)
+    return prepared._replace(problem=problem).with_inputs(rules=rules, schedule=None)
+
+
+def _of_derived(solves: Solves, fit: Fit, derived: Derived, level: float) -> Ends:
+    """Of each function, for each curve of each solve."""
+    values, errors = (
+        derived.stacked(field).reshape(fit.cost.size, -1)[solves.curves]
+        for field in ("value", "stderr")
+    )
+    (count, curves, functions), best, box = values.shape, solves.best(), solves.box()
+    is_moved = np.tile(np.eye(curves * functions, dtype=bool), (2, 1))
+    is_moved = is_moved.reshape(1, -1, curves, functions)
+    is_held = (box.lower == box.upper)[:, None, :]
+    repeats = solves.batch.repeat(2 * curves * functions)
+
+    def refit(start: Array, wanted: Array) -> Refit:
+        limits = (jnp.where(is_moved, wanted[..., None, None], end) for end in (-jnp.inf, jnp.inf))
+        held = solves.with_last_limits(repeats, *limits)
+        start = jnp.where(is_held, best[:, None], start)
+        points, cost, status = solves.solved(held, start, is_held)
+        reached = derived.at(solves.layout, solves.by_curve(points))
+        return Refit(points, cost, _is_least(status), jnp.sum(reached, (2, 3), where=is_moved))
+
+    values, errors = (lax.stop_gradient(a).reshape(count, -1) for a in (values, errors))
+    unbounded = Box(jnp.full_like(values, -jnp.inf), jnp.full_like(values, jnp.inf))
+    # One that the fixed parameters settle has nowhere to go.
+    limits = Box(*(jnp.where(errors == 0, values, end) for end in unbounded))
+    return _ends(solves, fit, level, refit, values, errors, limits)
+
+
+def _ends(
+    solves: Solves,
+    fit: Fit,
+    level: float,
+    refit: Callable[[Array, Array], Refit],
+    values: Array,
+    errors: Array,
+    limits: Box,
+) -> Ends:
+    def of_each_solve(of_fits: Array) -> Array:
+        return jnp.max(of_fits.ravel()[solves.curves], axis=1, where=is_run, initial=0)
+
+    is_run = solves.is_real & (fit.status.ravel()[solves.curves] != Status.SKIPPED.value)
+    has_profile = of_each_solve((fit.success | (fit.status == Status.RUNAWAY.value)) * 1) > 0
+    return Profiles(
+        refit,
+        best=jnp.where(has_profile[:, None], solves.best(), jnp.nan),
+        cost=jnp.sum(fit.cost.ravel()[solves.curves], axis=1, where=is_run),
+        rise=of_each_solve(rise_of_cost(fit, level)),
+        values=values,
+        half_widths=of_each_solve(allowance_of(fit).factor(level))[:, None] * errors,
+        box=limits,
+    ).ends()
+
+
+def _is_least(status: Array) -> Array:
+    """The other parameters need not come to rest, so long as the cost has."""
+    return is_success(status) | jnp.isin(status, jnp.array(_AT_THE_LEAST_COST, status.dtype))
+
+
+def _by_curve(
+    fit: Fit, all_solves: list[Solves], found: list[Ends], places: list[np.ndarray]
+) -> ProfileInterval:
+    """`places` has the number of each quantity of each curve, among those of its solve."""
+    shape = fit.cost.size, 2, places[0].shape[-1]
+    values = jnp.full(shape, jnp.nan, fit.cost.dtype)
+    status = jnp.full(shape, Crossing.FAILED.value, jnp.int32)
+    for solves, ends, own in zip(all_solves, found, places, strict=True):
+        owners, curves = np.nonzero(solves.is_real)[0][:, None], solves.curves[solves.is_real]
+        index = owners[:, None], np.arange(2)[None, :, None], own[solves.is_real][:, None, :]
+        values = values.at[curves].set(ends.values.reshape(len(own), 2, -1)[index])
+        status = status.at[curves].set(ends.status.reshape(len(own), 2, -1)[index])
+    is_skipped = (fit.status == Status.SKIPPED.value).reshape(-1, 1, 1)
+    values = jnp.where(is_skipped, jnp.nan, values)
+    status = jnp.where(is_skipped, Crossing.FAILED.value, status)
+    fields = values[:, 0], values[:, 1], status[:, 0], status[:, 1]
+    return ProfileInterval._make(field.reshape(*fit.cost.shape, -1) for field in fields)
+
+
+def _without_derivative(fitted: Fitted, ends: ProfileInterval) -> ProfileInterval:
     sources = [(part.fit, jax.tree.map(whole, part.prepared.inputs)) for part in fitted.parts]
     advice = "a profile interval. Use stats.intervals, or put jax.lax.stop_gradient on the inputs."
-    intervals = without_derivative(list(map(ProfileInterval, *fields)), sources, advice)
-    by_name = dict(zip(problem.names, intervals, strict=True))
-    return fitted.without_lacking({name: own for name, own in by_name.items() if name in names})
-
-
-def _profiles(level: float, part: Part) -> tuple[Array, Array]:
-    fit, prepared = lax.stop_gradient(part.fit), part.prepared
-    prepared = prepared._replace(problem=dataclasses.replace(prepared.problem, errors=False))
-    repeats, box = prepared.repeat(2 * prepared.problem.layout.size), prepared.map(_box)
-
-    def refit(start: Array, fixed: Array) -> Refit:
-        found = repeats.with_inputs(
-            start=repeats.by_column(start), fixed=repeats.by_column(fixed)
-        ).solve()
-        return lax.stop_gradient(Refit(repeats.table(found.params), found.cost, found.success))
-
-    noise = 1 if fit.known_noise else 2 * fit.cost / fit.dof.astype(fit.cost.dtype)
-    known = repeats.table(fit.params), repeats.table(fit.stderr), lax.stop_gradient(box), fit.cost
-    ends = Profiles(refit, *known, quantile(fit, level), jnp.asarray(noise)).ends()
-    part.check_reach(jnp.where(fit.success[..., None, None], ends.points, jnp.nan))
-    return _unless_failed(fit, ends.values, ends.status)
-
-
-def _unless_failed(fit: Fit, values: Array, status: Array) -> tuple[Array, Array]:
-    is_good = fit.success[..., None]
-    return jnp.where(is_good, values, jnp.nan), jnp.where(is_good, status, Crossing.FAILED.value)
-
-
-def _of_a_global_fit(fitted: Fitted, level: float) -> tuple[Collection[str], tuple[Array, Array]]:
-    linked = fitted.linked()
-    fit = lax.stop_gradient(fitted.each(lambda part: dataclasses.replace(part.fit, history=None)))
-    runs, shape = linked.runs(), (fit.cost.size, 2, len(linked.scalars))
-    has_all = all(run.problem.layout.size <= _MAX_UNKNOWNS for run in runs)
-    errors = joined((fit.stderr[n] for n in linked.curve.names), linked.curve.layout.shapes)
-    values, status = jnp.full(shape, jnp.nan, errors.dtype), jnp.zeros(shape, jnp.int32)
-    for run in runs:
-        places, (curves, is_real, *_) = linked.unknowns_of(run), run.families
-        count = run.problem.layout.size if has_all else run.problem.form.common_size
-        families, places, curves = np.nonzero(is_real)[0][:, None], places[is_real], curves[is_real]
-        own = jnp.zeros((len(is_real), count), errors.dtype)
-        own = own.at[families, places].set(errors.reshape(shape[0], -1)[curves], mode="drop")
-        ends = _of_families(run, own, fit, level)
-        values, status = (
-            table.at[curves].set(jnp.moveaxis(a.reshape(len(a), 2, -1)[families, :, places], -1, 1))
-            for table, a in ((values, ends.values), (status, ends.status))
-        )
-    found = (table.reshape(*fit.cost.shape, -1) for table in (values, status))
-    return linked.curve.names if has_all else fit.shared, _unless_failed(fit, *found)
-
-
-def _of_families(run: Run, errors: Array, fit: Fit, level: float) -> Ends:
-    families = Batch(run.problem, run.inputs, errors.shape[:1])  # type: ignore[arg-type]
-    repeats = families.repeat(2 * errors.shape[1])
-
-    def refit(start: Array, fixed: Array) -> Refit:
-        found = repeats.with_inputs(
-            start=repeats.by_column(start), fixed=repeats.by_column(fixed)
-        ).solve()
-        return lax.stop_gradient(Refit(found.x, found.cost, found.success))
-
-    def field(name: str, default: float) -> Array:
-        (leaf,) = getattr(run.inputs, name) or [np.array(default, errors.dtype)]
-        return jnp.broadcast_to(
-            lax.stop_gradient(whole(leaf)), (len(errors), run.problem.layout.size)
-        )
-
-    best, is_held = field("start", 0), field("fixed", 0) != 0
-    box = Box(
-        *(jnp.where(is_held, best, field(*end)) for end in (("lower", -np.inf), ("upper", np.inf)))
-    )
-    cost = jnp.sum(fit.cost.ravel()[run.families.curves], 1, where=run.families.is_real)
-    noise = 1 if fit.known_noise else jnp.nanmax(fit.reduced_chi_square)
-    factor = jnp.broadcast_to(jnp.max(quantile(fit, level)), cost.shape)
-    return Profiles(refit, best, errors, box, cost, factor, jnp.asarray(noise)).ends()
-
-
-def _box(problem: CurveProblem, inputs: Inputs) -> Box:
-    infinite = jnp.full(problem.layout.size, jnp.inf, problem.layout.dtype)
-    return problem.box(inputs) or Box(-infinite, infinite)
+    return without_derivative(ends, sources, advice)

@@ -1,5 +1,6 @@
-"""Where a cost, with one parameter held and the rest refitted, has risen to a threshold."""
+"""Where a cost, with one quantity held and the parameters refitted, has risen to a threshold."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,16 +17,18 @@ from lmjax.solving.crossing import Crossing, find_crossing
 from lmjax.tracing.tracers import is_traced
 
 _REACH = math.log(1e6)  # how far to look, in units of the linear interval
+_AT_THE_BOUND = math.log(32)  # then 1e-14 of the way to a bound is left
 _ELSEWHERE = 5.0  # the factor on a parameter from which an end is confirmed
 _MAX_SINGLY = 8  # parameters; more than these are moved together
 _CLEARLY_LOWER = 0.02  # of the threshold's root
-_PASSES = 2
+_PASSES = 3
 
 
 class Refit(NamedTuple):
     points: Array
     cost: Array
-    success: Array
+    is_least: Array  # whether the cost is as low as it can get nearby
+    reached: Array  # by the quantity, which may be unable to take the value that was asked for
 
 
 class Ends(NamedTuple):
@@ -36,70 +39,121 @@ class Ends(NamedTuple):
     points: Array
 
 
+class _Path(NamedTuple):
+    """The values that a quantity is held at, by the logarithm of how far along they are.
+
+    It nears a bound geometrically, because the end of a rate's interval may lie at a thousandth of
+    its estimate, and the model may have no value at the bound itself.
+    """
+
+    origin: Array
+    unit: Array  # with the sign of its direction
+    bound: Array
+
+    @property
+    def room(self) -> Array:
+        return jnp.abs(self.bound - self.origin)
+
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        farthest = jnp.log(self.room / jnp.abs(self.unit)) + _AT_THE_BOUND
+        return jnp.full_like(farthest, -_REACH), jnp.clip(farthest, 0, _REACH)
+
+    def value_at(self, place: Array) -> Array:
+        step = self.unit * jnp.exp(place)
+        share = jnp.abs(step) / self.room
+        near = self.origin + jnp.where(share > 0, step * -jnp.expm1(-share) / share, step)
+        far = self.bound + (self.origin - self.bound) * jnp.exp(-share)
+        return jnp.where(share < 1, near, far)
+
+
+def _path(origin: Array, distance: Array, sign: Array, bound: Array) -> _Path:
+    """A distance that is not known is taken to be the size of the quantity."""
+    is_vague = ~((distance > 0) & (distance < jnp.inf))
+    distance = jnp.where(is_vague, jnp.abs(origin) + (origin == 0), distance)
+    room = jnp.abs(bound - origin)
+    return _Path(origin, sign * jnp.where(room > 0, jnp.minimum(distance, room), distance), bound)
+
+
+class _Inside(NamedTuple):
+    """The latest of a search's refits that were within the interval, or near it."""
+
+    points: Array
+    value: Array
+
+
 @dataclass(frozen=True)
 class Profiles:
-    """Of the first parameters of each fit: as many as have `errors`."""
+    """Arrays have the batch axes first. Those of the quantities have one more axis."""
 
-    refit: Callable[[Array, Array], Refit]  # from starts and fixed flags
-    best: Array
-    errors: Array
-    box: Box
+    refit: Callable[[Array, Array], Refit]  # from starts, and a value for each end's quantity
+    best: Array  # the parameters; NaN for a fit that has no profile
     cost: Array
-    factor: Array  # on a standard error
-    noise: Array  # its variance
+    rise: Array  # of the cost, at the ends
+    values: Array
+    half_widths: Array  # of the linear intervals
+    box: Box
 
     def ends(self) -> Ends:
-        count, size = self.errors.shape[-1], self.best.shape[-1]
-        centre, error, bound = (
-            jnp.concatenate([a[..., :count], b[..., :count]], axis=-1)
-            for a, b in ((self.best,) * 2, (self.errors,) * 2, self.box)
-        )
-        sign = jnp.broadcast_to(jnp.repeat(jnp.array([-1, 1], centre.dtype), count), centre.shape)
-        is_moved = jnp.broadcast_to(
-            np.tile(np.eye(count, size, dtype=bool), (2, 1)), (*sign.shape, size)
-        )
-        fixed = is_moved | (self.box.lower == self.box.upper)[..., None, :]
-        is_vague = jnp.isinf(error) | (error == 0)
-        unit = jnp.where(is_vague, jnp.abs(centre) + (centre == 0), self.factor[..., None] * error)
-        room = jnp.minimum(jnp.log(jnp.abs(bound - centre) / unit), _REACH)
-
-        def position(at: Array) -> Array:
-            return centre + sign * jnp.minimum(unit * jnp.exp(at), jnp.abs(bound - centre))
-
-        def evaluate(at: Array, warm: Array) -> tuple[Array, Array, Array]:
-            found = self.refit(jnp.where(is_moved, position(at)[..., None], warm), fixed)
-            value = self._excess(found.cost)
-            is_guide = (found.success & (value < 0.5))[..., None]
-            return value, found.success, jnp.where(is_guide, found.points, warm)
-
-        at, warm = jnp.minimum(room, 0), jnp.broadcast_to(self.best[..., None, :], fixed.shape)
-        steps = math.log(2), 3 * epsilon(centre) ** 0.45
-        for number in range(_PASSES + 1):
-            at, status, warm = find_crossing(evaluate, at, (-_REACH, room), *steps, warm)
-            if number == (1 if is_traced(at) else _PASSES):
+        centre, half_width = (jnp.tile(a, (1,) * (a.ndim - 1) + (2,)) for a in self._linear)
+        sign = jnp.broadcast_to(np.repeat([-1, 1], self.values.shape[-1]), centre.shape)
+        sign = sign.astype(centre.dtype)
+        path = _path(centre, half_width, sign, jnp.concatenate(self.box, axis=-1))
+        warm = jnp.broadcast_to(self.best[..., None, :], (*centre.shape, self.best.shape[-1]))
+        inside, place = _Inside(warm, centre), jnp.where(jnp.isnan(centre), jnp.nan, 0)
+        for number in range(1, _PASSES + 1):
+            evaluate = functools.partial(self._evaluate, path)
+            steps = math.log(2), 3 * epsilon(centre) ** 0.45
+            place, status, inside = find_crossing(evaluate, place, path.limits, *steps, inside)
+            if number == (2 if is_traced(place) else _PASSES):
                 break
-            warm, is_lower = self._from_elsewhere(warm, fixed, status == Crossing.FOUND.value)
-            if not (is_traced(is_lower) or is_lower.any()):
+            points, is_lower = self._from_elsewhere(inside.points, path.value_at(place), status)
+            inside = inside._replace(points=points)
+            # An end far from the estimate can be lost in rounding. A path from nearby finds it.
+            is_lost = (status >= Crossing.STAYS_ABOVE.value) & ~jnp.isnan(place)
+            if not (is_traced(is_lower) or jnp.any(is_lower | is_lost)):
                 break
-        values = jnp.where(status == Crossing.FOUND.value, position(at), jnp.nan)
-        values = jnp.where(status == Crossing.STAYS_BELOW.value, bound, values)
-        return Ends(values, status, jnp.where(is_moved, values[..., None], warm))
+            nearer = _path(inside.value, jnp.abs(inside.value) / 2, sign, path.bound)
+            path = _Path._make(map(functools.partial(jnp.where, is_lost), nearer, path))
+            place = jnp.where(is_lost, 0, place)
+        return Ends(self._values_of(path, place, status, inside), status, inside.points)
+
+    @property
+    def _linear(self) -> tuple[Array, Array]:
+        return jnp.where(jnp.isnan(self.best[..., :1]), jnp.nan, self.values), self.half_widths
+
+    def _evaluate(self, path: _Path, place: Array, inside: _Inside) -> tuple[Array, Array, _Inside]:
+        found = self.refit(inside.points, path.value_at(place))
+        excess = self._excess(found.cost)
+        is_guide = found.is_least & (excess < 0.5)
+        points = jnp.where(is_guide[..., None], found.points, inside.points)
+        value = jnp.where(excess < 0, found.reached, inside.value)
+        return excess, found.is_least, _Inside(points, value)
+
+    def _values_of(self, path: _Path, place: Array, status: Array, inside: _Inside) -> Array:
+        last = path.value_at(place)
+        has_followed = jnp.abs(inside.value - last) <= jnp.abs(last - path.origin) / 2
+        open_end = jnp.where(has_followed, path.bound, inside.value)
+        values = jnp.where(status == Crossing.FOUND.value, last, jnp.nan)
+        return jnp.where(status == Crossing.STAYS_BELOW.value, open_end, values)
 
     def _excess(self, cost: Array) -> Array:
-        rise = (self.factor**2 * self.noise)[..., None]
-        return jnp.sqrt(jnp.maximum(2 * (cost - self.cost[..., None]) / rise, 0)) - 1
+        share = (cost - self.cost[..., None]) / self.rise[..., None]
+        return jnp.sqrt(jnp.maximum(share, 0)) - 1
 
-    def _from_elsewhere(self, warm: Array, fixed: Array, is_found: Array) -> tuple[Array, Array]:
+    def _from_elsewhere(self, warm: Array, values: Array, status: Array) -> tuple[Array, Array]:
         """Another parameter may have a second branch, on which the cost is still low at an end."""
-        size = warm.shape[-1]
+        size, is_found = warm.shape[-1], status == Crossing.FOUND.value
         moves = np.eye(size) if size <= _MAX_SINGLY else np.ones((1, size))
         factors = jnp.asarray(_ELSEWHERE ** np.vstack([moves, -moves]), warm.dtype)
 
         def attempt(best: tuple[Array, Array], factor: Array) -> tuple[tuple[Array, Array], None]:
-            found = self.refit(jnp.where(fixed, warm, warm * factor), fixed)
-            wins = is_found & (self._excess(found.cost) < best[1])
+            found = self.refit(warm * factor, values)
+            excess = self._excess(found.cost)
+            is_held = jnp.abs(found.reached - values) <= 1e-3 * jnp.abs(values)
+            wins = is_found & is_held & (excess < best[1])
             points = jnp.where(wins[..., None], found.points, best[0])
-            return (points, jnp.where(wins, self._excess(found.cost), best[1])), None
+            return (points, jnp.where(wins, excess, best[1])), None
 
         best = warm, jnp.full(is_found.shape, -_CLEARLY_LOWER, warm.dtype)
         if any(map(is_traced, jax.tree.leaves(best))):

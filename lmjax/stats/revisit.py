@@ -13,8 +13,8 @@ from jax import Array
 from lmjax.core.bounds import movable
 from lmjax.fitting.batch import Batch
 from lmjax.fitting.cost.curve_problem import CurveProblem
-from lmjax.fitting.cost.likelihood import GENERAL, LikelihoodProblem
 from lmjax.fitting.description import describe
+from lmjax.fitting.noise import kinds
 from lmjax.fitting.planning.answers import check_answers
 from lmjax.fitting.planning.pieces import Piece, merged, pieces_of
 from lmjax.fitting.planning.run import linked_pieces
@@ -22,8 +22,9 @@ from lmjax.fitting.reading.call import Argument, Model, call_of
 from lmjax.fitting.reading.several import Several
 from lmjax.fitting.reporting.fingerprint import Mark, units
 from lmjax.fitting.result import Fit, flat, with_labels
-from lmjax.fitting.sharing.linked import Linked
+from lmjax.fitting.sharing.linked import Linked, by_owner
 from lmjax.inputs import arrays
+from lmjax.inputs.arrays import Numbers
 from lmjax.linear.base import PyTree
 from lmjax.problem.description import Inputs
 from lmjax.problem.planning import choose_objective
@@ -69,6 +70,19 @@ class Fitted(NamedTuple):
             raise ValueError("One curve of a global fit cannot be refitted alone. Ask the whole.")
         return linked_pieces(self.pieces, [part.prepared for part in self.parts])
 
+    def curves_of(self, part: Part) -> np.ndarray:
+        """The places of its curves in the call, with the axes of its batch."""
+        curves, shape = self.pieces[part.number].curves, part.prepared.shape
+        return np.arange(math.prod(shape)).reshape(shape) if curves is None else curves
+
+    def family_totals(self, values: Numbers) -> Numbers:
+        """For each curve, the sum over those that a global fit links it with, itself included."""
+        if not self.parts[0].fit.shared:
+            return values
+        families = self.linked().family_numbers()
+        totals = by_owner("add", values.ravel(), families, families.max() + 1, 0)
+        return totals[families].reshape(values.shape)
+
     def features(self) -> dict[str, object]:
         """As the table of refusals names them."""
         fit, (problem, inputs, *_) = self.parts[0][:2]
@@ -78,7 +92,7 @@ class Fitted(NamedTuple):
             "x_sigma": inputs.data.x_sigma,
             "data_covariance": inputs.data.whitener is not None,
             ROBUST_LOSS: inputs.loss,
-            LIKELIHOOD: isinstance(problem, LikelihoodProblem) and problem.family == GENERAL,
+            LIKELIHOOD: problem.noise.kind == kinds.DENSITY,
         }
 
     def without_lacking(self, by_name: dict[str, PyTree]) -> dict[str, PyTree]:
@@ -151,7 +165,9 @@ def _checked(part: Part) -> Part:
     if np.any(fit.success & (has_other_cost | has_other_free | has_other_points)):
         raise ValueError(
             "The model and data do not reproduce this fit. "
-            + _ADVICE.format("sigma, mask, loss, bounds, constraints, fixed, x_sigma, priors")
+            + _ADVICE.format(
+                "sigma, mask, loss, bounds, constraints, fixed, x_sigma, priors, given"
+            )
         )
     leeway = np.minimum(marks, own)[..., Mark.LEEWAY]
     if fit.shared:

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 import lmjax
-from lmjax.fitting.cost import densities
+from lmjax.fitting.noise import densities
 from tests.curves import T, decay, errors, line, values
 
 RNG = np.random.default_rng(0)

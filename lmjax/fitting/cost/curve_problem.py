@@ -1,4 +1,7 @@
-"""A curve fit as a `Problem`: weighted residuals in, parameters and errors out."""
+"""A curve fit as a `Problem`: points in, parameters and errors out.
+
+It knows the model, the points, the ties and the priors. Its `Noise` knows what a point costs.
+"""
 
 import dataclasses
 import functools
@@ -9,30 +12,34 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lmjax.core.bounds import movable
-from lmjax.core.losses import Influence, influence
+from lmjax.core.losses import Influence, Weighting, influence
 from lmjax.core.objective import Point
 from lmjax.core.state import State
 from lmjax.core.status import is_success
 from lmjax.fitting.cost.priors import Priors, scaled_by_noise
+from lmjax.fitting.noise import kinds
+from lmjax.fitting.noise.base import Noise
+from lmjax.fitting.noise.gaussian import by_parts, parts_of
 from lmjax.fitting.parameters.vectors import joined, parted
 from lmjax.fitting.reporting.fingerprint import limit_marks, units
 from lmjax.fitting.result import Fit
-from lmjax.linear.base import Linearization, PyTree, diagonal_of, matmul, reciprocal, root
+from lmjax.linear.base import Linearization, PyTree, matmul, reciprocal, root
 from lmjax.linear.directions import column_scales
 from lmjax.linear.inverse import Inverse
 from lmjax.problem.description import Inputs, Problem, Stage
 from lmjax.problem.errors import finish_errors, variance_factor
 from lmjax.problem.layout import ravel_residual
-from lmjax.problem.linearisation import answer_stage, by_qr, inverse_at
+from lmjax.problem.linearisation import answer_stage, by_qr
 from lmjax.problem.planning import choose_objective, choose_system
 from lmjax.problem.rows import fit_shape
-from lmjax.problem.terms import Term
+from lmjax.problem.terms import Term, as_one_term
 from lmjax.tracing.graph import Graph
 
-HALF_LOG_TAU = math.log(2 * math.pi) / 2
+_USUAL_SIGNAL = 100.0  # in widths of the noise, where only the fit can tell those
 _OUTLYING = 9.0  # a squared residual at which the losses differ
 
 
@@ -45,7 +52,8 @@ class Data(NamedTuple):
     tie_consts: tuple[Any, ...] = ()  # what the ties closed over
     x_sigma: Any = None  # for each array of x, or None where that is exact
     priors: Priors | None = None
-    noise_consts: tuple[Any, ...] = ()  # what the model of the noise closed over
+    noise_consts: tuple[Any, ...] = ()  # what the function for the noise closed over
+    given: dict[str, Any] | None = None  # the known arguments of that function
 
     @property
     def is_weighted(self) -> bool:
@@ -74,6 +82,8 @@ class Ending(NamedTuple):
     rank: Array
     dof: Array
     misfit: Array  # half of χ²
+    influence: Influence
+    family_size: Array | None = None  # in a global fit: how many curves the solve had
 
 
 @dataclass(frozen=True)
@@ -83,11 +93,20 @@ class CurveProblem(Problem):
     ties: Graph | None  # from the first to the second
     shape: tuple[int, ...]  # of one curve
     is_complex: bool
-    absolute_sigma: bool
+    noise: Noise
     errors: bool
     fills_x: bool  # whether no point reads another's x, so that a masked NaN can be replaced
+    may_lift: bool = True  # false where the cost is a part of another, or is itself wanted
 
     is_bare = pools_arrays = False
+
+    @property
+    def has_inner_solve(self) -> bool:  # type: ignore[override]
+        return self.noise.has_inner_solve
+
+    @property
+    def graphs(self) -> tuple[Graph, ...]:
+        return (*super().graphs, *([self.noise.graph] if self.noise.graph else []))
 
     @property
     def all_shapes(self) -> list[tuple[int, ...]]:
@@ -114,7 +133,14 @@ class CurveProblem(Problem):
 
     def with_graphs(self, change: Callable[[Graph], Graph]) -> Self:
         ties = self.ties and change(self.ties)
-        return dataclasses.replace(super().with_graphs(change), ties=ties)
+        noise = self.noise.with_graph(change)
+        return dataclasses.replace(super().with_graphs(change), ties=ties, noise=noise)
+
+    def with_repairs(self) -> Self:
+        return dataclasses.replace(super().with_repairs(), noise=self.noise.with_repairs())
+
+    def for_derivatives(self) -> Self:
+        return dataclasses.replace(self, noise=self.noise.for_derivatives())
 
     def predict(self, inputs: Inputs, point: Point) -> Array:
         data = inputs.data
@@ -123,27 +149,49 @@ class CurveProblem(Problem):
         )
         return jnp.broadcast_to(output, self.shape).astype(data.y.dtype)
 
+    def weighted_difference(self, inputs: Inputs, point: Point) -> Array:
+        """The residual of least squares, whatever the noise is."""
+        y = self.masked(inputs.data, inputs.data.y, 0)
+        return self._weigh(inputs.data, self.predict(inputs, point) - y)
+
     def residual(self, inputs: Inputs, point: Point) -> Array:
-        data = inputs.data
-        y = self._masked(data, data.y, 0)
-        return self._weigh(data, self.predict(inputs, point) - y)
+        return self.noise.rows(self, inputs, point)
+
+    @property
+    def data_count(self) -> int:
+        return self.noise.row_count(self)
+
+    def weighting(self, inputs: Inputs) -> Weighting | None:
+        return self.noise.loss(self, inputs)
 
     def terms(self, inputs: Inputs) -> list[Term]:
-        data, *others = super().terms(inputs)
-        if inputs.data.priors is None:
-            return [data, *others]
+        of_data, *of_constraints = super().terms(inputs)
+        terms = [of_data]
+        if inputs.data.priors is not None:
+            terms.append(self._term_of_priors(inputs, of_data))
+        if self._is_lifted:
+            terms = [as_one_term(terms, lambda cost: self.lifted(cost, self.residual_count))]
+        return terms + of_constraints
 
+    def _term_of_priors(self, inputs: Inputs, of_data: Term) -> Term:
         def rows(point: Point, residual: Array) -> Array:
             scores = self.scores(inputs, point)
             if self.known_noise:
                 return scores
-            squares = 2 * data.loss(residual, None).cost if data.loss else jnp.sum(residual**2)
-            return scaled_by_noise(
-                scores, squares, self._dof_for_priors(inputs).astype(scores.dtype)
-            )
+            loss = of_data.loss
+            squares = 2 * loss(residual, None).cost if loss else jnp.sum(residual**2)
+            dof = self._dof_for_priors(inputs).astype(scores.dtype)
+            return scaled_by_noise(scores, squares, dof)
 
         count = sum(math.prod(self.shapes_by_name[name]) for name in inputs.data.priors.terms)
-        return [data, Term(count, rows, is_curved=True), *others]
+        return Term(count, rows, is_curved=True)
+
+    def of_data_alone(self, inputs: Inputs) -> Inputs:
+        """Without priors, penalties and a robust loss."""
+        return without_priors(inputs)._replace(penalty=None, loss=None)
+
+    def amplitudes(self, inputs: Inputs) -> np.ndarray | None:
+        return super().amplitudes(inputs) if self.of_noise is None else None
 
     def first_point(self, inputs: Inputs) -> Array:
         priors = inputs.data.priors
@@ -170,46 +218,47 @@ class CurveProblem(Problem):
 
     @property
     def known_noise(self) -> bool:
-        return self.absolute_sigma
+        return self.noise.has_known_level
 
     @property
     def of_noise(self) -> tuple[str, ...] | None:
-        """The parameters that are not the model's, if the cost is a whole log likelihood."""
-        return None
+        return self.noise.parameters
+
+    @property
+    def _is_lifted(self) -> bool:
+        return self.may_lift and self.noise.graph is not None
+
+    def unlifted(self) -> Self:
+        return dataclasses.replace(self, may_lift=False) if self._is_lifted else self
 
     def lifted(self, cost: Array, count: int) -> tuple[Array, Array]:
-        """What the loop minimises in place of a cost of this many points, and its slope."""
-        return cost, jnp.ones_like(cost)
+        """What the loop minimises in place of a cost of this many points, and its slope.
 
-    def unlifted(self) -> "CurveProblem":
-        return self
+        The loop judges changes against the size of the cost, and a log likelihood with the
+        caller's function in it has any size or sign. So it gets the c > 0 for which
+        c - count² / 4c is the cost. The rounding of that c matches the cost's.
+        """
+        if self.noise.graph is None:
+            return cost, jnp.ones_like(cost)
+        larger = jnp.abs(cost) / 2 + jnp.hypot(cost / 2, count / 2)
+        value = jnp.where(cost < 0, count**2 / 4 / larger, larger)
+        return jnp.where(cost == -jnp.inf, jnp.nan, value), _slope_of_lift(value, count)
 
     def unit_of_cost(self, cost: Array, dof: Array) -> Array:
         """How much of the loop's cost, near this one, is a unit of log likelihood."""
+        if self._is_lifted:
+            return _slope_of_lift(cost, self.residual_count)
         return jnp.ones_like(cost) if self.known_noise else 2 * cost / jnp.maximum(dof, 1)
 
-    def log_constant(self, data: Data) -> Array:
-        """The log likelihood where the data's cost is zero."""
-        used, total = self.used_points(data), -HALF_LOG_TAU * self.point_count(data)
-        for part in () if data.sigma is None else _parts(data.sigma):
-            logs = jnp.log(jnp.where(used & ~jnp.isinf(part), part, 1))
-            total -= jnp.sum(logs) * (1 + (self.is_complex and not jnp.iscomplexobj(data.sigma)))
-        if data.whitener is not None:
-            total += jnp.sum(jnp.log(diagonal_of(data.whitener))) * (1 + self.is_complex)
-        return jnp.asarray(total, self.layout.dtype)
-
     def reported_cost(self, data: Data, cost: Array) -> Array:
-        return cost
-
-    def misfit(self, inputs: Inputs, x: Array, cost: Array) -> Array:
-        """Half of χ², given the data's cost."""
-        return cost
+        return cost if self.of_noise is None else cost - self.noise.log_constant(self, data)
 
     def is_valid(self, inputs: Inputs) -> Array:
-        data, valid = inputs.data, super().is_valid(inputs)
+        data = inputs.data
+        valid = super().is_valid(inputs) & self.noise.is_valid(self, inputs)
         if data.sigma is not None:
-            for part in _parts(data.sigma):
-                valid &= jnp.all(self._masked(data, part, 1) > 0)
+            for part in parts_of(data.sigma):
+                valid &= jnp.all(self.masked(data, part, 1) > 0)
         for leaf in () if data.mask is None or self.fills_x else jax.tree.leaves(data.x):
             if has_points(leaf, self.shape):
                 valid &= ~jnp.any(jnp.isnan(leaf) & ~jnp.broadcast_to(data.mask, leaf.shape))
@@ -220,7 +269,7 @@ class CurveProblem(Problem):
     def used_points(self, data: Data) -> Array:
         used = jnp.broadcast_to(True if data.mask is None else data.mask, self.shape)
         if data.sigma is not None:
-            used &= ~functools.reduce(jnp.logical_and, map(jnp.isinf, _parts(data.sigma)))
+            used &= ~functools.reduce(jnp.logical_and, map(jnp.isinf, parts_of(data.sigma)))
         return used
 
     def point_count(self, data: Data) -> Array:
@@ -229,7 +278,7 @@ class CurveProblem(Problem):
         # A float sum is the fast one across lanes, and exact for a curve of this size.
         dtype = jnp.float32 if used.size < 2**24 else jnp.int32
         if data.sigma is not None and jnp.iscomplexobj(data.sigma):
-            counts = (jnp.sum((used & ~jnp.isinf(s)).astype(dtype)) for s in _parts(data.sigma))
+            counts = (jnp.sum((used & ~jnp.isinf(s)).astype(dtype)) for s in parts_of(data.sigma))
             return sum(count.astype(jnp.int32) for count in counts)  # type: ignore[return-value]
         return jnp.sum(used.astype(dtype)).astype(jnp.int32) * (2 if self.is_complex else 1)
 
@@ -250,8 +299,10 @@ class CurveProblem(Problem):
         free = movable(self.box(inputs), state.x)
         count = self.point_count(inputs.data)
         cost, misfit = self._costs_at(inputs, state.x, state.model.cost)
-        influence = self.influence(inputs, state.x, misfit) if self.errors else None
-        inverse = influence and self._invert(inputs, stage, state.x, state.model, influence)
+        influence = self.influence(inputs, state.x, misfit)
+        inverse = None
+        if self.errors:
+            inverse = self._invert(inputs, stage, state.x, state.model, influence)
         rank = inverse.rank if inverse else jnp.sum(free, dtype=jnp.int32)
         if inputs.skipped is not None:
             rank, count = jnp.where(inputs.skipped, 0, rank), jnp.where(inputs.skipped, 0, count)
@@ -263,7 +314,7 @@ class CurveProblem(Problem):
             misfit, dof = jnp.where(dof > 0, misfit, whole), jnp.where(dof > 0, dof, dof + more)
         success = is_success(state.status)
         covariance = errors = None
-        if inverse and influence:
+        if inverse:
             # With no degree of freedom left, the noise level is unknown.
             unknown = inverse.undetermined | (False if self.known_noise else dof <= 0)
             variance = variance_factor(influence, count, dof, self.known_noise)
@@ -272,12 +323,18 @@ class CurveProblem(Problem):
             )
         marks = self.fingerprint(inputs, state.x, errors and self._untied(errors))
         estimates = Estimates(self.all_values(inputs, state.x), errors, covariance, cost, marks)
-        fit = self.as_fit(estimates, Ending(state.status, state.steps, rank, dof, misfit))
+        ending = Ending(state.status, state.steps, rank, dof, misfit, influence)
+        fit = self.as_fit(estimates, ending)
         return dataclasses.replace(fit, history=state.history)
 
     def as_fit(self, estimates: Estimates, ending: Ending) -> Fit:
         """For one curve or for many, alone or as parts of a global fit."""
         spread = 2 * ending.misfit / jnp.maximum(ending.dof, 1).astype(ending.misfit.dtype)
+        robust_variance = robust_slope = None
+        if self.noise.kind == kinds.ROBUST:
+            count = ending.dof + ending.rank
+            robust_variance = variance_factor(ending.influence, count, ending.dof, self.known_noise)
+            robust_slope = ending.influence.slopes / count.astype(spread.dtype)
         return Fit(
             self.order,
             self.known_noise,
@@ -293,6 +350,10 @@ class CurveProblem(Problem):
             reduced_chi_square=jnp.where(ending.dof > 0, spread, jnp.nan),
             _fingerprint=estimates.marks,
             _of_noise=self.of_noise,
+            _noise=self.noise.kind,
+            _robust_variance=robust_variance,
+            _robust_slope=robust_slope,
+            _family_size=ending.family_size,
         )
 
     def correlation_root(self, inputs: Inputs, x: Array) -> Array:
@@ -308,10 +369,14 @@ class CurveProblem(Problem):
         return column_scales(half.T)[:, None] * half
 
     def _costs_at(self, inputs: Inputs, x: Array, cost: Array) -> tuple[Array, Array]:
-        """From the loop's cost: the one to report, and the `misfit`."""
-        if inputs.data.priors is None:
-            return cost, cost
-        return cost, choose_objective(self, without_priors(inputs)).measure(x)[0]
+        """From the loop's cost: the one to report, and half of the data's χ²."""
+        if self._is_lifted:
+            unlifted = choose_objective(self.unlifted(), inputs).measure(x)[0]
+            cost = jnp.where(jnp.isnan(cost), jnp.nan, unlifted)
+        of_data = cost
+        if inputs.data.priors is not None and self.of_noise is None:
+            of_data = choose_objective(self, without_priors(inputs)).measure(x)[0]
+        return self.reported_cost(inputs.data, cost), self.noise.misfit(self, inputs, x, of_data)
 
     def all_values(self, inputs: Inputs, x: Point) -> tuple[Array, ...]:
         """With the tied parameters among them."""
@@ -356,7 +421,10 @@ class CurveProblem(Problem):
 
     def _sum_of_points(self, inputs: Inputs) -> Array:
         """A number that fits of the same points, weights and loss share."""
-        weighted = self._weigh(inputs.data, inputs.data.y)
+        data = inputs.data
+        if self.of_noise is not None:  # the cost holds the widths, so fits with others are alike
+            data = data._replace(sigma=None)
+        weighted = self._weigh(data, data.y)
         size = jnp.sum(jnp.abs(weighted) + weighted / 2)  # the signs count, and nothing cancels
         size *= 1 if inputs.data.x_sigma is None else math.pi
         if self.settings.loss is None or inputs.loss is None:
@@ -369,7 +437,8 @@ class CurveProblem(Problem):
     ) -> Inverse:
         """(JᵀJ)⁻¹, with what else is known."""
         of_priors = self._rows_of_priors(inputs, x, influence)
-        return inverse_at(self, without_priors(inputs), stage, x, model, of_priors)
+        bare = without_priors(inputs)
+        return self.noise.inverse_information(self, bare, stage, x, model, of_priors)
 
     def _rows_of_priors(self, inputs: Inputs, x: Array, influence: Influence) -> Array | None:
         """Their Jacobian, in the units of the data's."""
@@ -380,6 +449,12 @@ class CurveProblem(Problem):
         return root(noise) * jax.jacfwd(functools.partial(self.scores, inputs))(x)
 
     def signal(self, inputs: Inputs) -> Array:
+        if self.noise.graph:
+            return jnp.asarray(_USUAL_SIGNAL * self.residual_count**0.5, self.layout.dtype)
+        return self.length_of_data(inputs)
+
+    def length_of_data(self, inputs: Inputs) -> Array:
+        """In the units of `weighted_difference`."""
         data = self._weigh(inputs.data, inputs.data.y)
         largest = jnp.max(jnp.abs(data))
         return largest * jnp.linalg.norm(data * reciprocal(largest, largest > 0))
@@ -392,7 +467,7 @@ class CurveProblem(Problem):
         squares, slopes = influence(*self.settings.loss.bind(inputs.loss), self.residual(inputs, x))
         return Influence(squares, slopes - (self.residual_count - count))  # a masked 0 has ψ' = 1
 
-    def _masked(self, data: Data, values: Array, filler: float) -> Array:
+    def masked(self, data: Data, values: Array, filler: float) -> Array:
         """A select, since a zero weight would keep a NaN."""
         values = jnp.broadcast_to(values, self.shape)
         if data.mask is None:
@@ -400,24 +475,17 @@ class CurveProblem(Problem):
         return jnp.where(jnp.broadcast_to(data.mask, self.shape), values, filler)
 
     def _weigh(self, data: Data, difference: Array) -> Array:
-        difference = self._masked(data, difference, 0)
+        difference = self.masked(data, difference, 0)
         if data.sigma is not None:
-            weights = [1 / self._masked(data, part, 1) for part in _parts(data.sigma)]
+            weights = [1 / self.masked(data, part, 1) for part in parts_of(data.sigma)]
             difference = by_parts(difference, weights)
         if data.whitener is not None:
             difference = matmul(data.whitener.astype(difference.dtype), difference.reshape(-1))
         return ravel_residual(difference, self.layout.dtype)
 
 
-def _parts(sigma: Array) -> list[Array]:
-    return [sigma.real, sigma.imag] if jnp.iscomplexobj(sigma) else [sigma]
-
-
-def by_parts(values: Array, factors: list[Array]) -> Array:
-    """Times one factor; or the real part times the first and the imaginary part the second."""
-    if len(factors) == 1:
-        return values * factors[0].astype(values.dtype)
-    return jax.lax.complex(values.real * factors[0], values.imag * factors[1])
+def _slope_of_lift(value: Array, count: int) -> Array:
+    return 1 / (1 + (count / 2 / value) ** 2)
 
 
 def has_points(leaf: Any, shape: tuple[int, ...]) -> bool:

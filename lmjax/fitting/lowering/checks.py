@@ -4,7 +4,6 @@ import jax
 import numpy as np
 
 from lmjax.fitting.cost.curve_problem import CurveProblem, has_points
-from lmjax.fitting.cost.likelihood import RICIAN, CountProblem, LikelihoodProblem
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Numbers
 from lmjax.inputs.constraint_args import check_limits
@@ -17,7 +16,7 @@ def check_numbers(problem: CurveProblem, inputs: Inputs) -> None:
     data, used = inputs.data, _in_use(inputs, len(problem.shape))
     if used is not None:
         _check_sigma(whole(data.sigma), used)
-    if used is not None and (advice := _advice_on_negatives(problem)):
+    if used is not None and (advice := problem.noise.advice_on_negative_data):
         _check_not_negative(whole(data.y), used, advice)
     check_compatible({NEIGHBOURS: True, MISSING_X: missing_x(problem, inputs) is not None})
     for name, *pair in zip(problem.names, inputs.lower or (), inputs.upper or (), strict=False):
@@ -64,17 +63,6 @@ def _check_sigma(sigma: Numbers, used: np.ndarray) -> None:
             f"sigma must be positive, but is not at index {place}. Mask such points, or give "
             "them a real uncertainty."
         )
-
-
-def _advice_on_negatives(problem: CurveProblem) -> str | None:
-    if isinstance(problem, LikelihoodProblem) and problem.family == RICIAN:
-        return "The Rician loss needs magnitudes, but y has negative values. Fit abs(y)"
-    if isinstance(problem, CountProblem):
-        return (
-            "The Poisson loss needs counts, but y has negative values. Put a background in the "
-            "model and do not subtract it"
-        )
-    return None
 
 
 def _check_not_negative(y: Numbers, used: np.ndarray, advice: str) -> None:

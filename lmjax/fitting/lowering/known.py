@@ -10,8 +10,8 @@ import numpy as np
 from lmjax.core.options import check_choice
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.cost.priors import Priors
-from lmjax.fitting.cost.x_errors import Column, DistanceProblem
 from lmjax.fitting.lowering.row_reader import RowReader
+from lmjax.fitting.noise.distances import Column, Distances
 from lmjax.fitting.parameters.model_tracing import ties_key
 from lmjax.fitting.parameters.names import Parameters
 from lmjax.fitting.reading.values import Known
@@ -63,7 +63,7 @@ def with_x_errors(
             )
         arrays.check_broadcasts(spread.shape, batch.shape + shape, "x_sigma", "x")
         columns += [Column(leaf, axis, k) for k in np.ndindex(shape[:axis] + shape[axis + 1 :])]
-    fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}
     data = inputs.data._replace(x_sigma=tuple(rows))
-    problem = DistanceProblem(**fields, columns=tuple(columns)).guarded()
+    noise = Distances(problem.known_noise, inputs.loss is not None, tuple(columns))
+    problem = dataclasses.replace(problem, noise=noise).guarded()
     return problem, inputs._replace(data=data)

@@ -1,52 +1,66 @@
-"""Lowering a model of the noise."""
+"""Choosing the `Noise` of a call, and tracing the caller's function for it."""
 
 import dataclasses
 
 import jax
+import numpy as np
 
 from lmjax.fitting.cost.curve_problem import CurveProblem
-from lmjax.fitting.cost.likelihood import GAUSSIAN, GENERAL, RICIAN, CountProblem, LikelihoodProblem
-from lmjax.fitting.parameters.noise import Noise
+from lmjax.fitting.noise.base import Noise
+from lmjax.fitting.noise.counts import Counts
+from lmjax.fitting.noise.likelihoods import Density, FittedWidths, Magnitudes
+from lmjax.fitting.parameters.noise_function import NoiseArguments, NoiseFunction
 from lmjax.inputs import arrays
 from lmjax.problem.description import Inputs
 from lmjax.problem.loss_kinds import POISSON, RICE
-from lmjax.tracing.trace import UserFunction, trace
+from lmjax.tracing.trace import UserFunction
 
 
 def with_noise(
-    problem: CurveProblem, inputs: Inputs, noise: Noise | None, names: tuple[str, ...]
+    problem: CurveProblem, inputs: Inputs, function: NoiseFunction | None, names: tuple[str, ...]
 ) -> tuple[CurveProblem, Inputs, list[UserFunction]]:
+    """From a problem of least squares. `names` are the parameters of the function."""
     loss = problem.settings.loss
-    if noise is None and loss not in (POISSON, RICE):
+    if function is None and loss not in (POISSON, RICE):
         return problem, inputs, []
-    fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}
+    noise: Noise
+    traces = []
     if loss == POISSON:
-        return CountProblem(**fields), inputs, []
-    fields["settings"] = problem.settings._replace(loss=None)
-    if noise is None:
+        noise = Counts()
+    elif function is None:
         if inputs.data.sigma is None:
             raise ValueError(
                 "The Rician loss needs sigma, the noise of each channel. To fit that too, pass "
                 "sigma=lambda mean, noise: noise."
             )
-        return LikelihoodProblem(**fields, family=RICIAN), inputs, []
-    traced = _traced(problem, noise, names)
-    family = GENERAL if noise.is_density else RICIAN if loss == RICE else GAUSSIAN
-    found = LikelihoodProblem(**fields, family=family, noise=traced.graph, noise_names=names)
-    return found, inputs._replace(data=inputs.data._replace(noise_consts=traced.consts)), [traced]
+        noise = Magnitudes()
+    else:
+        traced = _traced(problem, inputs, function, names)
+        kind = Density if function.is_density else Magnitudes if loss == RICE else FittedWidths
+        noise = kind(traced.graph, names)
+        inputs = inputs._replace(data=inputs.data._replace(noise_consts=traced.consts))
+        traces.append(traced)
+    settings = problem.settings._replace(loss=None)
+    return dataclasses.replace(problem, noise=noise, settings=settings), inputs, traces
 
 
-def _traced(problem: CurveProblem, noise: Noise, names: tuple[str, ...]) -> UserFunction:
-    dtype, shapes = problem.layout.dtype, dict(zip(problem.order, problem.all_shapes, strict=True))
-    own = tuple(jax.ShapeDtypeStruct(shapes[name], dtype) for name in names)
-    points = (jax.ShapeDtypeStruct(problem.shape, dtype),) * (1 + noise.is_density)
-    traced = trace(noise.subject(names), (names, own, points), lambda: (own, points))
+def _traced(
+    problem: CurveProblem, inputs: Inputs, function: NoiseFunction, names: tuple[str, ...]
+) -> UserFunction:
+    def for_each_point(dtype: np.dtype) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(problem.shape, dtype)
+
+    dtype = problem.layout.dtype
+    own = tuple(jax.ShapeDtypeStruct(problem.shapes_by_name[name], dtype) for name in names)
+    given = {name: for_each_point(a.dtype) for name, a in (inputs.data.given or {}).items()}
+    y = for_each_point(dtype) if function.is_density else None
+    traced = function.traced(names, own, NoiseArguments(y, for_each_point(dtype), given))
     output = traced.graph.output
     is_laid_out = arrays.broadcasts(output.shape, problem.shape)
-    if not is_laid_out or output.dtype.kind == "c" or noise.is_density and not output.shape:
+    if not is_laid_out or output.dtype.kind == "c" or function.is_density and not output.shape:
+        role = function.role.capitalize() if function.is_density else function.role
         raise ValueError(
-            f"{noise.role.capitalize() if noise.is_density else noise.role} must return a real "
-            f"number for each point of a curve, {problem.shape}, not {output.dtype} of shape "
-            f"{output.shape}."
+            f"{role} must return a real number for each point of a curve, {problem.shape}, not "
+            f"{output.dtype} of shape {output.shape}."
         )
     return traced

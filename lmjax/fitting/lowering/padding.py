@@ -5,7 +5,6 @@ import functools
 import jax
 import numpy as np
 
-from lmjax.fitting.cost.likelihood import LikelihoodProblem
 from lmjax.fitting.description import Description
 from lmjax.fitting.lowering.cache import Lowered
 from lmjax.inputs import arrays
@@ -49,6 +48,6 @@ def pads_safely(short: Lowered, long: Lowered) -> bool:
         first.settings.loss is not None and first.settings.loss.block > 1 + first.is_complex
     )
     graphs = [(first.function, second.function)]
-    if isinstance(first, LikelihoodProblem) and isinstance(second, LikelihoodProblem):
-        graphs += [(first.noise, second.noise)] if first.noise and second.noise else []
+    if first.noise.graph and second.noise.graph:
+        graphs.append((first.noise.graph, second.noise.graph))
     return has_same_consts and not has_blocks and all(is_same_but_longer(*own) for own in graphs)

@@ -16,6 +16,7 @@ from lmjax.fitting.lowering.masks import split_mask
 from lmjax.fitting.lowering.noise import with_noise
 from lmjax.fitting.lowering.row_reader import RowReader
 from lmjax.fitting.lowering.whitening import whitener
+from lmjax.fitting.noise.gaussian import Gaussian
 from lmjax.fitting.parameters.model_tracing import (
     Matched,
     match_model,
@@ -142,7 +143,8 @@ class _Setup:
         self.one_x = tuple((a.shape[self.matched.x_axes :], t) for a, t in pairs)
 
     def check_shapes(self) -> None:
-        (_, y, sigma, mask, _, _, covariance), rank = self.points, self.curves.chosen_rank
+        y, sigma, mask = self.points.y, self.points.sigma, self.points.mask
+        covariance, rank = self.points.covariance, self.curves.chosen_rank
         if rank not in (None, len(self.shape)):
             raise ValueError(f"axis names {rank} axes, but the model returns shape {self.shape}.")
         if self.matched.traced.graph.output.dtype.kind == "c" and y.dtype.kind != "c":
@@ -154,6 +156,8 @@ class _Setup:
             arrays.check_broadcasts(
                 sigma.shape, y.shape, "sigma", hint if sigma.ndim == 2 else "y's"
             )
+        for name, values in (self.points.given or {}).items():
+            arrays.check_broadcasts(values.shape, y.shape, f"given[{name!r}]", "y's")
         self.masks = split_mask(mask, self.batch.shape, self.shape)
         if (mask := self.masks.of_points) is not None:
             arrays.check_broadcasts(
@@ -227,7 +231,7 @@ class _Setup:
             ties=tied.graph if tied else None,
             shape=self.shape,
             is_complex=self.y_dtype.kind == "c",
-            absolute_sigma=bool(self.choices.absolute_sigma),
+            noise=Gaussian(bool(self.choices.absolute_sigma), settled.loss is not None),
             errors=bool(self.choices.errors),
             fills_x=mask is not None and self._reads_own_x(data),
         )
@@ -289,7 +293,13 @@ class _Setup:
             mask=rows(mask, rank, _BOOL),
             whitener=points.covariance
             and rows(whitener(points.covariance, mask, self.shape, dtype), 2, dtype),
+            given=points.given
+            and {n: rows(a, rank, self._given_type(a)) for n, a in points.given.items()},
         )
+
+    def _given_type(self, values: Slot) -> np.dtype:
+        """Flags stay flags. Integers become floats, whose products cannot wrap around."""
+        return _BOOL if values.dtype.kind == "b" else self.dtype
 
     def _reads_own_x(self, data: Data) -> bool:
         """Whether the trace proves that no point depends on another's x."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from lmjax.core.options import check_choice
 from lmjax.fitting.parameters.columns import as_model_sees
-from lmjax.fitting.parameters.noise import Noise
+from lmjax.fitting.parameters.noise_function import NoiseFunction
 from lmjax.fitting.parameters.ties import Ties, with_tied
 from lmjax.fitting.parameters.vectors import Vector
 from lmjax.tracing.latest_used import LatestUsed
@@ -46,7 +46,7 @@ class Signature(NamedTuple):
         names = dict.fromkeys([name for name in self.named if name in wanted]) | wanted
         return tuple(sorted(names, key=self.of_noise.__contains__) if self.of_noise else names)
 
-    def with_noise(self, noise: Noise | None) -> "Signature":
+    def with_noise(self, noise: NoiseFunction | None) -> "Signature":
         if noise is None:
             return self
         own = signature_of(
@@ -54,13 +54,18 @@ class Signature(NamedTuple):
         )
         if own.variadic or own.positional_only:
             raise TypeError(f"The parameters of {noise.role} must have names, after mean.")
-        for name in set(own.named) & set(self.named):
+        for name in () if own.any_keyword else noise.given:
+            check_choice(f"given, an argument of {noise.role}", name, own.named)
+        fitted = tuple([name for name in own.named if name not in noise.given])
+        required = tuple([name for name in own.required if name not in noise.given])
+        defaults = {name: own.defaults[name] for name in fitted if name in own.defaults}
+        for name in set(fitted) & set(self.named):
             raise ValueError(f"The model and {noise.role} both take {name!r}. Rename one of them.")
         return self._replace(
-            named=self.named + own.named,
-            required=self.required + own.required,
-            defaults=self.defaults | own.defaults,
-            of_noise=own.named,
+            named=self.named + fitted,
+            required=self.required + required,
+            defaults=self.defaults | defaults,
+            of_noise=fitted,
         )
 
 

@@ -1,19 +1,20 @@
 """Asking the caller's own functions whether they give what was solved."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
-from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.cost.curve_problem import CurveProblem, Data
 from lmjax.fitting.lowering.cache import Lowered
 from lmjax.fitting.lowering.known import constraint_reader
 from lmjax.fitting.parameters.model_tracing import model_subject, ties_subject
+from lmjax.fitting.parameters.noise_function import NoiseArguments
 from lmjax.fitting.result import Fit
 from lmjax.inputs import arrays
+from lmjax.inputs.arrays import Numbers
 from lmjax.linear.base import PyTree
-from lmjax.problem.rows import fit_aval, whole
+from lmjax.problem.rows import fit_aval
 from lmjax.running.checking import Point, points_to_check, verify
 from lmjax.tracing.trace import Subject, example_of
 
@@ -48,16 +49,22 @@ def _subjects(lowered: Lowered, fit: Fit) -> Iterator[tuple[Subject, list[Point]
     if noise := functions.noise:
         values = parameters.by_name(points[0].params)
         own = tuple(np.asarray(values[name]) for name in parameters.of_noise)
-        arguments = _arguments_of_noise(template.problem, data.y, noise.is_density)
+        arguments = _arguments_of_noise(template.problem, data, noise.is_density)
         yield noise.subject(parameters.of_noise), [Point(own, at) for at in arguments]
 
 
-def _arguments_of_noise(problem: CurveProblem, y: Any, takes_y: bool) -> list[tuple[Any, ...]]:
+def _arguments_of_noise(problem: CurveProblem, data: Data, takes_y: bool) -> list[NoiseArguments]:
     """The first curve of data serves for y, and a smoother one for the means."""
-    y = example_of(jax.ShapeDtypeStruct(problem.shape, problem.layout.dtype), whole(y))
-    y = np.nan_to_num(y).astype(problem.layout.dtype)
-    means = [(y + y.mean()) / 2, np.full_like(y, 0.4)]  # the second is a probability too
-    return [(y, mean) if takes_y else (mean,) for mean in means]
+
+    def of_first_curve(values: Numbers) -> np.ndarray:
+        dtype = values.dtype if values.dtype.kind == "b" else problem.layout.dtype
+        found = example_of(jax.ShapeDtypeStruct(problem.shape, dtype), values)
+        return np.nan_to_num(found).astype(dtype)
+
+    y = of_first_curve(data.y)
+    given = jax.tree.map(of_first_curve, data.given or {})
+    both_means = [(y + y.mean()) / 2, np.full_like(y, 0.4)]  # the second is a probability too
+    return [NoiseArguments(y if takes_y else None, means, given) for means in both_means]
 
 
 def _points(lowered: Lowered, fit: Fit, x: PyTree) -> list[Point]:

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +14,10 @@ from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.lowering.cache import Lowered
 from lmjax.fitting.reporting.fingerprint import Mark
 from lmjax.fitting.result import Fit
+from lmjax.fitting.sharing.linked import Linked
 from lmjax.inputs import arrays
 from lmjax.inputs.caller import warn_caller
 from lmjax.problem.description import Inputs
-from lmjax.problem.loss_kinds import POISSON
 
 # In standard deviations: the scales at which each loss is 95% efficient for Gaussian noise.
 _TUNING = {"huber": 1.345, "soft_l1": 1.287, "cauchy": 2.385, "arctan": 2.571, "tukey": 4.685}
@@ -39,15 +38,22 @@ def with_first_scale(prepared: Batch) -> Batch:
     return prepared.with_scale(prepared.map(_spread_of_data))
 
 
-def at_their_own_scales(solve: Solver, pieces: Sequence[Batch], fits: list[Fit]) -> list[Fit]:
-    """Fitted again until the scale is that of the residuals. A global fit has one for all."""
+def at_their_own_scales(
+    solve: Solver, pieces: Sequence[Batch], fits: list[Fit], linked: Linked | None = None
+) -> list[Fit]:
+    """Fitted again until the scale is that of the residuals. Curves that are linked share one."""
+    kind = pieces[0].problem.settings.loss
+    assert kind
+    tuning = _TUNING.get(kind.function, _USUAL_TUNING) / _MEDIAN_SIZE  # type: ignore[arg-type]
 
     def scales_for(fits: list[Fit]) -> list[Array]:
         found = [started.map(_sizes) for started in map(Batch.started_at, pieces, fits)]
-        kind = pieces[0].problem.settings.loss
-        assert kind
-        tuning = _TUNING.get(kind.function, _USUAL_TUNING) / _MEDIAN_SIZE  # type: ignore[arg-type]
-        return _scales(found, tuning, bool(fits[0].shared))
+        xp = arrays.library(*filter(arrays.is_traced, jax.tree.leaves(found)))
+        sizes, floors = ([xp.asarray(a) for a in own] for own in zip(*found, strict=True))
+        shares = [xp.asarray(f.rank) / xp.maximum(xp.asarray(f.dof + f.rank), 1) for f in fits]
+        typical = _of_families(linked, sizes, shares) if linked else map(_typical, sizes, shares)
+        scales = (xp.maximum(tuning * a, floor) for a, floor in zip(typical, floors, strict=True))
+        return [jnp.asarray(xp.where(a > 0, a, 1), floors[0].dtype) for a in scales]
 
     def refitted(fits: list[Fit], scales: list[Array]) -> list[Fit]:
         fits = [dataclasses.replace(fit, loss_scale=s) for fit, s in zip(fits, scales, strict=True)]
@@ -74,7 +80,7 @@ def warn_of_scale(lowered: Lowered, fit: Fit) -> None:
     scale = lowered.description.known.loss_scale
     if type(scale) is not float or scale != 1 or not arrays.is_in_memory(fit.cost):
         return
-    is_robust = lowered.template.problem.settings.loss not in (None, POISSON)
+    is_robust = lowered.template.problem.settings.loss is not None
     if not (is_robust and fit.loss_scale is None and len(rows := np.flatnonzero(fit.success))):
         return
     rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _SAMPLE), dtype=int)]
@@ -113,21 +119,33 @@ def _spread_of_data(problem: CurveProblem, inputs: Inputs) -> Array:
     return jnp.where(spread > 0, spread, 1)
 
 
-def _scales(found: list[tuple[Array, Array]], tuning: float, is_pooled: bool) -> list[Array]:
-    xp: Any = jnp if any(map(arrays.is_traced, jax.tree.leaves(found))) else np
-    found = jax.tree.map(xp.asarray, found)
-    if is_pooled:
-        pooled = _median(xp.concatenate([xp.ravel(sizes) for sizes, _ in found]))
-    scales = [
-        xp.maximum(tuning * (pooled if is_pooled else _median(sizes)), least)
-        for sizes, least in found
-    ]
-    return [jnp.asarray(xp.where(scale > 0, scale, 1), found[0][1].dtype) for scale in scales]
+def _of_families(linked: Linked, sizes: list[Array], shares: list[Array]) -> list[Array]:
+    """`_typical` of each family, for each of its curves. The lists run over the pieces."""
+    xp, length = arrays.library(*sizes), max(own.shape[-1] for own in sizes)
+    rows = [own.reshape(-1, own.shape[-1]) for own in sizes]
+    rows = [xp.pad(a, ((0, 0), (0, length - a.shape[1])), constant_values=np.nan) for a in rows]
+    order = np.argsort(np.concatenate(linked.places), kind="stable")
+    table = xp.concatenate(rows)[order]
+    share = xp.concatenate([own.ravel() for own in shares])[order]
+    found = []
+    for curves, is_real, *_ in linked.families:
+        together = xp.where(is_real[..., None], table[curves], np.nan).reshape(len(curves), -1)
+        found.append(_typical(together, xp.max(xp.where(is_real, share[curves], 0), axis=1)))
+    of_curves = xp.concatenate(found)[linked.family_numbers()]
+    return [of_curves[k].reshape(own.shape) for k, own in zip(linked.places, shares, strict=True)]
 
 
-def _median(values: Array) -> Array:
-    """Along the last axis, without NaN. NumPy's own loops over the rows."""
-    xp = arrays.library(values)
-    ordered, count = xp.sort(values), xp.sum(~xp.isnan(values), -1, keepdims=True)
-    middle = xp.concatenate([xp.maximum(count - 1, 0) // 2, count // 2], -1)
-    return xp.mean(xp.take_along_axis(ordered, middle, -1), -1)
+def _typical(sizes: Array, fitted_share: Array) -> Array:
+    """The median along the last axis, without NaN; or on a short curve a size somewhat above it.
+
+    A fit can pass through as many points as it has parameters. If that is near half of them, the
+    median would shrink to nothing, round by round. So twice that many sizes lie below this one,
+    though it is no higher than the median of those that the fit cannot remove.
+    """
+    xp = arrays.library(sizes)
+    ordered, count = xp.sort(sizes), xp.sum(~xp.isnan(sizes), -1)
+    removed = xp.round(fitted_share * count).astype(count.dtype)
+    twice = xp.clip(4 * removed, count - 1, count + removed - 1)  # the place, from zero
+    places = xp.stack([twice // 2, (twice + 1) // 2], -1)
+    places = xp.clip(places, 0, xp.maximum(count - 1, 0)[..., None])
+    return xp.mean(xp.take_along_axis(ordered, places, -1), -1)

@@ -52,6 +52,7 @@ def as_groups(lowered: Lowered) -> Description | None:
         jax.tree.map(flat, data.sigma),
         flat(data.mask),
         x_sigma=tuple(a if a is None else flat(a, fit_shape(b)) for a, b in pairs) or None,
+        given=jax.tree.map(flat, data.given),
     )
     groups = Groups(np.arange(points.y.size), np.full(math.prod(batch), problem.shape[0]), batch)
     return description._replace(

@@ -14,6 +14,7 @@ from lmjax.fitting.planning.answers import check_answers
 from lmjax.fitting.planning.lone_plan import in_length_class, is_small_and_alone, on_bench
 from lmjax.fitting.planning.loss_scale import at_their_own_scales, warn_of_scale, with_first_scale
 from lmjax.fitting.planning.pieces import Piece, merged, pieces_of
+from lmjax.fitting.planning.widths import warn_of_widths
 from lmjax.fitting.reading.levels import flat_codes
 from lmjax.fitting.reading.several import Several
 from lmjax.fitting.reporting.rounding import warn_of_rounding
@@ -85,11 +86,12 @@ def _fit_globally(pieces: list[Piece], description: Description) -> list[Fit]:
     prepared = [_prepared(piece.lowered) for piece in pieces]
     fits = solve(prepared, pieces[0].lowered.template.unknown)
     if description.choices.finds_scale:
-        fits = at_their_own_scales(solve, prepared, fits)
+        fits = at_their_own_scales(solve, prepared, fits, linked_pieces(pieces, prepared))
     for piece, fit in zip(pieces, fits, strict=True):
         warn_of_rounding(fit, *piece.lowered.description.curves.points[:3])
         check_answers(piece.lowered, fit)
         warn_of_scale(piece.lowered, fit)
+        warn_of_widths(piece.lowered, fit)
     return fits
 
 
@@ -114,6 +116,7 @@ def fit_piece(lowered: Lowered) -> Fit:
     result = result or _in_full(lowered)
     check_answers(lowered, result)
     warn_of_scale(lowered, result)
+    warn_of_widths(lowered, result)
     return result
 
 

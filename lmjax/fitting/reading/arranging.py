@@ -26,7 +26,7 @@ def read_arrays(call: Call) -> Curves:
     x, y, sigma, mask, covariance = call.x, call.y, call.sigma, call.mask, call.data_covariance
     untyped = type(x) is list, type(y) is list, not hasattr(sigma, "dtype")
     x_sigma = None if call.x_sigma is None else _like_x(call.x_sigma, x) or None
-    if call.axis is None and is_bare((x, y, sigma, mask, x_sigma, covariance)):
+    if call.axis is None and is_bare((x, y, sigma, mask, x_sigma, covariance, call.given)):
         x, gaps = each_array(x, "x", arrays.as_array), list[Numbers]()
         points = Points(
             x,
@@ -36,6 +36,7 @@ def read_arrays(call: Call) -> Curves:
             None,
             x_sigma and _by_array_of_x(x_sigma, x, lambda a, _: arrays.as_array(a, "x_sigma")),
             None if covariance is None else arrays.as_array(covariance, "data_covariance"),
+            each_array(call.given, "given", arrays.as_array),
         )
         curves = Curves(points, call.x_per_fit, untyped=untyped)
     else:
@@ -68,7 +69,9 @@ def _laid_out(call: Call, x_sigma: dict[str, Argument] | None) -> tuple[Curves, 
     )
     along = [xs[0].row(0)] if type(x) is Matrix else xs
     frame = Frame(y, point_axes(along, y, call.axis, call.x_per_fit), call.axis is not None)
-    frame = frame.with_labels_of([*along, sigma, mask])
+    known = each_array(call.given, "given", take_apart)
+    frame = frame.with_labels_of([*along, sigma, mask, *arrays_in(known)])
+    known = each_array(known, "given", lambda own, _: _in_any_unit_of(frame.like_y(own), y))
     x_per_fit = _batch_axes_in(xs, frame) or call.x_per_fit
     laid_x = each_array(x, "x", lambda leaf, _: _laid_x(leaf, frame, x_per_fit))
     laid_y = y.moved(lambda array: transposed(array, frame.order))
@@ -86,8 +89,10 @@ def _laid_out(call: Call, x_sigma: dict[str, Argument] | None) -> tuple[Curves, 
         None,
         _by_array_of_x(x_sigma, x, spread_of) if x_sigma else None,
         _laid_covariance(call.data_covariance, frame),
+        each_array(known, "given", lambda own, _: own.values),
     )
     units = dict(named_arrays(x)) | {"y": y}
+    laid = laid_y, sigma, *arrays_in(laid_x), *arrays_in(known)
     return Curves(
         points,
         x_per_fit,
@@ -95,7 +100,15 @@ def _laid_out(call: Call, x_sigma: dict[str, Argument] | None) -> tuple[Curves, 
         labels=_labels_of(call.y, frame),
         y_form=YForm.of(call.y, y, frame.order),
         units={name: given.unit for name, given in units.items()},
-    ), [a.gaps for a in (laid_y, sigma, *arrays_in(laid_x)) if a and a.gaps is not None]
+    ), [a.gaps for a in laid if a and a.gaps is not None]
+
+
+def _in_any_unit_of(known: Given, y: Given) -> Given:
+    """A limit of detection must be in the unit of y. A time of exposure keeps its own."""
+    try:
+        return known if known.unit is None else known.in_unit_of(y)
+    except ValueError:
+        return known
 
 
 def each_array(x: Any, name: str, change: Callable[[Any, str], Any]) -> Any:

@@ -11,7 +11,8 @@ from lmjax.running.batching import Batching
 Model = Callable[..., Any]
 Argument = Any  # numbers in any form that `fit` documents: arrays, labelled, with units, or names
 
-OF_POINTS = ("sigma", "mask", "x_sigma")  # the keywords that may have a value for each point
+# The keywords that may have a value for each point.
+OF_POINTS = ("sigma", "mask", "x_sigma", "given")
 
 
 class Call(NamedTuple):
@@ -43,6 +44,7 @@ class Call(NamedTuple):
     priors: Mapping[str, Argument] | None = None
     constraints: Sequence[Constraint] = ()
     sort_x: bool | None = None
+    given: Mapping[str, Argument] | None = None
 
 
 def call_of(

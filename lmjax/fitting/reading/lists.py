@@ -40,7 +40,8 @@ def read_lists(call: Call) -> Curves:
         ]
         return jax.tree.map(lambda *leaves: replace(joined(leaves, -1), name=name), *parts)
 
-    changes = {name: whole(getattr(call, name), name) for name in ("x", *OF_POINTS)}
+    changes = {n: whole(getattr(call, n), n) for n in ("x", *OF_POINTS) if n != "given"}
+    changes["given"] = call.given and {n: whole(a, f"given[{n!r}]") for n, a in call.given.items()}
     lengths = np.array([curve.shape[0] for curve in ys])
     groups = Groups(np.arange(lengths.sum()), lengths, lengths.shape, bool(call.sort_x))
     call = call._replace(y=replace(joined(ys, -1), name="y"), **changes)

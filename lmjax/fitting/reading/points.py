@@ -27,6 +27,7 @@ class Points(NamedTuple):
     present: Numbers = None  # false where an argument has a gap of its own
     x_sigma: tuple[Numbers, ...] | None = None  # for each array of x, or None where that is exact
     covariance: Numbers = None
+    given: dict[str, Numbers] | None = None  # for the noise; each broadcasts to y
 
 
 class Curves(NamedTuple):
@@ -53,7 +54,7 @@ def with_gaps(points: Points, gaps: Sequence[Numbers], nan_policy: str) -> Point
     masks, present = [~gap for gap in gaps], None
     is_lazy = nan_policy == "omit" and not (type(y) is np.ndarray or isinstance(y, jax.Array))
     if nan_policy == "omit":
-        values = [a for a in (None if is_lazy else y, sigma, *jax.tree.leaves(x)) if a is not None]
+        values = jax.tree.leaves((None if is_lazy else y, sigma, x, points.given))
         masks += [~arrays.library(a).isnan(a) for a in values]
     for mask in masks:
         present = both(present, along_points(mask, y.shape))

@@ -20,8 +20,6 @@ from lmjax.linear.base import PyTree
 from lmjax.problem.refusals import SEVERAL, check_compatible
 from lmjax.tracing.numpy_calls import as_one_array
 
-_FILLERS = {"y": 0, "sigma": 1, "mask": False}
-
 
 @dataclasses.dataclass(frozen=True)
 class Several:
@@ -101,22 +99,16 @@ def as_one_model(call: Call) -> Call:
         raise ValueError("With several models, each y must be one curve, of one axis.")
     lengths = tuple(map(len, ys))
 
-    def rows(name: str) -> Argument:
-        given = getattr(call, name)
-        if given is None and name != "mask":
+    def rows(given: Argument, name: str) -> Argument:
+        """Each curve is padded with its last value."""
+        if given is None:
             return None
-        parts = _by_key(True if given is None else given, name, keys)
+        parts = _by_key(given, name, keys)
         xp = arrays.library(*parts)
-        return xp.stack(
-            [
-                xp.pad(
-                    xp.broadcast_to(xp.asarray(part), n),
-                    (0, max(lengths) - n),
-                    constant_values=_FILLERS[name],
-                )
-                for part, n in zip(parts, lengths, strict=True)
-            ]
-        )
+        curves = (xp.broadcast_to(xp.asarray(a), n) for a, n in zip(parts, lengths, strict=True))
+        return xp.stack([xp.pad(a, (0, max(lengths) - len(a)), "edge") for a in curves])
+
+    is_real = np.arange(max(lengths)) < np.array(lengths)[:, None]
 
     def for_each_row(leaf: Any) -> Any:
         leaf = arrays.as_array(leaf, "x")
@@ -128,7 +120,10 @@ def as_one_model(call: Call) -> Call:
         x=(np.arange(len(keys), dtype=np.int32)[:, None], *xs),
         p0=jax.tree.map(jnp.nan_to_num, call.p0) if isinstance(call.p0, Fit) else call.p0,
         x_per_fit=1,
-        **{name: rows(name) for name in _FILLERS},
+        y=rows(call.y, "y"),
+        sigma=rows(call.sigma, "sigma"),
+        mask=is_real if call.mask is None else rows(call.mask, "mask") * is_real,
+        given=call.given and {n: rows(a, f"given[{n!r}]") for n, a in call.given.items()},
     )
 
 

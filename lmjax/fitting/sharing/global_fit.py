@@ -1,24 +1,36 @@
-"""Solving the families of a global fit, and pooling what they tell of the noise."""
+"""Solving the families of a global fit, and gathering their curves into a `Fit`.
+
+A family is a set of curves that shared parameters link. Each is a fit of its own, with its own
+level of noise.
+"""
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lmjax.core.losses import Influence
 from lmjax.core.status import Status
 from lmjax.fitting.cost.curve_problem import CurveProblem, Ending, Estimates
 from lmjax.fitting.result import Fit
-from lmjax.fitting.sharing.global_problem import GlobalProblem, Joint, Totals, variance_of
+from lmjax.fitting.sharing.global_problem import GlobalProblem, Joint
 from lmjax.fitting.sharing.linked import Linked, Run
 from lmjax.inputs.caller import warn_caller
 from lmjax.problem.description import Inputs
 from lmjax.problem.linearisation import as_at_the_answer
 from lmjax.problem.rows import map_rows
+
+
+class _Curve(NamedTuple):
+    estimates: Estimates
+    ending: Ending
+    is_empty: Array  # it has no values of its own, and has not been fitted
 
 
 def solve_runs(linked: Linked, runs: Sequence[Run]) -> list[Joint]:
@@ -52,41 +64,37 @@ def _assembled(
     curve: CurveProblem, shared: tuple[str, ...], joints: list[Joint], picks: list[Array]
 ) -> list[Fit]:
     joints = [j if j.status.ndim else jax.tree.map(lambda a: a[None], j) for j in joints]
-    totals = _pooled(joints)
-    dof = totals.points - totals.rank
-    variance = variance_of(curve, totals, dof)
 
-    def by_curve(joint: Joint) -> Any:
-        of_family = joint.status, joint.steps, variance / joint.variance
-        spread = (jnp.broadcast_to(a[:, None], joint.points.shape) for a in of_family)
-        rows = joint.rows, joint.points, *spread
-        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), rows)
-
-    def fit_of(rows: Estimates, points: Array, status: Array, steps: Array, ratio: Array) -> Fit:
-        def along(flags: Array, like: Array) -> Array:
-            return flags.reshape(flags.shape + (1,) * (like.ndim - flags.ndim))
-
-        def rescaled(error: Array, factor: Array) -> Array:
-            is_unknown = (error != 0) & ~jnp.isnan(error) & (dof <= 0) & (not curve.known_noise)
-            return jnp.where(is_unknown | jnp.isinf(error), jnp.inf, error * along(factor, error))
-
-        is_empty = points == 0  # it has no values of its own, and has not been fitted
-        values = tuple(
-            value if name in shared else jnp.where(along(is_empty, value), jnp.nan, value)
-            for name, value in zip(curve.order, rows.values, strict=True)
+    def by_curve(joint: Joint) -> _Curve:
+        totals = joint.totals
+        ending = Ending(
+            joint.status,
+            joint.steps,
+            totals.rank,
+            totals.points - totals.rank,
+            totals.cost,
+            Influence(totals.squares, totals.slopes),
+            family_size=jnp.sum(joint.points > 0, axis=1, dtype=jnp.int32),
         )
-        rows = rows._replace(values=values)
-        if rows.errors and rows.covariance is not None:
-            errors = tuple(rescaled(error, jnp.sqrt(ratio)) for error in rows.errors)
-            rows = rows._replace(errors=errors, covariance=rescaled(rows.covariance, ratio))
-        status = jnp.where(is_empty, Status.SKIPPED.value, status)
-        of_all = (jnp.broadcast_to(a, status.shape) for a in (totals.rank, dof, totals.cost))
-        return dataclasses.replace(
-            curve.as_fit(rows, Ending(status, steps, *of_all)), shared=shared
+        ending = jax.tree.map(lambda a: jnp.broadcast_to(a[:, None], joint.points.shape), ending)
+        curves = _Curve(joint.rows, ending, is_empty=joint.points == 0)
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), curves)
+
+    def fit_of(curves: _Curve) -> Fit:
+        def own_values(name: str, value: Array) -> Array:
+            own_axes = (1,) * (value.ndim - curves.is_empty.ndim)
+            is_empty = curves.is_empty.reshape(curves.is_empty.shape + own_axes)
+            return value if name in shared else jnp.where(is_empty, jnp.nan, value)
+
+        values = tuple(map(own_values, curve.order, curves.estimates.values))
+        status = jnp.where(curves.is_empty, Status.SKIPPED.value, curves.ending.status)
+        fit = curve.as_fit(
+            curves.estimates._replace(values=values), curves.ending._replace(status=status)
         )
+        return dataclasses.replace(fit, shared=shared)
 
     everything = jax.tree.map(lambda *own: jnp.concatenate(own), *map(by_curve, joints))
-    return [fit_of(*jax.tree.map(lambda a, own=own: a[own], everything)) for own in picks]
+    return [fit_of(jax.tree.map(operator.itemgetter(own), everything)) for own in picks]
 
 
 def between(linked: Linked, fit: Fit, first: Any, second: Any) -> Array:
@@ -118,13 +126,3 @@ def _blocks(problem: GlobalProblem, inputs: Inputs, first: int, second: int) -> 
     left, right = (slopes[k] @ inverses.reach[k] for k in (first, second))
     common = inverses.common[jnp.ix_(slots[first], slots[second])]
     return slopes[first] @ inverses.blocks[first] @ slopes[first].T, left @ common @ right.T
-
-
-def _pooled(joints: list[Joint]) -> Totals:
-    """A family that has failed says nothing of the others' noise."""
-    success = jnp.concatenate([joint.success for joint in joints])
-    counts = success | ~jnp.any(success)
-    return jax.tree.map(
-        lambda *own: jnp.sum(jnp.where(counts, jnp.concatenate(own), 0), dtype=own[0].dtype),
-        *(joint.totals for joint in joints),
-    )

@@ -31,7 +31,7 @@ _GIVE = 4  # times what one stiff row yields: a parameter that moves no more is 
 
 
 class Totals(NamedTuple):
-    """What tells the noise. Those of separate solves add up."""
+    """Sums over the curves, which tell the noise."""
 
     cost: Array  # the misfit of the data
     squares: Array  # Σψ²
@@ -49,7 +49,6 @@ class Joint(NamedTuple):
     success: Array
     steps: Array
     totals: Totals
-    variance: Array  # that the errors have been multiplied by
     history: History | None
 
 
@@ -134,11 +133,14 @@ class GlobalProblem(Problem):
         status = jnp.where(is_lost, Status.PRECISION_LIMIT.value, status)
         success = is_success(status)
         common = (jnp.broadcast_to(a, len(costs)) for a in (variance, success))
-        marks, covariance, errors = system.curves.each(_finished, state.x, *inverses[:2], *common)
+        # With no degree of freedom left, the level of the noise is unknown.
+        is_level_unknown = (totals.points <= totals.rank) & (not self.members[0].known_noise)
+        inverted = inverses.blocks, inverses.undetermined | is_level_unknown
+        marks, covariance, errors = system.curves.each(_finished, state.x, *inverted, *common)
         rows = Estimates(self._values(inputs, state.x), errors, covariance, costs, marks)
         cost = state.model.cost if self.members[0].of_noise is None else jnp.sum(costs)
         ending = cost, status, success, state.steps
-        return Joint(state.x, rows, counts, *ending, totals, variance, state.history)
+        return Joint(state.x, rows, counts, *ending, totals, state.history)
 
     def examine(
         self, inputs: Inputs, system: ArrowSystem, x: Array
@@ -149,7 +151,7 @@ class GlobalProblem(Problem):
         totals = Totals._make([*jnp.sum(sums, 0), jnp.sum(counts, dtype=jnp.int32), jnp.int32(0)])
         if system.has_priors:
             priors = curves.each(system.one.of_priors, x)
-            grams += variance_of(first, totals, system.dof) * priors.gram
+            grams += _variance_of(first, totals, system.dof) * priors.gram
             growth = jnp.exp(2 * jnp.sum(priors.cost) / system.dof)
             costs = costs + priors.cost if first.known_noise else costs * growth
         free = movable(self.box(inputs), x)
@@ -157,8 +159,7 @@ class GlobalProblem(Problem):
             inverses = self._constrained_inverses(inputs, system, x, grams, free)
         else:
             inverses = block_inverses(curves, grams, free)
-        variance = variance_of(first, totals, totals.points - inverses.rank)
-        variance = jnp.where(variance > 0, variance, 1)
+        variance = _variance_of(first, totals, totals.points - inverses.rank)
         return inverses, totals._replace(rank=inverses.rank), variance, costs, counts
 
     def _constrained_inverses(
@@ -179,7 +180,7 @@ class GlobalProblem(Problem):
         return found._replace(blocks=blocks, rank=found.rank - held)
 
 
-def variance_of(curve: CurveProblem, totals: Totals, dof: Array) -> Array:
+def _variance_of(curve: CurveProblem, totals: Totals, dof: Array) -> Array:
     influence = Influence(totals.squares, totals.slopes)
     return variance_factor(influence, totals.points, dof, curve.known_noise)
 

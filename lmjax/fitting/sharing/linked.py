@@ -62,7 +62,7 @@ class Linked:
         """The own parameters in which the cost is a plain parabola."""
         curve, inputs = self.pieces[0][:2]
         priors = inputs.data.priors.names if inputs.data.priors else ()
-        is_plain = type(curve) is CurveProblem and not (curve.settings.loss or curve.constraints)
+        is_plain = curve.noise.is_least_squares and not (curve.settings.loss or curve.constraints)
         if not is_plain or priors and curve.ties:
             return ()
         allowed = tuple(name not in self.levels and name not in priors for name in curve.names)
@@ -73,20 +73,26 @@ class Linked:
     def with_pieces(self, pieces: Sequence[Batch]) -> "Linked":
         return dataclasses.replace(self, pieces=pieces)
 
-    def runs(self) -> list[Run]:
+    @functools.cached_property
+    def families(self) -> list[Families]:
         codes = np.stack([self.levels[name] for name in self.scalars[self.is_common]], 1)
-        return list(map(self._run, families_of(codes, self.places)))
+        return families_of(codes, self.places)
+
+    def family_numbers(self) -> np.ndarray:
+        """For each curve of the call, a number that the curves which are linked with it share."""
+        numbers = np.empty(sum(map(len, self.places)), int)
+        first = 0
+        for curves, is_real, *_ in self.families:
+            numbers[curves[is_real]] = first + np.nonzero(is_real)[0]
+            first += len(curves)
+        return numbers
+
+    def runs(self) -> list[Run]:
+        return list(map(self._run, self.families))
 
     def table(self, field: str, default: float = np.nan) -> Numbers:
         """A row of scalars for each curve of the call, from a field of the inputs."""
-        blocks = []
-        for problem, inputs, batch, _ in self.pieces:
-            given = getattr(inputs, field) or [None] * len(problem.names)
-            leaves = [default if leaf is None else whole(leaf) for leaf in given]
-            xp, count = arrays.library(*leaves), math.prod(batch)
-            pairs = zip(leaves, problem.layout.shapes, strict=True)
-            columns = [xp.broadcast_to(a, batch + own).reshape(count, -1) for a, own in pairs]
-            blocks.append(xp.concatenate(columns, 1).astype(problem.layout.dtype))
+        blocks = [piece.scalars_of(field, default) for piece in self.pieces]
         order = np.argsort(np.concatenate(self.places), kind="stable")
         return arrays.library(*blocks).concatenate(blocks)[order]
 
@@ -166,7 +172,7 @@ class Linked:
         xp, count = arrays.library(table), len(table)
         owners = families.slots + size * np.arange(count)[:, None, None]
         real, values = families.is_real, table[:, :, self.is_common]
-        common = _by_owner(how, values[real].ravel(), owners[real].ravel(), count * size, default)
+        common = by_owner(how, values[real].ravel(), owners[real].ravel(), count * size, default)
         if field == "start" and xp is np:
             self._check_held(families, np.abs(values - common[owners]) > 1e-5 * np.abs(values))
         own = table[:, :, ~self.is_common].reshape(count, -1)
@@ -192,7 +198,7 @@ _COMBINED = {
 }
 
 
-def _by_owner(how: str, values: Numbers, owners: np.ndarray, count: int, default: float) -> Numbers:
+def by_owner(how: str, values: Numbers, owners: np.ndarray, count: int, default: float) -> Numbers:
     totals, operation = np.full(count, default, values.dtype), {"mean": "add"}.get(how, how)
     if how == "mean":  # about the first, so that equal values stay exact
         firsts = np.zeros(count, int)

@@ -9,7 +9,6 @@ from jax import Array
 
 from lmjax.core.objective import Objective, Point
 from lmjax.fitting.cost.curve_problem import CurveProblem, without_priors
-from lmjax.fitting.cost.likelihood import LikelihoodProblem
 from lmjax.fitting.sharing.curve_set import Form, pick
 from lmjax.linear.dense import Cholesky
 from lmjax.linear.projection import coefficients
@@ -75,12 +74,12 @@ class OneCurve:
     def examined(self, curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Array, ...]:
         """The information, the cost to report, the points, and the misfit with Σψ² and Σψ'."""
         x, order = jnp.stack(point), self.form.order
-        if isinstance(curve, LikelihoodProblem):
-            gram = pick(curve.information(inputs, x), order, order)
+        if (information := curve.noise.information(curve, inputs, x)) is not None:
+            gram = pick(information, order, order)
         else:  # without a robust loss's weights
             gram = self.of_data(curve, inputs._replace(loss=None), point).gram
         cost, count = self.measure(curve, inputs, point)[0], curve.point_count(inputs.data)
-        misfit = curve.misfit(inputs, x, cost)
+        misfit = curve.noise.misfit(curve, inputs, x, cost)
         sums = jnp.stack([misfit, *curve.influence(inputs, x, misfit)])
         return gram, curve.reported_cost(inputs.data, cost), count, sums
 

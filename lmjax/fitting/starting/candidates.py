@@ -12,7 +12,8 @@ from jax import Array
 
 from lmjax.core.bounds import Box
 from lmjax.fitting.cost.curve_problem import CurveProblem
-from lmjax.fitting.cost.likelihood import CountProblem, LikelihoodProblem
+from lmjax.fitting.noise import kinds
+from lmjax.fitting.noise.counts import counts_of
 from lmjax.fitting.starting.noise_values import with_noise_values
 from lmjax.fitting.starting.periodogram import strongest_rates
 from lmjax.fitting.starting.proposals import Extent, Range, ends_of
@@ -106,11 +107,11 @@ class Candidates:
         """With its linear parameters solved for, and if it is new its noise; and its cost."""
         point, residual = self._with_linear_values(list(point), draw)
         problem = self.problem
-        if draw is not None and isinstance(problem, LikelihoodProblem):
+        if draw is not None:
             point = with_noise_values(
                 problem, self.inputs, point, self.roles.is_sought, draw.normal
             )
-        if residual is None or type(problem) is not CurveProblem or self.inputs.data.priors:
+        if residual is None or not problem.noise.is_least_squares or self.inputs.data.priors:
             return jnp.stack(point), self.cost(jnp.stack(point))
         return jnp.stack(point), _or_infinity(self.objective.cost_of(residual))
 
@@ -131,7 +132,7 @@ class Candidates:
                 j: value * unit for j, value, unit in zip(places, values, units, strict=True)
             }
             own = [changed.get(j, a) for j, a in enumerate(point)]
-            return CurveProblem.residual(self.problem, inputs, own)  # with x taken as exact
+            return self.problem.weighted_difference(inputs, own)  # with x taken as exact
 
         zeros = [jnp.zeros_like(unit) for unit in units]
         rest, rows = linear_parts(lambda values: residual(values, self.inputs), zeros)
@@ -176,8 +177,8 @@ class Candidates:
         return found
 
     def _best_values(self, rows: list[Array], rest: Array, rest_for: Any) -> Array:
-        if isinstance(self.problem, CountProblem):
-            counts = self.problem.counts(self.inputs.data)
+        if self.problem.noise.kind == kinds.POISSON:
+            counts = counts_of(self.problem, self.inputs.data)
             return _lifted(rows, coefficients(rows, -rest), rest + counts, counts)
         if self.inputs.loss is not None and not self.problem.is_complex:
             rest = rest_for(

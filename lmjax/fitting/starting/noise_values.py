@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lmjax.fitting.cost.likelihood import GENERAL, LikelihoodProblem
+from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.noise import kinds
+from lmjax.fitting.noise.likelihoods import WholeLikelihood, filled, means_at
 from lmjax.problem.description import Inputs
 from lmjax.tracing.magnitudes import hints_for
 
@@ -18,25 +20,28 @@ _MOST_ELASTICITY = 1.01  # of a width: with more, the parameter is no scale of i
 
 
 def with_noise_values(
-    problem: LikelihoodProblem,
+    problem: CurveProblem,
     inputs: Inputs,
     point: list[Array],
     is_sought: Sequence[bool],
     normal: Array,
 ) -> list[Array]:
     """`is_sought` is by name, and `normal` has a random number for each scalar."""
-    sizes, data, graph = list(map(math.prod, problem.layout.shapes)), inputs.data, problem.noise
-    sought = [n for n, flag in zip(problem.names, is_sought, strict=True) if flag]
-    if not graph or not (sought := [name for name in problem.of_noise if name in sought]):
+    noise, data = problem.noise, inputs.data
+    if not isinstance(noise, WholeLikelihood) or noise.graph is None:
         return point
-    y, mean = (problem.filled(data, a) for a in (data.y, problem.predict(inputs, point)))
-    pairs = zip(problem.of_noise, problem.noise_values(inputs, point), strict=True)
-    leaves = [*graph.own, *data.noise_consts, *(None if n in sought else a for n, a in pairs)]
-    is_general, box, point = problem.family == GENERAL, problem.box(inputs), list(point)
-    if is_general:
-        hints = hints_for(graph, [*leaves, y, mean], jnp.ones_like(y))
-    else:
-        hints = hints_for(graph, [*leaves, mean], y - mean)
+    flags = dict(zip(problem.names, is_sought, strict=True))
+    if not (sought := [name for name in noise.names if flags.get(name)]):
+        return point
+    y = filled(problem, data, data.y)
+    mean = means_at(problem, inputs, point)
+    pairs = zip(noise.names, noise.own_values(problem, inputs, point), strict=True)
+    leaves = [*noise.graph.own, *data.noise_consts, *(None if n in sought else a for n, a in pairs)]
+    leaves += jax.tree.leaves(noise.arguments(problem, data, mean))
+    is_general = noise.kind == kinds.DENSITY
+    hints = hints_for(noise.graph, leaves, jnp.ones_like(y) if is_general else y - mean)
+    sizes = list(map(math.prod, problem.layout.shapes))
+    box, point = problem.box(inputs), list(point)
     places: list[int] = []
     for name, centre in zip(sought, hints.centres, strict=True):
         number = problem.names.index(name)
@@ -44,7 +49,7 @@ def with_noise_values(
         for j in own:
             point[j] = 10 ** (centre + is_general * _SPREAD * normal[j]).astype(y.dtype)
     for _ in range(0 if is_general else _REFINEMENTS):
-        point = _refined(problem, inputs, point, places, y - mean, mean)
+        point = _refined(problem, inputs, point, places, y - mean)
     if box is not None:
         for j in places:
             point[j] = jnp.clip(point[j], box.lower[j], box.upper[j])
@@ -52,18 +57,17 @@ def with_noise_values(
 
 
 def _refined(
-    problem: LikelihoodProblem,
+    problem: CurveProblem,
     inputs: Inputs,
     point: list[Array],
     places: list[int],
     gap: Array,
-    mean: Array,
 ) -> list[Array]:
     """Each scale is made to suit the points whose widths it governs."""
 
     def log_widths(j: int, value: Array) -> Array:
-        own = problem.noise_values(inputs, [*point[:j], value, *point[j + 1 :]])
-        return jnp.log(problem.widths(inputs, own, mean))
+        changed = [*point[:j], value, *point[j + 1 :]]
+        return jnp.log(problem.noise.widths(problem, inputs, changed))
 
     found = list(point)
     for j in places:

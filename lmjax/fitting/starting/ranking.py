@@ -1,7 +1,7 @@
 """One fit's runs from several starts: making them, keeping the best, and choosing among equals."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ _STEPS = 40  # for a run, after which the best go on in the next round
 _ROUGH = 1e-7  # cost_tol for a run, which need only be ranked
 _ALIAS = 1.01  # times the cost of a run above the sampling limit, so that its equal below wins
 _AS_GOOD = 4  # in χ²: two standard errors
+_BETWEEN = 0.41  # of the way to another minimum: not half, where an even row of them has a third
 _DISTINCT, _SAME = 0.05, 1e-3  # of a parameter
 
 
@@ -83,27 +84,62 @@ def best_of(pool: Runs, more: Runs) -> Runs:
 
 
 def chosen(candidates: Candidates, runs: Runs) -> tuple[Array, Array]:
-    """Of runs in order of cost: three points, and whether the last is as good as the first.
-
-    They are the start or NaN, the next best, and another minimum or else the start again.
-    """
+    """Of runs in order of cost: the start or NaN, and the next best; and if there is a rival."""
     problem, point, cost = candidates.problem, runs.points[0], runs.costs[0]
     rounding = (ROUNDINGS * epsilon(runs.costs)) ** 2 * problem.signal(candidates.inputs) ** 2
-    dof = (jnp.sum(candidates.used) - len(point)).astype(cost.dtype)
-    as_good = cost + _AS_GOOD / 2 * problem.unit_of_cost(cost, dof)
-    is_other = runs.are_minima & jax.vmap(
-        lambda other, own: _differ(candidates, point, other, jnp.maximum(as_good, own))
-    )(runs.points, runs.costs)
+    is_other = _are_other_minima(candidates, point, cost, runs)
+    is_as_good = runs.costs <= _as_good(candidates, cost) + rounding
     if not problem.constraints:  # which a change of sign may break
         point = in_usual_form(candidates, point, cost * (1 + 10 * _ROUGH))
     following = jnp.where(jnp.isfinite(runs.costs[1]), runs.points[1], point)
-    other = jnp.where(jnp.any(is_other), runs.points[jnp.argmax(is_other)], point)
-    points = jnp.where(jnp.isfinite(cost), jnp.stack([point, following, other]), jnp.nan)
-    return points, jnp.any(is_other & (runs.costs <= as_good + rounding))
+    points = jnp.where(jnp.isfinite(cost), jnp.stack([point, following]), jnp.nan)
+    return points, jnp.any(is_other & is_as_good)
 
 
-def _differ(candidates: Candidates, first: Array, second: Array, ceiling: Array) -> Array:
-    """By more than signs or the order of like terms, and with a ridge between them.
+def distinct_minima(candidates: Candidates, runs: Runs, count: int) -> Array:
+    """The caller's start, and then the lowest that are apart from all before them, or else NaN."""
+
+    def take(carry: tuple[Array, Array, Array], _: None) -> tuple[Any, Array]:
+        point, cost, is_left = carry
+        is_left &= _are_other_minima(candidates, point, cost, runs)
+        place = jnp.argmax(is_left)
+        following = jnp.where(jnp.any(is_left), runs.points[place], jnp.nan)
+        return (following, runs.costs[place], is_left), point
+
+    first = candidates.start, candidates.cost(candidates.start), runs.are_minima
+    return lax.scan(take, first, length=count)[1]
+
+
+def _as_good(candidates: Candidates, cost: Array) -> Array:
+    """The highest cost that the data do not tell from this one."""
+    dof = (jnp.sum(candidates.used) - len(candidates.start)).astype(cost.dtype)
+    return cost + _AS_GOOD / 2 * candidates.problem.unit_of_cost(cost, dof)
+
+
+def _are_other_minima(candidates: Candidates, point: Array, cost: Array, runs: Runs) -> Array:
+    """For each run, whether it ended at a minimum that a ridge parts from this point."""
+    as_good = _as_good(candidates, cost)
+
+    def is_other(other: Array, own: Array) -> Array:
+        middle = candidates.completed(list(point + _BETWEEN * (other - point)))[1]
+        is_apart = _differ(candidates, point, other) | _draw_other_curves(candidates, point, other)
+        return is_apart & (middle > jnp.maximum(as_good, own))
+
+    return runs.are_minima & jax.vmap(is_other)(runs.points, runs.costs)
+
+
+def _draw_other_curves(candidates: Candidates, first: Array, second: Array) -> Array:
+    """As peaks at 1,000 and 1,020 do, or at -5 and 5, though their parameters look alike."""
+    ours, theirs = (
+        candidates.problem.weighted_difference(candidates.inputs, point)
+        for point in (first, second)
+    )
+    rounding = (_SAME * candidates.problem.length_of_data(candidates.inputs)) ** 2
+    return jnp.sum((ours - theirs) ** 2) > jnp.mean(ours**2) + rounding
+
+
+def _differ(candidates: Candidates, first: Array, second: Array) -> Array:
+    """By more than signs or the order of like terms.
 
     Like terms take their amplitudes with them. Rates that change places alone are another answer.
     """
@@ -119,5 +155,4 @@ def _differ(candidates: Candidates, first: Array, second: Array, ceiling: Array)
     a, b = jnp.abs(first), jnp.abs(second)
     is_reordered = ~are_apart(jnp.sort(a[rest]), jnp.sort(b[rest]))
     is_reordered &= are_apart(a[linear], b[linear], _SAME) | (len(linear) > 2)
-    is_other = are_apart(a[shaping], b[shaping]) & ~is_reordered
-    return is_other & (candidates.completed(list((first + second) / 2))[1] > ceiling)
+    return are_apart(a[shaping], b[shaping]) & ~is_reordered

@@ -20,7 +20,14 @@ from lmjax.core.options import Method
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.starting.candidates import Candidates, Draw
 from lmjax.fitting.starting.proposals import ProposedTerm
-from lmjax.fitting.starting.ranking import Runs, best_of, chosen, run_from, with_aliases_behind
+from lmjax.fitting.starting.ranking import (
+    Runs,
+    best_of,
+    chosen,
+    distinct_minima,
+    run_from,
+    with_aliases_behind,
+)
 from lmjax.fitting.starting.roles import Roles
 from lmjax.kernel.row_map import map_by_kernel
 from lmjax.linear.base import PyTree
@@ -88,11 +95,35 @@ def search(
     """For each fit, what `chosen` gives, and the steps. `marks` flags the leaves with rows."""
     inputs = lax.stop_gradient(inputs)
     batch, count = _Batch(problem, roles, effort, inputs, marks), len(inputs.data.y)
-    size, dtype = problem.layout.size, problem.layout.dtype
-    draws = _draws(roles, effort, dtype)
     if not effort.rounds:
-        best = batch.best_candidates(None, jax.tree.map(lambda a: a[0], draws), False)
-        return jnp.repeat(best, 3, 1), jnp.zeros(count, bool), jnp.zeros(count, jnp.int32)
+        draws = jax.tree.map(lambda a: a[0], _draws(roles, effort, problem.layout.dtype))
+        best = batch.best_candidates(None, draws, False)
+        return jnp.repeat(best, 2, 1), jnp.zeros(count, bool), jnp.zeros(count, jnp.int32)
+    return batch.map(
+        lambda one, runs: (*chosen(Candidates(problem, roles, one), runs), runs.steps[0]),
+        (inputs, _best_runs(batch, has_start)),
+        (marks, True),
+    )
+
+
+def minima(
+    problem: CurveProblem, roles: Roles, effort: Effort, count: int, marks: Inputs, inputs: Inputs
+) -> Array:
+    """For each fit, what `distinct_minima` gives."""
+    inputs = lax.stop_gradient(inputs)
+    batch = _Batch(problem, roles, effort, inputs, marks)
+    return batch.map(
+        lambda one, runs: distinct_minima(Candidates(problem, roles, one), runs, count),
+        (inputs, _best_runs(batch, has_start=False)),
+        (marks, True),
+    )
+
+
+def _best_runs(batch: "_Batch", has_start: bool) -> Runs:
+    """Of each fit, after all the rounds."""
+    problem, roles, effort, inputs, _ = batch
+    count, size, dtype = len(inputs.data.y), problem.layout.size, problem.layout.dtype
+    draws = _draws(roles, effort, dtype)
     pool = Runs(
         jnp.full((count, max(effort.blocks, 2), size), jnp.nan, dtype),
         jnp.full((count, max(effort.blocks, 2)), jnp.inf, dtype),
@@ -118,11 +149,7 @@ def search(
 
     if effort.rounds > first:
         pool = lax.while_loop(goes_on, one_round, (jnp.int32(first), jnp.int32(0), pool))[2]
-    return batch.map(
-        lambda one, runs: (*chosen(Candidates(problem, roles, one), runs), runs.steps[0]),
-        (inputs, pool),
-        (marks, True),
-    )
+    return pool
 
 
 class _Batch(NamedTuple):

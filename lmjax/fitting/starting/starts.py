@@ -1,6 +1,7 @@
 """Running the search for a prepared fit."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,13 +12,14 @@ from lmjax.core.status import Status
 from lmjax.fitting.batch import Batch
 from lmjax.fitting.chunks import map_chunks, values_per_fit
 from lmjax.fitting.cost.curve_problem import CurveProblem
-from lmjax.fitting.cost.likelihood import GENERAL, LikelihoodProblem
+from lmjax.fitting.noise import kinds
 from lmjax.fitting.parameters.vectors import parted
 from lmjax.fitting.result import Fit
 from lmjax.fitting.starting.proposals import ProposedTerm
 from lmjax.fitting.starting.roles import Roles
-from lmjax.fitting.starting.rounds import Effort, plain_problem, search
+from lmjax.fitting.starting.rounds import Effort, minima, plain_problem, search
 from lmjax.inputs.arrays import Numbers, library
+from lmjax.linear.base import PyTree
 from lmjax.problem.description import Inputs
 from lmjax.problem.rows import as_rows, whole
 from lmjax.tracing.host_primitive import with_exceptions_as_nan
@@ -36,28 +38,18 @@ def with_found_starts(
 
     `global_count` is that of all the curves of a global fit, if these are some of them.
     """
-    problem, inputs, batch = plain_problem(prepared.problem), prepared.inputs, prepared.shape
-    flags = dict(zip(problem.names, inputs.fixed or [None] * len(problem.names), strict=True))
+    problem, inputs, batch = prepared.problem, prepared.inputs, prepared.shape
+    flags = _fixed_flags(prepared)
     for name in (name for name in unknown if flags[name] is not None):
         raise ValueError(f"{name!r} is fixed, so p0 is missing a start for it, or fixed a value.")
     sought = [name for name in (problem.names if seeks_all else unknown) if flags[name] is None]
     if not sought:
-        return [prepared] * 3, np.zeros(batch, bool), np.zeros(batch, np.int32)
-    roles = Roles.of(problem, inputs, sought, proposals)
+        return [prepared] * 2, np.zeros(batch, bool), np.zeros(batch, np.int32)
+    roles = Roles.of(plain_problem(problem), inputs, sought, proposals)
     effort = _effort(
         problem, inputs, roles, global_count or math.prod(batch), seeks_all or global_count > 0
     )
-    data = inputs.data._replace(y=as_rows(inputs.data.y))
-    consts = inputs.consts
-    if problem.function.is_on_host:  # where an exception at a wild candidate is no error
-        consts = consts._replace(function=with_exceptions_as_nan(consts.function))
-    points, has_rival, steps = map_chunks(
-        search,
-        (problem, roles, effort, seeks_all and not unknown),
-        inputs._replace(data=data, skipped=None, schedule=None, consts=consts),
-        effort.blocks * values_per_fit(inputs),
-        prepared.batching,
-    )
+    points, has_rival, steps = _run(search, prepared, roles, effort, seeks_all and not unknown)
 
     def start(value: Any, old: Any, flag: Any) -> Any:
         """A fixed value stays the caller's own, so that derivatives reach it."""
@@ -66,10 +58,44 @@ def with_found_starts(
             value = library(*arguments).where(*arguments).astype(value.dtype)
         return prepared.per_fit(value)
 
-    tables = (parted(points[..., rank, :], problem.layout.shapes) for rank in range(3))
+    tables = (parted(points[..., rank, :], problem.layout.shapes) for rank in range(2))
     starts = (tuple(map(start, table, inputs.start, flags.values())) for table in tables)
     started = [prepared.with_inputs(start=own) for own in starts]
     return started, has_rival, steps
+
+
+def minima_of(prepared: Batch, proposals: tuple[ProposedTerm, ...], count: int) -> Numbers:
+    """This many rows for each fit: its start, the other minima that a search meets, and NaN."""
+    problem, inputs = plain_problem(prepared.problem), prepared.inputs
+    sought = [name for name, flag in _fixed_flags(prepared).items() if flag is None]
+    roles = Roles.of(problem, inputs, sought, proposals)
+    if not roles.drawn:
+        start = prepared.scalars_of("start", 0).reshape(*prepared.shape, 1, -1)
+        return start * np.where(np.arange(count) == 0, 1, np.nan).astype(start.dtype)[:, None]
+    effort = _effort(problem, inputs, roles, math.prod(prepared.shape), compares=True)
+    return _run(minima, prepared, roles, effort, count)
+
+
+def _fixed_flags(prepared: Batch) -> dict[str, Any]:
+    names = prepared.problem.names
+    return dict(zip(names, prepared.inputs.fixed or [None] * len(names), strict=True))
+
+
+def _run(
+    function: Callable[..., PyTree], prepared: Batch, roles: Roles, effort: Effort, option: int
+) -> PyTree:
+    """A function of `rounds`, a chunk at a time."""
+    problem, inputs = plain_problem(prepared.problem), prepared.inputs
+    data, consts = inputs.data._replace(y=as_rows(inputs.data.y)), inputs.consts
+    if problem.function.is_on_host:  # where an exception at a wild candidate is no error
+        consts = consts._replace(function=with_exceptions_as_nan(consts.function))
+    return map_chunks(
+        function,
+        (problem, roles, effort, option),
+        inputs._replace(data=data, skipped=None, schedule=None, consts=consts),
+        effort.blocks * values_per_fit(inputs),
+        prepared.batching,
+    )
 
 
 def _effort(
@@ -79,7 +105,7 @@ def _effort(
     if problem.function.is_on_host:
         return Effort.on_host(len(roles.drawn))
     drawn = roles.drawn
-    if isinstance(problem, LikelihoodProblem) and problem.family != GENERAL:
+    if problem.of_noise and problem.noise.kind != kinds.DENSITY:
         # The parameters of the widths follow from the residuals, so they need no draws.
         drawn = [j for j in drawn if roles.name_of(j) not in problem.of_noise]
     if drawn and len(drawn) == sum(map(len, roles.terms.values())):

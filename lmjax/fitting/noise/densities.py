@@ -41,10 +41,15 @@ def rician(y: Array, used: Array, weight: Array, mean: Array, for_errors: bool) 
     costs, slope, _ = _rice(y * weight, mean * weight)
     weight, ratio = jnp.where(used, weight, 0), jnp.abs(mean * weight)
     if for_errors:
-        share = root((ratio**2 + _determinant(ratio**2)) / (1 + ratio**2))
+        share = root(rice_information(ratio))
     else:  # within 7% of that, with no division or root
         share = jnp.maximum(1 - jnp.maximum(1 - ratio / 3, 0) ** 3, _LEAST_INFORMATION**0.5)
     return Weighted(jnp.sum(jnp.where(used, costs, 0)), slope * weight, share * weight)
+
+
+def rice_information(signal: Array) -> Array:
+    """Fisher's about a signal, as a share of what it would be under Gaussian noise."""
+    return (signal**2 + _determinant(signal**2)) / (1 + signal**2)
 
 
 def rician_with_widths(y: Array, used: Array, rows: Array, for_errors: bool) -> Weighted:

@@ -4,10 +4,12 @@ A point's x is shifted by `u` of its standard deviations. The best shifts are fo
 residual, all points side by side, so the loop sees the model's parameters alone.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +18,12 @@ from jax import Array, lax
 
 from lmjax.core.objective import Point
 from lmjax.core.state import select
-from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.noise.gaussian import Gaussian
 from lmjax.linear.base import epsilon
 from lmjax.problem.description import Inputs
+
+if TYPE_CHECKING:
+    from lmjax.fitting.cost.curve_problem import CurveProblem
 
 _MAX_STEPS = 60
 _SHORTER = 0.25  # a step, after it has led further from the curve
@@ -41,36 +46,42 @@ class _Local(NamedTuple):
 
 
 @dataclass(frozen=True)
-class DistanceProblem(CurveProblem):
+class Distances(Gaussian):
     columns: tuple[Column, ...] = ()
     is_twice_differentiable: bool = False
 
+    is_least_squares = False
     has_inner_solve = True
 
     def for_derivatives(self) -> Self:
         return dataclasses.replace(self, is_twice_differentiable=True)
 
-    def is_valid(self, inputs: Inputs) -> Array:
-        spreads = jnp.stack([self._spread(inputs, column) for column in self.columns])
-        return super().is_valid(inputs) & jnp.all((spreads >= 0) & (spreads < jnp.inf))
+    def is_valid(self, curve: CurveProblem, inputs: Inputs) -> Array:
+        spreads = jnp.stack([self._spread(curve, inputs, column) for column in self.columns])
+        return jnp.all((spreads >= 0) & (spreads < jnp.inf))
 
-    def residual(self, inputs: Inputs, point: Point) -> Array:
+    def rows(self, curve: CurveProblem, inputs: Inputs, point: Point) -> Array:
         """The distance from the tangent at the nearest point, which rounding does not upset."""
         shifts = _nearest(
-            self, *lax.stop_gradient((inputs._replace(penalty=None), jnp.asarray(point)))
+            self, curve, *lax.stop_gradient((inputs._replace(penalty=None), jnp.asarray(point)))
         )
         if self.is_twice_differentiable:  # the step is zero, and its derivative is the shifts'
-            step = self.newton(inputs, point, shifts, floor=-np.inf)[1]
+            step = self.newton(curve, inputs, point, shifts, floor=-np.inf)[1]
             shifts = [u + (s - lax.stop_gradient(s)) for u, s in zip(shifts, step, strict=True)]
-        error, slopes = self._local(inputs, point, shifts)
+        error, slopes = self._local(curve, inputs, point, shifts)
         slopes = slopes if self.is_twice_differentiable else lax.stop_gradient(slopes)
         return (error - _dot(slopes, shifts)) / jnp.sqrt(1 + _dot(slopes, slopes))
 
     def newton(
-        self, inputs: Inputs, point: Point, shifts: list[Array], floor: float = _LEAST_CURVATURE
+        self,
+        curve: CurveProblem,
+        inputs: Inputs,
+        point: Point,
+        shifts: list[Array],
+        floor: float = _LEAST_CURVATURE,
     ) -> tuple[Array, list[Array]]:
         """Each point's squared distance, and the step in its shifts that should minimise that."""
-        local, push = jax.linearize(functools.partial(self._local, inputs, point), shifts)
+        local, push = jax.linearize(functools.partial(self._local, curve, inputs, point), shifts)
         (error, slopes), size = local, range(len(shifts))
         bends = [push(_unit(shifts, j)).slopes for j in size]
         gradient = [u + error * g for u, g in zip(shifts, slopes, strict=True)]
@@ -82,35 +93,39 @@ class DistanceProblem(CurveProblem):
         )
         return error**2 + _dot(shifts, shifts), [-s for s in select(is_convex, bold, wary)]
 
-    def _local(self, inputs: Inputs, point: Point, shifts: list[Array]) -> _Local:
+    def _local(
+        self, curve: CurveProblem, inputs: Inputs, point: Point, shifts: list[Array]
+    ) -> _Local:
         def error(shifts: list[Array]) -> Array:
-            leaves, tree = jax.tree.flatten(self.finite_x(inputs.data))
+            leaves, tree = jax.tree.flatten(curve.finite_x(inputs.data))
             for column, shift in zip(self.columns, shifts, strict=True):
                 leaf = jnp.moveaxis(leaves[column.leaf], column.axis, -1)
                 is_here = np.zeros(leaf.shape[:-1], bool)
                 is_here[column.place] = True
-                leaf += jnp.where(is_here[..., None], self._spread(inputs, column) * shift, 0)
+                leaf += jnp.where(
+                    is_here[..., None], self._spread(curve, inputs, column) * shift, 0
+                )
                 leaves[column.leaf] = jnp.moveaxis(leaf, -1, column.axis)
             data = inputs.data._replace(x=jax.tree.unflatten(tree, leaves))
-            return CurveProblem.residual(self, inputs._replace(data=data), point)
+            return curve.weighted_difference(inputs._replace(data=data), point)
 
         value, push = jax.linearize(error, shifts)
         # An exact x may lie where the model has no slope, as the zero of a root does.
-        pairs = enumerate(self._spread(inputs, column) for column in self.columns)
+        pairs = enumerate(self._spread(curve, inputs, column) for column in self.columns)
         return _Local(value, [jnp.where(own == 0, 0, push(_unit(shifts, j))) for j, own in pairs])
 
-    def _spread(self, inputs: Inputs, column: Column) -> Array:
+    def _spread(self, curve: CurveProblem, inputs: Inputs, column: Column) -> Array:
         data = inputs.data
         whole = jnp.broadcast_to(
             data.x_sigma[column.leaf], jax.tree.leaves(data.x)[column.leaf].shape
         )
-        return self._masked(data, jnp.moveaxis(whole, column.axis, -1)[column.place], 0)
+        return curve.masked(data, jnp.moveaxis(whole, column.axis, -1)[column.place], 0)
 
 
-@jax.jit(static_argnums=0)
-def _nearest(problem: DistanceProblem, inputs: Inputs, x: Array) -> list[Array]:
+@jax.jit(static_argnums=(0, 1))
+def _nearest(noise: Distances, curve: CurveProblem, inputs: Inputs, x: Array) -> list[Array]:
     """The shifts to the nearest point of the curve, downhill from none; or else NaN."""
-    zeros, tolerance = jnp.zeros(problem.shape, x.dtype), epsilon(x) ** 0.5
+    zeros, tolerance = jnp.zeros(curve.shape, x.dtype), epsilon(x) ** 0.5
 
     def is_moving(shifts: list[Array], step: list[Array]) -> Array:
         return _dot(step, step) > tolerance**2 * (1 + _dot(shifts, shifts))
@@ -118,7 +133,7 @@ def _nearest(problem: DistanceProblem, inputs: Inputs, x: Array) -> list[Array]:
     def advance(carry: Any) -> Any:
         number, shifts, distance, step = carry
         trial = [u + s for u, s in zip(shifts, step, strict=True)]
-        found, onward = problem.newton(inputs, x, trial)
+        found, onward = noise.newton(curve, inputs, x, trial)
         stayed = shifts, distance, [_SHORTER * s for s in step]
         moved = select(found <= distance * (1 + 16 * epsilon(x)), (trial, found, onward), stayed)
         return number + 1, *select(is_moving(shifts, step) | (number == 0), moved, carry[1:])
@@ -126,7 +141,7 @@ def _nearest(problem: DistanceProblem, inputs: Inputs, x: Array) -> list[Array]:
     def goes_on(carry: Any) -> Array:
         return (carry[0] == 0) | (carry[0] < _MAX_STEPS) & jnp.any(is_moving(carry[1], carry[3]))
 
-    none = [zeros] * len(problem.columns)
+    none = [zeros] * len(noise.columns)
     _, shifts, _, step = lax.while_loop(
         goes_on, advance, (np.int32(0), none, zeros + jnp.inf, none)
     )

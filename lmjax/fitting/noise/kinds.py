@@ -1,0 +1,11 @@
+"""The names of the kinds of noise. A `Fit` stores one, so they are plain text and never change."""
+
+from typing import Final, Literal
+
+NoiseKind = Literal["gaussian", "robust", "poisson", "rician", "density"]
+
+GAUSSIAN: Final = "gaussian"
+ROBUST: Final = "robust"  # Gaussian, but for some outliers
+POISSON: Final = "poisson"
+RICIAN: Final = "rician"
+DENSITY: Final = "density"  # known only by the caller's `Likelihood`

@@ -11,6 +11,7 @@ from jax import Array
 
 from lmjax.core.loop import Loop
 from lmjax.core.probes import Findings, Questions, point_at, probe
+from lmjax.core.squares import off_zero
 from lmjax.core.state import Proposal, State, select, when
 from lmjax.core.status import Status, first_that_holds, is_success
 from lmjax.core.stopping import FALL_LEFT, LEAST_FALL, cost_noise, is_settled, reach
@@ -66,7 +67,9 @@ def audited(loop: Loop, state: State, may_go_on: bool) -> State:
 def is_in_doubt(loop: Loop, state: State) -> Array:
     """If not, `audited` has nothing to ask, and changes nothing."""
     stop = describe(loop, state)
-    has_suspects = stop.columns is not None or jnp.any(stop.vanished) & stop.is_inexact
+    has_suspects = (
+        stop.columns is not None or jnp.any(stop.vanished | _rest_at_zero(stop)) & stop.is_inexact
+    )
     return _is_stuck(state) | (_has_converged(state) & has_suspects)
 
 
@@ -85,6 +88,7 @@ def _audit(stop: Stop) -> tuple[Array, Array, Array]:
     found = probe(
         stop.loop, state, Questions(_suspects(stop, valley), valley, ridge, stop.free), stop.noise
     )
+    found = _with_ways_off_zero(stop, found)
     is_merged = have_terms_merged(stop, valley, found)
     is_unexplained = jnp.any(valley != 0) & ~is_merged
     status = first_that_holds(
@@ -96,6 +100,26 @@ def _audit(stop: Stop) -> tuple[Array, Array, Array]:
         otherwise=state.status,
     )
     return status, *lower_point(stop, found)
+
+
+def _rest_at_zero(stop: Stop) -> Array:
+    """The parameters that have no slope there, as squares have none."""
+    if stop.loop.system.chart:
+        return jnp.zeros_like(stop.vanished)
+    has_no_slope = stop.vanished | stop.free & (stop.state.model.gradient == 0)
+    return has_no_slope & (stop.state.x == 0)
+
+
+def _with_ways_off_zero(stop: Stop, found: Findings) -> Findings:
+    """One that rises there is at a minimum, unless a lower point was found on the way."""
+    if stop.loop.system.chart:
+        return found
+    is_at_zero = _rest_at_zero(stop) & stop.is_inexact
+    ways = off_zero(stop.loop.system, stop.loop.box, stop.state, is_at_zero, stop.noise)
+    return found._replace(
+        lowest=select(ways.cost < found.lowest[0], (ways.cost, ways.step), found.lowest),
+        nudged=jnp.where(ways.rises[None, :], jnp.inf, found.nudged),
+    )
 
 
 def describe(loop: Loop, state: State) -> Stop:

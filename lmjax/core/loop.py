@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lmjax.core import haste, stopping
+from lmjax.core import haste, squares, stopping
 from lmjax.core.bounds import Box, movable
 from lmjax.core.damping import GaussNewton
 from lmjax.core.options import Method
@@ -137,16 +137,23 @@ class Loop:
         x, model = state.x, state.model
         unblocked = self.unblocked(state)
         noise = self._noise(x, model)
+        stepping = self._stepping(state, unblocked & (model.diagonal > 0))
+        is_sinking = None
+        if not (self.is_hasty or self.system.chart):
+            is_sinking = stepping & squares.sinking(state, self.box)
+            stepping &= ~is_sinking
         proposal = propose(
             self.system,
             self.box,
             x,
             model,
             self.system.damping(model, state.damping * state.scale),
-            self._stepping(state, unblocked & (model.diagonal > 0)),
+            stepping,
             100 * noise if self.method.acceleration else None,
             state.stretch,
         )
+        if is_sinking is not None:
+            proposal = squares.sunk(proposal, state, is_sinking)
         state = state._replace(proposal=proposal, noise=noise if self.is_hasty else None)
         check = stopping.check_in_haste if self.is_hasty else stopping.check
         situation = stopping.Situation(

@@ -277,7 +277,8 @@ def _run(problem: CurveProblem, plan: _Plan, effort: Array, given: _Given) -> _S
     has_moved = jnp.sum(summary.stderr > 0) >= jnp.sum(density.is_free)
     is_unbounded = jnp.isinf(density.box.lower) | jnp.isinf(density.box.upper)
     is_improper = density.has_open_end(centre, spreads[0])
-    is_improper |= jnp.any(jnp.isinf(given.errors) & is_unbounded)
+    # One that enters by its square has no error at zero, but may well have a posterior.
+    is_improper |= jnp.any(jnp.isinf(given.errors) & is_unbounded & (density.best != 0))
     is_hopeless = is_improper | starts.leaves_one_out
     converged = jnp.all(passes | (summary.stderr == 0)) & has_moved & ~is_hopeless
     kept = jnp.swapaxes(draws, 0, 1).reshape(-1, draws.shape[-1])[: plan.samples]

@@ -11,6 +11,7 @@ import jax.scipy.special
 import numpy as np
 
 from lmjax.tracing import scipy_functions
+from lmjax.tracing.voigt import voigt_profile
 
 _MAX_FEW = 16  # values of an argument that `np.asarray` may take apart, such as the parameters
 _MAX_APART = 2048  # and of anything else: each costs operations of its own in the trace
@@ -38,10 +39,7 @@ _SPECIAL: dict[str, Callable[..., Any]] = {
     "exp10": lambda x: 10.0**x,
     "log_expit": jax.nn.log_sigmoid,
     "erfcinv": lambda x: -jax.scipy.special.ndtri(x / 2) / 2**0.5,
-    "voigt_profile": lambda x, sigma, gamma: (
-        jax.scipy.special.wofz((x + 1j * gamma) / (sigma * 2**0.5)).real
-        / (sigma * (2 * np.pi) ** 0.5)
-    ),
+    "voigt_profile": lambda *own: voigt_profile(jax.scipy.special.wofz, *own),
 }
 
 

@@ -14,11 +14,12 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.losses import Shear, Weighted
-from lmjax.linear.base import diagonal_of, matmul, reciprocal, root
+from lmjax.linear.base import diagonal_matrix, diagonal_of, matmul, reciprocal, root
 
 _BESSEL_MIDDLE = 6.0  # the argument that is mapped to the middle of the polynomials' range
 _BESSEL_DEGREES = {4: 14, 8: 23}  # by itemsize: they leave 1e-6 and 2e-10 of the density
 _LEAST_INFORMATION = 0.02  # for a step, of a Gaussian's: a mean of zero has none
+_MOST_REVERSED = 100  # times the least curvature
 _LEAST_PIVOT = 1e-3  # of its diagonal entry
 
 
@@ -94,9 +95,12 @@ def general(costs: Callable[[Array, Array], Array], y: Array, rows: Array) -> We
     shift = crossed * reciprocal(jnp.sum(bends), jnp.any(bends > 0))
     units = np.eye(len(of_own), dtype=y.dtype)
     matrix = jnp.stack([push((jnp.zeros_like(y), unit))[1] for unit in units])
-    floors = jnp.maximum(
-        _least_curvature(of_own, point[1], count), _LEAST_PIVOT * jnp.abs(diagonal_of(matrix))
-    )
+    least, bend = _least_curvature(of_own, point[1], count), diagonal_of(matrix)
+    # Where the cost bends down, no curvature is assumed beyond what its slope implies. A saddle
+    # then has none, and cannot pass for a minimum.
+    bend = jnp.where(bend < 0, jnp.maximum(bend, -_MOST_REVERSED * least), bend)
+    matrix = jnp.where(units > 0, diagonal_matrix(bend), matrix)
+    floors = jnp.maximum(least, _LEAST_PIVOT * jnp.abs(bend))
     left = of_own - shift * jnp.sum(of_means)
     upper, pivots, left = _made_definite(matrix - shift[:, None] * crossed[None, :], floors, left)
 

@@ -46,6 +46,7 @@ class Effort(NamedTuple):
     rounds: int  # at most; with none, the best candidate is the start, and is not run here
     by_candidate: bool  # whether lanes take the candidates of one fit, and not one fit each
     by_term: bool = False  # whether each round draws one term of a ready-made curve anew
+    explores: bool = False  # whether it also seeks minima that are not the easiest to find
 
     @classmethod
     def of(cls, count: int, drawn: int) -> "Effort":
@@ -215,7 +216,11 @@ class _Batch(NamedTuple):
             )
         else:
             points, costs = jax.vmap(candidate, (None, None, 0, 0))(one, parents, draws, lineage)
-        best = jnp.argmin(costs.reshape(blocks, size), axis=1) + size * np.arange(blocks)
+        costs = costs.reshape(blocks, size)
+        if self.effort.explores:  # the best of a whole block is much the same in every block
+            is_left_out = (np.arange(blocks) >= blocks / 2)[:, None] & (np.arange(size) >= 2)
+            costs = jnp.where(is_left_out, jnp.inf, costs)
+        best = jnp.argmin(costs, axis=1) + size * np.arange(blocks)
         first = (
             points[best[0]]
             if parents is None

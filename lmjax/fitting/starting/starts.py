@@ -73,7 +73,7 @@ def minima_of(prepared: Batch, proposals: tuple[ProposedTerm, ...], count: int) 
         start = prepared.scalars_of("start", 0).reshape(*prepared.shape, 1, -1)
         return start * np.where(np.arange(count) == 0, 1, np.nan).astype(start.dtype)[:, None]
     effort = _effort(problem, inputs, roles, math.prod(prepared.shape), compares=True)
-    return _run(minima, prepared, roles, effort, count)
+    return _run(minima, prepared, roles, effort._replace(explores=True), count)
 
 
 def _fixed_flags(prepared: Batch) -> dict[str, Any]:

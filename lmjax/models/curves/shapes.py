@@ -16,6 +16,7 @@ from jax import Array
 from lmjax.fitting.starting.proposals import Extent, Range
 from lmjax.models.curves.algebra import Curve, with_start
 from lmjax.models.curves.faddeeva import faddeeva
+from lmjax.tracing.voigt import voigt_profile
 
 
 def _rates(x: Extent) -> Range:
@@ -128,9 +129,7 @@ def voigt(x: Any, amplitude: Any, center: Any, sigma: Any, gamma: Any) -> Array:
 
     It peaks at x = center. As in lmfit, amplitude is the area.
     """
-    inverse = 1 / (math.sqrt(2) * jnp.abs(sigma))
-    line = faddeeva((x - center) * inverse + 1j * (jnp.abs(gamma) * inverse)).real
-    return amplitude * inverse / math.sqrt(math.pi) * line
+    return amplitude * voigt_profile(faddeeva, x - center, jnp.abs(sigma), jnp.abs(gamma))
 
 
 def _pseudo_voigts(x: Extent) -> dict[str, Range]:

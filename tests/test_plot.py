@@ -71,3 +71,13 @@ def test_a_second_column_gets_a_curve_for_each_value():
     posterior = analysis.posterior()
     (dots,) = lmjax.plot.pairs(posterior)[1, 0].lines
     assert_allclose(dots.get_data(), list(posterior.draws.values()))
+
+
+def test_labels_from_the_data_are_text_unless_they_are_formulas():
+    rows = {"band": ["$5_$10"] * len(T), "$t_0$": T, "y": noisy_decays(1)[0]}
+    analysis = lmjax.Analysis(decay, "$t_0$", "y", [1, 1], data=rows, by="band")
+    (ax,) = analysis.plot(residuals=False)
+    ax.figure.canvas.draw()
+    assert (ax.get_title(), ax.get_xlabel()) == (r"\$5_\$10", "$t_0$")
+    with pytest.raises(TypeError, match="draws a Fit"):
+        lmjax.plot.parameter_map(analysis, "rate")

@@ -43,12 +43,12 @@ def allowance_of(fit: Fit) -> Allowance:
     if not fit.known_noise:
         shortfall = 0 if fit.loss_scale is None else _FOR_A_FOUND_SCALE * fit.rank / points
         return Allowance(dof, (jnp.ones_like(dof) + shortfall) ** 2)
+    # The rank counts the level of the noise, but that takes nothing from the residuals.
+    dof += 1
     if fit._family_size is not None and set(fit._of_noise or ()) - set(fit.shared):
         # Each curve has a noise of its own, and only its share of the points to tell that.
         curves = jnp.maximum(fit._family_size, 1)
         dof, points = dof / curves, points / curves
-    # The rank counts the level of the noise, but that takes nothing from the residuals.
-    dof += 1
     is_fitted = has_fitted_noise(fit)
     return Allowance(jnp.where(is_fitted, dof, jnp.inf), jnp.where(is_fitted, points / dof, 1))
 

@@ -96,17 +96,21 @@ def derived_ends(
     prepared = fitted.parts[0].prepared
     values = derived.at(prepared.problem.layout, prepared.table(found.replicates.params))
     kept = jnp.where(_is_usable(fit, found.replicates)[..., None], values, jnp.nan)
-    return _ends(kept, _allowance(fit, prepared.problem), level)
+    return _ends(kept, _allowance(fit, prepared.problem).student(level)[..., None], level)
 
 
-def _allowance(fit: Fit, problem: CurveProblem) -> Allowance:
-    """Resampled residuals estimate the size of the noise, even if that was known."""
+def _allowance(fit: Fit, problem: CurveProblem, is_shared: bool = False) -> Allowance:
+    """Resampled residuals estimate the size of the noise, even if that was known.
+
+    Each curve resamples its own. So only a shared parameter gains from its family's dof.
+    """
+    own = allowance_of(fit)
     if not problem.noise.resamples:
-        return allowance_of(fit)
-    own, dof = allowance_of(fit), fit.dof.astype(fit.cost.dtype)
-    if fit._of_noise:
-        return own._replace(dof=jnp.minimum(own.dof, dof + 1))
-    return Allowance(dof, (dof + fit.rank) / dof)
+        return own
+    dof = fit.dof.astype(fit.cost.dtype)
+    inflation = own.inflation if fit._of_noise else own.inflation * (dof + fit.rank) / dof
+    curves = 1 if is_shared or fit._family_size is None else jnp.maximum(fit._family_size, 1)
+    return Allowance((dof + bool(fit._of_noise)) / curves, inflation)
 
 
 def _drawn(fitted: Fitted, part: Part, samples: int, key: Array) -> Batch:
@@ -178,7 +182,10 @@ def _summary(level: float, part: Part, replicates: Fit) -> Bootstrap:
     is_usable = _is_usable(fit, replicates)[..., None]
     kept = jnp.where(is_usable, flat(fit, replicates.params), jnp.nan)
     part.check_reach(jnp.where(is_usable, prepared.table(replicates.params), jnp.nan))
-    ends = _ends(kept, _allowance(fit, prepared.problem), level)
+    own, shared = (_allowance(fit, prepared.problem, flag).student(level) for flag in (False, True))
+    is_shared = np.repeat(np.isin(fit.names, fit.shared), list(map(math.prod, fit._shapes)))
+    is_shared = np.broadcast_to(is_shared, (*fit.cost.shape, len(is_shared)))
+    ends = _ends(kept, jnp.where(is_shared, shared[..., None], own[..., None]), level)
     lower, upper = named(fit, ends.lower), named(fit, ends.upper)
     for place, name in enumerate(prepared.problem.names):  # widening may have crossed a bound
         for values, bounds, clip in (
@@ -196,9 +203,12 @@ def _summary(level: float, part: Part, replicates: Fit) -> Bootstrap:
     )
 
 
-def _ends(kept: Array, allowance: Allowance, level: float) -> Interval:
+def _ends(kept: Array, student: Array, level: float) -> Interval:
     """`kept` has axes of samples and of quantities last. It is NaN where a replicate failed."""
-    shares = jnp.array([(1 - level) / 2, 0.5, (1 + level) / 2], kept.dtype)
+    count = kept.shape[-2]
+    # A further draw falls below the k-th of n with the chance k / (n + 1).
+    tail = max((1 - level) / 2 * (count + 1) - 1, 0) / (count - 1)
+    shares = jnp.array([tail, 0.5, 1 - tail], kept.dtype)
     lower, middle, upper = jnp.nanquantile(kept, shares, axis=-2)
-    widening = (allowance.student(level) / float(ndtri((1 + level) / 2)))[..., None]
+    widening = student / float(ndtri((1 + level) / 2))
     return Interval(middle + widening * (lower - middle), middle + widening * (upper - middle))

@@ -151,7 +151,9 @@ def _solved(
                 """Infinite where the curve has no value, so that an interval ends there."""
                 measurement = own.about(of_curve.value[None])
                 found = measurement.predicted_score(y, of_curve.variance, count)[0]
-                return jnp.where(jnp.isfinite(of_curve.value), found, jnp.inf)
+                # Far from the data the band overflows, and then it excludes nothing.
+                found = jnp.where(jnp.isnan(found) & ~of_curve.is_rounded_away, 0, found)
+                return jnp.where(jnp.isnan(of_curve.value), jnp.inf, found)
 
             x, gap = _crossing(fitted, terms, grid.places, heights, span, y)
             is_met = ~jnp.isnan(x)  # a NaN would spoil the derivatives of the others
@@ -161,6 +163,7 @@ def _solved(
             scores = lax.stop_gradient(jax.vmap(score)(on_grid))
             limit = functools.partial(_limit, lambda at: score(band(at)), grid, scores, row.factor)
             lower, upper = jax.vmap(limit, (None, 0))(x, jnp.array([False, True]))
+            lower, upper = (jnp.where(jnp.isnan(variance), jnp.nan, end) for end in (lower, upper))
             found = Estimate(x, root(variance) / jnp.abs(slope(x, gap)), lower, upper)
             found = Estimate._make(jnp.where(is_met, a, jnp.nan) for a in found)
             return found, is_met & here.is_rounded_away

@@ -43,6 +43,8 @@ class Tally:
         curves = jnp.sum(is_run) if fit.shared else 1
         curves = curves if fit._family_size is None else jnp.maximum(fit._family_size, 1)
         rank, dof = (count.astype(fit.cost.dtype) / curves for count in (fit.rank, fit.dof))
+        resting = _count_at_zero(fit, curves)
+        rank, dof = rank + resting, dof - resting
         squares = 2 * fit.cost
         if fit._robust_variance is not None:
             squares = variance_per_cost(fit) * allowance_of(fit).inflation * dof
@@ -113,6 +115,15 @@ class Tally:
         )
 
 
+def _count_at_zero(fit: Fit, curves: Array | int) -> Array:
+    """Parameters that enter by their square and rest at zero were free, but add to no rank."""
+    count = jnp.zeros_like(fit.cost)
+    for name, error in fit.stderr.items() if fit._errors else ():
+        rests = jnp.reshape(jnp.isinf(error) & (fit.params[name] == 0), (*fit.cost.shape, -1))
+        count += jnp.sum(rests, axis=-1) / (curves if name in fit.shared else 1)
+    return count.astype(fit.cost.dtype)
+
+
 def tallies_of(results: Mapping[str, Any]) -> dict[str, Tally]:
     fits = {name: getattr(own, "fit", own) for name, own in results.items()}
     if not all(isinstance(fit, Fit) for fit in fits.values()):
@@ -165,7 +176,7 @@ def are_alike(tallies: Mapping[str, Tally]) -> Array:
     """Raises where that can be known; under `jit`, the comparison is NaN instead."""
     result = jnp.array(True)
     for (name, ours), (other_name, theirs) in itertools.combinations(tallies.items(), 2):
-        is_alike = ours.points == theirs.points
+        is_alike = jnp.abs(ours.points - theirs.points) < 0.5
         is_alike &= ~(jnp.abs(ours.mark - theirs.mark) > _SAME_POINTS * jnp.abs(theirs.mark))
         if ours.shape == theirs.shape:  # a failure is then no sign of other data
             is_alike |= ~(ours.success & theirs.success)

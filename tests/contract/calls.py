@@ -14,6 +14,10 @@ def student(y, mean, noise):
     return jax.scipy.stats.t.logpdf((y - mean) / noise, 4) - jax.numpy.log(noise)
 
 
+def scaled_student(y, mean, noise, spread):
+    return student(y, mean, noise * spread)
+
+
 WELLS = ["A", "B", "C"]
 KEYWORDS = {
     "bounds": {"bounds": {"rate": (None, reference.HIGHEST_RATE)}},
@@ -40,6 +44,7 @@ KEYWORDS = {
     },
     "no start": {},
     "shared": {"shared": "rate"},
+    "given": {"loss": lmjax.Likelihood(scaled_student)},
 }
 
 
@@ -81,6 +86,8 @@ def lengths_for(form):
 
 def arguments(features, form, data):
     found = FORMS[form](data) | {"absolute_sigma": True}
+    if "given" in features:
+        found["given"] = {"spread": found["sigma"]}
     for feature, keyword in (("weights", "sigma"), ("masks", "mask")):
         if feature not in features:
             del found[keyword]

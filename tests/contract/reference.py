@@ -13,7 +13,7 @@ HEIGHTS = np.array([200.0, 210, 220])
 HIGHEST_RATE, TOTAL, PRIOR, HELD_FLOOR = 0.68, 215.0, (0.66, 0.01), 27.0
 LOSS_SCALE, X_SIGMA, NOISE = 1.0, 0.02, 2.0
 JOINT_PRIOR = np.array([0.64, 22.0]), np.array([[1e-4, 6e-3], [6e-3, 1.0]])  # rate and floor
-FITTED_NOISE = {"noise function", "likelihood"}
+FITTED_NOISE = {"noise function", "likelihood", "given"}
 DENSITIES = {"rician", *FITTED_NOISE}
 
 
@@ -125,6 +125,8 @@ class Reference:
     def _log_density(self, curve, params, noise):
         t, y, sigma = (array[curve.used] for array in curve[:3])
         mean = shape(self.stretch * t, *params)
+        if "given" in self.features:
+            return stats.t.logpdf(y, 4, mean, noise[0] * sigma)
         if "likelihood" in self.features:
             return stats.t.logpdf(y, 4, mean, *noise)
         sigma = widths(mean, *noise) if noise else sigma if "weights" in self.features else NOISE

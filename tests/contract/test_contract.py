@@ -22,10 +22,10 @@ from tests.contract import calls, reference
 SEED = int(os.environ.get("LMJAX_CONTRACT_SEED", 0))
 SAME_KEYWORD = [
     {"fixed", "ties"},
-    {"losses", "counts", "rician", "likelihood"},
+    {"losses", "counts", "rician", "likelihood", "given"},
     {"weights", "noise function"},
     {"priors", "joint priors"},
-    {"likelihood", "noise function"},  # which is sigma
+    {"likelihood", "given", "noise function"},  # which is sigma
 ]
 IN_THE_TABLE = {
     "weights": "sigma",
@@ -35,6 +35,7 @@ IN_THE_TABLE = {
     "noise function": refusals.NOISE_FUNCTION,
     "rician": refusals.RICIAN_LOSS,
     "likelihood": refusals.LIKELIHOOD,
+    "given": refusals.LIKELIHOOD,
     "joint priors": refusals.CORRELATED,
     "x errors": "x_sigma",
     "tables": refusals.GROUPS,
@@ -52,6 +53,7 @@ QUICK = [
     ({"no start", "shared"}, "lists", "auto", "plain"),
     ({"noise function", "rician"}, "tables", "auto", "plain"),
     ({"likelihood", "joint priors"}, "arrays", "auto", "jit"),
+    ({"given", "masks"}, "labelled", "auto", "plain"),
 ]
 
 

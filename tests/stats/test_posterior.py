@@ -76,3 +76,35 @@ def test_what_a_posterior_refuses():
         analysis.posterior()
     with pytest.raises(ValueError, match="samples must be"):
         analysis.posterior(10)
+
+
+@pytest.mark.slow
+def test_modes_that_the_fit_never_saw():
+    def bump(x, centre):
+        return jnp.exp(-0.5 * ((x - centre) / 0.4) ** 2)
+
+    x, known = np.linspace(1000, 1030, 121), {"sigma": 0.2, "absolute_sigma": True}
+    for count in (3, 6):
+        y = sum(bump(x, 1002.5 + 5 * k) for k in range(count))
+        found = lmjax.Analysis(bump, x, y, [1002], bounds=(1000, 1030), **known).posterior()
+        shares = np.histogram(found.draws["centre"], 1000 + 5 * np.arange(count + 1))[0] / 1000
+        assert found.converged or count > 4  # there are four chains
+        assert not found.converged or np.allclose(shares, 1 / count, atol=0.07)
+
+
+@pytest.mark.slow
+def test_a_ridge_gets_its_share():
+    """A decay that is over before the first point may have any height."""
+    t, known = np.linspace(1, 16, 16), {"sigma": 1.0, "absolute_sigma": True}
+    y = np.random.default_rng(0).normal(decay(t, 3, 1 / 6), 1, (60, 16))
+    call = lambda t, height, life: decay(t, height, 1 / life), t, y, [3, 5]
+    found = lmjax.Analysis(*call, bounds=([0, 0.1], [100, 50]), **known).posterior()
+    heights, lives = np.linspace(0, 100, 801), np.geomspace(0.1, 50, 200)
+    shapes = np.exp(-t / lives[:, None])
+    logs = (
+        heights[:, None, None] * (y @ shapes.T)
+        - heights[:, None, None] ** 2 * np.sum(shapes**2, 1) / 2
+    )
+    masses = np.exp(logs - logs.max((0, 2), keepdims=True)).sum(0) * np.gradient(lives)
+    below = np.sum(masses * (lives < np.asarray(found.intervals["life"].lower)[:, None]), 1)
+    assert found.converged.sum() > 40 and np.max((below / masses.sum(1))[found.converged]) < 0.1

@@ -65,7 +65,6 @@ def test_a_reading_that_is_met_twice_or_never_has_no_x():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_a_reading_has_the_derivative_of_its_closed_form():
     def read(reading):  # the second is never met, which must not spoil the first
         analysis = lmjax.Analysis(decay, T, decay(T, 2.0, 0.7), [1, 1])

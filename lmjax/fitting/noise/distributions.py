@@ -24,7 +24,7 @@ from lmjax.linear.base import epsilon, root
 
 _LEAST_COUNT = 1e-6  # a mean below this is taken as this, so that a count there has a finite score
 _FARTHEST_SCORE = 12.0  # beyond this a chance underflows in float32
-_CHANNEL_REACH, _CHANNEL_NODES = 9.0, 48  # for the integral over the second channel of a magnitude
+_CHANNEL_REACH, _CHANNEL_NODES = 9.0, 16  # for the integral over the second channel of a magnitude
 
 
 class Discrepancy(NamedTuple):
@@ -298,7 +298,8 @@ class _Moments(NamedTuple):
 
 def _tabulated(value: Array, place: Array, moments: _Moments) -> Discrepancy:
     def looked_up(table: np.ndarray, beyond: float) -> Array:
-        return jnp.interp(place, moments.places, table, right=beyond).astype(value.dtype)
+        places, values = (own.astype(place.dtype) for own in (moments.places, table))
+        return jnp.interp(place, places, values, right=beyond)
 
     return Discrepancy(
         value,

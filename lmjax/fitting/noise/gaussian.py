@@ -16,13 +16,14 @@ from lmjax.core.losses import Weighting, robust
 from lmjax.core.objective import Point
 from lmjax.fitting.noise import kinds
 from lmjax.fitting.noise.base import Noise
-from lmjax.linear.base import diagonal_of, matmul
+from lmjax.linear.base import diagonal_of, matmul, reciprocal
 from lmjax.problem.description import Inputs
 
 if TYPE_CHECKING:
     from lmjax.fitting.cost.curve_problem import CurveProblem, Data
 
 HALF_LOG_TAU = math.log(2 * math.pi) / 2
+_FEW = 8  # residuals, which tell as much of the shape of the noise as Gauss's law is taken to
 
 
 @dataclass(frozen=True)
@@ -80,9 +81,21 @@ def resampled(
     gaps = jnp.where(used, data.y.ravel() - fitted, 0)
 
     def drawn(white: Array) -> Array:
+        picks_key, other_key = jax.random.split(key)
+        shape, chances = (count, len(white)), used / jnp.sum(used)
         # Residuals are smaller than the noise, by the degrees of freedom that the fit took.
-        pool = (white - jnp.mean(white, where=used)) / jnp.sqrt(spare)
-        return jax.random.choice(key, pool, (count, len(pool)), p=used / jnp.sum(used))
+        pool = white / jnp.sqrt(spare)
+        if curve.noise.kind == kinds.ROBUST:  # the mean of its residuals is that of the outliers
+            signs = jax.random.rademacher(other_key, shape).astype(pool.dtype)
+            return signs * jax.random.choice(picks_key, pool, shape, p=chances)
+        centred = jnp.where(used, pool - jnp.mean(pool, where=used), 0)
+        own_size, size = (jnp.sqrt(jnp.mean(jnp.abs(a) ** 2, where=used)) for a in (centred, pool))
+        picks = jax.random.choice(picks_key, centred, shape, p=chances)
+        picks *= reciprocal(own_size, own_size > 0)
+        # A few residuals have no tails, so a share of the variance is drawn as Gaussian.
+        smooth = (_FEW / (_FEW + jnp.sum(used))).astype(size.dtype)
+        blur = jax.random.normal(other_key, shape, pool.dtype)
+        return size * (jnp.sqrt(1 - smooth) * picks + jnp.sqrt(smooth) * blur)
 
     if data.whitener is not None:
         identity = jnp.eye(len(fitted), dtype=curve.layout.dtype)

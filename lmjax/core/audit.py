@@ -126,7 +126,8 @@ def describe(loop: Loop, state: State) -> Stop:
     system, x, model, eps = loop.system, state.x, state.model, epsilon(state.x)
     length, size, can_move = jnp.sqrt(2 * model.cost), system.magnitude(x), loop.movable(x)
     unblocked = loop.unblocked(state) & can_move
-    is_weak = (size > 0) & (size * jnp.sqrt(model.diagonal) <= eps**0.5 * length)
+    is_weak = size * jnp.sqrt(model.diagonal) <= eps**0.5 * length
+    is_weak &= (size > 0) | _is_stuck(state)  # a step may have put it on a kink at zero
     is_gone = (model.diagonal == 0) | (is_weak & ~is_settled(system, x, model))
     # On a bound, a column that has all but vanished blocks the parameter by rounding alone.
     faded = ~unblocked & can_move & (model.diagonal <= eps**_FADED * state.peak)
@@ -266,7 +267,10 @@ def ridge_of(stop: Stop) -> tuple[Array, Array, Array]:
         return step, left, is_wall
 
     nothing = jnp.zeros_like(stop.state.scale), jnp.full_like(stop.noise, jnp.inf), jnp.array(False)
-    return when(_is(stop.state, Status.STALLED), follow, nothing)
+    # The fall that a kink at zero promises can pass for lost precision.
+    has_kink_at_zero = jnp.any(stop.vanished & (model.diagonal > 0)) & (not loop.system.is_explicit)
+    is_stall = _is(stop.state, Status.STALLED) | _is_stuck(stop.state) & has_kink_at_zero
+    return when(is_stall, follow, nothing)
 
 
 def _meets_a_wall(stop: Stop, step: Array) -> Array:

@@ -85,7 +85,7 @@ def fit(
         derivative: as for `solve`.
         batching: the devices and the progress bar of a batch.
         axis: where the points lie in y, by number or by name, if not at the end.
-        data: a table or Dataset of the points. x, y, sigma and mask may then name its columns.
+        data: a table or Dataset of the points. x, y, sigma, mask and given may name its columns.
         by: the columns whose values divide the table into curves.
         search: whether to look for a lower minimum than p0 leads to.
         x_sigma: the standard deviations of x, shaped like it. A zero means exact.

@@ -49,7 +49,8 @@ class Fit:
         history: per-step diagnostics if they were asked for, else None.
         shared: the parameters that the curves of a global fit have in common. Their values and
             errors repeat over the curves that they link, as do the status, steps, rank, dof and
-            reduced chi-square of those curves; the cost is each curve's own.
+            reduced chi-square of those curves; the cost is each curve's own. Curves that nothing
+            links are separate fits.
         ambiguous: whether a search met another minimum that fits about as well. None without one.
         loss_scale: what `Loss(scale="mad")` found, or else None.
     """

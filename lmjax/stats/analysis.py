@@ -192,7 +192,8 @@ class Analysis:
         """Draws from each curve's posterior. Check its `converged`.
 
         The prior is the fit's, and flat within the bounds elsewhere. A noise that is not known is
-        integrated out. Curves whose chains disagree run again, up to 81 times as long.
+        integrated out. The chains start from the minima that a search meets. Curves whose chains
+        disagree run again, up to 81 times as long.
 
         Args:
             samples: how many draws are taken for each curve, from four chains.

@@ -124,11 +124,10 @@ def _volumes(
     is_on_a_bound = free & ~box.has_inside(x)
     slopes -= jax.grad(_log_prior, 3)(problem, inputs, free, x)
     errors = jnp.where(free, errors, 1)
+    room = jnp.where(free, jnp.minimum(box.upper - box.lower, _FLANK * errors), 1)
     logs = jnp.where(
         is_on_a_bound,
-        _log_volume_beside_a_bound(
-            jnp.abs(slopes), errors, jnp.where(free, box.upper - box.lower, 1)
-        ),
+        _log_volume_beside_a_bound(jnp.abs(slopes), errors, room),
         jnp.log(_volume(box, x, errors) + ~free),
     )
     logs -= jnp.log(jnp.where(free, of_prior, 1))
@@ -180,7 +179,7 @@ def _log_volume_beside_a_bound(slope: Array, width: Array, room: Array) -> Array
     small, large = jnp.minimum(near, _FLANK), jnp.maximum(near, _FLANK)
     exact = HALF_LOG_TAU + small**2 / 2 + log_ndtr(-small)
     of_flank = jnp.where(near < _FLANK, exact, -jnp.log(large + 1 / (large + 2 / large)))
-    far = jnp.minimum(room / width, _FLANK)
+    far = room / width
     beyond = jnp.where(near < _FLANK, log_ndtr(-small - far) - log_ndtr(-small), -near * far)
     return jnp.log(width) + of_flank + jnp.log(-jnp.expm1(beyond))
 

@@ -40,11 +40,15 @@ def test_a_noise_term_that_is_idle_or_not():
             lmjax.fit(*call, sigma=widths),
             lmjax.fit(*call, loss=lmjax.Likelihood(density), **limits),
         ]
-    in_variances = lmjax.fit(*call, sigma=lambda mean, a, b: jnp.sqrt(a + b * mean**2), **limits)
-    assert 20 < np.sum(in_variances.params["a"] == 0) < 80
     for fit in fits:
         assert fit.success.all() and np.isfinite(fit.stderr["rate"]).all()
-        assert np.all(fit.cost < in_variances.cost + 1e-3)
+        # In the variances there is no saddle, so this goes on from any.
+        starts = np.column_stack(list(fit.params.values())).astype(float) ** [1, 1, 2, 2]
+        again = lmjax.fit(
+            decay, T, y, starts, sigma=lambda mean, a, b: jnp.sqrt(a + b * mean**2), **limits
+        )
+        assert 20 < np.sum(again.params["a"] == 0) < 80
+        assert_allclose(fit.cost, again.cost, atol=1e-3)
 
 
 @pytest.mark.parametrize("sigma", [0, 1e-6, 0.05, 0.11, 3])

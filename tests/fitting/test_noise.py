@@ -104,14 +104,16 @@ def test_censored_points():
 def test_profiles_and_comparisons_use_the_likelihood():
     analysis = lmjax.Analysis(line, T, LINE, [1, 1, 1], sigma=level)
     best, ends = float(analysis.fit.params["noise"]), analysis.profile_intervals()["noise"]
+    count, dof = len(T), len(T) - 2
     for end in ends[:2]:
         deviance = len(T) * (2 * np.log(end / best) + (best / end) ** 2 - 1)
-        assert_allclose(deviance, stats.chi2.ppf(0.95, 1), 1e-3)
+        assert_allclose(deviance, count * np.log1p(stats.f.ppf(0.95, 1, dof) / dof), 1e-3)
     through_zero = lmjax.Analysis(line, T, LINE, [0, 1, 1], sigma=level, fixed={"a": 0})
     gain = analysis.log_likelihood - through_zero.log_likelihood
-    assert_allclose(lmjax.stats.f_test(through_zero, analysis).p_value, stats.chi2.sf(2 * gain, 1))
+    chance = stats.f.sf(dof * np.expm1(2 * gain / count), 1, dof)
+    assert_allclose(lmjax.stats.f_test(through_zero, analysis).p_value, chance)
     drawn = analysis.bootstrap(samples=2000).intervals["b"]
-    assert_allclose(np.diff(drawn), 2 * 1.96 * analysis.fit.stderr["b"], 0.15)
+    assert_allclose(np.diff(drawn), np.diff(analysis.intervals()["b"]), 0.1)
 
 
 def test_bad_noise_is_named_or_fails_its_own_fit():

@@ -103,15 +103,19 @@ WELLS = RNG.normal(offset_decay(T, 2, 0.5 + 0.3 * PLATE[:, None], ROW[:, None]),
 def test_levels_with_covariances_and_profiles(floor_of):
     shared = {"rate": PLATE} | ({"floor": floor_of} if max(floor_of) < 5 else {})
     analysis = lmjax.Analysis(offset_decay, T, WELLS, [1, 1, 0], shared=shared)
-    best, covariance, places, cost = stacked(PLATE, floor_of, WELLS)
-    assert_allclose(values(analysis.fit), best, 1e-6, 1e-8)
-    for a, b in ((0, 0), (0, 1), (5, 5), (1, 5)):
+    # With a floor for each well nothing links the plates, and the second is a fit of its own.
+    linked = np.flatnonzero(PLATE == 1) if max(floor_of) == 5 else np.arange(6)
+    call = *(own[linked] - min(own[linked]) for own in (PLATE, floor_of)), WELLS[linked]
+    best, covariance, places, cost = stacked(*call)
+    assert_allclose(values(analysis.fit)[linked], best, 1e-6, 1e-8)
+    for a, b in ((0, 0), (0, 1), (-1, -1), (1, -1)):
         wanted = covariance[np.ix_(places[a], places[b])]
-        assert_allclose(analysis.covariance(a, b), wanted, 1e-4, 1e-12)
-    dof = int(analysis.fit.dof[0])
+        assert_allclose(analysis.covariance(linked[a], linked[b]), wanted, 1e-4, 1e-12)
+    assert np.any(analysis.covariance(0, 3)) == (0 in linked)
+    dof = WELLS[linked].size - len(covariance)
     ceiling, ends = cost * (1 + student.ppf(0.975, dof) ** 2 / dof), analysis.profile_intervals()
-    for name, place in zip(("height", "rate"), places[3], strict=False):
-        at_the_end = stacked(PLATE, floor_of, WELLS, (place, float(ends[name].upper[3])))[3]
+    for name, place in zip(("height", "rate"), places[3 - linked[0]], strict=False):
+        at_the_end = stacked(*call, (place, float(ends[name].upper[3])))[3]
         assert_allclose(at_the_end, ceiling, 1e-5)
 
 

@@ -126,8 +126,10 @@ def describe(loop: Loop, state: State) -> Stop:
     system, x, model, eps = loop.system, state.x, state.model, epsilon(state.x)
     length, size, can_move = jnp.sqrt(2 * model.cost), system.magnitude(x), loop.movable(x)
     unblocked = loop.unblocked(state) & can_move
-    is_weak = size * jnp.sqrt(model.diagonal) <= eps**0.5 * length
-    is_weak &= (size > 0) | _is_stuck(state)  # a step may have put it on a kink at zero
+    # A fit that is stuck may be on a kink at zero, as nearly as its data can tell.
+    effect = size * jnp.sqrt(model.diagonal)
+    is_weak = (size > 0) & (effect <= eps**0.5 * length)
+    is_weak |= _is_stuck(state) & (effect <= (loop.resolution or eps) ** 0.5 * length)
     is_gone = (model.diagonal == 0) | (is_weak & ~is_settled(system, x, model))
     # On a bound, a column that has all but vanished blocks the parameter by rounding alone.
     faded = ~unblocked & can_move & (model.diagonal <= eps**_FADED * state.peak)

@@ -52,7 +52,7 @@ class Departure(NamedTuple):
     rises: Array  # for each parameter, whether it raised the cost. On a plateau it does not.
 
 
-class _Search(NamedTuple):
+class _Bisection(NamedTuple):
     level: Array  # the highest decade at which the cost has not risen
     stride: Array
     found: Departure
@@ -74,7 +74,7 @@ def off_zero(
     def of_one(number: Array, found: Departure) -> Departure:
         way = jnp.where(is_at_zero & ((ordinal == number) | (count > _MAX_ALONE)), sign, 0)
 
-        def bisect(turn: Array, search: _Search) -> _Search:
+        def bisect(turn: Array, search: _Bisection) -> _Bisection:
             decade = jnp.where(
                 turn < _BISECTIONS, search.level + search.stride, search.level - _SHORT
             )
@@ -88,9 +88,9 @@ def off_zero(
                 found.rises | (way != 0) & (value > cost + noise),
             )
             level = jnp.where(value <= cost + noise, decade, search.level)
-            return _Search(level, search.stride / 2, found)
+            return _Bisection(level, search.stride / 2, found)
 
-        first = _Search(jnp.full_like(cost, -_DECADES), jnp.full_like(cost, _DECADES), found)
+        first = _Bisection(jnp.full_like(cost, -_DECADES), jnp.full_like(cost, _DECADES), found)
         return lax.fori_loop(0, _BISECTIONS + 1, bisect, first).found
 
     nothing = Departure(cost, jnp.zeros_like(x), jnp.zeros_like(is_at_zero))

@@ -13,6 +13,7 @@ from lmjax.fitting.labels import Labels, as_dataset, as_frame, key_text
 from lmjax.fitting.noise import kinds
 from lmjax.fitting.parameters.vectors import flat_names, joined, parted
 from lmjax.fitting.reporting.fingerprint import Mark
+from lmjax.inputs.arrays import library
 from lmjax.problem import display
 from lmjax.tracing.tracers import is_traced
 
@@ -130,6 +131,11 @@ class Fit:
             lines.append(
                 "The search found no finite cost. Check the data, and give a start or bounds."
             )
+        if self._noise == kinds.DENSITY and self._of_noise and not np.any(self.success):
+            lines.append(
+                f"The likelihood's arguments {list(self._of_noise)} are taken for parameters. "
+                "Pass any that are known in given=."
+            )
         if count := 0 if self.ambiguous is None else int(np.sum(self.ambiguous)):
             where = f" in {count:,} fits" if status.ndim else ""
             lines.append(
@@ -139,7 +145,7 @@ class Fit:
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with a row for each fit, indexed by y's labels or else by place."""
-        columns = self._scalars(list(map(self._where_fitted, self._values)))
+        columns = self._scalars(self._fitted_values())
         if self._errors is not None:
             columns |= {f"{name}_stderr": e for name, e in self._scalars(self._errors).items()}
         columns |= self._summaries()
@@ -149,20 +155,25 @@ class Fit:
         """An xarray Dataset over y's batch dimensions, with their coordinates."""
         pairs = zip(self.names, self._shapes, strict=True)
         own = {name: (f"{name}_index",) * len(shape) for name, shape in pairs}
-        fields = {name: (own[name], value) for name, value in self.params.items()}
+        values = zip(self.names, self._fitted_values(), strict=True)
+        fields: dict[str, Any] = {name: (own[name], value) for name, value in values}
         if self._errors is not None:
             fields |= {f"{name}_stderr": (own[name], e) for name, e in self.stderr.items()}
-            fields[self._unclashing("covariance")] = ("cov_i", "cov_j"), self.covariance  # type: ignore[assignment]
+            fields[self._unclashing("covariance")] = ("cov_i", "cov_j"), self.covariance
         fields |= {name: ((), value) for name, value in self._summaries().items()}
         dataset = as_dataset(fields, np.shape(self.status), self._own_labels)
         rows = list(flat_names(self.names, self._shapes))
         return dataset.assign_coords(cov_i=rows, cov_j=rows) if self._errors else dataset
 
-    def _where_fitted(self, values: Any) -> np.ndarray:
+    def _where_fitted(self, values: Any) -> Any:
         """NaN for a curve that was never fitted, whose values are only its start."""
-        is_unfitted = np.isin(self.status, _UNFITTED)
+        xp = library(values)
+        is_unfitted = xp.isin(xp.asarray(self.status), xp.array(_UNFITTED))
         own_axes = (1,) * (np.ndim(values) - is_unfitted.ndim)
-        return np.where(is_unfitted.reshape(is_unfitted.shape + own_axes), np.nan, values)
+        return xp.where(is_unfitted.reshape(is_unfitted.shape + own_axes), np.nan, values)
+
+    def _fitted_values(self) -> list[np.ndarray]:
+        return [self._where_fitted(np.asarray(value)) for value in self._values]
 
     @property
     def _shapes(self) -> list[tuple[int, ...]]:

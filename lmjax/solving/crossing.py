@@ -37,8 +37,8 @@ def find_crossing(
     evaluate: Callable[[Array, PyTree], tuple[Array, Array, PyTree]],
     start: Array,
     limits: tuple[Any, Any],
-    stride: float,
-    tolerance: float,
+    stride: Array | float,
+    tolerance: Array | float,
     payload: PyTree,
 ) -> tuple[Array, Array, PyTree]:
     """The crossing, a `Crossing` for it, and the last payload.
@@ -68,7 +68,7 @@ def find_crossing(
 
 @jax.jit
 def _moved(
-    search: _Search, value: Array, trusted: Array, limits: Any, stride: float, tolerance: float
+    search: _Search, value: Array, trusted: Array, limits: Any, stride: Array, tolerance: Array
 ) -> _Search:
     at, (low, high) = search.at, limits
     is_below = value < 0  # NaN counts as above, so the search backs away from it

@@ -278,7 +278,7 @@ class Analysis:
         *,
         sigma: Argument = None,
         replicates: int = 1,
-        within: tuple[float, float] | None = None,
+        within: tuple[float | None, float | None] | None = None,
     ) -> Estimate:
         """The x at which each curve takes each value of y, with the noise of that reading.
 
@@ -291,7 +291,8 @@ class Analysis:
             level: of the intervals.
             sigma: of one reading. It is needed if the fit's points had their own.
             replicates: how many readings each value is the mean of.
-            within: the lowest and highest x to look at, which can pick one side of a peak.
+            within: the lowest and highest x to look at, which can pick one side of a peak. None
+                is no limit.
         """
         if self._keys:
 

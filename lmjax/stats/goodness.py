@@ -58,7 +58,9 @@ def p_value_of(fitted: Fitted, fit: Fit) -> np.ndarray:
     with np.errstate(all="ignore"):
         unit = variance / (2 * mean)
         chance = chdtrc(mean / unit, value / unit)
-    is_defined = np.asarray(fit.success & ~has_fitted_noise(fit)) & (mean > 0) & (variance > 0)
+    is_defined = (
+        np.asarray(fit.success & ~has_fitted_noise(fit)) & (dof > 0) & (mean > 0) & (variance > 0)
+    )
     return np.where(is_defined, chance, np.nan)
 
 

@@ -67,25 +67,25 @@ def inverse_of(
     spread: Spread,
     function: Callable[..., Array],
     x: Any,
-    within: tuple[float, float] | None,
+    within: tuple[float | None, float | None] | None,
     readings: Readings,
     level: float,
 ) -> Estimate:
     """`x` is the fit's."""
     if not hasattr(x, "shape"):
         raise ValueError("invert needs a model of one x, and this fit has several columns.")
-    is_ordered = within is None or within[0] < within[1]
-    if not is_ordered or not np.all(np.asarray(readings.replicates) >= 1):
+    lowest, highest = within or (None, None)
+    ends = -np.inf if lowest is None else lowest, np.inf if highest is None else highest
+    if not ends[0] < ends[1] or not np.all(np.asarray(readings.replicates) >= 1):
         raise ValueError("within must be (lowest, highest), and replicates at least 1.")
-    inside = sample_places(np.asarray(x if within is None else within, float), _GRID)
+    below, inside, above = _places(np.asarray(x, float), *ends)
     model = model_at(fit, function, inside[len(inside) // 2 :][:1], x_varies=True)
     if model.graph.output.size != 1 or model.graph.output.dtype.kind == "c":
         raise ValueError("invert needs a model that gives one real value for one x.")
     check_compatible({NEIGHBOURS: _reads_neighbours(fit, function, inside), "invert": True})
-    below, above = _outside(inside) if within is None else (inside[:0], inside[:0])
     dtype, shape = fit.cost.dtype, fit.cost.shape + readings.values.shape
     places = jnp.asarray(np.concatenate([below, inside, above]), dtype)
-    grid = _Grid(places, jnp.asarray(within or (-np.inf, np.inf), dtype))
+    grid = _Grid(places, jnp.asarray(ends, dtype))
     span = len(below), len(below) + len(inside) - 1
     counts = jnp.broadcast_to(jnp.asarray(readings.replicates, dtype), shape)
     rows = jax.tree.map(
@@ -99,6 +99,24 @@ def inverse_of(
     warn_if_rounded_away(is_rounded_away)
     is_good = fit.success.reshape(fit.cost.shape + (1,) * readings.values.ndim)
     return Estimate._make(jnp.where(is_good, a.reshape(shape), jnp.nan) for a in found)
+
+
+def _places(x: np.ndarray, lowest: float, highest: float) -> tuple[np.ndarray, ...]:
+    """Those within the data or the caller's limits, between those on each side that has none."""
+    inside = sample_places(x, _GRID)
+    if np.isfinite([lowest, highest]).any():
+        first = lowest if lowest > -np.inf else min(inside[0], highest - np.ptp(inside))
+        last = highest if highest < np.inf else max(inside[-1], lowest + np.ptp(inside))
+        # The data's own places keep the grid fine, however far off the limits are.
+        usual = np.concatenate([inside, *_outside(inside)])
+        usual = usual[(usual > first) & (usual < last)]
+        inside = np.union1d(usual, sample_places(np.array([first, last], float), _GRID))
+    below, above = _outside(inside)
+    return (
+        below[: None if lowest == -np.inf else 0],
+        inside,
+        above[: None if highest == np.inf else 0],
+    )
 
 
 def _outside(inside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -161,9 +179,14 @@ def _solved(
             here = band(x)
             variance = here.variance + own.about(here.value[None]).variance[0] / count
             scores = lax.stop_gradient(jax.vmap(score)(on_grid))
+            start = _nearest_inside(x, score(here), grid.places, scores, row.factor)
             limit = functools.partial(_limit, lambda at: score(band(at)), grid, scores, row.factor)
-            lower, upper = jax.vmap(limit, (None, 0))(x, jnp.array([False, True]))
-            lower, upper = (jnp.where(jnp.isnan(variance), jnp.nan, end) for end in (lower, upper))
+            lower, upper = jax.vmap(limit, (None, 0))(
+                jnp.nan_to_num(start), jnp.array([False, True])
+            )
+            lower, upper = (
+                jnp.where(jnp.isnan(variance + start), jnp.nan, end) for end in (lower, upper)
+            )
             found = Estimate(x, root(variance) / jnp.abs(slope(x, gap)), lower, upper)
             found = Estimate._make(jnp.where(is_met, a, jnp.nan) for a in found)
             return found, is_met & here.is_rounded_away
@@ -173,22 +196,32 @@ def _solved(
     return lax.map(of_fit, rows, batch_size=max(1, _AT_ONCE // len(readings)))
 
 
+def _nearest_inside(x: Array, own: Array, places: Array, scores: Array, factor: Array) -> Array:
+    """A place at which the reading lies within the band, or NaN.
+
+    That is x itself, unless the noise is biased, as a weak magnitude's is.
+    """
+    distances = jnp.where(jnp.abs(scores) <= factor, jnp.abs(places - x), jnp.inf)
+    nearest = jnp.where(jnp.min(distances) < jnp.inf, places[jnp.argmin(distances)], jnp.nan)
+    return lax.stop_gradient(jnp.where(jnp.abs(own) <= factor, x, nearest))
+
+
 def _limit(
     score: Callable[[Array], Array],
     grid: _Grid,
     scores: Array,
     factor: Array,
-    x: Array,
+    start: Array,
     is_upper: Array,
 ) -> Array:
-    """The nearest place on one side of x at which the reading leaves the prediction band.
+    """The nearest place on one side of the start at which the reading leaves the prediction band.
 
     This is Fieller's interval. It has no end where the curve levels off within the noise.
     """
-    start, places = lax.stop_gradient(x), grid.places
+    places = grid.places
     distances = jnp.where(is_upper, places - start, start - places)
     is_out = (distances > 0) & ~(jnp.abs(scores) <= factor)
-    # By place, since distances that are small beside x can round to the same number.
+    # By place, since distances that are small beside the start can round to the same number.
     order = jnp.where(is_upper, 1, -1) * jnp.arange(len(places))
     first = jnp.argmin(jnp.where(is_out, order, len(places)))
     before = jnp.clip(jnp.where(is_upper, first - 1, first + 1), 0, len(places) - 1)
@@ -199,7 +232,7 @@ def _limit(
 
     found, beyond = _bisected(is_inside, inner, places[first])
     # Bisection gives no derivative. That of a step of the secant method is the right one.
-    step = epsilon(x) ** (1 / 3) * (places[first] - inner)
+    step = epsilon(start) ** (1 / 3) * (places[first] - inner)
     near = jnp.stack([found, beyond, found - step, found + step])
     here, there, *sides = jax.vmap(score)(jnp.where(jnp.any(is_out), near, start))
     miss, slope = jnp.abs(here) - factor, (jnp.abs(sides[1]) - jnp.abs(sides[0])) / (2 * step)
@@ -282,4 +315,5 @@ def _crossing(
     is_met = jnp.abs(curve(high) - curve(low)) <= _JUMP * rise + rounding
     # A curve that only nears y meets it at last by rounding, and then has no slope.
     is_met &= rise > 2 * epsilon(y) * jnp.abs(y)
+    is_met &= ~jnp.any((heights[1:] == y) & (heights[:-1] == y))
     return jnp.where((jnp.sum(crosses) == 1) & is_met, low, jnp.nan), grid[place + 1] - grid[place]

@@ -28,7 +28,7 @@ from lmjax.stats.chain_summary import Summary, summary_of
 from lmjax.stats.chains import CHAINS, Sampler
 from lmjax.stats.derived_values import Derived
 from lmjax.stats.jumps import Far
-from lmjax.stats.posterior_density import Density
+from lmjax.stats.posterior_density import PosteriorDensity
 from lmjax.stats.propagation import Interval
 from lmjax.stats.revisit import Fitted, Part
 from lmjax.tracing.graph import Graph
@@ -243,7 +243,7 @@ def _of_one(problem: CurveProblem, plan: _Plan, effort: Array, given: _Given) ->
 
 
 def _run(problem: CurveProblem, plan: _Plan, effort: Array, given: _Given) -> _Sampled:
-    density = Density(problem, given.inputs)
+    density = PosteriorDensity(problem, given.inputs)
     starts = density.starts(given.minima, CHAINS)
     spreads, correlations = lax.map(density.laplace, starts.points)
     # The chains' coordinates are centred on the lowest minimum, and scaled by its errors.

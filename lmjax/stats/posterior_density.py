@@ -28,7 +28,7 @@ class Starts(NamedTuple):
     leaves_one_out: Array  # whether a minimum that matters has no chain
 
 
-class Density:
+class PosteriorDensity:
     """Flat within the bounds where there is no prior. An unknown noise has Jeffreys' prior."""
 
     def __init__(self, problem: CurveProblem, inputs: Inputs) -> None:

@@ -164,9 +164,7 @@ def _of_derived(solves: Solves, fit: Fit, derived: Derived, level: float) -> End
 
     values, errors = (lax.stop_gradient(a).reshape(count, -1) for a in (values, errors))
     unbounded = Box(jnp.full_like(values, -jnp.inf), jnp.full_like(values, jnp.inf))
-    # One that the fixed parameters settle has nowhere to go.
-    limits = Box(*(jnp.where(errors == 0, values, end) for end in unbounded))
-    return _ends(solves, fit, level, refit, values, errors, limits)
+    return _ends(solves, fit, level, refit, values, errors, unbounded)
 
 
 def _ends(
@@ -182,13 +180,14 @@ def _ends(
         return jnp.max(of_fits.ravel()[solves.curves], axis=1, where=is_run, initial=0)
 
     is_run = solves.is_real & (fit.status.ravel()[solves.curves] != Status.SKIPPED.value)
-    has_profile = of_each_solve((fit.success | (fit.status == Status.RUNAWAY.value)) * 1) > 0
+    is_near_its_least = fit.success | (fit.status == Status.RUNAWAY.value)
+    has_profile = of_each_solve(is_near_its_least.astype(jnp.int32))[:, None] > 0
     return Profiles(
         refit,
-        best=jnp.where(has_profile[:, None], solves.best(), jnp.nan),
+        best=jnp.where(has_profile, solves.best(), jnp.nan),
         cost=jnp.sum(fit.cost.ravel()[solves.curves], axis=1, where=is_run),
         rise=of_each_solve(rise_of_cost(fit, level)),
-        values=values,
+        values=jnp.where(has_profile, values, jnp.nan),
         half_widths=of_each_solve(allowance_of(fit).factor(level))[:, None] * errors,
         box=limits,
     ).ends()

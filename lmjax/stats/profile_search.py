@@ -16,7 +16,10 @@ from lmjax.linear.base import epsilon
 from lmjax.solving.crossing import Crossing, find_crossing
 from lmjax.tracing.tracers import is_traced
 
-_REACH = math.log(1e6)  # how far to look, in units of the linear interval
+# How far to look, and by what factors, in units of the linear interval.
+_REACH, _STRIDE = math.log(1e6), math.log(2)
+_BLIND_REACH, _BLIND_STRIDE = math.log(1e18), math.log(30)
+_COARSEST = 0.1  # of the way to an end, by which rounding may miss it
 _AT_THE_BOUND = math.log(32)  # then 1e-14 of the way to a bound is left
 _ELSEWHERE = 5.0  # the factor on a parameter from which an end is confirmed
 _MAX_SINGLY = 8  # parameters; more than these are moved together
@@ -49,6 +52,7 @@ class _Path(NamedTuple):
     origin: Array
     unit: Array  # with the sign of its direction
     bound: Array
+    is_blind: Array  # whether nothing tells its size, as for a square that rests at zero
 
     @property
     def room(self) -> Array:
@@ -56,8 +60,19 @@ class _Path(NamedTuple):
 
     @property
     def limits(self) -> tuple[Array, Array]:
+        reach = jnp.where(self.is_blind, _BLIND_REACH, _REACH).astype(self.unit.dtype)
         farthest = jnp.log(self.room / jnp.abs(self.unit)) + _AT_THE_BOUND
-        return jnp.full_like(farthest, -_REACH), jnp.clip(farthest, 0, _REACH)
+        return -reach, jnp.clip(farthest, 0, reach)
+
+    @property
+    def stride(self) -> Array:
+        return jnp.where(self.is_blind, _BLIND_STRIDE, _STRIDE).astype(self.unit.dtype)
+
+    @property
+    def tolerance(self) -> Array:
+        """On the threshold's root. Far from zero, a quantity moves only in coarse steps."""
+        eps = epsilon(self.origin)
+        return 3 * eps**0.45 + jnp.minimum(eps * jnp.abs(self.origin / self.unit), _COARSEST)
 
     def value_at(self, place: Array) -> Array:
         step = self.unit * jnp.exp(place)
@@ -72,7 +87,8 @@ def _path(origin: Array, distance: Array, sign: Array, bound: Array) -> _Path:
     is_vague = ~((distance > 0) & (distance < jnp.inf))
     distance = jnp.where(is_vague, jnp.abs(origin) + (origin == 0), distance)
     room = jnp.abs(bound - origin)
-    return _Path(origin, sign * jnp.where(room > 0, jnp.minimum(distance, room), distance), bound)
+    unit = sign * jnp.where(room > 0, jnp.minimum(distance, room), distance)
+    return _Path(origin, unit, bound, is_blind=is_vague & (origin == 0))
 
 
 class _Inside(NamedTuple):
@@ -87,15 +103,16 @@ class Profiles:
     """Arrays have the batch axes first. Those of the quantities have one more axis."""
 
     refit: Callable[[Array, Array], Refit]  # from starts, and a value for each end's quantity
-    best: Array  # the parameters; NaN for a fit that has no profile
+    best: Array  # the parameters
     cost: Array
     rise: Array  # of the cost, at the ends
-    values: Array
+    values: Array  # of the quantities; NaN for a fit that has no profile
     half_widths: Array  # of the linear intervals
     box: Box
 
     def ends(self) -> Ends:
-        centre, half_width = (jnp.tile(a, (1,) * (a.ndim - 1) + (2,)) for a in self._linear)
+        centre = jnp.concatenate([self.values] * 2, axis=-1)
+        half_width = jnp.concatenate([self.half_widths] * 2, axis=-1)
         sign = jnp.broadcast_to(np.repeat([-1, 1], self.values.shape[-1]), centre.shape)
         sign = sign.astype(centre.dtype)
         path = _path(centre, half_width, sign, jnp.concatenate(self.box, axis=-1))
@@ -103,7 +120,7 @@ class Profiles:
         inside, place = _Inside(warm, centre), jnp.where(jnp.isnan(centre), jnp.nan, 0)
         for number in range(1, _PASSES + 1):
             evaluate = functools.partial(self._evaluate, path)
-            steps = math.log(2), 3 * epsilon(centre) ** 0.45
+            steps = path.stride, path.tolerance
             place, status, inside = find_crossing(evaluate, place, path.limits, *steps, inside)
             if number == (2 if is_traced(place) else _PASSES):
                 break
@@ -117,10 +134,6 @@ class Profiles:
             path = _Path._make(map(functools.partial(jnp.where, is_lost), nearer, path))
             place = jnp.where(is_lost, 0, place)
         return Ends(self._values_of(path, place, status, inside), status, inside.points)
-
-    @property
-    def _linear(self) -> tuple[Array, Array]:
-        return jnp.where(jnp.isnan(self.best[..., :1]), jnp.nan, self.values), self.half_widths
 
     def _evaluate(self, path: _Path, place: Array, inside: _Inside) -> tuple[Array, Array, _Inside]:
         found = self.refit(inside.points, path.value_at(place))

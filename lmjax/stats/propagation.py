@@ -178,7 +178,8 @@ def for_each_fit(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
 
 
 def predicted(fit: Fit, model: Callable[..., Array], x: Any) -> Array:
-    return for_each_fit(model_at(fit, model, x).at, fit.cost.ndim)(flat(fit, fit.params))
+    curves = for_each_fit(model_at(fit, model, x).at, fit.cost.ndim)(flat(fit, fit.params))
+    return fit._where_fitted(curves)
 
 
 class TracedModel(NamedTuple):
@@ -227,14 +228,14 @@ def model_at(fit: Fit, model: Callable[..., Array], x: Any, x_varies: bool = Fal
 
 
 def curve_at(fit: Fit, spread: Spread, model: Callable[..., Array], x: Any) -> Propagated:
-    return _propagated(model_at(fit, model, x), spread)
+    return _propagated(fit, model_at(fit, model, x), spread)
 
 
-def _propagated(model: TracedModel, spread: Spread) -> Propagated:
+def _propagated(fit: Fit, model: TracedModel, spread: Spread) -> Propagated:
     propagate = _propagate if model.graph.is_on_host else _propagate_at_once
     found = propagate(guarded(model.graph), model.layout, model.consts, model.x, spread)
     warn_if_rounded_away(found.is_rounded_away)
-    return found
+    return found._replace(value=fit._where_fitted(found.value))
 
 
 def _propagate(graph: Graph, layout: Layout, consts: Any, x: Any, spread: Spread) -> Propagated:
@@ -247,7 +248,7 @@ _propagate_at_once = jax.jit(_propagate, static_argnums=(0, 1))
 
 
 def estimate_of(fit: Fit, model: TracedModel, spread: Spread, level: float) -> Estimate:
-    found = _propagated(model, spread)
+    found = _propagated(fit, model, spread)
     return _estimate(found.value, found.variance, allowance_of(fit).factor(level))
 
 

@@ -74,6 +74,6 @@ def table_of(
         if name in columns or name in fit._summaries() or name in figures:
             raise ValueError(f"The table has a column {name!r} already. Rename it in derived.")
         columns |= {name + ending: own for ending, own in zip(endings, estimate, strict=False)}
-    columns = {name: fit._where_fitted(values) for name, values in columns.items()}
+    columns = {name: fit._where_fitted(np.asarray(values)) for name, values in columns.items()}
     columns |= {fit._unclashing(name): values for name, values in figures.items()}
     return with_status_names(as_frame(columns | fit._summaries(), fit.cost.shape, fit._own_labels))

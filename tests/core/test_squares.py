@@ -59,3 +59,15 @@ def test_voigts_profile_down_to_a_lorentzian(sigma):
     # By the equation of heat, the slope in sigma is sigma times the curvature in x.
     below, above = (special.voigt_profile(x + step, sigma, 1) for step in (-1e-3, 1e-3))
     assert_allclose(slope, sigma * (below - 2 * value + above) / 1e-6, 1e-4, 1e-7 * sigma)
+
+
+@pytest.mark.slow
+def test_a_voigt_line_that_is_a_gaussian():
+    """Its Lorentzian width enters by its size, so zero is a kink."""
+    x = np.linspace(-10, 10, 60)
+    y = np.random.default_rng(0).normal(special.voigt_profile(x, 1, 0), 0.01, (100, 60))
+    with jax.enable_x64(False):
+        free = lmjax.fit(lmjax.models.voigt, x, y, [1, 0, 1, 0.1])
+    bounded = lmjax.fit(lmjax.models.voigt, x, y, [1, 0, 1, 0.1], bounds={"gamma": (0, None)})
+    assert free.success.all()
+    assert_allclose(free.cost, bounded.cost, 1e-3)

@@ -170,3 +170,30 @@ def test_counts_that_an_earlier_format_stored_are_known_for_counts():
     opened = pickle.loads(pickle.dumps(stored))
     assert jax.tree.structure(opened) == jax.tree.structure(fit)
     assert_allclose(opened._fingerprint, fit._fingerprint)
+
+
+@pytest.mark.slow
+def test_readings_at_the_floor_of_the_noise():
+    """The decay never reaches them, and only a lower limit on the time can be given."""
+    channels = np.random.default_rng(0).normal(0, 1, (2, len(T)))
+    y = np.hypot(decay(T, 30, 0.7) + channels[0], channels[1])
+    analysis = lmjax.Analysis(decay, T, y, [20, 1], loss="rician", sigma=1.0)
+    found = analysis.invert([0.5, 1.0], replicates=20, within=(0, None))
+    assert np.isnan(found.lower[0])  # not even pure noise gives so low a mean
+    assert found.value[1] < found.lower[1] < found.upper[1] == np.inf
+
+
+@pytest.mark.slow
+def test_profiles_at_zero_in_small_units_and_far_from_zero():
+    def model(t, level, root):
+        return level + root**2 * t
+
+    y = np.random.default_rng(0).normal(1 - 0.01 * T, 0.1)
+    ends = []
+    for unit in (1, 1e-9, 1e9):
+        with jax.enable_x64(False):
+            analysis = lmjax.Analysis(model, T / unit**2, y + 2e3, [2e3, 0])
+        found = analysis.profile_intervals()
+        ends.append([found["root"].upper / unit, found["level"].lower - 2e3])
+    assert analysis.fit.params["root"] == 0 and np.isfinite(ends).all()
+    assert_allclose(ends, [ends[0]] * 3, 0.01)

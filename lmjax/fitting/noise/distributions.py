@@ -162,6 +162,11 @@ class Poisson(Distribution):
         lowest = jnp.maximum(self.mean - reach, -0.5)
         return jnp.maximum(_solved(self.score, score, lowest, self.mean + reach), 0)
 
+    def predicted_score(self, y: Array, doubt: Array, count: Array) -> Array:
+        """No count is negative, and none comes from a negative mean."""
+        is_impossible = (self.centre < 0) | (y < 0)
+        return jnp.where(is_impossible, jnp.inf, super().predicted_score(y, doubt, count))
+
     def discrepancy(self, y: Array) -> Discrepancy:
         """The deviance, whose mean is far from 1 at a few counts."""
         mean = self.mean

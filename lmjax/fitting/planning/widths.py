@@ -7,7 +7,7 @@ Such a function gives the noise itself. People often write one for relative weig
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import chdtr, chdtrc
+from scipy.special import chdtr, chdtrc, stdtr
 
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.lowering.cache import Lowered
@@ -20,7 +20,8 @@ from lmjax.problem.description import Inputs
 _SAMPLE = 8  # fits that are looked at
 _SUSPECT = 1.6  # a reduced χ² this far from 1, either way. Shrinking alone leaves it at 0.38.
 _FAR = 2  # times too wide or too narrow
-_BY_CHANCE = 1e-4
+_SHIFTED = 0.4  # widths, between the curve and the data. Shrinking leaves 0.62.
+_MISSIZED_BY_CHANCE, _SHIFTED_BY_CHANCE = 1e-4, 1e-2
 
 
 def warn_of_widths(lowered: Lowered, fit: Fit) -> None:
@@ -30,25 +31,34 @@ def warn_of_widths(lowered: Lowered, fit: Fit) -> None:
         return
     rows = np.flatnonzero(np.asarray(fit.success) & (np.asarray(fit.dof) > 0))
     rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _SAMPLE), dtype=int)]
-    if not len(rows) or 1 / _SUSPECT < np.median(np.ravel(fit.reduced_chi_square)[rows]) < _SUSPECT:
+    is_alone = not lowered.template.problem.of_noise  # no parameter can make up for the widths
+    if not len(rows) or not is_alone and _is_near_one(np.ravel(fit.reduced_chi_square)[rows]):
         return
     prepared = lowered.prepared().started_at(fit)
-    squares, points = np.transpose([prepared.row(row).map(_scatter) for row in rows.tolist()])
+    found = [prepared.row(row).map(_moments) for row in rows.tolist()]
+    means, squares, points = np.array(found, float).T
     dof, rank = (np.ravel(count)[rows] for count in (fit.dof, fit.rank))
     spare = points * dof / (dof + rank)  # a curve of a global fit has a share of the dof
-    size = np.sqrt(np.median(squares / spare))
+    size, shift = np.sqrt(np.median(squares / spare)), np.median(means)
     chance = min(tail(spare.sum(), squares.sum()) for tail in (chdtr, chdtrc))
-    if not 1 / _FAR < size < _FAR and chance < _BY_CHANCE:
+    is_missized = not 1 / _FAR < size < _FAR and chance < _MISSIZED_BY_CHANCE
+    chance = 2 * stdtr(spare.sum(), -abs(shift) * np.sqrt(points.sum()) / max(size, 1e-9))
+    if is_missized or abs(shift) > _SHIFTED and chance < _SHIFTED_BY_CHANCE:
         warn_caller(
-            f"The residuals are {size:.2g} times the widths that the function as sigma gives. It "
-            "is taken for the noise itself, so the values and their errors may be far off. For "
-            "relative weights, give it a factor to fit, as in sigma=lambda mean, noise: noise * "
-            "mean."
+            f"In units of the widths that the function as sigma gives, the residuals are "
+            f"{shift:.1f} ± {size:.2g}, and not 0 ± 1. It is taken for the noise itself, so the "
+            "values and their errors may be far off. For relative weights, give it a factor to "
+            "fit, as in sigma=lambda mean, noise: noise * mean."
         )
 
 
-def _scatter(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array]:
-    """The sum of the squared scores about their mean, which shrinking moves; and their number."""
+def _is_near_one(reduced_chi_squares: np.ndarray) -> bool:
+    return bool(1 / _SUSPECT < np.median(reduced_chi_squares) < _SUSPECT)
+
+
+def _moments(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array, Array]:
+    """The mean of the scores, the sum of their squares about it, and their number."""
     scores = problem.noise.scores(problem, inputs, problem.layout.ravel(inputs.start))
     used = problem.used_points(inputs.data).ravel()
-    return jnp.sum((scores - jnp.mean(scores, where=used)) ** 2, where=used), jnp.sum(used)
+    mean = jnp.mean(scores, where=used)
+    return mean, jnp.sum((scores - mean) ** 2, where=used), jnp.sum(used)

@@ -18,6 +18,7 @@ NOISE_FUNCTION, LIKELIHOOD = "a function as sigma", "a Likelihood"
 CORRELATED, MIXED_SHARING = "a correlated prior", "names that are shared in different ways"
 EVIDENCE, POSTERIOR = "log_evidence", "a posterior"
 SEVERAL = "several models"
+DERIVED_PROFILE = "the profile of a function of several parameters"
 NO_SIGMA = "a prediction band or invert without sigma"
 ON_HOST = "a model that cannot be traced"
 NEIGHBOURS = "a model that reads other points' x"
@@ -53,6 +54,11 @@ REFUSALS = (
     ),
     Refusal(
         LIKELIHOOD, ("the bootstrap", "outliers", NO_SIGMA), "its noise is known only as a density"
+    ),
+    Refusal(
+        DERIVED_PROFILE,
+        ("a function that cannot be traced",),
+        "it would be called millions of times. Write it in NumPy, or use the bootstrap",
     ),
     Refusal("outliers", ("data_covariance",), "a correlated point has no residual of its own"),
     Refusal(CORRELATED, (MIXED_SHARING,), "it must count once for each curve, or for each level"),

@@ -266,7 +266,8 @@ class Analysis:
         fitted, fit = self._fitted, self.fit
         if intervals is not None:
             check_choice("intervals", intervals, INTERVALS)
-        values = derived_of(fitted, fit, self._spread, derived, level) if derived else None
+        prepared = fitted.parts[0].prepared
+        values = derived_of(prepared, fit, self._spread, derived, level) if derived else None
         figures = {"r_squared": r_squared_of(fitted, fit), "p_value": self._p_value()}
         return table_of(fitted, fit, intervals, values, level, figures)
 

@@ -50,7 +50,8 @@ def compare(fits: Mapping[str, Fit], criterion: str = "aicc") -> Comparison:
 
     They need the same weights and loss, except that fits by likelihood can be compared with each
     other and with an unweighted one. Beside a global fit, or beside a pooled fit of the same
-    points, a batch counts as one fit.
+    points, a batch counts as one fit. Groups keep their own levels of noise only if none of the
+    fits links or pools them.
 
     Args:
         fits: a `Fit` or an `Analysis` by the name of each model.

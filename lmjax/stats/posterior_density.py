@@ -60,6 +60,7 @@ class PosteriorDensity:
 
     def starts(self, minima: Array, count: int) -> Starts:
         """For this many chains, from distinct minima. A row of NaN is none."""
+        minima = jax.vmap(self.box.clip)(minima)  # one on a bound may lie a rounding outside it
         energies = lax.map(self.energy, minima)
         energies, order = lax.sort((energies, jnp.arange(len(minima), dtype=jnp.int32)), num_keys=1)
         found = jnp.sum(energies < energies[0] + _NEGLIGIBLE, dtype=jnp.int32)

@@ -16,7 +16,9 @@ from lmjax.fitting.batch import Batch
 from lmjax.fitting.parameters.vectors import parted
 from lmjax.fitting.result import Fit
 from lmjax.fitting.starting.rounds import plain_problem
+from lmjax.linear.base import epsilon
 from lmjax.problem.constraints import Rule
+from lmjax.problem.refusals import DERIVED_PROFILE, check_compatible
 from lmjax.problem.rows import whole
 from lmjax.solving.crossing import Crossing
 from lmjax.stats.allowance import allowance_of, rise_of_cost
@@ -27,6 +29,8 @@ from lmjax.stats.revisit import Fitted, revisit
 from lmjax.stats.solves import Solves, solves_of
 from lmjax.tracing.settings import with_own_settings
 
+_REACHED, _ROUNDINGS = 1e-3, 16  # of the way to a derived value, and of that value itself
+_LEAST_ERROR = 1e-4  # of a value
 _MAX_UNKNOWNS = 128  # of a global fit; each takes some tens of solves of the whole
 _AT_THE_LEAST_COST = (Status.RUNAWAY, Status.FLAT_JACOBIAN, Status.PRECISION_LIMIT, Status.STALLED)
 
@@ -93,8 +97,25 @@ def profiles_of(fitted: Fitted, level: float) -> dict[str, ProfileInterval]:
 
 
 @with_own_settings
-def derived_profiles_of(fitted: Fitted, derived: Derived, level: float) -> Interval:
-    """With a last axis that runs over the functions. Each is held by an equality constraint."""
+def derived_profiles_of(
+    fitted: Fitted, of_parameters: dict[str, ProfileInterval], derived: Derived, level: float
+) -> Interval:
+    """With a last axis that runs over the functions."""
+    fit, ends = _whole_fit(fitted), {}
+    for name, argument in derived.sole_arguments.items():
+        if argument in of_parameters:
+            ends[name] = derived.image(name, fit, *of_parameters[argument][:2])
+    if others := [name for name in derived.estimates if name not in ends]:
+        lower, upper = _by_constraints(fitted, derived.only(others), level)
+        ends |= {name: Interval(lower[..., k], upper[..., k]) for k, name in enumerate(others)}
+    sides = zip(*(ends[name] for name in derived.estimates), strict=True)
+    return Interval._make(jnp.stack(side, axis=-1) for side in sides)
+
+
+def _by_constraints(fitted: Fitted, derived: Derived, level: float) -> Interval:
+    """Each function is held by an equality constraint."""
+    is_on_host = derived.graph.is_on_host
+    check_compatible({DERIVED_PROFILE: True, "a function that cannot be traced": is_on_host})
     fit, count = _whole_fit(fitted), len(derived.estimates)
     parts = [part._replace(prepared=_with_rule(part.prepared, derived)) for part in fitted.parts]
     all_solves = solves_of(fitted._replace(parts=parts))
@@ -125,11 +146,11 @@ def _of_parameters(solves: Solves, fit: Fit, errors: Array, count: int, level: f
     def refit(start: Array, values: Array) -> Refit:
         start = jnp.where(is_moved, values[..., None], jnp.where(is_held, best[:, None], start))
         points, cost, status = solves.solved(repeats, start, is_moved | is_held)
-        return Refit(points, cost, _is_least(status), values)
+        return Refit(points, cost, _is_least(status), status != Status.INFEASIBLE.value)
 
     limits = Box(box.lower[:, :count], box.upper[:, :count])
     errors = solves.for_unknowns(errors)[:, :count]
-    return _ends(solves, fit, level, refit, best[:, :count], errors, limits)
+    return _ends(solves, fit, level, refit, best[:, :count], errors, limits, False)
 
 
 def _with_rule(prepared: Batch, derived: Derived) -> Batch:
@@ -153,18 +174,24 @@ def _of_derived(solves: Solves, fit: Fit, derived: Derived, level: float) -> End
     is_moved = is_moved.reshape(1, -1, curves, functions)
     is_held = (box.lower == box.upper)[:, None, :]
     repeats = solves.batch.repeat(2 * curves * functions)
+    values, errors = (lax.stop_gradient(a).reshape(count, -1) for a in (values, errors))
+    centres = jnp.concatenate([values] * 2, axis=-1)
 
     def refit(start: Array, wanted: Array) -> Refit:
         limits = (jnp.where(is_moved, wanted[..., None, None], end) for end in (-jnp.inf, jnp.inf))
         held = solves.with_last_limits(repeats, *limits)
         start = jnp.where(is_held, best[:, None], start)
         points, cost, status = solves.solved(held, start, is_held)
-        reached = derived.at(solves.layout, solves.by_curve(points))
-        return Refit(points, cost, _is_least(status), jnp.sum(reached, (2, 3), where=is_moved))
+        reached = jnp.sum(
+            derived.at(solves.layout, solves.by_curve(points)), (2, 3), where=is_moved
+        )
+        slack = _REACHED * jnp.abs(wanted - centres) + _ROUNDINGS * epsilon(best) * jnp.abs(wanted)
+        is_feasible = (status != Status.INFEASIBLE.value) & (jnp.abs(reached - wanted) <= slack)
+        return Refit(points, cost, _is_least(status), is_feasible)
 
-    values, errors = (lax.stop_gradient(a).reshape(count, -1) for a in (values, errors))
     unbounded = Box(jnp.full_like(values, -jnp.inf), jnp.full_like(values, jnp.inf))
-    return _ends(solves, fit, level, refit, values, errors, unbounded)
+    # After a runaway, the size of a function of the parameters says nothing of its interval.
+    return _ends(solves, fit, level, refit, values, errors, unbounded, jnp.isnan(errors))
 
 
 def _ends(
@@ -175,6 +202,7 @@ def _ends(
     values: Array,
     errors: Array,
     limits: Box,
+    has_no_size: Array | bool,
 ) -> Ends:
     def of_each_solve(of_fits: Array) -> Array:
         return jnp.max(of_fits.ravel()[solves.curves], axis=1, where=is_run, initial=0)
@@ -182,6 +210,8 @@ def _ends(
     is_run = solves.is_real & (fit.status.ravel()[solves.curves] != Status.SKIPPED.value)
     is_near_its_least = fit.success | (fit.status == Status.RUNAWAY.value)
     has_profile = of_each_solve(is_near_its_least.astype(jnp.int32))[:, None] > 0
+    if solves.is_constrained:  # an active one leaves no error, though the quantity can leave it
+        errors = jnp.maximum(errors, _LEAST_ERROR * jnp.abs(values))
     return Profiles(
         refit,
         best=jnp.where(has_profile, solves.best(), jnp.nan),
@@ -190,6 +220,7 @@ def _ends(
         values=jnp.where(has_profile, values, jnp.nan),
         half_widths=of_each_solve(allowance_of(fit).factor(level))[:, None] * errors,
         box=limits,
+        has_no_size=has_no_size | (values == 0),
     ).ends()
 
 

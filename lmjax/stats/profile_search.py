@@ -24,6 +24,7 @@ _AT_THE_BOUND = math.log(32)  # then 1e-14 of the way to a bound is left
 _ELSEWHERE = 5.0  # the factor on a parameter from which an end is confirmed
 _MAX_SINGLY = 8  # parameters; more than these are moved together
 _CLEARLY_LOWER = 0.02  # of the threshold's root
+_RUN_OFF = 1e4  # times its estimate, for a parameter
 _PASSES = 3
 
 
@@ -31,7 +32,7 @@ class Refit(NamedTuple):
     points: Array
     cost: Array
     is_least: Array  # whether the cost is as low as it can get nearby
-    reached: Array  # by the quantity, which may be unable to take the value that was asked for
+    is_feasible: Array  # whether the quantity can take that value at all
 
 
 class Ends(NamedTuple):
@@ -82,13 +83,13 @@ class _Path(NamedTuple):
         return jnp.where(share < 1, near, far)
 
 
-def _path(origin: Array, distance: Array, sign: Array, bound: Array) -> _Path:
+def _path(origin: Array, distance: Array, sign: Array, bound: Array, has_no_size: Array) -> _Path:
     """A distance that is not known is taken to be the size of the quantity."""
     is_vague = ~((distance > 0) & (distance < jnp.inf))
     distance = jnp.where(is_vague, jnp.abs(origin) + (origin == 0), distance)
     room = jnp.abs(bound - origin)
     unit = sign * jnp.where(room > 0, jnp.minimum(distance, room), distance)
-    return _Path(origin, unit, bound, is_blind=is_vague & (origin == 0))
+    return _Path(origin, unit, bound, is_blind=is_vague & has_no_size)
 
 
 class _Inside(NamedTuple):
@@ -96,6 +97,8 @@ class _Inside(NamedTuple):
 
     points: Array
     value: Array
+    is_blocked: Array  # whether the latest that was not within it was infeasible
+    has_run_off: Array  # if so, it may be the solver that can go no further, and not the quantity
 
 
 @dataclass(frozen=True)
@@ -109,46 +112,65 @@ class Profiles:
     values: Array  # of the quantities; NaN for a fit that has no profile
     half_widths: Array  # of the linear intervals
     box: Box
+    has_no_size: Array  # whether a value, for lack of a half width, is no guide to one either
 
     def ends(self) -> Ends:
         centre = jnp.concatenate([self.values] * 2, axis=-1)
         half_width = jnp.concatenate([self.half_widths] * 2, axis=-1)
         sign = jnp.broadcast_to(np.repeat([-1, 1], self.values.shape[-1]), centre.shape)
         sign = sign.astype(centre.dtype)
-        path = _path(centre, half_width, sign, jnp.concatenate(self.box, axis=-1))
+        path = _path(
+            centre,
+            half_width,
+            sign,
+            jnp.concatenate(self.box, axis=-1),
+            jnp.concatenate([self.has_no_size] * 2, axis=-1),
+        )
         warm = jnp.broadcast_to(self.best[..., None, :], (*centre.shape, self.best.shape[-1]))
-        inside, place = _Inside(warm, centre), jnp.where(jnp.isnan(centre), jnp.nan, 0)
+        inside = _Inside(warm, centre, *[jnp.zeros(centre.shape, bool)] * 2)
+        place = jnp.where(jnp.isnan(centre), jnp.nan, 0)
         for number in range(1, _PASSES + 1):
             evaluate = functools.partial(self._evaluate, path)
             steps = path.stride, path.tolerance
             place, status, inside = find_crossing(evaluate, place, path.limits, *steps, inside)
+            is_open = (status >= Crossing.STAYS_ABOVE.value) & ~jnp.isnan(place)
             if number == (2 if is_traced(place) else _PASSES):
                 break
             points, is_lower = self._from_elsewhere(inside.points, path.value_at(place), status)
             inside = inside._replace(points=points)
             # An end far from the estimate can be lost in rounding. A path from nearby finds it.
-            is_lost = (status >= Crossing.STAYS_ABOVE.value) & ~jnp.isnan(place)
-            if not (is_traced(is_lower) or jnp.any(is_lower | is_lost)):
+            if not (is_traced(is_lower) or jnp.any(is_lower | is_open)):
                 break
-            nearer = _path(inside.value, jnp.abs(inside.value) / 2, sign, path.bound)
-            path = _Path._make(map(functools.partial(jnp.where, is_lost), nearer, path))
-            place = jnp.where(is_lost, 0, place)
-        return Ends(self._values_of(path, place, status, inside), status, inside.points)
+            nearer = _path(
+                inside.value, jnp.abs(inside.value) / 2, sign, path.bound, inside.value == 0
+            )
+            path = _Path._make(map(functools.partial(jnp.where, is_open), nearer, path))
+            place = jnp.where(is_open, 0, place)
+        values = jnp.where(status == Crossing.FOUND.value, path.value_at(place), jnp.nan)
+        values = jnp.where(status == Crossing.STAYS_BELOW.value, path.bound, values)
+        # An end that a constraint sets is like one that a bound sets.
+        is_at_a_limit = is_open & inside.is_blocked & ~inside.has_run_off
+        values = jnp.where(is_at_a_limit, inside.value, values)
+        status = jnp.where(is_at_a_limit, Crossing.STAYS_BELOW.value, status)
+        return Ends(values, status, inside.points)
 
     def _evaluate(self, path: _Path, place: Array, inside: _Inside) -> tuple[Array, Array, _Inside]:
-        found = self.refit(inside.points, path.value_at(place))
-        excess = self._excess(found.cost)
-        is_guide = found.is_least & (excess < 0.5)
-        points = jnp.where(is_guide[..., None], found.points, inside.points)
-        value = jnp.where(excess < 0, found.reached, inside.value)
-        return excess, found.is_least, _Inside(points, value)
+        value = path.value_at(place)
+        found = self.refit(inside.points, value)
+        excess = jnp.where(found.is_feasible, self._excess(found.cost), jnp.nan)
+        is_in_range = jnp.all(jnp.abs(found.points) < jnp.finfo(value.dtype).max ** 0.5, axis=-1)
+        is_guide = found.is_least & is_in_range & (excess < 0.5)
+        inside = _Inside(
+            points=jnp.where(is_guide[..., None], found.points, inside.points),
+            value=jnp.where(excess < 0, value, inside.value),
+            is_blocked=jnp.where(excess < 0, inside.is_blocked, ~found.is_feasible),
+            has_run_off=jnp.where(excess < 0, self._is_far(found.points), inside.has_run_off),
+        )
+        return excess, found.is_least, inside
 
-    def _values_of(self, path: _Path, place: Array, status: Array, inside: _Inside) -> Array:
-        last = path.value_at(place)
-        has_followed = jnp.abs(inside.value - last) <= jnp.abs(last - path.origin) / 2
-        open_end = jnp.where(has_followed, path.bound, inside.value)
-        values = jnp.where(status == Crossing.FOUND.value, last, jnp.nan)
-        return jnp.where(status == Crossing.STAYS_BELOW.value, open_end, values)
+    def _is_far(self, points: Array) -> Array:
+        best = jnp.abs(self.best[..., None, :])
+        return jnp.any((jnp.abs(points) > _RUN_OFF * best) & (best > 0), axis=-1)
 
     def _excess(self, cost: Array) -> Array:
         share = (cost - self.cost[..., None]) / self.rise[..., None]
@@ -163,8 +185,7 @@ class Profiles:
         def attempt(best: tuple[Array, Array], factor: Array) -> tuple[tuple[Array, Array], None]:
             found = self.refit(warm * factor, values)
             excess = self._excess(found.cost)
-            is_held = jnp.abs(found.reached - values) <= 1e-3 * jnp.abs(values)
-            wins = is_found & is_held & (excess < best[1])
+            wins = is_found & found.is_feasible & (excess < best[1])
             points = jnp.where(wins[..., None], found.points, best[0])
             return (points, jnp.where(wins, excess, best[1])), None
 

@@ -107,11 +107,15 @@ def derived(fit: Fit, function: Callable[..., Array], level: float = 0.95) -> Es
     return estimate_of(fit, derived_at(fit, function), Spread.of(fit), level)
 
 
-def derived_at(fit: Fit, function: Callable[..., Array]) -> "TracedModel":
-    """A function of some of the parameters, as a model with no x."""
+def arguments_of(fit: Fit, function: Callable[..., Array]) -> list[str]:
     signature = inspect.signature(function).parameters
     takes_all = any(own.kind == own.VAR_KEYWORD for own in signature.values())
-    names = [name for name in fit.names if takes_all or name in signature]
+    return [name for name in fit.names if takes_all or name in signature]
+
+
+def derived_at(fit: Fit, function: Callable[..., Array]) -> "TracedModel":
+    """A function of some of the parameters, as a model with no x."""
+    names = arguments_of(fit, function)
 
     def model(_: None, /, **params: Any) -> Any:
         return function(**{name: params[name] for name in names})

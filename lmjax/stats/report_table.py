@@ -23,17 +23,18 @@ _Ends = tuple[Mapping[str, Any], Interval | None]
 
 
 def _by_errors(fitted: Fitted, fit: Fit, derived: Derived | None, level: float) -> _Ends:
-    of_derived = derived and Interval(derived.stacked("lower"), derived.stacked("upper"))
+    of_derived = Interval(derived.stacked("lower"), derived.stacked("upper")) if derived else None
     return intervals(fit, level), of_derived
 
 
 def _by_profile(fitted: Fitted, fit: Fit, derived: Derived | None, level: float) -> _Ends:
-    return profiles_of(fitted, level), derived and derived_profiles_of(fitted, derived, level)
+    found = profiles_of(fitted, level)
+    return found, derived_profiles_of(fitted, found, derived, level) if derived else None
 
 
 def _by_bootstrap(fitted: Fitted, fit: Fit, derived: Derived | None, level: float) -> _Ends:
     found = bootstrap_of(fitted, level, _SAMPLES, _SEED)
-    return found.intervals, derived and derived_ends(fitted, fit, found, derived, level)
+    return found.intervals, derived_ends(fitted, fit, found, derived, level) if derived else None
 
 
 def _by_posterior(fitted: Fitted, fit: Fit, derived: Derived | None, level: float) -> _Ends:

@@ -41,6 +41,10 @@ class Solves(NamedTuple):
     def size(self) -> int:
         return self.batch.problem.layout.size
 
+    @property
+    def is_constrained(self) -> bool:
+        return bool(self.batch.problem.constraints)
+
     def best(self) -> Array:
         return self._table("start", 0)
 

@@ -140,7 +140,10 @@ def test_a_curve_that_levels_off_leaves_one_end_open():
 def test_the_interval_of_a_derived_value_is_the_image_of_its_parameters(kind):
     y = np.random.default_rng(0).normal(decay(T, 2, 0.7), 0.25, (2, len(T)))
     analysis = lmjax.Analysis(decay, T, y, [1, 1], bounds=(0, 5))
-    table = analysis.table(kind, {"life": lambda rate: 1 / rate})
+    # A function of two parameters has a profile of its own, and one of one needs none.
+    derived = {"life": lambda rate: 1 / rate, "same": lambda rate, height: height / (height * rate)}
+    table = analysis.table(kind, derived)
+    assert_allclose(table[["same_lower", "same_upper"]], table[["life_lower", "life_upper"]], 1e-4)
     assert_allclose(
         table[["life_lower", "life_upper"]], 1 / table[["rate_upper", "rate_lower"]], 0.02
     )
@@ -197,3 +200,15 @@ def test_profiles_at_zero_in_small_units_and_far_from_zero():
         ends.append([found["root"].upper / unit, found["level"].lower - 2e3])
     assert analysis.fit.params["root"] == 0 and np.isfinite(ends).all()
     assert_allclose(ends, [ends[0]] * 3, 0.01)
+
+
+@pytest.mark.slow
+def test_a_constraint_ends_a_profile():
+    free = lmjax.Analysis(line, T, LINE, [1, 1])
+    highest, ends = float(free.fit.params["b"] + free.fit.stderr["b"]), free.intervals()["b"]
+    rule = lmjax.Constraint(lambda p: p["b"], None, highest)
+    table = lmjax.Analysis(line, T, LINE, [1, 1], constraints=[rule]).table(
+        "profile", {"twice": lambda a, b: 2 * b + 0 * a}
+    )
+    found = table[["b_lower", "b_upper", "twice_lower", "twice_upper"]].iloc[0]
+    assert_allclose(found, [ends.lower, highest, 2 * ends.lower, 2 * highest], 1e-4)

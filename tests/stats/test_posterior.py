@@ -108,3 +108,20 @@ def test_a_ridge_gets_its_share():
     masses = np.exp(logs - logs.max((0, 2), keepdims=True)).sum(0) * np.gradient(lives)
     below = np.sum(masses * (lives < np.asarray(found.intervals["life"].lower)[:, None]), 1)
     assert found.converged.sum() > 40 and np.max((below / masses.sum(1))[found.converged]) < 0.1
+
+
+@pytest.mark.slow
+def test_a_bound_or_a_prior_parts_what_the_curve_does_not():
+    def wave(t, phase):
+        return jnp.sin(5 * t + phase)
+
+    y, known = np.sin(5 * T + 3.05), {"sigma": 0.5, "absolute_sigma": True}
+    found = lmjax.Analysis(wave, T, y, bounds=(-np.pi, np.pi), **known).posterior(4000)
+    phases = np.linspace(-np.pi, np.pi, 2001)
+    weights = np.exp(stats.norm.logpdf(y, np.sin(5 * T + phases[:, None]), 0.5).sum(1))
+    share = np.average(phases < 0, weights=weights)
+    assert found.converged and abs(np.mean(found.draws["phase"] < 0) - share) < 0.04
+
+    call = lambda t, root: root**2 * t, T, T, [1]
+    found = lmjax.Analysis(*call, priors={"root": (0.3, 1)}, **known).posterior(4000)
+    assert_allclose(np.mean(found.draws["root"] < 0), 1 / (1 + np.exp(0.6)), atol=0.04)

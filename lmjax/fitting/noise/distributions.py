@@ -17,7 +17,7 @@ import numpy as np
 import scipy.special
 import scipy.stats
 from jax import Array, lax
-from jax.scipy.special import i0e, i1e, ndtr, ndtri, xlogy
+from jax.scipy.special import i0e, i1e, ndtr, ndtri
 
 from lmjax.fitting.noise import densities, kinds
 from lmjax.linear.base import epsilon, root
@@ -257,7 +257,7 @@ def _deviance_ratio(excess: Array) -> Array:
     """Poisson's deviance over Pearson's χ², for a count of (1 + excess) times the mean."""
     is_small = jnp.abs(excess) < 0.05
     safe = jnp.where(is_small, 1, excess)
-    exact = 2 * (xlogy(1 + safe, 1 + safe) - safe) / safe**2
+    exact = 2 * ((1 + safe) * jnp.log1p(jnp.where(safe > -1, safe, 0)) - safe) / safe**2
     series = 1 - excess * (1 / 3 - excess * (1 / 6 - excess / 10))
     return jnp.where(is_small, series, exact)
 

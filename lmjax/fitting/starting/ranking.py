@@ -24,6 +24,7 @@ _STEPS = 40  # for a run, after which the best go on in the next round
 _ROUGH = 1e-7  # cost_tol for a run, which need only be ranked
 _ALIAS = 1.01  # times the cost of a run above the sampling limit, so that its equal below wins
 _AS_GOOD = 4  # in χ²: two standard errors
+_UNEQUAL = 0.05  # of that: costs that differ by more are those of no symmetry
 _BETWEEN = 0.41  # of the way to another minimum: not half, where an even row of them has a third
 _DISTINCT, _SAME = 0.05, 1e-3  # of a parameter
 
@@ -86,9 +87,8 @@ def best_of(pool: Runs, more: Runs) -> Runs:
 def chosen(candidates: Candidates, runs: Runs) -> tuple[Array, Array]:
     """Of runs in order of cost: the start or NaN, and the next best; and if there is a rival."""
     problem, point, cost = candidates.problem, runs.points[0], runs.costs[0]
-    rounding = (ROUNDINGS * epsilon(runs.costs)) ** 2 * problem.signal(candidates.inputs) ** 2
     is_other = _are_other_minima(candidates, point, cost, runs)
-    is_as_good = runs.costs <= _as_good(candidates, cost) + rounding
+    is_as_good = runs.costs <= _as_good(candidates, cost) + _rounding(candidates)
     if not problem.constraints:  # which a change of sign may break
         point = in_usual_form(candidates, point, cost * (1 + 10 * _ROUGH))
     following = jnp.where(jnp.isfinite(runs.costs[1]), runs.points[1], point)
@@ -110,6 +110,12 @@ def distinct_minima(candidates: Candidates, runs: Runs, count: int) -> Array:
     return lax.scan(take, first, length=count)[1]
 
 
+def _rounding(candidates: Candidates) -> Array:
+    """Of a cost."""
+    signal = candidates.problem.signal(candidates.inputs)
+    return (ROUNDINGS * epsilon(candidates.start) * signal) ** 2
+
+
 def _as_good(candidates: Candidates, cost: Array) -> Array:
     """The highest cost that the data do not tell from this one."""
     dof = (jnp.sum(candidates.used) - len(candidates.start)).astype(cost.dtype)
@@ -118,12 +124,16 @@ def _as_good(candidates: Candidates, cost: Array) -> Array:
 
 def _are_other_minima(candidates: Candidates, point: Array, cost: Array, runs: Runs) -> Array:
     """For each run, whether it ended at a minimum that a ridge parts from this point."""
-    as_good = _as_good(candidates, cost)
+    as_good, box = _as_good(candidates, cost), candidates.box
 
     def is_other(other: Array, own: Array) -> Array:
-        middle = candidates.completed(list(point + _BETWEEN * (other - point)))[1]
         is_apart = _differ(candidates, point, other) | _draw_other_curves(candidates, point, other)
-        return is_apart & (middle > jnp.maximum(as_good, own))
+        # A prior or a bound can tell apart what the curve cannot, such as two signs of a width.
+        is_apart |= jnp.abs(own - cost) > _UNEQUAL * (as_good - cost) + _rounding(candidates)
+        if box is not None:
+            is_apart |= jnp.any(box.has_inside(point) != box.has_inside(other))
+        between = candidates.completed(list(point + _BETWEEN * (other - point)))[1]
+        return is_apart & (between > jnp.maximum(as_good, own))
 
     return runs.are_minima & jax.vmap(is_other)(runs.points, runs.costs)
 

@@ -22,7 +22,10 @@ def cell(found):
 
 def of_one_form(settings):
     """Settings that differ in their signal alone share their compiled code."""
-    return {setting: rates(setting) for setting in settings}
+    # The profile of a derived value is slow, and is the remedy only where a band falls short.
+    is_short_and_alone = settings[0].length == "short" and settings[0].scope == "alone"
+    names = [name for name in STATISTICS if name != "derived_profiles" or is_short_and_alone]
+    return {setting: dict.fromkeys(STATISTICS) | rates(setting, names) for setting in settings}
 
 
 if __name__ == "__main__":

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from lmjax.core import squares
 from lmjax.core.loop import Loop
 from lmjax.core.probes import Findings, Questions, point_at, probe
-from lmjax.core.squares import off_zero
 from lmjax.core.state import Proposal, State, select, when
 from lmjax.core.status import Status, first_that_holds, is_success
 from lmjax.core.stopping import FALL_LEFT, LEAST_FALL, cost_noise, is_settled, reach
@@ -104,7 +104,7 @@ def _audit(stop: Stop) -> tuple[Array, Array, Array]:
 
 def _rest_at_zero(stop: Stop) -> Array:
     """The parameters that have no slope there, as squares have none."""
-    if stop.loop.system.chart:
+    if not squares.are_possible(stop.loop.system, stop.state):
         return jnp.zeros_like(stop.vanished)
     has_no_slope = stop.vanished | stop.free & (stop.state.model.gradient == 0)
     return has_no_slope & (stop.state.x == 0)
@@ -112,10 +112,10 @@ def _rest_at_zero(stop: Stop) -> Array:
 
 def _with_ways_off_zero(stop: Stop, found: Findings) -> Findings:
     """One that rises there is at a minimum, unless a lower point was found on the way."""
-    if stop.loop.system.chart:
+    if not squares.are_possible(stop.loop.system, stop.state):
         return found
     is_at_zero = _rest_at_zero(stop) & stop.is_inexact
-    ways = off_zero(stop.loop.system, stop.loop.box, stop.state, is_at_zero, stop.noise)
+    ways = squares.off_zero(stop.loop.system, stop.loop.box, stop.state, is_at_zero, stop.noise)
     return found._replace(
         lowest=select(ways.cost < found.lowest[0], (ways.cost, ways.step), found.lowest),
         nudged=jnp.where(ways.rises[None, :], jnp.inf, found.nudged),

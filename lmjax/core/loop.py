@@ -139,7 +139,7 @@ class Loop:
         noise = self._noise(x, model)
         stepping = self._stepping(state, unblocked & (model.diagonal > 0))
         is_sinking = None
-        if not (self.is_hasty or self.system.chart):
+        if not self.is_hasty and squares.are_possible(self.system, state):
             is_sinking = stepping & squares.sinking(state, self.box)
             stepping &= ~is_sinking
         proposal = propose(

@@ -21,6 +21,11 @@ _SHORT = 0.15  # decades: a saddle is deepest this far short of where it is leve
 _MAX_ALONE = 64  # more parameters at zero than this only move together
 
 
+def are_possible(system: System, state: State) -> bool:
+    """Not among poses, whose coordinates are not those of a step and have no zero."""
+    return system.chart is None and state.x.shape == state.scale.shape
+
+
 def sinking(state: State, box: Box | None) -> Array:
     """The parameters that a refused step has sent far past zero, for a small gain.
 

@@ -40,16 +40,19 @@ def find_crossing(
     stride: Array | float,
     tolerance: Array | float,
     payload: PyTree,
+    rests_at_nan: bool = False,
 ) -> tuple[Array, Array, PyTree]:
     """The crossing, a `Crossing` for it, and the last payload.
 
     `evaluate(at, payload)` gives the value, whether its solve succeeded, and the payload that
     warm-starts the next one. The search strides until it has a bracket, and then closes it
-    by the Illinois rule.
+    by the Illinois rule. With `rests_at_nan`, a search that has ended is evaluated at NaN, which
+    saves its solves while it waits for the others.
     """
 
     def advance(search: _Search) -> _Search:
-        value, trusted, payload = evaluate(search.at, search.payload)
+        at = jnp.where(search.status == 0, search.at, jnp.nan) if rests_at_nan else search.at
+        value, trusted, payload = evaluate(at, search.payload)
         moved = _moved(search._replace(payload=None), value, trusted, limits, stride, tolerance)
         return moved._replace(payload=payload)
 

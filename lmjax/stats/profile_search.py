@@ -132,7 +132,9 @@ class Profiles:
         for number in range(1, _PASSES + 1):
             evaluate = functools.partial(self._evaluate, path)
             steps = path.stride, path.tolerance
-            place, status, inside = find_crossing(evaluate, place, path.limits, *steps, inside)
+            place, status, inside = find_crossing(
+                evaluate, place, path.limits, *steps, inside, rests_at_nan=True
+            )
             is_open = (status >= Crossing.STAYS_ABOVE.value) & ~jnp.isnan(place)
             if number == (2 if is_traced(place) else _PASSES):
                 break
@@ -156,14 +158,16 @@ class Profiles:
 
     def _evaluate(self, path: _Path, place: Array, inside: _Inside) -> tuple[Array, Array, _Inside]:
         value = path.value_at(place)
-        found = self.refit(inside.points, value)
+        found = self.refit(jnp.where(jnp.isnan(value)[..., None], jnp.nan, inside.points), value)
         excess = jnp.where(found.is_feasible, self._excess(found.cost), jnp.nan)
         is_in_range = jnp.all(jnp.abs(found.points) < jnp.finfo(value.dtype).max ** 0.5, axis=-1)
         is_guide = found.is_least & is_in_range & (excess < 0.5)
         inside = _Inside(
             points=jnp.where(is_guide[..., None], found.points, inside.points),
             value=jnp.where(excess < 0, value, inside.value),
-            is_blocked=jnp.where(excess < 0, inside.is_blocked, ~found.is_feasible),
+            is_blocked=jnp.where(
+                (excess < 0) | jnp.isnan(place), inside.is_blocked, ~found.is_feasible
+            ),
             has_run_off=jnp.where(excess < 0, self._is_far(found.points), inside.has_run_off),
         )
         return excess, found.is_least, inside
@@ -183,7 +187,7 @@ class Profiles:
         factors = jnp.asarray(_ELSEWHERE ** np.vstack([moves, -moves]), warm.dtype)
 
         def attempt(best: tuple[Array, Array], factor: Array) -> tuple[tuple[Array, Array], None]:
-            found = self.refit(warm * factor, values)
+            found = self.refit(warm * factor, jnp.where(is_found, values, jnp.nan))
             excess = self._excess(found.cost)
             wins = is_found & found.is_feasible & (excess < best[1])
             points = jnp.where(wins[..., None], found.points, best[0])

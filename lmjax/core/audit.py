@@ -85,10 +85,9 @@ def _audit(stop: Stop) -> tuple[Array, Array, Array]:
     """The status; and a clearly lower cost with the step to it, or else the present cost."""
     state, is_promised = stop.state, is_fall_promised(stop)
     valley, (ridge, left, is_wall) = valley_of(stop, is_promised), ridge_of(stop)
-    found = probe(
-        stop.loop, state, Questions(_suspects(stop, valley), valley, ridge, stop.free), stop.noise
-    )
-    found = _with_ways_off_zero(stop, found)
+    at_zero = _rest_at_zero(stop) & stop.is_inexact
+    questions = Questions(_suspects(stop, valley), valley, ridge, stop.free, at_zero)
+    found = probe(stop.loop, state, questions, stop.noise)
     is_merged = have_terms_merged(stop, valley, found)
     is_unexplained = jnp.any(valley != 0) & ~is_merged
     status = first_that_holds(
@@ -108,18 +107,6 @@ def _rest_at_zero(stop: Stop) -> Array:
         return jnp.zeros_like(stop.vanished)
     has_no_slope = stop.vanished | stop.free & (stop.state.model.gradient == 0)
     return has_no_slope & (stop.state.x == 0)
-
-
-def _with_ways_off_zero(stop: Stop, found: Findings) -> Findings:
-    """One that rises there is at a minimum, unless a lower point was found on the way."""
-    if not squares.are_possible(stop.loop.system, stop.state):
-        return found
-    is_at_zero = _rest_at_zero(stop) & stop.is_inexact
-    ways = squares.off_zero(stop.loop.system, stop.loop.box, stop.state, is_at_zero, stop.noise)
-    return found._replace(
-        lowest=select(ways.cost < found.lowest[0], (ways.cost, ways.step), found.lowest),
-        nudged=jnp.where(ways.rises[None, :], jnp.inf, found.nudged),
-    )
 
 
 def describe(loop: Loop, state: State) -> Stop:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lmjax.core import squares
 from lmjax.core.loop import Loop
 from lmjax.core.state import State, select
 from lmjax.linear.base import Linearization, reciprocal
@@ -24,6 +25,7 @@ class Questions(NamedTuple):
     valley: Array  # a direction that J ignores, or zeros
     ridge: Array  # a step along a kink, or zeros
     counted: Array  # the columns whose rank matters
+    at_zero: Array  # the parameters that rest there with no slope, as squares do
 
 
 class Findings(NamedTuple):
@@ -35,11 +37,17 @@ class Findings(NamedTuple):
     valley: Array  # the rises at the first four points of the valley
 
 
+class _Carry(NamedTuple):
+    number: Array  # of the next probe
+    found: Findings
+    bisection: squares.Bisection
+
+
 _RIDGE_END, _VALLEY_END = len(_RIDGE), len(_RIDGE) + len(_VALLEY)
 
 
 class _Route:
-    """The probes by number: along the ridge, the valley, each suspect alone, and all together."""
+    """The probes by number: the ridge, the valley, each suspect, all together, and off zero."""
 
     def __init__(self, loop: Loop, state: State, questions: Questions) -> None:
         self.suspects, self.ridge = questions.suspects, questions.ridge
@@ -54,7 +62,12 @@ class _Route:
         go_alone = loop.system.is_explicit & (count > 1) & (count <= _MAX_ALONE)
         self.alone_end = _VALLEY_END + _EACH * jnp.where(go_alone, count, 0)
         together = jnp.where(count > 1, _TOGETHER, _EACH)
-        self.end = jnp.where(count > 0, self.alone_end + together, _RIDGE_END)
+        self.suspects_end = self.alone_end + jnp.where(count > 0, together, 0)
+        self.at_zero = questions.at_zero
+        self.zero_ordinal = jnp.cumsum(self.at_zero, dtype=jnp.int32) - 1
+        zeros = self.zero_ordinal[-1] + 1
+        self.zeros_go_together = zeros > _MAX_ALONE
+        self.end = self.suspects_end + squares.PROBES * jnp.where(self.zeros_go_together, 1, zeros)
         self.first = self.next_from(jnp.where(jnp.any(self.ridge != 0), jnp.int32(0), _RIDGE_END))
 
     def next_from(self, k: Array) -> Array:
@@ -65,7 +78,12 @@ class _Route:
         is_alone, own = k < self.alone_end, k - _VALLEY_END
         # `lax` rounds toward zero, in a tenth of the code. What is negative here is not used.
         suspect, change = lax.div(own, np.int32(_EACH)), lax.rem(own, np.int32(_EACH))
-        moved = self.suspects & (own >= 0) & (~is_alone | (self.ordinal == suspect))
+        moved = (
+            self.suspects
+            & (own >= 0)
+            & (k < self.suspects_end)
+            & (~is_alone | (self.ordinal == suspect))
+        )
         kind = jnp.where(is_alone, change, k - self.alone_end)
         turn = lax.rem(kind - 2 + jnp.where(kind < _EACH, 0, self.ordinal), np.int32(len(_FACTORS)))
         rescaled = self.size * self._look_up(_FACTORS, turn) - self.here
@@ -73,6 +91,13 @@ class _Route:
         along = self.size * jnp.expm1(self._look_up(_VALLEY, k - _RIDGE_END) * self.slope)
         step = jnp.where(k < _VALLEY_END, along, jnp.where(moved, step, 0))
         return jnp.where(k < _RIDGE_END, self._look_up(_RIDGE, k) * self.ridge, step), moved, kind
+
+    def off_zero(self, k: Array) -> tuple[Array, Array]:
+        """The parameters that it takes off zero, and the number of their probe."""
+        own = k - self.suspects_end
+        number, turn = (divide(own, np.int32(squares.PROBES)) for divide in (lax.div, lax.rem))
+        is_its_turn = (self.zero_ordinal == number) | self.zeros_go_together
+        return self.at_zero & (own >= 0) & is_its_turn, turn
 
     def is_telling(self, k: Array) -> Array:
         """What a suspect does alone says more than what it does among the others."""
@@ -86,9 +111,12 @@ def probe(loop: Loop, state: State, questions: Questions, noise: Array) -> Findi
     x, cost = state.x, state.model.cost
     route, refitted = _Route(loop, state, questions), _refitted(loop, questions)
 
-    def examine(carry: tuple[Array, Findings]) -> tuple[Array, Findings]:
-        k, found = carry
+    def examine(carry: _Carry) -> _Carry:
+        k, found, bisection = carry
         (step, moved, kind), is_telling = route.probe(k), route.is_telling(k)
+        leaving, turn = route.off_zero(k)
+        inward = 1 if loop.box is None else jnp.where(loop.box.upper > 0, 1, -1)
+        step = jnp.where(leaving, inward * bisection.size, step)
         if loop.box is not None:
             step = loop.box.clip(x + step) - x
         linear = None if refitted is None else refitted & (k >= _VALLEY_END)
@@ -101,7 +129,10 @@ def probe(loop: Loop, state: State, questions: Questions, noise: Array) -> Findi
             value = jnp.where(is_level, promised, value)
         responded = moved & (jnp.abs(rise) > noise) & (is_telling | ~jnp.any(found.responds))
         is_nudge = (jnp.arange(2, dtype=jnp.int32) == kind)[:, None] & (moved & is_telling)[None, :]
-        return route.next_from(k + 1), Findings(
+        # One that rises as it leaves zero is at a minimum, unless a lower point is found too.
+        is_nudge |= (leaving & (rise > noise))[None, :]
+        bisection = select(jnp.any(leaving), bisection.after(turn, rise <= noise), bisection)
+        found = Findings(
             lowest=select(value < found.lowest[0], (value, step + further), found.lowest),
             rank=jnp.maximum(found.rank, rank),
             responds=found.responds | responded,
@@ -109,6 +140,7 @@ def probe(loop: Loop, state: State, questions: Questions, noise: Array) -> Findi
             nudged=jnp.where(is_nudge, rise, found.nudged),
             valley=jnp.where(jnp.arange(4, dtype=jnp.int32) == k - _RIDGE_END, rise, found.valley),
         )
+        return _Carry(route.next_from(k + 1), found, bisection)
 
     zeros = jnp.zeros_like(route.here)
     nothing = Findings(
@@ -119,7 +151,8 @@ def probe(loop: Loop, state: State, questions: Questions, noise: Array) -> Findi
         jnp.stack([zeros, zeros]),
         jnp.zeros(4, x.dtype),
     )
-    return lax.while_loop(lambda carry: carry[0] < route.end, examine, (route.first, nothing))[1]
+    first = _Carry(route.first, nothing, squares.Bisection.first(cost))
+    return lax.while_loop(lambda carry: carry.number < route.end, examine, first).found
 
 
 def _refitted(loop: Loop, questions: Questions) -> Array | None:

@@ -8,17 +8,16 @@ needs to know which parameters these are: for any other, what it tries is merely
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from lmjax.core.bounds import Box
-from lmjax.core.state import Proposal, State, System
+from lmjax.core.state import Proposal, State, System, select
 
 _OVERSHOOT = 4  # times a parameter: its own Gauss-Newton step, if that has lost the curvature
 _END_GAME = 1e-2  # of the cost: the most that there may be to gain on the way to zero
-_DECADES = 18.0  # either side of 1, in which the size of a parameter at zero is sought
-_BISECTIONS = 9
-_SHORT = 0.15  # decades: a saddle is deepest this far short of where it is level again
-_MAX_ALONE = 64  # more parameters at zero than this only move together
+_RANGE = 1e18  # either side of 1, in which the size of a parameter at zero is sought
+_SHORT = 0.7  # of the size at which a saddle is level again, where it is deepest
+PROBES = 10  # for each parameter at zero
 
 
 def are_possible(system: System, state: State) -> bool:
@@ -49,54 +48,26 @@ def sunk(proposal: Proposal, state: State, is_sinking: Array) -> Proposal:
     )
 
 
-class Departure(NamedTuple):
-    """What was found on the ways off zero."""
+class Bisection(NamedTuple):
+    """For the size at which a parameter that leaves zero has raised the cost.
 
-    cost: Array  # the lowest
-    step: Array  # to that
-    rises: Array  # for each parameter, whether it raised the cost. On a plateau it does not.
-
-
-class _Bisection(NamedTuple):
-    level: Array  # the highest decade at which the cost has not risen
-    stride: Array
-    found: Departure
-
-
-def off_zero(
-    system: System, box: Box | None, state: State, is_at_zero: Array, noise: Array
-) -> Departure:
-    """For a fit that has stopped. On a saddle the cost falls at first, and then rises.
-
-    A parameter at zero has no size to go by, so each is bisected in its logarithm for the place
-    where the cost has risen. Any fall is deepest a little short of that.
+    A parameter at zero has no size to go by, so this halves a range of logarithms. On a saddle the
+    cost falls before it rises, and is lowest a little short of that size.
     """
-    x, cost = state.x, state.model.cost
-    count = jnp.sum(is_at_zero, dtype=jnp.int32)
-    ordinal = jnp.cumsum(is_at_zero, dtype=jnp.int32) - 1
-    sign = jnp.ones_like(x) if box is None else jnp.where(box.upper > 0, 1, -1).astype(x.dtype)
 
-    def of_one(number: Array, found: Departure) -> Departure:
-        way = jnp.where(is_at_zero & ((ordinal == number) | (count > _MAX_ALONE)), sign, 0)
+    level: Array  # the largest size at which the cost has not risen
+    factor: Array  # on that, for the next probe
 
-        def bisect(turn: Array, search: _Bisection) -> _Bisection:
-            decade = jnp.where(
-                turn < _BISECTIONS, search.level + search.stride, search.level - _SHORT
-            )
-            point = x + way * 10**decade
-            point = point if box is None else box.clip(point)
-            value = system.measure(point)[0]
-            is_lower, found = value < search.found.cost, search.found
-            found = Departure(
-                jnp.where(is_lower, value, found.cost),
-                jnp.where(is_lower, point - x, found.step),
-                found.rises | (way != 0) & (value > cost + noise),
-            )
-            level = jnp.where(value <= cost + noise, decade, search.level)
-            return _Bisection(level, search.stride / 2, found)
+    @classmethod
+    def first(cls, like: Array) -> "Bisection":
+        return cls(jnp.full_like(like, 1 / _RANGE), jnp.full_like(like, _RANGE))
 
-        first = _Bisection(jnp.full_like(cost, -_DECADES), jnp.full_like(cost, _DECADES), found)
-        return lax.fori_loop(0, _BISECTIONS + 1, bisect, first).found
+    @property
+    def size(self) -> Array:
+        return self.level * self.factor
 
-    nothing = Departure(cost, jnp.zeros_like(x), jnp.zeros_like(is_at_zero))
-    return lax.fori_loop(jnp.int32(0), jnp.where(count > _MAX_ALONE, 1, count), of_one, nothing)
+    def after(self, turn: Array, is_level: Array) -> "Bisection":
+        """The probe of this number. After its last, it starts again for the next parameter."""
+        factor = jnp.where(turn == PROBES - 2, _SHORT, jnp.sqrt(self.factor))
+        following = Bisection(jnp.where(is_level, self.size, self.level), factor)
+        return select(turn == PROBES - 1, Bisection.first(self.level), following)

@@ -31,9 +31,11 @@ def of_one_form(settings):
 if __name__ == "__main__":
     noises = sys.argv[1:] or NOISES
     chosen = [setting for setting in SETTINGS if setting.noise in noises]
+    # This one goes beyond the usual kinds, and its global fits would be the slowest by far.
+    chosen = [s for s in chosen if s[:2] != ("sigma function of two terms", "global")]
     forms = [chosen[first : first + 2] for first in range(0, len(chosen), 2)]
     found = {}
-    with multiprocessing.get_context("spawn").Pool(WORKERS, maxtasksperchild=1) as pool:
+    with multiprocessing.get_context("spawn").Pool(WORKERS, maxtasksperchild=6) as pool:
         for own in pool.imap_unordered(of_one_form, forms):
             found |= own
             print(f"{len(found)} of {len(chosen)} settings", file=sys.stderr, flush=True)

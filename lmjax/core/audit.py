@@ -46,7 +46,7 @@ class Stop(NamedTuple):
 
 def audited(loop: Loop, state: State, may_go_on: bool) -> State:
     """The state with its final status, or else about to start again from a better point."""
-    is_open = _is_stuck(state) | _has_converged(state)
+    is_open = _is_stuck(state) | _has_converged(state) | _is_flat_at_zero(loop, state)
     unjudged = state.status, state.model.cost, jnp.zeros_like(state.scale)
     status, lowest, step = when(is_open, lambda _: _audit(describe(loop, state)), unjudged)
     is_lower = lowest < state.model.cost
@@ -70,11 +70,19 @@ def is_in_doubt(loop: Loop, state: State) -> Array:
     has_suspects = (
         stop.columns is not None or jnp.any(stop.vanished | _rest_at_zero(stop)) & stop.is_inexact
     )
-    return _is_stuck(state) | (_has_converged(state) & has_suspects)
+    return _is_stuck(state) | _is_flat_at_zero(loop, state) | (_has_converged(state) & has_suspects)
 
 
 def _is_stuck(state: State) -> Array:
     return _is(state, Status.STALLED) | _is(state, Status.PRECISION_LIMIT)
+
+
+def _is_flat_at_zero(loop: Loop, state: State) -> Array:
+    """No column is left, which is no plateau if every parameter is a square at its minimum."""
+    if not squares.are_possible(loop.system, state):
+        return jnp.array(False)
+    is_at_zero = ~(loop.unblocked(state) & loop.movable(state.x)) | (state.x == 0)
+    return _is(state, Status.FLAT_JACOBIAN) & jnp.all(is_at_zero)
 
 
 def _has_converged(state: State) -> Array:
@@ -96,6 +104,7 @@ def _audit(stop: Stop) -> tuple[Array, Array, Array]:
         (is_blurred(stop) & is_unexplained, Status.PRECISION_LIMIT),
         (is_on_a_kink(stop, left), Status.CONVERGED_GRADIENT),
         (_is(state, Status.PRECISION_LIMIT) & is_merged, Status.CONVERGED_GRADIENT),
+        (_is(state, Status.FLAT_JACOBIAN) & do_all_rise(stop, found), Status.CONVERGED_GRADIENT),
         otherwise=state.status,
     )
     return status, *lower_point(stop, found)
@@ -148,6 +157,11 @@ def is_on_a_plateau(stop: Stop, found: Findings, is_unexplained: Array) -> Array
     return is_plateau | is_unexplained & (
         found.rank > jnp.sum(stop.columns.pivots > 0, dtype=jnp.int32)
     )
+
+
+def do_all_rise(stop: Stop, found: Findings) -> Array:
+    """Whether the cost rose as each parameter whose column has vanished was moved."""
+    return jnp.any(stop.vanished) & jnp.all(~stop.vanished | jnp.all(found.nudged > stop.noise, 0))
 
 
 def is_fall_promised(stop: Stop) -> Array:

@@ -61,9 +61,8 @@ class Derived:
         argument, dtype = self.sole_arguments[name], fit.cost.dtype
 
         def function(value: Array, params: dict[str, Array]) -> Array:
-            return self.traces[name].at(
-                flat(fit, {n: params[n] for n in fit.names} | {argument: value})
-            )
+            in_order = {own: params[own] for own in fit.names}
+            return self.traces[name].at(flat(fit, in_order | {argument: value}))
 
         def of_fit(params: dict[str, Array], ends: Array) -> Array:
             centre, tiny = params[argument], float(jnp.finfo(dtype).tiny)
@@ -78,9 +77,8 @@ class Derived:
             found = jnp.stack([jnp.nanmin(values), jnp.nanmax(values)])
             # An end that is not known leaves open the side that the function then moves to.
             is_lost = ~is_known[:2] | jnp.isnan(values[:2])
-            is_rising = values[1] >= values[0]
-            is_lost = jnp.where(is_rising, is_lost, is_lost[::-1]) | jnp.any(jnp.isnan(values[:2]))
-            return jnp.where(is_lost, jnp.nan, found)
+            first, last = jnp.where(is_lost, function(centre, params), values[:2])
+            return jnp.where(jnp.where(last >= first, is_lost, is_lost[::-1]), jnp.nan, found)
 
         found = for_each_fit(of_fit, fit.cost.ndim)(fit.params, jnp.stack([lower, upper], -1))
         return Interval(found[..., 0], found[..., 1])

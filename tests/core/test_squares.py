@@ -71,3 +71,10 @@ def test_a_voigt_line_that_is_a_gaussian():
     bounded = lmjax.fit(lmjax.models.voigt, x, y, [1, 0, 1, 0.1], bounds={"gamma": (0, None)})
     assert free.success.all()
     assert_allclose(free.cost, bounded.cost, 1e-3)
+
+
+@pytest.mark.parametrize(("start", "offset", "right"), [(2.0, 5, 0), (0.0, 5, 0), (0.0, -4, 2)])
+def test_a_square_that_is_the_only_parameter(start, offset, right):
+    found = lmjax.solve(lambda p: p**2 + offset, start)
+    assert found.success
+    assert_allclose(abs(found.params), right, atol=1e-7)

@@ -34,8 +34,6 @@ class TestLeastSq(minpack.TestLeastSq):
 class TestLeastSquares(squares.BaseMixin, squares.BoundsMixin, squares.LossFunctionMixin):
     method = "trf"
     differences = {
-        "test_options": "it expects exactly zero at a singular minimum",
-        "test_x_scale_options": "it expects exactly zero at a singular minimum",
         "test_bounds_shape": "it expects exactly zero",
         "test_nfev_options": "a singular minimum takes more steps",
         "test_full_result": "a singular minimum takes more steps",

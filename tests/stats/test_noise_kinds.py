@@ -129,6 +129,8 @@ def test_a_curve_that_levels_off_leaves_one_end_open():
     assert 1 < found.lower < found.value < found.upper == np.inf
     straight = lmjax.Analysis(rising, T, LINE - 1 + 0.02 * T**2, [9, 9], bounds=(0, np.inf))
     assert straight.fit.status_name == "RUNAWAY"
+    row = straight.table("profile", {"affinity": lambda half: 1 / half}).iloc[0]
+    assert_allclose([row.affinity_lower, row.affinity_upper], [0, 1 / row.half_lower], 1e-9)
     half = straight.profile_intervals()["half"]
     held = lmjax.fit(rising, T, LINE - 1 + 0.02 * T**2, [9, half.lower], fixed="half")
     rise = stats.t.ppf(0.975, int(straight.fit.dof)) ** 2 / straight.fit.dof

@@ -168,7 +168,8 @@ class Trial:
     The flags have a row for each fit, and a column for each quantity that is judged apart.
     """
 
-    def __init__(self, setting, count, rng):
+    def __init__(self, setting, count, rng, phase):
+        self.phase = phase  # where it lies among the blocks, from 0 to 1
         self.t = np.linspace(0, LAST_TIME, LENGTHS[setting.length])
         self.noise = NOISES[setting.noise](SIGNALS[setting.signal], self.t)
         self.rng, self.is_global = rng, setting.scope == "global"
@@ -208,7 +209,7 @@ class Trial:
     def invert(self):
         """The curves share some readings, one from each of as many equally likely ranges."""
         many = np.sort(self._new(self._means([UNKNOWN_AT], (100 * _READINGS,))).ravel())
-        readings = many[self.rng.integers(100) :: 100]
+        readings = many[int(100 * self.phase) :: 100]
         found = self.analysis.invert(readings, sigma=self.noise.new_sigma)
         return _holds(found, UNKNOWN_AT).reshape(-1, 1)
 
@@ -290,8 +291,8 @@ def rates(setting, statistics=tuple(STATISTICS), count=2000):
     """A `Rate` by statistic; or None where lmjax refuses it by name, or always gives NaN."""
     rng = np.random.default_rng(SETTINGS.index(setting))
     flags = {name: [] for name in statistics}
-    for _ in range(count // _BLOCK):
-        trial = Trial(setting, _BLOCK, rng)
+    for first in range(0, count, _BLOCK):
+        trial = Trial(setting, _BLOCK, rng, (first + _BLOCK / 2) / count)
         for name, found in flags.items():
             try:
                 found.append(getattr(trial, name)())

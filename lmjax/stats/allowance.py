@@ -45,12 +45,17 @@ def allowance_of(fit: Fit) -> Allowance:
         return Allowance(dof, (jnp.ones_like(dof) + shortfall) ** 2)
     # The rank counts the level of the noise, but that takes nothing from the residuals.
     dof += 1
-    if fit._family_size is not None and set(fit._of_noise or ()) - set(fit.shared):
+    if fit._family_size is not None and has_noise_of_its_own(fit):
         # Each curve has a noise of its own, and only its share of the points to tell that.
         curves = jnp.maximum(fit._family_size, 1)
         dof, points = dof / curves, points / curves
     is_fitted = has_fitted_noise(fit)
     return Allowance(jnp.where(is_fitted, dof, jnp.inf), jnp.where(is_fitted, points / dof, 1))
+
+
+def has_noise_of_its_own(fit: Fit) -> bool:
+    """Whether each curve has a parameter of the noise that it shares with no other."""
+    return bool(set(fit._of_noise or ()) - set(fit.shared))
 
 
 def has_fitted_noise(fit: Fit) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
+from lmjax.core.bounds import Box
 from lmjax.fitting.batch import Batch
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.cost.priors import Priors, as_matrix
@@ -20,7 +21,7 @@ from lmjax.fitting.sharing.global_fit import fits_of, solve_runs
 from lmjax.problem.description import Inputs
 from lmjax.problem.refusals import check_compatible
 from lmjax.problem.rows import whole
-from lmjax.stats.allowance import Allowance, allowance_of, check_level
+from lmjax.stats.allowance import Allowance, allowance_of, check_level, has_noise_of_its_own
 from lmjax.stats.derived_values import Derived
 from lmjax.stats.propagation import Interval
 from lmjax.stats.revisit import Fitted, Part, revisit
@@ -94,22 +95,42 @@ def derived_ends(
 ) -> Interval:
     """With a last axis that runs over the functions."""
     prepared = fitted.parts[0].prepared
-    values = derived.at(prepared.problem.layout, prepared.table(found.replicates.params))
-    kept = jnp.where(_is_usable(fit, found.replicates)[..., None], values, jnp.nan)
-    return _ends(kept, _allowance(fit, prepared.problem).student(level)[..., None], level)
+    layout, points = prepared.problem.layout, prepared.table(found.replicates.params)
+    is_usable = _is_usable(fit, found.replicates)[..., None]
+    student = _allowance(fit, prepared.problem).student(level)[..., None]
+    ends = _ends(jnp.where(is_usable, derived.at(layout, points), jnp.nan), student, level)
+
+    # Widening may have crossed what the bounds allow. The replicates, spread as far, show that.
+    middle = jnp.nanmedian(jnp.where(is_usable, points, jnp.nan), axis=-2, keepdims=True)
+    spread = middle + _widening(student, level)[..., None] * (points - middle)
+    box = fitted.each(lambda part: _box_of(part.prepared))
+    inside = jnp.clip(spread, box.lower[..., None, :], box.upper[..., None, :])
+    both = [jnp.where(is_usable, derived.at(layout, own), jnp.nan) for own in (points, inside)]
+    reached = jnp.concatenate(both, axis=-2)
+    return Interval._make(
+        jnp.clip(end, jnp.nanmin(reached, axis=-2), jnp.nanmax(reached, axis=-2)) for end in ends
+    )
+
+
+def _box_of(prepared: Batch) -> Box:
+    """With the batch axes, and then one of the scalars that are not tied."""
+    lower, upper = prepared.scalars_of("lower", -np.inf), prepared.scalars_of("upper", np.inf)
+    return Box(lower.reshape(*prepared.shape, -1), upper.reshape(*prepared.shape, -1))
 
 
 def _allowance(fit: Fit, problem: CurveProblem, is_shared: bool = False) -> Allowance:
     """Resampled residuals estimate the size of the noise, even if that was known.
 
-    Each curve resamples its own. So only a shared parameter gains from its family's dof.
+    Each curve resamples its own. So only a shared parameter gains from its family's dof, and
+    not if each curve's own noise sets its weight: those weights are as uncertain as ever.
     """
     own = allowance_of(fit)
     if not problem.noise.resamples:
         return own
     dof = fit.dof.astype(fit.cost.dtype)
     inflation = own.inflation if fit._of_noise else own.inflation * (dof + fit.rank) / dof
-    curves = 1 if is_shared or fit._family_size is None else jnp.maximum(fit._family_size, 1)
+    is_pooled = is_shared and not has_noise_of_its_own(fit)
+    curves = 1 if is_pooled or fit._family_size is None else jnp.maximum(fit._family_size, 1)
     return Allowance((dof + bool(fit._of_noise)) / curves, inflation)
 
 
@@ -187,14 +208,10 @@ def _summary(level: float, part: Part, replicates: Fit) -> Bootstrap:
     is_shared = np.broadcast_to(is_shared, (*fit.cost.shape, len(is_shared)))
     ends = _ends(kept, jnp.where(is_shared, shared[..., None], own[..., None]), level)
     lower, upper = named(fit, ends.lower), named(fit, ends.upper)
-    for place, name in enumerate(prepared.problem.names):  # widening may have crossed a bound
-        for values, bounds, clip in (
-            (lower, prepared.inputs.lower, jnp.maximum),
-            (upper, prepared.inputs.upper, jnp.minimum),
-        ):
-            if bounds and bounds[place] is not None:
-                bound = jnp.broadcast_to(whole(bounds[place]), values[name].shape)
-                values[name] = clip(values[name], bound.astype(fit.cost.dtype))
+    box = _box_of(prepared)
+    for values in (lower, upper):  # widening may have crossed a bound
+        inside = parted(box.clip(prepared.table(values)), prepared.problem.layout.shapes)
+        values.update(zip(prepared.problem.names, inside, strict=True))
     return Bootstrap(
         named(fit, jnp.nanstd(kept, axis=-2, ddof=1)),
         {name: Interval(lower[name], upper[name]) for name in fit.names},
@@ -210,5 +227,9 @@ def _ends(kept: Array, student: Array, level: float) -> Interval:
     tail = max((1 - level) / 2 * (count + 1) - 1, 0) / (count - 1)
     shares = jnp.array([tail, 0.5, 1 - tail], kept.dtype)
     lower, middle, upper = jnp.nanquantile(kept, shares, axis=-2)
-    widening = student / float(ndtri((1 + level) / 2))
+    widening = _widening(student, level)
     return Interval(middle + widening * (lower - middle), middle + widening * (upper - middle))
+
+
+def _widening(student: Array, level: float) -> Array:
+    return student / float(ndtri((1 + level) / 2))

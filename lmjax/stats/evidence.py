@@ -55,9 +55,9 @@ def log_evidence_of(fitted: Fitted, fit: Fit) -> Array:
             "absolute_sigma=True, or sigma=lambda mean, noise: noise with a prior or bounds."
         )
     slopes = fitted.each(lambda part: part.prepared.map(_slopes_of_data))
-    is_shared = np.repeat([name in fit.shared for name in problem.names], _sizes(problem))
+    is_shared = problem.scalars_among(fit.shared)
     if levels:
-        totals = jnp.stack([fitted.family_totals(own) for own in jnp.moveaxis(slopes, -1, 0)], -1)
+        totals = fitted.family_totals(slopes, value_axes=1)
         slopes = jnp.where(jnp.broadcast_to(is_shared, slopes.shape), totals, slopes)
     slopes = slopes.reshape(fit.cost.size, -1)
     of_own, of_shared, is_proper = fitted.each(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lmjax.core.bisection import bisected
 from lmjax.fitting.result import Fit
 from lmjax.linear.base import epsilon, root
 from lmjax.problem.layout import Layout
@@ -230,7 +231,7 @@ def _limit(
     def is_inside(at: Array) -> Array:
         return lax.stop_gradient(jnp.abs(score(at)) <= factor)
 
-    found, beyond = _bisected(is_inside, inner, places[first])
+    found, beyond = bisected(is_inside, inner, places[first])
     # Bisection gives no derivative. That of a step of the secant method is the right one.
     step = epsilon(start) ** (1 / 3) * (places[first] - inner)
     near = jnp.stack([found, beyond, found - step, found + step])
@@ -241,19 +242,6 @@ def _limit(
     found -= (miss - lax.stop_gradient(miss)) / lax.stop_gradient(jnp.where(is_smooth, slope, 1))
     found = jnp.where(jnp.isnan(there), jnp.nan, found)
     return jnp.where(jnp.any(is_out), found, jnp.where(is_upper, grid.ends[1], grid.ends[0]))
-
-
-def _bisected(
-    is_first: Callable[[Array], Array], first: Array, second: Array
-) -> tuple[Array, Array]:
-    """Two neighbouring numbers between these, of which the test holds for the first alone."""
-
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        holds = is_first(middle)
-        return jnp.where(holds, middle, ends[0]), jnp.where(holds, ends[1], middle)
-
-    return lax.fori_loop(0, jnp.finfo(first.dtype).nmant + 2, halve, (first, second))
 
 
 def _with_derivative(curve: Callable[[Array], Array], x: Array, y: Array) -> Array:
@@ -309,7 +297,7 @@ def _crossing(
     within = crosses & (places >= span[0]) & (places < span[1])
     crosses = jnp.where(jnp.any(within), within, crosses)
     place = jnp.argmax(crosses)
-    low, high = _bisected(lambda x: (curve(x) > y) == is_above[place], grid[place], grid[place + 1])
+    low, high = bisected(lambda x: (curve(x) > y) == is_above[place], grid[place], grid[place + 1])
     rise = jnp.abs(heights[place + 1] - heights[place])
     rounding = epsilon(y) * (8 * jnp.abs(y) + 2 * terms(grid[place]))
     is_met = jnp.abs(curve(high) - curve(low)) <= _JUMP * rise + rounding

@@ -10,6 +10,7 @@ from jax import Array
 from lmjax.fitting.noise import kinds
 from lmjax.fitting.noise.distributions import Distribution, distribution_of
 from lmjax.fitting.parameters.noise_function import NoiseArguments, NoiseFunction
+from lmjax.fitting.planning.loss_scale import EFFICIENCY
 from lmjax.fitting.reading.call import Argument
 from lmjax.fitting.reporting.fingerprint import Mark
 from lmjax.fitting.result import Fit
@@ -112,5 +113,7 @@ def _level(fit: Fit) -> Array:
     """What multiplies sigma. Under a robust loss it is that of the points that are no outliers."""
     if fit.known_noise:
         return jnp.ones_like(fit.cost)
-    is_robust = fit._robust_variance is not None
-    return jnp.sqrt(jnp.asarray(fit._robust_variance if is_robust else fit.reduced_chi_square))
+    if fit._robust_variance is None:
+        return jnp.sqrt(fit.reduced_chi_square)
+    # That variance includes what the loss gives away, which is known if the scale was found.
+    return jnp.sqrt(fit._robust_variance * (1 if fit.loss_scale is None else EFFICIENCY))

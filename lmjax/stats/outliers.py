@@ -1,6 +1,5 @@
 """Points that a fit's noise does not explain, from studentised residuals."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -33,8 +32,7 @@ class _Trimmed(NamedTuple):
 def outliers_of(rate: float, part: Part) -> np.ndarray:
     """For each point of each curve, by Benjamini and Hochberg's rule within that curve."""
     problem = part.prepared.problem
-    sizes = list(map(math.prod, problem.layout.shapes))
-    is_own = np.repeat([name not in part.fit.shared for name in problem.names], sizes)
+    is_own = ~problem.scalars_among(part.fit.shared)
     # An outlier inflates a noise that is fitted, so that too is judged by the other points.
     is_known = problem.known_noise & ~has_fitted_noise(part.fit)
     arguments = is_own, np.float32(rate), part.prepared.per_fit(is_known)

@@ -22,7 +22,7 @@ from lmjax.fitting.reading.call import Argument, Model, call_of
 from lmjax.fitting.reading.several import Several
 from lmjax.fitting.reporting.fingerprint import Mark, units
 from lmjax.fitting.result import Fit, flat, with_labels
-from lmjax.fitting.sharing.linked import Linked, by_owner
+from lmjax.fitting.sharing.linked import Linked
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Numbers
 from lmjax.linear.base import PyTree
@@ -75,12 +75,16 @@ class Fitted(NamedTuple):
         curves, shape = self.pieces[part.number].curves, part.prepared.shape
         return np.arange(math.prod(shape)).reshape(shape) if curves is None else curves
 
-    def family_totals(self, values: Numbers) -> Numbers:
-        """For each curve, the sum over those that a global fit links it with, itself included."""
+    def family_totals(self, values: Numbers, value_axes: int = 0) -> Numbers:
+        """For each curve, the sum over those that a global fit links it with, itself included.
+
+        `values` has the batch axes, and then this many of its own.
+        """
         if not self.parts[0].fit.shared:
             return values
         families = self.linked().family_numbers()
-        totals = by_owner("add", values.ravel(), families, families.max() + 1, 0)
+        rows = values.reshape(len(families), *values.shape[values.ndim - value_axes :])
+        totals = jax.ops.segment_sum(rows, families, int(families.max()) + 1)
         return totals[families].reshape(values.shape)
 
     def features(self) -> dict[str, object]:

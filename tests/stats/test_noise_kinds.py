@@ -214,3 +214,13 @@ def test_a_constraint_ends_a_profile():
     )
     found = table[["b_lower", "b_upper", "twice_lower", "twice_upper"]].iloc[0]
     assert_allclose(found, [ends.lower, highest, 2 * ends.lower, 2 * highest], 1e-4)
+
+
+@pytest.mark.slow
+def test_the_bootstrap_keeps_a_derived_value_within_what_the_bounds_allow():
+    t = T[:5]
+    y = np.random.default_rng(0).normal(line(t, 1, 0.1), 0.3, (20, 5))
+    analysis = lmjax.Analysis(line, t, y, [1, 1], bounds={"b": (0, None)})
+    table = analysis.table("bootstrap", {"twice": lambda b: 2 * b})
+    assert table.b_lower.min() == 0
+    assert_allclose(table[["twice_lower", "twice_upper"]], 2 * table[["b_lower", "b_upper"]], 1e-6)

@@ -6,7 +6,7 @@ It knows the model, the points, the ties and the priors. Its `Noise` knows what 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -116,6 +116,11 @@ class CurveProblem(Problem):
     @property
     def shapes_by_name(self) -> dict[str, tuple[int, ...]]:
         return dict(zip(self.order, self.all_shapes, strict=True))
+
+    def scalars_among(self, names: Collection[str]) -> np.ndarray:
+        """For each scalar that is not tied, whether it belongs to one of these parameters."""
+        sizes = [math.prod(shape) for shape in self.layout.shapes]
+        return np.repeat([name in names for name in self.names], sizes)
 
     def finite_x(self, data: Data) -> PyTree:
         """x with real values in place of masked NaN, which would spoil reverse derivatives."""

@@ -19,6 +19,7 @@ import scipy.stats
 from jax import Array, lax
 from jax.scipy.special import i0e, i1e, ndtr, ndtri
 
+from lmjax.core.bisection import bisected
 from lmjax.fitting.noise import densities, kinds
 from lmjax.linear.base import epsilon, root
 
@@ -264,15 +265,8 @@ def _deviance_ratio(excess: Array) -> Array:
 
 def _solved(rising: Callable[[Array], Array], target: Array, low: Array, high: Array) -> Array:
     """Where an elementwise function reaches a target, by bisection."""
-
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = (low + high) / 2
-        is_before = rising(middle) < target
-        return jnp.where(is_before, middle, low), jnp.where(is_before, high, middle)
-
-    bracket = tuple(jnp.broadcast_arrays(low, high, target)[:2])
-    found = lax.stop_gradient(lax.fori_loop(0, 24, halve, bracket)[1])
+    first, second, _ = jnp.broadcast_arrays(low, high, target)
+    found = lax.stop_gradient(bisected(lambda y: rising(y) < target, first, second)[1])
     # Bisection has no derivative. That of a step of Newton's method is the right one.
     value, slope = jax.jvp(rising, (found,), (jnp.ones_like(found),))
     miss = target - value

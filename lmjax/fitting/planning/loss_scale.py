@@ -16,10 +16,12 @@ from lmjax.fitting.reporting.fingerprint import Mark
 from lmjax.fitting.result import Fit
 from lmjax.fitting.sharing.linked import Linked
 from lmjax.inputs import arrays
+from lmjax.inputs.arrays import Numbers
 from lmjax.inputs.caller import warn_caller
 from lmjax.problem.description import Inputs
 
-# In standard deviations: the scales at which each loss is 95% efficient for Gaussian noise.
+EFFICIENCY = 0.95  # for Gaussian noise, of a loss whose scale is found
+# In standard deviations: the scales at which each loss has it.
 _TUNING = {"huber": 1.345, "soft_l1": 1.287, "cauchy": 2.385, "arctan": 2.571, "tukey": 4.685}
 _USUAL_TUNING = 2.0
 _MEDIAN_SIZE = 0.6745  # of a standard normal number
@@ -81,9 +83,8 @@ def warn_of_scale(lowered: Lowered, fit: Fit) -> None:
     if type(scale) is not float or scale != 1 or not arrays.is_in_memory(fit.cost):
         return
     is_robust = lowered.template.problem.settings.loss is not None
-    if not (is_robust and fit.loss_scale is None and len(rows := np.flatnonzero(fit.success))):
+    if not (is_robust and fit.loss_scale is None and len(rows := sample_of(fit.success))):
         return
-    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _SAMPLE), dtype=int)]
     square = np.median(np.ravel(fit.reduced_chi_square)[rows])
     if square > _COST_OF_OUTLIERS:
         prepared = lowered.prepared().started_at(fit)
@@ -99,6 +100,12 @@ def warn_of_scale(lowered: Lowered, fit: Fit) -> None:
             f"The loss has its default scale of 1, but the residuals are near {size:.2g}. "
             "Pass lmjax.Loss(kind, scale='mad'), or a scale near the noise."
         )
+
+
+def sample_of(is_wanted: Numbers) -> np.ndarray:
+    """The flat places of a few of the flagged fits, evenly spread, by which a warning judges."""
+    rows = np.flatnonzero(is_wanted)
+    return rows[np.linspace(0, len(rows) - 1, min(len(rows), _SAMPLE), dtype=int)]
 
 
 def _sizes(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array]:

@@ -12,12 +12,12 @@ from scipy.special import chdtr, chdtrc, stdtr
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.lowering.cache import Lowered
 from lmjax.fitting.noise.likelihoods import FittedWidths
+from lmjax.fitting.planning.loss_scale import sample_of
 from lmjax.fitting.result import Fit
 from lmjax.inputs import arrays
 from lmjax.inputs.caller import warn_caller
 from lmjax.problem.description import Inputs
 
-_SAMPLE = 8  # fits that are looked at
 _SUSPECT = 1.6  # a reduced χ² this far from 1, either way. Shrinking alone leaves it at 0.38.
 _FAR = 2  # times too wide or too narrow
 _SHIFTED = 0.4  # widths, between the curve and the data. Shrinking leaves 0.62.
@@ -25,12 +25,10 @@ _MISSIZED_BY_CHANCE, _SHIFTED_BY_CHANCE = 1e-4, 1e-2
 
 
 def warn_of_widths(lowered: Lowered, fit: Fit) -> None:
-    if type(lowered.template.problem.noise) is not FittedWidths or not arrays.is_in_memory(
-        fit.cost
-    ):
+    has_function = type(lowered.template.problem.noise) is FittedWidths
+    if not (has_function and arrays.is_in_memory(fit.cost)):
         return
-    rows = np.flatnonzero(np.asarray(fit.success) & (np.asarray(fit.dof) > 0))
-    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _SAMPLE), dtype=int)]
+    rows = sample_of(np.asarray(fit.success) & (np.asarray(fit.dof) > 0))
     is_alone = not lowered.template.problem.of_noise  # no parameter can make up for the widths
     if not len(rows) or not is_alone and _is_near_one(np.ravel(fit.reduced_chi_square)[rows]):
         return

@@ -172,7 +172,7 @@ class Linked:
         xp, count = arrays.library(table), len(table)
         owners = families.slots + size * np.arange(count)[:, None, None]
         real, values = families.is_real, table[:, :, self.is_common]
-        common = by_owner(how, values[real].ravel(), owners[real].ravel(), count * size, default)
+        common = _by_owner(how, values[real].ravel(), owners[real].ravel(), count * size, default)
         if field == "start" and xp is np:
             self._check_held(families, np.abs(values - common[owners]) > 1e-5 * np.abs(values))
         own = table[:, :, ~self.is_common].reshape(count, -1)
@@ -198,7 +198,7 @@ _COMBINED = {
 }
 
 
-def by_owner(how: str, values: Numbers, owners: np.ndarray, count: int, default: float) -> Numbers:
+def _by_owner(how: str, values: Numbers, owners: np.ndarray, count: int, default: float) -> Numbers:
     totals, operation = np.full(count, default, values.dtype), {"mean": "add"}.get(how, how)
     if how == "mean":  # about the first, so that equal values stay exact
         firsts = np.zeros(count, int)

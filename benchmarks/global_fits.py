@@ -1,4 +1,4 @@
-"""Global fits: real spectra beside SciPy's variable projection, a screen, and careless calls."""
+"""Global fits: real spectra beside SciPy's variable projection, screens, and careless calls."""
 
 import sys
 import time
@@ -76,6 +76,73 @@ def screen(count=100_000, plates=300):
     )
 
 
+def plates(count=200):
+    """Each has 11 active compounds, 3 weak ones and 2 inactive ones. In float32, with no start."""
+
+    def response(dose, bottom, top, ec50, slope):
+        return bottom + (top - bottom) / (1 + (dose / ec50) ** slope)
+
+    rng, doses = np.random.default_rng(0), np.repeat(1e-5 / 3.0 ** np.arange(10), 2)
+    ranges = np.repeat([[-8.2, -6.3], [-5.3, -4.7], [0, 0]], [11, 3, 2], axis=0)
+    ec50 = 10 ** rng.uniform(*ranges.T, (count, 16))
+    truth = {"bottom": 2e3, "top": 4e4, "ec50": ec50, "slope": rng.uniform(0.8, 1.5, ec50.shape)}
+    y = rng.normal(response(doses, 2e3, 4e4, ec50[..., None], truth["slope"][..., None]), 1200)
+    plate = np.arange(count)[:, None]
+    call = {"shared": {"top": plate, "bottom": plate}, "bounds": {"ec50": (0, None)}}
+    with jax.enable_x64(False):
+        found = measure(lambda: lmjax.fit(response, doses, y, **call), 1)
+        intervals = lmjax.stats.intervals(found.result)
+    success = np.asarray(found.result.success)
+    covers = {
+        name: ((intervals[name].lower <= value) & (value <= intervals[name].upper))[:, :11].mean()
+        for name, value in truth.items()
+    }
+    print(
+        f"plates: {found.warm:.1f} s (first call {found.first:.1f} s); "
+        f"{success[:, :11].mean():.2%} of the active compounds succeed, "
+        f"and {success[:, 14:].mean():.0%} of the inactive; "
+        + ", ".join(f"{name} is covered in {share:.1%}" for name, share in covers.items())
+    )
+
+
+def careless_doses(count=1000):
+    """With parameters of their own that are not linear. SciPy, in float64, goes on from each."""
+
+    def response(x, bottom, top, middle, slope):
+        return bottom + (top - bottom) * (1 - jnp.tanh(slope * (x - middle) / 2)) / 2
+
+    for dtype in ("float32", "float64"):
+        rng, successes, false = np.random.default_rng(0), 0, 0
+        for _ in range(count):
+            unit, size = 10 ** rng.uniform(-6, 6), 10 ** rng.uniform(-9, 9)
+            x, middles = np.linspace(-3, 3, 12), rng.uniform(-2, [[2]] * 4 + [[4], [20]])
+            y = np.asarray(response(x, 0.1, 1, middles, rng.uniform(1, 3, (6, 1))))
+            y = rng.normal(y, rng.choice([1e-3, 1e-2, 0.1]))
+            units = np.array([size, size, unit, 1 / unit])
+            start = rng.choice([rng.normal([0.1, 1, 0, 2], 0.5), [0, 1, 1, 1]]) * units
+            data = (unit * x).astype(dtype), (size * y).astype(dtype)
+            fit = lmjax.fit(response, *data, start.tolist(), shared=["bottom", "top"])
+            ended = np.stack(list(fit.params.values()), 1) / units
+            if (success := np.asarray(fit.success)).any():
+                successes += 1
+                false += falls_further(x, y, ended, success)
+        print(f"careless doses, {dtype}: of {count} fits {successes} succeed, {false} falsely")
+
+
+def falls_further(x, y, ended, is_free):
+    """By 0.1%, as the shared values move, and the own values of the curves that have succeeded."""
+
+    def residual(p):
+        own = ended[:, 2:].copy()
+        own[is_free] = p[2:].reshape(-1, 2)
+        middle, slope = own.T[..., None]
+        return (p[0] + (p[1] - p[0]) * (1 - np.tanh(slope * (x - middle) / 2)) / 2 - y).ravel()
+
+    start = np.append(ended[0, :2], ended[is_free, 2:])
+    found = least_squares(residual, start, max_nfev=30, **TIGHT)
+    return bool(found.cost < 0.999 * np.sum(residual(start) ** 2) / 2)
+
+
 def careless(count=1000):
     """A success is false if SciPy's projection, in float64, finds 0.1% less cost from there."""
 
@@ -115,5 +182,5 @@ def careless(count=1000):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for name in sys.argv[1:] or ("fluorescence", "screen", "careless"):
+    for name in sys.argv[1:] or ("fluorescence", "screen", "plates", "careless", "careless_doses"):
         globals()[name]()

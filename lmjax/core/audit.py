@@ -133,7 +133,7 @@ def describe(loop: Loop, state: State) -> Stop:
     if loop.signal is not None:
         blur = jnp.minimum(blur, _EXACT_ENOUGH * loop.signal)
     free, noise = unblocked & ~is_gone, cost_noise(system, x, model)
-    vanished = (unblocked & is_gone) | faded
+    vanished = ((unblocked & is_gone) | faded) & system.audited(x)
     return Stop(
         loop, state, noise, length > blur, vanished, faded, free, system.spectrum(model, free)
     )

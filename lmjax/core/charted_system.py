@@ -58,6 +58,9 @@ class ChartedSystem(System):
         system, own = self._local(model)
         return system.undamped(x, own, free, proven)
 
+    def is_well_conditioned(self, model: Linearization, free: Array) -> Array:
+        return self.around(self.origin).is_well_conditioned(model, free)
+
     def spectrum(self, model: Linearization, free: Array) -> Spectrum | None:
         return self.around(self.origin).spectrum(model, free)
 

@@ -107,6 +107,10 @@ class System:
         rounding = (16 * epsilon(x)) ** 2 / least * model.cost
         return step, 0.5 * jnp.abs(held + pushed), hidden > jnp.maximum(share * pushed, rounding)
 
+    def is_well_conditioned(self, model: Linearization, free: Array) -> Array:
+        """Whether the normal equations keep at least half of the digits. For a quick stage."""
+        raise NotImplementedError
+
     def spectrum(self, model: Linearization, free: Array) -> Spectrum | None:
         """None unless the solver resolves J to the full precision."""
         return None
@@ -118,6 +122,10 @@ class System:
     def coordinates(self, x: Array) -> Array:
         """x as a step from the origin, with zeros where it has none."""
         return self.chart.coordinates(x) if self.chart else x
+
+    def audited(self, x: Array) -> Array:
+        """False for the parameters whose plateaus something other than the audit will judge."""
+        return jnp.array(True)
 
     def movable(self, x: Array) -> Array:
         """False for the parameters that the system itself holds fixed, or never reads."""
@@ -152,6 +160,17 @@ class Penalty(NamedTuple):
     is_polishing: Array  # the round before converged, and left only the last digits to mend
 
 
+class Holding(NamedTuple):
+    """What a global fit has learnt by fitting each of its curves alone."""
+
+    statuses: Array  # of the curves that failed, and zero for the others
+    is_held: Array  # for each unknown, whether the steps leave it as it is
+    is_left_out: Array  # for each curve, whether the steps ignore it
+    tallies: PyTree  # what each curve then added to the cost and to the noise
+    rounds: Array  # how often they have followed a stop
+    steps: Array  # that the loop had then taken
+
+
 class State(NamedTuple):
     x: Array
     model: Linearization  # at x
@@ -171,6 +190,7 @@ class State(NamedTuple):
     penalty: Penalty | None = None
     stretch: Array | None = None  # of the proposal, if the loop is hasty
     noise: Array | None = None  # of the cost at x, which a hasty loop does not work out twice
+    holding: Holding | None = None
 
 
 def select(flag: Array, if_true: PyTree, if_false: PyTree) -> PyTree:

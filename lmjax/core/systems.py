@@ -14,7 +14,7 @@ from lmjax.core.options import Method
 from lmjax.core.state import Survey, System
 from lmjax.linear.base import Factorization, Linearization, PyTree, Spectrum, epsilon, reciprocal
 from lmjax.linear.cg import conjugate_gradients
-from lmjax.linear.dense import DenseSolver
+from lmjax.linear.dense import DenseSolver, is_well_conditioned
 from lmjax.linear.inverse import spectrum
 
 _PROBES = 16  # random projections that estimate diag(JᵀJ), each entry to about 35%
@@ -49,6 +49,9 @@ class _Condensed(System):
 
     def multiply(self, model: Linearization, vector: Array) -> Array:
         return self.solver.multiply(model, vector)
+
+    def is_well_conditioned(self, model: Linearization, free: Array) -> Array:
+        return is_well_conditioned(model, free, False)
 
     def spectrum(self, model: Linearization, free: Array) -> Spectrum | None:
         return spectrum(model.factors, free, self.tolerance) if self.tolerance else None
@@ -94,6 +97,9 @@ class DenseSystem(_WholeSystem, _Condensed):
         if not self.separate_columns:
             columns = jnp.asarray(columns)
         return self.solver.condense(cost, columns, residual)
+
+    def is_well_conditioned(self, model: Linearization, free: Array) -> Array:
+        return is_well_conditioned(model, free, self.separate_columns)
 
     def linearize_roughly(self, x: Array) -> Linearization:
         cost, columns, residual = replace(self.objective, repairs=False).linearize(x)

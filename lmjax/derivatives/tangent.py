@@ -77,6 +77,8 @@ def result_tangents(
     if not is_quick:
         problem, (x, inputs, tangents) = as_at_the_answer(problem, (x, inputs, tangents))
     problem, has_true_rules = twice_differentiable(problem, inputs, x)
+    # A curve of a global fit that has failed alone stays as it is.
+    inputs = inputs._replace(holding=problem.first_holding(result))
     motion = _Motion(problem, inputs, x, tangents)
     point, step, is_trusted = motion.of_point(form, ~jnp.all(result.success))
 

@@ -6,15 +6,13 @@ shape (), with no `Rows` at all.
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lmjax.fitting.chunks import map_chunks, values_per_fit
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.parameters.vectors import joined, parted
 from lmjax.fitting.result import Fit
@@ -24,9 +22,10 @@ from lmjax.linear.base import PyTree
 from lmjax.problem.description import Inputs
 from lmjax.problem.linearisation import as_at_the_answer
 from lmjax.problem.planning import row_backend, widens
-from lmjax.problem.rows import Rows, as_rows, map_rows, whole
+from lmjax.problem.rows import Rows, as_rows, fit_shape, map_rows, whole
 from lmjax.problem.widening import with_floats
 from lmjax.running.batching import Batching
+from lmjax.running.chunks import map_chunks
 from lmjax.running.dispatch import solve_many, solve_one
 
 
@@ -55,8 +54,21 @@ class Batch(NamedTuple):
 
     def started_at(self, fit: Fit) -> "Batch":
         # The empty curves of a global fit have NaN, which would spoil the others.
-        values = jax.tree.map(jnp.nan_to_num, fit.params) if fit.shared else fit.params
+        values = (
+            jax.tree.map(library(fit.cost).nan_to_num, fit.params) if fit.shared else fit.params
+        )
         return self.with_inputs(start=self.by_name(values)).with_scale(fit.loss_scale)
+
+    def started_in(self, table: Numbers, names: Collection[str]) -> "Batch":
+        """With the starts of these parameters from a table of all the scalars."""
+        triples = zip(self.problem.names, self.by_column(table), self.inputs.start, strict=True)
+        return self.with_inputs(start=tuple(new if n in names else old for n, new, old in triples))
+
+    @property
+    def values_per_fit(self) -> int:
+        """Of the largest array that each fit has of its own."""
+        own = [leaf for leaf in jax.tree.leaves(self.inputs) if type(leaf) is Rows]
+        return max(math.prod(fit_shape(leaf)) for leaf in (self.inputs.data.y, *own))
 
     def row(self, place: int) -> "Batch":
         """One fit, by its place in the flat order."""
@@ -95,7 +107,7 @@ class Batch(NamedTuple):
         dtype = self.problem.layout.dtype
         return tuple(self.per_fit(values[name], dtype) for name in self.problem.names)
 
-    def by_column(self, table: Array) -> tuple[Any, ...]:
+    def by_column(self, table: Numbers) -> tuple[Any, ...]:
         """The same, from an array whose last axis runs over their scalars."""
         return tuple(map(self.per_fit, parted(table, self.problem.layout.shapes)))
 
@@ -115,18 +127,18 @@ class Batch(NamedTuple):
 
     def map(self, function: Callable[..., PyTree], *more: PyTree) -> PyTree:
         """`function(problem, inputs, *more)` for each fit. `more` may have `Rows` too."""
-        return self._map(_as_given, function, more)
+        return self._map(_as_given, function, more, "xla")
 
     def map_answers(self, function: Callable[..., PyTree], *more: PyTree) -> PyTree:
         """As `map`, for a function that linearises. It gets the problem `as_at_the_answer`."""
-        return self._map(_at_the_answers, function, more)
+        return self._map(_at_the_answers, function, more, row_backend(self.problem))
 
-    def _map(self, way: Callable[..., PyTree], function: Any, more: PyTree) -> PyTree:
+    def _map(self, way: Callable[..., PyTree], function: Any, more: PyTree, backend: str) -> PyTree:
         inputs, batching = self.with_data(y=as_rows(self.inputs.data.y)).inputs, self.batching
-        work = values_per_fit(inputs) * self.problem.layout.size
+        work = self.values_per_fit * self.problem.layout.size
         quiet = batching and dataclasses.replace(batching, progress=batching.progress and None)
         static = function, self.problem.unlifted()
-        return jax.device_put(map_chunks(way, static, (inputs, *more), work, quiet))
+        return jax.device_put(map_chunks(way, static, (inputs, *more), work, quiet, backend))
 
 
 def _as_given(function: Any, problem: CurveProblem, marks: PyTree, arguments: PyTree) -> PyTree:

@@ -49,9 +49,9 @@ class Fit:
             It is NaN under a `Likelihood`, which has no χ².
         history: per-step diagnostics if they were asked for, else None.
         shared: the parameters that the curves of a global fit have in common. Their values and
-            errors repeat over the curves that they link, as do the status, steps, rank, dof and
-            reduced chi-square of those curves; the cost is each curve's own. Curves that nothing
-            links are separate fits.
+            errors repeat over the curves that they link, as do the steps, rank, dof and reduced
+            chi-square of those curves. The cost is each curve's own, and so is the status of one
+            whose own parameters have failed. Curves that nothing links are separate fits.
         ambiguous: whether a search met another minimum that fits about as well. None without one.
         loss_scale: what `Loss(scale="mad")` found, or else None.
     """

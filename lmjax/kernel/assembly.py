@@ -205,6 +205,7 @@ class Module:
         self.attributes = attributes
         self.declarations: dict[str, str] = {}
         self.definitions: dict[str, str] = {}
+        self.callees: list[Any] = []  # the other kernels that it calls
 
     @contextlib.contextmanager
     def function(self, name: str, result: str, *types: str) -> Iterator[tuple["Code", list[Value]]]:

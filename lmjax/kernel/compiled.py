@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import functools
 import gc
 import hashlib
 import math
@@ -9,25 +10,39 @@ import time
 import warnings
 import weakref
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.extend import source_info_util
 
-from lmjax.kernel import disk_cache
-from lmjax.kernel.driver import CLAIMS_A_THREAD, ENTRY, MAX_CLAIM, Job, write_kernel
+from lmjax.kernel import callees, disk_cache, threads
+from lmjax.kernel.callees import Entry
+from lmjax.kernel.driver import ENTRY, write_kernel
+from lmjax.kernel.job import CLAIMS_A_THREAD, MAX_CLAIM, Job
 from lmjax.kernel.lane_pool import Round
-from lmjax.kernel.machine import MachineCode, ObjectCode, Target, Use, host
+from lmjax.kernel.machine import MachineCode, ObjectCode, Target, Use, core_count, host
 from lmjax.kernel.nodes import UnsupportedError
 from lmjax.kernel.routines import ask_python
 from lmjax.kernel.storage import ALIGNMENT, bytes_of, memories_of
 
+if TYPE_CHECKING:
+    from lmjax.kernel.row_map import MapOfRows
+
+_WORK_OF_A_THREAD = 2**18  # instructions: enough to repay its start
 _MAX_POOL_BYTES = 2**25  # a pool of longer rows has fewer lanes
 _MAX_LANE_BYTES = 2**29
 _Entry = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
 
 COMPILE_EVENT = "/lmjax/kernel/backend_compile_duration"
+
+
+class Source(NamedTuple):
+    text: str  # LLVM's
+    scratch_bytes: int
+    width: int  # its lanes
+    work: float  # roughly, the instructions for one row
+    callees: list["MapOfRows"]
 
 
 def write_source(
@@ -36,20 +51,28 @@ def write_source(
     target: Target,
     gate: int | None = None,
     itemsize: int | None = 4,
-) -> tuple[str, int, int]:
-    """The LLVM text, its bytes of scratch space, and its lanes: one if `itemsize` is None."""
+) -> Source:
+    """It has one lane if `itemsize` is None."""
     with np.errstate(all="ignore"):
         round = Round(closed, per_row)
         lane_bytes = sum(bytes_of(m, 1) for m in memories_of(round.nodes) if m.operand is None)
         if lane_bytes > _MAX_LANE_BYTES:
             raise UnsupportedError(f"{lane_bytes / 1e9:.1f} GB of working memory for one row")
         asks_python = any(n.op == "routine" and n.data.routine is ask_python for n in round.nodes)
-        width = target.vector_bytes // itemsize if itemsize and not asks_python else 1
+        has_callees = any(node.op == "rows" for node in round.nodes)
+        has_lanes = itemsize and not (asks_python or has_callees)
+        width = target.vector_bytes // itemsize if itemsize and has_lanes else 1
         while width > 1 and width * lane_bytes > _MAX_POOL_BYTES:
             width //= 2
-        text, scratch_bytes = write_kernel(round, gate, target, width)
+        module, scratch_bytes = write_kernel(round, gate, target, width)
+    work = 0 if asks_python else round.work / width  # Python would serve one thread at a time
     round.graph.clear()
-    return text, scratch_bytes, width
+    return Source(str(module), scratch_bytes, width, work, module.callees)
+
+
+class Callee(NamedTuple):
+    image: "Image"
+    most_threads: int  # that its rows repay
 
 
 class Image(NamedTuple):
@@ -57,9 +80,10 @@ class Image(NamedTuple):
 
     key: int
     code: ObjectCode
-    scratch_bytes: int
+    scratch_bytes: int  # that of its callees comes last
     width: int
     shapes: list[tuple[tuple[int, ...], Any, bool]]  # dtypes too, and whether it has rows
+    callees: tuple[Callee, ...]
 
 
 class Kernel:
@@ -67,8 +91,9 @@ class Kernel:
 
     def __init__(self, image: Image) -> None:
         self.image = image
-        self.key, _, self.scratch_bytes, self.width, self.shapes = image
-        self.code = _LIVE.get(self.key) or _LIVE.setdefault(self.key, MachineCode(image.code))
+        self.key, self.width, self.shapes = image.key, image.width, image.shapes
+        self.scratch_bytes = image.scratch_bytes
+        self.code = _loaded(image)
         self.address = self.code.address(ENTRY)
         self.row_bytes = [math.prod(shape) * dtype.itemsize * f for shape, dtype, f in self.shapes]
         self.enter = _Entry(self.address)
@@ -82,6 +107,21 @@ class Kernel:
         itemsize: int | None = 4,
         use: Use = Use.PLAIN,
     ) -> "Kernel":
+        """The arguments are those of a `Draft`."""
+        return Draft(closed, per_row, gate, itemsize, use).kernel
+
+
+class Draft:
+    """A kernel that has been written. LLVM compiles it on another thread, until it is wanted."""
+
+    def __init__(
+        self,
+        closed: Any,
+        per_row: Sequence[bool],
+        gate: int | None = None,
+        itemsize: int | None = 4,
+        use: Use = Use.PLAIN,
+    ) -> None:
         """Only the inputs marked in `per_row` have one for each row.
 
         If there is a `gate`, it is the place of an int32 input, and only rows where that is zero
@@ -89,14 +129,46 @@ class Kernel:
         """
         avals = [*closed.in_avals, *closed.out_avals]
         flags = [*per_row, *[True] * len(closed.out_avals)]
-        shapes = [(a.shape, a.dtype, flag) for a, flag in zip(avals, flags, strict=True)]
+        self._shapes = [(a.shape, a.dtype, flag) for a, flag in zip(avals, flags, strict=True)]
         with faults_as_refusals():
-            text, scratch_bytes, width = write_source(closed, per_row, host(), gate, itemsize)
-            digest = hashlib.sha256(text.encode() + bytes([use])).digest()
+            source = write_source(closed, per_row, host(), gate, itemsize)
+        self._compilation = _Compilation(source.text, use)
+        self._callees = [(callee.draft(), callee.count) for callee in source.callees]
+        self._source = source._replace(text="", callees=[])
+
+    @functools.cached_property
+    def kernel(self) -> Kernel:
+        with faults_as_refusals():
+            callees = tuple(draft.as_callee(count) for draft, count in self._callees)
+            links = [(callee.image.key, callee.most_threads) for callee in callees]
+            digest = hashlib.sha256(f"{self._compilation.digest} {links}".encode()).digest()
             key = int.from_bytes(digest[:8]) >> 1
-            live = _LIVE.get(key)
-            code = live.source if live else _compiled(text, f"{host()} {digest.hex()}", use)
-            return cls(Image(key, code, scratch_bytes, width, shapes))
+            scratch = self._source.scratch_bytes + sum(c.image.scratch_bytes for c in callees)
+            code = self._compilation.code()
+            return Kernel(Image(key, code, scratch, self._source.width, self._shapes, callees))
+
+    def as_callee(self, count: int) -> Callee:
+        """On this many rows."""
+        wanted = int(count * self._source.work / _WORK_OF_A_THREAD)
+        return Callee(self.kernel.image, max(1, min(wanted, count, callees.MAX_THREADS)))
+
+
+def _loaded(image: Image) -> MachineCode:
+    if code := _LIVE.get(image.key):
+        return code
+    code = MachineCode(image.code)
+    code.callees = [_loaded(callee.image) for callee in image.callees]
+    place = image.scratch_bytes
+    table = np.zeros((len(image.callees), len(Entry)), np.int64)
+    for entry, callee, loaded in zip(table, image.callees, code.callees, strict=True):
+        place -= callee.image.scratch_bytes
+        entry[Entry.ADDRESS] = loaded.address(ENTRY)
+        entry[Entry.SCRATCH_PLACE] = place
+        entry[Entry.SCRATCH_BYTES] = callee.image.scratch_bytes
+        entry[Entry.THREADS] = min(callee.most_threads, core_count())
+    if image.callees:
+        ctypes.memmove(code.variable(callees.TABLE), table.ctypes.data, table.nbytes)
+    return _LIVE.setdefault(image.key, code)
 
 
 @contextlib.contextmanager
@@ -134,16 +206,35 @@ def without_bookkeeping() -> Iterator[None]:
 
 _reported: set[str] = set()
 _LIVE: weakref.WeakValueDictionary[int, MachineCode] = weakref.WeakValueDictionary()
+_OBJECT_CODE: weakref.WeakValueDictionary[str, ObjectCode] = weakref.WeakValueDictionary()
 
 
-def _compiled(text: str, name: str, use: Use) -> ObjectCode:
-    code = disk_cache.load(name)
-    if code is None:
+class _Compilation:
+    """LLVM's work on one text, unless its code is at hand.
+
+    The disk is read and written by the calling thread. Another would have to wait for Python's lock
+    after each of the many calls of the system that this takes.
+    """
+
+    def __init__(self, text: str, use: Use) -> None:
+        self.digest = hashlib.sha256(text.encode() + bytes([use])).hexdigest()
+        self._name = f"{host()} {self.digest}"
+        self._code = _OBJECT_CODE.get(self._name) or disk_cache.load(self._name)
+        self._job = None if self._code else threads.in_turn(functools.partial(_compiled, text, use))
+
+    def code(self) -> ObjectCode:
+        if self._code is None:
+            assert self._job
+            self._code, seconds = self._job.result()
+            jax.monitoring.record_event_duration_secs(COMPILE_EVENT, seconds)
+            disk_cache.store(self._name, self._code)
+        return _OBJECT_CODE.setdefault(self._name, self._code)
+
+
+def _compiled(text: str, use: Use) -> tuple[ObjectCode, float]:
+    with threads.compiling():
         begun = time.perf_counter()
-        code = ObjectCode.of(text, use)
-        jax.monitoring.record_event_duration_secs(COMPILE_EVENT, time.perf_counter() - begun)
-        disk_cache.store(name, code)
-    return code
+        return ObjectCode.of(text, use), time.perf_counter() - begun
 
 
 class Worker:
@@ -151,8 +242,7 @@ class Worker:
 
     def __init__(self, kernel: Kernel) -> None:
         self.kernel = kernel
-        self._scratch = aligned_empty((kernel.scratch_bytes,), np.uint8)
-        self._scratch[:] = 0
+        self._scratch = _aligned(np.zeros(kernel.scratch_bytes + ALIGNMENT, np.uint8))
         self._job = np.zeros(Job.OPERANDS + 2 * len(kernel.shapes), np.int64)
         self._addresses = self._job.ctypes.data, self._scratch.ctypes.data
         self._arrays: Sequence[np.ndarray] = ()
@@ -204,6 +294,10 @@ def has_plain_rows(array: np.ndarray, has_rows: bool) -> bool:
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """JAX uses such memory without a copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + ALIGNMENT, np.uint8)
+    return _aligned(np.empty(size + ALIGNMENT, np.uint8)).view(dtype).reshape(shape)
+
+
+def _aligned(memory: np.ndarray) -> np.ndarray:
+    """All but `ALIGNMENT` of these bytes."""
     offset = -memory.ctypes.data % ALIGNMENT
-    return memory[offset : offset + size].view(dtype).reshape(shape)
+    return memory[offset : offset + len(memory) - ALIGNMENT]

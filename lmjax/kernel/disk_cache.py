@@ -42,7 +42,8 @@ _IMPORTED = _source_stamps()
 
 
 def is_on() -> bool:
-    return _folder() is not None
+    """For what is named by anything less than its code, and so depends on lmjax's own source."""
+    return _folder() is not None and _source_stamps() == _IMPORTED  # or other code is running
 
 
 def load(name: str) -> Any:
@@ -88,8 +89,6 @@ def _folder() -> Path | None:
     chosen = os.environ.get(FOLDER_VARIABLE)
     if os.name != "posix" or (chosen is not None and chosen.lower() in _OFF):
         return None
-    if _source_stamps() != _IMPORTED:  # the files no longer say what is running
-        return None
     return Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("lmjax")
 
 
@@ -119,7 +118,8 @@ def _versions() -> bytes:
     libraries = [module.__version__ for module in (jax, jaxlib, llvmlite, np, scipy)]
     found = hashlib.sha256(repr((libraries, llvm.llvm_version_info, sys.version)).encode())
     for path, *_ in _IMPORTED:
-        found.update(Path(path).read_bytes())
+        with contextlib.suppress(OSError):  # if it has gone, `is_on` is false
+            found.update(Path(path).read_bytes())
     return found.digest()
 
 

@@ -1,11 +1,11 @@
 """A kernel's outer loop: it takes rows from a job, runs rounds, and writes finished rows back."""
 
 import contextlib
-import enum
 from collections.abc import Iterator
 
 from lmjax.kernel.assembly import WORD, Cells, Code, Loop, Module, Value
 from lmjax.kernel.emitter import Emitter
+from lmjax.kernel.job import Job
 from lmjax.kernel.lane_pool import Round
 from lmjax.kernel.machine import Target
 from lmjax.kernel.nodes import Memory
@@ -15,24 +15,12 @@ from lmjax.kernel.storage import Storage, memories_of
 ENTRY = "run"  # run(job, scratch)
 
 
-class Job(enum.IntEnum):
-    """Places in the array of 64-bit words that the threads on one batch share."""
-
-    NEXT = 0  # the first row that no thread has claimed
-    COUNT = 1
-    CLAIM = 2  # rows that a thread takes at a time
-    STOP = 3  # set to make the kernel return at once
-    OWNER = 4  # from here, three words for whoever made the job
-    OPERANDS = 7  # an address and a stride in bytes for each input, and then for each output
-
-
 _MAX_IDLE_TRIPS = 8  # of the whole pool, before it is refilled
 _MAX_WRITTEN_OUT = 16  # elements of a row that are moved with no loop
-CLAIMS_A_THREAD, MAX_CLAIM = 64, 128  # so that threads end together, and seldom meet at NEXT
 
 
-def write_kernel(round: Round, gate: int | None, target: Target, width: int) -> tuple[str, int]:
-    """The LLVM text, and the bytes of scratch space that it needs."""
+def write_kernel(round: Round, gate: int | None, target: Target, width: int) -> tuple[Module, int]:
+    """The LLVM code, and the bytes of scratch space that it needs."""
     module = Module()
     with module.function(ENTRY, "void", "ptr", "ptr") as (code, (job, scratch)):
         driver = _Driver(code, job, scratch, round, gate, target, width)
@@ -40,7 +28,7 @@ def write_kernel(round: Round, gate: int | None, target: Target, width: int) -> 
             has_many_rows = width > 1 and gate is None  # to repay the compiling of longer code
             kind = Emitter if width > 1 else LoneEmitter
             driver.write(kind(driver.storage, driver.may_go_on, interleaves=has_many_rows))
-    return str(module), driver.storage.size
+    return module, driver.storage.size
 
 
 class _Driver:

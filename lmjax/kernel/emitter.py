@@ -8,6 +8,7 @@ from typing import Any
 
 from lmjax.kernel import routines
 from lmjax.kernel.assembly import WORD, Cells, Value, scalar_type, suffix_of
+from lmjax.kernel.callees import write_call
 from lmjax.kernel.instructions import instruction, select_bits, would_branch
 from lmjax.kernel.machine import ROUTINE_PREFIX
 from lmjax.kernel.nodes import EFFECT, Node
@@ -65,6 +66,8 @@ class Emitter:
             self._sequential(node.data)
         elif op == "routine":
             self._routine(node.data)
+        elif op == "rows":
+            write_call(self.storage, node.data)
         elif op == "store":
             self._store(node)
         if node.type == EFFECT or op == "const":

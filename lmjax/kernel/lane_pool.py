@@ -4,6 +4,7 @@ The function's main `while` loop is left as soon as the lanes that have finished
 for as long as a round costs. Those lanes then get new rows, and the others go on where they were.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -14,6 +15,8 @@ from lmjax.kernel.row_graph import RowGraph
 from lmjax.kernel.rules.control_flow import While
 from lmjax.kernel.sequential import SequentialLoop, blend, is_carried_as_scalars
 from lmjax.kernel.translation import Translator
+
+_USUAL_TRIPS = 10  # of a main loop
 
 
 class Round(RowGraph):
@@ -36,6 +39,17 @@ class Round(RowGraph):
 
     def trips_per_round(self) -> float:
         """How many trips of the main loop cost as much as the rest of a round."""
+        of_the_rest, of_a_trip = self._costs
+        return of_the_rest / of_a_trip
+
+    @property
+    def work(self) -> float:
+        """Roughly, the operations of one row."""
+        of_the_rest, of_a_trip = self._costs
+        return of_the_rest + _USUAL_TRIPS * of_a_trip
+
+    @functools.cached_property
+    def _costs(self) -> list[float]:
         lengths = {
             n.counters: n.data[0]
             for n in self.nodes
@@ -49,7 +63,7 @@ class Round(RowGraph):
                 cost = node.data.cost
             if node.counters & self.counter.counters or node.counters & self._main_counter:
                 costs[bool(node.counters & self._main_counter)] += cost
-        return costs[0] / costs[1]
+        return costs
 
     def _read(self, memory: Memory, like: LazyArray | None = None) -> LazyArray:
         shape, type = (like.shape, like.type) if like else ((), memory.type)

@@ -76,6 +76,7 @@ class LazyArray:
         self._element = element
         self._known: dict[Index, Element] = {}
         self._stored: LazyArray | None = None
+        self._copy: Buffer | None = None
         self._looped: dict[Hashable, list[Index]] = {}  # the indices so far, by their fixed part
         self._walked: Container[Index] = ()  # those at which it is worked out to be stored
 
@@ -161,6 +162,11 @@ class LazyArray:
     def in_lanes(self) -> Buffer:
         """As memory with a value for each lane."""
         return self.buffer if self.buffer and self.buffer.memory.varies else self.copy()
+
+    def in_memory(self) -> Buffer:
+        """For a kernel of one lane, where all memory is laid out alike."""
+        self._copy = self._copy or self.buffer or self.copy()
+        return self._copy
 
     def for_repeats(self, lengths: Sequence[int]) -> "LazyArray":
         """The array to read once for each position along new axes of these lengths."""

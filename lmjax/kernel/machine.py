@@ -5,6 +5,7 @@ import enum
 import functools
 import os
 import re
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
@@ -76,7 +77,8 @@ class Use(enum.IntEnum):
     HOT = 2  # on rows enough to repay any time
 
 
-class ObjectCode(NamedTuple):
+@dataclass(frozen=True)
+class ObjectCode:
     files: tuple[bytes, ...]
     c_names: tuple[str, ...]  # of the C functions that it calls
 
@@ -106,11 +108,19 @@ def _without(text: str, routines: bool) -> str:
 
 
 def _object_file(text: str, hurries: bool = False) -> bytes:
+    """In few calls of LLVM: on another thread, each must then wait for Python's lock."""
+    machine, heading = _compiler_for(host(), hurries)
     # The shared context would keep every constant and type for ever.
-    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
-        machine = host().machine(hurries)
-        module.triple, module.data_layout = host().triple, str(machine.target_data)
+    with llvm.create_context() as context, llvm.parse_assembly(heading + text, context) as module:
         return machine.emit_object(module)
+
+
+@functools.cache
+def _compiler_for(target: Target, hurries: bool) -> tuple[Any, str]:
+    """And the lines with which a module for it begins."""
+    machine = target.machine(hurries)
+    heading = f'target datalayout = "{machine.target_data}"\ntarget triple = "{target.triple}"\n'
+    return machine, heading
 
 
 class MachineCode:
@@ -121,6 +131,7 @@ class MachineCode:
         for name in code.c_names:
             llvm.add_symbol(SYMBOL_PREFIX + name, c_functions.address_of(name))
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+        self.callees: list[MachineCode] = []  # which must stay loaded for as long
         self.source = code  # LLVM reads it in place
         for file in code.files:
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(file))

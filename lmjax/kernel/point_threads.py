@@ -35,13 +35,15 @@ def each_part(code: Code, visible: Iterable[Value], most_threads: int) -> Iterat
     code.module.definitions[CORES] = f"@{CORES} = weak global i64 1"
     cores = Cells(Value(code, "ptr", f"@{CORES}"), WORD)[0]
     helpers = cores.at_most(min(PARTS, most_threads)) - 1
-    _call_with_helpers(code, helpers, Value(code, "ptr", f"@{name}"), shared.pointer)
+    call_with_helpers(code, helpers, PARTS, Value(code, "ptr", f"@{name}"), shared.pointer)
 
 
-def _call_with_helpers(code: Code, helpers: Value, function: Value, argument: Value) -> None:
+def call_with_helpers(
+    code: Code, helpers: Value, most: int, function: Value, argument: Value
+) -> None:
     """A new thread inherits the flushing of subnormals. If none starts, this one does it all."""
     nothing = Value(code, "ptr", "null")
-    threads, errors = code.local(WORD, PARTS), code.local("i32", PARTS)
+    threads, errors = code.local(WORD, most), code.local("i32", most)
     for k in code.each(0, helpers):
         errors[k] = code.call("i32", "pthread_create", threads.at(k), nothing, function, argument)
     code.call("ptr", function, argument)

@@ -265,6 +265,20 @@ def ask_python(code: Code, size: int, count: int, request: Cells, answer: Cells)
     code.call("double", SYMBOL_PREFIX + c_functions.PYTHON, *words)
 
 
+def add_at(code: Code, count: int, totals: Cells, places: Cells, terms: Cells) -> None:
+    """Each lane has places of its own. A negative one is left out."""
+    lanes = lanes_in(totals.type)
+    totals, places, terms = (
+        Cells(cells.pointer, element_of(cells.type), cells.stride)
+        for cells in (totals, places, terms)
+    )
+    for number in code.each(0, count):
+        for lane in code.each(0, lanes):
+            place = places[number * lanes + lane].convert("sext", WORD)
+            with code.when(place > -1):
+                totals[place * lanes + lane] += terms[number * lanes + lane]
+
+
 def mirror(code: Code, size: int, a: Cells) -> None:
     for i in code.each(0, size):
         for j in code.each(0, i):

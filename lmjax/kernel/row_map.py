@@ -1,10 +1,11 @@
 """`vmap` as a primitive that a kernel runs. Its derivatives and its `vmap` are such maps too."""
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from lmjax.kernel import pretence
-from lmjax.kernel.compiled import Kernel, without_bookkeeping
+from lmjax.kernel.compiled import Draft, without_bookkeeping
 from lmjax.kernel.cuda.launch import CudaKernel
 from lmjax.kernel.fall_backs import note_fall, noting_falls
 from lmjax.kernel.machine import Use
@@ -30,6 +31,7 @@ from lmjax.kernel.row_functions import (
     are_finite,
     merged,
 )
+from lmjax.kernel.rules.row_maps import ROWS_PRIMITIVE
 from lmjax.kernel.xla_call import lower_call
 from lmjax.tracing.graph import Graph, primitives_in
 from lmjax.tracing.jax_versions import (
@@ -46,7 +48,9 @@ _MAX_UNSUMMED = 2**24  # values of shared operands' cotangents that are held, a 
 
 _NO_PTX = {"auto": "auto", "kernel": "auto", "xla": "xla"}
 
-_rows_p = core.Primitive("lmjax_rows")
+_is_drafting_ahead = contextvars.ContextVar("is_drafting_ahead", default=False)
+
+_rows_p = core.Primitive(ROWS_PRIMITIVE)
 _rows_p.multiple_results = True
 
 
@@ -103,6 +107,35 @@ class RowMap:
         second = RowMap(mended, per_row, self.results, _NO_PTX[self.backend], None, self.is_wide)
         return first, second
 
+    def both_passes(self, *leaves: Any) -> list[Any]:
+        first, second = self.in_two_passes()
+        results = first(*leaves)
+        return lax.cond(are_finite(results), lambda: results, lambda: second(*leaves, *results))
+
+    def on(self, operands: Sequence[Any]) -> "MapOfRows":
+        shapes = tuple(map(row_shape, operands, self.per_row))
+        return MapOfRows(self, shapes, math.prod(self.rows(operands)))
+
+
+@dataclass(frozen=True)
+class MapOfRows:
+    """A map with no shortcut, for operands of known shapes."""
+
+    plan: RowMap
+    shapes: tuple[Any, ...]  # as one row sees them
+    count: int
+
+    def draft(self) -> Draft:
+        """Raises `UnsupportedError`."""
+        plan = self.plan
+        if plan.backend == "xla":
+            raise UnsupportedError("a map that is meant for XLA")
+        use = Use.HOT if self.count >= _MIN_SHARE else Use.PLAIN
+        use = Use.RARE if isinstance(plan.function, Mended) else use
+        if plan.brief and self.count == 1:
+            plan = dataclasses.replace(plan, function=plan.brief)
+        return _draft(plan, self.shapes, self.count > 1, use)
+
 
 def row_shape(array: Any, has_rows: bool = False) -> Any:
     return jax.ShapeDtypeStruct(array.shape[has_rows:], array.dtype)
@@ -139,7 +172,20 @@ def map_by_kernel(
     per_row = (*[False] * len(consts), *flags)
     # On a GPU only a solve and its derivative ask for the kernel.
     plan = RowMap(Whole(graph), per_row, results, _NO_PTX[backend], is_wide=is_wide)
+    if _is_drafting_ahead.get():
+        with contextlib.suppress(UnsupportedError):  # its caller will meet that again
+            plan.on(list(map(jax.typeof, (*consts, *leaves)))).draft()
     return jax.tree.unflatten(jax.tree.structure(output), plan(*consts, *leaves))
+
+
+@contextlib.contextmanager
+def drafting_ahead() -> Iterator[None]:
+    """For tracing a kernel that calls others, which LLVM can so compile while the trace goes on."""
+    token = _is_drafting_ahead.set(True)
+    try:
+        yield
+    finally:
+        _is_drafting_ahead.reset(token)
 
 
 def _precision(is_wide: bool) -> contextlib.AbstractContextManager[Any]:
@@ -280,12 +326,12 @@ def _without_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
 
 
 @functools.lru_cache(maxsize=32)
-def _kernel(plan: RowMap, shapes: tuple[Any, ...], is_many: bool, use: Use) -> Kernel:
+def _draft(plan: RowMap, shapes: tuple[Any, ...], is_many: bool, use: Use) -> Draft:
     itemsize = max(4, *(min(shape.dtype.itemsize, 8) for _, shape in plan.results))
     itemsize = 8 if plan.is_wide else itemsize
-    with without_bookkeeping():
+    with without_bookkeeping(), _precision(plan.is_wide):
         closed = jax.make_jaxpr(plan.one)(*shapes)
-        return Kernel.of(closed, plan.per_row, None, itemsize if is_many else None, use)
+        return Draft(closed, plan.per_row, None, itemsize if is_many else None, use)
 
 
 @without_waiting
@@ -293,13 +339,7 @@ def _lower(rule: Callable[..., Any], context: Any, *operands: Any, plan: RowMap)
     if not plan.shortcut:
         with _precision(plan.is_wide):
             return rule(context, *operands, plan=plan)
-    first, second = plan.in_two_passes()
-
-    def both(*leaves: Any) -> list[Any]:
-        results = first(*leaves)
-        return lax.cond(are_finite(results), lambda: results, lambda: second(*leaves, *results))
-
-    return mlir.lower_fun(both)(context, *operands)
+    return mlir.lower_fun(plan.both_passes)(context, *operands)
 
 
 def _lower_for_xla(
@@ -326,14 +366,8 @@ def _lower_for_cpu(context: Any, *operands: Any, plan: RowMap) -> Any:
         return _lower_for_cuda(context, *operands, plan=plan)
     if plan.backend != "xla" and not is_for_export(context):
         try:
-            count = math.prod(plan.rows(context.avals_in))
-            shapes = tuple(map(row_shape, context.avals_in, plan.per_row))
-            use = Use.HOT if count >= _MIN_SHARE else Use.PLAIN
-            use = Use.RARE if isinstance(plan.function, Mended) else use
-            if plan.brief and count == 1:
-                plan = dataclasses.replace(plan, function=plan.brief)
-            kernel = _kernel(plan, shapes, count > 1, use)
-            return lower_call(context, kernel, operands, count, _MIN_SHARE)
+            mapped = plan.on(context.avals_in)
+            return lower_call(context, mapped.draft().kernel, operands, mapped.count, _MIN_SHARE)
         except UnsupportedError as error:
             note_fall(str(error))
     avoids_batches = BATCHED_LAPACK_MAY_HANG and not is_for_export(context)

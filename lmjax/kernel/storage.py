@@ -29,6 +29,8 @@ def memories_of(nodes: Iterable[Node]) -> list[Memory]:
             found.append(node.data[0])
         elif node.op == "routine":
             found += (node.data.source, *node.data.memories)
+        elif node.op == "rows":
+            found += node.data.memories
         elif node.op == "loop":
             found += (memory for copy in node.data.copies for memory in copy)
         elif node.op == "fold" and isinstance(node.data[1], ProductTable):

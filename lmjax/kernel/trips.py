@@ -50,7 +50,9 @@ class Trip:
         """Whether it holds no loop, and reads nothing that another trip writes."""
         written = {node.data[0] for node in self.nodes if node.op == "store"}
         return not any(
-            node.op in ("fold", "loop", "routine") or node.op == "load" and node.data[0] in written
+            node.op in ("fold", "loop", "routine", "rows")
+            or node.op == "load"
+            and node.data[0] in written
             for node in self.nodes
         )
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from lmjax.kernel.assembly import WORD, Cells, Code, Module, Value
 from lmjax.kernel.compiled import Kernel
-from lmjax.kernel.driver import CLAIMS_A_THREAD, MAX_CLAIM, Job
+from lmjax.kernel.job import Job, claim_for
 from lmjax.kernel.machine import MachineCode, ObjectCode, core_count
 from lmjax.kernel.nodes import UnsupportedError
 from lmjax.kernel.storage import ALIGNMENT
@@ -234,10 +234,7 @@ class _Handler:
         size = (inputs + frame.part("rets")["size"]) * 2 + Job.OPERANDS
         job = _words(code.call("ptr", "calloc", size, code.constant(8)))
         self._fail_if(_as_word(job.pointer).eq(0), _NO_MEMORY, entry)
-        job[Job.COUNT], job[Job.CLAIM] = (
-            count,
-            (count / (threads * CLAIMS_A_THREAD) + 1).at_most(MAX_CLAIM),
-        )
+        job[Job.COUNT], job[Job.CLAIM] = count, claim_for(count, threads)
         job[_HOLDERS], job[_PLAN] = 1, plan
         for kind, first in (("args", code.constant(0)), ("rets", inputs)):
             for k in code.each(0, frame.part(kind)["size"]):

@@ -27,7 +27,7 @@ class Inverse(NamedTuple):
     matrix: Array  # exact in the rows and columns of determined parameters
     rank: Array
     undetermined: Array  # the parameters that take part in a null vector
-    root: Array | None = None  # B, where the matrix is B Bᵀ; None from `invert_definite`
+    root: Array | None = None  # B, where the matrix is B Bᵀ; only some inversions give it
 
 
 def invert_gram(gram: Array, floors: Array) -> Inverse:
@@ -48,6 +48,30 @@ def invert_gram(gram: Array, floors: Array) -> Inverse:
     undetermined = ~kept | jnp.any(shares & ~kept[None, :], axis=1)
     half = directions * root(jnp.maximum(jnp.stack(triangle.inverse_pivots), 0))[None, :]
     return Inverse(triangle.inverse(), jnp.sum(kept, dtype=jnp.int32), undetermined, half)
+
+
+def invert_by_sweeps(gram: Array, floors: Array) -> Inverse:
+    """As `invert_gram`, in one loop, which a kernel can run at any size (Goodnight, 1979).
+
+    After the sweeps, the rows and columns that were kept hold minus their inverse. A column that
+    was dropped holds the combination of those before it that it equals.
+    """
+    places = jnp.arange(len(gram), dtype=jnp.int32)
+
+    def sweep(matrix: Array, place: Array) -> tuple[Array, Array]:
+        row, is_pivot = matrix[place], places == place
+        is_kept = ~(jnp.abs(row[place]) <= floors[place])
+        weight = reciprocal(row[place], is_kept)
+        swept = matrix - row[:, None] * (weight * row)[None, :]
+        edge = jnp.where(is_pivot, -weight, weight * row)
+        swept = jnp.where(is_kept & is_pivot[:, None], edge[None, :], swept)
+        return jnp.where(is_kept & is_pivot[None, :], edge[:, None], swept), is_kept
+
+    matrix, kept = lax.scan(sweep, gram, places)
+    shares = matrix**2 * floors[:, None] > epsilon(gram) ** 0.5 * floors[None, :]
+    undetermined = ~kept | jnp.any(shares & ~kept[None, :], axis=1)
+    inverse = jnp.where(kept[:, None] & kept[None, :], -matrix, 0)
+    return Inverse(inverse, jnp.sum(kept, dtype=jnp.int32), undetermined)
 
 
 def invert_definite(gram: Array, unroll: bool = False) -> Inverse:

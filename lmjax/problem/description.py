@@ -16,11 +16,12 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.bounds import Box
+from lmjax.core.loop import Loop
 from lmjax.core.losses import Weighting, robust
 from lmjax.core.manifolds import Chart
 from lmjax.core.objective import Objective, Point
 from lmjax.core.options import Method
-from lmjax.core.state import History, Penalty, State, System
+from lmjax.core.state import History, Holding, Penalty, State, System
 from lmjax.core.status import is_success
 from lmjax.linear.base import PyTree, epsilon
 from lmjax.problem.chunking import Chunking
@@ -70,6 +71,7 @@ class Inputs(NamedTuple):
     rules: tuple[Rule, ...] = ()  # one for each constraint
     penalty: Penalty | None = None  # with none, the cost leaves the constraints out
     lead: Array | None = None  # as in `Objective`
+    holding: Holding | None = None
 
 
 class Stage(NamedTuple):
@@ -291,6 +293,14 @@ class Problem:
         tolerance = min(8 * min(math.sqrt(self.residual_count), 16) * accuracy, eps**0.5)
         is_one_sided = self.function.is_on_host and not (is_differenced or self.jacobian)
         return max(tolerance, _ONE_SIDED_RANK) if is_one_sided else tolerance
+
+    def first_holding(self, earlier: Any) -> Holding | None:
+        """For a problem whose members can fail by themselves. `earlier` is a result, or None."""
+        return None
+
+    def reviewed(self, inputs: Inputs, loop: Loop, state: State) -> State:
+        """A state that has a `Holding`, after each step."""
+        raise NotImplementedError
 
     def observe(self, inputs: Inputs, state: State) -> None:
         """Sees the state after each step."""

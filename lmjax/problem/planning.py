@@ -38,7 +38,10 @@ Place = Literal["alone", "batch", "kernel"]  # the first two are XLA's
 def choose_stages(problem: Problem, place: Place = "alone") -> tuple[Stage, ...]:
     """The methods are the same in every place; only the form of their code differs."""
     if problem.is_structured:
-        return (Stage(problem.settings.method, repairs=True, is_wide=widens(problem)),)
+        careful = Stage(problem.settings.method, repairs=True, is_wide=widens(problem))
+        # Both stages of a global fit have one precision, so that they call the same kernels.
+        has_quick_stage = problem.members and len(_methods(problem.members[0])) > 1
+        return (careful._replace(quick=True), careful) if has_quick_stage else (careful,)
     size = problem.layout.size
     # The chart of a pose is long by itself.
     is_long = problem.function.is_long or problem.layout.chart is not None
@@ -68,11 +71,13 @@ def choose_stages(problem: Problem, place: Place = "alone") -> tuple[Stage, ...]
 def objection(problem: Problem) -> str | None:
     """What rules the kernel out before any operation is looked at."""
     method = problem.settings.method
+    if problem.members:
+        return next(filter(None, map(objection, problem.members)), None)
     if problem.sparsity:
         return problem.sparsity.summary
     reasons = {
         "Method(backend='xla')": method.backend == "xla" or pretence.platform == "xla",
-        "a sparse problem or a global fit": problem.is_structured,
+        "a sparse problem": problem.is_structured,
         "chunk_rows": problem.chunking is not None,
         f"more than {_MAX_KERNEL_SIZE} parameters": problem.layout.size > _MAX_KERNEL_SIZE,
         f"more than {MAX_SMALL_SIZE} parameters, with a loop or with fewer residuals": (

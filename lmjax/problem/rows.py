@@ -36,6 +36,8 @@ class Rows:
     def read(self, first: int, last: int) -> np.ndarray:
         if type(self.array) is np.ndarray and self.array.shape == self.shape:
             return self.array[first:last].astype(self.dtype, copy=False)
+        if not self.batch:
+            return np.asarray(self.array, self.dtype)[None]
         inner = math.prod(self.batch[1:])
         low, high = first // inner, -(-last // inner)
         full = (*self.batch, *self.row_shape)
@@ -49,7 +51,7 @@ class Rows:
         """As `read`, for rows that may be traced."""
         if is_traced(self.array):
             return self.on_device()[first:last]
-        return self.read(first, last) if self.batch else np.asarray(self.array, self.dtype)[None]
+        return self.read(first, last)
 
     def read_box(self, box: tuple[slice, ...]) -> np.ndarray:
         """The rows in a range of each batch axis."""
@@ -128,3 +130,12 @@ def one_row(place: int, leaf: Any) -> Any:
 def is_far(array: Any) -> bool:
     """Whether its values cannot be read now: they are traced, or partly in another process."""
     return is_traced(array) or not getattr(array, "is_fully_addressable", True)
+
+
+def pad(lengths: np.ndarray | int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """For sequences of these lengths: the item that fills each place of a row, and if it is new.
+
+    The last item is repeated, so that a function meets no value that it has not met.
+    """
+    lengths, places = np.expand_dims(lengths, -1), np.arange(width)
+    return np.minimum(places, lengths - 1), places < lengths

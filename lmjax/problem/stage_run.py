@@ -10,10 +10,9 @@ from jax import Array, lax
 
 from lmjax.core.audit import audited, is_in_doubt
 from lmjax.core.loop import Loop, best_point, is_running
-from lmjax.core.state import Penalty, State, select, when
+from lmjax.core.state import Holding, Penalty, State, select, when
 from lmjax.core.status import Status, first_that_holds, is_success
 from lmjax.core.stopping import Limits
-from lmjax.linear.base import epsilon
 from lmjax.problem.description import Inputs, Problem, Stage
 from lmjax.problem.penalty_rounds import first_penalty, next_round
 from lmjax.problem.planning import choose_system, pooled_groups, widens
@@ -27,7 +26,7 @@ _COLLAPSE = 1e-2  # of diag(JᵀJ), in one step
 
 class StageRun:
     def __init__(self, problem: Problem, stage: Stage, inputs: Inputs) -> None:
-        resolution = epsilon(problem.layout)
+        resolution = problem.resolution
         if stage.is_wide:
             problem, inputs = problem.in_float64(), with_floats(inputs, FLOAT64)
         if stage.repairs:
@@ -52,7 +51,9 @@ class StageRun:
             otherwise=state.status,
         )
         unknown = jnp.full_like(state.model.cost, jnp.nan)
-        return state._replace(status=status, model=state.model._replace(cost=unknown))
+        holding = None if self.stage.quick else problem.first_holding(earlier)
+        model = state.model._replace(cost=unknown)
+        return state._replace(status=status, model=model, holding=holding)
 
     def _at(self, x: Array, history_length: int) -> State:
         penalty = None
@@ -61,11 +62,13 @@ class StageRun:
             penalty = first_penalty(self.problem, self.inputs, x, self.loop.system.linearize(x))
         return self._under(penalty).begin(x, history_length)._replace(penalty=penalty)
 
-    def _under(self, penalty: Penalty | None) -> Loop:
-        if penalty is None:
+    def _under(self, penalty: Penalty | None, holding: Holding | None = None) -> Loop:
+        if penalty is None and holding is None:
             return self.loop
-        system = choose_system(self.problem, self.stage, self.inputs._replace(penalty=penalty))
-        return dataclasses.replace(self.loop, system=system)
+        inputs = self.inputs._replace(penalty=penalty, holding=holding)
+        return dataclasses.replace(
+            self.loop, system=choose_system(self.problem, self.stage, inputs)
+        )
 
     def _next_round(self, state: State) -> State:
         return next_round(self.problem, self.inputs, state, self.loop.system.linearize(state.x))
@@ -82,19 +85,23 @@ class StageRun:
         return moved if self.stage.quick else self.review(moved)
 
     def review(self, state: State) -> State:
-        """A state that has stopped may go on: from a lower point, or under a new penalty."""
-        state = audited(self._under(state.penalty), state, may_go_on=True)
+        """A state that has stopped may go on: from a lower point, or in a new round."""
+        state = audited(self._under(state.penalty, state.holding), state, may_go_on=True)
+        if state.holding:
+            return self.problem.reviewed(self.inputs, self.loop, state)
         return when(~is_running(state), self._next_round, state) if state.penalty else state
 
     def until_review(self, state: State) -> tuple[State, Array]:
         """The steps up to the next stop, and whether `review` may change that."""
+        if state.holding:  # its rounds do not wait for a stop
+            return lax.while_loop(self.continues, self.advance, state), jnp.array(False)
         state = lax.while_loop(self.continues, self._step, state)
         if self.stage.quick or state.penalty:
             return state, jnp.array(not self.stage.quick)
         return state, is_in_doubt(self.loop, state)
 
     def _step(self, state: State) -> State:
-        moved = self._under(state.penalty).advance(state)
+        moved = self._under(state.penalty, state.holding).advance(state)
         self.problem.observe(self.inputs, moved)
         if not self.stage.quick:
             return moved
@@ -115,13 +122,15 @@ class StageRun:
         return final_verdict(self.problem, self.inputs, self.loop, state, None)
 
     def finish(self, state: State) -> Any:
-        problem, loop, rounded = self.problem, self.loop, None
+        problem, loop, rounded = self.problem, self._under(None, state.holding), None
         if state.penalty:
             state = state._replace(model=loop.system.linearize(state.x))
         if self.stage.quick:
             is_hopeless = (state.status == Status.NONFINITE_START.value) & (not widens(problem))
             is_final = is_hopeless | self._is_skipped | ~problem.is_valid(self.inputs)
-            status = quick_verdict(loop, state, is_final, self.stage.unroll)
+            if problem.members:  # whose careful stage is long to compile, and would take no step
+                is_final |= state.status == Status.MAX_STEPS.value
+            status = quick_verdict(loop, state, is_final)
         else:
             if problem.takes_last_step and not state.penalty:
                 has_room = state.steps.astype(state.x.dtype) < loop.limits.max_steps
@@ -132,6 +141,8 @@ class StageRun:
             if self.stage.is_wide:  # a better rounding of the cost may be worse for a constraint
                 is_plain = state.penalty or problem.is_structured
                 rounded = nearest_narrow(state.x) if is_plain else best_rounding(loop, state)
+                if state.holding:  # a curve that has failed need not survive the rounding
+                    rounded = jnp.where(state.holding.is_held, state.x, rounded)
             status = final_verdict(problem, self.inputs, loop, state, rounded)
         if rounded is not None:
             state = state._replace(x=jnp.where(is_success(status), rounded, state.x))
@@ -141,7 +152,7 @@ class StageRun:
 
 def _loop_for(problem: Problem, stage: Stage, inputs: Inputs, resolution: float) -> Loop:
     limits, is_careful = Limits(*inputs.limits), not stage.quick
-    if stage.is_wide:  # nearly dependent columns can all be this close to orthogonal to r
+    if problem.result_dtype:  # nearly dependent columns can all be this close to orthogonal to r
         limits = limits._replace(gradient_tol=limits.gradient_tol * resolution)
     may_rescale = stage.rescales and not problem.constraints  # which an amplitude's leap may break
     is_bare = problem.is_bare and not (problem.layout.chart or problem.constraints)
@@ -170,7 +181,11 @@ def run_stage(problem: Problem, stage: Stage, inputs: Inputs, earlier: Any = Non
 def run_stages(problem: Problem, stages: Sequence[Stage], inputs: Inputs) -> Any:
     result = run_stage(problem, stages[0], inputs)
     for stage in stages[1:]:
-        go_on = functools.partial(run_stage, problem, stage, inputs)
-        unfinished = result.status == Status.UNFINISHED.value
-        result = lax.cond(unfinished, go_on, lambda done: done, result)
+        result = continued(problem, stage, inputs, result)
     return result
+
+
+def continued(problem: Problem, stage: Stage, inputs: Inputs, earlier: Any) -> Any:
+    """A later stage's result, if the earlier one is unfinished."""
+    go_on = functools.partial(run_stage, problem, stage, inputs)
+    return lax.cond(earlier.status == Status.UNFINISHED.value, go_on, lambda done: done, earlier)

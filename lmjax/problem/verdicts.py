@@ -8,19 +8,18 @@ from lmjax.core.state import State, select, when
 from lmjax.core.status import Status, is_success
 from lmjax.core.stopping import reach
 from lmjax.linear.base import epsilon
-from lmjax.linear.dense import is_well_conditioned
 from lmjax.problem.description import Inputs, Problem
 
 # Rounding the parameters may move the curve by this share of the residual, or of the data.
 _OF_RESIDUAL, _OF_DATA = 0.2, 1e-3
 
 
-def quick_verdict(loop: Loop, state: State, is_final: Array, unroll: bool) -> Array:
+def quick_verdict(loop: Loop, state: State, is_final: Array) -> Array:
     """The quick stage's status where it is beyond doubt, and UNFINISHED elsewhere."""
     model, free, (low, high) = state.model, loop.movable(state.x), _range_of_squares(state.x)
     is_sound = (
         is_success(state.status)
-        & is_well_conditioned(model, free, unroll)
+        & loop.system.is_well_conditioned(model, free)
         & (model.cost >= low)
         & jnp.all(~free | ((model.diagonal >= low) & (model.diagonal <= high)))
     )

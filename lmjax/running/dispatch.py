@@ -1,5 +1,6 @@
 """Running a prepared problem: alone or as a batch, now or inside the caller's trace."""
 
+import contextlib
 import functools
 import math
 from typing import Any
@@ -10,6 +11,7 @@ from jax.sharding import Mesh
 
 from lmjax.derivatives.implicit import Flags, with_implicit_derivative
 from lmjax.derivatives.unrolling import solve_unrolled
+from lmjax.kernel.nodes import UnsupportedError
 from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.planning import choose_stages, objection
@@ -57,6 +59,14 @@ def solve_many(problem: Problem, inputs: Inputs, batching: Batching | None = Non
     return jax.tree.map(
         lambda leaf: leaf.reshape(*batch, *leaf.shape[1:]), call_unmarked(solve, rows)
     )
+
+
+def compile_ahead(problem: Problem, inputs: Inputs) -> None:
+    """The first kernel of a solve whose inputs will be like these, if it is to run in one now."""
+    leaves, tree = jax.tree.flatten(inputs)
+    if not problem.is_unrolled and all(hasattr(leaf, "shape") for leaf in leaves):
+        with contextlib.suppress(UnsupportedError):
+            program_of(problem, tree, leaves).kernel(0)
 
 
 def program_of(problem: Problem, tree: Any, leaves: list[Any]) -> Program:

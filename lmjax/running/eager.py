@@ -5,8 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from lmjax.core.status import Status
 from lmjax.kernel.nodes import UnsupportedError
@@ -16,10 +14,11 @@ from lmjax.problem.planning import choose_stages
 from lmjax.problem.rows import Rows, copied
 from lmjax.problem.stage_run import StageRun
 from lmjax.running import backends
+from lmjax.running.chunks import in_equal_chunks
 from lmjax.running.feeding import solve_in_chunks
 from lmjax.running.lone_fit import solve_brief
 from lmjax.running.program import Program
-from lmjax.running.workspaces import DeviceWorkspace, XlaWorkspace, chunk_capacity
+from lmjax.running.workspaces import ChunkWorkspace, XlaWorkspace, chunk_capacity
 
 
 def solve_now(program: Program, leaves: Sequence[Any], progress: bool | None = None) -> list[Any]:
@@ -27,7 +26,8 @@ def solve_now(program: Program, leaves: Sequence[Any], progress: bool | None = N
     if not program.refusal:
         backends.record(program.problem, None)
         try:
-            if not program.is_batch and program.brief_count:
+            # A bench has XLA compile a small program, which would not repay a global fit.
+            if not (program.is_batch or program.problem.members) and program.brief_count:
                 return solve_brief(program, leaves)
             return solve_in_chunks(program, leaves, None, progress if program.is_batch else False)
         except UnsupportedError:
@@ -77,14 +77,12 @@ def solve_on_device(
         return compiled(*copied(leaves))
     capacity = chunk_capacity(program, backends.default_device())
     rows = [leaf for leaf in leaves if isinstance(leaf, Rows)]
+    size = min(capacity, 1 << (count - 1).bit_length())  # so that few sizes compile
+    flags = program.signature.per_fit
     if not (all(leaf.is_in_memory for leaf in rows) and (is_resident or count <= capacity)):
-        workspace = functools.partial(DeviceWorkspace, program, compiled, min(count, capacity))
+        shapes = program.signature.of_chunk(size)
+        workspace = functools.partial(ChunkWorkspace, shapes, flags, compiled)
         return solve_in_chunks(program, leaves, workspace, progress)
     whole = [leaf.on_device() if isinstance(leaf, Rows) else copied(leaf) for leaf in leaves]
-    size, pieces = min(capacity, 1 << (count - 1).bit_length()), []  # so that few sizes compile
-    for first in range(0, count, size):
-        fits = np.arange(first, first + size).clip(max=count - 1)
-        pairs = zip(whole, program.signature.per_fit, strict=True)
-        pieces.append(compiled(*(a[fits] if own and size != count else a for a, own in pairs)))
-    joined = (jnp.concatenate(own)[:count] for own in zip(*pieces, strict=True))
-    return [leaf.reshape(*rows[0].batch, *leaf.shape[1:]) for leaf in joined]
+    found = in_equal_chunks(compiled, whole, flags, size)
+    return [leaf.reshape(*rows[0].batch, *leaf.shape[1:]) for leaf in found]

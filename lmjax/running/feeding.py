@@ -4,16 +4,16 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from lmjax.core.status import Status
+from lmjax.kernel import threads
 from lmjax.kernel.compiled import aligned_empty
 from lmjax.kernel.machine import core_count
 from lmjax.problem.rows import Rows
-from lmjax.running import threads
 from lmjax.running.backends import default_device, is_accelerator
 from lmjax.running.batching import Interrupted, progress_bar
 from lmjax.running.crew import Crew
@@ -28,6 +28,18 @@ _IN_MEMORY_FACTOR = 8  # the kernel reads such rows in place, and can be stopped
 _POLL_SECONDS = 0.1
 
 
+class Work(NamedTuple):
+    """What is to be done to each row of a batch: a solve, a search or a statistic."""
+
+    results: Sequence[Any]  # the shapes of one row's
+    capacity: int  # the rows of a chunk
+    workspaces: Sequence[Any]  # one for each thread
+    x64: bool
+    device: Any  # XLA's, or None
+    is_here: bool  # whether the calling thread does it all
+    solves: Program | None = None  # if it is solves, which may be skipped and have a status
+
+
 def solve_in_chunks(
     program: Program,
     leaves: Sequence[Any],
@@ -38,67 +50,89 @@ def solve_in_chunks(
 
     With no `make_workspace`, the kernel runs them.
     """
-    device = default_device() if make_workspace else None
-    return _finished(program, _Job(program, leaves, make_workspace, device), progress).results()
+    return _solved(program, leaves, make_workspace, progress).results()
 
 
 def solve_on_host(program: Program, leaves: Sequence[Any]) -> list[np.ndarray]:
     """By kernels that are compiled already, and with no call into JAX, as a callback must."""
-    return _finished(program, _Job(program, leaves, None, None), False).arrays
+    return _solved(program, leaves, None, False).arrays
 
 
-def _finished(program: Program, job: "_Job", progress: bool | None) -> "_Job":
-    by_kernel = job.device is None
+def _solved(
+    program: Program,
+    leaves: Sequence[Any],
+    make_workspace: Callable[[], Any] | None,
+    progress: bool | None,
+) -> "Feeding":
+    device = default_device() if make_workspace else None
+    rows = [leaf for leaf in leaves if isinstance(leaf, Rows)]
+    count = rows[0].shape[0] if rows else 1
+    capacity = chunk_capacity(program, device)
+    if device is None and all(leaf.is_in_memory for leaf in rows):
+        capacity *= _IN_MEMORY_FACTOR
+    make_workspace = make_workspace or functools.partial(kernel_workspace, program, Crew())
+    is_brief = device is None and count <= program.brief_count and not progress
+    workers = 1 if is_brief else _thread_count(program, device, count, capacity)
+    workspaces = [make_workspace() for _ in range(workers)]
+    work = Work(program.result_leaves, capacity, workspaces, program.x64, device, is_brief, program)
+    feeding = fed(work, leaves, progress)
+    if device is None:
+        program.spare_workspaces += workspaces
+    return feeding
+
+
+def _thread_count(program: Program, device: Any, count: int, capacity: int) -> int:
+    if program.problem.function.is_on_host:  # Python runs one anyway
+        return 1
+    if device and is_accelerator(device):  # one sends the next chunk while the other's runs
+        return max(1, min(2, count // (capacity // 2 + 1)))
+    if device and program.problem.constraints and BATCHED_LAPACK_MAY_HANG:
+        return 1  # the first penalties of a chunk come from one batch of factorisations
+    return max(1, min(core_count(), count // (1 if program.has_long_rows else _MIN_SHARE)))
+
+
+def fed(work: Work, leaves: Sequence[Any], progress: bool | None) -> "Feeding":
+    """When all the rows are done."""
+    feeding = Feeding(work, leaves)
     try:
-        if by_kernel and job.count <= program.brief_count and not progress:
-            job.work(job.workspaces[0])
+        if work.is_here:
+            feeding.work_here(progress)
         else:
-            job.watch(job.start(), progress)
-        job.raise_any_error()
+            feeding.watch(feeding.start(), progress)
+        feeding.raise_any_error()
     except BaseException as error:
-        job.stop()
-        if isinstance(error, KeyboardInterrupt):
-            raise Interrupted(
-                program.result_tree.unflatten(job.results()), job.finished_count
-            ) from None
+        feeding.stop()
+        if isinstance(error, KeyboardInterrupt) and work.solves:
+            result = work.solves.result_tree.unflatten(feeding.results())
+            raise Interrupted(result, feeding.finished_count) from None
         raise
-    if by_kernel:
-        program.spare_workspaces += job.workspaces
-    return job
+    return feeding
 
 
-class _Job:
-    def __init__(
-        self, program: Program, leaves: Sequence[Any], make_workspace: Any, device: Any
-    ) -> None:
-        """`device` is XLA's, or None for the kernel."""
+class Feeding:
+    def __init__(self, work: Work, leaves: Sequence[Any]) -> None:
         self.leaves = [leaf if isinstance(leaf, Rows) else np.asarray(leaf) for leaf in leaves]
         self.batch = next((leaf.batch for leaf in leaves if isinstance(leaf, Rows)), ())
-        count = self.count = math.prod(self.batch)
-        self.device, self.x64 = device, program.x64
-        is_far = device is not None and is_accelerator(device)
-        capacity = chunk_capacity(program, device)
-        if device is None and all(a.is_in_memory for a in leaves if isinstance(a, Rows)):
-            capacity *= _IN_MEMORY_FACTOR
-        # On an accelerator, one thread sends the next chunk while the other's runs.
-        most, share = (2, capacity // 2 + 1) if is_far else (core_count(), _MIN_SHARE)
-        share = 1 if program.signature.is_few and not is_far else share
-        workers = max(1, min(most, count // share))
-        workers = 1 if program.problem.function.is_on_host else workers  # Python runs one anyway
-        if device and not is_far and program.problem.constraints and BATCHED_LAPACK_MAY_HANG:
-            workers = 1  # the first penalties of a chunk come from one batch of factorisations
-        make_workspace = make_workspace or functools.partial(kernel_workspace, program, Crew())
-        self.workspaces = [make_workspace() for _ in range(workers)]
-        self.arrays = [aligned_empty((count, *s.shape), s.dtype) for s in program.result_leaves]
-        self.capacity, self.status_place = capacity, program.status_place
-        self.skipped = program.signature.tree.unflatten(self.leaves).skipped
-        self.pieces: Sequence[Span | Box] = pieces(self.leaves, count, capacity, workers)
+        self.count = math.prod(self.batch)
+        self.task, self.workspaces, self.capacity = work, work.workspaces, work.capacity
+        self.arrays = [aligned_empty((self.count, *s.shape), s.dtype) for s in work.results]
+        self.skipped = None
+        if work.solves:
+            self.skipped = work.solves.signature.tree.unflatten(self.leaves).skipped
+        self.pieces: Sequence[Span | Box] = pieces(
+            self.leaves, self.count, work.capacity, len(work.workspaces)
+        )
         self.waiting: Iterator[Span | Box] = iter(self.pieces)
         self.finished: list[Span | Box] = []
         self.errors: list[BaseException] = []
+        self._show: Callable[[int], None] = lambda count: None
 
     def work(self, workspace: Any) -> None:
         workspace.work(functools.partial(self._solve_pieces, workspace))
+
+    def work_here(self, progress: bool | None) -> None:
+        with progress_bar(self.count, progress) as self._show:
+            self.work(self.workspaces[0])
 
     def _solve_pieces(self, workspace: Any) -> None:
         for piece in self.waiting:
@@ -109,6 +143,7 @@ class _Job:
             if workspace.is_stopped or self.errors:
                 break
             self.finished.append(piece)
+            self._show(self.finished_count)
 
     def _read(self, piece: Span | Box) -> list[np.ndarray]:
         return [piece.read(a) if isinstance(a, Rows) else a for a in self.leaves]
@@ -136,13 +171,14 @@ class _Job:
     def _blank(self, places: Any, status: Status) -> None:
         for whole in self.arrays:
             whole[places] = np.nan if whole.dtype.kind == "f" else 0
-        self.arrays[self.status_place][places] = status
+        assert self.task.solves
+        self.arrays[self.task.solves.status_place][places] = status
 
     def start(self) -> list["threading.Lock"]:
         @without_waiting
         def work(workspace: Any) -> None:
             try:
-                with jax.enable_x64(self.x64), jax.default_device(self.device):  # a thread's own
+                with jax.enable_x64(self.task.x64), jax.default_device(self.task.device):  # its own
                     self.work(workspace)
             except BaseException as error:
                 self.errors.append(error)

@@ -65,13 +65,14 @@ def solve_brief(program: Program, leaves: Sequence[Any]) -> list[Any]:
 @functools.lru_cache(maxsize=32)
 def _unpacker(layout: tuple[Any, ...]) -> tuple[list[int], Callable[[np.ndarray], list[Any]]]:
     """Where each array begins, and a program that splits them: far cheaper than a transfer each."""
-    sizes = [math.prod(shape) * max(dtype.itemsize // 4, 1) for shape, dtype in layout]
+    sizes = [-(-math.prod(shape) * dtype.itemsize // 4) for shape, dtype in layout]
     words = [0, *itertools.accumulate(size + size % 2 for size in sizes)]
 
     def piece(block: Any, first: int, size: int, shape: tuple[int, ...], dtype: np.dtype) -> Any:
         own = lax.slice(block, [first], [first + size])
         if dtype == np.bool_:
-            return lax.ne(own, np.uint32(0)).reshape(shape)
+            flags = lax.bitcast_convert_type(own, np.uint8).ravel()[: math.prod(shape)]
+            return lax.ne(flags, np.uint8(0)).reshape(shape)
         return lax.bitcast_convert_type(own.reshape(shape + (2,) * (dtype.itemsize == 8)), dtype)
 
     return words, jax.jit(

@@ -18,7 +18,7 @@ from lmjax.linear import unrolled
 from lmjax.linear.base import PyTree
 from lmjax.problem.description import Inputs, Problem, Stage
 from lmjax.problem.planning import choose_stages
-from lmjax.problem.stage_run import StageRun, run_stage
+from lmjax.problem.stage_run import StageRun, continued, run_stage
 from lmjax.tracing.jax_versions import BATCHED_LAPACK_MAY_HANG
 
 # Shares of the batch in a pass of the first stage and of a later one. Each has one width, since a
@@ -79,7 +79,8 @@ def solve_stage(
     pairs = zip(jax.tree.leaves(inputs), jax.tree.leaves(per_fit), strict=True)
     capacity = next(len(leaf) for leaf, flag in pairs if flag)
     if problem.is_structured or problem.sparsity:
-        return _one_by_one(problem, stage, inputs, per_fit, capacity, count), jnp.float32(0)
+        found = _one_by_one(problem, stage, inputs, per_fit, capacity, count, earlier)
+        return found, jnp.float32(0)
     wanted = jnp.arange(capacity, dtype=jnp.int32) < count
     if earlier is not None:
         wanted &= earlier.status == Status.UNFINISHED.value
@@ -92,14 +93,22 @@ def solve_stage(
 
 
 def _one_by_one(
-    problem: Problem, stage: Stage, inputs: Inputs, per_fit: Inputs, capacity: int, count: Any
+    problem: Problem,
+    stage: Stage,
+    inputs: Inputs,
+    per_fit: Inputs,
+    capacity: int,
+    count: Any,
+    earlier: Any,
 ) -> Any:
     """Each fills the lanes by itself."""
 
     @jax.jit
     def solve(row: Array) -> Any:
         one = jax.tree.map(lambda leaf, flag: leaf[row] if flag else leaf, inputs, per_fit)
-        return run_stage(problem, stage, one)
+        if earlier is None:
+            return run_stage(problem, stage, one)
+        return continued(problem, stage, one, jax.tree.map(lambda leaf: leaf[row], earlier))
 
     def add(row: Array, results: Any) -> Any:
         return jax.tree.map(lambda whole, own: whole.at[row].set(own), results, solve(row))

@@ -1,5 +1,6 @@
 """A problem for inputs of given shapes, with the kernels that were compiled for it."""
 
+import contextlib
 import functools
 import math
 import threading
@@ -13,11 +14,12 @@ from lmjax.kernel.compiled import Image, Kernel, without_bookkeeping
 from lmjax.kernel.cuda.launch import CudaKernel
 from lmjax.kernel.machine import Use, host
 from lmjax.kernel.nodes import UnsupportedError
+from lmjax.kernel.row_map import drafting_ahead
+from lmjax.kernel.threads import compiling
 from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.planning import choose_stages, objection
 from lmjax.problem.stage_run import StageRun, run_stage
-from lmjax.running.threads import compiling
 from lmjax.tracing.jax_versions import options_for_small_fusions
 from lmjax.tracing.sameness.digest import lasting_name
 
@@ -43,6 +45,13 @@ class Signature(NamedTuple):
         is_few = any(math.prod(shape[1:]) >= _LONG for shape in rows)
         return cls(tree, shapes, tuple(per_fit), jax.config.jax_enable_x64, is_few)  # type: ignore[attr-defined]
 
+    def of_chunk(self, count: int) -> list[jax.ShapeDtypeStruct]:
+        """The shapes of the inputs of this many fits."""
+        return [
+            jax.ShapeDtypeStruct((count, *shape) if flag else shape, dtype)
+            for (shape, dtype), flag in zip(self.shapes, self.per_fit, strict=True)
+        ]
+
 
 class Program:
     """A later stage's kernel takes the inputs and then the results so far."""
@@ -66,7 +75,12 @@ class Program:
     def _first_trace(self) -> tuple[Any, Any]:
         run = functools.partial(run_stage, self.problem, self.stages[0])
         with jax.enable_x64(self.signature.x64 or self.stages[0].is_wide), without_bookkeeping():
-            return jax.make_jaxpr(run, return_shape=True)(self.single)
+            return self._traced(run, self.single)
+
+    def _traced(self, run: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+        """A stage's jaxpr, and the shapes of its result."""
+        with drafting_ahead() if self.problem.members else contextlib.nullcontext():
+            return jax.make_jaxpr(run, return_shape=True)(*arguments)
 
     @functools.cached_property
     def result(self) -> Any:
@@ -159,8 +173,13 @@ class Program:
         return self._stored(0)
 
     @property
+    def has_long_rows(self) -> bool:
+        """Whether each fit fills the lanes by itself, with its points or with its curves."""
+        return self.signature.is_few or bool(self.problem.members)
+
+    @property
     def _has_lanes(self) -> bool:
-        return self.is_batch and not self.signature.is_few
+        return self.is_batch and not self.has_long_rows
 
     def _use_of(self, number: int) -> Use:
         """Few fits of a batch reach a later stage, and polishing it is a fifth of the first call.
@@ -179,7 +198,7 @@ class Program:
             closed = self._first_trace[0]
         else:
             run = functools.partial(run_stage, self.problem, self.stages[number])
-            closed = jax.make_jaxpr(run)(self.single, self.result)
+            closed = self._traced(run, self.single, self.result)[0]
             gate = len(per_fit) + self.status_place  # a status of zero is UNFINISHED
             per_fit += [True] * len(self.result_leaves)
         itemsize = 8 if self.stages[number].is_wide else self.problem.layout.dtype.itemsize

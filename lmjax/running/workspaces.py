@@ -1,4 +1,4 @@
-"""What one thread needs to solve a chunk of a batch, by either back end."""
+"""What one thread needs to work on a chunk of a batch, by either back end."""
 
 import functools
 import math
@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lmjax.kernel.compiled import Worker, aligned_empty, has_plain_rows
+from lmjax.kernel.compiled import Kernel, Worker, aligned_empty, has_plain_rows
 from lmjax.problem.memory_limits import device_memory
 from lmjax.problem.planning import choose_stages
 from lmjax.running.backends import default_device
@@ -89,12 +89,10 @@ class KernelWorkspace:
 class _PaddedWorkspace:
     """Copies rows into buffers of one length, so that a new size of batch compiles nothing."""
 
-    def __init__(self, program: Program, capacity: int) -> None:
-        signature = program.signature
-        self._buffers = [
-            aligned_empty((capacity, *shape), dtype) if flag else None
-            for (shape, dtype), flag in zip(signature.shapes, signature.per_fit, strict=True)
-        ]
+    def __init__(self, shapes: Sequence[Any], flags: Sequence[bool]) -> None:
+        """`shapes` are those of a whole chunk's inputs, and `flags` marks those with rows."""
+        self._shapes, self._flags = shapes, flags
+        self._buffers: dict[int, np.ndarray] = {}
         self._writing, self.is_stopped = threading.Lock(), False
 
     def work(self, own_chunks: Callable[[], None]) -> None:
@@ -102,17 +100,22 @@ class _PaddedWorkspace:
 
     def solve(self, inputs: Arrays, results: Arrays) -> None:
         count, arrays = len(results[0]), list(inputs)
-        for place, buffer in enumerate(self._buffers):
-            if buffer is not None:
-                buffer[:count], buffer[count:], arrays[place] = (
-                    inputs[place],
-                    inputs[place][-1],
-                    buffer,
-                )
+        for place in np.flatnonzero(self._flags).tolist():
+            arrays[place] = self._padded(place, inputs[place])
         found = jax.device_get(self._run(arrays, count))
         with self._writing:
             for whole, part in zip(results, () if self.is_stopped else found, strict=False):
                 whole[:] = part[:count]
+
+    def _padded(self, place: int, rows: np.ndarray) -> np.ndarray:
+        """With copies of the last row."""
+        if place not in self._buffers:
+            shape = self._shapes[place]
+            self._buffers[place] = aligned_empty(shape.shape, shape.dtype)
+        buffer = self._buffers[place]
+        buffer[: len(rows)] = rows
+        buffer[len(rows) :] = rows[-1]
+        return buffer
 
     def stop(self) -> None:
         """A chunk that is still running is dropped, and not waited for."""
@@ -123,23 +126,40 @@ class _PaddedWorkspace:
         raise NotImplementedError
 
 
-class DeviceWorkspace(_PaddedWorkspace):
-    """For a batch that is on disk, or too large for an accelerator's memory."""
+class ChunkWorkspace(_PaddedWorkspace):
+    """For a function of a whole chunk, as a kernel of one row or else as XLA has compiled it."""
 
-    def __init__(self, program: Program, compiled: Callable[..., Any], count: int) -> None:
-        capacity = chunk_capacity(program, default_device())
-        super().__init__(program, min(capacity, 1 << (count - 1).bit_length()))
-        self._compiled = compiled
+    def __init__(
+        self,
+        shapes: Sequence[Any],
+        flags: Sequence[bool],
+        compiled: Callable[..., Any],
+        kernel: Kernel | None = None,
+    ) -> None:
+        super().__init__(shapes, flags)
+        self._compiled, self._worker = compiled, Worker(kernel) if kernel else None
+
+    def stop(self) -> None:
+        if self._worker:
+            self._worker.stop()
+        super().stop()
 
     def _run(self, arrays: Arrays, count: int) -> list[Any]:
-        return self._compiled(*arrays)
+        if self._worker is None:
+            return self._compiled(*arrays)
+        outputs = self._worker.kernel.shapes[len(arrays) :]
+        results = [np.empty((1, *shape), dtype) for shape, dtype, _ in outputs]
+        self._worker.bind([*(np.require(a, requirements=["C", "A"]) for a in arrays), *results], 1)
+        self._worker.run()
+        return [result[0] for result in results]
 
 
 class XlaWorkspace(_PaddedWorkspace):
     """On a CPU. A later stage is compiled when a fit first needs it."""
 
     def __init__(self, program: Program) -> None:
-        super().__init__(program, chunk_capacity(program, None))
+        signature = program.signature
+        super().__init__(signature.of_chunk(chunk_capacity(program, None)), signature.per_fit)
         self._program = program
 
     def _run(self, arrays: Arrays, count: int) -> list[Any]:

@@ -82,10 +82,21 @@ def bootstrap_of(fitted: Fitted, level: float, samples: int, seed: int) -> Boots
     drawn = [_drawn(fitted, part, samples, key) for part in fitted.parts]
     if linked:
         linked = linked.repeated(drawn, samples)
-        replicates = fits_of(linked, runs := linked.runs(), solve_runs(linked, runs))
+        replicates = fits_of(linked, solve_runs(linked))
     else:
         replicates = list(map(Batch.solve, drawn))
-    found = fitted.each(lambda part: _summary(level, part, replicates[part.number]))
+    # The shared values of a family are good if any of its curves has succeeded.
+    success = fitted.each(lambda part: part.fit.success)
+    of_replicates = fitted.each(lambda part: replicates[part.number].success)
+    of_families = _is_usable(
+        fitted.family_totals(success.astype(np.int32)) > 0,
+        fitted.family_totals(of_replicates.astype(np.int32), value_axes=1) > 0,
+    ).reshape(-1, samples)
+
+    def summary(part: Part) -> Bootstrap:
+        return _summary(level, part, replicates[part.number], of_families[fitted.curves_of(part)])
+
+    found = fitted.each(summary)
     errors, intervals = map(fitted.without_lacking, (found.stderr, found.intervals))
     return found._replace(stderr=errors, intervals=intervals)
 
@@ -96,7 +107,7 @@ def derived_ends(
     """With a last axis that runs over the functions."""
     prepared = fitted.parts[0].prepared
     layout, points = prepared.problem.layout, prepared.table(found.replicates.params)
-    is_usable = _is_usable(fit, found.replicates)[..., None]
+    is_usable = _is_usable(fit.success, found.replicates.success)[..., None]
     student = _allowance(fit, prepared.problem).student(level)[..., None]
     ends = _ends(jnp.where(is_usable, derived.at(layout, points), jnp.nan), student, level)
 
@@ -193,19 +204,20 @@ def _redrawn(fit: Fit, repeats: Batch, owners: dict[str, np.ndarray], key: Array
     return priors._replace(terms=terms)
 
 
-def _is_usable(fit: Fit, replicates: Fit) -> Array:
-    is_enough = 2 * jnp.sum(replicates.success, axis=-1) >= replicates.success.shape[-1]
-    return replicates.success & (fit.success & is_enough)[..., None]
+def _is_usable(success: Array, of_replicates: Array) -> Array:
+    is_enough = 2 * jnp.sum(of_replicates, axis=-1) >= of_replicates.shape[-1]
+    return of_replicates & (success & is_enough)[..., None]
 
 
-def _summary(level: float, part: Part, replicates: Fit) -> Bootstrap:
+def _summary(level: float, part: Part, replicates: Fit, is_family_usable: Array) -> Bootstrap:
     fit, prepared = part.fit, part.prepared
-    is_usable = _is_usable(fit, replicates)[..., None]
-    kept = jnp.where(is_usable, flat(fit, replicates.params), jnp.nan)
-    part.check_reach(jnp.where(is_usable, prepared.table(replicates.params), jnp.nan))
-    own, shared = (_allowance(fit, prepared.problem, flag).student(level) for flag in (False, True))
     is_shared = np.repeat(np.isin(fit.names, fit.shared), list(map(math.prod, fit._shapes)))
     is_shared = np.broadcast_to(is_shared, (*fit.cost.shape, len(is_shared)))
+    is_usable = _is_usable(fit.success, replicates.success)[..., None]
+    is_kept = jnp.where(is_shared[..., None, :], is_family_usable[..., None], is_usable)
+    kept = jnp.where(is_kept, flat(fit, replicates.params), jnp.nan)
+    part.check_reach(jnp.where(is_usable, prepared.table(replicates.params), jnp.nan))
+    own, shared = (_allowance(fit, prepared.problem, flag).student(level) for flag in (False, True))
     ends = _ends(kept, jnp.where(is_shared, shared[..., None], own[..., None]), level)
     lower, upper = named(fit, ends.lower), named(fit, ends.upper)
     box = _box_of(prepared)

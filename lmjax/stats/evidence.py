@@ -22,6 +22,7 @@ from lmjax.problem.description import Inputs
 from lmjax.problem.planning import choose_objective
 from lmjax.stats.revisit import Fitted, Part
 from lmjax.stats.spread import Spread, correlation_root_of, needs_a_root
+from lmjax.stats.tallies import has_final_cost
 from lmjax.tracing.settings import with_own_settings
 
 _FLANK = 10.0  # widths from the peak of a Gaussian, beyond which it falls as an exponential
@@ -77,7 +78,7 @@ def log_evidence_of(fitted: Fitted, fit: Fit) -> Array:
 
 def _for_whole(fit: Fit, values: Array) -> Array:
     """NaN after a failure. The curves of a global fit add up."""
-    values = jnp.where(fit.success, values, jnp.nan)
+    values = jnp.where(has_final_cost(fit), values, jnp.nan)
     return jnp.sum(values, where=fit.status != Status.SKIPPED.value) if fit.shared else values
 
 

@@ -13,7 +13,6 @@ from jax import Array, lax
 
 from lmjax.core.bounds import Box
 from lmjax.derivatives.absent import without_derivative
-from lmjax.fitting.chunks import map_chunks
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.labels import as_dataset
 from lmjax.fitting.result import Fit, named
@@ -23,6 +22,7 @@ from lmjax.kernel.row_map import map_by_kernel
 from lmjax.problem import display, refusals
 from lmjax.problem.description import Inputs
 from lmjax.problem.rows import Rows, as_rows, whole
+from lmjax.running.chunks import map_chunks
 from lmjax.stats.allowance import check_level
 from lmjax.stats.chain_summary import Summary, summary_of
 from lmjax.stats.chains import CHAINS, Sampler
@@ -190,7 +190,7 @@ def _all_sampled(fitted: Fitted, plan: _Plan, seed: int, consts: tuple[Any, ...]
         )
         work = plan.samples * problem.layout.size + problem.residual_count
         static = dataclasses.replace(problem.unlifted(), chunking=None), plan
-        return map_chunks(_sampled, static, given, work, batching)
+        return map_chunks(_sampled, static, given, work, batching, "xla")
 
     sources = [(part.fit, jax.tree.map(whole, part.prepared.inputs)) for part in fitted.parts]
     advice = "a posterior. Use the fit's values and errors."

@@ -150,7 +150,9 @@ def _of_parameters(solves: Solves, fit: Fit, errors: Array, count: int, level: f
 
     limits = Box(box.lower[:, :count], box.upper[:, :count])
     errors = solves.for_unknowns(errors)[:, :count]
-    return _ends(solves, fit, level, refit, best[:, :count], errors, limits, False)
+    return _ends(
+        solves, fit, level, refit, best[:, :count], errors, limits, False, is_moved | is_held
+    )
 
 
 def _with_rule(prepared: Batch, derived: Derived) -> Batch:
@@ -191,7 +193,7 @@ def _of_derived(solves: Solves, fit: Fit, derived: Derived, level: float) -> End
 
     unbounded = Box(jnp.full_like(values, -jnp.inf), jnp.full_like(values, jnp.inf))
     # After a runaway, the size of a function of the parameters says nothing of its interval.
-    return _ends(solves, fit, level, refit, values, errors, unbounded, jnp.isnan(errors))
+    return _ends(solves, fit, level, refit, values, errors, unbounded, jnp.isnan(errors), is_held)
 
 
 def _ends(
@@ -203,6 +205,7 @@ def _ends(
     errors: Array,
     limits: Box,
     has_no_size: Array | bool,
+    is_held: Array,
 ) -> Ends:
     def of_each_solve(of_fits: Array) -> Array:
         return jnp.max(of_fits.ravel()[solves.curves], axis=1, where=is_run, initial=0)
@@ -221,6 +224,7 @@ def _ends(
         half_widths=of_each_solve(allowance_of(fit).factor(level))[:, None] * errors,
         box=limits,
         has_no_size=has_no_size | (values == 0),
+        is_held=is_held,
     ).ends()
 
 

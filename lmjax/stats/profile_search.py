@@ -113,6 +113,7 @@ class Profiles:
     half_widths: Array  # of the linear intervals
     box: Box
     has_no_size: Array  # whether a value, for lack of a half width, is no guide to one either
+    is_held: Array  # for each end, the parameters that `refit` does not move
 
     def ends(self) -> Ends:
         centre = jnp.concatenate([self.values] * 2, axis=-1)
@@ -187,9 +188,11 @@ class Profiles:
         factors = jnp.asarray(_ELSEWHERE ** np.vstack([moves, -moves]), warm.dtype)
 
         def attempt(best: tuple[Array, Array], factor: Array) -> tuple[tuple[Array, Array], None]:
-            found = self.refit(warm * factor, jnp.where(is_found, values, jnp.nan))
+            is_new = is_found & jnp.any((factor != 1) & ~self.is_held, axis=-1)
+            start = jnp.where(is_new[..., None], warm * factor, jnp.nan)
+            found = self.refit(start, jnp.where(is_new, values, jnp.nan))
             excess = self._excess(found.cost)
-            wins = is_found & found.is_feasible & (excess < best[1])
+            wins = is_new & found.is_feasible & (excess < best[1])
             points = jnp.where(wins[..., None], found.points, best[0])
             return (points, jnp.where(wins, excess, best[1])), None
 

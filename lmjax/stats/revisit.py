@@ -22,7 +22,7 @@ from lmjax.fitting.reading.call import Argument, Model, call_of
 from lmjax.fitting.reading.several import Several
 from lmjax.fitting.reporting.fingerprint import Mark, units
 from lmjax.fitting.result import Fit, flat, with_labels
-from lmjax.fitting.sharing.linked import Linked
+from lmjax.fitting.sharing.linked import Linked, by_owner
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Numbers
 from lmjax.linear.base import PyTree
@@ -84,7 +84,7 @@ class Fitted(NamedTuple):
             return values
         families = self.linked().family_numbers()
         rows = values.reshape(len(families), *values.shape[values.ndim - value_axes :])
-        totals = jax.ops.segment_sum(rows, families, int(families.max()) + 1)
+        totals = by_owner("add", rows, families, families.max() + 1, 0)
         return totals[families].reshape(values.shape)
 
     def features(self) -> dict[str, object]:

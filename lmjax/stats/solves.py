@@ -69,11 +69,14 @@ class Solves(NamedTuple):
     def solved(self, repeats: Batch, start: Array, fixed: Array) -> Solved:
         shape = (*repeats.shape, self.size)
         fixed = jnp.broadcast_to(fixed, start.shape)
+        if self._is_global:  # whose report would work through every curve, even from NaN
+            is_at_rest = jnp.any(jnp.isnan(start), axis=-1).reshape(repeats.shape)
+            repeats = repeats.with_inputs(skipped=repeats.per_fit(is_at_rest))
         found = repeats.with_inputs(
             start=repeats.by_column(start.reshape(shape)),
             fixed=repeats.by_column(fixed.reshape(shape)),
         ).solve()
-        points = found.x if self._is_global else repeats.table(found.params)
+        points = found.params[0] if self._is_global else repeats.table(found.params)
         cost, status = (own.reshape(start.shape[:2]) for own in (found.cost, found.status))
         return lax.stop_gradient(Solved(points.reshape(start.shape), cost, status))
 

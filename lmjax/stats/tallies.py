@@ -60,7 +60,7 @@ class Tally:
             dof=dof,
             mark=jnp.nan * fit.cost if marks is None else marks[..., Mark.POINTS.value],
             has_fitted_noise=has_fitted_noise(fit),
-            success=fit.success,
+            success=has_final_cost(fit),
             is_run=is_run,
         )
 
@@ -113,6 +113,14 @@ class Tally:
             dof=self.dof - 1,
             has_fitted_noise=jnp.ones_like(self.success),
         )
+
+
+def has_final_cost(fit: Fit) -> Array:
+    """After a success; or for a curve that has failed alone, whose shared values have errors."""
+    if not (fit.shared and fit._errors):
+        return fit.success
+    errors = fit.stderr[fit.shared[0]].reshape(*fit.cost.shape, -1)
+    return fit.success | (fit.status != Status.SKIPPED.value) & ~jnp.isnan(errors[..., 0])
 
 
 def _count_at_zero(fit: Fit, curves: Array | int) -> Array:

@@ -139,8 +139,8 @@ def _from_designs(lowest: Lowered, highest: Lowered, count: int, seed: int) -> M
     layout, names = prepared.problem.layout, prepared.problem.names
 
     def searched(seeks_all: bool) -> tuple[Any, ...]:
-        ranks = with_found_starts(prepared, unknown, seeks_all, lowest.description.proposals)[0]
-        return ranks[0].inputs.start
+        started = with_found_starts(prepared, unknown, seeks_all, lowest.description.proposals)
+        return started.inputs.start
 
     sought = searched(False)
 

@@ -43,6 +43,25 @@ def test_processes_at_once_leave_kernels_that_the_next_need_not_trace(cache_fold
     check(start("1.5", "new"))
 
 
+SEARCHES = """
+import sys, jax, numpy as np, lmjax
+compiled = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: compiled.append(name))
+t = np.linspace(0, 4, 100)
+y = np.random.default_rng(0).normal(np.arange(1, 41)[:, None] * np.exp(-0.7 * t), 0.01)
+for shared in ((), "k"):
+    fit = lmjax.fit(lambda t, a, k: a * np.exp(-k * t), t, y, shared=shared)
+    assert np.allclose(fit.params["k"], 0.7, 0.02)
+print(sum("backend_compile" in name for name in compiled))
+"""
+
+
+@pytest.mark.slow
+def test_a_second_process_compiles_nothing_for_a_search_or_a_global_fit(cache_folder):
+    first, second = (int(subprocess.check_output([sys.executable, "-c", SEARCHES])) for _ in "12")
+    assert first > 0 and second == 0
+
+
 def test_a_stored_kernel_gives_the_same_result(monkeypatch):
     def solved():
         program_for.cache_clear()

@@ -137,6 +137,8 @@ OPERATIONS = [
     lambda a, b: whole(a[jnp.argmax(b)], a) - whole(b[jnp.argmin(a)], a),
     lambda a, b: jnp.where(jnp.abs(a) > 1e-30, jnp.nextafter(a, b), b),
     lambda a, b: searched(jnp.arange(POINTS) * b[0] + b[1], a).astype(a.dtype),
+    lambda a, b: jnp.tile(a, 2**14 // POINTS).at[jnp.argsort(b) * 3].add(b)[:POINTS],
+    lambda a, b: lax.optimization_barrier(jnp.concatenate([a[:2], b[2:]])) * a,
     complex_quotient,
     swapped,
     saved,

@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 from jax import lax
 
+from lmjax.kernel import compiled
 from lmjax.kernel.nodes import UnsupportedError
+from lmjax.kernel.row_map import map_by_kernel
 from tests.kernel.running import assert_agrees_with_jax, by_kernel
 
 
@@ -166,6 +168,10 @@ FUNCTIONS = {
         (v.at[wild(a[0])].max(a[1], mode="clip"), a.at[np.array([3, 0])].set(a[:2])),
         lax.dynamic_update_slice(a, a[:2, :3], wild(a[0])[-2:]),
     ),
+    "adding at many places": lambda a, v: (
+        jnp.tile(v, 200).at[wild(a.ravel()) * 9].add(a.ravel()),
+        jnp.tile(a, (90, 1)).at[wild(a.ravel()) * 5, 1:3].add(a.reshape(-1, 1), mode="clip"),
+    ),
     "loops": loops,
     "branches": branches,
     "derivatives": lambda a, v: jax.jacfwd(lambda u: jax.checkpoint(jax.nn.relu)(a @ u) ** 2)(v),
@@ -183,6 +189,24 @@ def test_a_family_of_operations(name, size, itemsize):
     arrays = rng.normal(size=(19, size, size)), rng.normal(size=size)
     options = {"per_row": [True, False], "itemsize": itemsize, "rtol": 1e-9}
     assert_agrees_with_jax(FUNCTIONS[name], *arrays, **options)
+
+
+@pytest.mark.parametrize("has_threads", [False, True])
+def test_a_map_inside_a_loop_is_a_call_of_another_kernel(has_threads, monkeypatch):
+    monkeypatch.setattr(compiled, "_WORK_OF_A_THREAD", 1 if has_threads else 2**62)
+
+    def function(a, v):
+        def step(_, w):
+            values, flags = map_by_kernel(
+                lambda row, u: (jnp.tanh(row @ u), row[0] > u[0]), (a, w), (True, False)
+            )
+            return jnp.where(flags, values, -w)
+
+        return lax.fori_loop(0, 3, step, v)
+
+    rng = np.random.default_rng(0)
+    arrays = rng.normal(size=(3, 37, 37)), rng.normal(size=37)
+    assert_agrees_with_jax(function, *arrays, per_row=[True, False], rtol=1e-9)
 
 
 def test_q_is_read_in_a_loop():

@@ -44,7 +44,7 @@ def test_a_fit_compiles_to_each_processors_vectors(target, width, instruction):
         lambda one: run_stage(problem, choose_stages(problem, "kernel")[-1], one)
     )(inputs)
     per_row = [leaf is not inputs.consts.function[0] for leaf in jax.tree.leaves(inputs)]
-    text, _, lanes = write_source(closed, per_row, target, itemsize=8)
+    text, _, lanes, *_ = write_source(closed, per_row, target, itemsize=8)
     assert lanes == width and instruction in machine.emit_assembly(llvm.parse_assembly(text))
 
 
@@ -87,7 +87,7 @@ def on_aarch64(folder, function, *arrays, per_row):
     closed = jax.make_jaxpr(function)(
         *(a[0] if own else a for a, own in zip(arrays, per_row, strict=True))
     )
-    text, scratch_bytes, _ = write_source(closed, per_row, target, itemsize=8)
+    text, scratch_bytes, *_ = write_source(closed, per_row, target, itemsize=8)
     machine = llvm.Target.from_triple(target.triple).create_target_machine(
         *target[1:], 1, "pic", "small"
     )

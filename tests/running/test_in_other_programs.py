@@ -145,9 +145,10 @@ def test_a_version_that_xla_itself_rejects_costs_only_speed():
     ended = in_a_process("""
 from lmjax.kernel import xla_call
 xla_call.VERSION = 99, 0
-for _ in range(2):
-    assert lmjax.fit(decay, T, noisy_decays(1)[0]).success
-    assert lmjax.last_backend().name == "xla" and "version" in lmjax.last_backend().reason
+assert lmjax.fit(decay, T, noisy_decays(1)[0]).success
+assert lmjax.last_backend().name == "kernel"  # a search needs no call from XLA
+assert jax.jit(lambda y: lmjax.fit(decay, T, y).success)(noisy_decays(1)[0])
+assert lmjax.last_backend().name == "xla" and "version" in lmjax.last_backend().reason
 assert jax.jit(lambda y: lmjax.fit(decay, T, y, [1, 1]).success)(noisy_decays(1)[0])
 assert lmjax.last_backend().name == "xla"
 lmjax.fit(decay, T, noisy_decays(1)[0], [1, 1])

@@ -9,14 +9,17 @@ from lmjax.fitting.description import Description
 from lmjax.fitting.lowering.cache import Lowered
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Numbers
+from lmjax.problem.rows import pad
 from lmjax.tracing.pointwise import is_same_but_longer
+
+_pad = functools.lru_cache(maxsize=256)(pad)  # a small fit has no time to work it out again
 
 
 def padded(description: Description, length: int) -> Description:
-    """For a lone curve. The last point is repeated, so the model meets no x that it has not met."""
+    """For a lone curve."""
     curves = description.curves
     (count,) = curves.points.y.shape
-    places, is_real = _places(count, length)
+    places, is_real = _pad(count, length)
 
     def longer(leaf: Numbers) -> Numbers:
         shape = leaf.shape
@@ -29,11 +32,6 @@ def padded(description: Description, length: int) -> Description:
         present=is_real if points.present is None else is_real & points.present
     )
     return description._replace(curves=curves._replace(points=points))
-
-
-@functools.lru_cache(maxsize=256)
-def _places(count: int, length: int) -> tuple[np.ndarray, np.ndarray]:
-    return np.minimum(np.arange(length), count - 1), np.arange(length) < count
 
 
 def pads_safely(short: Lowered, long: Lowered) -> bool:

@@ -19,11 +19,10 @@ from lmjax.fitting.reading.levels import flat_codes
 from lmjax.fitting.reading.several import Several
 from lmjax.fitting.reporting.rounding import warn_of_rounding
 from lmjax.fitting.result import Fit, with_labels
-from lmjax.fitting.sharing.global_fit import fits_of
-from lmjax.fitting.sharing.global_search import searched
+from lmjax.fitting.sharing.global_fit import fits_of, solve_runs
 from lmjax.fitting.sharing.linked import Linked
-from lmjax.fitting.starting.starts import the_better, with_found_starts
-from lmjax.inputs.arrays import is_traced
+from lmjax.fitting.starting.searching import searched_fit, searched_global_fit
+from lmjax.fitting.starting.starts import with_found_starts
 from lmjax.inputs.caller import warn_of_host
 from lmjax.kernel.fall_backs import note_fall
 from lmjax.problem.rows import whole
@@ -60,7 +59,7 @@ def found_starts(description: Description) -> dict[str, jax.Array]:
 
     def of_piece(lowered: Lowered) -> dict[str, jax.Array]:
         prepared, unknown = lowered.prepared(), lowered.template.unknown
-        best = with_found_starts(prepared, unknown, False, description.proposals)[0][0]
+        best = with_found_starts(prepared, unknown, False, description.proposals)
         starts = dict(zip(prepared.problem.names, best.inputs.start, strict=True))
         return {name: jax.device_put(whole(starts[name])) for name in unknown}
 
@@ -78,13 +77,17 @@ def linked_pieces(pieces: list[Piece], prepared: list[Batch]) -> Linked:
 
 
 def _fit_globally(pieces: list[Piece], description: Description) -> list[Fit]:
-    def solve(prepared: Sequence[Batch], unknown: tuple[str, ...] | None = None) -> list[Fit]:
+    def solve(prepared: Sequence[Batch]) -> list[Fit]:
         linked = linked_pieces(pieces, list(prepared))
-        seeks_all = description.search and unknown is not None
-        return fits_of(linked, *searched(linked, unknown or (), seeks_all, description.proposals))
+        return fits_of(linked, solve_runs(linked))
 
     prepared = [_prepared(piece.lowered) for piece in pieces]
-    fits = solve(prepared, pieces[0].lowered.template.unknown)
+    unknown = pieces[0].lowered.template.unknown
+    if unknown or description.search:
+        linked = linked_pieces(pieces, prepared)
+        fits = searched_global_fit(linked, unknown, description.search, description.proposals)
+    else:
+        fits = solve(prepared)
     if description.choices.finds_scale:
         fits = at_their_own_scales(solve, prepared, fits, linked_pieces(pieces, prepared))
     for piece, fit in zip(pieces, fits, strict=True):
@@ -121,21 +124,12 @@ def fit_piece(lowered: Lowered) -> Fit:
 
 
 def _in_full(lowered: Lowered) -> Fit:
-    description, unknown, prepared = (
-        lowered.description,
-        lowered.template.unknown,
-        _prepared(lowered),
-    )
-    result = None if unknown else prepared.solve()
-    if result is None or description.search:
-        (started, *_), has_rival, steps = with_found_starts(
-            prepared, unknown, description.search, description.proposals
-        )
-        found = started.solve()
-        result = found if result is None else the_better(result, found)
-        steps = steps + (result.steps if is_traced(result.steps) else np.asarray(result.steps))
-        has_rival, steps = jax.device_put((has_rival, steps))
-        result = dataclasses.replace(result, ambiguous=has_rival, steps=steps)
+    description, unknown = lowered.description, lowered.template.unknown
+    prepared = _prepared(lowered)
+    if unknown or description.search:
+        result = searched_fit(prepared, unknown, description.search, description.proposals)
+    else:
+        result = prepared.solve()
     if description.choices.finds_scale:
         (result,) = at_their_own_scales(
             lambda own: list(map(Batch.solve, own)), [prepared], [result]

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from lmjax.linear.base import PyTree
+from lmjax.problem.rows import pad
 
 
 class Groups(NamedTuple):
@@ -30,11 +31,7 @@ class Groups(NamedTuple):
         return self._replace(order=self.order[is_kept], lengths=lengths)
 
     def rows(self, curves: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
-        """These curves' points in rows of one length, and which of them are not padding.
-
-        The last point is repeated, so that the model meets no x that it has not met.
-        """
-        lengths, steps = self.lengths[curves, None], np.arange(length)
-        places = np.minimum(steps, lengths - 1)
+        """These curves' points in rows of one length, and which of them are not padding."""
+        places, is_real = pad(self.lengths[curves], length)
         places += (np.cumsum(self.lengths) - self.lengths)[curves, None]
-        return self.order.take(places, mode="clip"), steps < lengths
+        return self.order.take(places, mode="clip"), is_real

@@ -18,6 +18,7 @@ from lmjax.fitting.result import Fit
 from lmjax.inputs import arrays
 from lmjax.linear.base import PyTree
 from lmjax.problem.refusals import SEVERAL, check_compatible
+from lmjax.problem.rows import pad
 from lmjax.tracing.numpy_calls import as_one_array
 
 
@@ -98,17 +99,15 @@ def as_one_model(call: Call) -> Call:
     if any(y.ndim != 1 for y in ys):
         raise ValueError("With several models, each y must be one curve, of one axis.")
     lengths = tuple(map(len, ys))
+    places, is_real = pad(np.array(lengths), max(lengths))
 
     def rows(given: Argument, name: str) -> Argument:
-        """Each curve is padded with its last value."""
         if given is None:
             return None
         parts = _by_key(given, name, keys)
         xp = arrays.library(*parts)
         curves = (xp.broadcast_to(xp.asarray(a), n) for a, n in zip(parts, lengths, strict=True))
-        return xp.stack([xp.pad(a, (0, max(lengths) - len(a)), "edge") for a in curves])
-
-    is_real = np.arange(max(lengths)) < np.array(lengths)[:, None]
+        return xp.stack([curve[own] for curve, own in zip(curves, places, strict=True)])
 
     def for_each_row(leaf: Any) -> Any:
         leaf = arrays.as_array(leaf, "x")

@@ -8,12 +8,14 @@ import functools
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from lmjax.core.state import Penalty, System
+from lmjax.core.losses import Influence
+from lmjax.core.state import Holding, Penalty, System, select
+from lmjax.fitting.sharing.covariance import block_inverses
 from lmjax.fitting.sharing.curve_set import CurveSet
-from lmjax.fitting.sharing.one_curve import OneCurve, Shares
+from lmjax.fitting.sharing.one_curve import OneCurve, Shares, Tally, one_curve_of, point_count
 from lmjax.linear import unrolled
 from lmjax.linear.base import Factorization, Linearization, diagonal_matrix, epsilon
 from lmjax.linear.cg import Operator
@@ -31,23 +33,57 @@ class ArrowSystem(System):
     is_projected: Array  # likewise
     dof: Array  # against which priors are weighed, if the noise is not known
     penalty: Penalty | None = None
+    holding: Holding | None = None
     is_explicit = False
     has_cheap_gradient = False  # XLA would compile the model for it
 
     def movable(self, x: Array) -> Array:
-        return self.can_move
+        return self.can_move & ~self.holding.is_held if self.holding else self.can_move
 
     @property
     def one(self) -> OneCurve:
-        return OneCurve(self.curves.form)
+        return one_curve_of(self.curves.form)
+
+    @property
+    def counted(self) -> CurveSet:
+        """The curves, of which any that is left out gives zeros, as one that only pads does."""
+        members = self.curves.members
+        if self.holding:
+            members = members._replace(is_real=members.is_real & ~self.holding.is_left_out)
+        return CurveSet(self.curves.form, members)
+
+    def tallied(self, x: Array) -> tuple[Array, Tally]:
+        """Each curve's information and its tally. The steps' own kernel serves if it can."""
+        curves, first = self.counted, self.curves.form.parts[0].curve
+        if first.settings.loss or not first.noise.is_least_squares:
+            grams, tally = curves.each(self.one.examined, x)
+        else:
+            costs, _, grams = curves.each(self.one.of_data, x)
+            points = curves.each(point_count, None, by_xla=True)
+            influence = Influence(2 * costs, points.astype(costs.dtype))
+            tally = Tally(costs, costs, costs, influence, points)
+        if self.holding:
+            tally = select(self.holding.is_left_out, self.holding.tallies, tally)
+        return grams, tally
+
+    @property
+    def largest(self) -> float:
+        """A parameter that runs away stops here, where the dtype of the results can hold it."""
+        curve = self.curves.form.parts[0].curve
+        return float(jnp.finfo(curve.result_dtype or curve.layout.dtype).max)
+
+    def audited(self, x: Array) -> Array:
+        if self.holding is None:
+            return super().audited(x)
+        return jnp.arange(len(x), dtype=jnp.int32) < self.curves.form.common_size
 
     def measure(self, x: Array) -> tuple[Array, Array]:
-        costs, largest = self.curves.each(self.one.measure, x)
+        costs, largest = self.counted.each(self.one.measure, x)
         cost = self._weighed(costs, self._priors(x))[0]
         return cost + jnp.sum(self.of_penalty(x).cost) if self.penalty else cost, jnp.max(largest)
 
     def gradient(self, x: Array) -> Array:
-        costs, rows = self.curves.each(self.one.slope, x, by_xla=True)
+        costs, rows = self.counted.each(self.one.slope, x, by_xla=True)
         _, growth, weight = self._weighed(costs, priors := self._priors(x, by_xla=True))
         rows = growth * (rows + weight * priors.gradient if priors else rows)
         return self.curves.collect(rows + self.of_penalty(x).gradient if self.penalty else rows)
@@ -58,7 +94,7 @@ class ArrowSystem(System):
         return self.curves.each(self.one.of_penalty, x, *tables, by_xla=True)
 
     def linearize(self, x: Array, is_early: Array | None = None) -> Linearization:
-        costs, rows, grams = self.curves.each(self.one.of_data, x)
+        costs, rows, grams = self.counted.each(self.one.of_data, x)
         cost, growth, weight = self._weighed(costs, priors := self._priors(x))
         if priors:
             rows, grams = rows + weight * priors.gradient, grams + weight * priors.gram
@@ -66,21 +102,29 @@ class ArrowSystem(System):
         if self.penalty:
             more = self.of_penalty(x)
             cost, rows, grams = cost + jnp.sum(more.cost), rows + more.gradient, grams + more.gram
+        if self.holding:  # by selects, since their columns may have overflowed
+            moves = self.curves.table(~self.holding.is_held)
+            rows = jnp.where(moves, rows, 0)
+            grams = jnp.where(moves[:, :, None] & moves[:, None, :], grams, 0)
         diagonal = self.curves.collect(grams.reshape(-1, size * size)[:, :: size + 1])
-        return Linearization(cost, self.curves.collect(rows), diagonal, grams)
+        return Linearization(cost, _whole(self.curves.collect(rows)), _whole(diagonal), grams)
 
     def settled(self, x: Array) -> Array:
+        x = jnp.clip(x, -self.largest, self.largest)
         if not any(self.curves.form.is_projected):
             return x
         own = self.curves.each(self.one.settled, x, self.curves.table(self.is_projected))
-        return jnp.append(x[: self.curves.form.common_size], own)
+        own = jnp.clip(own, -self.largest, self.largest)
+        settled = jnp.append(x[: self.curves.form.common_size], own)
+        return _whole(jnp.where(self.holding.is_held, x, settled) if self.holding else settled)
 
     def damping(self, model: Linearization, wanted: Array) -> Array:
         least = DEPENDENT * epsilon(wanted) * model.diagonal
         return jnp.where(self.is_projected, least, wanted)
 
     def multiply(self, model: Linearization, vector: Array) -> Array:
-        return self.curves.collect(jnp.sum(model.factors * self.curves.table(vector)[:, None], 2))
+        rows = self.curves.map(_times, model.factors, self.curves.table(vector))
+        return _whole(self.curves.collect(rows))
 
     def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
         solve = functools.partial(self._solve, model.factors, damping, free)
@@ -88,6 +132,17 @@ class ArrowSystem(System):
 
     def preconditioner(self, model: Linearization, free: Array) -> Operator:
         return self.factor(model, self.least_damping(model.cost) * model.diagonal, free).solve
+
+    def is_well_conditioned(self, model: Linearization, free: Array) -> Array:
+        inverses = block_inverses(self.curves, model.factors, free)
+        variances = jnp.diagonal(inverses.blocks, axis1=1, axis2=2)
+        inflations = variances * self.curves.in_model_order(model.diagonal)
+        return (inverses.rank == jnp.sum(free)) & jnp.all(inflations < epsilon(variances) ** -0.5)
+
+    def weight_of_priors(self, costs: Array) -> Array:
+        """On their cost, beside the curves' costs: the variance of a noise that is not known."""
+        is_known = self.curves.form.parts[0].curve.known_noise
+        return jnp.ones_like(self.dof) if is_known else 2 * jnp.sum(costs) / self.dof
 
     @property
     def has_priors(self) -> bool:
@@ -104,7 +159,7 @@ class ArrowSystem(System):
             count = sum(part.size * part.curve.residual_count for part in self.curves.form.parts)
             return *curve.lifted(of_data + of_priors, count), jnp.ones_like(of_data)
         growth = jnp.exp(2 * of_priors / self.dof)
-        return of_data * growth, growth, 2 * of_data / self.dof
+        return of_data * growth, growth, self.weight_of_priors(costs)
 
     def _solve(self, grams: Array, damping: Array, free: Array, right: Array) -> Array:
         curves, size = self.curves, self.curves.form.common_size
@@ -125,7 +180,16 @@ class ArrowSystem(System):
         pushed = jnp.where(free[:size], curves.summed(parts[:, :, -1]) + right[:size], 0)
         common = solve_definite(matrix, pushed)
         own = solved[:, :, -1] - jnp.sum(solved[:, :, :-1] * curves.spread(common)[:, None], axis=2)
-        return jnp.append(common, own)
+        return _whole(jnp.append(common, own))
+
+
+def _times(gram: Array, vector: Array) -> Array:
+    return jnp.sum(gram * vector[None, :], axis=1)
+
+
+def _whole(vector: Array) -> Array:
+    """Otherwise a kernel would repeat the loop's code for each piece that it was joined from."""
+    return lax.optimization_barrier(vector)
 
 
 def solve_definite(matrix: Array, right: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 from lmjax.fitting.sharing.curve_set import CurveSet, pick
 from lmjax.linear import unrolled
 from lmjax.linear.base import diagonal_of, epsilon, matmul
-from lmjax.linear.inverse import DEPENDENT, Inverse, invert_gram
+from lmjax.linear.inverse import DEPENDENT, Inverse, invert_by_sweeps, invert_gram
 
 
 class Inverses(NamedTuple):
@@ -49,7 +49,7 @@ def block_inverses(curves: CurveSet, grams: Array, free: Array) -> Inverses:
     if len(floors) <= unrolled.MAX_SIZE:  # XLA would take seconds to compile it
         common = jax.tree.map(lambda a: a[0], curves.map(invert_gram, reduced[None], floors[None]))
     else:
-        common = invert_gram(reduced, floors)
+        common = invert_by_sweeps(reduced, floors)
     seen = curves.spread_blocks(common.matrix), curves.spread(common.undetermined)
     rank = jnp.sum(own.rank, dtype=jnp.int32) + common.rank
     blocks, undetermined, reach = curves.map(assemble, own, pull, diagonals, *seen)

@@ -67,6 +67,11 @@ class CurveSet:
         size, count = self.form.common_size, self.form.curve_count
         return jnp.concatenate([self.spread(vector[:size]), vector[size:].reshape(count, -1)], 1)
 
+    def in_model_order(self, vector: Array) -> Array:
+        """As `table`, with the columns in the order of the model's scalars."""
+        table = self.table(vector)
+        return jnp.stack([table[:, column] for column in np.argsort(self.form.order)], axis=1)
+
     def spread(self, common: Array) -> Array:
         if self.members.slots is None:
             return jnp.broadcast_to(common, (self.form.curve_count, len(common)))

@@ -8,93 +8,55 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lmjax.core.losses import Influence
-from lmjax.core.status import Status
-from lmjax.fitting.cost.curve_problem import CurveProblem, Ending, Estimates
+from lmjax.fitting.batch import Batch
 from lmjax.fitting.result import Fit
-from lmjax.fitting.sharing.global_problem import GlobalProblem, Joint
-from lmjax.fitting.sharing.linked import Linked, Run
+from lmjax.fitting.sharing.global_problem import GlobalProblem
+from lmjax.fitting.sharing.linked import Linked
 from lmjax.inputs.caller import warn_caller
 from lmjax.problem.description import Inputs
 from lmjax.problem.linearisation import as_at_the_answer
+from lmjax.problem.outcome import Solution
 from lmjax.problem.rows import map_rows
+from lmjax.tracing.tracers import is_traced
 
 
-class _Curve(NamedTuple):
-    estimates: Estimates
-    ending: Ending
-    is_empty: Array  # it has no values of its own, and has not been fitted
-
-
-def solve_runs(linked: Linked, runs: Sequence[Run]) -> list[Joint]:
-    batching = linked.pieces[0].batching
+def solve_runs(linked: Linked) -> list[Solution]:
+    runs, batching = linked.runs(), linked.pieces[0].batching
     if batching and (batching.mesh or batching.progress) and len(runs[0].families.curves) == 1:
         warn_caller("A global fit is one solve, so batching applies only to the search for starts.")
     return [run.solve(batching) for run in runs]
 
 
-def fits_of(linked: Linked, runs: Sequence[Run], joints: Sequence[Joint]) -> list[Fit]:
-    """One for each piece."""
-    curves = np.concatenate([run.families.curves.ravel() for run in runs])
-    is_real = np.concatenate([run.families.is_real.ravel() for run in runs])
+def fits_of(linked: Linked, solutions: Sequence[Solution]) -> list[Fit]:
+    """One for each piece, from a solution for each of its runs."""
+    curves = np.concatenate([families.curves.ravel() for families in linked.families])
+    is_real = np.concatenate([families.is_real.ravel() for families in linked.families])
     rows = np.flatnonzero(is_real)[np.argsort(curves[is_real], kind="stable")]
-    picks = [
-        rows[places].reshape(piece.shape).astype(np.int32)
-        for places, piece in zip(linked.places, linked.pieces, strict=True)
-    ]
-    shared = tuple(name for name in linked.curve.names if name in linked.levels)
-    fits = _assembled(
-        linked.curve, shared, [joint._replace(history=None) for joint in joints], picks
+    xp: Any = jnp if any(map(is_traced, jax.tree.leaves(solutions))) else np
+
+    def flat(fits: Fit) -> Fit:
+        rank = fits.cost.ndim
+        return jax.tree.map(lambda a: xp.asarray(a).reshape(-1, *a.shape[rank:]), fits)
+
+    everything = jax.tree.map(
+        lambda *own: xp.concatenate(own), *(flat(s.aux.fits) for s in solutions)
     )
-    histories = [joint.history for joint in joints]
-    if len(joints) > 1 and histories[0]:
-        histories = [jax.tree.map(lambda *own: jnp.vstack(own), *histories)]
-    return [dataclasses.replace(fit, history=histories[0]) for fit in fits]
+    history = solutions[0].history
+    if history and len(solutions) > 1:
+        history = jax.tree.map(lambda *own: xp.vstack(own), *(s.history for s in solutions))
 
+    def of_piece(piece: Batch, places: np.ndarray) -> Fit:
+        fit = jax.tree.map(operator.itemgetter(rows[places].reshape(piece.shape)), everything)
+        return jax.device_put(dataclasses.replace(fit, history=history))
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _assembled(
-    curve: CurveProblem, shared: tuple[str, ...], joints: list[Joint], picks: list[Array]
-) -> list[Fit]:
-    joints = [j if j.status.ndim else jax.tree.map(lambda a: a[None], j) for j in joints]
-
-    def by_curve(joint: Joint) -> _Curve:
-        totals = joint.totals
-        ending = Ending(
-            joint.status,
-            joint.steps,
-            totals.rank,
-            totals.points - totals.rank,
-            totals.cost,
-            Influence(totals.squares, totals.slopes),
-            family_size=jnp.sum(joint.points > 0, axis=1, dtype=jnp.int32),
-        )
-        ending = jax.tree.map(lambda a: jnp.broadcast_to(a[:, None], joint.points.shape), ending)
-        curves = _Curve(joint.rows, ending, is_empty=joint.points == 0)
-        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), curves)
-
-    def fit_of(curves: _Curve) -> Fit:
-        def own_values(name: str, value: Array) -> Array:
-            own_axes = (1,) * (value.ndim - curves.is_empty.ndim)
-            is_empty = curves.is_empty.reshape(curves.is_empty.shape + own_axes)
-            return value if name in shared else jnp.where(is_empty, jnp.nan, value)
-
-        values = tuple(map(own_values, curve.order, curves.estimates.values))
-        status = jnp.where(curves.is_empty, Status.SKIPPED.value, curves.ending.status)
-        fit = curve.as_fit(
-            curves.estimates._replace(values=values), curves.ending._replace(status=status)
-        )
-        return dataclasses.replace(fit, shared=shared)
-
-    everything = jax.tree.map(lambda *own: jnp.concatenate(own), *map(by_curve, joints))
-    return [fit_of(jax.tree.map(operator.itemgetter(own), everything)) for own in picks]
+    return list(map(of_piece, linked.pieces, linked.places))
 
 
 def between(linked: Linked, fit: Fit, first: Any, second: Any) -> Array:
@@ -118,7 +80,7 @@ def _blocks(problem: GlobalProblem, inputs: Inputs, first: int, second: int) -> 
     """Of (JᵀJ)⁻¹: the first curve's with itself, and with the second."""
     problem, inputs = as_at_the_answer(problem, inputs)
     system, x = problem.structured_system(inputs, problem.settings.method), inputs.start[0]
-    curves, inverses = system.curves, problem.examine(inputs, system, x)[0]
+    curves, inverses = system.curves, problem.examine(inputs, system, x).inverses
     slopes = curves.each(
         lambda curve, one, at: curve.tie_slopes(one, jnp.stack(at)), x, by_xla=True
     )

@@ -13,12 +13,13 @@ from lmjax.fitting.batch import Batch
 from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.parameters.model_tracing import named_layout
 from lmjax.fitting.sharing.curve_set import Form, Members, Part
-from lmjax.fitting.sharing.global_problem import GlobalProblem, Joint
+from lmjax.fitting.sharing.global_problem import GlobalProblem
 from lmjax.fitting.sharing.links import Families, families_of
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Numbers
 from lmjax.problem.description import Inputs
 from lmjax.problem.feasibility import check_feasible
+from lmjax.problem.outcome import Solution
 from lmjax.problem.refusals import CORRELATED, MIXED_SHARING, check_compatible
 from lmjax.problem.rows import Rows, map_rows, mark_rows, whole
 from lmjax.running.dispatch import solve_many, solve_one
@@ -32,7 +33,7 @@ class Run(NamedTuple):
     inputs: Inputs
     families: Families
 
-    def solve(self, batching: Any = None) -> Joint:
+    def solve(self, batching: Any = None) -> Solution:
         if len(self.families.curves) > 1:
             return solve_many(self.problem, self.inputs, batching)
         return solve_one(self.problem, self.inputs)
@@ -92,9 +93,26 @@ class Linked:
 
     def table(self, field: str, default: float = np.nan) -> Numbers:
         """A row of scalars for each curve of the call, from a field of the inputs."""
-        blocks = [piece.scalars_of(field, default) for piece in self.pieces]
+        return self.in_call_order([piece.scalars_of(field, default) for piece in self.pieces])
+
+    def in_call_order(self, tables: Sequence[Numbers]) -> Numbers:
+        """A row for each curve of the call, from a table for each piece with its batch axes."""
+        blocks = [table.reshape(-1, table.shape[-1]) for table in tables]
         order = np.argsort(np.concatenate(self.places), kind="stable")
-        return arrays.library(*blocks).concatenate(blocks)[order]
+        return arrays.library(*filter(arrays.is_traced, blocks)).concatenate(blocks)[order]
+
+    def by_curve(self, of_families: Sequence[Numbers]) -> Numbers:
+        """A value for each curve of the call, from those of each run's families."""
+        xp = arrays.library(*filter(arrays.is_traced, of_families))
+        return xp.concatenate([xp.ravel(xp.asarray(own)) for own in of_families])[
+            self.family_numbers()
+        ]
+
+    @property
+    def level_numbers(self) -> dict[str, int]:
+        """For each shared parameter, a number that those which are shared alike have in common."""
+        ways = [codes.tobytes() for codes in self.levels.values()]
+        return {name: ways.index(way) for name, way in zip(self.levels, ways, strict=True)}
 
     def unknowns_of(self, run: Run) -> np.ndarray:
         """For each scalar of each curve of each family, its place among that family's unknowns."""
@@ -155,7 +173,7 @@ class Linked:
             return inputs
         terms = dict(priors.terms)
         for group in priors.whiteners or ():
-            ways = {self.levels[n].tobytes() if n in self.levels else None for n in group}
+            ways = set(map(self.level_numbers.get, group))
             check_compatible({CORRELATED: True, MIXED_SHARING: len(ways) > 1})
         for name in terms.keys() & self.levels.keys():
             (mean, width), codes = terms[name], self.levels[name]
@@ -172,7 +190,7 @@ class Linked:
         xp, count = arrays.library(table), len(table)
         owners = families.slots + size * np.arange(count)[:, None, None]
         real, values = families.is_real, table[:, :, self.is_common]
-        common = _by_owner(how, values[real].ravel(), owners[real].ravel(), count * size, default)
+        common = by_owner(how, values[real].ravel(), owners[real].ravel(), count * size, default)
         if field == "start" and xp is np:
             self._check_held(families, np.abs(values - common[owners]) > 1e-5 * np.abs(values))
         own = table[:, :, ~self.is_common].reshape(count, -1)
@@ -198,8 +216,9 @@ _COMBINED = {
 }
 
 
-def _by_owner(how: str, values: Numbers, owners: np.ndarray, count: int, default: float) -> Numbers:
-    totals, operation = np.full(count, default, values.dtype), {"mean": "add"}.get(how, how)
+def by_owner(how: str, values: Numbers, owners: np.ndarray, count: int, default: float) -> Numbers:
+    totals = np.full((count, *values.shape[1:]), default, values.dtype)
+    operation = "add" if how == "mean" else how
     if how == "mean":  # about the first, so that equal values stay exact
         firsts = np.zeros(count, int)
         firsts[owners[::-1]] = np.arange(len(owners))[::-1]

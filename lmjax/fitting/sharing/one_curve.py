@@ -7,11 +7,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from lmjax.core.losses import Influence
 from lmjax.core.objective import Objective, Point
 from lmjax.fitting.cost.curve_problem import CurveProblem, without_priors
 from lmjax.fitting.sharing.curve_set import Form, pick
 from lmjax.linear.dense import Cholesky
-from lmjax.linear.projection import coefficients
+from lmjax.linear.projection import coefficients, linear_parts
 from lmjax.problem.description import Inputs, Stage
 from lmjax.problem.planning import choose_objective, is_small
 
@@ -22,6 +23,16 @@ class Shares(NamedTuple):
     cost: Array
     gradient: Array
     gram: Array
+
+
+class Tally(NamedTuple):
+    """What a curve's data add to the figures of its family."""
+
+    cost: Array
+    reported_cost: Array
+    misfit: Array
+    influence: Influence
+    points: Array
 
 
 @dataclass(frozen=True)
@@ -64,15 +75,19 @@ class OneCurve:
         is_free, point = pick(flags, [order.index(j) for j in linear]), list(point)
         for j, flag in zip(linear, is_free, strict=True):
             point[j] = jnp.where(flag, 0, point[j])  # a start far too large would cancel digits
-        objective, at = _of_data(curve, inputs, point)
-        _, columns, residual = objective.linearize(at)  # type: ignore[arg-type]
-        free = [jnp.where(flag, columns[j], 0) for j, flag in zip(linear, is_free, strict=True)]
+
+        def residual_at(values: list[Array]) -> Array:
+            changes = dict(zip(linear, values, strict=True))
+            return curve.residual(inputs, [changes.get(j, old) for j, old in enumerate(point)])
+
+        residual, columns = linear_parts(residual_at, [point[j] for j in linear])
+        free = [jnp.where(flag, column, 0) for column, flag in zip(columns, is_free, strict=True)]
         for j, change in zip(linear, coefficients(free, -residual), strict=True):
             point[j] += change
         return jnp.stack([point[j] for j in order[self.form.shared_count :]])
 
-    def examined(self, curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Array, ...]:
-        """The information, the cost to report, the points, and the misfit with Σψ² and Σψ'."""
+    def examined(self, curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Array, Tally]:
+        """With the information that its data hold."""
         x, order = jnp.stack(point), self.form.order
         if (information := curve.noise.information(curve, inputs, x)) is not None:
             gram = pick(information, order, order)
@@ -80,8 +95,20 @@ class OneCurve:
             gram = self.of_data(curve, inputs._replace(loss=None), point).gram
         cost, count = self.measure(curve, inputs, point)[0], curve.point_count(inputs.data)
         misfit = curve.noise.misfit(curve, inputs, x, cost)
-        sums = jnp.stack([misfit, *curve.influence(inputs, x, misfit)])
-        return gram, curve.reported_cost(inputs.data, cost), count, sums
+        influence = curve.influence(inputs, x, misfit)
+        return gram, Tally(cost, curve.reported_cost(inputs.data, cost), misfit, influence, count)
+
+
+# The same object each time, so that its methods are equal, and each is traced once.
+one_curve_of = functools.lru_cache(maxsize=64)(OneCurve)
+
+
+def point_count(curve: CurveProblem, inputs: Inputs, _: Point) -> Array:
+    return curve.point_count(inputs.data)
+
+
+def signal(curve: CurveProblem, inputs: Inputs, _: Point) -> Array:
+    return curve.signal(inputs)
 
 
 def _of_data(curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Objective, Point]:

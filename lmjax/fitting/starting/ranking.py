@@ -23,10 +23,10 @@ from lmjax.problem.stage_run import StageRun
 _STEPS = 40  # for a run, after which the best go on in the next round
 _ROUGH = 1e-7  # cost_tol for a run, which need only be ranked
 _ALIAS = 1.01  # times the cost of a run above the sampling limit, so that its equal below wins
-_AS_GOOD = 4  # in χ²: two standard errors
+AS_GOOD = 4  # in χ²: two standard errors
 _UNEQUAL = 0.05  # of that: costs that differ by more are those of no symmetry
 _BETWEEN = 0.41  # of the way to another minimum: not half, where an even row of them has a third
-_DISTINCT, _SAME = 0.05, 1e-3  # of a parameter
+DISTINCT, _SAME = 0.05, 1e-3  # of a parameter
 
 
 class Runs(NamedTuple):
@@ -78,7 +78,7 @@ def best_of(pool: Runs, more: Runs) -> Runs:
     costs, order = lax.sort((both.costs, jnp.arange(len(both.costs), dtype=jnp.int32)))
     is_repeat = jnp.diff(costs, prepend=-jnp.inf) <= _ROUGH * costs
     ordered = jnp.abs(both.points[order])
-    is_repeat &= jnp.all(jnp.abs(ordered - jnp.roll(ordered, 1, 0)) <= _DISTINCT * ordered, axis=1)
+    is_repeat &= jnp.all(jnp.abs(ordered - jnp.roll(ordered, 1, 0)) <= DISTINCT * ordered, axis=1)
     kept = lax.sort((is_repeat, order))[1][: len(pool.costs)]
     steps = jnp.where(np.arange(len(kept)) == 0, jnp.sum(both.steps, dtype=jnp.int32), 0)
     return jax.tree.map(lambda leaf: leaf[kept], both)._replace(steps=steps)
@@ -86,11 +86,10 @@ def best_of(pool: Runs, more: Runs) -> Runs:
 
 def chosen(candidates: Candidates, runs: Runs) -> tuple[Array, Array]:
     """Of runs in order of cost: the start or NaN, and the next best; and if there is a rival."""
-    problem, point, cost = candidates.problem, runs.points[0], runs.costs[0]
+    point, cost = runs.points[0], runs.costs[0]
     is_other = _are_other_minima(candidates, point, cost, runs)
     is_as_good = runs.costs <= _as_good(candidates, cost) + _rounding(candidates)
-    if not problem.constraints:  # which a change of sign may break
-        point = in_usual_form(candidates, point, cost * (1 + 10 * _ROUGH))
+    point = in_usual_form(candidates, point, cost)
     following = jnp.where(jnp.isfinite(runs.costs[1]), runs.points[1], point)
     points = jnp.where(jnp.isfinite(cost), jnp.stack([point, following]), jnp.nan)
     return points, jnp.any(is_other & is_as_good)
@@ -119,7 +118,7 @@ def _rounding(candidates: Candidates) -> Array:
 def _as_good(candidates: Candidates, cost: Array) -> Array:
     """The highest cost that the data do not tell from this one."""
     dof = (jnp.sum(candidates.used) - len(candidates.start)).astype(cost.dtype)
-    return cost + _AS_GOOD / 2 * candidates.problem.unit_of_cost(cost, dof)
+    return cost + AS_GOOD / 2 * candidates.problem.unit_of_cost(cost, dof)
 
 
 def _are_other_minima(candidates: Candidates, point: Array, cost: Array, runs: Runs) -> Array:
@@ -159,10 +158,11 @@ def _differ(candidates: Candidates, first: Array, second: Array) -> Array:
         np.array(candidates.roles.linear, int),
     )
 
-    def are_apart(a: Array, b: Array, share: float = _DISTINCT) -> Array:
+    def are_apart(a: Array, b: Array, share: float = DISTINCT) -> Array:
         return jnp.any(jnp.abs(a - b) > share * jnp.maximum(a, b))
 
     a, b = jnp.abs(first), jnp.abs(second)
     is_reordered = ~are_apart(jnp.sort(a[rest]), jnp.sort(b[rest]))
-    is_reordered &= are_apart(a[linear], b[linear], _SAME) | (len(linear) > 2)
+    has_amplitudes = len(linear) > 2 or candidates.roles.have_like_terms_amplitudes
+    is_reordered &= are_apart(a[linear], b[linear], _SAME) | has_amplitudes
     return are_apart(a[shaping], b[shaping]) & ~is_reordered

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -12,6 +12,7 @@ from lmjax.fitting.cost.curve_problem import CurveProblem
 from lmjax.fitting.starting.proposals import ProposedTerm
 from lmjax.problem.description import Inputs
 from lmjax.problem.rows import Rows
+from lmjax.tracing.like_terms import Group, Input, like_terms
 from lmjax.tracing.linearity import jointly_linear
 
 
@@ -22,9 +23,11 @@ class Roles:
     names: tuple[str, ...]
     is_sought: tuple[bool, ...]
     is_linear: tuple[bool, ...]  # and sought
+    is_share: tuple[bool, ...]  # linear while those are held, as f is in a (f g + (1 - f) h)
     sizes: tuple[int, ...]
     proposals: tuple[ProposedTerm, ...]
     has_own_x: bool  # whether each fit has; otherwise all share their candidates' curves
+    like_terms: tuple[Group, ...]
 
     @classmethod
     def of(
@@ -33,16 +36,31 @@ class Roles:
         inputs: Inputs,
         sought: Sequence[str],
         proposals: tuple[ProposedTerm, ...],
+        levels: Mapping[str, int],
     ) -> "Roles":
+        """Parameters that are shared by different `levels` cannot change places."""
         names, graph = problem.names, problem.function
         flags = tuple(name in sought for name in names)
         of_model = tuple(name in sought and name not in (problem.of_noise or ()) for name in names)
-        linear = jointly_linear(
-            graph, len(graph.own) + len(inputs.consts.function), len(flags), of_model
-        )
+        first = len(graph.own) + len(inputs.consts.function)
+        linear = jointly_linear(graph, first, len(flags), of_model)
+        others = tuple(flag and not own for flag, own in zip(of_model, linear, strict=True))
+        shares = jointly_linear(graph, first, len(flags), others)
         sizes = tuple(map(math.prod, problem.layout.shapes))
         has_own_x = any(isinstance(leaf, Rows) for leaf in jax.tree.leaves(inputs.data.x))
-        return cls(names, flags, linear, sizes, proposals, has_own_x)
+        parameters = tuple(
+            Input(
+                kind=(levels.get(name), is_linear) if is_sought else None,
+                scalars=tuple(np.flatnonzero(problem.scalars_among([name])).tolist()),
+            )
+            for name, is_sought, is_linear in zip(names, of_model, linear, strict=True)
+        )
+        groups = like_terms(graph, first, parameters)
+        return cls(names, flags, linear, shares, sizes, proposals, has_own_x, groups)
+
+    @property
+    def have_like_terms_amplitudes(self) -> bool:
+        return any(set(group[0]) & set(self.linear) for group in self.like_terms)
 
     def name_of(self, place: int) -> str:
         return str(np.repeat(self.names, self.sizes)[place])

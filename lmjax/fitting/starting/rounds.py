@@ -29,6 +29,7 @@ from lmjax.fitting.starting.ranking import (
     with_aliases_behind,
 )
 from lmjax.fitting.starting.roles import Roles
+from lmjax.fitting.starting.usual_form import in_usual_form
 from lmjax.kernel.row_map import map_by_kernel
 from lmjax.linear.base import PyTree
 from lmjax.problem.description import Inputs
@@ -67,6 +68,11 @@ class Effort(NamedTuple):
             return cls(1, candidates, 0, is_few, True)
         rounds = 1 if len(terms) == 1 else _PASSES * len(terms)
         return cls(8 if is_few else 2, candidates // 2, rounds, is_few, True)
+
+    def for_leaders(self, count: int) -> "Effort":
+        """For a few curves of a larger global fit, which will itself take them further."""
+        rounds = self.rounds if self.by_term else -(-self.rounds // 2)
+        return self._replace(rounds=rounds, by_candidate=count <= _FEW_FITS)
 
     @classmethod
     def on_host(cls, drawn: int) -> "Effort":
@@ -118,6 +124,17 @@ def minima(
         (inputs, _best_runs(batch, has_start=False)),
         (marks, True),
     )
+
+
+def usual_forms(problem: CurveProblem, roles: Roles, marks: Inputs, inputs: Inputs) -> Array:
+    """For each fit, its start `in_usual_form`."""
+
+    def of_one(one: Inputs) -> Array:
+        candidates = Candidates(problem, roles, one)
+        return in_usual_form(candidates, candidates.start, candidates.cost(candidates.start))
+
+    backend = problem.settings.method.backend
+    return map_by_kernel(of_one, (lax.stop_gradient(inputs),), (marks,), backend)
 
 
 def _best_runs(batch: "_Batch", has_start: bool) -> Runs:

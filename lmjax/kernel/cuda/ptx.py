@@ -48,6 +48,8 @@ class Ptx(NamedTuple):
 
 def write_ptx(closed: Any, per_row: Sequence[bool]) -> Ptx:
     rows, module = RowGraph(closed, per_row), Module(_ATTRIBUTES)
+    if any(node.op == "rows" for node in rows.nodes):
+        raise UnsupportedError("a global fit, or another map within a fit, on a GPU")
     used = set(memories_of(rows.nodes))
     inputs, outputs = _packs(rows.inputs, used), _packs(rows.outputs, used)
     pointers = ["ptr"] * (len(inputs) + len(outputs) + 2)

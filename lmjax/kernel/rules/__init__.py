@@ -11,6 +11,7 @@ from lmjax.kernel.rules import (
     random_bits,
     reductions,
     reindexing,
+    row_maps,
     sorting,
     zeta,
 )
@@ -27,6 +28,7 @@ RULES: dict[str, Rule] = {
     **sorting.RULES,
     **zeta.RULES,
     **host.RULES,
+    **row_maps.RULES,
     **random_bits.RULES,
     **control_flow.RULES,
 }

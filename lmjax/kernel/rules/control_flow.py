@@ -22,6 +22,7 @@ from lmjax.kernel.positions import Position, loops
 from lmjax.kernel.rules.in_place import InPlace
 from lmjax.kernel.rules.reductions import COMBINE, identity, reduced
 from lmjax.kernel.rules.reindexing import stacked, transposed
+from lmjax.kernel.rules.row_maps import ROWS_PRIMITIVE
 from lmjax.kernel.sequential import SequentialLoop, blend, share_memory
 from lmjax.kernel.translation import Rule, Translator
 from lmjax.tracing.equinox_forms import STEERING, expanded
@@ -31,7 +32,7 @@ from lmjax.tracing.jax_versions import scan_counts
 Arrays = list[LazyArray]
 _MAX_CHEAP_BRANCH = 24  # operations; a dearer branch is skipped if no lane takes it
 _MAX_UNROLLED_SCAN = 320  # operations in all its trips; written out, it joins the loop around it
-_OF_ANY_SIZE = {"while", "scan", "call_hi_primitive", HOST_PRIMITIVE}
+_OF_ANY_SIZE = {"while", "scan", "call_hi_primitive", HOST_PRIMITIVE, ROWS_PRIMITIVE}
 
 
 def _size(closed: Any) -> float:

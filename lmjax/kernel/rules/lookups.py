@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 from jax import lax
 from jax.extend.core import JaxprEqn
 
+from lmjax.kernel import routines
 from lmjax.kernel.complex_maths import choose
 from lmjax.kernel.lazy_arrays import Element, LazyArray, constant_element
-from lmjax.kernel.nodes import BOOL, INDEX, Node
-from lmjax.kernel.positions import Index, Position, as_node, clamped, loops, unflatten
+from lmjax.kernel.nodes import BOOL, INDEX, Node, where
+from lmjax.kernel.positions import Index, Position, as_node, clamped, flatten, loops, unflatten
+from lmjax.kernel.rules.delegation import call_routine
 from lmjax.kernel.rules.reductions import COMBINE, fold, identity
 from lmjax.kernel.translation import Rule, Translator, unsupported
 from lmjax.tracing.graph import shape_of
@@ -125,9 +127,14 @@ def _gather(translator: Translator, equation: Any, x: LazyArray, indices: LazyAr
     return translator.result(equation, element, list(map(walks.get, range(rank))))
 
 
-def _unsupported_scatter(kind: str | None, equation: Any, updates: int, size: int) -> str | None:
+def _is_large(equation: Any, updates: int, size: int) -> bool:
+    """Whether it would take too long for each element of a scatter to look at each update."""
     useful = math.prod(shape_of(equation.invars[2]))
-    if updates > 1 and updates * size > max(_MAX_SCATTER_PAIRS, _MAX_SCATTER_WASTE * useful):
+    return updates > 1 and updates * size > max(_MAX_SCATTER_PAIRS, _MAX_SCATTER_WASTE * useful)
+
+
+def _unsupported_scatter(kind: str | None, equation: Any, updates: int, size: int) -> str | None:
+    if _is_large(equation, updates, size):
         return f"a large {equation.primitive.name}"
     function = equation.params["update_jaxpr"]
     has_function = kind is None and function is not None and len(function.eqns)
@@ -194,6 +201,9 @@ def _scatter(
 ) -> Any:
     """Each element looks through the updates for its own. `kind` None replaces it by the last."""
     counts, graph = indices.shape[:-1], x.graph
+    is_real_sum = kind == "add" and x.type.startswith(("float", "int"))
+    if is_real_sum and _is_large(equation, math.prod(counts), math.prod(x.shape)):
+        return _added_in_turn(equation, x, indices, updates)
     if what := _unsupported_scatter(kind, equation, math.prod(counts), math.prod(x.shape)):
         return unsupported(translator, equation, what=what)
     if 0 in updates.shape:
@@ -225,6 +235,28 @@ def _scatter(
         return choose(last >= 0, value, x.at(index))
 
     return x.like(element).stored()
+
+
+def _added_in_turn(
+    equation: JaxprEqn, x: LazyArray, indices: LazyArray, updates: LazyArray
+) -> LazyArray:
+    """Each value of the updates is added at its own place, by a routine."""
+    numbers = equation.params["dimension_numbers"]
+    dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    windows = [axis for axis in range(len(x.shape)) if axis not in dropped]
+    picks = [axis for axis in range(len(updates.shape)) if axis not in numbers.update_window_dims]
+
+    def place(index: Index) -> Node:
+        """Among the elements of x, or -1 for a value that is dropped."""
+        patch = _scattered(equation, x, indices, updates, tuple(index[axis] for axis in picks))
+        target = list(patch.corner)
+        for axis, own in zip(windows, numbers.update_window_dims, strict=True):
+            target[axis] = target[axis] + index[own]
+        return where(patch.is_valid, as_node(x.graph, flatten(tuple(target), x.shape)), -1)
+
+    places = LazyArray(x.graph, updates.shape, INDEX, place, updates.walks)
+    sizes = [math.prod(updates.shape)]
+    return call_routine(routines.add_at, sizes, x, places, updates, rank=len(x.shape))[0]
 
 
 def _scatter_sub(

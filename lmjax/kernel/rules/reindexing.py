@@ -233,8 +233,14 @@ def _empty(translator: Translator, equation: Any) -> LazyArray:
     return translator.result(equation, lambda _: constant_element(translator.graph, 0, type))
 
 
+def _barrier(translator: Translator, equation: Any, *operands: LazyArray) -> list[LazyArray]:
+    """An array that was joined from pieces is then one loop, for all the code that reads it."""
+    return [operand.stored() for operand in operands]
+
+
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(("copy", "device_put", "name", "optimization_barrier", "stop_gradient"), _same),
+    **dict.fromkeys(("copy", "device_put", "name", "stop_gradient"), _same),
+    "optimization_barrier": _barrier,
     **dict.fromkeys(("lmjax_mark", "pvary", "reshard", "sharding_constraint", "stage"), _same),
     "broadcast_in_dim": _broadcast,
     "transpose": lambda _, equation, x: transposed(x, equation.params["permutation"]),

@@ -7,6 +7,7 @@ kernel on disk, unless it holds something, such as a callback, whose behaviour n
 import dataclasses
 import enum
 import hashlib
+import types
 import weakref
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -132,6 +133,8 @@ def _words(value: Any) -> Iterator[str]:
         yield from _words((value.digest or _digest_of(value.jaxpr, value.output), value.own))
     elif package == "lmjax" and dataclasses.is_dataclass(value):
         yield from _words([getattr(value, field.name) for field in dataclasses.fields(value)])
+    elif kind is types.FunctionType and _is_our_own(value):  # the disk cache knows our source
+        yield from (value.__module__, value.__qualname__)
     elif kind is jax.sharding.Mesh and value.empty:
         pass
     elif kind.__module__.startswith("jax._src.numpy") and hasattr(value, "params"):
@@ -142,3 +145,9 @@ def _words(value: Any) -> Iterator[str]:
         raise _NamelessError
     else:
         yield repr(value)
+
+
+def _is_our_own(function: types.FunctionType) -> bool:
+    """One that the top level of a module of lmjax defines, and that so holds no state."""
+    is_of_a_module = function.__qualname__.isidentifier() and not vars(function)
+    return is_of_a_module and function.__module__.startswith("lmjax.")

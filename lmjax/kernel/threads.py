@@ -6,12 +6,17 @@ import os
 import queue
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from typing import Any, TypeVar
 
+Result = TypeVar("Result")
 _idle: list[queue.SimpleQueue[Callable[[], None]]] = []
 _compiling: set["threading.Lock"] = set()
+_latest: list[Future[Any]] = []  # of the tasks that take turns
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_idle.clear)  # threads do not survive a fork
     os.register_at_fork(after_in_child=_compiling.clear)
+    os.register_at_fork(after_in_child=_latest.clear)
 
 
 def start(task: Callable[[], None]) -> "threading.Lock":
@@ -39,6 +44,23 @@ def start(task: Callable[[], None]) -> "threading.Lock":
 
     inbox.put(run)
     return running
+
+
+def in_turn(task: Callable[[], Result]) -> Future[Result]:
+    """On another thread, after the tasks that were given before it."""
+    future: Future[Result] = Future()
+    earlier, _latest[:] = list(_latest), [future]
+
+    def run() -> None:
+        wait(earlier)
+        earlier.clear()
+        try:
+            future.set_result(task())
+        except BaseException as error:
+            future.set_exception(error)
+
+    start(run)
+    return future
 
 
 def _serve(inbox: queue.SimpleQueue[Callable[[], None]]) -> None:

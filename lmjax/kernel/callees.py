@@ -1,0 +1,106 @@
+"""A kernel of one lane that calls other kernels, each on many rows.
+
+That is how a loop with long maps in its body runs whole in machine code, as a global fit's and a
+search's do. The caller takes the steps, and each callee fills the lanes and the threads.
+
+The caller's code names no callee. It reads what it needs of each from a table that is filled in
+when it is loaded, so that LLVM can work on it while the callees are still being translated.
+"""
+
+import enum
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from lmjax.kernel.assembly import WORD, Cells, Code, Value
+from lmjax.kernel.job import Job, claim_for
+from lmjax.kernel.nodes import Memory
+from lmjax.kernel.point_threads import call_with_helpers
+from lmjax.kernel.storage import ALIGNMENT, Storage, bytes_of
+
+if TYPE_CHECKING:
+    from lmjax.kernel.row_map import MapOfRows
+
+TABLE = "lmjax_callees"
+MAX_THREADS = 256
+_HELPER = "work_on_rows"
+_TICKETS, _ENTRY, _SCRATCH = range(Job.OWNER, Job.OPERANDS)
+
+
+class Entry(enum.IntEnum):
+    """The words that the table has for each callee."""
+
+    ADDRESS = 0
+    SCRATCH_PLACE = 1  # in the caller's scratch space
+    SCRATCH_BYTES = 2
+    THREADS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class RowsCall:
+    """The data of a "rows" node."""
+
+    callee: "MapOfRows"
+    memories: tuple[Memory, ...]  # of the operands, and then of the results
+
+
+def write_call(storage: Storage, call: RowsCall) -> None:
+    code, count = storage.code, call.callee.count
+    number = _number_of(code, call.callee)
+    entry = Cells(Value(code, "ptr", f"@{TABLE}"), WORD).after(number * len(Entry))
+    job = code.local(WORD, Job.OPERANDS + 2 * len(call.memories))
+    job[Job.NEXT] = job[Job.STOP] = job[_TICKETS] = 0
+    job[Job.COUNT] = count
+    job[Job.CLAIM] = claim_for(code.constant(count), entry[Entry.THREADS])
+    job[_ENTRY] = _as_word(entry.pointer)
+    job[_SCRATCH] = _as_word(storage.scratch.at(entry[Entry.SCRATCH_PLACE]))
+    for place, memory in enumerate(call.memories):
+        job[Job.OPERANDS + 2 * place] = _as_word(storage.cells(memory).pointer)
+        job[Job.OPERANDS + 2 * place + 1] = bytes_of(memory, 1) // count  # unread if it has no rows
+    code.call("void", _runner(code), job.pointer)
+
+
+def _number_of(code: Code, callee: Hashable) -> int:
+    callees = code.module.callees
+    if callee not in callees:
+        callees.append(callee)
+    words = len(callees) * len(Entry)
+    code.module.definitions[TABLE] = f"@{TABLE} = weak global [{words} x i64] zeroinitializer"
+    return callees.index(callee)
+
+
+def _runner(caller: Code) -> str:
+    """The name of a function that does a job, on as many threads as its entry says."""
+    name, module = "run_callee", caller.module
+    if name not in module.definitions:
+        with module.function(_HELPER, "ptr", "ptr") as (code, (job,)):
+            _work(code, Cells(job, WORD))
+            code.lines.append("ret ptr null")
+        with module.function(name, "void", "ptr") as (code, (job,)):
+            threads = Cells(_as_pointer(Cells(job, WORD)[_ENTRY]), WORD)[Entry.THREADS]
+            helper = Value(code, "ptr", f"@{_HELPER}")
+            call_with_helpers(code, threads - 1, MAX_THREADS, helper, job)
+    return name
+
+
+def _work(code: Code, job: Cells) -> None:
+    """The first thread has scratch space already, so the rows are done even if the heap is full."""
+    entry = Cells(_as_pointer(job[_ENTRY]), WORD)
+    callee = _as_pointer(entry[Entry.ADDRESS])
+    ticket = job.fetch_add(_TICKETS, 1)
+    with code.when(ticket.eq(0)):
+        code.call("void", callee, job.pointer, _as_pointer(job[_SCRATCH]))
+    with code.when((ticket > 0) & (job.fetch(Job.NEXT) < job[Job.COUNT])):
+        block = code.call("ptr", "calloc", entry[Entry.SCRATCH_BYTES] + ALIGNMENT, code.constant(1))
+        with code.when(_as_word(block).compare("ne", 0)):
+            aligned = (_as_word(block) + (ALIGNMENT - 1)).binary("and", -ALIGNMENT)
+            code.call("void", callee, job.pointer, _as_pointer(aligned))
+            code.call("void", "free", block)
+
+
+def _as_word(pointer: Value) -> Value:
+    return pointer.convert("ptrtoint", WORD)
+
+
+def _as_pointer(word: Value) -> Value:
+    return word.convert("inttoptr", "ptr")

@@ -182,7 +182,7 @@ def _judged(loop: Loop, state: State, start: Array, costs: Array) -> tuple[Array
     """The unknowns after the curves' own fits, and what is to be held from there on."""
     system, old = loop.system, state.holding
     assert isinstance(system, ArrowSystem) and old
-    curves, form = system.curves, system.curves.form
+    form = system.curves.form
 
     def own_part(vector: Array) -> Array:
         return vector[form.common_size :].reshape(form.curve_count, -1)

@@ -103,7 +103,7 @@ class StageRun:
     def _step(self, state: State) -> State:
         moved = self._under(state.penalty, state.holding).advance(state)
         self.problem.observe(self.inputs, moved)
-        if not self.stage.quick:
+        if not self.stage.quick or self.problem.members:  # whose careful steps are much the same
             return moved
         # A step that collapses a column may be leaving for a plateau: give up before it.
         before, after = state.model, moved.model

@@ -97,7 +97,7 @@ def _trials(leaders: Leaders) -> list[_Attempt]:
     for start in leaders.starts():
         trial = _trial(start)
         # With own rates to be taken for the shared ones, a wrong minimum is met as often.
-        can_confirm = trials and not leaders.draws_own_values
+        can_confirm = bool(trials) and not leaders.draws_own_values
         is_repeat = can_confirm and _is_repeat(_best_of(trials), trial.solutions)
         trials.append(trial)
         repeats = repeats + 1 if is_repeat else 0

@@ -45,7 +45,6 @@ def noisy(model, truth, count=20):
         (decays, [0.6, 0.3, 2.5, 2.2]),
         pytest.param(shares, [0.3, 2.2, 0.4], marks=slow),
         pytest.param(scaled_shares, [2, 0.4, 0.3, 2.2], marks=slow),
-        pytest.param(stretched, [1, 6, 1.5, 2, 4, 6], marks=slow),
         pytest.param(peaks, [1, 1.2, 3, 2, 0.5, 7, 0.2], marks=slow),
         pytest.param(stacked, [0.6, 0.3, 2.5, 2.2], marks=slow),
     ],
@@ -53,6 +52,15 @@ def noisy(model, truth, count=20):
 def test_every_fit_of_a_batch_has_one_order(model, truth):
     fit = lmjax.fit(model, T, noisy(model, truth))
     assert_allclose(np.stack(list(fit.params.values()), 1), np.tile(truth, (20, 1)), rtol=0.05)
+
+
+@slow
+def test_an_exponent_does_not_decide_the_order():
+    doses = np.geomspace(1e-3, 1e4, 60)
+    y = np.random.default_rng(0).normal(stretched(doses, 1, 1.2, 0.1, 2, 0.9, 100), 0.003, (20, 60))
+    fit = lmjax.fit(stretched, doses, y)
+    assert_allclose(fit.params["time1"], 0.1, rtol=0.05)
+    assert_allclose(fit.params["time2"], 100, rtol=0.05)
 
 
 @slow

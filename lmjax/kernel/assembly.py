@@ -133,6 +133,10 @@ class Value:
         return self.code.call(self.type, f"llvm.{name}.{suffix_of(self.type)}", self, *others)
 
 
+def as_word(pointer: Value) -> Value:
+    return pointer.convert("ptrtoint", WORD)
+
+
 @dataclass
 class Cells:
     """An array in memory, whose elements lie `stride` apart."""

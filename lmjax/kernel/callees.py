@@ -12,7 +12,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from lmjax.kernel.assembly import WORD, Cells, Code, Value
+from lmjax.kernel.assembly import WORD, Cells, Code, Value, as_word
 from lmjax.kernel.job import Job, claim_for
 from lmjax.kernel.nodes import Memory
 from lmjax.kernel.point_threads import call_with_helpers
@@ -52,10 +52,10 @@ def write_call(storage: Storage, call: RowsCall) -> None:
     job[Job.NEXT] = job[Job.STOP] = job[_TICKETS] = 0
     job[Job.COUNT] = count
     job[Job.CLAIM] = claim_for(code.constant(count), entry[Entry.THREADS])
-    job[_ENTRY] = _as_word(entry.pointer)
-    job[_SCRATCH] = _as_word(storage.scratch.at(entry[Entry.SCRATCH_PLACE]))
+    job[_ENTRY] = as_word(entry.pointer)
+    job[_SCRATCH] = as_word(storage.scratch.at(entry[Entry.SCRATCH_PLACE]))
     for place, memory in enumerate(call.memories):
-        job[Job.OPERANDS + 2 * place] = _as_word(storage.cells(memory).pointer)
+        job[Job.OPERANDS + 2 * place] = as_word(storage.cells(memory).pointer)
         job[Job.OPERANDS + 2 * place + 1] = bytes_of(memory, 1) // count  # unread if it has no rows
     code.call("void", _runner(code), job.pointer)
 
@@ -92,14 +92,10 @@ def _work(code: Code, job: Cells) -> None:
         code.call("void", callee, job.pointer, _as_pointer(job[_SCRATCH]))
     with code.when((ticket > 0) & (job.fetch(Job.NEXT) < job[Job.COUNT])):
         block = code.call("ptr", "calloc", entry[Entry.SCRATCH_BYTES] + ALIGNMENT, code.constant(1))
-        with code.when(_as_word(block).compare("ne", 0)):
-            aligned = (_as_word(block) + (ALIGNMENT - 1)).binary("and", -ALIGNMENT)
+        with code.when(as_word(block).compare("ne", 0)):
+            aligned = (as_word(block) + (ALIGNMENT - 1)).binary("and", -ALIGNMENT)
             code.call("void", callee, job.pointer, _as_pointer(aligned))
             code.call("void", "free", block)
-
-
-def _as_word(pointer: Value) -> Value:
-    return pointer.convert("ptrtoint", WORD)
 
 
 def _as_pointer(word: Value) -> Value:

@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lmjax.kernel.assembly import WORD, Cells, Code, Module, Value
+from lmjax.kernel.assembly import WORD, Cells, Code, Module, Value, as_word
 from lmjax.kernel.compiled import Kernel
 from lmjax.kernel.job import Job, claim_for
 from lmjax.kernel.machine import MachineCode, ObjectCode, core_count
@@ -133,10 +133,6 @@ def _words(address: Value) -> Cells:
     return Cells(address if address.type == "ptr" else address.convert("inttoptr", "ptr"), WORD)
 
 
-def _as_word(pointer: Value) -> Value:
-    return pointer.convert("ptrtoint", WORD)
-
-
 def _handler_source() -> str:
     module = Module()
     module.definitions["first_entry"] = "@first_entry = global i64 0"
@@ -163,8 +159,8 @@ def _work(code: Code, job: Cells) -> None:
     with code.when(job.fetch(Job.NEXT) < job[Job.COUNT]):
         plan = _words(job[_PLAN])
         block = code.call("ptr", "calloc", plan[_Plan.SCRATCH] + ALIGNMENT, code.constant(1))
-        with code.when(_as_word(block).compare("ne", 0)):
-            scratch = (_as_word(block) + (ALIGNMENT - 1)).binary("and", -ALIGNMENT)
+        with code.when(as_word(block).compare("ne", 0)):
+            scratch = (as_word(block) + (ALIGNMENT - 1)).binary("and", -ALIGNMENT)
             code.call(
                 "void", _words(plan[_Plan.CODE]).pointer, job.pointer, _words(scratch).pointer
             )
@@ -211,12 +207,12 @@ class _Handler:
         job = self._job(entry, plan, count, threads)
         for _ in code.each(1, threads):
             job.fetch_add(_HOLDERS, 1)
-            task = _as_word(Value(code, "ptr", "@help"))
+            task = as_word(Value(code, "ptr", "@help"))
             error = self._api(
-                "ThreadPool_Schedule", ctx=frame["ctx"], task=task, data=_as_word(job.pointer)
+                "ThreadPool_Schedule", ctx=frame["ctx"], task=task, data=as_word(job.pointer)
             )
-            with code.when(_as_word(error).compare("ne", 0)):  # there is no pool
-                self._api("Error_Destroy", error=_as_word(error))
+            with code.when(as_word(error).compare("ne", 0)):  # there is no pool
+                self._api("Error_Destroy", error=as_word(error))
                 job.fetch_add(_HOLDERS, -1)
         code.call("void", "work", job.pointer)
         with code.repeat() as waiting:
@@ -233,7 +229,7 @@ class _Handler:
         inputs = frame.part("args")["size"]
         size = (inputs + frame.part("rets")["size"]) * 2 + Job.OPERANDS
         job = _words(code.call("ptr", "calloc", size, code.constant(8)))
-        self._fail_if(_as_word(job.pointer).eq(0), _NO_MEMORY, entry)
+        self._fail_if(as_word(job.pointer).eq(0), _NO_MEMORY, entry)
         job[Job.COUNT], job[Job.CLAIM] = count, claim_for(count, threads)
         job[_HOLDERS], job[_PLAN] = 1, plan
         for kind, first in (("args", code.constant(0)), ("rets", inputs)):
@@ -255,4 +251,4 @@ class _Handler:
         with code.when(flag):
             if entry:
                 entry.fetch_add(_Entry.USERS, -1)
-            code.give(self._api("Error_Create", message=_as_word(text), errc=_INTERNAL))
+            code.give(self._api("Error_Create", message=as_word(text), errc=_INTERNAL))

@@ -13,7 +13,7 @@ from jax.scipy.linalg import cho_solve
 
 from lmjax.core.losses import Influence
 from lmjax.core.state import Holding, Penalty, System, select
-from lmjax.fitting.sharing.covariance import block_inverses
+from lmjax.fitting.sharing.covariance import block_inverses, keep_half_the_digits
 from lmjax.fitting.sharing.curve_set import CurveSet
 from lmjax.fitting.sharing.one_curve import OneCurve, Shares, Tally, one_curve_of, point_count
 from lmjax.linear import unrolled
@@ -135,9 +135,8 @@ class ArrowSystem(System):
 
     def is_well_conditioned(self, model: Linearization, free: Array) -> Array:
         inverses = block_inverses(self.curves, model.factors, free)
-        variances = jnp.diagonal(inverses.blocks, axis1=1, axis2=2)
-        inflations = variances * self.curves.in_model_order(model.diagonal)
-        return (inverses.rank == jnp.sum(free)) & jnp.all(inflations < epsilon(variances) ** -0.5)
+        are_accurate = keep_half_the_digits(self.curves, inverses, model.diagonal)
+        return (inverses.rank == jnp.sum(free)) & jnp.all(are_accurate)
 
     def weight_of_priors(self, costs: Array) -> Array:
         """On their cost, beside the curves' costs: the variance of a noise that is not known."""

@@ -23,6 +23,12 @@ class Inverses(NamedTuple):
     rank: Array
 
 
+def keep_half_the_digits(curves: CurveSet, inverses: Inverses, diagonal: Array) -> Array:
+    """For each scalar of each curve, by how much the others inflate its variance."""
+    variances = jnp.diagonal(inverses.blocks, axis1=1, axis2=2)
+    return variances * curves.in_model_order(diagonal) < epsilon(variances) ** -0.5
+
+
 def block_inverses(curves: CurveSet, grams: Array, free: Array) -> Inverses:
     shared, tolerance = curves.form.shared_count, DEPENDENT * epsilon(grams)
     back = np.argsort(curves.form.order).tolist()

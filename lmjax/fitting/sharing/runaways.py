@@ -7,8 +7,7 @@ from jax import Array, lax
 from lmjax.core.audit import CANCELLING
 from lmjax.core.state import State, when
 from lmjax.fitting.sharing.arrow_system import ArrowSystem
-from lmjax.fitting.sharing.covariance import Inverses, block_inverses
-from lmjax.linear.base import epsilon
+from lmjax.fitting.sharing.covariance import Inverses, block_inverses, keep_half_the_digits
 
 _OWN_SHARE = 1e-3  # of an amplitude's variance: the rest comes from the shared parameters
 _SIGNIFICANT = 3  # standard errors
@@ -52,9 +51,8 @@ def is_at_a_limit(system: ArrowSystem, x: Array, undetermined: Array, free: Arra
     def is_determined_after(factor: Array) -> Array:
         model = system.linearize(jnp.where(is_scaled, factor * x, x))
         there = block_inverses(curves, model.factors, free)
-        variances = jnp.diagonal(there.blocks, axis1=1, axis2=2)
-        inflations = variances * curves.in_model_order(model.diagonal)
-        return jnp.any(is_suspect & ~there.undetermined & (inflations < epsilon(x) ** -0.5))
+        are_accurate = keep_half_the_digits(curves, there, model.diagonal)
+        return jnp.any(is_suspect & ~there.undetermined & are_accurate)
 
     def probe(_: Array) -> Array:
         return jnp.any(lax.map(is_determined_after, np.array(_FACTORS, x.dtype)))

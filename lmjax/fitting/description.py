@@ -13,7 +13,7 @@ from lmjax.fitting.reading.call import Call, Model
 from lmjax.fitting.reading.curves import read_curves
 from lmjax.fitting.reading.levels import Level, read_levels
 from lmjax.fitting.reading.points import Curves
-from lmjax.fitting.reading.several import Several, as_one_model
+from lmjax.fitting.reading.several import as_one_model, labels_of
 from lmjax.fitting.reading.tables import keys_of, with_fixed_columns, with_keys_as_index
 from lmjax.fitting.reading.values import Known, read_known, starts_by_name
 from lmjax.fitting.starting.proposals import ProposedTerm
@@ -98,8 +98,8 @@ def describe(call: Call) -> Description:
             check_flag(name, getattr(call, name))
         check_kind("batching", call.batching, Batching)
     curves = read_curves(call, signature, starts)
-    if type(call.model) is Several:
-        curves = curves._replace(labels=call.model.labels)
+    if labels := labels_of(call.model):
+        curves = curves._replace(labels=labels)
     levels = read_levels(call, curves) if call.shared else None
     if isinstance(method, Method) and callable(method.jacobian):
         jacobian, method = method.jacobian, dataclasses.replace(method, jacobian="auto")

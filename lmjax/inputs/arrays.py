@@ -98,6 +98,11 @@ def library(*values: Any) -> Any:
     return jnp if any(isinstance(value, jax.Array) for value in values) else np
 
 
+def library_of(*trees: object) -> Any:
+    """NumPy unless a leaf is traced, so that results which are at hand compile nothing."""
+    return jnp if any(map(is_traced, jax.tree.leaves(trees))) else np
+
+
 def check_flag(name: str, value: Any) -> None:
     if isinstance(value, str | bytes):
         raise TypeError(f"{name} must be True or False, without quotes, not {value!r}.")

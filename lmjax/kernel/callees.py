@@ -13,10 +13,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from lmjax.kernel.assembly import WORD, Cells, Code, Value, as_word
-from lmjax.kernel.job import Job, claim_for
+from lmjax.kernel.job import Job, call_with_new_scratch, claim_for
 from lmjax.kernel.nodes import Memory
 from lmjax.kernel.point_threads import call_with_helpers
-from lmjax.kernel.storage import ALIGNMENT, Storage, bytes_of
+from lmjax.kernel.storage import Storage, bytes_of
 
 if TYPE_CHECKING:
     from lmjax.kernel.row_map import MapOfRows
@@ -91,11 +91,7 @@ def _work(code: Code, job: Cells) -> None:
     with code.when(ticket.eq(0)):
         code.call("void", callee, job.pointer, _as_pointer(job[_SCRATCH]))
     with code.when((ticket > 0) & (job.fetch(Job.NEXT) < job[Job.COUNT])):
-        block = code.call("ptr", "calloc", entry[Entry.SCRATCH_BYTES] + ALIGNMENT, code.constant(1))
-        with code.when(as_word(block).compare("ne", 0)):
-            aligned = (as_word(block) + (ALIGNMENT - 1)).binary("and", -ALIGNMENT)
-            code.call("void", callee, job.pointer, _as_pointer(aligned))
-            code.call("void", "free", block)
+        call_with_new_scratch(code, callee, job, entry[Entry.SCRATCH_BYTES])
 
 
 def _as_pointer(word: Value) -> Value:

@@ -19,10 +19,9 @@ import numpy as np
 
 from lmjax.kernel.assembly import WORD, Cells, Code, Module, Value, as_word
 from lmjax.kernel.compiled import Kernel
-from lmjax.kernel.job import Job, claim_for
+from lmjax.kernel.job import Job, call_with_new_scratch, claim_for
 from lmjax.kernel.machine import MachineCode, ObjectCode, core_count
 from lmjax.kernel.nodes import UnsupportedError
-from lmjax.kernel.storage import ALIGNMENT
 from lmjax.kernel.xla_layout import METADATA_EXTENSION, VERSION, Struct, check_installed
 
 TARGET = "lmjax_kernel"
@@ -158,13 +157,7 @@ def _work(code: Code, job: Cells) -> None:
     job.fetch_add(_WORKING, 1)
     with code.when(job.fetch(Job.NEXT) < job[Job.COUNT]):
         plan = _words(job[_PLAN])
-        block = code.call("ptr", "calloc", plan[_Plan.SCRATCH] + ALIGNMENT, code.constant(1))
-        with code.when(as_word(block).compare("ne", 0)):
-            scratch = (as_word(block) + (ALIGNMENT - 1)).binary("and", -ALIGNMENT)
-            code.call(
-                "void", _words(plan[_Plan.CODE]).pointer, job.pointer, _words(scratch).pointer
-            )
-            code.call("void", "free", block)
+        call_with_new_scratch(code, _words(plan[_Plan.CODE]).pointer, job, plan[_Plan.SCRATCH])
     job.fetch_add(_WORKING, -1)
 
 

@@ -85,6 +85,7 @@ class Stage(NamedTuple):
     repairs: bool = False  # takes differences where a derivative is not finite
     rescales: bool = False  # moves amplitudes that are far off before anything else
     is_wide: bool = False  # runs a float32 problem in float64
+    steps_with_care: bool = False  # is quick, but the later stage would take the very same steps
 
 
 class Progress(NamedTuple):

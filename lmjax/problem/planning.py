@@ -41,7 +41,8 @@ def choose_stages(problem: Problem, place: Place = "alone") -> tuple[Stage, ...]
         careful = Stage(problem.settings.method, repairs=True, is_wide=widens(problem))
         # Both stages of a global fit have one precision, so that they call the same kernels.
         has_quick_stage = problem.members and len(_methods(problem.members[0])) > 1
-        return (careful._replace(quick=True), careful) if has_quick_stage else (careful,)
+        quick = careful._replace(quick=True, steps_with_care=True)
+        return (quick, careful) if has_quick_stage else (careful,)
     size = problem.layout.size
     # The chart of a pose is long by itself.
     is_long = problem.function.is_long or problem.layout.chart is not None

@@ -103,7 +103,7 @@ class StageRun:
     def _step(self, state: State) -> State:
         moved = self._under(state.penalty, state.holding).advance(state)
         self.problem.observe(self.inputs, moved)
-        if not self.stage.quick or self.problem.members:  # whose careful steps are much the same
+        if not self.stage.quick or self.stage.steps_with_care:
             return moved
         # A step that collapses a column may be leaving for a plateau: give up before it.
         before, after = state.model, moved.model
@@ -128,7 +128,7 @@ class StageRun:
         if self.stage.quick:
             is_hopeless = (state.status == Status.NONFINITE_START.value) & (not widens(problem))
             is_final = is_hopeless | self._is_skipped | ~problem.is_valid(self.inputs)
-            if problem.members:  # whose careful stage is long to compile, and would take no step
+            if self.stage.steps_with_care:  # a later one would be compiled to take no step
                 is_final |= state.status == Status.MAX_STEPS.value
             status = quick_verdict(loop, state, is_final)
         else:

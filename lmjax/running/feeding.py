@@ -124,6 +124,8 @@ class Feeding:
         )
         self.waiting: Iterator[Span | Box] = iter(self.pieces)
         self.finished: list[Span | Box] = []
+        self.finished_count = 0  # of the rows
+        self._counting = threading.Lock()
         self.errors: list[BaseException] = []
         self._show: Callable[[int], None] = lambda count: None
 
@@ -142,7 +144,9 @@ class Feeding:
                 self._solve_scattered(workspace, piece)
             if workspace.is_stopped or self.errors:
                 break
-            self.finished.append(piece)
+            with self._counting:
+                self.finished.append(piece)
+                self.finished_count += piece.size
             self._show(self.finished_count)
 
     def _read(self, piece: Span | Box) -> list[np.ndarray]:
@@ -212,10 +216,6 @@ class Feeding:
             self._blank(piece.places(), Status.UNFINISHED)
         shaped = [whole.reshape((*self.batch, *whole.shape[1:])) for whole in self.arrays]
         return jax.device_put(shaped, may_alias=True)
-
-    @property
-    def finished_count(self) -> int:
-        return sum(piece.size for piece in self.finished)
 
 
 def kernel_workspace(program: Program, crew: Crew) -> KernelWorkspace:

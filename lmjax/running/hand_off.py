@@ -7,52 +7,22 @@ A fit that is handed off starts again, so its result is the one that a CPU gives
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lmjax.core.state import State, select
 from lmjax.core.status import Status
-from lmjax.problem.planning import choose_stages
 from lmjax.problem.rows import Rows
-from lmjax.problem.stage_run import StageRun
 from lmjax.running.feeding import solve_on_host
 from lmjax.running.packing import queue_of
 from lmjax.running.program import Program
 from lmjax.tracing.host_call import host_call
 
-_SLOW_SHARE = 64  # the device's loop does not wait for the last fit in so many
 _PACKED_SHARE = 16  # up to one fit in so many is packed for the host; beyond that, all are sent
 
 Stage = Callable[..., list[Array]]  # from the leaves of the inputs to those of the results
-
-
-def quick_by_xla(program: Program, *leaves: Array) -> list[Array]:
-    """One loop over the whole batch, which holds the only copy of the step."""
-    problem, signature = program.problem, program.signature
-    stage, axes = choose_stages(problem, "batch")[0], [0 if f else None for f in signature.per_fit]
-
-    def each(method: Callable[..., Any], *arguments: Any) -> Any:
-        def one(leaves: list[Array], own: Any) -> Any:
-            return method(StageRun(problem, stage, signature.tree.unflatten(leaves)), *own)
-
-        return jax.vmap(one, (axes, 0))(list(leaves), arguments)
-
-    def advance(run: StageRun, state: State, busy: Array) -> tuple[State, Array]:
-        state = select(busy, run.advance(state), state)
-        return state, run.continues(state)
-
-    def goes_on(carry: tuple[State, Array]) -> Array:
-        return jnp.sum(carry[1], dtype=jnp.int32) > len(carry[1]) // _SLOW_SHARE
-
-    first = each(StageRun.begin)
-    states, _ = lax.while_loop(
-        goes_on, lambda c: each(advance, *c), (first, each(StageRun.continues, first))
-    )
-    return jax.tree.leaves(each(StageRun.finish, states))
 
 
 def solve_and_hand_off(program: Program, first_stage: Stage, *leaves: Array) -> list[Array]:

@@ -25,6 +25,7 @@ from lmjax.tracing.jax_versions import BATCHED_LAPACK_MAY_HANG
 # copy of the step for another would be compiled too.
 _FIRST_SHARE, _LATER_SHARE = 16, 256
 _NARROWEST = 256  # an accelerator takes as long over fewer lanes
+_SLOW_SHARE = 64  # a loop whose fits can be handed off does not wait for the last in so many
 _CPU_BYTES, _CPU_LANES = 2**20, 64  # a pass should stay in the cache
 
 
@@ -92,6 +93,15 @@ def solve_stage(
     return run.finish(states, wanted, width, earlier), lane_steps
 
 
+def solve_most(problem: Problem, inputs: Inputs, per_fit: Inputs) -> Any:
+    """The first stage as one pass of the whole batch, which leaves the slowest fits unfinished."""
+    run = _BatchRun(problem, choose_stages(problem, "batch")[0], inputs, per_fit)
+    states = run.each(StageRun.begin, None)
+    busy = run.each(StageRun.continues, None, states)
+    states, _, _ = run.steps(None, states, busy, enough=len(busy) // _SLOW_SHARE)
+    return run.each(StageRun.finish, None, states)
+
+
 def _one_by_one(
     problem: Problem,
     stage: Stage,
@@ -151,13 +161,27 @@ class _BatchRun:
         mapped = jax.vmap(lambda one, own: method(self.run(one), *own), (axes, 0))
         return mapped(self.inputs if rows is None else rows, arguments)
 
-    def passes(self, states: State, waiting: Array, width: int) -> tuple[State, Array]:
-        queue, length = queue_of(waiting)
-        nowhere = len(queue)
+    def steps(
+        self, rows: Inputs | None, states: State, busy: Array, enough: Array | int
+    ) -> tuple[State, Array, Array]:
+        """Until only `enough` lanes are busy. Gives the states, those flags and the step count."""
 
         def advance(run: StageRun, state: State, busy: Array) -> tuple[State, Array]:
             state = select(busy, run.advance(state), state)
             return state, busy & run.continues(state)
+
+        def step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+            states, busy, count = carry
+            return *self.each(advance, rows, states, busy), count + 1
+
+        def goes_on(carry: tuple[State, Array, Array]) -> Array:
+            return jnp.sum(carry[1], dtype=jnp.int32) > enough
+
+        return lax.while_loop(goes_on, step, (states, busy, jnp.float32(0)))
+
+    def passes(self, states: State, waiting: Array, width: int) -> tuple[State, Array]:
+        queue, length = queue_of(waiting)
+        nowhere = len(queue)
 
         def one_pass(last: _Pass) -> _Pass:
             places = last.taken + jnp.cumsum(~last.busy, dtype=jnp.int32) - 1
@@ -166,18 +190,11 @@ class _BatchRun:
             fits = jnp.where(last.busy, last.fits, jnp.where(new, _take(queue, places), nowhere))
             # An empty lane repeats a real fit: rows past the end may hold anything.
             source = jnp.where(busy, fits, jnp.min(fits))
-            rows, enough = self.rows(source), jnp.where(taken < length, width // 2, 0)
-
-            def step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-                own, busy = self.each(advance, rows, *carry[:2])
-                return own, busy, carry[2] + width
-
-            own, busy, steps = lax.while_loop(
-                lambda carry: jnp.sum(carry[1], dtype=jnp.int32) > enough,
-                step,
-                (_take(last.states, source), busy, last.lane_steps),
-            )
-            return _Pass(fits, busy, taken, _put(last.states, fits, own), steps)
+            enough = jnp.where(taken < length, width // 2, 0)
+            packed = _take(last.states, source)
+            packed, busy, count = self.steps(self.rows(source), packed, busy, enough)
+            lane_steps = last.lane_steps + count * width
+            return _Pass(fits, busy, taken, _put(last.states, fits, packed), lane_steps)
 
         first = _Pass(
             jnp.zeros(width, jnp.int32),

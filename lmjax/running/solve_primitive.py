@@ -23,8 +23,8 @@ from lmjax.problem.rows import Rows, check_not_symbolic
 from lmjax.problem.stage_run import run_stages
 from lmjax.running import backends
 from lmjax.running.eager import solve_now, solve_on_device
-from lmjax.running.hand_off import quick_by_xla, solve_and_hand_off
-from lmjax.running.packing import solve_packed
+from lmjax.running.hand_off import solve_and_hand_off
+from lmjax.running.packing import solve_most, solve_packed
 from lmjax.running.program import Program, Signature, program_for
 from lmjax.running.sharding import across_devices, mesh_of
 from lmjax.tracing.jax_versions import against_callbacks, is_for_export
@@ -154,9 +154,14 @@ def _lower_for_device(platform: str, context: Any, *operands: Any, program: Prog
     if not program.is_batch:  # a batch of one
         rows = program_for(problem, program.signature._replace(per_fit=(True, *flags[1:])))
     by_ptx = platform == "cuda" and problem.settings.method.backend == "kernel"
+
+    def by_xla(*leaves: Any) -> list[Any]:
+        inputs, per_fit = map(rows.signature.tree.unflatten, (leaves, rows.signature.per_fit))
+        return jax.tree.leaves(solve_most(problem, inputs, per_fit))
+
     try:
         _check_stays_here(context)
-        stage = rows.cuda_kernel if by_ptx else functools.partial(quick_by_xla, rows)
+        stage = rows.cuda_kernel if by_ptx else by_xla
         if len(rows.stages) > 1:
             if reason := against_callbacks(context):
                 raise UnsupportedError(f"the platform {platform} with {reason}")

@@ -19,13 +19,12 @@ from lmjax.fitting.description import describe
 from lmjax.fitting.labels import key_text
 from lmjax.fitting.parameters.columns import is_table
 from lmjax.fitting.planning.pieces import Piece
-from lmjax.fitting.planning.regrouping import WithOwnLength
 from lmjax.fitting.planning.run import fit_pieces, whole_fit
 from lmjax.fitting.reading.arranging import arrays_in, each_array
 from lmjax.fitting.reading.call import Argument, Model, call_of
 from lmjax.fitting.reading.points import Points
-from lmjax.fitting.reading.several import Several
 from lmjax.fitting.reading.tables import columns_in, names_columns
+from lmjax.fitting.reading.variants import Variants
 from lmjax.fitting.result import Fit
 from lmjax.fitting.sharing.global_fit import between
 from lmjax.inputs import arrays
@@ -413,9 +412,11 @@ class Analysis:
     def _model(self) -> Model:
         """As it was fitted, without what was wrapped around it for a batch."""
         model = self._kept.functions().model
-        if type(model) is Several and self._place is not None:
-            return model.of_row(self._place)
-        return model.model if type(model) is WithOwnLength else model
+        if type(model) is not Variants:
+            return model
+        if not model.keys:
+            return model.model_of(0)
+        return model if self._place is None else model.model_of(self._place)
 
     @functools.cached_property
     def _spread(self) -> Spread:
@@ -469,7 +470,7 @@ class Analysis:
         )
 
     def _drawn(self) -> Points:
-        return points_of(self._own, self._place)
+        return points_of(self._own)
 
     def _title(self) -> str:
         shape = (

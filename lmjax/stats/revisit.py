@@ -19,7 +19,7 @@ from lmjax.fitting.planning.answers import check_answers
 from lmjax.fitting.planning.pieces import Piece, merged, pieces_of
 from lmjax.fitting.planning.run import linked_pieces
 from lmjax.fitting.reading.call import Argument, Model, call_of
-from lmjax.fitting.reading.several import Several
+from lmjax.fitting.reading.several import without_lacking
 from lmjax.fitting.reporting.fingerprint import Mark, units
 from lmjax.fitting.result import Fit, flat, with_labels
 from lmjax.fitting.sharing.linked import Linked, by_owner
@@ -102,9 +102,7 @@ class Fitted(NamedTuple):
     def without_lacking(self, by_name: dict[str, PyTree]) -> dict[str, PyTree]:
         """With NaN for a parameter that a curve's own model does not have."""
         model, part = self.pieces[0].lowered.description.functions.model, self.parts[0]
-        if type(model) is not Several or not part.prepared.shape:
-            return by_name
-        return model.without_lacking(part.fit, by_name)
+        return without_lacking(model, part.fit, by_name) if part.prepared.shape else by_name
 
     def each(self, function: Callable[[Part], PyTree]) -> PyTree:
         found = merged(self.pieces, list(map(function, self.parts)))

@@ -5,10 +5,9 @@ A curve is padded only if the trace proves that its model's other points cannot 
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lmjax.fitting.description import Description
@@ -56,7 +55,7 @@ def merged(pieces: Sequence[Piece], results: Sequence[PyTree]) -> PyTree:
     if groups is None or len(pieces) == len(groups.batch) == 1:
         return results[0]
     order = np.argsort(np.concatenate([piece.curves for piece in pieces]))
-    xp: Any = jnp if any(map(arrays.is_traced, jax.tree.leaves(results))) else np
+    xp = arrays.library_of(results)
 
     def joined(*parts: Numbers) -> Numbers:
         return xp.concatenate(parts)[order].reshape(groups.batch + parts[0].shape[1:])

@@ -1,8 +1,5 @@
 """Rewriting a description between arrays and curves of different lengths."""
 
-import dataclasses
-import functools
-import inspect
 import math
 from typing import Any
 
@@ -12,19 +9,15 @@ import numpy as np
 from lmjax.fitting.description import Description
 from lmjax.fitting.lowering.cache import Lowered
 from lmjax.fitting.lowering.checks import missing_x
-from lmjax.fitting.parameters.columns import as_model_sees
-from lmjax.fitting.parameters.names import call_model
-from lmjax.fitting.parameters.signatures import signature_property
 from lmjax.fitting.parameters.vectors import Vector
-from lmjax.fitting.reading.call import Model
 from lmjax.fitting.reading.groups import Groups
 from lmjax.fitting.reading.points import Points
 from lmjax.fitting.reading.values import Known
+from lmjax.fitting.reading.variants import Variant, Variants, with_variant_numbers
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Numbers
 from lmjax.inputs.constraint_args import EachFit
 from lmjax.problem.rows import fit_shape, whole
-from lmjax.tracing.numpy_calls import as_one_array, call_traced, name_of
 
 
 def as_groups(lowered: Lowered) -> Description | None:
@@ -87,46 +80,13 @@ def of_curves(known: Known, batch: tuple[int, ...], curves: np.ndarray) -> Known
 
 def with_own_lengths(description: Description, lengths: np.ndarray) -> Description:
     """A padded batch in which each curve calls the model on just its own points."""
-    (kinds, places), points = np.unique(lengths, return_inverse=True), description.curves.points
-    model = WithOwnLength(description.functions.model, tuple(kinds.tolist()), points.y.shape[-1])
-    x_sigma = points.x_sigma and (*points.x_sigma, None)
-    points = points._replace(x=(points.x, places[:, None].astype(np.int32)), x_sigma=x_sigma)
+    points = description.curves.points
+    distinct, numbers = np.unique(lengths, return_inverse=True)
+    variants = tuple(Variant(description.functions.model, length) for length in distinct.tolist())
+    model = Variants(variants, width=points.y.shape[-1])
+    x_sigma = points.x_sigma and (*points.x_sigma, None)  # the numbers are exact
+    points = points._replace(x=with_variant_numbers((points.x,), numbers), x_sigma=x_sigma)
     return description._replace(
         functions=description.functions._replace(model=model),
         curves=description.curves._replace(points=points),
     )
-
-
-@dataclasses.dataclass(frozen=True)
-class WithOwnLength:
-    model: Model
-    lengths: tuple[int, ...]
-    padded: int
-
-    @property
-    def __name__(self) -> str:
-        return name_of(self.model)
-
-    @signature_property
-    def __signature__(self) -> inspect.Signature:
-        return inspect.signature(self.model)
-
-    def __call__(self, x_and_kind: Any, *values: Any, **params: Any) -> Any:
-        x, kind = x_and_kind
-
-        def curve(length: int) -> Any:
-            own = as_model_sees(jax.tree.map(lambda a: a[..., :length] if a.ndim else a, x))
-            found = (
-                call_traced(self.model, own, *values)
-                if values
-                else call_model(self.model, own, params)
-            )
-            xp = arrays.library(found := as_one_array(found))
-            return xp.concatenate(
-                [xp.broadcast_to(found, length), xp.zeros(self.padded - length, found.dtype)]
-            )
-
-        if type(kind) is np.ndarray:
-            return curve(self.lengths[int(kind[0])])
-        branches = [functools.partial(curve, length) for length in self.lengths]
-        return jax.lax.switch(kind[0].astype(np.int32), branches)

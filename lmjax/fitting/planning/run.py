@@ -16,7 +16,7 @@ from lmjax.fitting.planning.loss_scale import at_their_own_scales, warn_of_scale
 from lmjax.fitting.planning.pieces import Piece, merged, pieces_of
 from lmjax.fitting.planning.widths import warn_of_widths
 from lmjax.fitting.reading.levels import flat_codes
-from lmjax.fitting.reading.several import Several
+from lmjax.fitting.reading.several import fit_without_lacking
 from lmjax.fitting.reporting.rounding import warn_of_rounding
 from lmjax.fitting.result import Fit, with_labels
 from lmjax.fitting.sharing.global_fit import fits_of, solve_runs
@@ -39,8 +39,7 @@ def whole_fit(description: Description, pieces: list[Piece], fits: list[Fit]) ->
         fit = dataclasses.replace(merged(pieces, bare), history=fits[0].history)
     else:
         fit = merged(pieces, fits)
-    if type(model := description.functions.model) is Several:
-        fit = model.labelled(fit)
+    fit = fit_without_lacking(description.functions.model, fit)
     return with_labels(fit, description.curves.labels)
 
 

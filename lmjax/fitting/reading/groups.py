@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from lmjax.inputs.arrays import Numbers
 from lmjax.linear.base import PyTree
 from lmjax.problem.rows import pad
 
@@ -35,3 +36,15 @@ class Groups(NamedTuple):
         places, is_real = pad(self.lengths[curves], length)
         places += (np.cumsum(self.lengths) - self.lengths)[curves, None]
         return self.order.take(places, mode="clip"), is_real
+
+    def with_rows(self, values: Numbers, curves: np.ndarray, rows: Numbers) -> Numbers:
+        """The reverse of `rows`: these curves' padded rows, put among the values of all points."""
+        places, is_real = self.rows(curves, rows.shape[-1])
+        if isinstance(values, jax.Array):
+            return values.at[places[is_real]].set(rows[is_real])
+        values[places[is_real]] = rows[is_real]
+        return values
+
+    def points_of(self, curve: int) -> np.ndarray:
+        """Their places, in the caller's order."""
+        return np.sort(self.order[self.owners == curve])

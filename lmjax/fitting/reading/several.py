@@ -2,92 +2,60 @@
 
 import dataclasses
 import functools
-import inspect
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lmjax.fitting.labels import Labels
-from lmjax.fitting.parameters.names import call_model, signature_of
-from lmjax.fitting.parameters.signatures import signature_property
 from lmjax.fitting.reading.call import Argument, Call, Model
+from lmjax.fitting.reading.variants import Variant, Variants, names_in, with_variant_numbers
 from lmjax.fitting.result import Fit
 from lmjax.inputs import arrays
 from lmjax.linear.base import PyTree
 from lmjax.problem.refusals import SEVERAL, check_compatible
 from lmjax.problem.rows import pad
-from lmjax.tracing.numpy_calls import as_one_array
 
 
-@dataclasses.dataclass(frozen=True)
-class Several:
-    """Each model sees its own x and its own parameters. A row takes the curve of its kind."""
+def labels_of(model: Model) -> Labels | None:
+    """The keys of several models."""
+    if not _is_several(model):
+        return None
+    import pandas as pd
 
-    keys: tuple[Any, ...]
-    models: tuple[Model, ...]
-    lengths: tuple[int, ...]
-
-    __name__ = "the models"
-
-    @signature_property
-    def __signature__(self) -> inspect.Signature:
-        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
-        names = dict.fromkeys(name for model in self.models for name in _names(model))
-        return inspect.Signature([inspect.Parameter(n, kind) for n in ("x_and_kind", *names)])
-
-    def __call__(self, x_and_kind: Any, **params: Any) -> Any:
-        (kind, *xs), total = x_and_kind, None
-        for place, (x, length) in enumerate(zip(xs, self.lengths, strict=True)):
-            curve = as_one_array(self.of_row(place)(x, **params))
-            xp, padding = arrays.library(curve, total), max(self.lengths) - length
-            curve = xp.pad(xp.broadcast_to(curve, length), (0, padding))
-            total = curve if total is None else xp.where(as_one_array(kind) == place, curve, total)
-        return total
-
-    def of_row(self, place: int) -> "_OneOf":
-        return _OneOf(self.models[place])
-
-    def labelled(self, fit: Fit) -> Fit:
-        """With NaN for the parameters that a row's model does not have."""
-        values = self.without_lacking(fit, fit.params)
-        errors = fit._errors and tuple(self.without_lacking(fit, fit.stderr).values())
-        return dataclasses.replace(fit, _values=tuple(values.values()), _errors=errors)
-
-    def without_lacking(self, fit: Fit, by_name: Mapping[str, PyTree]) -> dict[str, PyTree]:
-        """Anything that has a row for each model, with NaN in its floats likewise."""
-
-        def own(name: str, leaf: Any) -> Any:
-            if name in fit.shared or name in (fit._of_noise or ()) or leaf.dtype.kind != "f":
-                return leaf
-            is_there = np.array([name in _names(model) for model in self.models])
-            return jnp.where(is_there.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, jnp.nan)
-
-        return {
-            name: jax.tree.map(functools.partial(own, name), found)
-            for name, found in by_name.items()
-        }
-
-    @property
-    def labels(self) -> Labels:
-        import pandas as pd
-
-        return Labels(("model",), (len(self.keys),), (pd.Index(self.keys, name="model"),))
+    return Labels(("model",), (len(model.variants),), (pd.Index(model.keys, name="model"),))
 
 
-@dataclasses.dataclass(frozen=True)
-class _OneOf:
-    model: Model
+def fit_without_lacking(model: Model, fit: Fit) -> Fit:
+    """With NaN for the parameters that a row's model does not have."""
+    if not _is_several(model):
+        return fit
+    values = without_lacking(model, fit, fit.params)
+    errors = fit._errors and tuple(without_lacking(model, fit, fit.stderr).values())
+    return dataclasses.replace(fit, _values=tuple(values.values()), _errors=errors)
 
-    def __call__(self, x: Any, **params: Any) -> Any:
-        return call_model(self.model, x, {name: params[name] for name in _names(self.model)})
+
+def without_lacking(model: Model, fit: Fit, by_name: dict[str, PyTree]) -> dict[str, PyTree]:
+    """Anything that has a row for each model, with NaN in its floats likewise."""
+    if not _is_several(model):
+        return by_name
+
+    def blanked(name: str, leaf: Any) -> Any:
+        if name in fit.shared or name in (fit._of_noise or ()) or leaf.dtype.kind != "f":
+            return leaf
+        is_there = np.array([name in names_in(variant.model) for variant in model.variants])
+        return jnp.where(is_there.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, jnp.nan)
+
+    return {
+        name: jax.tree.map(functools.partial(blanked, name), found)
+        for name, found in by_name.items()
+    }
 
 
-def _names(model: Model) -> tuple[str, ...]:
-    signature = signature_of(model)
-    return signature.required or signature.named
+def _is_several(model: Model) -> TypeGuard[Variants]:
+    return type(model) is Variants and bool(model.keys)
 
 
 def as_one_model(call: Call) -> Call:
@@ -114,9 +82,10 @@ def as_one_model(call: Call) -> Call:
         return arrays.library(leaf).broadcast_to(leaf, (len(keys), *leaf.shape))
 
     xs = jax.tree.map(for_each_row, _by_key(call.x, "x", keys), is_leaf=_is_array)
+    variants = tuple(map(Variant, (call.model[key] for key in keys), lengths))
     return call._replace(
-        model=Several(keys, tuple(call.model[key] for key in keys), lengths),
-        x=(np.arange(len(keys), dtype=np.int32)[:, None], *xs),
+        model=Variants(variants, max(lengths), keys),
+        x=with_variant_numbers(xs, np.arange(len(keys))),
         p0=jax.tree.map(jnp.nan_to_num, call.p0) if isinstance(call.p0, Fit) else call.p0,
         x_per_fit=1,
         y=rows(call.y, "y"),

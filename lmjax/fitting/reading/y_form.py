@@ -2,10 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from lmjax.inputs.arrays import Numbers, is_traced
+from lmjax.inputs.arrays import Numbers, is_traced, library_of
 from lmjax.inputs.given import Given, has_dims
 
 
@@ -25,7 +24,7 @@ class YForm(NamedTuple):
     def holding(self, values: Numbers) -> Any:
         """Values in the order in which y was read, in the form that it had."""
         if self.lengths is not None:
-            xp: Any = jnp if is_traced(values) else np
+            xp = library_of(values)
             return xp.split(xp.asarray(values), np.cumsum(self.lengths)[:-1])
         values = values.reshape([self.shape[axis] for axis in self.order])
         values = values.transpose(np.argsort(self.order).tolist())

@@ -19,12 +19,12 @@ from lmjax.fitting.batch import Batch
 from lmjax.fitting.result import Fit
 from lmjax.fitting.sharing.global_problem import GlobalProblem
 from lmjax.fitting.sharing.linked import Linked
+from lmjax.inputs.arrays import library_of
 from lmjax.inputs.caller import warn_caller
 from lmjax.problem.description import Inputs
 from lmjax.problem.linearisation import as_at_the_answer
 from lmjax.problem.outcome import Solution
 from lmjax.problem.rows import map_rows
-from lmjax.tracing.tracers import is_traced
 
 
 def solve_runs(linked: Linked) -> list[Solution]:
@@ -39,7 +39,7 @@ def fits_of(linked: Linked, solutions: Sequence[Solution]) -> list[Fit]:
     curves = np.concatenate([families.curves.ravel() for families in linked.families])
     is_real = np.concatenate([families.is_real.ravel() for families in linked.families])
     rows = np.flatnonzero(is_real)[np.argsort(curves[is_real], kind="stable")]
-    xp: Any = jnp if any(map(is_traced, jax.tree.leaves(solutions))) else np
+    xp = library_of(solutions)
 
     def flat(fits: Fit) -> Fit:
         rank = fits.cost.ndim

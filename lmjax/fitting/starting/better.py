@@ -1,16 +1,14 @@
 """The one rule by which results from two starts are compared."""
 
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lmjax.core.status import Status
-from lmjax.inputs.arrays import Numbers
+from lmjax.inputs.arrays import Numbers, library_of
 from lmjax.linear.base import epsilon
-from lmjax.tracing.tracers import is_traced
 
 _SAME_COST, _ROUNDINGS = 1e-9, 8  # of the cost, and of its last place
 
@@ -56,7 +54,3 @@ def have_same_cost(first: Result, second: Result, slack: Numbers | float = 0) ->
     share = max(_SAME_COST, _ROUNDINGS * epsilon(ours))
     with np.errstate(invalid="ignore"):
         return xp.abs(ours - theirs) < xp.fmax(share * xp.abs(ours), slack)
-
-
-def library_of(*results: object) -> Any:
-    return jnp if any(map(is_traced, jax.tree.leaves(results))) else np

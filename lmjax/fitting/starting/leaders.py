@@ -15,10 +15,9 @@ import numpy as np
 
 from lmjax.fitting.batch import Batch
 from lmjax.fitting.sharing.linked import Linked, by_owner
-from lmjax.fitting.starting.better import library_of
 from lmjax.fitting.starting.proposals import ProposedTerm
 from lmjax.fitting.starting.starts import Found, Sought, in_usual_forms, search_starts, sought_in
-from lmjax.inputs.arrays import Numbers
+from lmjax.inputs.arrays import Numbers, library_of
 from lmjax.problem.rows import whole
 
 _PLACES, _FEW_PLACES = (0.5, 0.15, 0.85), (0.7,)  # of the other leaders among a level's curves

@@ -13,7 +13,7 @@ from lmjax.fitting.batch import Batch
 from lmjax.fitting.result import Fit
 from lmjax.fitting.sharing.global_fit import fits_of, solve_runs
 from lmjax.fitting.sharing.linked import Linked, by_owner
-from lmjax.fitting.starting.better import have_same_cost, library_of, the_better
+from lmjax.fitting.starting.better import have_same_cost, the_better
 from lmjax.fitting.starting.leaders import Leaders, Start
 from lmjax.fitting.starting.proposals import ProposedTerm
 from lmjax.fitting.starting.ranking import AS_GOOD, DISTINCT
@@ -24,7 +24,7 @@ from lmjax.fitting.starting.starts import (
     sought_in,
     started_at_best,
 )
-from lmjax.inputs.arrays import Numbers
+from lmjax.inputs.arrays import Numbers, library_of
 from lmjax.problem.outcome import Solution
 
 _TRIAL_STEPS = 30  # from each of several starts, after which only the best goes on

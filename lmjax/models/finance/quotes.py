@@ -57,9 +57,7 @@ def broadcast(**values: Any) -> list[Any]:
     except ValueError:
         shapes = {name: array.shape for name, array in zip(values, given, strict=True)}
         raise ValueError(f"The quotes' shapes do not broadcast together: {shapes}.") from None
-    return [
-        (jnp if arrays.is_traced(a) else np).broadcast_to(a, shape).astype(dtype) for a in given
-    ]
+    return [arrays.library_of(a).broadcast_to(a, shape).astype(dtype) for a in given]
 
 
 def check_contracts(underlying: Any, strike: Any, expiry: Any) -> None:
@@ -70,7 +68,7 @@ def check_contracts(underlying: Any, strike: Any, expiry: Any) -> None:
 
 def forward_and_discount(spot: Any, expiry: Any, rate: Any, dividend: Any) -> tuple[Array, Array]:
     """From continuously compounded zero rates."""
-    xp = jnp if any(map(arrays.is_traced, (spot, expiry, rate, dividend))) else np
+    xp = arrays.library_of(spot, expiry, rate, dividend)
     return spot * xp.exp((rate - dividend) * expiry), xp.exp(-rate * expiry)
 
 

@@ -84,7 +84,7 @@ def calibrate(
             raise ValueError(f"beta is {beta}, but fixed holds it at {fixed['beta']}. Give one.")
         beta = fixed["beta"]
     beta = start.get("beta", 0.5) if beta is None else beta
-    xp = jnp if any(map(arrays.is_traced, (volatility, contracts[0], beta))) else np
+    xp = arrays.library_of(volatility, contracts[0], beta)
     # alpha's units change with beta, so a start keeps its volatility at the money instead.
     alpha = start["alpha"] if "alpha" in start else xp.nanmedian(volatility, axis=-1)
     its_beta = start.get("beta", beta) if "alpha" in start else 1

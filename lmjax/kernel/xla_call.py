@@ -12,7 +12,7 @@ import threading
 import time
 import weakref
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -73,6 +73,14 @@ class _Held:
         self.plan = np.array([kernel.address, kernel.scratch_bytes, *kernel.row_bytes], np.int64)
 
 
+class _Retired(NamedTuple):
+    """A kernel that no program holds, and that XLA may still be about to call."""
+
+    entry: np.ndarray
+    plan: np.ndarray
+    code: MachineCode
+
+
 class _Registry:
     def __init__(self) -> None:
         self._code = MachineCode(ObjectCode.of(_handler_source()))
@@ -80,7 +88,7 @@ class _Registry:
         self._head = ctypes.c_int64.from_address(locate())
         self._entries: dict[int, np.ndarray] = {}  # never freed, since a thread may be reading one
         self._held: weakref.WeakValueDictionary[int, _Held] = weakref.WeakValueDictionary()
-        self._retired: list[tuple[np.ndarray, np.ndarray, MachineCode]] = []
+        self._retired: list[_Retired] = []
         self._lock = threading.RLock()
         handler = ctypes.CFUNCTYPE(None)(self._code.address("handler"))
         self.refusal = _register(handler)
@@ -90,27 +98,29 @@ class _Registry:
         with self._lock:
             if (held := self._held.get(kernel.key)) is not None:
                 return held
+            self._free_the_retired()
             held = self._held[kernel.key] = _Held(kernel)
             if kernel.key not in self._entries:
                 self._entries[kernel.key] = np.array([kernel.key, self._head.value, 0, 0], np.int64)
                 self._head.value = self._entries[kernel.key].ctypes.data
             entry = self._entries[kernel.key]
             entry[_Entry.PLAN] = held.plan.ctypes.data
-            weakref.finalize(held, self._drop, entry, held.plan, kernel.code).atexit = False
+            # A collection may interrupt JAX anywhere, so this must not call into JAX.
+            retired = _Retired(entry, held.plan, kernel.code)
+            weakref.finalize(held, self._retired.append, retired).atexit = False
             return held
 
-    def _drop(self, entry: np.ndarray, plan: np.ndarray, code: MachineCode) -> None:
-        with self._lock:
-            self._retired.append((entry, plan, code))
-            # XLA runs a call later, by when the program that made it may be gone.
-            if not all(array.is_deleted() or array.is_ready() for array in jax.live_arrays("cpu")):
-                return
-            retired, self._retired = self._retired, []
-            for entry, plan, _ in retired:
-                if entry[_Entry.PLAN] == plan.ctypes.data:
-                    entry[_Entry.PLAN] = 0
+    def _free_the_retired(self) -> None:
+        """Unless XLA has work left: it runs a call later, by when its program may be gone."""
+        retired = self._retired[:]
+        if not retired or not all(a.is_deleted() or a.is_ready() for a in jax.live_arrays("cpu")):
+            return
+        del self._retired[: len(retired)]
+        for entry, plan, _ in retired:
+            if entry[_Entry.PLAN] == plan.ctypes.data:
+                entry[_Entry.PLAN] = 0
         time.sleep(0)
-        while any(entry[_Entry.USERS] for entry, _, _ in retired):
+        while any(own.entry[_Entry.USERS] for own in retired):
             time.sleep(0.001)
 
 

@@ -111,13 +111,33 @@ def verify(subject: Subject, traced: UserFunction, points: list[Point]) -> None:
     if memo and other is None:
         doubt.counts_calls |= memo.follow()
     if other is not None:
-        where = np.hstack([[], *map(np.ravel, jax.tree.leaves(other.params))])
-        cause = (
-            f"The trace of {name_of(subject.function)} differs from the function itself, at "
-            f"{np.array2string(where, threshold=16)}. It may write through a view, look at a "
-            "type, catch an exception or draw random numbers. Return new arrays instead."
+        raise _Unfaithful({subject.role: _cause_of_difference(subject, traced, other)})
+
+
+def _cause_of_difference(subject: Subject, traced: UserFunction, point: Point) -> str:
+    values = np.hstack([[], *map(np.ravel, jax.tree.leaves(point.params))])
+    fact = (
+        f"The trace of {name_of(subject.function)} differs from the function itself, at "
+        f"{np.array2string(values, threshold=16)}."
+    )
+    found = _evaluated(traced.graph, traced.consts, point)
+    with np.errstate(all="ignore"):
+        rounded = _itself(subject, point, _in_float32) if found.dtype == np.float32 else None
+    if rounded is not None and _is_close(found, rounded, _allowed(found) * _largest(rounded)):
+        return (
+            f"{fact} They agree once its numbers are rounded to float32, which changes a "
+            "comparison or loses digits. Move the limit away from the data, or use float64."
         )
-        raise _Unfaithful({subject.role: cause})
+    if not np.isfinite(found).all():
+        return f"{fact} The trace is not finite there, as at the edge of a function's domain."
+    return (
+        f"{fact} It may write through a view, look at a type, catch an exception or draw random "
+        "numbers. Return new arrays instead."
+    )
+
+
+def _in_float32(value: np.ndarray) -> Any:
+    return value.astype(np.float32)[()] if value.dtype.kind == "f" else as_argument(value)
 
 
 def _first_difference(subject: Subject, traced: UserFunction, points: list[Point]) -> Point | None:
@@ -174,7 +194,9 @@ def _differs(subject: Subject, traced: UserFunction, point: Point) -> bool:
         size += 0 if moved is None or moved.size != real.size else _largest(moved - real) / _NUDGE
     if _is_close(found, real, share * size):
         return False
-    if found.real.itemsize > 4 or not can_promote(traced.graph):
+    if found.real.itemsize > 4:
+        return True
+    if not can_promote(traced.graph):  # and so nothing can tell a fault from an overflow
         return not _is_close(np.where(np.isfinite(found), found, real), real, share * size)
     with jax.enable_x64(True):  # which tells a difference from cancellation in float32
         return not _is_close(
@@ -182,11 +204,13 @@ def _differs(subject: Subject, traced: UserFunction, point: Point) -> bool:
         )
 
 
-def _itself(subject: Subject, point: Point) -> np.ndarray | None:
+def _itself(
+    subject: Subject, point: Point, convert: Callable[[np.ndarray], Any] = as_argument
+) -> np.ndarray | None:
     """None if it cannot be called on these plain arrays."""
     try:
         leaves, tree = jax.tree.flatten(point)
-        return _flat(subject.call(*jax.tree.unflatten(tree, map(as_argument, leaves))))
+        return _flat(subject.call(*jax.tree.unflatten(tree, map(convert, leaves))))
     except Exception:
         return None
 

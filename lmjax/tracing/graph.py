@@ -11,6 +11,7 @@ from jax import Array
 from jax.extend import core
 
 from lmjax.linear.base import PyTree
+from lmjax.tracing import incomplete_gamma
 from lmjax.tracing.jax_versions import may_be_searchsorted
 from lmjax.tracing.manual_axes import marked, varying, without_casts
 from lmjax.tracing.rewriting import rewritten
@@ -47,8 +48,12 @@ class Graph:
     @functools.cached_property
     def faster(self) -> core.Jaxpr:
         """The jaxpr to run, as apart from the one to read."""
-        has_tables = any(map(may_be_searchsorted, equations_in(self.jaxpr)))
-        return rewritten(self.jaxpr, with_computed_places) if has_tables else self.jaxpr
+        jaxpr = self.jaxpr
+        if any(map(may_be_searchsorted, equations_in(jaxpr))):
+            jaxpr = rewritten(jaxpr, with_computed_places)
+        if self.primitives & incomplete_gamma.PRIMITIVES:
+            jaxpr = rewritten(jaxpr, incomplete_gamma.with_all_derivatives)
+        return jaxpr
 
     @property
     def is_marked(self) -> bool:

@@ -1,50 +1,19 @@
 """A traced array that NumPy's and SciPy's functions accept, through their own protocols."""
 
-import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.special
 import numpy as np
 
-from lmjax.tracing import scipy_functions
-from lmjax.tracing.voigt import voigt_profile
+from lmjax.tracing.ufuncs import NeedsValuesError, counterpart
 
 _MAX_FEW = 16  # values of an argument that `np.asarray` may take apart, such as the parameters
 _MAX_APART = 2048  # and of anything else: each costs operations of its own in the trace
 _MODULES = {"numpy": jnp, "numpy.linalg": jnp.linalg, "numpy.fft": jnp.fft}
 _REDUCTIONS = {"add": "sum", "multiply": "prod", "maximum": "max", "minimum": "min"}
-# JAX's functions that agree with SciPy's everywhere. Others of the same name, as hyp2f1, do not.
-_AS_IN_SCIPY = frozenset(
-    """boxcox boxcox1p dawsn entr erf erfc erfcx erfinv exp1 expi expit fresnel gamma gammainc
-    gammaincc gammaln gammasgn i0 i0e i1 i1e kl_div loggamma logit ndtr ndtri rel_entr sici
-    spence wofz xlog1py xlogy""".split()  # noqa: SIM905
-)
-_ALSO_IN_NUMPY = ("cbrt", "clip", "exp2", "expm1", "log1p", "round")
-# By default it loses 7 digits far out.
-log_ndtr = functools.partial(jax.scipy.special.log_ndtr, series_order=10)
-_SPECIAL: dict[str, Callable[..., Any]] = {
-    "psi": jax.scipy.special.digamma,
-    "_zeta": lambda s, q: jax.scipy.special.zeta(_fixed(s, "zeta"), q),
-    "beta": lambda a, b: _beta_sign(a, b) * jnp.exp(_log_beta(a, b)),
-    "betainc": lambda a, b, x: jax.scipy.special.betainc(
-        _fixed(a, "betainc"), _fixed(b, "betainc"), x
-    ),
-    "betaln": lambda a, b: _log_beta(a, b),
-    "log_ndtr": lambda x: log_ndtr(1.0 * x),
-    "rgamma": lambda x: 1 / jax.scipy.special.gamma(x),
-    "exp10": lambda x: 10.0**x,
-    "log_expit": jax.nn.log_sigmoid,
-    "erfcinv": lambda x: -jax.scipy.special.ndtri(x / 2) / 2**0.5,
-    "voigt_profile": lambda *own: voigt_profile(jax.scipy.special.wofz, *own),
-}
-
-
-class NeedsValuesError(TypeError):
-    """Says what to write instead."""
+_NEVER_ARRAYS = ("axes", "axis", "shape")  # keywords whose tuples stay as they are
 
 
 @jax.tree_util.register_pytree_node_class
@@ -69,7 +38,7 @@ class NumpyLike(np.lib.mixins.NDArrayOperatorsMixin):
         name = ufunc.__name__
         if method == "reduce" and name in _REDUCTIONS:
             return _apply(getattr(jnp, _REDUCTIONS[name]), *inputs, **{"axis": 0} | options)
-        function = _counterpart(ufunc)
+        function = counterpart(ufunc)
         if function is None or method not in ("__call__", "outer"):
             raise NeedsValuesError(f"JAX has no {name}. Write it with functions that JAX has.")
         selections = {
@@ -81,7 +50,7 @@ class NumpyLike(np.lib.mixins.NDArrayOperatorsMixin):
             selections and any(np.ndim(a) and getattr(a, "selection", None) is None for a in inputs)
         ):
             raise NeedsValuesError(_SELECTED)
-        operands = [a.value if isinstance(a, NumpyLike) else unwrapped(a) for a in inputs]
+        operands = [a.value if is_numpy_like(a) else _as_arrays(unwrapped(a)) for a in inputs]
         if method == "outer":
             operands[0] = jnp.reshape(
                 operands[0], np.shape(operands[0]) + (1,) * np.ndim(operands[1])
@@ -131,6 +100,10 @@ class NumpyLike(np.lib.mixins.NDArrayOperatorsMixin):
         for place, piece in enumerate(jnp.unstack(jnp.ravel(unwrapped(self)))):
             pieces[place] = NumpyLike(piece)
         return pieces.reshape(self.shape)
+
+    def __matmul__(self, other: Any) -> Any:
+        """A sparse matrix has a stand-in for this, but is no operand of a ufunc."""
+        return NotImplemented if hasattr(other, "tocoo") else np.matmul(self, other)
 
     def __jax_array__(self) -> Any:
         return unwrapped(self)
@@ -183,45 +156,6 @@ class NumpyLike(np.lib.mixins.NDArrayOperatorsMixin):
 _SELECTED = "This picks values by a traced test. Write np.where(test, a, b)."
 
 
-def _counterpart(ufunc: Any) -> Callable[..., Any] | None:
-    name = scipy_functions.SYNONYMS.get(ufunc.__name__, ufunc.__name__)
-    if name in scipy_functions.SLOPES:
-        return functools.partial(_by_scipy, name)
-    if name == "_lambertw":
-        return _lambert_w
-    if getattr(np, name, None) is ufunc or name in _ALSO_IN_NUMPY:
-        return getattr(jnp, name, None)
-    return getattr(jax.scipy.special, name, None) if name in _AS_IN_SCIPY else _SPECIAL.get(name)
-
-
-def _fixed(value: Any, name: str) -> Any:
-    if isinstance(value, jax.Array):
-        raise NeedsValuesError(f"JAX differentiates {name} only in its last argument.")
-    return value
-
-
-def _log_beta(a: Any, b: Any) -> Any:
-    first, second, both = (jax.scipy.special.gammaln(1.0 * own) for own in (a, b, a + b))
-    return first + second - both
-
-
-def _beta_sign(a: Any, b: Any) -> Any:
-    return math.prod(jax.scipy.special.gammasgn(1.0 * own) for own in (a, b, a + b))
-
-
-def _by_scipy(name: str, *arguments: Any) -> Any:
-    *order, x = arguments
-    if jnp.iscomplexobj(x) or any(np.ndim(n) or isinstance(n, jax.Array) for n in order):
-        raise NeedsValuesError(f"{name} needs a real argument, and one plain number as any order.")
-    return scipy_functions.special(name, *arguments)
-
-
-def _lambert_w(x: Any, branch: Any, tolerance: Any) -> Any:
-    if jnp.iscomplexobj(x) or np.any(branch):
-        raise NeedsValuesError("lambertw needs a real argument, and the principal branch.")
-    return scipy_functions.lambert_w(x * 1.0) + 0j
-
-
 def _is_traced_flags(index: Any) -> bool:
     return isinstance(index, NumpyLike) and index.dtype == bool
 
@@ -249,20 +183,44 @@ def unwrapped(tree: Any) -> Any:
 
 
 def _apply(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
-    def for_jax(argument: Any) -> Any:
-        """Unlike NumPy, JAX takes no list for an array, and calls functions with its own arrays."""
-        if isinstance(argument, list) and any(map(callable, argument)):
-            return [
-                (lambda *a, f=f: unwrapped(f(*wrapped(a)))) if callable(f) else unwrapped(f)
-                for f in argument
-            ]
-        argument = unwrapped(argument)
-        leaves = jax.tree.leaves(argument) if isinstance(argument, list) else ()
-        is_numbers = (
-            leaves
-            and all(np.ndim(a) == 0 for a in leaves)
-            and not all(isinstance(a, int) for a in leaves)
-        )
-        return jnp.asarray(argument) if is_numbers else argument
+    """A function of JAX's, on arguments as NumPy would take them."""
+    args = tuple(map(_for_jax, args))
+    options = {name: _for_jax(value) for name, value in options.items()}
+    try:
+        return wrapped(function(*args, **options))
+    except TypeError:
+        # Unlike NumPy, JAX takes no list or tuple for an array. But integers may be axes or a
+        # shape, and so they become arrays only now.
+        if not any(isinstance(value, list | tuple) for value in (*args, *options.values())):
+            raise
+    options = {n: a if n in _NEVER_ARRAYS else _as_arrays(a) for n, a in options.items()}
+    return wrapped(function(*map(_as_arrays, args), **options))
 
-    return wrapped(function(*map(for_jax, args), **{n: for_jax(v) for n, v in options.items()}))
+
+def _for_jax(argument: Any) -> Any:
+    if isinstance(argument, list) and any(map(callable, argument)):  # as `piecewise` takes
+        return [_on_jax_arrays(item) if callable(item) else unwrapped(item) for item in argument]
+    argument = unwrapped(argument)
+    has_floats = not all(isinstance(leaf, int) for leaf in jax.tree.leaves(argument))
+    is_array = isinstance(argument, list) and has_floats and _is_of_scalars(argument)
+    return jnp.asarray(argument) if is_array else argument
+
+
+def _on_jax_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *arrays: unwrapped(function(*wrapped(arrays)))
+
+
+def _is_of_scalars(items: list[Any] | tuple[Any, ...]) -> bool:
+    """Whether it is a row of scalars, or equal rows of them."""
+    rows = [item for item in items if isinstance(item, list | tuple)]
+    if not rows:
+        return all(np.ndim(item) == 0 for item in items)
+    is_even = len(rows) == len(items) and len(set(map(len, rows))) == 1
+    return is_even and all(map(_is_of_scalars, rows))
+
+
+def _as_arrays(argument: Any) -> Any:
+    """An array of its scalars; or for a sequence of parts, as `concatenate` takes, of each part."""
+    if not isinstance(argument, list | tuple):
+        return argument
+    return jnp.asarray(argument) if _is_of_scalars(argument) else list(map(_as_arrays, argument))

@@ -10,9 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from lmjax.tracing.numpy_arrays import NeedsValuesError, unwrapped, wrapped
+from lmjax.tracing.numpy_arrays import unwrapped, wrapped
 from lmjax.tracing.stand_ins.patching import advice_for, standing_in
 from lmjax.tracing.tracers import is_traced
+from lmjax.tracing.ufuncs import NeedsValuesError
 
 # JAX's errors where a function asks for a value.
 _NEEDS_VALUES = (

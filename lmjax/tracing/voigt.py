@@ -21,7 +21,8 @@ def voigt_profile(
     """
     x, sigma, gamma = jnp.broadcast_arrays(*(1.0 * jnp.asarray(a) for a in (x, sigma, gamma)))
     pole = x + 1j * gamma
-    is_far = (jnp.maximum(jnp.abs(x), gamma) > _FAR * sigma) & (sigma >= 0) & (gamma >= 0)
+    is_far = jnp.maximum(jnp.abs(x), jnp.abs(gamma)) > _FAR * sigma
+    is_far &= (sigma == 0) | (sigma > 0) & (gamma >= 0)
     inverse = 1 / jnp.where(is_far, pole, 1)
     square = (jnp.where(is_far, sigma, 0) * inverse) ** 2
     series = jnp.ones_like(square)

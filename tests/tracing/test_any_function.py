@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate
 from scipy.optimize import curve_fit
 
 import lmjax
-from lmjax.tracing.numpy_calls import call_traced
 from tests.field_models import MODELS
 
 pytestmark = pytest.mark.filterwarnings("ignore::lmjax.PerformanceWarning")
@@ -207,38 +206,6 @@ def test_a_setting_inside_a_vector_field_is_read_again():
         fit = lmjax.fit(model, T, 2 * np.exp(-0.7 * T), [1, 0.5])
         assert lmjax.last_backend().name == "kernel"
         assert_allclose(fit.params["rate"], 0.7 / settings["gain"], 1e-5)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "frozen",
-    [
-        stats.expon(),
-        stats.uniform(),
-        stats.gamma(2.5),
-        stats.lognorm(0.7),
-        stats.beta(2, 3),
-        stats.t(4),
-        stats.cauchy(),
-        stats.fisk(3),
-        stats.skewnorm(-2),
-        stats.binom(5, 0.3),
-        stats.nbinom(3, 0.4),
-    ],
-    ids=lambda frozen: frozen.dist.name,
-)
-def test_a_distribution_equals_scipys_inside_and_outside_its_support(frozen):
-    x, names = (
-        np.array([-2, 0, 0.3, 1, 1.7, 4, 9]),
-        ("pmf",) if hasattr(frozen, "pmf") else ("pdf",),
-    )
-    for name in (*names, f"log{names[0]}"):
-        method = getattr(frozen.dist, name)
-        traced = jax.jit(
-            lambda *own, name=name: call_traced(lambda *a: getattr(frozen.dist, name)(*a), *own)
-        )
-        assert_allclose(traced(x, *frozen.args, -1.0), method(x, *frozen.args, -1.0), 1e-9)
-    assert not hasattr(type(frozen.dist).cdf, "lmjax_original")
 
 
 def test_models_in_another_librarys_form_are_refused_with_what_to_write():

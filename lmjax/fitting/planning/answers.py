@@ -58,8 +58,8 @@ def _arguments_of_noise(problem: CurveProblem, data: Data, takes_y: bool) -> lis
 
     def of_first_curve(values: Numbers) -> np.ndarray:
         dtype = values.dtype if values.dtype.kind == "b" else problem.layout.dtype
-        found = example_of(jax.ShapeDtypeStruct(problem.shape, dtype), values)
-        return np.nan_to_num(found).astype(dtype)
+        # With the caller's own digits, which decide a comparison with a limit.
+        return np.nan_to_num(example_of(jax.ShapeDtypeStruct(problem.shape, dtype), values))
 
     y = of_first_curve(data.y)
     given = jax.tree.map(of_first_curve, data.given or {})

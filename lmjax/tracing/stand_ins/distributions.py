@@ -11,9 +11,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jax.scipy import special, stats
 
-from lmjax.tracing.numpy_arrays import log_ndtr, unwrapped, wrapped
+from lmjax.tracing.numpy_arrays import unwrapped, wrapped
+from lmjax.tracing.ufuncs import log_ndtr
 
 # The standard forms that SciPy does not write in plain NumPy.
 _FORMS: dict[tuple[str, str], Callable[..., Any]] = {
@@ -57,24 +59,44 @@ def _are_valid(distribution: Any, shapes: list[Any]) -> Any:
 
 def _method(method: str, _: Any, distribution: Any, x: Any, *args: Any, **keywords: Any) -> Any:
     shapes, loc, scale = unwrapped(distribution._parse_args(*args, **keywords))
-    shapes, kind = [1.0 * jnp.asarray(a) for a in shapes], method.removeprefix("log")
+    shapes = [1.0 * jnp.asarray(shape) for shape in shapes]
     z = (jnp.asarray(unwrapped(x)) - loc) / scale
+    found = _anywhere(distribution, method, z, shapes)
+    if method == "pdf":
+        found = found / scale
+    elif method == "logpdf":
+        found = found - jnp.log(scale)
+    is_valid = _are_valid(distribution, shapes) & (scale > 0) & ~jnp.isnan(z)
+    return wrapped(jnp.where(is_valid, found, np.nan))
+
+
+def _anywhere(distribution: Any, method: str, z: Array, shapes: list[Array]) -> Array:
+    """The standard form inside its support, at its ends and beyond them."""
+    kind = method.removeprefix("log")
     low, high = unwrapped(distribution._get_support(*wrapped(shapes)))
-    is_density = kind in ("pdf", "pmf")
-    is_inside = (low <= z) & (z <= high) if is_density else (low < z) & (z < high)
-    is_inside &= z == jnp.floor(z) if kind == "pmf" else True
-    # A point outside is worked out at one inside, so that its derivative stays finite.
+    constant = jnp.where(z <= low, *_OUTSIDE[kind])
+    if kind != method:
+        constant = jnp.log(constant)
+    is_smooth = (low < z) & (z < high)
+    if kind == "pmf":
+        is_smooth = (low <= z) & (z <= high) & (z == jnp.floor(z))
+    # SciPy counts the ends of most densities as inside. The value there may be 0 or ∞, by way of
+    # a logarithm of zero that leaves no derivative.
+    ends = [end for end in (low, high) if isinstance(end, Array) or np.isfinite(end)]
+    for end in ends if kind == "pdf" else ():
+        held_end, held_shapes = lax.stop_gradient((1.0 * jnp.asarray(end), shapes))
+        counts = unwrapped(distribution._support_mask(*wrapped([held_end, *held_shapes])))
+        at_end = _standard(distribution, method, held_end, held_shapes)
+        is_usual = jnp.isfinite(at_end if kind != method else jnp.log(at_end))
+        is_smooth |= (z == end) & counts & is_usual
+        constant = jnp.where((z == end) & counts, at_end, constant)
+    # Any other point is worked out at one inside, so that its derivative stays finite.
     inner = jnp.where(
         low > -np.inf, jnp.minimum(low + 1, (low + high) / 2), jnp.minimum(high - 1, 0)
     )
-    found = _standard(distribution, method, jnp.where(is_inside, z, inner), shapes)
-    outside = jnp.where(z <= low, *_OUTSIDE[kind])
-    if kind != method:
-        found, outside = found - jnp.log(scale) * is_density, jnp.log(outside)
-    elif is_density:
-        found = found / scale
-    is_valid = _are_valid(distribution, shapes) & (scale > 0) & ~jnp.isnan(z)
-    return wrapped(jnp.where(is_valid, jnp.where(is_inside, found, outside), np.nan))
+    inner = jnp.floor(inner) if kind == "pmf" else inner
+    found = _standard(distribution, method, jnp.where(is_smooth, z, inner), shapes)
+    return jnp.where(is_smooth, found, constant)
 
 
 STAND_INS: dict[tuple[str, str], Callable[..., Any]] = {

@@ -8,7 +8,8 @@ import jax.scipy.signal
 import numpy as np
 from jax import Array
 
-from lmjax.tracing.numpy_arrays import NeedsValuesError, unwrapped, wrapped
+from lmjax.tracing.numpy_arrays import unwrapped, wrapped
+from lmjax.tracing.ufuncs import NeedsValuesError
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray

@@ -1,12 +1,14 @@
 """Putting the stand-ins in place while a function is traced.
 
-Each passes a call with no traced argument on to the original, so other threads see no change.
+A module shows its stand-ins to the tracing thread alone. A method of a class, and a name that the
+function has imported, cannot be hidden so. Each gives way to a `_Dispatcher`, which passes on to
+the original every attribute, and every call but the tracing thread's on traced values.
 """
 
 import contextlib
-import functools
 import sys
 import threading
+import types
 from collections.abc import Callable, Iterator, Sequence
 from traceback import FrameSummary
 from typing import Any
@@ -18,8 +20,10 @@ from lmjax.tracing.numpy_arrays import is_numpy_like, wrapped
 from lmjax.tracing.stand_ins import distributions, others, splines
 from lmjax.tracing.tracers import is_traced
 
-# By module and name. Each takes the original, and then its arguments.
-_STAND_INS: dict[tuple[str, str], Callable[..., Any]] = {
+StandIn = Callable[..., Any]  # it takes the original, and then the original's arguments
+
+# By module and name.
+STAND_INS: dict[tuple[str, str], StandIn] = {
     **distributions.STAND_INS,
     **splines.STAND_INS,
     **others.STAND_INS,
@@ -39,42 +43,87 @@ _ADVICE = {
     "/pandas/": "pandas needs plain numbers. Use its columns as NumPy arrays.",
 }
 
-_lock = threading.RLock()
+
+_lock = threading.RLock()  # held by the one thread whose stand-ins are in place
+_this_thread = threading.local()
 
 
 @contextlib.contextmanager
 def standing_in(function: Any) -> Iterator[None]:
     """A library's function is also replaced where `function` has imported it by name."""
-    with _lock, contextlib.ExitStack() as stack:
-        scope = getattr(function, "__globals__", {})
-        names = getattr(getattr(function, "__code__", None), "co_names", ())
-        imported = {id(scope[name]): name for name in names if name in scope}
+    scope = getattr(function, "__globals__", {})
+    names = getattr(getattr(function, "__code__", None), "co_names", ())
+    imported = {id(scope[name]): name for name in names if name in scope}
+    with _lock, contextlib.ExitStack() as undo:
+        # Those of an enclosing call stay in place.
+        undo.callback(setattr, _this_thread, "overlay", _overlay())
+        _this_thread.overlay = dict(_overlay() or {})
         for owner, name, stand_in in _targets(names, scope):
             original = vars(owner)[name]
-            if hasattr(original, "lmjax_original"):  # an enclosing call has replaced it
-                original, replacement = original.lmjax_original, original
+            if type(original) is _Dispatcher:
+                continue
+            dispatcher = _Dispatcher(original, stand_in)
+            if isinstance(owner, types.ModuleType):
+                _this_thread.overlay[id(original)] = dispatcher
+                undo.callback(setattr, owner, "__class__", type(owner))
+                owner.__class__ = _OverlaidModule
             else:
-                setattr(owner, name, replacement := _dispatcher(original, stand_in))
-                stack.callback(setattr, owner, name, original)
-            if own := imported.get(id(original)):
-                scope[own] = replacement
-                stack.callback(scope.__setitem__, own, original)
-        with splines.noting_values():
-            yield
+                undo.callback(setattr, owner, name, original)
+                setattr(owner, name, dispatcher)
+            if alias := imported.get(id(original)):
+                undo.callback(scope.__setitem__, alias, original)
+                scope[alias] = dispatcher
+        yield
 
 
-def _targets(names: Sequence[str], scope: dict[str, Any]) -> Iterator[tuple[Any, str, Any]]:
-    for (module, path), stand_in in _STAND_INS.items():
+def _overlay() -> dict[int, "_Dispatcher"] | None:
+    """By the id of each function of a module that has one. None unless this thread is tracing."""
+    return getattr(_this_thread, "overlay", None)
+
+
+class _OverlaidModule(types.ModuleType):
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        return (_overlay() or {}).get(id(value), value)
+
+
+class _Dispatcher:
+    def __init__(self, original: Any, stand_in: StandIn) -> None:
+        self.__wrapped__ = original
+        self.__doc__ = original.__doc__
+        self._stand_in = stand_in
+
+    def __call__(self, /, *args: Any, **keywords: Any) -> Any:
+        if _overlay() is not None and any(map(_is_traced, jax.tree.leaves((args, keywords)))):
+            return self._stand_in(self.__wrapped__, *wrapped(args), **wrapped(keywords))
+        return self.__wrapped__(*args, **keywords)
+
+    def __get__(self, instance: object, owner: type) -> Any:
+        """As a method."""
+        if _overlay() is None:
+            return self.__wrapped__.__get__(instance, owner)
+        return self if instance is None else types.MethodType(self, instance)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.__wrapped__, name)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """So that a ufunc is still an instance of `np.ufunc`."""
+        return type(self.__wrapped__)
+
+
+def _targets(names: Sequence[str], scope: dict[str, Any]) -> Iterator[tuple[Any, str, StandIn]]:
+    """The module or class that holds each original, its name there, and its stand-in."""
+    for (module, path), stand_in in STAND_INS.items():
         *classes, name = path.split(".")
         owner = sys.modules.get(module)
-        owner = getattr(owner, classes[0], None) if classes else owner
-        holders = (
-            own
-            for own in getattr(owner, "__mro__", [owner])
-            if name in getattr(own, "__dict__", ())
-        )
-        if holder := next(holders, None):
-            yield holder, name, stand_in
+        if classes:
+            owner = getattr(owner, classes[0], None)
+        ancestors = getattr(owner, "__mro__", [owner])
+        holders = [holder for holder in ancestors if name in getattr(holder, "__dict__", ())]
+        if holders:
+            yield holders[0], name, stand_in
     # Its ufuncs take what NumPy's do, but not the arrays that jax.numpy returns.
     special = sys.modules.get("scipy.special")
     for name in {getattr(scope.get(name), "__name__", name) for name in names} if special else ():
@@ -82,24 +131,10 @@ def _targets(names: Sequence[str], scope: dict[str, Any]) -> Iterator[tuple[Any,
             yield special, name, lambda original, *args, **named: original(*args, **named)
 
 
-def _dispatcher(original: Any, stand_in: Callable[..., Any]) -> Callable[..., Any]:
-    thread = threading.get_ident()
-
-    @functools.wraps(original)
-    def call(*args: Any, **keywords: Any) -> Any:
-        is_ours = threading.get_ident() == thread
-        if is_ours and any(map(_is_traced, jax.tree.leaves((args, keywords)))):
-            return stand_in(original, *wrapped(args), **wrapped(keywords))
-        return original(*args, **keywords)
-
-    call.lmjax_original = original  # type: ignore[attr-defined]
-    return call
-
-
 def _is_traced(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray) and leaf.dtype == object:
         return any(map(is_numpy_like, leaf.flat))
-    return is_traced(leaf) or splines.has_traced_values(leaf)
+    return is_traced(leaf) or isinstance(leaf, splines.ThroughTracedValues)
 
 
 def advice_for(frames: Sequence[FrameSummary]) -> str | None:

@@ -14,7 +14,6 @@ from lmjax.inputs.keywords import Options
 from lmjax.inputs.residual_args import JACOBIAN, RESIDUAL
 from lmjax.kernel.row_map import map_by_kernel
 from lmjax.linear.base import Linearization
-from lmjax.patterns.pattern_system import Pattern
 from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.planning import (
     MAX_SMALL_SIZE,
@@ -29,6 +28,7 @@ from lmjax.scipy.host_functions import hint_once
 from lmjax.scipy.sparsity import SparseWay, as_result
 from lmjax.solving.residual_setup import prepare
 from lmjax.solving.stepping import first_iterate, step
+from lmjax.sparse.patterns.pattern_system import Pattern
 from lmjax.tracing.numpy_calls import UntraceableError, name_of, refusal
 from lmjax.tracing.trace import Distrust, distrust
 

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from lmjax.linear.base import scattered
-from lmjax.patterns.colouring import Colouring, coloured
-from lmjax.patterns.factoring import as_matrix
-from lmjax.patterns.pattern_system import Entries, Pattern
 from lmjax.solving.structure import MIN_SIZE
+from lmjax.sparse.patterns.colouring import Colouring, coloured
+from lmjax.sparse.patterns.factoring import as_matrix
+from lmjax.sparse.patterns.pattern_system import Entries, Pattern
 
 Function = Callable[[np.ndarray], Any]
 

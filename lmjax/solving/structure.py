@@ -12,12 +12,12 @@ from scipy import sparse
 
 from lmjax.inputs import arrays
 from lmjax.inputs.residual_args import Arguments
-from lmjax.patterns.colouring import coloured
-from lmjax.patterns.detection import Value, constant, pattern_of
-from lmjax.patterns.pattern_system import Pattern
 from lmjax.problem.chunking import chunked
 from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.rows import Rows
+from lmjax.sparse.patterns.colouring import coloured
+from lmjax.sparse.patterns.detection import Value, constant, pattern_of
+from lmjax.sparse.patterns.pattern_system import Pattern
 from lmjax.tracing.latest_used import LatestUsed
 from lmjax.tracing.numpy_calls import UntraceableError
 from lmjax.tracing.pointwise import is_same_but_longer

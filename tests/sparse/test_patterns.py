@@ -12,10 +12,10 @@ from scipy import optimize, sparse
 import lmjax
 import lmjax.scipy
 from lmjax.inputs.keywords import Options
-from lmjax.patterns.colouring import coloured
-from lmjax.patterns.detection import Value, constant, pattern_of
 from lmjax.solving.residual_setup import prepare
 from lmjax.sparse import Problem, Residuals, Variables
+from lmjax.sparse.patterns.colouring import coloured
+from lmjax.sparse.patterns.detection import Value, constant, pattern_of
 from lmjax.tracing.graph import Graph
 
 SIDE, SIZE = 4, 300

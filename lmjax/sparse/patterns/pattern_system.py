@@ -17,9 +17,9 @@ from lmjax.core.options import Method
 from lmjax.core.state import System
 from lmjax.linear.base import Factorization, Linearization, epsilon, matmul, reciprocal, scattered
 from lmjax.linear.cg import Operator, conjugate_gradients
-from lmjax.patterns.colouring import Colouring
-from lmjax.patterns.factoring import Factorizer, separator_size
 from lmjax.problem.memory_limits import check_fits
+from lmjax.sparse.patterns.colouring import Colouring
+from lmjax.sparse.patterns.factoring import Factorizer, separator_size
 from lmjax.tracing.host_call import host_call
 
 _MAX_SEPARATOR = 750  # a factorisation then takes about a second, and CG is faster

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from lmjax.patterns.colouring import Colouring
 from lmjax.sparse.block_products import ranges
 from lmjax.sparse.host_cholesky import ByColumns
+from lmjax.sparse.patterns.colouring import Colouring
 
 _FULL_COLUMN = 10  # times the root of the unknowns: an ordering leaves such a column to the end
 

@@ -40,6 +40,7 @@ NAMES = [
     "network",
     "large",
     "found_structure",
+    "scalable",
     "sparse",
     "sparse_scale",
     "heston",

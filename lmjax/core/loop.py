@@ -25,6 +25,7 @@ from lmjax.core.status import Status, is_success
 from lmjax.linear.base import Linearization, at_least, at_most, epsilon
 
 _FAR = 10  # times too large or small: an amplitude that is put right before the rest move
+_FULL_GAIN, _SWIFT_FACTOR = 0.99, 1 / 30  # on λ, after a swift step that gained all it promised
 _EARLY_STEPS = 4  # in which a robust loss cannot yet tell outliers from a poor start
 
 
@@ -115,6 +116,9 @@ class Loop:
             scale = jnp.where(state.damping > 1, jnp.fmax(scale, unseen), scale)
         scale = jnp.where(accept, scale, state.scale)
         factor = haste.hasty_factor(state, gain, decision) if self.is_hasty else decision.factor
+        if self.system.swift_steps and self.method.damping == "nielsen":
+            is_swift = (state.steps < self.system.swift_steps) & (gain > _FULL_GAIN)
+            factor = jnp.where(is_swift, _SWIFT_FACTOR, factor)
         steps = jnp.where(state.fresh, state.steps, state.steps + 1)
         moved = state._replace(
             x=x,
@@ -149,7 +153,7 @@ class Loop:
             model,
             self.system.damping(model, state.damping * state.scale),
             stepping,
-            100 * noise if self.method.acceleration else None,
+            self._accelerate_above(state, noise),
             state.stretch,
         )
         if is_sinking is not None:
@@ -188,6 +192,14 @@ class Loop:
         if self.resolution and self.resolution > epsilon(x):
             noise += jnp.minimum(self.limits.cost_tol, self.resolution) * model.cost
         return noise
+
+    def _accelerate_above(self, state: State, noise: Array) -> Array | None:
+        """The predicted fall that a step must have to be bent."""
+        if not self.method.acceleration:
+            return None
+        if not self.system.swift_steps:
+            return 100 * noise
+        return jnp.where(state.steps < self.system.swift_steps, jnp.inf, 100 * noise)
 
     def _stepping(self, state: State, free: Array) -> Array:
         """The amplitudes alone, while they are far too large or small for the data.

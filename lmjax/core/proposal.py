@@ -1,7 +1,7 @@
 """Choosing the next step, apart from accepting it."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from lmjax.core.bounds import Box, bounded_step
 from lmjax.core.state import Proposal, System
@@ -47,9 +47,15 @@ def propose(
     if accelerate_above is None:
         return Proposal(end, step, predicted)
 
-    acceleration = factorization.solve(-system.bend(x, step))
-    usable = jnp.all(jnp.isfinite(acceleration)) & (predicted > accelerate_above)
-    acceleration = jnp.where(usable, acceleration, 0)
+    def solved() -> Array:
+        return factorization.solve(-system.bend(x, step))
+
+    is_wanted = predicted > accelerate_above
+    if system.swift_steps:
+        acceleration = lax.cond(is_wanted, solved, lambda: jnp.zeros_like(step))
+    else:
+        acceleration = solved()
+    acceleration = jnp.where(jnp.all(jnp.isfinite(acceleration)) & is_wanted, acceleration, 0)
     too_bent = jnp.sum(damping * acceleration**2) > _MAX_BEND**2 * jnp.sum(damping * step**2)
     end = system.retract(end, jnp.where(too_bent, 0, 0.5 * acceleration))
     return Proposal(

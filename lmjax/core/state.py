@@ -30,6 +30,9 @@ class System:
 
     is_explicit: ClassVar[bool] = True  # whether a parameters × parameters matrix is affordable
     has_cheap_gradient: ClassVar[bool] = True  # to compile, beside the linearisation
+    # If each solve is dear: the first steps, in which an easy problem ends. They are not
+    # accelerated, and λ falls faster in them, since the smooth modes lie far below the first λ.
+    swift_steps: ClassVar[int] = 0
     chart: Chart | None = None
 
     def measure(self, x: Array) -> tuple[Array, Array]:

@@ -12,8 +12,8 @@ from jax import Array, lax
 from lmjax.core.objective import Objective
 from lmjax.core.options import Method
 from lmjax.core.state import Survey, System
-from lmjax.linear.base import Factorization, Linearization, PyTree, Spectrum, epsilon, reciprocal
-from lmjax.linear.cg import conjugate_gradients
+from lmjax.linear.base import Factorization, Linearization, PyTree, Spectrum, epsilon
+from lmjax.linear.cg import DampedSystem
 from lmjax.linear.dense import DenseSolver, is_well_conditioned
 from lmjax.linear.inverse import spectrum
 
@@ -166,16 +166,10 @@ class MatrixFreeSystem(_WholeSystem):
 
     def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
         _, _, push, pull_back = self.objective.operators(model.factors)
-        jacobi = reciprocal(model.diagonal + damping, free)
+        system = DampedSystem(lambda v: pull_back(push(v)), model.diagonal, damping, free)
 
         def solve(right: Array) -> Array:
-            return conjugate_gradients(
-                lambda v: jnp.where(free, pull_back(push(v)) + damping * v, 0),
-                lambda v: jacobi * v,
-                jnp.where(free, right, 0),
-                self.method.cg_tol,
-                self.method.cg_max_steps,
-            )
+            return system.by_jacobi(right, self.method.cg_tol, self.method.cg_max_steps).solution
 
         return Factorization(solve(-model.gradient), solve)
 

@@ -257,7 +257,7 @@ def iterative(point: Stationary) -> Solver:
         right = jnp.where(free, right, 0)
         found = conjugate_gradients(
             multiply, precondition, right, epsilon(right) ** 0.6, MAX_CG_STEPS
-        )
+        ).solution
         # The residual that CG carries along falls for ever. The true one shows what was reached.
         both = jnp.stack([right, right - multiply(found)])
         first, last = lax.map(lambda rest: jnp.sum(rest * precondition(rest)), both)

@@ -241,8 +241,8 @@ def _undone(operator: Operator, right: Array) -> Array:
     return lax.custom_linear_solve(
         lambda vector: operator(vector) + small * vector,
         right,
-        lambda multiply, own: conjugate_gradients(
-            multiply, jnp.asarray, own, small, hessians.MAX_CG_STEPS
+        lambda multiply, own: (
+            conjugate_gradients(multiply, jnp.asarray, own, small, hessians.MAX_CG_STEPS).solution
         ),
         symmetric=True,
     )

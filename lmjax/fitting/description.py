@@ -20,7 +20,7 @@ from lmjax.fitting.starting.proposals import ProposedTerm
 from lmjax.inputs.arrays import check_flag
 from lmjax.inputs.constraint_args import as_list
 from lmjax.inputs.keywords import check_kind
-from lmjax.problem.refusals import LIKELIHOOD, check_compatible
+from lmjax.problem.refusals import LIKELIHOOD, TERM_LOSSES, check_compatible
 from lmjax.running.batching import Batching
 
 _UNSCALED = ("linear", "poisson", "rician")
@@ -82,6 +82,8 @@ class Description(NamedTuple):
 
 
 def describe(call: Call) -> Description:
+    if isinstance(call.loss, dict | list | tuple):
+        check_compatible({TERM_LOSSES: True, "fit": True})
     if noise := noise_function_in(call.sigma, call.loss, call.given):
         check_compatible({LIKELIHOOD: noise.is_density, "sigma": call.sigma is not None})
         loss = None if noise.is_density else call.loss

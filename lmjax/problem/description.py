@@ -4,7 +4,6 @@ A `Problem` is the static, hashable part, and so the key to compiled code. `Inpu
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ from jax import Array
 
 from lmjax.core.bounds import Box
 from lmjax.core.loop import Loop
-from lmjax.core.losses import Weighting, robust
+from lmjax.core.losses import Weighting
 from lmjax.core.manifolds import Chart
 from lmjax.core.objective import Objective, Point
 from lmjax.core.options import Method
@@ -27,7 +26,6 @@ from lmjax.linear.base import PyTree, epsilon
 from lmjax.problem.chunking import Chunking
 from lmjax.problem.constraints import Constraints, DenseConstraints, Rule
 from lmjax.problem.layout import Layout, ravel_residual, real_count
-from lmjax.problem.loss_kinds import LossInputs, LossKind
 from lmjax.problem.outcome import Solution
 from lmjax.problem.terms import Term, WithPrior
 from lmjax.tracing.graph import Graph
@@ -45,7 +43,7 @@ class Settings(NamedTuple):
     method: Method
     history_length: int = 0
     derivative: str | int = "implicit"  # or another name, or a number of unrolled steps
-    loss: LossKind | None = None
+    loss: Any = None  # a `LossKind`; or in `solve`, perhaps a `LossOfEachTerm`
 
 
 class Consts(NamedTuple):
@@ -65,7 +63,7 @@ class Inputs(NamedTuple):
     fixed: tuple[Any, ...] | None = None
     consts: Consts = Consts()
     schedule: Array | None = None  # λ for each unrolled step
-    loss: LossInputs | None = None
+    loss: Any = None  # `LossInputs`, or a tuple with those of each term
     skipped: Array | None = None  # true for a fit that is not wanted
     centre: Array | None = None  # of the chart, for a problem in one
     rules: tuple[Rule, ...] = ()  # one for each constraint
@@ -138,8 +136,8 @@ class Problem:
     @property
     def graphs(self) -> tuple[Graph, ...]:
         """Of the caller's functions in the cost."""
-        loss = self.settings.loss and self.settings.loss.function
-        return (self.function, *self.constraints, *([loss] if isinstance(loss, Graph) else []))
+        loss = self.settings.loss
+        return (self.function, *self.constraints, *(loss.graphs if loss else ()))
 
     def residual(self, inputs: Inputs, point: Point) -> Array:
         if self.chart:
@@ -213,7 +211,7 @@ class Problem:
         valid = jnp.array(True) if box is None else jnp.all(box.lower <= box.upper)
         for rule in inputs.rules:
             valid &= jnp.all(rule.lower <= rule.upper)
-        return valid if inputs.loss is None else valid & (inputs.loss.scale > 0)
+        return valid if inputs.loss is None else valid & self.settings.loss.is_valid(inputs.loss)
 
     def box(self, inputs: Inputs) -> Box | None:
         if inputs.lower is None and inputs.upper is None and inputs.fixed is None:
@@ -230,7 +228,7 @@ class Problem:
         """The loss, as a function of the residual and of whether the step is an early one."""
         if self.settings.loss is None or inputs.loss is None:
             return None
-        return functools.partial(robust, *self.settings.loss.bind(inputs.loss))
+        return self.settings.loss.weighting(inputs.loss)
 
     def amplitudes(self, inputs: Inputs) -> np.ndarray | None:
         """The parameters in which the residual is linear, unless that is all or none of them."""
@@ -244,9 +242,7 @@ class Problem:
 
     def with_graphs(self, change: Callable[[Graph], Graph]) -> Self:
         """With this change made to each of the caller's functions."""
-        loss = self.settings.loss
-        if loss and isinstance(loss.function, Graph):
-            loss = loss._replace(function=change(loss.function))
+        loss = self.settings.loss and self.settings.loss.with_graphs(change)
         return dataclasses.replace(
             self,
             settings=self.settings._replace(loss=loss),

@@ -7,9 +7,11 @@ from lmjax.problem.refusals import OWN_JACOBIAN, UNROLLED, check_compatible
 
 
 def check_feasible(problem: Problem) -> None:
+    if problem.settings.loss and not problem.is_structured:
+        problem.settings.loss.check_blocks(problem.data_count)
     if problem.is_structured or problem.sparsity:  # it was checked as it was set up
         return
-    function, loss = problem.function, problem.settings.loss
+    function = problem.function
     method = choose_stages(problem)[-1].method
     solver = method.linear_solver
     if solver in ("schur", "direct"):
@@ -34,11 +36,6 @@ def check_feasible(problem: Problem) -> None:
             f"linear_solver={solver!r}": True,
         }
     )
-    if loss and problem.data_count % loss.block:
-        raise ValueError(
-            f"The loss has blocks of {loss.block}, which do not divide the "
-            f"{problem.data_count} residuals."
-        )
     if solver != "cg":
         rows = problem.chunking.size if problem.chunking else problem.residual_count
         check_dense_fits(rows, problem.layout.size, solver, problem.layout.dtype.itemsize)

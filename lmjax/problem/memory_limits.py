@@ -21,13 +21,18 @@ def check_dense_fits(rows: int, size: int, solver: str, itemsize: int) -> None:
     )
 
 
-def check_fits(matrix_bytes: int, what: str, advice: str) -> None:
-    needed = _COPIES * matrix_bytes
-    if needed > _ALWAYS_FITS and needed > device_memory():
+def check_fits(matrix_bytes: float, what: str, advice: str) -> None:
+    if not fits_in_memory(matrix_bytes):
+        needed = _COPIES * matrix_bytes
+        amount = f"about {needed / 1e9:,.0f} GB" if needed < float("inf") else "too much memory"
         raise ValueError(
-            f"{what} needs about {needed / 1e9:,.0f} GB, and the device has "
-            f"{device_memory() / 1e9:,.0f} GB. {advice}"
+            f"{what} needs {amount}, and the device has {device_memory() / 1e9:,.0f} GB. {advice}"
         )
+
+
+def fits_in_memory(matrix_bytes: float) -> bool:
+    needed = _COPIES * matrix_bytes
+    return needed <= _ALWAYS_FITS or needed <= device_memory()
 
 
 @functools.cache

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.charted_system import ChartedSystem
-from lmjax.core.damping import Nielsen
 from lmjax.core.objective import Objective
 from lmjax.core.options import Method
 from lmjax.core.state import System
@@ -29,7 +28,6 @@ MAX_SMALL_SIZE = 64  # above this, QR costs several times what the Jacobian does
 _MAX_UNROLLED_IN_KERNEL = 8  # beyond this the sums outgrow the registers, and LLVM gets slow
 _MAX_KERNEL_SIZE = 256  # beyond this, the JᵀJ of a vector of fits outgrows the caches
 _MAX_ENTRIES_BY_TURNS = 2**17  # of J, for which turns take a few milliseconds
-_SWIFT = Nielsen(shrink=30)  # the smooth modes of a large problem lie far below the first λ
 _BY_QR = ("qr", "svd")
 
 Place = Literal["alone", "batch", "kernel"]  # the first two are XLA's
@@ -149,11 +147,12 @@ def _methods(problem: Problem) -> list[Method]:
     """Easy fits need neither QR nor acceleration, so "auto" tries without them first."""
     method, size = problem.settings.method, problem.layout.size
     is_few = size <= unrolled.MAX_SIZE
-    if problem.sparsity:
-        return [_for_a_pattern(method, problem.sparsity.solver)]
     if method.scaling == "auto":
         is_pooled = _may_be_a_network(problem) and not is_few
         method = dataclasses.replace(method, scaling="pooled" if is_pooled else "decaying")
+    if problem.sparsity:  # the method of a dense problem of its size, so that both converge alike
+        solver, acceleration = problem.sparsity.solver, _accelerates(problem, method)
+        return [dataclasses.replace(method, linear_solver=solver, acceleration=acceleration)]
     if method.linear_solver != "auto":
         return [method]
     if (
@@ -162,15 +161,10 @@ def _methods(problem: Problem) -> list[Method]:
         and not (method.chunk_rows or problem.constraints)
     ):
         return [dataclasses.replace(method, linear_solver="dual")]
-    # Second derivatives through a `while_loop` would double an already long compilation.
-    accelerates = method.acceleration
-    if accelerates is None:
-        is_dear = "while" in problem.function.primitives or problem.function.is_on_host
-        accelerates = not (is_dear or problem.has_inner_solve)
     careful = dataclasses.replace(
         method,
         linear_solver="qr" if _finishes_by_qr(problem) else "cholesky",
-        acceleration=accelerates and method.damping != "none",
+        acceleration=_accelerates(problem, method),
     )
     if (
         not is_small(problem)
@@ -182,11 +176,12 @@ def _methods(problem: Problem) -> list[Method]:
     return [dataclasses.replace(method, linear_solver="cholesky", acceleration=False), careful]
 
 
-def _for_a_pattern(method: Method, solver: str) -> Method:
-    """Each unknown has columns of its own, so none needs its array's scale."""
-    scaling = "decaying" if method.scaling == "auto" else method.scaling
-    damping = _SWIFT if method.damping == "nielsen" else method.damping
-    return dataclasses.replace(method, linear_solver=solver, scaling=scaling, damping=damping)
+def _accelerates(problem: Problem, method: Method) -> bool:
+    """Second derivatives through a `while_loop` would double an already long compilation."""
+    if method.acceleration is not None or method.damping == "none":
+        return bool(method.acceleration) and method.damping != "none"
+    is_dear = "while" in problem.function.primitives or problem.function.is_on_host
+    return not (is_dear or problem.has_inner_solve)
 
 
 def pooled_groups(problem: Problem) -> tuple[int, ...]:

@@ -18,6 +18,7 @@ NOISE_FUNCTION, LIKELIHOOD = "a function as sigma", "a Likelihood"
 CORRELATED, MIXED_SHARING = "a correlated prior", "names that are shared in different ways"
 EVIDENCE, POSTERIOR = "log_evidence", "a posterior"
 SEVERAL = "several models"
+TERM_LOSSES = "a loss for each term"
 DERIVED_PROFILE = "the profile of a function of several parameters"
 NO_SIGMA = "a prediction band or invert without sigma"
 ON_HOST = "a model that cannot be traced"
@@ -124,6 +125,8 @@ REFUSALS = (
         "value at each point in every array of x. Fill them in",
     ),
     Refusal(NEIGHBOURS, ("invert",), "its value at one x is not that of the fitted curve"),
+    Refusal(TERM_LOSSES, ("chunk_rows",), "a chunk mixes the terms, example by example"),
+    Refusal(TERM_LOSSES, ("fit",), "a curve is one term. Write its residual for solve"),
     Refusal("within", ("a loss",), "a constraint adds no cost"),
     Refusal("bounds of sparse variables", ("poses",), "a step on a manifold cannot be clipped"),
     Refusal("separable_fit", ("a Vector",), "it projects scalars. fit finds linear parameters too"),

@@ -47,18 +47,31 @@ def as_one_term(terms: Sequence[Term], lift: Lift | None = None) -> Term:
     def all_rows(point: Point, residual: Array) -> Array:
         return jnp.concatenate([term.rows(point, residual) for term in terms])
 
+    sizes = [term.size for term in terms]
+    of_terms = side_by_side(sizes, [term.loss for term in terms])
+
     def loss(rows: Array, is_early: Array | None) -> Weighted:
-        ends = itertools.accumulate(term.size for term in terms)
-        costs, slopes, weights, shears = zip(
-            *(
-                (term.loss or squares)(rows[end - term.size : end], is_early)
-                for term, end in zip(terms, ends, strict=True)
-            ),
-            strict=True,
-        )
-        cost = sum(costs[1:], costs[0])
-        whole = Weighted(cost, jnp.concatenate(slopes), jnp.concatenate(weights), shears[0])
-        return whole.rescaled(*lift(cost)) if lift else whole
+        whole = of_terms(rows, is_early)
+        return whole.rescaled(*lift(whole.cost)) if lift else whole
 
     has_loss = lift or any(term.loss for term in terms)
-    return Term(sum(term.size for term in terms), all_rows, loss if has_loss else None)
+    return Term(sum(sizes), all_rows, loss if has_loss else None)
+
+
+def side_by_side(sizes: Sequence[int], losses: Sequence[Weighting | None]) -> Weighting:
+    """Each loss on its own run of rows."""
+
+    def loss(rows: Array, is_early: Array | None) -> Weighted:
+        spans = itertools.pairwise(itertools.accumulate(sizes, initial=0))
+        parts = [
+            (own or squares)(rows[first:last], is_early)
+            for own, (first, last) in zip(losses, spans, strict=True)
+        ]
+        return Weighted(
+            cost=sum((part.cost for part in parts[1:]), parts[0].cost),
+            slope=jnp.concatenate([part.slope for part in parts]),
+            weight=jnp.concatenate([part.weight for part in parts]),
+            shear=parts[0].shear,
+        )
+
+    return loss

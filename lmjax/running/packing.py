@@ -172,7 +172,8 @@ class _BatchRun:
 
         def step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
             states, busy, count = carry
-            return *self.each(advance, rows, states, busy), count + 1
+            states, busy = self.each(advance, rows, states, busy)
+            return states, busy, count + 1
 
         def goes_on(carry: tuple[State, Array, Array]) -> Array:
             return jnp.sum(carry[1], dtype=jnp.int32) > enough

@@ -14,12 +14,12 @@ from lmjax.fitting.parameters.columns import as_columns, as_model_sees, is_table
 from lmjax.fitting.parameters.names import signature_of
 from lmjax.fitting.reading.arranging import plain_x
 from lmjax.inputs.caller import warn_caller
-from lmjax.scipy.least_squares_api import read_bounds, run
+from lmjax.scipy.least_squares_api import minpack_tolerances, read_bounds, run
 from lmjax.scipy.solver_bridge import Functions
 from lmjax.tracing.numpy_calls import call_traced
 
 # Options of SciPy's own algorithms, which lmjax's has no use for.
-_IGNORED = ("factor", "diag", "tr_options", "jac_sparsity", "workers")
+_IGNORED = ("factor", "diag", "tr_options", "workers")
 
 
 def curve_fit(
@@ -110,8 +110,9 @@ def _as_least_squares_options(kwargs: dict[str, Any], method: str) -> dict[str, 
     options = {name: value for name, value in kwargs.items() if name not in _IGNORED}
     if "maxfev" in options:
         options["max_nfev"] = options.pop("maxfev") or None
-    if method == "lm" and options.get("gtol") == 0:  # MINPACK's way to turn it off
-        options["gtol"] = None
+    if method == "lm":
+        given = {n: options[n] for n in ("ftol", "xtol", "gtol") if options.get(n) is not None}
+        options |= minpack_tolerances(**given)
     if epsfcn := options.pop("epsfcn", None):
         options["diff_step"] = epsfcn**0.5
     return options

@@ -24,20 +24,3 @@ def hint_once(function: Any, cause: str) -> None:
     if key not in _hinted:
         _hinted.add(key)
         warn_of_host([cause])
-
-
-def differences(
-    residual: Callable[[np.ndarray], np.ndarray], relative: np.ndarray, bounds: tuple[Any, Any]
-) -> Callable[[np.ndarray], np.ndarray]:
-    """A Jacobian by central differences over the caller's own steps, within the bounds."""
-
-    def jacobian(x: np.ndarray) -> np.ndarray:
-        steps = np.diag(relative * np.where(x == 0, 1, np.abs(x)))
-        ends = zip(np.clip(x - steps, *bounds), np.clip(x + steps, *bounds), strict=True)
-        slopes = [
-            (residual(high).astype(float) - residual(low)) / np.sum(high - low)
-            for low, high in ends
-        ]
-        return np.transpose(slopes)
-
-    return jacobian

@@ -17,7 +17,8 @@ from lmjax.core.options import Stopping, check_choice
 from lmjax.core.status import Status
 from lmjax.inputs.caller import warn_caller
 from lmjax.inputs.keywords import Options
-from lmjax.scipy.host_functions import differences, remembering
+from lmjax.scipy.differences import Differences
+from lmjax.scipy.host_functions import remembering
 from lmjax.scipy.solver_bridge import Functions, Outcome, minimize
 from lmjax.scipy.sparsity import sparse_way
 from lmjax.tracing.host_call import host_call
@@ -33,6 +34,8 @@ _CODES = {
     Status.CONVERGED_COST: 2,
     Status.CONVERGED_STEP: 3,
 }
+_ROUGH_STEP, _LONGEST_STEP = 1e-2, 0.3  # relative steps of differences
+_MOST_STEPS = 2**31 - 2
 _FAILED = -3  # SciPy has no code for a plateau or a stall
 # Where lmjax's own would name its options.
 _MESSAGES = {
@@ -154,27 +157,72 @@ def run(
         _check_first_residuals(first, len(x0), method)
         given = functools.lru_cache(1)(lambda raw: jac(np.frombuffer(raw).copy()))
         own = (lambda x: given(x.tobytes())) if callable(jac) else None
-        sparsity = sparse_way(jac_sparsity, own, on_host, x0, (lower, upper), diff_step)
-        jacobian = _dense_jacobian(own, x0, len(first)) if own and not sparsity else None
-        stopping = _stopping(ftol, xtol, gtol, max_nfev, len(x0))
         if diff_step is None and first.dtype == np.float32:
             diff_step = np.finfo(np.float32).eps ** 0.5
-        if not (jacobian or sparsity) and diff_step is not None:
-            relative = np.maximum(np.abs(np.broadcast_to(diff_step, x0.shape)), _EPS**0.5)
-            jacobian = differences(on_host, relative, (lower, upper))
-            noise = float(relative.max()) ** 2  # what such a step says of the function
-            stopping = dataclasses.replace(stopping, step_tol=max(noise, stopping.step_tol or 0))
+        differences = Differences(on_host, (lower, upper), _relative_steps(diff_step, x0))
+        sparsity = sparse_way(jac_sparsity, own, differences, x0)
+        jacobian = _dense_jacobian(own, x0, len(first)) if own and not sparsity else None
         options = Options(
             bounds=(lower, upper) if is_bounded else None,
-            stopping=stopping,
+            stopping=_stopping(ftol, xtol, gtol, max_nfev, len(x0)),
             loss=Loss(_autodiff_form(loss) if callable(loss) else loss, float(f_scale)),
         )
         observe = _observer(callback, verbose, on_host)
-        found = minimize(functions, on_host, jacobian, x0, options, observe, sparsity)
+        if own or diff_step is None or sparsity and not sparsity.is_small:
+            found = minimize(functions, on_host, jacobian, x0, options, observe, sparsity)
+        else:
+            colouring = sparsity.colouring if sparsity and sparsity.thin_row(x0) is None else None
+
+            def solve(differences: Differences, start: np.ndarray, stopping: Stopping) -> Outcome:
+                jacobian = remembering(functools.partial(differences.matrix, colouring=colouring))
+                limited = dataclasses.replace(options, stopping=stopping)
+                return minimize(functions, on_host, jacobian, start, limited, observe)
+
+            assert options.stopping
+            found = _with_the_callers_steps(solve, differences, x0, options.stopping)
         result = _as_result(found, on_host(found.x).astype(float), lower, upper)
     if verbose:
         print(f"{result.message}\nFunction evaluations {result.nfev}, final cost {found.cost:.4e}.")
     return result
+
+
+def _relative_steps(diff_step: Any, x0: np.ndarray) -> np.ndarray | None:
+    if diff_step is None:
+        return None
+    return np.maximum(np.abs(np.broadcast_to(diff_step, x0.shape)), _EPS**0.5)
+
+
+def _with_the_callers_steps(
+    solve: Callable[[Differences, np.ndarray, Stopping], Outcome],
+    differences: Differences,
+    x0: np.ndarray,
+    stopping: Stopping,
+) -> Outcome:
+    """A long step says that the function may be noisy, and gives slopes that are only rough.
+
+    Neither lets the usual tests of convergence pass, but a loose test would stop far too soon. So
+    the solve goes on until it is stuck, and is judged loosely only there.
+    """
+    assert differences.relative is not None
+    found = solve(differences, x0, stopping)
+
+    def continued(differences: Differences, **changes: Any) -> Outcome:
+        left = stopping.max_steps - found.steps
+        more = solve(differences, found.x, dataclasses.replace(stopping, max_steps=left, **changes))
+        return more._replace(steps=found.steps + more.steps)
+
+    if found.status in (None, Status.MAX_STEPS):
+        return found
+    noise = min(float(differences.relative.max()), _LONGEST_STEP) ** 2
+    if np.any(differences.relative > _ROUGH_STEP):  # a smooth function has more to give
+        shorter = np.minimum(differences.relative, _ROUGH_STEP)
+        finer = continued(dataclasses.replace(differences, relative=shorter))
+        if finer.status is None or finer.cost < found.cost:
+            differences = dataclasses.replace(differences, relative=shorter)
+            found = finer
+    if found.status in (Status.STALLED, Status.PRECISION_LIMIT):
+        return continued(differences, step_tol=max(noise, stopping.step_tol or 0))
+    return found
 
 
 def _check_choices(method: str, tr_solver: str | None, verbose: int, jac: Any, loss: Any) -> None:
@@ -260,11 +308,18 @@ def _stopping(ftol: Any, xtol: Any, gtol: Any, max_nfev: int | None, size: int) 
     if max_nfev is not None and max_nfev <= 0:
         raise ValueError("`max_nfev` must be None or positive integer.")
     return Stopping(
-        max_steps=max(1000, 100 * size) if max_nfev is None else int(max_nfev) - 1,
+        max_steps=max(1000, 100 * size)
+        if max_nfev is None
+        else int(min(max_nfev, _MOST_STEPS)) - 1,
         cost_tol=(ftol or 0.0) ** 2,
         step_tol=(xtol or 0.0) ** 1.5,
         gradient_tol=(gtol or 0.0) ** 1.5,
     )
+
+
+def minpack_tolerances(**given: float) -> dict[str, Any]:
+    """MINPACK takes any, down to zero, and then goes as far as the precision does."""
+    return {name: max(value, _EPS) for name, value in given.items()}
 
 
 def _dense_jacobian(jac: Any, x0: np.ndarray, rows: int) -> Callable[[np.ndarray], np.ndarray]:

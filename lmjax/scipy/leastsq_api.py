@@ -8,7 +8,7 @@ import numpy as np
 
 from lmjax.inputs.caller import warn_caller
 from lmjax.scipy.curve_fit_api import covariance_of, minpack_details
-from lmjax.scipy.least_squares_api import run, with_arguments
+from lmjax.scipy.least_squares_api import minpack_tolerances, run, with_arguments
 
 # From the statuses of `least_squares` to MINPACK's, whose 6 is "no further progress".
 _FLAGS, _STUCK = {0: 5, 1: 4, 2: 1, 3: 2}, 6
@@ -63,8 +63,8 @@ def leastsq(
 
     result = run(
         functions, x0, jacobian if Dfun else "2-point", (-np.inf, np.inf), "lm",
-        ftol=ftol or None, xtol=xtol or None, gtol=gtol or None, max_nfev=maxfev or None,
-        diff_step=epsfcn**0.5 if epsfcn else None,
+        max_nfev=maxfev or None, diff_step=epsfcn**0.5 if epsfcn else None,
+        **minpack_tolerances(ftol=ftol, xtol=xtol, gtol=gtol),
     )  # fmt: skip
     flag = _FLAGS.get(result.status, _STUCK)
     if not full_output:

@@ -1,6 +1,7 @@
 """One SciPy-style problem on lmjax's solver: compiled if it can be traced, else on the host."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,9 +25,9 @@ from lmjax.problem.planning import (
 )
 from lmjax.running.checking import faithfully
 from lmjax.running.dispatch import solve_one
-from lmjax.scipy.host_functions import hint_once
+from lmjax.scipy.host_functions import hint_once, remembering
 from lmjax.scipy.sparsity import SparseWay, as_result
-from lmjax.solving.residual_setup import prepare
+from lmjax.solving.residual_setup import Setup, prepare
 from lmjax.solving.stepping import first_iterate, step
 from lmjax.sparse.patterns.pattern_system import Pattern
 from lmjax.tracing.numpy_calls import UntraceableError, name_of, refusal
@@ -63,27 +64,48 @@ def minimize(
     sparsity: SparseWay | None = None,
 ) -> Outcome:
     """Call this with x64 on. `observe` sees each accepted step, and returns true to stop."""
+    large = sparsity if sparsity and not sparsity.is_small else None
     if jacobian is None and not (sparsity and sparsity.jacobian):
         try:
-            outcome = _compiled(functions, x0, options, observe, sparsity)
+            outcome = _compiled(functions, x0, options, observe, large)
             # Differences step over a point, such as a norm's zero, that has no derivative.
             if outcome.status != Status.NONFINITE_JACOBIAN:
                 return outcome
         except UntraceableError as error:
             hint_once(functions.source, str(error))
-    method = Method() if sparsity else dataclasses.replace(_METHOD, jacobian=jacobian or "finite")
-    options = dataclasses.replace(options, method=method)
-    token = distrust.set(Distrust(causes=dict.fromkeys((RESIDUAL, JACOBIAN), "It is SciPy's.")))
-    try:
-        setup = prepare(on_host, x0, (), options)
-    finally:
-        distrust.reset(token)
-    while sparsity:
-        pattern = sparsity.on_host()
-        outcome = _run(dataclasses.replace(setup.problem, sparsity=pattern), setup.inputs, observe)
-        if not sparsity.has_grown():
+
+    def prepared(method: Method) -> Setup:
+        causes = dict.fromkeys((RESIDUAL, JACOBIAN), "It is SciPy's.")
+        token = distrust.set(Distrust(causes=causes))
+        try:
+            return prepare(on_host, x0, (), dataclasses.replace(options, method=method))
+        finally:
+            distrust.reset(token)
+
+    def by_dense_steps(jacobian: Any) -> Outcome:
+        setup = prepared(dataclasses.replace(_METHOD, jacobian=jacobian))
+        return _run(setup.problem, setup.inputs, observe)
+
+    if large:
+        return _by_sparse_steps(prepared(Method()), large, observe)
+    # A small problem can do without a pattern that turns out to be wrong.
+    if sparsity and not jacobian and sparsity.thin_row(x0) is None:
+        by_colours = functools.partial(sparsity.differences.matrix, colouring=sparsity.colouring)
+        outcome = by_dense_steps(remembering(by_colours))
+        if sparsity.thin_row(outcome.x) is None:
             return outcome
-    return _run(setup.problem, setup.inputs, observe)
+    return by_dense_steps(jacobian or "finite")
+
+
+def _by_sparse_steps(
+    setup: Setup, sparsity: SparseWay, observe: Callable[[Any], bool] | None
+) -> Outcome:
+    while True:
+        problem = dataclasses.replace(setup.problem, sparsity=sparsity.on_host())
+        outcome = _run(problem, setup.inputs, observe)
+        if not sparsity.has_grown():
+            sparsity.check(outcome.x)  # an entry that was zero at the start may show only now
+            return outcome
 
 
 @faithfully
@@ -105,7 +127,8 @@ def _compiled(
         return functions.residual(x, jnp if is_traced else np, numbers or functions.numbers)
 
     residual.__name__ = name_of(functions.source)
-    for args in (functions.numbers, ())[: 1 + bool(functions.numbers)]:
+    attempts = [functions.numbers, ()] if functions.numbers else [()]
+    for args in attempts:
         try:
             setup = prepare(
                 residual, split(x0), args, options, may_use_host=False, finds_structure=True

@@ -1,6 +1,7 @@
 """`jac_sparsity`, and a `jac` that returns a sparse matrix."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,121 +10,114 @@ import numpy as np
 from scipy import sparse
 
 from lmjax.linear.base import scattered
+from lmjax.scipy.differences import Differences
 from lmjax.solving.structure import MIN_SIZE
 from lmjax.sparse.patterns.colouring import Colouring, coloured
-from lmjax.sparse.patterns.factoring import as_matrix
-from lmjax.sparse.patterns.pattern_system import Entries, Pattern
+from lmjax.sparse.patterns.pattern_system import Pattern
 
 Function = Callable[[np.ndarray], Any]
 
 _MAX_DENSE = 2**26  # entries of `result.jac`
-_STEP = float(np.finfo(float).eps) ** (1 / 3)
 _AGREEMENT = 1e-2  # of a row's size, between two ways to a difference
+_MOST_SUSPECTS = 8  # rows that are tried one by one
 
 
 @dataclass
 class SparseWay:
-    matrix: sparse.csr_array
-    residual: Function
+    colouring: Colouring
+    differences: Differences
     jacobian: Function | None
-    bounds: tuple[np.ndarray, np.ndarray]
-    step: Any  # relative, of differences
     missed: sparse.csr_array | None = None  # entries of `jacobian` that were zero at first
 
+    @property
+    def is_small(self) -> bool:
+        """Then the pattern only saves calls of the function, and the steps are dense ones."""
+        return len(self.colouring.colours) < MIN_SIZE
+
     def traced(self) -> Pattern:
-        return Pattern.of(self._colouring(), self.matrix, "auto")
+        return Pattern.of(self.colouring, "auto")
 
     def on_host(self) -> Pattern:
-        pattern = self.traced()
-        entries = self._given if self.jacobian else self._differences
-        return dataclasses.replace(pattern, entries_at=lambda x: entries(pattern.colouring, x))
+        by_differences = functools.partial(self.differences.entries, self.colouring)
+        entries_at = self._given if self.jacobian else by_differences
+        return dataclasses.replace(self.traced(), entries_at=entries_at)
 
     def has_grown(self) -> bool:
         """Whether the last solve met further entries, which the pattern now has."""
-        missed, self.missed = self.missed, None
-        self.matrix = self.matrix if missed is None else self.matrix + missed
-        return missed is not None
+        if self.missed is None:
+            return False
+        self.colouring = _coloured(self.colouring.pattern + self.missed)
+        self.missed = None
+        return True
 
     def check(self, x: np.ndarray) -> None:
-        """Against a difference along a direction with no pattern."""
-        colouring, direction = (
-            self._colouring(),
-            self._steps(x) * (2 + scattered(len(x), float)) / 3,
-        )
-        matrix = as_matrix(colouring, self._differences(colouring, x))
-        low, high = self._ends(x, direction)
-        change, size = self.residual(high) - self.residual(low), abs(matrix) @ (high - low)
-        gaps = np.abs(matrix @ (high - low) - change) - _AGREEMENT * (size + size.mean())
-        if np.any(gaps > 0):
+        if (row := self.thin_row(x)) is not None:
             raise ValueError(
-                f"jac_sparsity is too thin: residual {np.argmax(gaps)} depends on a variable that "
-                "its row leaves out. Add that entry, or leave jac_sparsity out."
+                f"jac_sparsity is too thin: residual {row} depends on a variable that its row "
+                "leaves out. Add that entry, or leave jac_sparsity out."
             )
 
-    def _colouring(self) -> Colouring:
-        found = coloured(self.matrix, self.matrix.shape[1] + 1, spares_rows=False)
-        assert found
-        return found
+    def thin_row(self, x: np.ndarray) -> int | None:
+        """A residual that depends on a variable which its row of the pattern leaves out.
 
-    def _steps(self, x: np.ndarray) -> np.ndarray:
-        if self.step is None:
-            return _STEP * np.maximum(np.abs(x), 1)
-        return np.abs(self.step) * np.where(x == 0, 1, np.abs(x))
+        One is suspected if a difference along a direction with no pattern disagrees with the
+        entries. Curvature or noise can do that too, so it is then proved by moving only the others.
+        """
+        if self.jacobian:
+            return None
+        differences, pattern = self.differences, self.colouring.pattern
+        entries, steps = differences.entries_and_steps(self.colouring, x)
+        direction = steps * (2 + scattered(len(x), float)) / 3
+        low, high = differences.moved(x, -direction), differences.moved(x, direction)
+        matrix, at_high = self.colouring.matrix(entries), differences.residual(high)
+        sizes = abs(matrix) @ (high - low)
+        gaps = np.abs(matrix @ (high - low) - (at_high - differences.residual(low)))
+        excess = gaps - _AGREEMENT * (sizes + sizes.mean())
+        for row in np.argsort(-excess)[: min(np.sum(excess > 0), _MOST_SUSPECTS)]:
+            others_low = np.where(pattern[[row]].toarray()[0], high, low)
+            if abs(differences.residual(others_low)[row] - at_high[row]) > _AGREEMENT * gaps[row]:
+                return int(row)
+        return None
 
-    def _ends(self, x: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.clip(x - steps, *self.bounds), np.clip(x + steps, *self.bounds)
-
-    def _differences(self, colouring: Colouring, x: np.ndarray) -> np.ndarray:
-        entries = np.zeros(colouring.owners.shape)
-        for colour, owners in enumerate(colouring.owners):
-            low, high = self._ends(x, self._steps(x) * (colouring.colours == colour))
-            widths = np.append(high - low, np.inf)[owners]
-            entries[colour] = (self.residual(high).astype(float) - self.residual(low)) / widths
-        return entries
-
-    def _given(self, colouring: Colouring, x: np.ndarray) -> np.ndarray:
+    def _given(self, x: np.ndarray) -> np.ndarray:
         assert self.jacobian
-        matrix, entries = sparse.coo_array(self.jacobian(x)), np.zeros(colouring.owners.shape)
-        places = colouring.colours[matrix.col], matrix.row
-        np.add.at(entries, places, matrix.data)
-        if np.any((colouring.owners[places] != matrix.col) & (matrix.data != 0)):
+        colouring, matrix = self.colouring, sparse.csr_array(self.jacobian(x))
+        if ((matrix != 0) > colouring.pattern).nnz:
             self.missed = _pattern_of(matrix) + (0 if self.missed is None else self.missed)
-        return entries if self.missed is None else entries + np.nan
+        if self.missed is not None:
+            return np.full(len(colouring.rows), np.nan)
+        return matrix[colouring.rows, colouring.columns]
 
 
 def sparse_way(
-    jac_sparsity: Any,
-    jacobian: Function | None,
-    residual: Function,
-    x0: np.ndarray,
-    bounds: tuple[np.ndarray, np.ndarray],
-    step: Any,
+    jac_sparsity: Any, jacobian: Function | None, differences: Differences, x0: np.ndarray
 ) -> SparseWay | None:
     """None where a dense Jacobian is as good."""
-    if len(x0) < MIN_SIZE or not (
-        sparse.issparse(jacobian(x0)) if jacobian else jac_sparsity is not None
-    ):
+    if jacobian and not (len(x0) >= MIN_SIZE and sparse.issparse(jacobian(x0))):
         return None
-    matrix = _pattern_of(sparse.coo_array(jacobian(x0) if jacobian else jac_sparsity))
-    if matrix.shape != (shape := (len(residual(x0)), len(x0))):
+    if not jacobian and jac_sparsity is None:
+        return None
+    matrix = _pattern_of(jacobian(x0) if jacobian else jac_sparsity)
+    if matrix.shape != (shape := (len(differences.residual(x0)), len(x0))):
         name = "jac" if jacobian else "jac_sparsity"
         raise ValueError(f"`{name}` has shape {matrix.shape}, but must have {shape}.")
-    way = SparseWay(matrix, residual, jacobian, bounds, step)
-    if not jacobian:
+    way = SparseWay(_coloured(matrix), differences, jacobian)
+    if not way.is_small:
         way.check(x0)
     return way
 
 
-def _pattern_of(matrix: sparse.coo_array) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(matrix.nnz, bool), matrix.coords), matrix.shape)
+def _pattern_of(matrix: Any) -> sparse.csr_array:
+    entries = sparse.coo_array(matrix if sparse.issparse(matrix) else np.atleast_2d(matrix))
+    return sparse.csr_array((np.ones(entries.nnz, bool), entries.coords), entries.shape)
 
 
-def as_result(pattern: Pattern, entries: Entries) -> Any:
-    matrix = as_matrix(pattern.colouring, np.asarray(entries.coloured))
-    rows = pattern.colouring.dense_rows
-    if len(rows):
-        places = np.ones(len(rows)), (rows, np.arange(len(rows)))
-        matrix += sparse.csr_array(places, (matrix.shape[0], len(rows))) @ sparse.csr_array(
-            entries.dense
-        )
-    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= _MAX_DENSE else matrix
+def _coloured(pattern: sparse.csr_array) -> Colouring:
+    found = coloured(pattern, pattern.shape[1] + 1, spares_rows=False)
+    assert found
+    return found
+
+
+def as_result(pattern: Pattern, entries: np.ndarray) -> Any:
+    matrix = pattern.colouring.matrix(np.array(entries))
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= _MAX_DENSE else matrix.copy()

@@ -20,10 +20,12 @@ from lmjax.linear.base import PyTree
 from lmjax.problem.chunking import chunked
 from lmjax.problem.description import Consts, Inputs, Problem
 from lmjax.problem.layout import Layout
-from lmjax.problem.loss_kinds import POISSON, RICE
+from lmjax.problem.loss_kinds import LossOfEachTerm
+from lmjax.problem.refusals import TERM_LOSSES, check_compatible
 from lmjax.problem.rows import Rows, fit_aval, fit_shape, one_row, whole
 from lmjax.running.checking import Point, points_to_check, verify
 from lmjax.solving.structure import with_structure
+from lmjax.solving.term_losses import read_loss
 from lmjax.tracing.trace import Host, Subject, UserFunction
 
 
@@ -75,17 +77,14 @@ def prepare(
     layout = Layout(tree, shapes, arrays.working_dtype(typed), Chart.of(params, shapes))
     arguments.host = _host(start, arguments, options, is_kept) if may_use_host else None
     layout, traced = _trace_at_widest(residual, arguments, layout)
-    settled = settle(options, layout.dtype)
+    settled = settle(dataclasses.replace(options, loss=None), layout.dtype)
+    loss, loss_inputs = read_loss(options.loss, traced.graph.output, layout.dtype)
+    settings = settled.settings._replace(loss=loss)
     given = settled.jacobian and arguments.trace(settled.jacobian, layout, traced.graph)
-    problem = Problem(layout, traced.graph, given and given.graph, settled.settings)
-    if problem.settings.loss == POISSON:
-        raise ValueError("The Poisson loss needs counts and a model of them: use lmjax.fit.")
-    if problem.settings.loss == RICE:
-        raise ValueError("The Rician loss needs magnitudes and a model of them: use lmjax.fit.")
-    if np.ndim(getattr(options.loss, "scale", 0)):
-        raise ValueError("The scale of loss must be one number. Divide the residuals by the rest.")
+    problem = Problem(layout, traced.graph, given and given.graph, settings)
     consts = Consts(traced.consts, given.consts if given else ())
     if problem.settings.method.chunk_rows:
+        check_compatible({TERM_LOSSES: isinstance(loss, LossOfEachTerm), "chunk_rows": True})
         axes, total = arguments.example_axes(traced.graph)
         example = arguments.trace(residual, layout, example_axes=axes)
         one = dataclasses.replace(problem, function=example.graph)
@@ -104,7 +103,7 @@ def prepare(
         fixed=fixed,
         consts=consts,
         schedule=settled.schedule,
-        loss=settled.loss,
+        loss=loss_inputs,
     )
     setup = Setup(problem, inputs, [(arguments.subject(residual, layout), traced)])
     problem, inputs, traces = _with_constraints(setup, options.constraints, arguments.host)
@@ -122,7 +121,7 @@ def _host(start: list[Any], arguments: Arguments, options: Options, is_kept: boo
         arguments.values,
         options.bounds,
         options.fixed,
-        getattr(options.loss, "scale", 0),
+        [getattr(loss, "scale", 0) for loss in jax.tree.leaves(options.loss)],
     )
     is_traced = any(arrays.is_traced(whole(leaf)) for leaf in jax.tree.leaves(given))
     values = start, arguments.values

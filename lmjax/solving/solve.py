@@ -57,7 +57,8 @@ def solve(
         args: further arguments. Numbers and arrays are traced; other leaves are static.
         bounds: (lower, upper), each a prefix of `params`. None means no bound.
         fixed: a prefix of `params`, true where a parameter keeps its start.
-        loss: a robust loss: a name, a function ρ(z), or a `Loss` with a scale and blocks.
+        loss: a robust loss: a name, a function ρ(z), or a `Loss` with a scale and blocks. For a
+            loss on each term, pass a prefix of what `residual` returns, with None for squares.
         method: how to step.
         stopping: when to stop.
         history: whether to record each step.

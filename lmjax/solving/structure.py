@@ -2,9 +2,11 @@
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from lmjax.inputs import arrays
 from lmjax.inputs.residual_args import Arguments
 from lmjax.problem.chunking import chunked
 from lmjax.problem.description import Inputs, Problem
+from lmjax.problem.loss_kinds import LossKind
 from lmjax.problem.rows import Rows
 from lmjax.sparse.patterns.colouring import coloured
 from lmjax.sparse.patterns.detection import Value, constant, pattern_of
@@ -26,7 +29,9 @@ MIN_SIZE = 257  # fewer parameters take milliseconds anyway
 _MIN_GAIN = 4  # times fewer passes, or entries, than a dense Jacobian has
 _MAX_ENTRIES = 2**28
 _CHUNK_ENTRIES = 2**22
+_CHEAP_STEP = 2**31  # operations of a dense step, dozens of which take as long as compiling
 
+_deciding = LatestUsed[list[int]](8)  # for a function: the places of the arrays that set indices
 _patterns = LatestUsed[tuple[Pattern | None]](8)
 
 
@@ -37,60 +42,72 @@ def with_structure(
     is_plain = not (
         problem.jacobian or problem.chunking or problem.constraints or problem.layout.chart
     )
-    is_traced = not (function.is_on_host or function.is_opaque or function.is_reverse_only)
+    is_traced = not (function.is_on_host or function.is_opaque)
     is_open = method.linear_solver in ("auto", "direct") and method.jacobian == "auto"
-    is_open &= not (method.acceleration or problem.is_unrolled or method.backend == "kernel")
+    is_open &= not (problem.is_unrolled or method.backend == "kernel")
     if not (problem.layout.size >= MIN_SIZE and is_plain and is_traced and is_open):
         return problem, inputs
     if pattern := _pattern(problem, inputs):
         return dataclasses.replace(problem, sparsity=pattern), inputs
+    if function.is_reverse_only:
+        return problem, inputs
     with contextlib.suppress(TypeError, ValueError, UntraceableError):  # it has no examples
         return _by_examples(problem, inputs, arguments, residual)
     return problem, inputs
 
 
-def pattern_from(matrix: sparse.csr_array, solver: str, spares_rows: bool) -> Pattern | None:
-    colouring = coloured(matrix, matrix.shape[1] // _MIN_GAIN, spares_rows)
-    return Pattern.of(colouring, matrix, solver) if colouring else None
-
-
 def _pattern(problem: Problem, inputs: Inputs) -> Pattern | None:
-    """It holds for these values of the integers, which may be indices, and for any floats."""
-    function, size, solver = (
-        problem.function,
-        problem.layout.size,
-        problem.settings.method.linear_solver,
-    )
-    digest = hashlib.sha256()
-
-    def value(leaf: Any) -> Value:
-        is_known = (
-            not isinstance(leaf, Rows)
-            and not arrays.is_traced(leaf)
-            and np.asarray(leaf).dtype.kind in "iub"
-        )
-        digest.update(np.asarray(leaf).tobytes() + b"," if is_known else b";")
-        return constant(leaf) if is_known else Value()
-
-    before, after = (
-        [*map(constant, function.own), *map(value, inputs.consts.function)],
-        [*map(value, inputs.data)],
-    )
-    key = function, digest.digest(), solver
-    if found := _patterns.get(key):
-        return found[0]
-    every, ends = (
-        sparse.eye_array(size, dtype=bool, format="csr"),
-        np.cumsum([0, *map(math.prod, problem.layout.shapes)]),
-    )
-    own = [Value(every[first:last]) for first, last in zip(ends, ends[1:], strict=False)]
-    most = min(problem.residual_count * size // _MIN_GAIN, _MAX_ENTRIES)
-    matrix = pattern_of(function, [*before, *own, *after], size, most)
-    pattern = (
-        None if matrix is None else pattern_from(matrix, solver, "while" not in function.primitives)
-    )
-    _patterns.put(key, (pattern,))
+    """It holds for these values of the arrays that decide an index, and for any of the others."""
+    leaves = [*inputs.consts.function, *inputs.data]
+    are_known = tuple(not (isinstance(leaf, Rows) or arrays.is_traced(leaf)) for leaf in leaves)
+    key = problem.function, are_known, problem.settings.method.linear_solver
+    if (deciding := _deciding.get(key)) is not None:
+        if found := _patterns.get((key, _digest(leaves, deciding))):
+            return found[0]
+        # Each new pattern is compiled, which a small problem with ever new places would not repay.
+        has_new_places = any(np.asarray(leaves[place]).dtype.kind == "f" for place in deciding)
+        is_cheap = problem.residual_count * problem.layout.size**2 < _CHEAP_STEP
+        if has_new_places and is_cheap and problem.settings.method.linear_solver == "auto":
+            return None
+    pattern, deciding = _detected(problem, leaves, are_known, len(inputs.consts.function))
+    _deciding.put(key, deciding)
+    _patterns.put((key, _digest(leaves, deciding)), (pattern,))
     return pattern
+
+
+def _digest(leaves: Sequence[Any], places: Sequence[int]) -> bytes:
+    digest = hashlib.sha256()
+    for place in places:
+        digest.update(np.asarray(leaves[place]).tobytes())
+    return digest.digest()
+
+
+def _detected(
+    problem: Problem, leaves: Sequence[Any], are_known: Sequence[bool], const_count: int
+) -> tuple[Pattern | None, list[int]]:
+    """The pattern, and the places of the leaves whose values went into it."""
+    function, size = problem.function, problem.layout.size
+    deciding: set[int] = set()
+
+    def read(place: int) -> Any:
+        deciding.add(place)
+        return leaves[place]
+
+    given = [
+        Value(known=functools.partial(read, place) if is_known else None)
+        for place, is_known in enumerate(are_known)
+    ]
+    identity = sparse.eye_array(size, dtype=bool, format="csr")
+    ends = np.cumsum([0, *map(math.prod, problem.layout.shapes)])
+    parameters = [Value(identity[first:last]) for first, last in itertools.pairwise(ends)]
+    inputs = [*map(constant, function.own), *given[:const_count], *parameters, *given[const_count:]]
+    most = min(problem.residual_count * size // _MIN_GAIN, _MAX_ENTRIES)
+    matrix = pattern_of(function, inputs, size, most)
+    if matrix is None:
+        return None, sorted(deciding)
+    colouring = coloured(matrix, size // _MIN_GAIN, "while" not in function.primitives)
+    solver = problem.settings.method.linear_solver
+    return colouring and Pattern.of(colouring, solver), sorted(deciding)
 
 
 def _by_examples(
@@ -101,7 +118,8 @@ def _by_examples(
     example = arguments.trace(residual, problem.layout, example_axes=axes)
     pairs = zip(example.consts, inputs.consts.function, strict=True)
     is_same = all(a is b or arrays.is_in_memory(a) and np.array_equal(a, b) for a, b in pairs)
-    is_same &= problem.settings.loss is None or problem.settings.loss.block == 1
+    loss = problem.settings.loss  # the rows will be in the order of the examples
+    is_same &= loss is None or isinstance(loss, LossKind) and loss.block == 1
     is_same &= problem.data_count == problem.residual_count
     if not (is_same and is_same_but_longer(example.graph, problem.function)):
         return problem, inputs

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.bounds import movable
-from lmjax.core.losses import Influence, influence
+from lmjax.core.losses import Influence
 from lmjax.core.manifolds import is_group
 from lmjax.core.state import State
 from lmjax.linear.base import PyTree
@@ -66,7 +66,7 @@ class ProblemWithErrors(Problem):
     def _influence(self, inputs: Inputs, state: State) -> Influence:
         if self.settings.loss is None or inputs.loss is None:
             return Influence(2 * state.model.cost, jnp.asarray(self.residual_count, state.x.dtype))
-        return influence(*self.settings.loss.bind(inputs.loss), self.residual(inputs, state.x))
+        return self.settings.loss.influence(inputs.loss, self.residual(inputs, state.x))
 
     def _shaped(self, errors: Array) -> PyTree:
         """Like the parameters, with a plain array of its tangent's errors in place of a pose."""

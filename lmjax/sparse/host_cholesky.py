@@ -9,7 +9,7 @@ import functools
 import itertools
 import threading
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -43,72 +43,93 @@ class ByColumns:
         return True
 
 
-class _Factorizer:
-    """Holds the pattern of the upper triangle, and the last factorisation."""
+class Gram(Protocol):
+    """The upper triangle of JᵀJ, for Jacobians of one pattern. It has the whole diagonal."""
+
+    rows: np.ndarray  # of its entries, which are in the order of their columns
+    columns: np.ndarray
+    widths: np.ndarray  # of the blocks of parameters that share their rows
+
+    def values(self, *jacobian: Any) -> np.ndarray: ...
+
+
+class Factorizer:
+    """Solves with JᵀJ + D, and keeps the last factorisation."""
+
+    def __init__(self, gram: Gram) -> None:
+        self._gram = gram
+        self._diagonal = np.flatnonzero(gram.rows == gram.columns)
+        block = np.repeat(np.arange(len(gram.widths)), gram.widths)
+        tree = tree_of_fronts(block[gram.rows], block[gram.columns], gram.widths)
+        solver: Any = None
+        if tree.work < _DENSE_ADVANTAGE * tree.plain_work:
+            with contextlib.suppress(UnsupportedError):  # a platform without the kernel
+                solver = Multifrontal(tree, gram.rows, gram.columns)
+        self._solver = solver or ByColumns(len(block), gram.rows, gram.columns)
+        self._system: list[np.ndarray] = []
+        self._is_factored = False
+        self._lock = threading.Lock()
+
+    def solve(self, right: np.ndarray, damping: np.ndarray, *jacobian: np.ndarray) -> np.ndarray:
+        """The damping is negative for a parameter that is held. NaN if there is no factor."""
+        system = damping, *jacobian
+        with self._lock:
+            if not (self._system and all(map(np.array_equal, self._system, system))):
+                self._system = []  # so that an interruption leaves nothing stale
+                values = self._damped(damping, jacobian)
+                self._is_factored = bool(np.isfinite(values).all()) and self._solver.factor(values)
+                self._system = [array.copy() for array in system]
+            if not self._is_factored:
+                return np.full(len(right), np.nan)
+            return self._solver.solve(right.astype(float))
+
+    def _damped(self, damping: np.ndarray, jacobian: Sequence[np.ndarray]) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            values = self._gram.values(*jacobian)
+        held = damping < 0
+        if np.any(values[self._diagonal[held]]):
+            values[held[self._gram.rows] | held[self._gram.columns]] = 0
+        values[self._diagonal] += np.abs(damping)
+        return values
+
+
+class _BlockProducts:
+    """The `Gram` of a problem in blocks, whose Jacobian is an array for each slot."""
 
     def __init__(self, structure: Structure) -> None:
         size, slots = structure.offsets[-1], structure.slots
-        self.groups = [
-            list(own) for _, own in itertools.groupby(range(len(slots)), lambda k: slots[k].group)
-        ]
+        by_group = itertools.groupby(range(len(slots)), lambda slot: slots[slot].group)
+        self._groups = [list(members) for _, members in by_group]
+        self.widths = np.repeat(structure.sizes, structure.counts)
 
         def coordinates(slot: int) -> np.ndarray:
-            family, width = slots[slot].family, structure.sizes[slots[slot].family]
-            return (
-                structure.offsets[family]
-                + width * structure.index(slot)[:, None].astype(np.int64)
-                + np.arange(width)
-            )
+            family = slots[slot].family
+            width = structure.sizes[family]
+            firsts = structure.offsets[family] + width * structure.index(slot).astype(np.int64)
+            return firsts[:, None] + np.arange(width)
 
-        read = [np.hstack([coordinates(slot) for slot in group]) for group in self.groups]
+        read = [np.hstack([coordinates(slot) for slot in group]) for group in self._groups]
         grids = [np.broadcast_arrays(own[:, :, None], own[:, None, :]) for own in read]
         rows, columns = (np.concatenate([grid[side].ravel() for grid in grids]) for side in (0, 1))
         upper = np.flatnonzero(rows <= columns)
         wanted = np.concatenate([columns[upper] * size + rows[upper], np.arange(size) * (size + 1)])
         keys, places = np.unique(wanted, return_inverse=True)
-        self.assemble = scipy.sparse.csr_array(
+        self._assemble = scipy.sparse.csr_array(
             (np.ones(len(upper)), (places[: len(upper)], upper)), (len(keys), len(rows))
         )
-        self.rows, self.columns, self.diagonal = keys % size, keys // size, places[len(upper) :]
+        self.columns, self.rows = np.divmod(keys, size)
 
-        widths = np.repeat(structure.sizes, structure.counts)
-        block = np.repeat(np.arange(len(widths)), widths)
-        tree = tree_of_fronts(block[self.rows], block[self.columns], widths)
-        solver: Any = None
-        if tree.work < _DENSE_ADVANTAGE * tree.plain_work:
-            with contextlib.suppress(UnsupportedError):  # a platform without the kernel
-                solver = Multifrontal(tree, self.rows, self.columns)
-        self.solver = solver or ByColumns(size, self.rows, self.columns)
-        self.factored: Any = None
-        self.is_factored, self.lock = False, threading.Lock()
-
-    def solve(self, right: np.ndarray, *system: np.ndarray) -> np.ndarray:
-        """`system` is the damping, negative for a parameter that is held, and each slot's J."""
-        with self.lock:
-            if self.factored is None or not all(map(np.array_equal, self.factored, system)):
-                self.factored = None  # so that an interruption leaves nothing stale
-                values = self._damped(system[0], system[1:])
-                self.is_factored = bool(np.isfinite(values).all()) and self.solver.factor(values)
-                self.factored = [array.copy() for array in system]
-            if not self.is_factored:
-                return np.full(len(right), np.nan)
-            return self.solver.solve(right.astype(float))
-
-    def _damped(self, damping: np.ndarray, jacobians: Sequence[np.ndarray]) -> np.ndarray:
-        blocks = [
-            np.concatenate([jacobians[k] for k in own], axis=2, dtype=float) for own in self.groups
-        ]
-        with np.errstate(all="ignore"):
-            products = [(np.ascontiguousarray(block.mT) @ block).reshape(-1) for block in blocks]
-        values = self.assemble @ (np.concatenate(products) if products[1:] else products[0])
-        held = damping < 0
-        if np.any(values[self.diagonal[held]]):
-            values[held[self.rows] | held[self.columns]] = 0
-        values[self.diagonal] += np.abs(damping)
-        return values
+    def values(self, *jacobian: np.ndarray) -> np.ndarray:
+        products = []
+        for group in self._groups:
+            blocks = np.concatenate([jacobian[slot] for slot in group], axis=2, dtype=float)
+            products.append((np.ascontiguousarray(blocks.mT) @ blocks).reshape(-1))
+        return self._assemble @ (np.concatenate(products) if products[1:] else products[0])
 
 
-factorizer = functools.lru_cache(maxsize=8)(_Factorizer)
+@functools.lru_cache(maxsize=8)
+def factorizer(structure: Structure) -> Factorizer:
+    return Factorizer(_BlockProducts(structure))
 
 
 def direct_solver(

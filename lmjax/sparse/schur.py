@@ -178,6 +178,8 @@ def block_jacobi(system: Elimination) -> Operator:
 
 def iterative_solver(system: Elimination, method: Method) -> Operator:
     precondition = block_jacobi(system)
-    return lambda vector: conjugate_gradients(
-        system.multiply, precondition, vector, method.cg_tol, method.cg_max_steps
+    return lambda vector: (
+        conjugate_gradients(
+            system.multiply, precondition, vector, method.cg_tol, method.cg_max_steps
+        ).solution
     )

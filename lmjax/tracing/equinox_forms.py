@@ -14,8 +14,7 @@ from jax import lax
 from jax.extend import core
 
 from lmjax.tracing.graph import bind, equations_in, operand_shapes
-from lmjax.tracing.jax_versions import scan_counts
-from lmjax.tracing.walking import walk
+from lmjax.tracing.walking import scanned, walk
 
 # They steer Equinox's own `vmap` rules, and do no more than their plain implementations.
 STEERING = frozenset(
@@ -133,16 +132,12 @@ def _while(equation: Any, *operands: Any) -> Outcome:
 
 
 def _scan(equation: Any, *operands: Any) -> Outcome:
-    params, (constants, carries) = equation.params, scan_counts(equation)
+    def run(body: Any, inputs: list[Any]) -> Outcome:
+        results, raised = _run(body, inputs)
+        return results, None if raised is False else raised
 
-    def trip(carried: list[Any], rows: list[Any]) -> tuple[Any, Outcome]:
-        results, raised = _run(params["jaxpr"], [*operands[:constants], *carried, *rows])
-        return results[:carries], (results[carries:], None if raised is False else raised)
-
-    firsts, rows = list(operands[constants:][:carries]), list(operands[constants + carries :])
-    scan: Any = lax.scan
-    lasts, (outputs, raised) = scan(trip, firsts, rows, params["length"], params["reverse"])
-    return [*lasts, *outputs], False if raised is None else jnp.any(raised)
+    results, raised = scanned(equation, operands, run)
+    return results, False if raised is None else jnp.any(raised)
 
 
 def _custom_jvp(equation: Any, *operands: Any) -> Outcome:

@@ -15,8 +15,7 @@ from jax import lax
 from jax.extend import core
 
 from lmjax.tracing.graph import Graph, bind, equations_in, operand_shapes
-from lmjax.tracing.jax_versions import scan_counts
-from lmjax.tracing.walking import body_of, has_own_derivative, walk
+from lmjax.tracing.walking import body_of, has_own_derivative, scanned, walk
 
 FLOAT64 = np.dtype(np.float64)
 _DTYPE_PARAMS = ("dtype", "new_dtype", "out_dtype", "preferred_element_type")
@@ -95,15 +94,7 @@ def _scatter(equation: Any, *operands: Any) -> Sequence[Any]:
 
 
 def _scan(equation: Any, *operands: Any) -> Sequence[Any]:
-    params, (constants, carries) = equation.params, scan_counts(equation)
-
-    def trip(carried: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
-        results = _run(params["jaxpr"], *operands[:constants], *carried, *rows)
-        return results[:carries], results[carries:]
-
-    firsts, rows = operands[constants:][:carries], operands[constants + carries :]
-    lasts, outputs = lax.scan(trip, list(firsts), list(rows), params["length"], params["reverse"])
-    return lasts + outputs
+    return scanned(equation, operands, lambda body, inputs: (_run(body, *inputs), None))[0]
 
 
 def _cond(equation: Any, index: Any, *operands: Any) -> Sequence[Any]:

@@ -93,7 +93,7 @@ def _box_cox(log: Any, power: Any) -> Any:
 
 
 # JAX's own slope is zero at x = 1.
-_spence = jax.custom_jvp(lambda x: jax.scipy.special.spence(x))
+_spence: Any = jax.custom_jvp(lambda x: jax.scipy.special.spence(x))
 _spence.defjvps(
     lambda tangent, _, x: tangent * jnp.where(x == 1, -1, jnp.log(x) / jnp.where(x == 1, 1, 1 - x))
 )

@@ -3,7 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+from jax import lax
 from jax.extend import core
+
+from lmjax.tracing.jax_versions import scan_counts
 
 _Value = TypeVar("_Value")
 _CALLS = ("jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call")
@@ -44,3 +47,20 @@ def walk(
 
 def has_own_derivative(equation: Any, operands: object = None) -> bool:
     return bool(equation.primitive.name.startswith("custom_"))
+
+
+def scanned(
+    equation: Any, operands: Sequence[Any], run: Callable[[Any, list[Any]], tuple[Any, Any]]
+) -> tuple[list[Any], Any]:
+    """A `scan` with its body evaluated by `run`, and what else that gave on each trip, stacked."""
+    constants, carries = scan_counts(equation)
+    params = equation.params
+
+    def trip(carried: list[Any], rows: list[Any]) -> tuple[Any, Any]:
+        results, extra = run(params["jaxpr"], [*operands[:constants], *carried, *rows])
+        return list(results[:carries]), (results[carries:], extra)
+
+    firsts = list(operands[constants : constants + carries])
+    rows = list(operands[constants + carries :])
+    lasts, (outputs, extras) = lax.scan(trip, firsts, rows, params["length"], params["reverse"])
+    return [*lasts, *outputs], extras

@@ -136,3 +136,38 @@ def test_leastsq_matches_scipys():
     theirs = scipy.optimize.leastsq(residual, [1, 1], Y, full_output=True)
     assert ours[4] in (1, 2, 3, 4) and ours[2].keys() == theirs[2].keys()
     assert_allclose(np.append(*ours[:2]), np.append(*theirs[:2]), rtol=1e-4)
+
+
+TIMES = np.linspace(0, 4, 20)
+DECAYED = np.random.default_rng(0).normal(2 * np.exp(-0.7 * TIMES), 0.01)
+
+
+def fading(t, height, rate):
+    return height * np.exp(-rate * t)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"epsfcn": 0.1},
+        {"epsfcn": 4.0},
+        {"method": "trf", "diff_step": 0.05},
+        {"ftol": 1e-16, "xtol": 1e-16},
+        {"ftol": 0, "xtol": 0, "gtol": 0},
+        {"method": "trf", "max_nfev": np.inf},
+    ],
+    ids=str,
+)
+@pytest.mark.filterwarnings("error")
+def test_extreme_options_leave_the_answer_as_it_is(options):
+    wanted, covariance = scipy.optimize.curve_fit(fading, TIMES, DECAYED, [1, 1])
+    found = lmjax.scipy.curve_fit(fading, TIMES, DECAYED, [1, 1], **options)[0]
+    assert_allclose((found - wanted) / np.sqrt(np.diag(covariance)), 0, atol=0.02)
+
+
+def test_a_long_step_sees_past_the_stairs_of_a_rounded_function():
+    def stairs(t, height, rate):
+        return fading(t, np.round(height, 2), np.round(rate, 2))
+
+    found = lmjax.scipy.curve_fit(stairs, TIMES, DECAYED, [1, 1], epsfcn=0.01)[0]
+    assert_allclose(found, [2, 0.7], atol=0.02)

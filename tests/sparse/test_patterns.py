@@ -8,6 +8,7 @@ from jax import lax
 from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, sparse
+from scipy.sparse.linalg import spsolve
 
 import lmjax
 import lmjax.scipy
@@ -17,10 +18,18 @@ from lmjax.sparse import Problem, Residuals, Variables
 from lmjax.sparse.patterns.colouring import coloured
 from lmjax.sparse.patterns.detection import Value, constant, pattern_of
 from lmjax.tracing.graph import Graph
+from tests import more_garbow_hillstrom as mgh
 
 SIDE, SIZE = 4, 300
 ORDER = np.random.default_rng(0).integers(-2, SIDE + 2, SIDE)
 CROSS = BCOO.fromdense(np.eye(SIDE)[::-1] + np.eye(SIDE, k=1))
+PLACES = np.random.default_rng(0).uniform(0, SIDE**2 - 1, (SIDE, SIDE))
+rounded = jax.custom_jvp(lambda a: (a * 2**30).astype(jnp.int64) / 2**30)
+rounded.defjvp(lambda values, slopes: (rounded(values[0]), slopes[0]))
+reversed_in_reverse = jax.custom_vjp(lambda a: jnp.sin(a[::-1]))
+reversed_in_reverse.defvjp(
+    lambda a: (jnp.sin(a[::-1]), a), lambda a, force: (jnp.cos(a) * force[::-1],)
+)
 EXACT = [
     lambda a, b: jnp.sin(a) * b,
     lambda a, b: a.T + b[::-1],
@@ -36,8 +45,13 @@ EXACT = [
     lambda a, b: jax.scipy.signal.convolve(a, np.arange(1.0, 4)[:, None], "same") + b,
     lambda a, b: CROSS @ a + b,
     lambda a, b: jnp.abs(a + 1j * b),
+    lambda a, b: jax.scipy.ndimage.map_coordinates(a, [PLACES / 5, PLACES.T / 5], 1) + b,
+    lambda a, b: lax.conv(a.reshape(1, 2, -1), np.ones((4, 2, 2)), [2], "VALID")[0] + b,
+    lambda a, b: rounded(a) + b,
+    lambda a, b: reversed_in_reverse(a) + b,
 ]
 LOOSE = [
+    lambda a, b: jnp.interp(PLACES, np.arange(SIDE**2), a.ravel()) + b,
     lambda a, b: jnp.cumsum(a, 1) + jnp.where(a.sum() > 0, b, a),
     lambda a, b: a.at[1].set(b[0]) + b.max(1),
     lambda a, b: a[jnp.argsort(b[0])],
@@ -55,8 +69,10 @@ def found_and_true(function, rng):
         *map(constant, closed.consts),
         Value(sparse.eye_array(len(point), dtype=bool).tocsr()),
     ]
-    pattern = pattern_of(Graph(closed.jaxpr, None), inputs, len(point), 10**6)
-    return pattern, np.asarray(jax.jit(jax.jacfwd(flat))(point)) != 0
+    graph = Graph(closed.jaxpr, None)
+    jacobian = jax.jacrev if graph.is_reverse_only else jax.jacfwd
+    pattern = pattern_of(graph, inputs, len(point), 10**6)
+    return pattern, np.asarray(jax.jit(jacobian(flat))(point)) != 0
 
 
 @pytest.mark.slow
@@ -80,10 +96,8 @@ def test_no_entry_of_a_random_program_lies_outside_its_pattern(seed):
 
     pattern, true = found_and_true(program, rng)
     assert pattern.toarray()[true].all()
-    owners = coloured(pattern, 99, False).owners
-    assert [set(own) - {pattern.shape[1]} for own in owners.T] == [
-        set(np.flatnonzero(row)) for row in pattern.toarray()
-    ]
+    colouring = coloured(pattern, 99, False)
+    assert len(set(colouring.places())) == pattern.nnz  # no two entries of a row share a pass
 
 
 Y = 2 * np.sin(np.linspace(0, 9, SIZE)) + np.cos(np.arange(SIZE) ** 2.0)
@@ -146,6 +160,60 @@ def test_new_indices_get_a_new_pattern():
         assert_allclose(found.params[order], Y, atol=1e-9)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "is_sparse"), [(300, False), (3000, True)])
+def test_new_places_get_a_new_pattern_if_that_repays_compiling(size, is_sparse):
+    knots = np.linspace(0, 1, size)
+
+    def residual(p, places):
+        return np.interp(places, knots, p) - (1 + 2 * places), np.diff(p, 2)
+
+    for call, places in enumerate(np.random.default_rng(0).random((2, 2 * size))):
+        found = lmjax.solve(residual, np.zeros(size), (places,))
+        assert ("sparse" in lmjax.last_backend().reason) == (is_sparse or call == 0)
+        assert_allclose(found.params, 1 + 2 * knots, 1e-9)
+
+
+@pytest.mark.slow
+def test_a_reverse_rule_keeps_its_sparsity():
+    found = lmjax.solve(lambda p: reversed_in_reverse(p) - Y / 4, 0 * Y)
+    assert "sparse" in lmjax.last_backend().reason
+    assert_allclose(found.params, np.arcsin(Y[::-1] / 4), atol=1e-9)
+
+
+def steep_valley(size):
+    return lambda x: (1e3 * (x[1::2] - x[::2] ** 2), 1 - x[::2]), np.resize([-1.2, 1], size)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "problem", [mgh.penalty_1, mgh.variably_dimensioned, mgh.broyden_banded, steep_valley]
+)
+def test_sparse_steps_converge_as_dense_ones_do(problem):
+    dense = lmjax.solve(*problem(260), method=lmjax.Method(jacobian="forward"))
+    found = lmjax.solve(*problem(260))
+    assert found.success and "sparse" in lmjax.last_backend().reason
+    assert found.steps <= 2 * dense.steps
+    assert_allclose(found.cost, dense.cost, 1e-9, 1e-25)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("weight", [1, 1e-4])
+def test_an_image_is_solved_whether_or_not_conjugate_gradients_arrive(weight):
+    side = 64
+    step, one = sparse.csr_array(np.diff(np.eye(side), 2, axis=0)), sparse.eye_array(side)
+    y = np.random.default_rng(0).normal(size=(side, side))
+    bends = sparse.vstack([sparse.kron(step, one), sparse.kron(one, step)])
+    normal = sparse.csc_array(bends.T @ bends + weight**2 * sparse.eye_array(side**2))
+
+    def residual(p):
+        return weight * (p - y), jnp.diff(p, 2, axis=0), jnp.diff(p, 2, axis=1)
+
+    found = lmjax.solve(residual, 0 * y)
+    assert found.success and "conjugate gradients or" in lmjax.last_backend().reason
+    assert_allclose(found.params.ravel(), spsolve(normal, weight**2 * y.ravel()), atol=1e-6)
+
+
 def chain(u):
     return (3 - u) * u + 1 - np.append(0, u[:-1]) - 2 * np.append(u[1:], 0)
 
@@ -168,6 +236,30 @@ def test_jac_sparsity(function):
     assert_allclose(found.jac, wanted.jac, atol=1e-5)
     with pytest.raises(ValueError, match="too thin"):
         lmjax.scipy.least_squares(function, -np.ones(SIZE), jac_sparsity=sparse.triu(BAND))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::lmjax.PerformanceWarning")
+@pytest.mark.parametrize("scale", [1e-9, 1e6])
+@pytest.mark.parametrize("size", [70, SIZE])
+def test_a_true_pattern_saves_calls_at_any_size_and_scale(size, scale):
+    calls = []
+
+    def residual(u):
+        calls.append(0)
+        return untraceable(u / scale)
+
+    band, start = BAND.tocsr()[:size, :size], np.r_[0, np.full(size - 1, -scale)]
+    found = lmjax.scipy.least_squares(residual, start, jac_sparsity=band)
+    assert found.success and len(calls) < 300
+    assert_allclose(chain(found.x / scale), 0, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::lmjax.PerformanceWarning")
+def test_a_small_problem_does_without_a_pattern_that_is_too_thin():
+    found = lmjax.scipy.least_squares(untraceable, -np.ones(9), jac_sparsity=np.eye(9))
+    assert_allclose(chain(found.x), 0, atol=1e-9)
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.bounds import movable
-from lmjax.core.losses import Influence, Weighting, influence
+from lmjax.core.losses import Influence, Weighting
 from lmjax.core.objective import Point
 from lmjax.core.state import State
 from lmjax.core.status import is_success
@@ -469,7 +469,7 @@ class CurveProblem(Problem):
         count = self.point_count(inputs.data).astype(x.dtype)
         if self.settings.loss is None or inputs.loss is None:
             return Influence(2 * cost, count)
-        squares, slopes = influence(*self.settings.loss.bind(inputs.loss), self.residual(inputs, x))
+        squares, slopes = self.settings.loss.influence(inputs.loss, self.residual(inputs, x))
         return Influence(squares, slopes - (self.residual_count - count))  # a masked 0 has ψ' = 1
 
     def masked(self, data: Data, values: Array, filler: float) -> Array:

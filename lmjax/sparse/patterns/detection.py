@@ -12,11 +12,12 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from scipy import sparse
 
-from lmjax.tracing.graph import Graph, bind
+from lmjax.tracing.graph import Graph, bind, operand_shapes
 from lmjax.tracing.pointwise import ELEMENTWISE
-from lmjax.tracing.walking import walk
+from lmjax.tracing.walking import has_own_derivative, walk
 
 Matrix: TypeAlias = sparse.csr_array
 
@@ -35,7 +36,7 @@ def pattern_of(graph: Graph, inputs: Sequence[Value], size: int, most: int) -> M
     reader = _Reader(size, most)
     try:
         with jax.ensure_compile_time_eval():
-            results = walk(graph.jaxpr, inputs, constant, reader.apply)
+            results = reader.read(graph.jaxpr, inputs)
     except _TooDense:
         return None
     blocks = []
@@ -49,9 +50,28 @@ def constant(value: Any) -> Value:
     return Value(known=lambda: value)
 
 
+def pushed(
+    function: Callable[..., Any], primals: Sequence[Any], tangents: Sequence[Any], by_reverse: bool
+) -> Any:
+    """The function's slope along the tangents.
+
+    One that has only a reverse rule has that too, since the pull-back of its pull-back is J.
+    """
+    if not by_reverse:
+        return jax.jvp(function, tuple(primals), tuple(tangents))[1]
+    results, pull_back = jax.vjp(function, *primals)
+    return jax.vjp(pull_back, jax.tree.map(jnp.zeros_like, results))[1](tuple(tangents))[0]
+
+
 class _Reader:
-    def __init__(self, size: int, most: int) -> None:
-        self.size, self.most = size, most
+    def __init__(self, size: int, most: int, is_in_a_rule: bool = False) -> None:
+        self.size, self.most, self.is_in_a_rule = size, most, is_in_a_rule
+
+    def read(self, jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
+        """Inside a derivative's rule, a function that meets a tangent is a plain linear one."""
+        if self.is_in_a_rule:
+            return walk(jaxpr, inputs, constant, self.apply)
+        return walk(jaxpr, inputs, constant, self.apply, has_own_derivative)
 
     def apply(self, equation: Any, operands: list[Value]) -> list[Value]:
         if all(value.depends is None for value in operands):
@@ -145,7 +165,7 @@ class _Reader:
 
         def add(values: Any) -> Any:
             zeros = jnp.zeros(atom.aval.shape)
-            return jax.lax.scatter_add(zeros, places, values, numbers, mode=equation.params["mode"])
+            return lax.scatter_add(zeros, places, values, numbers, mode=equation.params["mode"])
 
         with jax.enable_x64(True):
             pull = jax.vjp(add, np.zeros(source.aval.shape))[1]
@@ -173,44 +193,58 @@ class _Reader:
         return [_merged(terms, written.ravel(), out.size)]
 
     def convolved(self, equation: Any, operands: list[Value]) -> list[Matrix] | None:
-        """By a window that is constant, with one channel."""
-        (signal, window), (atom, taps), out = operands, equation.invars, equation.outvars[0].aval
-        rank = len(taps.aval.shape)
-        is_plain = {tuple(spec) for spec in equation.params["dimension_numbers"]} == {
-            tuple(range(rank))
-        }
-        params = equation.params
-        is_dilated = {
-            *params["lhs_dilation"],
-            *params["rhs_dilation"],
-            *params["window_strides"],
-        } != {1}
-        if (
-            window.depends is not None
-            or taps.aval.shape[:2] != (1, 1)
-            or not is_plain
-            or is_dilated
-        ):
+        """By a constant window. Each channel of the result may read all those of the signal."""
+        signal, window = operands
+        params, out = equation.params, equation.outvars[0].aval
+        signal_shape, window_shape = (atom.aval.shape for atom in equation.invars)
+        if window.depends is not None or params["batch_group_count"] != 1:
             return None
-        if np.min(params["padding"]) < 0 or atom.aval.shape[1] != 1:
-            return None
-        numbers = np.pad(1 + _numbers(atom.aval.shape), [(0, 0), (0, 0), *params["padding"]])
-        read = np.lib.stride_tricks.sliding_window_view(numbers, taps.aval.shape)
-        if read.size > self.most:
+        of_signal, of_window, of_result = params["dimension_numbers"]
+        taps = [window_shape[axis] for axis in of_window[2:]]
+        if out.size * math.prod(taps) * signal_shape[of_signal[1]] > self.most:
             raise _TooDense
-        stacked = sparse.vstack([Matrix((1, self.size), dtype=bool), signal.depends], "csr")
-        return [
-            _merged(
-                self.taken(stacked, read), np.repeat(np.arange(out.size), taps.aval.size), out.size
+        names = ("window_strides", "padding", "dimension_numbers", "lhs_dilation", "rhs_dilation")
+        with jax.enable_x64(True):
+            numbers = 1.0 + _numbers(signal_shape)
+            patches = lax.conv_general_dilated_patches(
+                numbers, taps, **{name: params[name] for name in names}
             )
-        ]
+        channel = of_result[1]
+        read = np.moveaxis(np.asarray(patches).round().astype(int), channel, -1)
+        count = read.size // read.shape[-1]
+        stacked = sparse.vstack([Matrix((1, self.size), dtype=bool), signal.depends], "csr")
+        each = _merged(self.taken(stacked, read), np.arange(read.size) // read.shape[-1], count)
+        return [self.taken(each, _owners(out.shape, [channel]))]
 
     def branched(self, equation: Any, operands: list[Value]) -> list[Matrix]:
-        each = (
-            walk(own, operands[1:], constant, self.apply) for own in equation.params["branches"]
-        )
+        each = (self.read(branch, operands[1:]) for branch in equation.params["branches"])
         found = zip(*(map(self.rows, results, equation.outvars) for results in each), strict=True)
         return [sum(terms[1:], terms[0]) for terms in found]
+
+    def by_own_rule(self, equation: Any, operands: list[Value]) -> list[Matrix]:
+        """The Jacobian is what the rule says, which may read more than the function does."""
+        moving = [place for place, value in enumerate(operands) if value.depends is not None]
+        floats = [atom for atom in equation.outvars if jnp.issubdtype(atom.aval.dtype, jnp.inexact)]
+
+        def slopes(primals: Sequence[Any], tangents: Sequence[Any]) -> Any:
+            def call(*moved: Any) -> list[Any]:
+                arguments = dict(enumerate(primals)) | dict(zip(moving, moved, strict=True))
+                results = bind(equation, equation.params, *arguments.values())
+                return [a for a, b in zip(results, equation.outvars, strict=True) if b in floats]
+
+            by_reverse = "vjp" in equation.primitive.name
+            return pushed(call, [primals[place] for place in moving], tangents, by_reverse)
+
+        shapes = operand_shapes(equation)
+        try:
+            rule = jax.make_jaxpr(slopes)(shapes, [shapes[place] for place in moving])
+        except Exception as error:  # as for a reverse rule that calls the host
+            raise _TooDense from error
+        inputs = [Value(known=value.known) for value in operands]
+        inputs += [Value(operands[place].depends) for place in moving]
+        results = _Reader(self.size, self.most, is_in_a_rule=True).read(rule, inputs)
+        found = dict(zip(floats, results, strict=True))
+        return [self.rows(found.get(atom, Value()), atom) for atom in equation.outvars]
 
 
 def _without_parameters(equation: Any, operands: list[Value]) -> list[Value]:
@@ -282,4 +316,5 @@ _RULES: dict[str, Callable[..., list[Matrix] | None]] = {
     "bcoo_dot_general": _Reader.sparse_product,
     "conv_general_dilated": _Reader.convolved,
     "cond": _Reader.branched,
+    **dict.fromkeys(("custom_jvp_call", "custom_vjp_call"), _Reader.by_own_rule),
 }

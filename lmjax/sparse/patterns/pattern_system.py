@@ -4,79 +4,74 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy import sparse
 
 from lmjax.core.objective import Objective
 from lmjax.core.options import Method
 from lmjax.core.state import System
-from lmjax.linear.base import Factorization, Linearization, epsilon, matmul, reciprocal, scattered
-from lmjax.linear.cg import Operator, conjugate_gradients
+from lmjax.linear.base import Factorization, Linearization, epsilon, scattered
+from lmjax.linear.cg import DampedSystem, Operator
 from lmjax.problem.memory_limits import check_fits
 from lmjax.sparse.patterns.colouring import Colouring
-from lmjax.sparse.patterns.factoring import Factorizer, separator_size
+from lmjax.sparse.patterns.detection import pushed
+from lmjax.sparse.patterns.host_steps import HostSteps
 from lmjax.tracing.host_call import host_call
 
-_MAX_SEPARATOR = 750  # a factorisation then takes about a second, and CG is faster
-_MAX_PAIRS = 2**25  # of entries that share a row, each of which takes 24 bytes
-_FILL = 8  # a grid's factor, in squares of its separator
 _LEAST_DAMPING = 1e-13  # JᵀJ is formed in float64
 _TOGETHER = 2**24  # entries that are worked out in one pass
+_VERDICT_TOLERANCE = 1e-2  # of conjugate gradients, for the step that decides convergence
+_DEAR_FACTOR = 2000  # iterations: a derivative needs fewer than this without one
 
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
     colouring: Colouring
-    solver: str  # "direct" or "cg"
-    factorizer: Factorizer | None
+    host: HostSteps | None  # with none, the steps are conjugate gradients in XLA
     # A host's own way to the entries. Otherwise the residual is differentiated.
     entries_at: Callable[[np.ndarray], np.ndarray] | None = None
 
     @classmethod
-    def of(cls, colouring: Colouring, matrix: sparse.csr_array, solver: str) -> "Pattern":
-        """`solver` may be "auto"."""
-        thin = matrix[np.setdiff1d(np.arange(matrix.shape[0]), colouring.dense_rows)]
-        pairs = np.sum(np.diff(thin.indptr).astype(float) ** 2) / 2
-        if solver == "auto" and (pairs > _MAX_PAIRS or jax.default_backend() != "cpu"):
-            return cls(colouring, "cg", None)
-        check_fits(8 * int(pairs), "This sparse JᵀJ", "Leave linear_solver='auto'.")
-        gram = sparse.csr_array(thin.T @ thin)
-        if (side := separator_size(gram)) > _MAX_SEPARATOR and solver == "auto":
-            return cls(colouring, "cg", None)
-        what = f"The sparse factor of {matrix.shape[1]:,} unknowns"
-        check_fits(
-            8 * min(_FILL * side**2, matrix.shape[1] ** 2), what, "Leave linear_solver='auto'."
-        )
-        return cls(colouring, "direct", Factorizer(colouring, gram))
+    def of(cls, colouring: Colouring, solver: str) -> "Pattern":
+        """`solver` is "auto" or "direct"."""
+        if solver == "auto" and jax.default_backend() != "cpu":
+            return cls(colouring, None)
+        host = HostSteps(colouring, always_factors=solver == "direct")
+        if solver == "direct":
+            what = f"The sparse factor of {len(colouring.colours):,} unknowns"
+            check_fits(host.cost.memory, what, "Leave linear_solver='auto'.")
+        return cls(colouring, host)
+
+    @property
+    def solver(self) -> str:
+        return "direct" if self.host else "cg"
 
     @property
     def summary(self) -> str:
-        how = "sparse Cholesky" if self.solver == "direct" else "conjugate gradients"
-        return f"a sparse Jacobian, solved by {how} (colours: {len(self.colouring.owners)})"
+        how = self.host.summary if self.host else "conjugate gradients"
+        return f"a sparse Jacobian, solved by {how} (colours: {self.colouring.colour_count})"
 
     def system(self, objective: Objective, method: Method) -> "PatternSystem":
-        return PatternSystem(self, objective, method)
+        return PatternSystem(self, objective, method.cg_tol, method.cg_max_steps)
 
     def without_callbacks(self) -> "Pattern":
-        return dataclasses.replace(self, solver="cg", factorizer=None)
-
-
-class Entries(NamedTuple):
-    coloured: Array  # [colours, rows]
-    dense: Array  # [dense rows, parameters]
+        return dataclasses.replace(self, host=None)
 
 
 @dataclass(frozen=True)
 class PatternSystem(System):
+    """The linearisation keeps the entries of J, row by row."""
+
     pattern: Pattern
     objective: Objective
-    method: Method
+    tolerance: float  # of conjugate gradients
+    limit: int  # on their iterations, if no factorisation can take over
     is_explicit = has_cheap_gradient = False
+    swift_steps = 10
 
     def measure(self, x: Array) -> tuple[Array, Array]:
         return self.objective.measure(x)
@@ -84,105 +79,110 @@ class PatternSystem(System):
     def gradient(self, x: Array) -> Array:
         return self.objective.gradient(x)
 
+    def bend(self, x: Array, velocity: Array) -> Array:
+        return self.objective.bend(x, velocity)
+
     def least_damping(self, x: Array) -> float:
-        return _LEAST_DAMPING if self.pattern.factorizer else super().least_damping(x)
+        return _LEAST_DAMPING if self.pattern.host else super().least_damping(x)
 
     def linearize(self, x: Array, is_early: Array | None = None) -> Linearization:
         if self.pattern.entries_at:
-            shape = jax.ShapeDtypeStruct(self.pattern.colouring.owners.shape, x.dtype)
-            found = host_call(self.pattern.entries_at, shape, x), jnp.zeros((0, len(x)), x.dtype)
-            residual, entries = self.objective.residual(x), Entries(*found)
+            shape = jax.ShapeDtypeStruct(self.pattern.colouring.rows.shape, x.dtype)
+            residual = self.objective.residual(x)
+            entries = host_call(self.pattern.entries_at, shape, x)
         else:
             residual, entries = self._differentiate(x)
         cost, residual, weigh = self.objective.weighed(residual, is_early)
-        weights = weigh(jnp.ones_like(residual))
-        entries = Entries(
-            entries.coloured * weights[None, :], entries.dense * weights[self._dense, None]
-        )
-        squares = Entries(entries.coloured**2, entries.dense**2)
-        return Linearization(
-            cost,
-            self._pull(entries, residual),
-            self._pull(squares, jnp.ones_like(residual)),
-            entries,
-        )
+        if self.objective.loss:
+            entries *= _take(weigh(jnp.ones_like(residual)), self._rows)
+        terms = jnp.stack([entries * _take(residual, self._rows), entries**2], axis=1)
+        gradient, diagonal = self._column_sums(terms).T
+        return Linearization(cost, gradient, diagonal, entries)
 
     def multiply(self, model: Linearization, vector: Array) -> Array:
-        return self._pull(model.factors, self._push(model.factors, vector))
+        rows = self._row_sums(model.factors * _take(vector, self._columns))
+        return self._column_sums(model.factors * _take(rows, self._rows))
 
     def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
-        solve = self._solver(model, damping, free)
+        solve = self._solver(model, damping, free, self.tolerance)
         return Factorization(solve(-model.gradient), solve)
 
+    def undamped(self, *arguments: Any) -> tuple[Array, Array, Array]:  # type: ignore[override]
+        """An inexact step may miss the soft directions, in which much of the fall may lie."""
+        stricter = dataclasses.replace(self, tolerance=min(self.tolerance, _VERDICT_TOLERANCE))
+        return System.undamped(stricter, *arguments)
+
     def preconditioner(self, model: Linearization, free: Array) -> Operator:
-        if self.pattern.factorizer is None:
+        host = self.pattern.host
+        if not (host and host.can_factor) or host.allowance and host.cost.iterations > _DEAR_FACTOR:
             return super().preconditioner(model, free)
-        return self._solver(model, self.least_damping(model.cost) * model.diagonal, free)
+        return self._solver(model, self.least_damping(model.cost) * model.diagonal, free, None)
 
-    def _solver(self, model: Linearization, damping: Array, free: Array) -> Operator:
-        def direct(right: Array) -> Array:
-            assert self.pattern.factorizer
-            shape = jax.ShapeDtypeStruct(damping.shape, damping.dtype)
-            system = jnp.where(free, damping, -1), *model.factors
-            return host_call(
-                self.pattern.factorizer.solve, shape, jnp.where(free, right, 0), *system
-            )
+    def _solver(
+        self, model: Linearization, damping: Array, free: Array, tolerance: float | None
+    ) -> Operator:
+        """With no `tolerance`, it is exact."""
+        if self.pattern.host is None:
+            product = functools.partial(self.multiply, model)
+            system = DampedSystem(product, model.diagonal, damping, free)
+            return lambda right: system.by_jacobi(right, self.tolerance, self.limit).solution
+        solve = functools.partial(self.pattern.host.solve, tolerance, self.limit)
+        step = jax.ShapeDtypeStruct(damping.shape, damping.dtype)
 
-        def iterative(right: Array) -> Array:
-            jacobi = reciprocal(model.diagonal + damping, free)
-            return conjugate_gradients(
-                lambda v: jnp.where(free, self.multiply(model, v) + damping * v, 0),
-                lambda v: jacobi * v,
-                jnp.where(free, right, 0),
-                self.method.cg_tol,
-                self.method.cg_max_steps,
-            )
+        def on_host(right: Array) -> Array:
+            vectors = jnp.where(free, right, 0), jnp.where(free, damping, -1), model.diagonal
+            return host_call(solve, step, jnp.stack(vectors), model.factors)
 
-        return direct if self.pattern.factorizer else iterative
+        return on_host
 
-    def _differentiate(self, x: Array) -> tuple[Array, Entries]:
+    def _differentiate(self, x: Array) -> tuple[Array, Array]:
         """One more pass, in a direction with no pattern, shows an entry that was left out: NaN."""
-        colours, box = _opaque(self.pattern.colouring.colours), self.objective.box
-        count, rows = self.pattern.colouring.owners.shape
+        colouring, objective = self.pattern.colouring, self.objective
+        colours = _opaque(colouring.colours)
         probe = jnp.asarray(2 + scattered(len(x), x.dtype))
+        box = objective.box
         is_free = jnp.ones(x.shape, bool) if box is None else box.lower != box.upper
 
-        def one(colour: Array) -> tuple[Array, Array]:
-            seed = jnp.where(colour == count, probe, colours == colour) * is_free
-            return jax.jvp(self.objective.residual, (x,), (seed,))
+        def one_pass(colour: Array) -> Array:
+            seed = jnp.where(colour == colouring.colour_count, probe, colours == colour) * is_free
+            return pushed(objective.residual, [x], [seed], objective.mode == "reverse")
 
-        numbers = jnp.arange(count + 1, dtype=jnp.int32)
-        residuals, slopes = lax.map(one, numbers, batch_size=max(_TOGETHER // rows, 1))
-        dense = jnp.zeros((0, len(x)), x.dtype)
-        if len(self._dense):
-            dense = (
-                jax.jacrev(lambda p: self.objective.residual(p)[self._dense])(x) * is_free[None, :]
-            )
-        entries = Entries(jnp.where(self._owners < len(x), slopes[:-1], 0), dense)
-        size = self._push(Entries(*map(jnp.abs, entries)), probe)
+        numbers = jnp.arange(colouring.colour_count + 1, dtype=jnp.int32)
+        together = max(_TOGETHER // colouring.pattern.shape[0], 1)
+        passes = lax.map(one_pass, numbers, batch_size=together)
+        sources = passes[:-1].ravel()
+        if len(colouring.dense_rows):
+            dense = jax.jacrev(lambda point: objective.residual(point)[colouring.dense_rows])(x)
+            sources = jnp.append(sources, jnp.where(is_free[None, :], dense, 0))
+        entries = _take(sources, _opaque(colouring.places()))
+
+        terms = entries * _take(probe, self._columns)
+        slope, size = self._row_sums(jnp.stack([terms, jnp.abs(terms)], axis=1)).T
         allowed = epsilon(x) ** 0.25 * (size + jnp.mean(size))  # terms of one entry may cancel
-        is_wrong = jnp.any(jnp.abs(self._push(entries, probe) - slopes[-1]) > allowed)
-        return residuals[0], entries._replace(
-            coloured=jnp.where(is_wrong, jnp.nan, entries.coloured)
-        )
-
-    @functools.cached_property
-    def _dense(self) -> np.ndarray:
-        return self.pattern.colouring.dense_rows
+        is_wrong = jnp.any(jnp.abs(slope - passes[-1]) > allowed)
+        return objective.residual(x), jnp.where(is_wrong, jnp.nan, entries)
 
     @property
-    def _owners(self) -> Array:
-        return _opaque(self.pattern.colouring.owners)
+    def _rows(self) -> Array:
+        return _opaque(self.pattern.colouring.rows)
 
-    def _push(self, entries: Entries, vector: Array) -> Array:
-        rows = jnp.sum(
-            entries.coloured * vector.at[self._owners].get(mode="fill", fill_value=0), axis=0
-        )
-        return rows.at[self._dense].set(matmul(entries.dense, vector))
+    @property
+    def _columns(self) -> Array:
+        return _opaque(self.pattern.colouring.columns)
 
-    def _pull(self, entries: Entries, rows: Array) -> Array:
-        total = matmul(rows[self._dense], entries.dense)
-        return total.at[self._owners].add(entries.coloured * rows[None, :], mode="drop")
+    def _row_sums(self, terms: Array) -> Array:
+        return _sums(terms, self._rows, self.pattern.colouring.pattern.shape[0])
+
+    def _column_sums(self, terms: Array) -> Array:
+        return _sums(terms, self._columns, len(self.pattern.colouring.colours))
+
+
+def _take(values: Array, places: Array) -> Array:
+    return values.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _sums(terms: Array, owners: Array, count: int) -> Array:
+    return jax.ops.segment_sum(terms, owners, count, mode="promise_in_bounds")
 
 
 def _opaque(values: np.ndarray) -> Array:

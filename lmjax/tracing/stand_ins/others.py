@@ -1,5 +1,6 @@
 """Convolutions, `np.poly1d`, `np.vectorize` and products with sparse matrices."""
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ from lmjax.tracing.ufuncs import NeedsValuesError
 if TYPE_CHECKING:
     from scipy.sparse import sparray
 
-_MOST_PRODUCTS = 2**16  # above this a convolution is faster by Fourier transforms
+_MOST_PRODUCTS, _MOST_TAPS = 2**16, 100  # above both, Fourier transforms are the faster
 
 
 def _convolve(
@@ -23,12 +24,20 @@ def _convolve(
     first, second = (1.0 * jnp.asarray(unwrapped(a)) for a in (in1, in2))
     if axes is not None or mode not in ("full", "same", "valid"):
         raise NeedsValuesError("A convolution is traced over all its axes.")
-    is_direct = first.ndim == 1 and first.size * second.size <= _MOST_PRODUCTS
-    full = (jnp.convolve if is_direct else jax.scipy.signal.fftconvolve)(first, second)
+    full = _convolver(first, second)(first, second)
     valid = np.abs(np.subtract(first.shape, second.shape)) + 1
     shape = {"full": full.shape, "same": first.shape, "valid": valid}[mode]
     starts = (np.array(full.shape) - shape) // 2
     return wrapped(full[tuple(map(slice, starts, starts + shape))])
+
+
+def _convolver(first: Array, second: Array) -> Callable[[Array, Array], Array]:
+    """A short window is applied directly, which also keeps its sparsity in the trace."""
+    is_inside = len(set(np.sign(np.subtract(first.shape, second.shape))) - {0}) < 2
+    is_short = min(first.size, second.size) <= _MOST_TAPS
+    if is_inside and (is_short or first.size * second.size <= _MOST_PRODUCTS):
+        return functools.partial(jax.scipy.signal.convolve, method="direct")
+    return jax.scipy.signal.fftconvolve
 
 
 def _polynomial(

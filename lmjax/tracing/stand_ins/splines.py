@@ -55,10 +55,11 @@ class ThroughTracedValues:
 
 def _through(basis: Any, values: Array | None, spline: Any = None) -> Any:
     """`spline` is an empty object of SciPy's that is to become it, if there is one already."""
+    kind: Any = type(basis)
     if spline is None:
-        spline = object.__new__(_traced_class(type(basis)))
+        spline = object.__new__(_traced_class(kind))
     else:
-        spline.__class__ = _traced_class(type(spline))
+        spline.__class__ = _traced_class(kind)
     vars(spline)["parts"] = _Weighted(basis, values)
     return spline
 

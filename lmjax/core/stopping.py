@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from lmjax.core.bounds import Box
 from lmjax.core.options import Stopping
-from lmjax.core.state import State, System
+from lmjax.core.state import State, System, when
 from lmjax.core.status import Status, first_that_holds
 from lmjax.linear.base import Linearization, at_least, epsilon
 
@@ -30,6 +30,7 @@ _LITTLE_GAIN = 1e-3  # of the cost: a fall over a window that may be the way to 
 _GOOD_FIT = 0.2  # of the data's length: a residual that leaves little for another valley to gain
 _BEYOND = 30  # times a parameter: an undamped step this long aims past infinity
 _LASTING_EFFECT = 1e-3  # of the residual: a parameter this strong has not faded out
+_MANY_COLUMNS = 64  # with fewer, the audit has a QR factor that shows any fall
 _SLOW_ROOT = 0.5  # of the cost: with more left after a window, a root is nearing at a crawl
 
 
@@ -130,13 +131,17 @@ def _judge(situation: Situation, outlook: Outlook) -> tuple[Array, Array]:
         is_unresolved |= is_stuck & (outlook.fall > FALL_LEFT * cost) & (cost > _INEXACT * rounding)
     is_root = is_exact(cost, outlook.fall, rounding)
     is_root |= is_crawling_to_a_root(system, state, situation.start)
+    is_level = is_orthogonal(limits, model, free)
+    if len(free) > _MANY_COLUMNS:  # each may be orthogonal to r, and a smooth sum of them not
+        implied = _HIDDEN * len(free) * limits.gradient_tol**2
+        is_level &= ~(outlook.fall > at_least(noise, at_least(implied, limits.cost_tol) * cost))
     has_given_up = is_stuck | (is_flat & (state.rejections > _FLAT_REJECTIONS))
     status = first_that_holds(
         (~jnp.isfinite(cost), Status.NONFINITE_START),
         (cost <= limits.cost_target, Status.TARGET_REACHED),
         (~has_finite_jacobian(model), Status.NONFINITE_JACOBIAN),
         (jnp.any(unblocked) & jnp.all(model.diagonal == 0), Status.FLAT_JACOBIAN),
-        (is_orthogonal(limits, model, free) & ~is_unresolved, Status.CONVERGED_GRADIENT),
+        (is_level & ~is_unresolved, Status.CONVERGED_GRADIENT),
         (outlook.is_small & ~is_unresolved, Status.CONVERGED_STEP),
         ((is_flat & ~is_unresolved) | is_root, Status.CONVERGED_COST),
         (is_unresolved & has_given_up, Status.PRECISION_LIMIT),
@@ -208,7 +213,13 @@ def is_crawling_to_a_root(system: System, state: State, start: Array | None) -> 
         return jnp.array(False)
     cost, size = state.model.cost, jnp.minimum(system.magnitude(state.x), jnp.abs(state.x - start))
     is_half_exact = 2 * cost <= epsilon(cost) * jnp.sum(state.model.diagonal * size * size)
-    return is_milestone(state) & is_half_exact & (cost > _SLOW_ROOT * state.milestone[1])
+    is_slow = is_milestone(state) & is_half_exact & (cost > _SLOW_ROOT * state.milestone[1])
+
+    def has_fallen_far(_: Array) -> Array:
+        """The terms of a stiff operator, such as a fourth difference, dwarf any residual."""
+        return cost <= epsilon(cost) ** 0.5 * system.measure(start)[0]
+
+    return when(is_slow, has_fallen_far, is_slow)
 
 
 def is_progress_hidden(state: State, fall: Array, noise: Array) -> Array:

@@ -1,7 +1,6 @@
 """A loss, as the part that is compiled and the part that is passed in."""
 
 import functools
-import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -66,16 +65,6 @@ class LossOfEachTerm(NamedTuple):
         return side_by_side(
             self.sizes, [kind and own and kind.weighting(own) for kind, own in pairs]
         )
-
-    def influence(self, inputs: TermInputs, residual: Array) -> Influence:
-        terms = jnp.split(residual, list(itertools.accumulate(self.sizes))[:-1])
-        parts = [
-            kind.influence(own, rows)
-            if kind and own
-            else Influence(jnp.sum(rows**2), jnp.asarray(len(rows), rows.dtype))
-            for kind, own, rows in zip(self.kinds, inputs, terms, strict=True)
-        ]
-        return jax.tree.map(lambda *sums: sum(sums), *parts)
 
     def is_valid(self, inputs: TermInputs) -> Array:
         return jnp.all(jnp.array([own.scale > 0 for own in inputs if own]))

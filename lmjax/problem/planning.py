@@ -123,14 +123,25 @@ def _finishes_by_qr(problem: Problem) -> bool:
     return is_small(problem) and not is_large_network
 
 
-def widens(problem: Problem) -> bool:
-    """Whether a hard float32 fit is finished in float64."""
+def _may_be_stiff(problem: Problem, has_pattern: bool) -> bool:
+    """For a large problem, whose JᵀJ in float32 would lose the smooth modes unnoticed.
+
+    The layers of a network are left in float32, since their training never gets that far.
+    """
+    shapes = problem.layout.shapes
+    has_layers = _may_be_a_network(problem) and len(shapes) > 1 and max(map(len, shapes)) > 1
+    return (has_pattern or not has_layers) and jax.default_backend() == "cpu"
+
+
+def widens(problem: Problem, has_pattern: bool = False) -> bool:
+    """Whether a hard float32 fit is finished in float64; or would be, if it `has_pattern`."""
     if problem.members:
         return all(map(widens, problem.members))
     settings = problem.settings
+    has_pattern |= problem.sparsity is not None
     return (
         problem.layout.dtype == np.float32
-        and _finishes_by_qr(problem)
+        and (_finishes_by_qr(problem) or _may_be_stiff(problem, has_pattern))
         and settings.method.linear_solver == "auto"
         and not (problem.jacobian or problem.chunking or problem.is_structured)
         and all(map(can_promote, problem.graphs))

@@ -15,7 +15,7 @@ import numpy as np
 
 from lmjax.kernel.compiled import Kernel, Worker
 from lmjax.kernel.nodes import UnsupportedError
-from lmjax.linear.base import PyTree
+from lmjax.linear.base import PyTree, scattered
 from lmjax.problem.rows import is_far, one_row
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.host_function import as_argument
@@ -50,19 +50,26 @@ class Point(NamedTuple):
 
 
 class _Unfaithful(Exception):
-    """Its argument has a cause for each role."""
+    def __init__(self, role: str, cause: str, is_in_float32: bool) -> None:
+        self.role, self.cause, self.is_in_float32 = role, cause, is_in_float32
+
+    def next_mode(self, mode: Distrust) -> Distrust:
+        if not mode.is_fresh:
+            return Distrust(is_fresh=True)
+        if self.is_in_float32 and not mode.keeps_x:
+            return mode._replace(keeps_x=True)
+        return mode._replace(causes={**mode.causes, self.role: self.cause})
 
 
 def faithfully(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """If `verify` fails, it runs again with fresh traces, and then with calls to the host."""
+    """If `verify` fails, it runs again: with fresh traces, with x unrounded, and on the host."""
 
     @functools.wraps(function)
     def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         try:
             return function(*args, **kwargs)
         except _Unfaithful as error:
-            mode = distrust.get()
-            mode = Distrust(True, {**mode.causes, **error.args[0]} if mode.is_fresh else {})
+            mode = error.next_mode(distrust.get())
         token = distrust.set(mode)
         try:
             return wrapped(*args, **kwargs)
@@ -100,6 +107,9 @@ def verify(subject: Subject, traced: UserFunction, points: list[Point]) -> None:
     doubt = traced.doubt
     if not doubt.is_open or traced.graph.is_marked or any(map(is_traced, traced.consts)):
         return
+    data = _hash_of_digits(points) if doubt.has_jump else None
+    if doubt.has_jump and data == doubt.settled_on:
+        return
     may_count = doubt.is_new or doubt.counts_calls
     memo = Memo(subject.function, *subject.reads) if may_count else None
     with np.errstate(all="ignore"):
@@ -110,8 +120,20 @@ def verify(subject: Subject, traced: UserFunction, points: list[Point]) -> None:
             other = next((own for own in points if _differs(subject, traced, own)), None)
     if memo and other is None:
         doubt.counts_calls |= memo.follow()
+    if other is None and doubt.has_jump and (doubt.settled_on is not None or not doubt.is_open):
+        doubt.is_open, doubt.settled_on = True, data
     if other is not None:
-        raise _Unfaithful({subject.role: _cause_of_difference(subject, traced, other)})
+        is_in_float32 = any(
+            leaf.dtype == np.float32 for leaf in jax.tree.leaves(traced.graph.output)
+        )
+        cause = _cause_of_difference(subject, traced, other)
+        raise _Unfaithful(subject.role, cause, is_in_float32)
+
+
+def _hash_of_digits(points: list[Point]) -> int:
+    """Of the data that float32 would round."""
+    leaves = jax.tree.leaves([point.data for point in points])
+    return hash(tuple(leaf.tobytes() for leaf in leaves if leaf.dtype == np.float64))
 
 
 def _cause_of_difference(subject: Subject, traced: UserFunction, point: Point) -> str:
@@ -121,29 +143,24 @@ def _cause_of_difference(subject: Subject, traced: UserFunction, point: Point) -
         f"{np.array2string(values, threshold=16)}."
     )
     found = _evaluated(traced.graph, traced.consts, point)
-    with np.errstate(all="ignore"):
-        rounded = _itself(subject, point, _in_float32) if found.dtype == np.float32 else None
-    if rounded is not None and _is_close(found, rounded, _allowed(found) * _largest(rounded)):
+    if traced.doubt.has_jump:
         return (
-            f"{fact} They agree once its numbers are rounded to float32, which changes a "
-            "comparison or loses digits. Move the limit away from the data, or use float64."
+            f"{fact} It compares or rounds its data, which may go the other way once they are "
+            "rounded to float32. Move the limit away from the data, or use float64."
         )
     if not np.isfinite(found).all():
-        return f"{fact} The trace is not finite there, as at the edge of a function's domain."
+        cause = ", which data rounded to float32 may reach" if found.dtype == np.float32 else ""
+        return f"{fact} The trace is not finite there, as at the edge of a domain{cause}."
     return (
         f"{fact} It may write through a view, look at a type, catch an exception or draw random "
         "numbers. Return new arrays instead."
     )
 
 
-def _in_float32(value: np.ndarray) -> Any:
-    return value.astype(np.float32)[()] if value.dtype.kind == "f" else as_argument(value)
-
-
 def _first_difference(subject: Subject, traced: UserFunction, points: list[Point]) -> Point | None:
     """Values that are alike at one point may hide a lost term, so others are tried too."""
     doubt, code = traced.doubt, getattr(subject.function, "__code__", None)
-    if code in traced.graph.is_trace_of:
+    if code in traced.graph.is_trace_of and not doubt.has_jump:
         doubt.is_open = False
         return None
     first = points[0]
@@ -198,19 +215,18 @@ def _differs(subject: Subject, traced: UserFunction, point: Point) -> bool:
         return True
     if not can_promote(traced.graph):  # and so nothing can tell a fault from an overflow
         return not _is_close(np.where(np.isfinite(found), found, real), real, share * size)
-    with jax.enable_x64(True):  # which tells a difference from cancellation in float32
-        return not _is_close(
-            _evaluated(promoted(traced.graph), traced.consts, point), real, share * size
-        )
+    # Float64 tells a difference from cancellation. The solve has only the rounded data, though.
+    rounded = jax.tree.map(lambda a: a.astype(np.float32) if a.dtype.kind == "f" else a, point)
+    with jax.enable_x64(True):
+        wide = _evaluated(promoted(traced.graph), traced.consts, rounded)
+    return not _is_close(wide, real, share * size)
 
 
-def _itself(
-    subject: Subject, point: Point, convert: Callable[[np.ndarray], Any] = as_argument
-) -> np.ndarray | None:
+def _itself(subject: Subject, point: Point) -> np.ndarray | None:
     """None if it cannot be called on these plain arrays."""
     try:
         leaves, tree = jax.tree.flatten(point)
-        return _flat(subject.call(*jax.tree.unflatten(tree, map(convert, leaves))))
+        return _flat(subject.call(*jax.tree.unflatten(tree, map(as_argument, leaves))))
     except Exception:
         return None
 
@@ -242,7 +258,9 @@ def _scaled(params: PyTree, change: float) -> PyTree:
 def _nudged(params: PyTree) -> Iterator[PyTree]:
     leaves, tree = jax.tree.flatten(params)
     for place, leaf in enumerate(leaves):
-        flags = np.eye(leaf.size) if leaf.size <= _MOST_NUDGED else np.ones((1, leaf.size))
+        # Its effects may cancel if all of a large array moves one way.
+        together = [np.ones(leaf.size), scattered(leaf.size, float)]
+        flags = np.eye(leaf.size) if leaf.size <= _MOST_NUDGED else np.array(together)
         for own in flags:
             moved = np.asarray(leaf * (1 + _NUDGE * own.reshape(leaf.shape)))
             yield jax.tree.unflatten(tree, [*leaves[:place], moved, *leaves[place + 1 :]])

@@ -24,3 +24,17 @@ def hint_once(function: Any, cause: str) -> None:
     if key not in _hinted:
         _hinted.add(key)
         warn_of_host([cause])
+
+
+def with_overflow_as_nan(
+    function: Callable[[np.ndarray], np.ndarray], size: int
+) -> Callable[[np.ndarray], np.ndarray]:
+    """`math` raises at a far point that SciPy would never try, as those of the audit are."""
+
+    def forgiving(x: np.ndarray) -> np.ndarray:
+        try:
+            return function(x)
+        except OverflowError:
+            return np.full(size, np.nan)
+
+    return forgiving

@@ -18,7 +18,7 @@ from lmjax.core.status import Status
 from lmjax.inputs.caller import warn_caller
 from lmjax.inputs.keywords import Options
 from lmjax.scipy.differences import Differences
-from lmjax.scipy.host_functions import remembering
+from lmjax.scipy.host_functions import remembering, with_overflow_as_nan
 from lmjax.scipy.solver_bridge import Functions, Outcome, minimize
 from lmjax.scipy.sparsity import sparse_way
 from lmjax.tracing.host_call import host_call
@@ -35,6 +35,7 @@ _CODES = {
     Status.CONVERGED_STEP: 3,
 }
 _ROUGH_STEP, _LONGEST_STEP = 1e-2, 0.3  # relative steps of differences
+_LEFT_BY_NOISE = 0.02  # of the cost: a fall that a noisy function may promise, and not give
 _MOST_STEPS = 2**31 - 2
 _FAILED = -3  # SciPy has no code for a plateau or a stall
 # Where lmjax's own would name its options.
@@ -155,6 +156,7 @@ def run(
     with jax.enable_x64(True):
         first = on_host(x0)
         _check_first_residuals(first, len(x0), method)
+        on_host = with_overflow_as_nan(on_host, len(first))
         given = functools.lru_cache(1)(lambda raw: jac(np.frombuffer(raw).copy()))
         own = (lambda x: given(x.tobytes())) if callable(jac) else None
         if diff_step is None and first.dtype == np.float32:
@@ -213,16 +215,15 @@ def _with_the_callers_steps(
 
     if found.status in (None, Status.MAX_STEPS):
         return found
-    noise = min(float(differences.relative.max()), _LONGEST_STEP) ** 2
     if np.any(differences.relative > _ROUGH_STEP):  # a smooth function has more to give
         shorter = np.minimum(differences.relative, _ROUGH_STEP)
         finer = continued(dataclasses.replace(differences, relative=shorter))
         if finer.status is None or finer.cost < found.cost:
-            differences = dataclasses.replace(differences, relative=shorter)
             found = finer
-    if found.status in (Status.STALLED, Status.PRECISION_LIMIT):
-        return continued(differences, step_tol=max(noise, stopping.step_tol or 0))
-    return found
+    if found.status in (None, Status.MAX_STEPS) or found.status.success:
+        return found
+    resolved = min(float(differences.relative.max()), _LONGEST_STEP)
+    return continued(differences, step_tol=resolved, cost_tol=min(resolved, _LEFT_BY_NOISE))
 
 
 def _check_choices(method: str, tr_solver: str | None, verbose: int, jac: Any, loss: Any) -> None:

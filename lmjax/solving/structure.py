@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from scipy import sparse
 
@@ -17,6 +18,7 @@ from lmjax.inputs.residual_args import Arguments
 from lmjax.problem.chunking import chunked
 from lmjax.problem.description import Inputs, Problem
 from lmjax.problem.loss_kinds import LossKind
+from lmjax.problem.planning import widens
 from lmjax.problem.rows import Rows
 from lmjax.sparse.patterns.colouring import coloured
 from lmjax.sparse.patterns.detection import Value, constant, pattern_of
@@ -24,6 +26,7 @@ from lmjax.sparse.patterns.pattern_system import Pattern
 from lmjax.tracing.latest_used import LatestUsed
 from lmjax.tracing.numpy_calls import UntraceableError
 from lmjax.tracing.pointwise import is_same_but_longer
+from lmjax.tracing.promotion import FLOAT64, promoted, with_precision
 
 MIN_SIZE = 257  # fewer parameters take milliseconds anyway
 _MIN_GAIN = 4  # times fewer passes, or entries, than a dense Jacobian has
@@ -86,12 +89,15 @@ def _detected(
     problem: Problem, leaves: Sequence[Any], are_known: Sequence[bool], const_count: int
 ) -> tuple[Pattern | None, list[int]]:
     """The pattern, and the places of the leaves whose values went into it."""
-    function, size = problem.function, problem.layout.size
+    size = problem.layout.size
+    is_wide = widens(problem, has_pattern=True)  # and an index may depend on the precision
+    function = promoted(problem.function) if is_wide else problem.function
     deciding: set[int] = set()
 
     def read(place: int) -> Any:
         deciding.add(place)
-        return leaves[place]
+        leaf = np.asarray(leaves[place])
+        return leaf.astype(with_precision(leaf.dtype, FLOAT64)) if is_wide else leaf
 
     given = [
         Value(known=functools.partial(read, place) if is_known else None)
@@ -102,7 +108,8 @@ def _detected(
     parameters = [Value(identity[first:last]) for first, last in itertools.pairwise(ends)]
     inputs = [*map(constant, function.own), *given[:const_count], *parameters, *given[const_count:]]
     most = min(problem.residual_count * size // _MIN_GAIN, _MAX_ENTRIES)
-    matrix = pattern_of(function, inputs, size, most)
+    with jax.enable_x64(True) if is_wide else contextlib.nullcontext():
+        matrix = pattern_of(function, inputs, size, most)
     if matrix is None:
         return None, sorted(deciding)
     colouring = coloured(matrix, size // _MIN_GAIN, "while" not in function.primitives)

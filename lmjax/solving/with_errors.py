@@ -16,8 +16,10 @@ from lmjax.linear.base import PyTree
 from lmjax.problem.description import Inputs, Problem, Stage
 from lmjax.problem.errors import finish_errors, variance_factor
 from lmjax.problem.linearisation import inverse_at
+from lmjax.problem.loss_kinds import LossOfEachTerm
 from lmjax.problem.memory_limits import check_fits
 from lmjax.problem.outcome import Solution
+from lmjax.problem.refusals import TERM_LOSSES, check_compatible
 
 
 def with_errors(problem: Problem, errors: bool | str) -> Problem:
@@ -29,6 +31,9 @@ def with_errors(problem: Problem, errors: bool | str) -> Problem:
         raise ValueError(f"errors must be False, True or 'absolute', not {errors!r}.")
     if not errors:
         return problem
+    check_compatible(
+        {TERM_LOSSES: isinstance(problem.settings.loss, LossOfEachTerm), "errors": True}
+    )
     size, rows = (
         problem.layout.size,
         problem.chunking.size if problem.chunking else problem.residual_count,

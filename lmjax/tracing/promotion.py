@@ -19,7 +19,8 @@ from lmjax.tracing.walking import body_of, has_own_derivative, scanned, walk
 
 FLOAT64 = np.dtype(np.float64)
 _DTYPE_PARAMS = ("dtype", "new_dtype", "out_dtype", "preferred_element_type")
-_ON_BITS = ("bitcast_convert_type", "nextafter", "reduce_precision")  # these stay in float32
+# These stay in float32: those on its bits, and those where a rounding decides a whole number.
+_NARROW = ("bitcast_convert_type", "nextafter", "reduce_precision", "ceil", "floor", "round")
 _SCATTERS = {"scatter": lax.scatter, "scatter-add": lax.scatter_add, "scatter-mul": lax.scatter_mul}
 
 
@@ -88,6 +89,11 @@ def _narrow(equation: Any, *operands: Any) -> Sequence[Any]:
     return bind(equation, equation.params, *(a.astype(atom.aval.dtype) for a, atom in pairs))
 
 
+def _converted(equation: Any, operand: Any) -> Sequence[Any]:
+    is_to_integer = jnp.issubdtype(equation.params["new_dtype"], jnp.integer)
+    return (_narrow if is_to_integer else _plain)(equation, operand)
+
+
 def _scatter(equation: Any, *operands: Any) -> Sequence[Any]:
     names = ("dimension_numbers", "indices_are_sorted", "unique_indices", "mode")
     return [_SCATTERS[equation.primitive.name](*operands, **{n: equation.params[n] for n in names})]
@@ -135,7 +141,8 @@ def _custom_jvp(equation: Any, *operands: Any) -> Sequence[Any]:
 
 
 _RULES: dict[str, Callable[..., Sequence[Any]]] = {
-    **dict.fromkeys(_ON_BITS, _narrow),
+    **dict.fromkeys(_NARROW, _narrow),
+    "convert_element_type": _converted,
     **dict.fromkeys(_SCATTERS, _scatter),
     "cond": _cond,
     "custom_jvp_call": _custom_jvp,

@@ -15,6 +15,7 @@ from jax import Array
 from jax.extend import core
 
 from lmjax.linear.base import PyTree
+from lmjax.tracing.discontinuities import has_jump_in_data
 from lmjax.tracing.equinox_forms import has_equinox_forms, in_plain_jax
 from lmjax.tracing.graph import Graph, equations_in
 from lmjax.tracing.host_function import HostFunction
@@ -43,12 +44,14 @@ class Doubt:
     """What is still to be checked of a trace, against its function.
 
     Plain code in JAX is its own trace. Plain code in NumPy takes one course whatever its numbers
-    are, so one check settles it.
+    are, so one check settles it. Neither holds if float32 may decide a comparison of the data.
     """
 
     is_open: bool
     is_new: bool = True
     is_lasting: bool = False  # whether each later answer is checked too
+    has_jump: bool = False  # which other data may meet
+    settled_on: int | None = None  # the hash of the data, if only a jump keeps it open
     counts_calls: bool = False
     era: Hashable = None  # in which it was traced
 
@@ -68,6 +71,7 @@ class Distrust(NamedTuple):
 
     is_fresh: bool = False  # with no cache, and as NumPy code first
     causes: Mapping[str, str] = {}  # by role, for those that must run on the host
+    keeps_x: bool = False  # whether a model gets x itself, with all its digits, if it can
 
 
 distrust = contextvars.ContextVar("distrust", default=Distrust())  # noqa: B039
@@ -214,7 +218,11 @@ def _trace(subject: Subject, shapes: PyTree, number: int) -> UserFunction:
         )
     is_simple = is_plain(subject.function, *subject.reads)
     doubt = Doubt(own.used_numpy or not is_simple, is_lasting=not is_simple, era=number)
-    return as_traced(closed, output, doubt)._replace(role=subject.role)
+    traced = as_traced(closed, output, doubt)._replace(role=subject.role)
+    parameter_count = len(jax.tree.leaves(shapes[0]))
+    if has_jump_in_data(traced.graph, parameter_count, len(closed.in_avals) - parameter_count):
+        doubt.is_open = doubt.has_jump = True
+    return traced
 
 
 def as_traced(closed: Any, output: PyTree, doubt: Doubt) -> UserFunction:

@@ -34,7 +34,9 @@ _SPECIAL: dict[str, Callable[..., Any]] = {
     "rgamma": lambda x: _reciprocal_gamma(1.0 * x),
     "boxcox": lambda x, power: _box_cox(jnp.log(x), power),
     "boxcox1p": lambda x, power: _box_cox(jnp.log1p(x), power),
-    "gammainc": lambda a, x: jnp.where((a == 0) & (x > 0), 1, jax.scipy.special.gammainc(a, x)),
+    "gammainc": lambda a, x: _lower_gamma(a, x),
+    "chdtr": lambda dof, x: _lower_gamma(dof / 2, x / 2),
+    "chdtrc": lambda dof, x: jax.scipy.special.gammaincc(dof / 2, x / 2),
     "spence": lambda x: _spence(1.0 * x),
     "exp10": lambda x: 10.0**x,
     "log_expit": jax.nn.log_sigmoid,
@@ -82,6 +84,10 @@ def _reciprocal_gamma(x: Any) -> Any:
     nearest = jnp.round(x)
     sine = (1 - 2 * (nearest % 2)) * jnp.sin(np.pi * (x - nearest))
     return jnp.where(is_left, sine / np.pi * gamma, 1 / gamma)
+
+
+def _lower_gamma(a: Any, x: Any) -> Any:
+    return jnp.where((a == 0) & (x > 0), 1, jax.scipy.special.gammainc(a, x))
 
 
 def _box_cox(log: Any, power: Any) -> Any:

@@ -171,3 +171,15 @@ def test_a_long_step_sees_past_the_stairs_of_a_rounded_function():
 
     found = lmjax.scipy.curve_fit(stairs, TIMES, DECAYED, [1, 1], epsfcn=0.01)[0]
     assert_allclose(found, [2, 0.7], atol=0.02)
+
+
+@pytest.mark.parametrize("epsfcn", [1e-4, 1e-3, 1e-2])
+def test_a_noisy_function_ends_near_its_minimum(epsfcn):
+    def jittery(t, height, rate):
+        seed = np.array([height, rate]).view(np.uint32)
+        jitter = np.random.default_rng(seed).normal(0, 1e-3, len(t))
+        return np.array([height * math.exp(-rate * own) for own in t]) + jitter
+
+    wanted, covariance = scipy.optimize.curve_fit(fading, TIMES, DECAYED, [1, 1])
+    found = lmjax.scipy.curve_fit(jittery, TIMES, DECAYED, [1, 1], epsfcn=epsfcn)[0]
+    assert_allclose((found - wanted) / np.sqrt(np.diag(covariance)), 0, atol=1)

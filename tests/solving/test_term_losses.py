@@ -45,7 +45,7 @@ OPTIONS = {
     "constraints": ({"constraints": [OUR_CEILING]}, {"constraints": CEILING}),
     "cg": ({"method": lmjax.Method(linear_solver="cg")}, {}),
     "xla": ({"method": lmjax.Method(backend="xla")}, {}),
-    "errors": ({"errors": True, "history": True}, {}),
+    "history": ({"history": True}, {}),
     "unrolled": ({"derivative": lmjax.Unrolled(30)}, {}),
 }
 
@@ -73,9 +73,8 @@ def test_the_same_loss_on_every_term_is_one_loss():
         return (x - Y) * (1 + 0.5j), [jnp.diff(x), x[:0]]
 
     loss = Loss(jnp.log1p, 0.5)
-    one, each = (lmjax.solve(parts, Y, loss=own, errors=True) for own in (loss, (loss, loss)))
+    one, each = (lmjax.solve(parts, Y, loss=own) for own in (loss, (loss, loss)))
     assert_allclose(each.params, one.params, 1e-6)
-    assert_allclose(each.stderr, one.stderr, 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -85,6 +84,7 @@ def test_the_same_loss_on_every_term_is_one_loss():
         ({"loss": {"steps": Loss("huber", block=2), "data": None}}, "do not divide the 11"),
         ({"loss": {"steps": "poisson", "data": None}}, "use lmjax.fit"),
         ({"loss": losses(), "method": lmjax.Method(chunk_rows=4)}, "each term.*chunk_rows"),
+        ({"loss": losses(), "errors": True}, "each term.*errors"),
     ],
 )
 def test_what_it_cannot_take_is_refused_by_name(keywords, message):

@@ -24,6 +24,7 @@ SIDE, SIZE = 4, 300
 ORDER = np.random.default_rng(0).integers(-2, SIDE + 2, SIDE)
 CROSS = BCOO.fromdense(np.eye(SIDE)[::-1] + np.eye(SIDE, k=1))
 PLACES = np.random.default_rng(0).uniform(0, SIDE**2 - 1, (SIDE, SIDE))
+ORDER_OF_ALL = np.random.default_rng(0).permutation(SIDE**2)
 rounded = jax.custom_jvp(lambda a: (a * 2**30).astype(jnp.int64) / 2**30)
 rounded.defjvp(lambda values, slopes: (rounded(values[0]), slopes[0]))
 reversed_in_reverse = jax.custom_vjp(lambda a: jnp.sin(a[::-1]))
@@ -51,6 +52,7 @@ EXACT = [
     lambda a, b: reversed_in_reverse(a) + b,
 ]
 LOOSE = [
+    lambda a, b: jnp.interp(PLACES, ORDER_OF_ALL, a.ravel(), period=SIDE**2) + b,
     lambda a, b: jnp.interp(PLACES, np.arange(SIDE**2), a.ravel()) + b,
     lambda a, b: jnp.cumsum(a, 1) + jnp.where(a.sum() > 0, b, a),
     lambda a, b: a.at[1].set(b[0]) + b.max(1),
@@ -212,6 +214,48 @@ def test_an_image_is_solved_whether_or_not_conjugate_gradients_arrive(weight):
     found = lmjax.solve(residual, 0 * y)
     assert found.success and "conjugate gradients or" in lmjax.last_backend().reason
     assert_allclose(found.params.ravel(), spsolve(normal, weight**2 * y.ravel()), atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [250, 260])
+def test_a_stiff_smoother_keeps_its_smooth_modes_in_float32(size):
+    y, bends = Y[:size] + 1, 1e5 * np.diff(np.eye(size), 2, axis=0)
+    wanted = np.linalg.lstsq(np.vstack([np.eye(size), bends]), np.r_[y, np.zeros(size - 2)])[0]
+    with jax.enable_x64(False):
+        found = lmjax.solve(lambda p: (p - y, 1e5 * jnp.diff(p, 2)), np.zeros(size))
+    assert found.success
+    assert_allclose(found.params, wanted, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_start_that_is_orthogonal_to_each_column_need_not_be_a_minimum():
+    def residual(u, load):
+        return u**3 - jnp.diff(jnp.pad(u, 1), 2) * 2001**2 - load
+
+    sine = np.sin(np.pi * np.arange(1, 2001) / 2001)
+    with jax.enable_x64(False):
+        found = lmjax.solve(residual, 0 * sine, (np.pi**2 * sine + sine**3,))
+    assert_allclose(found.params, sine, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_beam_that_is_too_stiff_to_solve_is_no_success():
+    found = lmjax.solve(lambda u: jnp.diff(jnp.pad(u, 2), 4) * 1003.0**4 - 1, np.zeros(1000))
+    assert found.cost < 1e-3 or not found.success
+
+
+@pytest.mark.slow
+def test_places_on_a_grid_keep_their_indices_in_float32():
+    def residual(p, x):
+        return p[jnp.asarray(x * 2.5).astype(int)] - np.sin(np.arange(4 * SIZE)), jnp.diff(p)
+
+    x = np.arange(4 * SIZE, dtype=np.float32) / 10
+    matrix = np.vstack([np.eye(SIZE)[(x * 2.5).astype(int)], ROUGH / 3])
+    wanted = np.linalg.lstsq(matrix, np.r_[np.sin(np.arange(4 * SIZE)), np.zeros(SIZE - 1)])[0]
+    with jax.enable_x64(False):
+        found = lmjax.solve(residual, np.zeros(SIZE), (x,))
+    assert "sparse" in lmjax.last_backend().reason
+    assert_allclose(found.params, wanted, atol=1e-4)
 
 
 def chain(u):

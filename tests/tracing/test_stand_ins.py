@@ -306,11 +306,44 @@ def test_a_limit_that_float32_rounds_censors_the_same_points():
     assert_allclose(np.abs(list(fit.params.values())), wanted, 1e-3)
 
 
-def test_a_comparison_that_float32_decides_otherwise_goes_to_the_host_for_that_reason():
-    def step(t, before, after):
-        return np.where(t <= 0.3, before, after)
+def step(t, a, b):
+    return np.where(t <= 0.3, a, 0) + b * t
 
-    t = np.arange(8) * 0.1  # whose 0.3 is a little more than that
+
+TENTHS = np.arange(21) * 0.1  # whose 0.3 and 0.7 are a little more than that
+ROUNDED = [
+    step,
+    lambda t, a, b: a * (t > 0.7) + b * t,
+    lambda t, a, b: a * jnp.where(t > 0.7, 1, 0) + b * t,
+    lambda t, a, b: a * (t % 0.3) + b,
+    lambda t, a, b: a * stats.expon.pdf(t + 0.2, 0.5 + 1e-12, b),
+    lambda t, a, b: a * special.ndtri(1 - 10 ** (-4.5 * t - 1)) + b,
+]
+
+
+@pytest.mark.parametrize(
+    "model", [pytest.param(m, marks=[pytest.mark.slow] * (m is not step)) for m in ROUNDED]
+)
+def test_what_float32_would_decide_otherwise_is_decided_by_the_data(model):
+    y = np.asarray(model(TENTHS, 2.0, 1.0))
+    with jax.enable_x64(False):
+        lmjax.fit(model, TENTHS + 0.01, y, [1, 1.5])  # where nothing is near a limit
+        fit = lmjax.fit(model, TENTHS, y, [1, 1.5])
+    assert lmjax.last_backend().name == "kernel"
+    assert_allclose(list(fit.params.values()), [2, 1], 1e-4)
+
+
+def test_with_an_x_for_each_curve_that_takes_the_host_and_says_why():
+    t = np.tile(TENTHS, (2, 1))
     with jax.enable_x64(False), pytest.warns(lmjax.PerformanceWarning, match="rounded to float32"):
-        fit = lmjax.fit(step, t, step(t, 1.0, 2.0), [0.5, 3])
-    assert_allclose(list(fit.params.values()), [1, 2], 1e-5)
+        fit = lmjax.fit(step, t, step(t, 2.0, 1.0), [1, 1.5], x_per_fit=True)
+    assert_allclose(np.transpose(list(fit.params.values())), [[2, 1]] * 2, 1e-5)
+
+
+normal_density = stats.norm.pdf
+
+
+def test_a_method_under_another_name_is_traced():
+    fit = lmjax.fit(lambda t, m, s: normal_density(t, m, s), T, stats.norm.pdf(T, 3, 1), [2.5, 1.3])
+    assert lmjax.last_backend().name == "kernel"
+    assert_allclose(list(fit.params.values()), [3, 1])

@@ -1,5 +1,6 @@
 """Tracing a model, and finding which axes of y are batch axes."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -13,7 +14,14 @@ from lmjax.linear.base import PyTree
 from lmjax.problem.layout import Layout, as_columns
 from lmjax.tracing.host_function import as_argument
 from lmjax.tracing.numpy_calls import UntraceableError, as_one_array
-from lmjax.tracing.trace import Host, OutOfRangeError, Subject, UserFunction, trace_or_host
+from lmjax.tracing.trace import (
+    Host,
+    OutOfRangeError,
+    Subject,
+    UserFunction,
+    distrust,
+    trace_or_host,
+)
 from lmjax.tracing.tracers import is_traced
 
 
@@ -88,13 +96,16 @@ def trace_somehow(
 ) -> tuple[UserFunction, bool]:
     """On a traced x, or else on `known_x`, or else for the host. True marks the second."""
     attempt = functools.partial(trace_model, function, parameters, layout, x_tree, x_avals)
+    is_known = known_x is not None and not any(map(is_traced, jax.tree.leaves(known_x)))
+    if is_known and distrust.get().keeps_x:
+        with contextlib.suppress(Exception):
+            return attempt(known_x=known_x), True
     try:
         return attempt(), False
     except OutOfRangeError:
         raise
     except Exception as error:
         failure = error
-    is_known = known_x is not None and not any(map(is_traced, jax.tree.leaves(known_x)))
     if is_known and isinstance(failure, UntraceableError):
         try:
             return attempt(known_x=known_x), True

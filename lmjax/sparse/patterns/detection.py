@@ -82,7 +82,12 @@ class _Reader:
         name = equation.primitive.name
         rule = _RULES.get(name, _Reader.elementwise if name in ELEMENTWISE else _Reader.dense)
         found = rule(self, equation, operands) or self.dense(equation, operands)
-        return [Value(own if flag else None) for own, flag in zip(found, moves, strict=True)]
+        results = [Value(own if flag else None) for own, flag in zip(found, moves, strict=True)]
+        if name == "sort":  # known keys come out known
+            count = equation.params["num_keys"]
+            if all(key.known for key in operands[:count]):
+                results[:count] = _without_parameters(equation, operands[:count])[:count]
+        return results
 
     def rows(self, value: Value, atom: Any) -> Matrix:
         empty = atom.aval.size, self.size
@@ -125,6 +130,16 @@ class _Reader:
         places = [by_numpy(params, *arguments)] if by_numpy else bind(equation, params, *arguments)
         stacked = sparse.vstack(blocks, "csr")
         return [self.taken(stacked, np.asarray(own)) for own in places]
+
+    def sorted(self, equation: Any, operands: list[Value]) -> list[Matrix] | None:
+        """By keys that are known, as the knots of a periodic table are."""
+        count = equation.params["num_keys"]
+        if any(key.known is None for key in operands[:count]):
+            return None
+        keys = [key.known() for key in operands[:count]]  # type: ignore[misc]
+        places = bind(equation, equation.params, *keys, _numbers(np.shape(keys[0])))[-1]
+        rows = map(self.rows, operands, equation.invars)
+        return [self.taken(own, np.asarray(places)) for own in rows]
 
     def reduced(self, equation: Any, operands: list[Value]) -> list[Matrix]:
         (atom,), axes = equation.invars, equation.params["axes"]
@@ -312,6 +327,7 @@ _RULES: dict[str, Callable[..., list[Matrix] | None]] = {
     **{
         f"scatter{kind}": _Reader.scattered for kind in ("", "-add", "-sub", "-mul", "-min", "-max")
     },
+    "sort": _Reader.sorted,
     "dot_general": _Reader.product,
     "bcoo_dot_general": _Reader.sparse_product,
     "conv_general_dilated": _Reader.convolved,

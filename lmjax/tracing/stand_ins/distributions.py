@@ -46,9 +46,17 @@ def _standard(distribution: Any, method: str, z: Any, shapes: Any) -> Any:
     form = (
         _FORMS.get((distribution.name, "log" + method.removeprefix("log"))) if is_scipys else None
     )
+    if form is None and _is_a_generic_logarithm(distribution, method):
+        return jnp.log(_standard(distribution, method.removeprefix("log"), z, shapes))
     if form is None:
         return unwrapped(getattr(distribution, f"_{method}")(*wrapped([z, *shapes])))
     return form(z, *shapes) if method.startswith("log") else jnp.exp(form(z, *shapes))
+
+
+def _is_a_generic_logarithm(distribution: Any, method: str) -> bool:
+    """SciPy's own looks for the median first, which cannot be traced."""
+    is_generic = getattr(distribution, f"_{method}").__qualname__.startswith("rv_continuous")
+    return is_generic and method in ("logcdf", "logsf")
 
 
 def _are_valid(distribution: Any, shapes: list[Any]) -> Any:
@@ -60,7 +68,9 @@ def _are_valid(distribution: Any, shapes: list[Any]) -> Any:
 def _method(method: str, _: Any, distribution: Any, x: Any, *args: Any, **keywords: Any) -> Any:
     shapes, loc, scale = unwrapped(distribution._parse_args(*args, **keywords))
     shapes = [1.0 * jnp.asarray(shape) for shape in shapes]
-    z = (jnp.asarray(unwrapped(x)) - loc) / scale
+    x = unwrapped(x)
+    x = x if isinstance(x, np.ndarray) else jnp.asarray(x)  # NumPy's keeps its digits beside loc
+    z = jnp.asarray((x - loc) / scale)
     found = _anywhere(distribution, method, z, shapes)
     if method == "pdf":
         found = found / scale

@@ -36,8 +36,8 @@ _ADVICE = {
     "scipy/optimize": "SciPy's solvers need plain numbers. Take a few Newton steps, or use "
     "lmjax.solve.",
     "scipy/stats": "This part of scipy.stats needs plain numbers. Write out its formula.",
-    "scipy/interpolate": "Of the interpolants, those in one dimension with fixed knots are "
-    "traced. Use np.interp or a CubicSpline.",
+    "scipy/interpolate": "Through fitted values, only CubicSpline, make_interp_spline and "
+    "interp1d are traced, on fixed knots. Use one of those, or np.interp.",
     "scipy/ndimage": "scipy.ndimage needs plain numbers. Use np.convolve, or jax.numpy.",
     "scipy/linalg": "scipy.linalg needs plain numbers. Use np.linalg or jax.scipy.linalg.",
     "/pandas/": "pandas needs plain numbers. Use its columns as NumPy arrays.",
@@ -53,7 +53,7 @@ def standing_in(function: Any) -> Iterator[None]:
     """A library's function is also replaced where `function` has imported it by name."""
     scope = getattr(function, "__globals__", {})
     names = getattr(getattr(function, "__code__", None), "co_names", ())
-    imported = {id(scope[name]): name for name in names if name in scope}
+    imported = {name: scope[name] for name in names if name in scope}
     with _lock, contextlib.ExitStack() as undo:
         # Those of an enclosing call stay in place.
         undo.callback(setattr, _this_thread, "overlay", _overlay())
@@ -70,9 +70,13 @@ def standing_in(function: Any) -> Iterator[None]:
             else:
                 undo.callback(setattr, owner, name, original)
                 setattr(owner, name, dispatcher)
-            if alias := imported.get(id(original)):
-                undo.callback(scope.__setitem__, alias, original)
-                scope[alias] = dispatcher
+            for alias, value in imported.items():
+                is_bound = type(value) is types.MethodType and value.__func__ is original
+                if is_bound or value is original:
+                    undo.callback(scope.__setitem__, alias, value)
+                    scope[alias] = (
+                        dispatcher.__get__(value.__self__, owner) if is_bound else dispatcher
+                    )
         yield
 
 

@@ -77,7 +77,10 @@ def _parts_of(spline: Any) -> _Weighted:
 
 def _require(holds: Any) -> None:
     if not holds:
-        raise NeedsValuesError("This form of spline needs plain numbers.")
+        raise NeedsValuesError(
+            "A spline is traced with one value at each knot, a linear, quadratic or cubic kind, "
+            "no numbers as fill_value, and natural, clamped or not-a-knot ends."
+        )
 
 
 def _built(original: Any, *args: Any, **keywords: Any) -> Any:

@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+LMJAX_SHARED ?= ../shared
 export CUDA_VENV ?= .venv-cuda
 # Installs packages for the interpreter that is its argument.
 INSTALL ?= $(1) -m pip install --quiet
@@ -29,6 +30,7 @@ docs: $(VENV)/.docs
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/manual
 
 figures: $(VENV)/.test
+	ln -sf $(abspath $(LMJAX_SHARED))/data/classic/Theoph.csv docs/figures
 	cd docs/figures && for page in $$(grep -l savefig ../*.md); do \
 	  sed -n '/^```python/,/^```$$/{/^```/!p;}' $$page | $(abspath $(BIN))/python - || exit 1; done
 

@@ -33,6 +33,7 @@ NAMES = [
     "losses",
     "noise",
     "posteriors",
+    "populations",
     "stated_rates",
     "gradients",
     "heavy_derivatives",

@@ -26,7 +26,9 @@ def examples(page):
         if examples(page)
     ],
 )
-def test_examples_run_and_draw_their_figures(page, tmp_path):
+def test_examples_run_and_draw_their_figures(page, tmp_path, request):
+    for name in re.findall(r'read_csv\("(\w+\.csv)"\)', examples(page)):
+        (tmp_path / name).symlink_to(request.getfixturevalue("shared_data") / "classic" / name)
     subprocess.run([sys.executable, "-c", examples(page)], check=True, cwd=tmp_path)
     assert all(f"](figures/{path.name})" in page.read_text() for path in tmp_path.glob("*.png"))
 

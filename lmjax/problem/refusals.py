@@ -18,6 +18,8 @@ NOISE_FUNCTION, LIKELIHOOD = "a function as sigma", "a Likelihood"
 CORRELATED, MIXED_SHARING = "a correlated prior", "names that are shared in different ways"
 EVIDENCE, POSTERIOR = "log_evidence", "a posterior"
 SEVERAL = "several models"
+MIXED_EFFECTS, RANDOM_BOUNDS = "mixed_effects", "bounds on a random parameter"
+PARTLY_FIXED = "a parameter that is fixed only in part"
 TERM_LOSSES = "a loss for each term"
 DERIVED_PROFILE = "the profile of a function of several parameters"
 NO_SIGMA = "a prediction band or invert without sigma"
@@ -126,7 +128,40 @@ REFUSALS = (
     ),
     Refusal(NEIGHBOURS, ("invert",), "its value at one x is not that of the fitted curve"),
     Refusal(TERM_LOSSES, ("chunk_rows",), "a chunk mixes the terms, example by example"),
+    Refusal(
+        TERM_LOSSES, ("errors",), "such terms have no one level of noise, and a penalty has none"
+    ),
     Refusal(TERM_LOSSES, ("fit",), "a curve is one term. Write its residual for solve"),
+    Refusal(
+        MIXED_EFFECTS,
+        ("shared", "priors"),
+        "a parameter that is not random is common to all curves, and the priors are what it learns",
+    ),
+    Refusal(
+        MIXED_EFFECTS,
+        (RANDOM_BOUNDS, "constraints"),
+        "Laplace's formula needs a free minimum. A lognormal parameter stays positive by itself",
+    ),
+    Refusal(
+        MIXED_EFFECTS,
+        (ROBUST_LOSS, "x_sigma"),
+        "it needs the density of y. For outliers use a Likelihood, such as Student's t",
+    ),
+    Refusal(
+        MIXED_EFFECTS,
+        (SEVERAL, PARTLY_FIXED),
+        "all curves must have the same parameters. Write one model, with a fixed column",
+    ),
+    Refusal(
+        MIXED_EFFECTS,
+        (OWN_JACOBIAN, "chunk_rows", "a callback with no derivative"),
+        "the gradient of the likelihood takes the model's second derivatives on whole curves",
+    ),
+    Refusal(
+        MIXED_EFFECTS,
+        ("jit, vmap or grad", "history", "derivative"),
+        "its outer loop runs in Python, on many batches of fits",
+    ),
     Refusal("within", ("a loss",), "a constraint adds no cost"),
     Refusal("bounds of sparse variables", ("poses",), "a step on a manifold cannot be clipped"),
     Refusal("separable_fit", ("a Vector",), "it projects scalars. fit finds linear parameters too"),

@@ -31,8 +31,10 @@ class Batching:
 
 
 @contextlib.contextmanager
-def progress_bar(count: int, progress: bool | None) -> Iterator[Callable[[int], None]]:
-    """Gives a function to call with the number of fits that have finished.
+def progress_bar(
+    count: int | None, progress: bool | None, unit: str = "fit"
+) -> Iterator[Callable[[int], None]]:
+    """Gives a function to call with the number of fits, or other units, that have finished.
 
     The bar is not made until it is due, since making one takes longer than many a batch.
     """
@@ -46,7 +48,9 @@ def progress_bar(count: int, progress: bool | None) -> Iterator[Callable[[int], 
             from tqdm import tqdm
 
             hidden = False if progress else None  # None hides it unless there is a terminal
-            bar = tqdm(total=count, initial=finished, unit="fit", unit_scale=True, disable=hidden)
+            bar = tqdm(
+                total=count, initial=finished, unit=unit, unit_scale=bool(count), disable=hidden
+            )
         if bar is not None:
             bar.update(finished - bar.n)
 

@@ -12,7 +12,7 @@ from jax.scipy.special import betainc, gammaincc
 
 from lmjax.core.options import check_choice
 from lmjax.fitting.result import Fit
-from lmjax.stats.tallies import Tally, are_alike, tallies_of
+from lmjax.stats.tallies import Tally, are_alike, fit_in, tallies_of
 from lmjax.tracing.settings import with_own_settings
 from lmjax.tracing.tracers import is_traced
 
@@ -54,7 +54,7 @@ def compare(fits: Mapping[str, Fit], criterion: str = "aicc") -> Comparison:
     fits links or pools them.
 
     Args:
-        fits: a `Fit` or an `Analysis` by the name of each model.
+        fits: a `Fit`, an `Analysis` or a `Population` by the name of each model.
         criterion: "aicc", "aic" or "bic".
     """
     check_choice("criterion", criterion, _CRITERIA)
@@ -145,6 +145,7 @@ def aic(fit: Fit) -> Array:
     Args:
         fit: a `Fit`, of one curve or a batch.
     """
+    fit = fit_in(fit)
     return jnp.broadcast_to(_aic(_alone(fit)), fit.cost.shape)
 
 
@@ -155,6 +156,7 @@ def bic(fit: Fit) -> Array:
     Args:
         fit: a `Fit`, of one curve or a batch.
     """
+    fit = fit_in(fit)
     return jnp.broadcast_to(_bic(_alone(fit)), fit.cost.shape)
 
 

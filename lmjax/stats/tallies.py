@@ -132,8 +132,13 @@ def _count_at_zero(fit: Fit, curves: Array | int) -> Array:
     return count.astype(fit.cost.dtype)
 
 
+def fit_in(result: Any) -> Any:
+    """That of an `Analysis`, or the one that stands for a whole `Population`."""
+    return getattr(result, "_overall", getattr(result, "fit", result))
+
+
 def tallies_of(results: Mapping[str, Any]) -> dict[str, Tally]:
-    fits = {name: getattr(own, "fit", own) for name, own in results.items()}
+    fits = {name: fit_in(own) for name, own in results.items()}
     if not all(isinstance(fit, Fit) for fit in fits.values()):
         raise TypeError(
             "fits must be a dict {name: Fit}, of results of lmjax.fit or lmjax.Analysis."

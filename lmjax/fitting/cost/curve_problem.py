@@ -27,6 +27,7 @@ from lmjax.fitting.noise.gaussian import by_parts, parts_of
 from lmjax.fitting.parameters.vectors import joined, parted
 from lmjax.fitting.reporting.fingerprint import limit_marks, units
 from lmjax.fitting.result import Fit
+from lmjax.inputs.arrays import library
 from lmjax.linear.base import Linearization, PyTree, matmul, reciprocal, root
 from lmjax.linear.directions import column_scales
 from lmjax.linear.inverse import Inverse
@@ -82,7 +83,7 @@ class Ending(NamedTuple):
     rank: Array
     dof: Array
     misfit: Array  # half of χ²
-    influence: Influence
+    influence: Any  # an `Influence`, which only a robust loss needs
     family_size: Array | None = None  # in a global fit: how many curves the solve had
 
 
@@ -334,7 +335,8 @@ class CurveProblem(Problem):
 
     def as_fit(self, estimates: Estimates, ending: Ending) -> Fit:
         """For one curve or for many, alone or as parts of a global fit."""
-        spread = 2 * ending.misfit / jnp.maximum(ending.dof, 1).astype(ending.misfit.dtype)
+        xp = library(ending.misfit, ending.dof)
+        spread = 2 * ending.misfit / xp.maximum(ending.dof, 1).astype(ending.misfit.dtype)
         robust_variance = robust_slope = None
         if self.noise.kind == kinds.ROBUST:
             count = ending.dof + ending.rank
@@ -352,7 +354,7 @@ class CurveProblem(Problem):
             steps=ending.steps,
             rank=ending.rank,
             dof=ending.dof,
-            reduced_chi_square=jnp.where(ending.dof > 0, spread, jnp.nan),
+            reduced_chi_square=xp.where(ending.dof > 0, spread, jnp.nan),
             _fingerprint=estimates.marks,
             _of_noise=self.of_noise,
             _noise=self.noise.kind,
@@ -415,7 +417,7 @@ class CurveProblem(Problem):
     def fingerprint(self, inputs: Inputs, x: Array, errors: Sequence[Array] | None) -> Array:
         """In the order of `Mark`."""
         inputs, x, errors = jax.lax.stop_gradient((inputs, x, errors))
-        points = jnp.nan if self.chunking else self._sum_of_points(inputs)  # no whole pass
+        points = jnp.nan if self.chunking else self.sum_of_points(inputs)  # no whole pass
         limits = limit_marks(self, inputs, x, units(self, x, errors))
         return jnp.stack(
             [jnp.asarray(a, x.dtype) for a in (points, *limits, inputs.data.is_weighted)]
@@ -424,7 +426,7 @@ class CurveProblem(Problem):
     def _untied(self, values: Sequence[Array]) -> list[Array]:
         return [values[self.order.index(name)] for name in self.names]
 
-    def _sum_of_points(self, inputs: Inputs) -> Array:
+    def sum_of_points(self, inputs: Inputs) -> Array:
         """A number that fits of the same points, weights and loss share."""
         data = inputs.data
         if self.of_noise is not None:  # the cost holds the widths, so fits with others are alike

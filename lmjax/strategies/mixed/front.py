@@ -1,0 +1,249 @@
+"""`mixed_effects`: reading the call, and running the loop."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from lmjax.core.options import check_choice
+from lmjax.core.stopping import Limits
+from lmjax.fitting.batch import Batch
+from lmjax.fitting.description import Description, describe
+from lmjax.fitting.planning.answers import check_answers
+from lmjax.fitting.planning.pieces import Piece, pieces_of
+from lmjax.fitting.planning.run import warn_of_pieces
+from lmjax.fitting.reading.call import call_of
+from lmjax.fitting.starting.starts import with_found_starts
+from lmjax.inputs import arrays
+from lmjax.inputs.caller import warn_caller
+from lmjax.kernel.fall_backs import note_fall
+from lmjax.problem import refusals
+from lmjax.problem.rows import whole
+from lmjax.running.batching import progress_bar
+from lmjax.running.checking import faithfully
+from lmjax.strategies.mixed.ascent import Ascent, Coordinates
+from lmjax.strategies.mixed.effects import Effects
+from lmjax.strategies.mixed.marginal import Marginal
+from lmjax.strategies.mixed.members import as_members
+from lmjax.strategies.mixed.report import curve_fits, population_of
+from lmjax.strategies.mixed.starting import first_population, other_starts
+from lmjax.strategies.population import Population
+from lmjax.tracing.settings import with_own_settings
+
+_DISTRIBUTIONS = ("normal", "lognormal")
+_MOST_STEPS = 200  # of the outer loop
+_UNIT = 0.25  # of its first value: below this, a spread is stepped as it is, and not as a logarithm
+
+
+@with_own_settings
+@faithfully
+def mixed_effects(
+    model: Callable[..., Any],
+    x: Any,
+    y: Any,
+    p0: Any = None,
+    *,
+    random: Mapping[str, str] | Sequence[str],
+    correlated: bool = False,
+    **keywords: Any,
+) -> Population:
+    """Fit a population of curves, and learn how its parameters vary among them.
+
+    It maximises the marginal likelihood, by Laplace's formula. A parameter that is neither random
+    nor fixed has one value for all curves. A numerical failure does not raise: check `success`.
+
+    Args:
+        model: as for `lmjax.fit`.
+        x: as for `lmjax.fit`.
+        y: as for `lmjax.fit`, with a curve for each subject. A curve may have a single point.
+        p0: starts for the typical values, as for `lmjax.fit`. Any that is left out is sought.
+        random: the parameters that vary, as {name: "normal" or "lognormal"}. A list of names
+            means normal.
+        correlated: whether to estimate their correlations too.
+        **keywords: those of `lmjax.fit`. Bounds are for the common parameters, and `max_steps`
+            limits the outer loop as well as each curve's.
+
+    >>> import numpy as np
+    >>> rng, t = np.random.default_rng(0), np.arange(4.0)
+    >>> y = rng.normal(rng.normal(5, 1, (500, 1)) + 2 * t, 0.5)
+    >>> found = mixed_effects(lambda t, level, slope: level + slope * t, t, y, random=["level"])
+    >>> [round(float(a), 1) for a in (found.params["slope"], found.spread["level"], found.noise)]
+    [2.0, 1.0, 0.5]
+    """
+    note_fall(None)
+    distributions = _read_random(random)
+    arrays.check_flag("correlated", correlated)
+    description = describe(call_of(model, x, y, p0, keywords))
+    _check_call(description, distributions)
+    pieces = pieces_of(_with_every_curve(description, distributions))
+    warn_of_pieces(pieces)
+    batches = [piece.lowered.prepared().with_data(priors=None) for piece in pieces]
+    for batch in batches:
+        _check_batch(batch, pieces[0], distributions)
+    effects = _effects_of(batches[0], distributions, bool(correlated))
+    starts = _starts(pieces, batches, effects)
+
+    members = [as_members(batch, effects) for batch in batches]
+    marginal = Marginal(members, effects)
+    max_steps = min(int(Limits(*batches[0].inputs.limits).max_steps), _MOST_STEPS)
+    progress = description.batching.progress if description.batching else None
+    is_wide = marginal.dtype.itemsize == 8 or jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    with jax.enable_x64(is_wide), progress_bar(None, progress, "step") as show:
+        start = first_population(marginal, starts)
+        typical, *own = other_starts(marginal, start, start.vector)
+        first = marginal.with_lowest_minima(marginal.at(start.vector, typical), own)
+        coordinates = _coordinates(batches, effects, start.vector)
+        ascent = Ascent(marginal, coordinates, first)
+        summit = ascent.run(max_steps, lambda at: other_starts(marginal, start, at.vector), show)
+
+    problem = batches[0].problem
+    fits = curve_fits(problem, marginal, coordinates, summit)
+    for piece, fit in zip(pieces, fits, strict=True):
+        check_answers(piece.lowered, fit)
+    population = population_of(description, pieces, fits, batches, coordinates, summit)
+    if population.failed:
+        warn_caller(population.message)
+    return population
+
+
+def _read_random(random: Any) -> dict[str, str]:
+    if isinstance(random, str):
+        random = [random]
+    if not isinstance(random, Mapping):
+        if not isinstance(random, list | tuple):
+            raise TypeError(f"random must be a list of names, or a dict of them, not {random!r}.")
+        if len(set(random)) < len(random):
+            raise ValueError(f"random names a parameter twice: {random}.")
+        random = dict.fromkeys(random, "normal")
+    if not random:
+        raise ValueError("random is empty. If no parameter varies, use lmjax.fit with shared=.")
+    for name, distribution in random.items():
+        check_choice(f"random[{name!r}]", distribution, _DISTRIBUTIONS)
+    return dict(random)
+
+
+def _check_call(description: Description, random: Mapping[str, str]) -> None:
+    functions, choices, known = description.functions, description.choices, description.known
+    for name in random:
+        check_choice("random", name, description.parameters().order)
+        if name in (functions.ties or ()) or name in (known.held or ()):
+            raise ValueError(f"{name!r} is random, so it cannot be fixed or tied too.")
+    refusals.check_compatible(
+        {
+            refusals.MIXED_EFFECTS: True,
+            "shared": choices.shared,
+            "priors": known.priors,
+            "constraints": functions.constraints,
+            "x_sigma": description.curves.points.x_sigma,
+            "history": choices.history,
+            "derivative": choices.derivative != "implicit",
+            "chunk_rows": choices.method and choices.method.chunk_rows,
+            refusals.OWN_JACOBIAN: functions.jacobian is not None,
+            refusals.SEVERAL: getattr(functions.model, "keys", None),
+        }
+    )
+
+
+def _with_every_curve(description: Description, random: Mapping[str, str]) -> Description:
+    """A prior, however wide, keeps the curves that have fewer points than parameters."""
+    priors = dict.fromkeys(random, (0.0, np.inf))
+    return description._replace(known=description.known._replace(priors=priors))
+
+
+def _check_batch(batch: Batch, piece: Piece, random: Mapping[str, str]) -> None:
+    problem, inputs = batch.problem, batch.inputs
+    leaves = list(map(whole, jax.tree.leaves(inputs)))
+    features = {
+        refusals.MIXED_EFFECTS: True,
+        "jit, vmap or grad": any(map(arrays.is_traced, leaves)),
+        refusals.ROBUST_LOSS: inputs.loss,
+        "a callback with no derivative": problem.function.is_opaque,
+    }
+    refusals.check_compatible(features)
+    if math.prod(piece.groups.batch if piece.groups else batch.shape) < 2:
+        raise ValueError("mixed_effects needs a batch of curves, but y is one curve. Pass by=.")
+    flags = [whole(flag) for flag in inputs.fixed or () if flag is not None]
+    lognormal = [name for name, kind in random.items() if kind == "lognormal"]
+    least = np.where(problem.scalars_among(lognormal), 0, -np.inf)
+    is_bounded = (batch.scalars_of("lower", -np.inf) > least) | (
+        batch.scalars_of("upper", np.inf) < np.inf
+    )
+    features = {
+        refusals.MIXED_EFFECTS: True,
+        refusals.PARTLY_FIXED: not all(np.all(flag) for flag in flags),
+        refusals.RANDOM_BOUNDS: np.any(np.asarray(is_bounded)[:, problem.scalars_among(random)]),
+    }
+    refusals.check_compatible(features)
+
+
+def _effects_of(batch: Batch, random: Mapping[str, str], is_correlated: bool) -> Effects:
+    problem = batch.problem
+
+    def places(names: Sequence[str]) -> tuple[int, ...]:
+        each = (np.flatnonzero(problem.scalars_among([name])).tolist() for name in names)
+        return tuple(place for own in each for place in own)
+
+    flags = batch.inputs.fixed or [None] * len(problem.names)
+    return Effects(
+        shapes=problem.layout.shapes,
+        free=places(
+            [name for name, flag in zip(problem.names, flags, strict=True) if flag is None]
+        ),
+        random=places(list(random)),
+        lognormal=places([name for name, kind in random.items() if kind == "lognormal"]),
+        is_correlated=is_correlated,
+        has_noise_level=not problem.known_noise,
+    )
+
+
+def _starts(pieces: list[Piece], batches: list[Batch], effects: Effects) -> np.ndarray:
+    """The locations at which each curve starts, or one row if they are all alike."""
+    tables = []
+    for piece, batch in zip(pieces, batches, strict=True):
+        description, unknown = piece.lowered.description, piece.lowered.template.unknown
+        if unknown or description.search:
+            positive = _with_positive_bounds(batch, effects)
+            batch = with_found_starts(positive, unknown, description.search, description.proposals)
+        tables.append(np.asarray(batch.scalars_of("start", np.nan), float))
+    table = np.concatenate(tables)
+    if np.all(table[:, effects.free] == table[:1, effects.free]):
+        table = table[:1]
+    problem = batches[0].problem
+    for name in problem.names:
+        values = table[
+            :, problem.scalars_among([name]) & np.isin(range(table.shape[1]), effects.lognormal)
+        ]
+        if values.size and np.all(values <= 0):
+            raise ValueError(f"{name!r} is lognormal, so its start must be positive.")
+    locations = table[:, effects.free]
+    with np.errstate(all="ignore"):
+        return np.where(effects.is_logarithm, np.log(locations), locations)
+
+
+def _with_positive_bounds(batch: Batch, effects: Effects) -> Batch:
+    if not effects.lognormal:
+        return batch
+    layout = batch.problem.layout
+    firsts = np.cumsum([0, *map(math.prod, layout.shapes)])
+    given = batch.inputs.lower or [None] * len(layout.shapes)
+    zero = np.zeros((), layout.dtype)
+    pairs = zip(firsts, given, strict=False)
+    return batch.with_inputs(lower=tuple(zero if at in effects.lognormal else a for at, a in pairs))
+
+
+def _coordinates(batches: list[Batch], effects: Effects, first: np.ndarray) -> Coordinates:
+    """A common parameter must keep the bounds of every curve."""
+    lower, upper = np.full(effects.size, -np.inf), np.full(effects.size, np.inf)
+    common = [number for number, place in enumerate(effects.free) if place not in effects.random]
+    places = [effects.free[number] for number in common]
+    lower[common] = np.max([np.max(own.scalars_of("lower", -np.inf), 0) for own in batches], 0)[
+        places
+    ]
+    upper[common] = np.min([np.min(own.scalars_of("upper", np.inf), 0) for own in batches], 0)[
+        places
+    ]
+    spreads = np.diagonal(effects.root(first))
+    units = _UNIT * np.array([spreads[row] for row, _ in effects.entries])
+    return Coordinates(effects, units, lower, upper)

@@ -1,0 +1,184 @@
+"""From the end of the ascent to a `Population`."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from lmjax.core.status import Status, is_success
+from lmjax.fitting.batch import Batch
+from lmjax.fitting.cost.curve_problem import CurveProblem, Ending, Estimates
+from lmjax.fitting.description import Description
+from lmjax.fitting.parameters.vectors import joined, parted
+from lmjax.fitting.planning.pieces import Piece
+from lmjax.fitting.planning.run import whole_fit
+from lmjax.fitting.reporting.fingerprint import Mark
+from lmjax.fitting.result import Fit
+from lmjax.problem.rows import whole
+from lmjax.strategies.mixed.ascent import Coordinates, Summit
+from lmjax.strategies.mixed.effects import Effects
+from lmjax.strategies.mixed.marginal import Marginal
+from lmjax.strategies.population import Population, names_of_failed
+
+_AT_ZERO = 0.02  # of its error: a spread that is nearer zero than the ascent can tell
+_TAKES_PART = 0.05  # of a quantity's slopes, in a flat direction: it is then undetermined
+
+
+def errors_of(slopes: np.ndarray, coordinates: Coordinates, summit: Summit) -> np.ndarray:
+    """Of quantities that have these rows of slopes in the population's vector."""
+    if summit.curvature is None:
+        return np.full(len(slopes), np.nan)
+    directions, values, flat = summit.curvature
+    along = (slopes * coordinates.slopes(summit.evaluation.vector)) @ directions
+    is_flat = values <= flat
+    in_the_flat = np.linalg.norm(along[:, is_flat], axis=1)
+    errors = np.sqrt(np.sum(along[:, ~is_flat] ** 2 / values[~is_flat], axis=1))
+    return np.where(in_the_flat > _TAKES_PART * np.linalg.norm(along, axis=1), np.inf, errors)
+
+
+def curve_fits(
+    curve: CurveProblem, marginal: Marginal, coordinates: Coordinates, summit: Summit
+) -> list[Fit]:
+    """For each piece: its members' fits, as those of the caller's own parameters."""
+    shares, effects = summit.evaluation.shares, marginal.effects
+    covariance = np.einsum("nia,nja->nij", shares.slopes @ shares.covariance, shares.slopes)
+    common = [number for number, place in enumerate(effects.free) if place not in effects.random]
+    untied = np.flatnonzero(np.repeat(np.isin(curve.order, curve.names), _sizes(curve.all_shapes)))
+    places = untied[[effects.free[number] for number in common]]
+    of_common = errors_of(np.eye(effects.size)[common], coordinates, summit)
+    covariance[:, places, places] = of_common**2
+
+    is_converged = is_success(summit.evaluation.status)
+    covariance[~is_converged] = np.nan
+    errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+    status = np.where(shares.points > 0, summit.evaluation.status, Status.SKIPPED)
+    rank = np.full(marginal.count, len(effects.random))
+    # As in any fit, the priors count as points if there are none to spare.
+    dof = np.where(shares.points > rank, shares.points - rank, shares.points)
+    marks: Any = np.full((marginal.count, len(Mark)), np.nan)
+    estimates = Estimates(
+        values=parted(shares.values, curve.all_shapes),
+        errors=parted(errors, curve.all_shapes) if curve.errors else None,
+        covariance=covariance if curve.errors else None,
+        cost=shares.own_cost,
+        marks=marks,
+    )
+    counts = (own.astype(np.int32) for own in (status, summit.evaluation.steps, rank, dof))
+    fit = curve.as_fit(estimates, Ending(*counts, shares.misfit, None))
+    leaves, tree = jax.tree.flatten(dataclasses.replace(fit, known_noise=True))
+    leaves = [a.astype(curve.layout.dtype) if a.dtype.kind == "f" else a for a in leaves]
+    by_piece = zip(*map(marginal.by_piece, leaves), strict=True)
+    return jax.device_put(list(map(tree.unflatten, by_piece)))
+
+
+def population_of(
+    description: Description,
+    pieces: list[Piece],
+    fits: list[Fit],
+    batches: list[Batch],
+    coordinates: Coordinates,
+    summit: Summit,
+) -> Population:
+    effects, evaluation = coordinates.effects, summit.evaluation
+    curves = whole_fit(description, pieces, fits)
+    params, stderr = _typical_values(batches, coordinates, summit)
+    spreads, spread_errors, correlation = _variation(coordinates, summit)
+    problem = batches[0].problem
+    owners = np.repeat(problem.names, _sizes(problem.layout.shapes))
+    random = list(dict.fromkeys(owners[list(effects.random)].tolist()))
+    shapes = [problem.shapes_by_name[name] for name in random]
+    is_counted = evaluation.is_usable
+    cost = np.sum(evaluation.shares.cost[is_counted]) if is_counted.any() else np.nan
+    status = np.concatenate([np.ravel(fit.status) for fit in fits])
+    return Population(
+        params=params,
+        stderr=stderr,
+        spread=_by_name(random, shapes, spreads),
+        spread_stderr=_by_name(random, shapes, spread_errors),
+        correlation=correlation,
+        noise=float(evaluation.vector[-1]) if effects.has_noise_level else None,
+        log_likelihood=-float(cost),
+        status=summit.status,
+        steps=summit.steps,
+        curves=curves,
+        failed=names_of_failed(curves),
+        _lognormal=tuple(dict.fromkeys(owners[list(effects.lognormal)].tolist())),
+        _left_out=int(np.sum(~is_counted & (status != Status.SKIPPED))),
+        _overall=_as_one_fit(effects, summit, cost),
+    )
+
+
+def _sizes(shapes: Any) -> list[int]:
+    return list(map(math.prod, shapes))
+
+
+def _by_name(names: Any, shapes: Any, scalars: np.ndarray) -> dict[str, Any]:
+    return {name: own[()] for name, own in zip(names, parted(scalars, shapes), strict=True)}  # type: ignore[arg-type]
+
+
+def _typical_values(
+    batches: list[Batch], coordinates: Coordinates, summit: Summit
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """And their errors. What differs from curve to curve, by way of a fixed value, is left out."""
+    effects, problem = coordinates.effects, batches[0].problem
+    free = list(effects.free)
+    locations = summit.evaluation.vector[: len(free)].copy()
+    locations[effects.is_logarithm] = np.exp(locations[effects.is_logarithm])
+    # A row for each distinct set of fixed values.
+    table = np.concatenate([np.asarray(own.scalars_of("start", 0), float) for own in batches])
+    table[:, free] = locations
+    slopes = np.zeros((table.shape[1], effects.size))
+    slopes[free, range(len(free))] = np.where(effects.is_logarithm, locations, 1)
+    if problem.ties:
+        inputs = jax.tree.map(whole, batches[0].row(0).inputs)
+        rows = table.astype(problem.layout.dtype)
+        slopes = np.asarray(problem.tie_slopes(inputs, rows[0])) @ slopes
+        with_tied = jax.vmap(lambda row: problem.all_values(inputs, row))(rows)
+        table = np.asarray(joined(with_tied, problem.all_shapes), float)
+    varies = _by_name(
+        problem.order, problem.all_shapes, np.any(table != table[0], axis=0) & ~np.isnan(table[0])
+    )
+    found = table[0], errors_of(slopes, coordinates, summit)
+    values, errors = (_by_name(problem.order, problem.all_shapes, own) for own in found)
+    kept = [name for name in problem.order if not np.any(varies[name])]
+    return {name: values[name] for name in kept}, {name: errors[name] for name in kept}
+
+
+def _variation(
+    coordinates: Coordinates, summit: Summit
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The spreads, their errors and their correlations."""
+    effects = coordinates.effects
+    root = effects.root(summit.evaluation.vector)
+    spreads = np.linalg.norm(root, axis=1)
+    units = np.where(spreads[:, None] > 0, root, np.eye(len(root)))
+    units /= np.linalg.norm(units, axis=1, keepdims=True)
+    slopes = np.zeros((len(root), effects.size))
+    for number, (row, column) in enumerate(effects.entries, len(effects.free)):
+        slopes[row, number] = units[row, column]
+    errors = errors_of(slopes, coordinates, summit)
+    is_zero = (spreads < _AT_ZERO * errors) & np.isfinite(errors)
+    correlation = np.where(is_zero[:, None] | is_zero[None, :], 0, np.clip(units @ units.T, -1, 1))
+    np.fill_diagonal(correlation, 1)
+    return np.where(is_zero, 0, spreads), errors, correlation
+
+
+def _as_one_fit(effects: Effects, summit: Summit, cost: float) -> Fit:
+    """With what `stats.compare` asks of a fit by likelihood."""
+    shares, is_counted = summit.evaluation.shares, summit.evaluation.is_usable
+    marks = np.full(len(Mark), np.nan)
+    marks[Mark.POINTS] = np.sum(shares.mark[is_counted])
+    figures: dict[str, Any] = {
+        "cost": cost,
+        "status": summit.status.value,
+        "success": summit.status.success,
+        "steps": summit.steps,
+        "rank": effects.size,
+        "dof": np.sum(shares.points[is_counted]) - effects.size,
+        "reduced_chi_square": np.nan,
+        "_fingerprint": marks,
+    }
+    figures = jax.tree.map(np.asarray, figures)
+    return Fit((), True, (), None, None, _of_noise=(), **figures)

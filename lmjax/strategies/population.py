@@ -1,0 +1,123 @@
+"""The result of `mixed_effects`. Pickles name this module."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lmjax.core.status import Status
+from lmjax.fitting.labels import key_text
+from lmjax.fitting.parameters.vectors import flat_names
+from lmjax.fitting.result import Fit
+from lmjax.problem import display
+
+_MOST_NAMED = 8  # curves, in a message
+_ENDINGS = {
+    Status.MAX_STEPS: "The population's parameters were still moving. Allow more steps.",
+    Status.NONFINITE_START: "No curve has a finite likelihood at the start. Check the data and p0.",
+}
+_STUCK = (
+    "No step improves the likelihood, but it is not at a maximum. Try another start, fewer random "
+    "parameters, or float64."
+)
+
+
+@dataclass(frozen=True, repr=False)
+class Population:
+    """What a batch of curves says of its parameters. The values are NumPy's.
+
+    An error is NaN after a failure, and infinite for what the data do not determine.
+
+    Attributes:
+        params: the typical values, by name: the mean of a normal parameter, the median of a
+            lognormal one, and the one value of a common one. A parameter that is fixed at another
+            value in each curve has none.
+        stderr: their standard errors.
+        spread: the standard deviation of each random parameter among the curves, or of its
+            logarithm if it is lognormal.
+        spread_stderr: their standard errors.
+        correlation: of the random parameters, or of their logarithms, in the order of `spread`.
+        noise: the standard deviation of a point, in units of `sigma` if that was given; or None if
+            the noise is known, or has parameters of its own among `params`.
+        log_likelihood: the marginal one, by Laplace's formula.
+        status: a `Status`, of the loop over the population's parameters.
+        steps: that this loop took.
+        curves: each curve's most probable values. The errors of its random parameters take the
+            population as known, and those of the common ones are the population's.
+        failed: the labels or places of the curves whose own fits failed.
+    """
+
+    params: dict[str, Any]
+    stderr: dict[str, Any]
+    spread: dict[str, Any]
+    spread_stderr: dict[str, Any]
+    correlation: np.ndarray
+    noise: float | None
+    log_likelihood: float
+    status: Status
+    steps: int
+    curves: Fit
+    failed: tuple[str, ...]
+    _lognormal: tuple[str, ...]
+    _left_out: int  # of the failed curves, those that have no finite likelihood
+    _overall: Fit  # the population as one fit, for `stats.compare`
+
+    @property
+    def success(self) -> bool:
+        """Whether the population's parameters have converged."""
+        return self.status.success
+
+    @property
+    def message(self) -> str:
+        """How the loop ended, and which curves have failed."""
+        ending = "Converged." if self.success else _ENDINGS.get(self.status, _STUCK)
+        return " ".join(filter(None, [f"{self.status.name}. {ending}", self._of_failures()]))
+
+    def _of_failures(self) -> str:
+        if not self.failed:
+            return ""
+        names = ", ".join(self.failed[:_MOST_NAMED]) + ", ..." * (len(self.failed) > _MOST_NAMED)
+        text = f"The fits of {len(self.failed):,} curves failed: {names}. See curves.message."
+        if self._left_out:
+            text += f" {self._left_out:,} of them have no finite likelihood, and are left out."
+        return text
+
+    def _repr_html_(self) -> str:
+        return display.html(self._heading(), self._table())
+
+    def __repr__(self) -> str:
+        return f"{self._heading()}\n{display.table_text(self._table())}"
+
+    def _heading(self) -> str:
+        count = np.sum(np.asarray(self.curves.status) != Status.SKIPPED)
+        figures = f"{count:,} curves, {self.steps} steps, log likelihood {self.log_likelihood:.7g}"
+        noise = "" if self.noise is None else f", noise {self.noise:.5g}"
+        return f"{self.message}\n{figures}{noise}"
+
+    def _table(self) -> display.Table:
+        typical, errors = _scalars(self.params), _scalars(self.stderr)
+        spreads, spread_errors = _scalars(self.spread), _scalars(self.spread_stderr)
+        is_correlated = np.any(np.tril(self.correlation, -1) != 0)
+        table = [["parameter", "typical", "stderr", "varies as", "spread", "stderr"]]
+        table[0] += [f"corr. {name}" for name in spreads if is_correlated]
+        for name, value in typical.items():
+            row = [name, f"{value:.6g}", f"{errors[name]:.3g}", "" if errors[name] else "fixed"]
+            if name in spreads:
+                row[-1] = "lognormal" if name.partition("[")[0] in self._lognormal else "normal"
+                row += [f"{spreads[name]:.4g}", f"{spread_errors[name]:.3g}"]
+                correlations = self.correlation[list(spreads).index(name)]
+                row += [f"{value:.2f}" for value in correlations if is_correlated]
+            table.append(row + [""] * (len(table[0]) - len(row)))
+        return table
+
+
+def _scalars(by_name: dict[str, Any]) -> dict[str, float]:
+    names = flat_names(by_name, list(map(np.shape, by_name.values())))
+    return dict(zip(names, np.hstack(list(by_name.values())), strict=True))
+
+
+def names_of_failed(curves: Fit) -> tuple[str, ...]:
+    status = np.asarray(curves.status)
+    places = np.flatnonzero(~np.asarray(curves.success) & (status != Status.SKIPPED))
+    labels = curves._own_labels
+    return tuple(key_text(labels, status.shape, place) for place in places.tolist())

@@ -24,6 +24,7 @@ from lmjax.running.checking import Point, faithfully, rows_to_check, verify
 from lmjax.stats.allowance import allowance_of
 from lmjax.stats.new_noise import NewNoise, OfFits, with_sigma
 from lmjax.stats.spread import Propagated, Spread, propagated, warn_if_rounded_away
+from lmjax.stats.tallies import fit_in
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.random_keys import without_keys
 from lmjax.tracing.settings import with_own_settings
@@ -81,6 +82,7 @@ def intervals(fit: Fit, level: float = 0.95) -> dict[str, Interval]:
         fit: a `Fit`, of one curve or a batch.
         level: the chance that an interval holds the true value.
     """
+    fit = fit_in(fit)
     reach = named(fit, allowance_of(fit).factor(level)[..., None] * flat(fit, fit.stderr))
     return {
         name: Interval(value - reach[name], value + reach[name])
@@ -104,6 +106,7 @@ def derived(fit: Fit, function: Callable[..., Array], level: float = 0.95) -> Es
     >>> round(float(derived(fit, lambda slope: 2 * slope).stderr / fit.stderr["slope"]), 4)
     2.0
     """
+    fit = fit_in(fit)
     return estimate_of(fit, derived_at(fit, function), Spread.of(fit), level)
 
 

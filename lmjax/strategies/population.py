@@ -13,8 +13,18 @@ from lmjax.problem import display
 
 _MOST_NAMED = 8  # curves, in a message
 _ENDINGS = {
-    Status.MAX_STEPS: "The population's parameters were still moving. Allow more steps.",
-    Status.NONFINITE_START: "No curve has a finite likelihood at the start. Check the data and p0.",
+    Status.MAX_STEPS: (
+        "The population's parameters were still moving. Try a closer start, centre x, or pass a "
+        "larger stopping=Stopping(max_steps=...)."
+    ),
+    Status.NONFINITE_START: (
+        "Some or all of the curves have no finite likelihood. Check the data, and start where the "
+        "model is defined for every curve."
+    ),
+    Status.FLAT_JACOBIAN: (
+        "The data do not determine every typical value here: this is a plateau or a ridge, not a "
+        "peak. Start where the model overlaps the data, or fix a redundant parameter."
+    ),
 }
 _STUCK = (
     "No step improves the likelihood, but it is not at a maximum. Try another start, fewer random "
@@ -22,7 +32,7 @@ _STUCK = (
 )
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Population:
     """What a batch of curves says of its parameters. The values are NumPy's.
 
@@ -60,7 +70,7 @@ class Population:
     failed: tuple[str, ...]
     _lognormal: tuple[str, ...]
     _left_out: int  # of the failed curves, those that have no finite likelihood
-    _overall: Fit  # the population as one fit, for `stats.compare`
+    _overall: Fit  # the population as one fit, for `stats`
 
     @property
     def success(self) -> bool:
@@ -77,9 +87,9 @@ class Population:
         if not self.failed:
             return ""
         names = ", ".join(self.failed[:_MOST_NAMED]) + ", ..." * (len(self.failed) > _MOST_NAMED)
-        text = f"The fits of {len(self.failed):,} curves failed: {names}. See curves.message."
+        text = f"Curves whose fits failed ({len(self.failed):,}): {names}. See curves.message."
         if self._left_out:
-            text += f" {self._left_out:,} of them have no finite likelihood, and are left out."
+            text += f" Those with no finite likelihood ({self._left_out:,}) are left out."
         return text
 
     def _repr_html_(self) -> str:

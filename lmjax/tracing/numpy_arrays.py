@@ -221,6 +221,6 @@ def _is_of_scalars(items: list[Any] | tuple[Any, ...]) -> bool:
 
 def _as_arrays(argument: Any) -> Any:
     """An array of its scalars; or for a sequence of parts, as `concatenate` takes, of each part."""
-    if not isinstance(argument, list | tuple):
+    if type(argument) not in (list, tuple):  # a named tuple is a record
         return argument
     return jnp.asarray(argument) if _is_of_scalars(argument) else list(map(_as_arrays, argument))

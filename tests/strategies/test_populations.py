@@ -60,6 +60,10 @@ def test_the_one_way_layout_has_its_closed_form(capsys):
     covariance = within * np.eye(8) + share * between
     wanted = stats.multivariate_normal.logpdf(y - y.mean(), cov=covariance).sum()
     assert_allclose(found.log_likelihood, wanted, atol=1e-5)
+    doubled = lmjax.stats.derived(found, lambda mean: 2 * mean)
+    assert_allclose(doubled.stderr, 2 * found.stderr["mean"])
+    upper = lmjax.stats.intervals(found)["mean"].upper
+    assert_allclose(upper, y.mean() + 1.96 * found.stderr["mean"], 1e-4)
     assert repr(pickle.loads(pickle.dumps(found))) == repr(found) and "normal" in repr(found)
 
 
@@ -78,9 +82,10 @@ def test_a_curve_that_fails_is_named_and_an_empty_one_is_skipped():
     rest = mixed_effects(level, T, np.delete(y, [3, 7], 0), [1], random=["mean"])
     y[3, 2] = np.nan
     mask = np.broadcast_to(np.arange(30)[:, None] != 7, y.shape)
-    with pytest.warns(UserWarning, match="1 curves failed: 3.*left out"):
+    with pytest.warns(UserWarning, match=r"failed \(1\): 3.*left out"):
         found = mixed_effects(level, T, y, [1], random=["mean"], mask=mask)
     assert found.failed == ("3",) and found.curves.status[7] == lmjax.Status.SKIPPED
+    assert found.success and found.curves.dof[7] == found.curves.steps[7] == 0
     assert_allclose(found.log_likelihood, rest.log_likelihood, atol=1e-5)
 
 
@@ -108,6 +113,80 @@ def test_correlated_lines_of_any_length_have_the_exact_likelihood():
     assert_allclose(list(found.spread.values()), [best.x[3], np.hypot(*best.x[4:6])], 1e-3)
     assert_allclose(found.correlation[0, 1], best.x[4] / np.hypot(*best.x[4:6]), 2e-3)
     assert found.curves.success.all()
+
+
+def line(t, a, b):
+    return a + b * t
+
+
+@pytest.mark.slow
+def test_a_far_origin_and_bounds_leave_the_errors_of_lines_alone():
+    rng = np.random.default_rng(1)
+    y = rng.normal(line(T, rng.normal(5, 1, (40, 1)), rng.normal(2, 0.3, (40, 1))), 0.5)
+    near, far = (
+        mixed_effects(line, T + origin, y, random=["a", "b"], correlated=True)
+        for origin in (0, 200)
+    )
+    assert_allclose(far.log_likelihood, near.log_likelihood, atol=1e-4)
+    assert_allclose(far.stderr["b"], near.stderr["b"], 1e-2)
+    for bounds, error in ((0, 1.9), 1), ((1.9, 1.9), 0):
+        held = mixed_effects(line, T, y, [5, 1.9], random=["a"], bounds={"b": bounds})
+        assert held.success and held.params["b"] == pytest.approx(1.9)
+        assert_allclose(held.stderr["b"], error * held.noise / T.std() / y.size**0.5, 0.05)
+
+
+@pytest.mark.slow
+def test_one_point_each_cannot_tell_a_spread_from_the_noise():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 4, (600, 1))
+    y = rng.normal(line(x, 5, 2), 1.1)
+    found = mixed_effects(line, x, y, [1, 1], x_per_fit=True, random=["a"])
+    assert found.success and np.isinf(found.spread_stderr["a"])
+    assert_allclose(found.stderr["b"], 1.1 / x.std() / 600**0.5, 0.1)
+
+
+@pytest.mark.slow
+def test_scores_that_are_small_because_sigma_is_overstated_are_no_ridge():
+    def raised(t, height, rate, floor):
+        return decay(t / 2, height, rate) + floor
+
+    rng = np.random.default_rng(0)
+    y = rng.normal(raised(T, rng.normal(10, 2, (100, 1)), 0.5, 3), 0.05)
+    found = mixed_effects(raised, T, y, [9, 1, 3], random="height", sigma=1, absolute_sigma=True)
+    assert found.success and abs(found.params["rate"] - 0.5) < found.stderr["rate"] < 0.1
+
+
+@pytest.mark.slow
+def test_a_plateau_a_ridge_and_curves_out_of_the_domain_are_no_success():
+    def by_weight(t, weight, height, rate, slope):
+        return decay(t, height, rate) * np.sqrt(1 + slope * weight)
+
+    y, random = noisy(30), {"height": "lognormal"}
+    plateau = mixed_effects(decay, T - T[0], y, [10, 100], random=random)
+    ridge = mixed_effects(lambda t, a, b, c: line(t, a + c, b), T, y, [1, 1, 1], random=["a"])
+    assert plateau.status == ridge.status == lmjax.Status.FLAT_JACOBIAN
+    weight = np.append(np.linspace(0, 1, 29), -50)
+    start = {"height": 20, "rate": 0.6, "slope": 1}
+    y *= np.sqrt(1 + np.abs(weight))[:, None]
+    with pytest.warns(UserWarning, match="defined for every curve"):
+        found = mixed_effects(by_weight, T, y, start, random=random, fixed={"weight": weight})
+    assert not found.success
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*fits failed")
+@pytest.mark.parametrize("seed", [1, 6])
+def test_a_random_lag_has_kinks_and_yet_converges(seed):
+    def lagged(t, volume, ke, ka, lag):
+        return oral(np.maximum(t - lag, 0), 100, ke, ka, ke * volume)
+
+    rng, t = np.random.default_rng(seed), np.array([0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8, 12, 24])
+    truth, spreads = np.array([10, 0.1, 1.5, 0.6]), np.array([0.2, 0.2, 0, 0.3])
+    y = rng.normal(lagged(t, *(truth * rng.lognormal(0, spreads, (60, 4))).T[..., None]), 0.3)
+    random = dict.fromkeys(["volume", "ke", "lag"], "lognormal")
+    found = mixed_effects(lagged, t, y, list(truth), random=random)
+    assert_allclose((list(found.params.values()) - truth) / list(found.stderr.values()), 0, atol=3)
+    assert_allclose(found.stderr["lag"], 0.6 * 0.3 / 60**0.5, 0.3)
 
 
 def oral(t, dose, ke, ka, clearance):
@@ -270,15 +349,15 @@ def test_an_image_with_a_mask_a_vector_and_a_tie():
 
 
 @pytest.mark.slow
-def test_peaks_that_lie_far_apart_keep_their_own_minima():
+@pytest.mark.parametrize("start", [None, [3, 1000, 0.7]])
+def test_peaks_that_lie_far_apart_find_their_own_minima(start):
     def peak(x, height, centre, width):
         return height * np.exp(-0.5 * ((x - centre) / width) ** 2)
 
     rng, x = np.random.default_rng(0), np.linspace(980, 1020, 120)
     centres = rng.normal(1000, 5, 60)
-    found = mixed_effects(
-        peak, x, rng.normal(peak(x, 3, centres[:, None], 0.7), 0.2), random=["centre"]
-    )
+    y = rng.normal(peak(x, 3, centres[:, None], 0.7), 0.2)
+    found = mixed_effects(peak, x, y, start, random=["centre"])
     assert found.success
     assert_allclose([found.spread["centre"], found.noise], [centres.std(), 0.2], 0.03)
 

@@ -10,84 +10,25 @@ from typing import NamedTuple
 import numpy as np
 
 from lmjax.core.status import Status
-from lmjax.strategies.mixed.effects import Effects
+from lmjax.strategies.mixed.coordinates import Coordinates
+from lmjax.strategies.mixed.curvature import Curvature, Hessian, Slope, even_moves, hessian_of
 from lmjax.strategies.mixed.marginal import Evaluation, Marginal
 
 # Squares of a Newton step's length, in standard errors.
 _CONVERGED = 1e-6
 _CLOSE = 1e-2  # the true Hessian takes over; and if rounding stops the steps here, that is enough
+_AMONG_JUMPS = 1.0  # is enough if the likelihood is rough
 _SAME_HESSIAN = 1e-5  # times the curves: over such a step it changes by a few parts in 1,000
 
 _MANY_CURVES = 20  # for each parameter, before their scores can stand in for the Hessian
-_ROUGH_STEPS = 25  # after which they evidently cannot
+_STEPS_BY_SCORES = 25  # after which they evidently cannot
 _LONGEST_STEP = 1.0  # in a coordinate that is a logarithm
 _HALVINGS = 12
 _NUDGES = {4: 3e-2, 8: 1e-3}  # by itemsize: of what one curve can resolve, for a difference
 _FLAT = {4: 1e-3, 8: 1e-6}  # by itemsize: a curvature, in the scaled Hessian, that may be zero
 _CLEARLY_LOWER = 1e-3  # of log likelihood
-
-
-class Coordinates(NamedTuple):
-    """Those in which the steps are taken, and in which the likelihood is nearly quadratic.
-
-    The noise is its logarithm. An entry of L is unit × sinh(t): a logarithm too where it is large,
-    and yet able to reach zero.
-    """
-
-    effects: Effects
-    units: np.ndarray  # of the entries of L
-    lower: np.ndarray  # bounds, which only locations have
-    upper: np.ndarray
-
-    def of(self, vector: np.ndarray) -> np.ndarray:
-        point = vector.copy()
-        point[self.effects.of_root] = np.arcsinh(vector[self.effects.of_root] / self.units)
-        if self.effects.has_noise_level:
-            point[-1] = np.log(vector[-1])
-        return point
-
-    def vector(self, point: np.ndarray) -> np.ndarray:
-        vector = point.copy()
-        vector[self.effects.of_root] = self.units * np.sinh(point[self.effects.of_root])
-        if self.effects.has_noise_level:
-            vector[-1] = np.exp(point[-1])
-        return vector
-
-    def slopes(self, vector: np.ndarray) -> np.ndarray:
-        """Of each entry of the vector, in its coordinate."""
-        slopes = np.ones(len(vector))
-        slopes[self.effects.of_root] = np.hypot(self.units, vector[self.effects.of_root])
-        if self.effects.has_noise_level:
-            slopes[-1] = vector[-1]
-        return slopes
-
-    @property
-    def is_logarithm(self) -> np.ndarray:
-        others = np.ones(self.effects.size - len(self.effects.free), bool)
-        return np.append(self.effects.is_logarithm, others)
-
-
-class Curvature(NamedTuple):
-    """A Hessian H = S V diag(values) Vᵀ S, in the coordinates that no bound holds."""
-
-    directions: np.ndarray  # S⁻¹ V, with a row for every coordinate
-    values: np.ndarray
-    flat: float  # a value that may be zero
-
-    @classmethod
-    def of(cls, hessian: np.ndarray, is_free: np.ndarray, flat: float) -> "Curvature":
-        sizes = np.sqrt(np.abs(np.diagonal(hessian)))
-        inverse = 1 / np.where(sizes > 0, sizes, 1)
-        scaled = inverse[:, None] * hessian * inverse[None, :]
-        values, vectors = np.linalg.eigh(scaled[np.ix_(is_free, is_free)])
-        directions = np.zeros((len(hessian), len(values)))
-        directions[is_free] = inverse[is_free, None] * vectors
-        return cls(directions, values, flat)
-
-    def step(self, gradient: np.ndarray) -> np.ndarray:
-        """Newton's, but downhill where the cost bends down."""
-        slopes = gradient @ self.directions
-        return -self.directions @ (slopes / np.maximum(np.abs(self.values), self.flat))
+_VAGUE = 10  # times a location's size: an error that may be a plateau's
+_LEVEL = 1e-2  # of log likelihood: a loss at that distance, where it should be a half
 
 
 class Summit(NamedTuple):
@@ -104,7 +45,7 @@ class Ascent:
         self.marginal, self.coordinates, self.here = marginal, coordinates, first
         self.steps = 0
         self._itemsize = marginal.dtype.itemsize
-        self._first_size = np.abs(self.point)
+        self._first_point = self.point
 
     @property
     def point(self) -> np.ndarray:
@@ -120,13 +61,46 @@ class Ascent:
         if not self.here.is_usable.any():
             return Summit(self.here, Status.NONFINITE_START, 0, None)
         if np.sum(self.here.is_usable) >= _MANY_CURVES * len(self.point):
-            self._climb_roughly(min(max_steps, _ROUGH_STEPS), show)
+            self._climb_by_scores(min(max_steps, _STEPS_BY_SCORES), show)
         while True:
-            status, curvature = self._climb(max_steps, show)
-            if not (status.success and self._finds_better_minima(other_starts(self.here))):
-                return Summit(self.here, status, self.steps, curvature if status.success else None)
+            status, hessian = self._climb(max_steps, show)
+            if not status.success:
+                return Summit(self.here, status, self.steps, None)
+            if not self._finds_better_minima(other_starts(self.here)):
+                return self._summit(status, hessian.matrix)
 
-    def _climb_roughly(self, max_steps: int, show: Callable[[int], None]) -> None:
+    def _summit(self, status: Status, hessian: np.ndarray) -> Summit:
+        """The steps have ended, but that is a success only at a peak, and of all the data."""
+        scores = self._scores(self.here)
+        inside = self._curvature(hessian, self._gradient(self.here)).without_ridges(scores)
+        if self.here.is_out_of_domain.any():
+            return Summit(self.here, Status.NONFINITE_START, self.steps, None)
+        if self._is_on_a_plateau(inside):
+            return Summit(self.here, Status.FLAT_JACOBIAN, self.steps, None)
+
+        # As in any fit, a parameter on its bound has the error that it would have without one.
+        is_movable = self.coordinates.lower < self.coordinates.upper
+        whole = Curvature.of(hessian, is_movable, inside.flat)
+        if np.any(whole.values < -_LEVEL):  # which then must not spoil the errors of the others
+            is_inside = self.coordinates.room(self.point) > 0
+            is_kept = np.outer(is_inside, is_inside) | np.eye(len(hessian), dtype=bool)
+            whole = Curvature.of(hessian * is_kept, is_movable, inside.flat)
+        return Summit(self.here, status, self.steps, whole.without_ridges(scores))
+
+    def _is_on_a_plateau(self, curvature: Curvature) -> bool:
+        """Whether some location could as well be far from where it is."""
+        point, coordinates = self.point, self.coordinates
+        axes = np.eye(len(point))[: len(coordinates.effects.free)]
+        errors = np.linalg.norm(curvature.root_for(axes), axis=1)
+        if np.isinf(errors).any():
+            return True
+        is_vague = errors > _VAGUE * axes @ coordinates.sizes(point, self._first_point)
+        moves = (errors[:, None] * axes)[is_vague]
+        far_points = np.concatenate([point + moves, point - moves])
+        allowed = far_points[np.all(coordinates.room(far_points) >= 0, axis=1)]
+        return any(self._gain(self._at(far)) > -_LEVEL for far in allowed)
+
+    def _climb_by_scores(self, max_steps: int, show: Callable[[int], None]) -> None:
         """By the scatter of the scores, corrected by the last change of the gradient (BFGS)."""
         move = last_gradient = np.zeros(len(self.point))
         while self.steps < max_steps:
@@ -139,39 +113,39 @@ class Ascent:
                 hessian -= np.outer(expected, expected) / (expected @ move)
             step = self._bounded_step(hessian, gradient)
             before = self.point
-            if -gradient @ step < _CLOSE or not self._descends(step, gradient):
+            if -gradient @ step < _CLOSE or not self._descends(step, gradient, _CLOSE):
                 return
             move, last_gradient = self.point - before, gradient
             show(self.steps)
 
-    def _climb(
-        self, max_steps: int, show: Callable[[int], None]
-    ) -> tuple[Status, Curvature | None]:
-        hessian, moved = None, 0.0
-        while True:
+    def _climb(self, max_steps: int, show: Callable[[int], None]) -> tuple[Status, Hessian]:
+        hessian, moved = self._hessian(), 0.0
+        while np.isfinite(hessian.matrix).all():
             gradient = self._gradient(self.here)
-            if hessian is None or moved > _SAME_HESSIAN * np.sum(self.here.is_usable):
-                hessian, moved = self._hessian(), 0.0
-            if not np.isfinite(hessian).all():
-                return Status.NONFINITE_JACOBIAN, None
-            curvature = self._curvature(hessian, gradient)
+            curvature = self._curvature(hessian.matrix, gradient)
             left = -gradient @ curvature.step(gradient)
+            converged, close = (_CLOSE, _AMONG_JUMPS) if hessian.is_rough else (_CONVERGED, _CLOSE)
             # A spread of zero has no slope, whether it is the best or the worst.
             if left < _CLOSE and self._leaves_a_saddle(curvature, gradient):
-                hessian = None
-            elif left < _CONVERGED:
-                return Status.CONVERGED_GRADIENT, curvature
+                moved = np.inf
+            elif left < converged:
+                return Status.CONVERGED_GRADIENT, hessian
             elif self.steps >= max_steps:
-                return Status.MAX_STEPS, None
-            elif self._descends(self._bounded_step(hessian, gradient), gradient):
+                return Status.MAX_STEPS, hessian
+            elif self._descends(self._bounded_step(hessian.matrix, gradient), gradient, close):
                 moved += left
             elif moved:
-                hessian = None
+                moved = np.inf
+            elif left < close or hessian.is_rough:
+                return (Status.CONVERGED_COST if left < close else Status.STALLED), hessian
             else:
-                return (Status.CONVERGED_COST if left < _CLOSE else Status.STALLED), curvature
+                hessian = self._hessian(is_rough=True)
             if self.steps > max_steps:
-                return Status.MAX_STEPS, None
+                return Status.MAX_STEPS, hessian
+            if moved > _SAME_HESSIAN * np.sum(self.here.is_usable):
+                hessian, moved = self._hessian(hessian.is_rough and left < close), 0.0
             show(self.steps)
+        return Status.NONFINITE_JACOBIAN, hessian
 
     def _scores(self, evaluation: Evaluation) -> np.ndarray:
         """Of the curves that count, in the coordinates."""
@@ -217,16 +191,16 @@ class Ascent:
         longest = np.max(np.abs(step), where=self.coordinates.is_logarithm, initial=0)
         return step * _LONGEST_STEP / max(longest, _LONGEST_STEP)
 
-    def _descends(self, step: np.ndarray, gradient: np.ndarray) -> bool:
-        """Moves along the step, by as much of it as gains."""
+    def _descends(self, step: np.ndarray, gradient: np.ndarray, close: float) -> bool:
+        """Moves along the step, by as much of it as gains. A gain below `close` is uncertain."""
         step = self._shortened(step)
         for _ in range(_HALVINGS):
             trial = self._at(self.point + step)
             promised, gain = -gradient @ step, self._gain(trial)
-            if promised < _CLOSE and np.isfinite(gain):  # the costs cancel before the slopes do
+            if promised < close and np.isfinite(gain):  # the costs cancel before the slopes do
                 slopes = gradient + self._gradient(trial)
                 by_slopes = -slopes @ (self.coordinates.of(trial.vector) - self.point) / 2
-                gain = by_slopes if gain > -_CLOSE else gain
+                gain = by_slopes if gain > -close else gain
             if gain > 0:
                 self.here = trial
                 self.steps += 1
@@ -246,27 +220,30 @@ class Ascent:
                 return True
         return False
 
-    def _hessian(self) -> np.ndarray:
-        """By forward differences of the gradient, each towards the farther bound."""
-        point, coordinates = self.point, self.coordinates
-        scores, gradient = self._scores(self.here), self._gradient(self.here)
-        with np.errstate(divide="ignore"):
-            resolved = 1 / np.sqrt(np.mean(scores**2, axis=0))
-        sizes = np.maximum(np.abs(point), self._first_size)
-        sizes = np.where(coordinates.is_logarithm | (sizes == 0), 1, sizes)
-        nudges = _NUDGES[self._itemsize] * np.minimum(resolved, sizes)
-        nudges = np.maximum(nudges, 8 * np.spacing(np.abs(point).astype(self.marginal.dtype)))
-        nudges *= np.where(coordinates.upper - point < point - coordinates.lower, -1, 1)
-        columns = []
-        for place, step in enumerate(np.diag(nudges)):
-            trial = self._at(point + step)
-            change = self._gradient(trial) - gradient
-            columns.append(change / (coordinates.of(trial.vector) - point)[place])
-        return (np.array(columns) + np.transpose(columns)) / 2
+    def _hessian(self, is_rough: bool = False) -> Hessian:
+        """If the likelihood is rough, the differences span a standard error either way."""
+        point, coordinates, scores = self.point, self.coordinates, self._scores(self.here)
+        share = len(scores) ** -0.5 if is_rough else _NUDGES[self._itemsize]
+        sizes = coordinates.sizes(point, self._first_point)
+        moves = even_moves(scores, sizes, coordinates, point, share)
+        least = 8 * np.spacing(np.abs(point).astype(self.marginal.dtype))
+        own = np.diagonal(moves)
+        np.fill_diagonal(moves, np.copysign(np.maximum(np.abs(own), least), own))
+
+        def slope_at(point: np.ndarray) -> Slope:
+            trial = self._at(point)
+            return Slope(coordinates.of(trial.vector), self._gradient(trial))
+
+        found = hessian_of(slope_at, Slope(point, self._gradient(self.here)), moves, is_rough)
+        if found.is_rough and not is_rough:
+            wide = self._hessian(is_rough=True)
+            return wide if np.isfinite(wide.matrix).all() else found
+        return found
 
     def _finds_better_minima(self, all_starts: list[np.ndarray]) -> bool:
         """Whether some curve has one, to which it then moves."""
         best = self.marginal.with_lowest_minima(self.here, all_starts)
+        best = self.marginal.with_searched_minima(best) if best is self.here else best
         has_moved, self.here = best is not self.here, best
         self.steps += has_moved
         return has_moved

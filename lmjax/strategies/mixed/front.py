@@ -23,7 +23,8 @@ from lmjax.problem import refusals
 from lmjax.problem.rows import whole
 from lmjax.running.batching import progress_bar
 from lmjax.running.checking import faithfully
-from lmjax.strategies.mixed.ascent import Ascent, Coordinates
+from lmjax.strategies.mixed.ascent import Ascent
+from lmjax.strategies.mixed.coordinates import Coordinates
 from lmjax.strategies.mixed.effects import Effects
 from lmjax.strategies.mixed.marginal import Marginal
 from lmjax.strategies.mixed.members import as_members
@@ -33,12 +34,12 @@ from lmjax.strategies.population import Population
 from lmjax.tracing.settings import with_own_settings
 
 _DISTRIBUTIONS = ("normal", "lognormal")
-_MOST_STEPS = 200  # of the outer loop
 _UNIT = 0.25  # of its first value: below this, a spread is stepped as it is, and not as a logarithm
 
 
 @with_own_settings
 @faithfully
+@np.errstate(all="ignore")  # of curves that fail, and of trials that are refused
 def mixed_effects(
     model: Callable[..., Any],
     x: Any,
@@ -62,8 +63,8 @@ def mixed_effects(
         random: the parameters that vary, as {name: "normal" or "lognormal"}. A list of names
             means normal.
         correlated: whether to estimate their correlations too.
-        **keywords: those of `lmjax.fit`. Bounds are for the common parameters, and `max_steps`
-            limits the outer loop as well as each curve's.
+        **keywords: those of `lmjax.fit`. Bounds are for the common parameters, and
+            `stopping=Stopping(max_steps=...)` limits the outer loop as well as each curve's.
 
     >>> import numpy as np
     >>> rng, t = np.random.default_rng(0), np.arange(4.0)
@@ -87,7 +88,7 @@ def mixed_effects(
 
     members = [as_members(batch, effects) for batch in batches]
     marginal = Marginal(members, effects)
-    max_steps = min(int(Limits(*batches[0].inputs.limits).max_steps), _MOST_STEPS)
+    max_steps = int(Limits(*batches[0].inputs.limits).max_steps)
     progress = description.batching.progress if description.batching else None
     is_wide = marginal.dtype.itemsize == 8 or jax.config.jax_enable_x64  # type: ignore[attr-defined]
     with jax.enable_x64(is_wide), progress_bar(None, progress, "step") as show:
@@ -216,10 +217,12 @@ def _starts(pieces: list[Piece], batches: list[Batch], effects: Effects) -> np.n
             :, problem.scalars_among([name]) & np.isin(range(table.shape[1]), effects.lognormal)
         ]
         if values.size and np.all(values <= 0):
-            raise ValueError(f"{name!r} is lognormal, so its start must be positive.")
+            raise ValueError(
+                f"{name!r} is lognormal, so its start must be positive, whether given or found. "
+                "If the data put it below zero, make it normal."
+            )
     locations = table[:, effects.free]
-    with np.errstate(all="ignore"):
-        return np.where(effects.is_logarithm, np.log(locations), locations)
+    return np.where(effects.is_logarithm, np.log(locations), locations)
 
 
 def _with_positive_bounds(batch: Batch, effects: Effects) -> Batch:

@@ -37,12 +37,13 @@ class Share(NamedTuple):
     misfit: Numbers  # half of χ², or NaN for a noise that has none
     points: Numbers
     mark: Numbers  # of those, for a comparison of models
+    gaps: Numbers  # how many of its arrays of data have a value that is not finite
 
     @classmethod
     def shapes(cls, effects: int, size: int, scalars: int) -> "Share":
         """For so many entries of u, of the population's vector and of the curve's parameters."""
         square = effects, effects
-        return cls((), (size,), square, square, (scalars,), (scalars, effects), (), (), (), ())
+        return cls((), (size,), square, square, (scalars,), (scalars, effects), *[()] * 5)
 
 
 class _AtAPoint(NamedTuple):
@@ -73,6 +74,9 @@ def share_of(
     pull = unrolled.eliminate(slopes.gradient[:count]).solve(by_u)
     # Short of a minimum, G may not be positive.
     pull = jnp.where(jnp.all(jnp.isfinite(pull)), pull, expected.solve(by_u))
+    mark = member.sum_of_points(inputs._replace(data=inputs.data._replace(sigma=None)))
+    known = member.finite_x(inputs.data), inputs.data.given, inputs.consts.function
+    data = [mark, *jax.tree.leaves(known)]
     return Share(
         cost=value.cost,
         score=slopes.cost[count:] - matmul(slopes.gradient[count:], pull),
@@ -83,7 +87,8 @@ def share_of(
         own_cost=member.reported_cost(inputs.data, cost) + jnp.sum(u**2) / 2,
         misfit=member.noise.misfit(member, inputs, u, cost),
         points=member.point_count(inputs.data).astype(u.dtype),
-        mark=member.sum_of_points(inputs._replace(data=inputs.data._replace(sigma=None))),
+        mark=mark,
+        gaps=jnp.sum(jnp.stack([jnp.any(~jnp.isfinite(a)) for a in data]).astype(u.dtype)),
     )
 
 

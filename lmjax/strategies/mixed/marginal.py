@@ -1,7 +1,7 @@
 """The marginal likelihood of all the curves, at one value of the population's vector."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,9 @@ from lmjax.strategies.mixed.members import Member, in_population
 _NOT_FITTED = [Status.SKIPPED, Status.INVALID_INPUT, Status.NONFINITE_START]
 _CLEARLY_LOWER = 1e-2  # of log likelihood
 _FARTHEST = 10  # spreads: no start is moved by more
+_SCATTERED = 32  # starts of a search for a curve's better minimum
+_REACH = 3.5  # spreads, within which they lie
+_WORST = 8  # curves, which show whether the search is worth making
 
 
 class Evaluation(NamedTuple):
@@ -26,6 +29,17 @@ class Evaluation(NamedTuple):
     status: np.ndarray
     steps: np.ndarray
     is_usable: np.ndarray  # whether the curve has a finite share
+
+    @property
+    def is_out_of_domain(self) -> np.ndarray:
+        """Whether it has none, though nothing is wrong with its data."""
+        has_good_data = (self.shares.points > 0) & (self.shares.gaps == 0)
+        return has_good_data & ~self.is_usable & (self.status != Status.INVALID_INPUT.value)
+
+    @property
+    def costs(self) -> np.ndarray:
+        """Each curve's own, by which its minima are ranked."""
+        return np.where(self.is_usable, self.shares.own_cost, np.inf)
 
 
 class Marginal:
@@ -68,17 +82,31 @@ class Marginal:
         starts = old.u + np.clip(change, -_FARTHEST, _FARTHEST)
         return self.at(vector, np.where(np.isfinite(starts), starts, 0))
 
-    def with_lowest_minima(self, old: Evaluation, all_starts: list[np.ndarray]) -> Evaluation:
+    def with_lowest_minima(self, old: Evaluation, all_starts: Iterable[np.ndarray]) -> Evaluation:
         """The same object, unless some curve does clearly better from one of its other starts."""
-        u = old.u
-        costs = np.where(old.is_usable, old.shares.own_cost, np.inf)
+        u, costs = old.u, old.costs
         for starts in all_starts:
             found = self.at(old.vector, starts)
-            is_lower = found.is_usable & (found.shares.own_cost < costs - _CLEARLY_LOWER)
+            is_lower = found.costs < costs - _CLEARLY_LOWER
             if is_lower.any():
                 u = np.where(is_lower[:, None], found.u, u)
-                costs = np.where(is_lower, found.shares.own_cost, costs)
+                costs = np.where(is_lower, found.costs, costs)
         return old if u is old.u else self.at(old.vector, u)
+
+    def with_searched_minima(self, old: Evaluation) -> Evaluation:
+        """Likewise, from starts all over the population, if they help the curves that fit worst."""
+        rng, levels = np.random.default_rng(0), np.linspace(-_REACH, _REACH, _SCATTERED)
+        starts = np.transpose([rng.permutation(levels) for _ in self.effects.random])
+        misfits = np.where(old.is_usable, old.costs / old.shares.points, -np.inf)
+        by_piece = zip(self.pieces, self.by_piece(misfits), self.by_piece(old.costs), strict=True)
+        for piece, own, costs in by_piece:
+            worst = np.argpartition(-own.ravel(), min(_WORST, own.size) - 1)[:_WORST]
+            places = np.repeat(worst, _SCATTERED)
+            few = Marginal([piece.take(places)], self.effects)
+            found = few.at(old.vector, np.tile(starts, (len(worst), 1)))
+            if np.any(found.costs < costs.ravel()[places] - _CLEARLY_LOWER):
+                return self.with_lowest_minima(old, (self.typical_u + start for start in starts))
+        return old
 
     def z_of(self, vector: np.ndarray, u: np.ndarray) -> np.ndarray:
         return vector[self.effects.of_means] + u @ self.effects.root(vector).T

@@ -2,12 +2,12 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from lmjax.core.status import Status, is_success
+from lmjax.core.status import Status
 from lmjax.fitting.batch import Batch
 from lmjax.fitting.cost.curve_problem import CurveProblem, Ending, Estimates
 from lmjax.fitting.description import Description
@@ -17,25 +17,23 @@ from lmjax.fitting.planning.run import whole_fit
 from lmjax.fitting.reporting.fingerprint import Mark
 from lmjax.fitting.result import Fit
 from lmjax.problem.rows import whole
-from lmjax.strategies.mixed.ascent import Coordinates, Summit
-from lmjax.strategies.mixed.effects import Effects
+from lmjax.strategies.mixed.ascent import Summit
+from lmjax.strategies.mixed.coordinates import Coordinates
 from lmjax.strategies.mixed.marginal import Marginal
 from lmjax.strategies.population import Population, names_of_failed
 
 _AT_ZERO = 0.02  # of its error: a spread that is nearer zero than the ascent can tell
-_TAKES_PART = 0.05  # of a quantity's slopes, in a flat direction: it is then undetermined
 
 
-def errors_of(slopes: np.ndarray, coordinates: Coordinates, summit: Summit) -> np.ndarray:
-    """Of quantities that have these rows of slopes in the population's vector."""
+def _root_for(slopes: np.ndarray, coordinates: Coordinates, summit: Summit) -> np.ndarray:
+    """Of the covariance of quantities that have these rows of slopes in the population's vector."""
     if summit.curvature is None:
-        return np.full(len(slopes), np.nan)
-    directions, values, flat = summit.curvature
-    along = (slopes * coordinates.slopes(summit.evaluation.vector)) @ directions
-    is_flat = values <= flat
-    in_the_flat = np.linalg.norm(along[:, is_flat], axis=1)
-    errors = np.sqrt(np.sum(along[:, ~is_flat] ** 2 / values[~is_flat], axis=1))
-    return np.where(in_the_flat > _TAKES_PART * np.linalg.norm(along, axis=1), np.inf, errors)
+        return np.full((len(slopes), 1), np.nan)
+    return summit.curvature.root_for(slopes * coordinates.slopes(summit.evaluation.vector))
+
+
+def _errors_of(slopes: np.ndarray, coordinates: Coordinates, summit: Summit) -> np.ndarray:
+    return np.linalg.norm(_root_for(slopes, coordinates, summit), axis=1)
 
 
 def curve_fits(
@@ -47,10 +45,10 @@ def curve_fits(
     common = [number for number, place in enumerate(effects.free) if place not in effects.random]
     untied = np.flatnonzero(np.repeat(np.isin(curve.order, curve.names), _sizes(curve.all_shapes)))
     places = untied[[effects.free[number] for number in common]]
-    of_common = errors_of(np.eye(effects.size)[common], coordinates, summit)
+    of_common = _errors_of(np.eye(effects.size)[common], coordinates, summit)
     covariance[:, places, places] = of_common**2
 
-    is_converged = is_success(summit.evaluation.status)
+    is_converged = np.isin(summit.evaluation.status, [code for code in Status if code.success])
     covariance[~is_converged] = np.nan
     errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
     status = np.where(shares.points > 0, summit.evaluation.status, Status.SKIPPED)
@@ -65,12 +63,12 @@ def curve_fits(
         cost=shares.own_cost,
         marks=marks,
     )
-    counts = (own.astype(np.int32) for own in (status, summit.evaluation.steps, rank, dof))
-    fit = curve.as_fit(estimates, Ending(*counts, shares.misfit, None))
+    counts = np.nan_to_num([status, summit.evaluation.steps, rank, dof]).astype(np.int32)
+    fit = curve.as_fit(estimates, Ending._make([*counts, shares.misfit, None, None]))
     leaves, tree = jax.tree.flatten(dataclasses.replace(fit, known_noise=True))
     leaves = [a.astype(curve.layout.dtype) if a.dtype.kind == "f" else a for a in leaves]
     by_piece = zip(*map(marginal.by_piece, leaves), strict=True)
-    return jax.device_put(list(map(tree.unflatten, by_piece)))
+    return jax.device_put([jax.tree.unflatten(tree, own) for own in by_piece])
 
 
 def population_of(
@@ -83,7 +81,7 @@ def population_of(
 ) -> Population:
     effects, evaluation = coordinates.effects, summit.evaluation
     curves = whole_fit(description, pieces, fits)
-    params, stderr = _typical_values(batches, coordinates, summit)
+    typical = _typical_values(batches, coordinates, summit)
     spreads, spread_errors, correlation = _variation(coordinates, summit)
     problem = batches[0].problem
     owners = np.repeat(problem.names, _sizes(problem.layout.shapes))
@@ -93,8 +91,8 @@ def population_of(
     cost = np.sum(evaluation.shares.cost[is_counted]) if is_counted.any() else np.nan
     status = np.concatenate([np.ravel(fit.status) for fit in fits])
     return Population(
-        params=params,
-        stderr=stderr,
+        params=typical.params,
+        stderr=typical.stderr,
         spread=_by_name(random, shapes, spreads),
         spread_stderr=_by_name(random, shapes, spread_errors),
         correlation=correlation,
@@ -106,7 +104,7 @@ def population_of(
         failed=names_of_failed(curves),
         _lognormal=tuple(dict.fromkeys(owners[list(effects.lognormal)].tolist())),
         _left_out=int(np.sum(~is_counted & (status != Status.SKIPPED))),
-        _overall=_as_one_fit(effects, summit, cost),
+        _overall=_as_one_fit(typical, summit, cost, problem.layout.dtype),
     )
 
 
@@ -118,10 +116,14 @@ def _by_name(names: Any, shapes: Any, scalars: np.ndarray) -> dict[str, Any]:
     return {name: own[()] for name, own in zip(names, parted(scalars, shapes), strict=True)}  # type: ignore[arg-type]
 
 
-def _typical_values(
-    batches: list[Batch], coordinates: Coordinates, summit: Summit
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """And their errors. What differs from curve to curve, by way of a fixed value, is left out."""
+class _Typical(NamedTuple):
+    params: dict[str, Any]
+    stderr: dict[str, Any]
+    covariance: np.ndarray
+
+
+def _typical_values(batches: list[Batch], coordinates: Coordinates, summit: Summit) -> _Typical:
+    """What differs from curve to curve, by way of a fixed value, is left out."""
     effects, problem = coordinates.effects, batches[0].problem
     free = list(effects.free)
     locations = summit.evaluation.vector[: len(free)].copy()
@@ -140,10 +142,15 @@ def _typical_values(
     varies = _by_name(
         problem.order, problem.all_shapes, np.any(table != table[0], axis=0) & ~np.isnan(table[0])
     )
-    found = table[0], errors_of(slopes, coordinates, summit)
-    values, errors = (_by_name(problem.order, problem.all_shapes, own) for own in found)
     kept = [name for name in problem.order if not np.any(varies[name])]
-    return {name: values[name] for name in kept}, {name: errors[name] for name in kept}
+    is_kept = np.repeat(np.isin(problem.order, kept), _sizes(problem.all_shapes))
+    root = _root_for(slopes[is_kept], coordinates, summit)
+    shapes = [np.shape(varies[name]) for name in kept]
+    return _Typical(
+        params=_by_name(kept, shapes, table[0, is_kept]),
+        stderr=_by_name(kept, shapes, np.linalg.norm(root, axis=1)),
+        covariance=root @ root.T,
+    )
 
 
 def _variation(
@@ -158,27 +165,33 @@ def _variation(
     slopes = np.zeros((len(root), effects.size))
     for number, (row, column) in enumerate(effects.entries, len(effects.free)):
         slopes[row, number] = units[row, column]
-    errors = errors_of(slopes, coordinates, summit)
+    errors = _errors_of(slopes, coordinates, summit)
     is_zero = (spreads < _AT_ZERO * errors) & np.isfinite(errors)
     correlation = np.where(is_zero[:, None] | is_zero[None, :], 0, np.clip(units @ units.T, -1, 1))
     np.fill_diagonal(correlation, 1)
     return np.where(is_zero, 0, spreads), errors, correlation
 
 
-def _as_one_fit(effects: Effects, summit: Summit, cost: float) -> Fit:
-    """With what `stats.compare` asks of a fit by likelihood."""
+def _as_one_fit(typical: _Typical, summit: Summit, cost: float, dtype: Any) -> Fit:
+    """With what `stats` asks of a fit by likelihood."""
     shares, is_counted = summit.evaluation.shares, summit.evaluation.is_usable
     marks = np.full(len(Mark), np.nan)
     marks[Mark.POINTS] = np.sum(shares.mark[is_counted])
-    figures: dict[str, Any] = {
+    rank = len(summit.evaluation.vector)
+    floats: dict[str, Any] = {
+        "_values": tuple(typical.params.values()),
+        "_errors": tuple(typical.stderr.values()),
+        "covariance": typical.covariance,
         "cost": cost,
-        "status": summit.status.value,
-        "success": summit.status.success,
-        "steps": summit.steps,
-        "rank": effects.size,
-        "dof": np.sum(shares.points[is_counted]) - effects.size,
         "reduced_chi_square": np.nan,
         "_fingerprint": marks,
     }
-    figures = jax.tree.map(np.asarray, figures)
-    return Fit((), True, (), None, None, _of_noise=(), **figures)
+    counts: dict[str, Any] = {
+        "status": summit.status.value,
+        "steps": summit.steps,
+        "rank": rank,
+        "dof": np.sum(shares.points[is_counted]) - rank,
+    }
+    figures = jax.tree.map(lambda own: np.asarray(own, dtype), floats)
+    figures |= jax.tree.map(np.int32, counts) | {"success": np.asarray(summit.status.success)}
+    return Fit(tuple(typical.params), True, _of_noise=(), **figures)

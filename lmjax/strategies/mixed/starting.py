@@ -70,10 +70,10 @@ def _best_typical(marginal: Marginal, starts: np.ndarray) -> np.ndarray:
     candidates = [np.median(usable, axis=0), *usable[places]]
     count = len(marginal.effects.random)
 
-    def misfit(locations: np.ndarray) -> float:
+    def misfit(locations: np.ndarray) -> tuple[int, float]:
         vector = marginal.effects.vector(locations, np.zeros(count), 1.0)
         shares = marginal.at(vector, marginal.typical_u).shares
-        costs = shares.own_cost
-        return float(np.median(np.where(np.isnan(costs), np.inf, costs)[shares.points > 0]))
+        costs = np.where(np.isnan(shares.own_cost), np.inf, shares.own_cost)[shares.points > 0]
+        return int(np.sum(np.isinf(costs))), float(np.median(costs))
 
     return min(candidates, key=misfit)

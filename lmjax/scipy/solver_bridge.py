@@ -74,20 +74,20 @@ def minimize(
         except UntraceableError as error:
             hint_once(functions.source, str(error))
 
-    def prepared(method: Method) -> Setup:
+    def prepared(residual: Callable[[np.ndarray], np.ndarray], method: Method) -> Setup:
         causes = dict.fromkeys((RESIDUAL, JACOBIAN), "It is SciPy's.")
         token = distrust.set(Distrust(causes=causes))
         try:
-            return prepare(on_host, x0, (), dataclasses.replace(options, method=method))
+            return prepare(residual, x0, (), dataclasses.replace(options, method=method))
         finally:
             distrust.reset(token)
 
     def by_dense_steps(jacobian: Any) -> Outcome:
-        setup = prepared(dataclasses.replace(_METHOD, jacobian=jacobian))
+        setup = prepared(on_host, dataclasses.replace(_METHOD, jacobian=jacobian))
         return _run(setup.problem, setup.inputs, observe)
 
     if large:
-        return _by_sparse_steps(prepared(Method()), large, observe)
+        return _by_sparse_steps(prepared(large.until_outgrown(on_host), Method()), large, observe)
     # A small problem can do without a pattern that turns out to be wrong.
     if sparsity and not jacobian and sparsity.thin_row(x0) is None:
         by_colours = functools.partial(sparsity.differences.matrix, colouring=sparsity.colouring)

@@ -42,6 +42,16 @@ class SparseWay:
         entries_at = self._given if self.jacobian else by_differences
         return dataclasses.replace(self.traced(), entries_at=entries_at)
 
+    def until_outgrown(self, residual: Function) -> Function:
+        """NaN once the pattern has proved too thin, which ends a solve that would only crawl."""
+        undefined = np.full(self.colouring.pattern.shape[0], np.nan)
+
+        @functools.wraps(residual)
+        def guarded(x: np.ndarray) -> Any:
+            return residual(x) if self.missed is None else undefined
+
+        return guarded
+
     def has_grown(self) -> bool:
         """Whether the last solve met further entries, which the pattern now has."""
         if self.missed is None:

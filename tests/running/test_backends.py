@@ -81,6 +81,9 @@ def test_an_evicted_kernel_lasts_as_long_as_a_program_holds_it():
     assert_allclose(1.25 * program(Y), rates(Y), rtol=1e-7)
     del program
     evict()
+    # It is freed when the next kernel enters a program, and not in the midst of a collection.
+    jax.jit(lambda y: rates(y, lambda t, height, rate: decay(t, height, 1.375 * rate))).lower(Y)
+    gc.collect()
     assert len(codes) == 2 and not any(code() for code in codes)
 
 

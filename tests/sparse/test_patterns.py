@@ -308,13 +308,17 @@ def test_a_small_problem_does_without_a_pattern_that_is_too_thin():
 
 @pytest.mark.slow
 def test_a_sparse_jac_whose_entries_are_zero_at_the_start():
+    points = []
+
     def residual(u):
         return u + 0.1 * np.roll(u, 1) ** 2 - Y
 
     def jac(u):
+        points.append(u)
         return sparse.csr_array(np.eye(SIZE) + 0.2 * np.roll(np.diag(u), 1, 0))
 
     assert np.abs(lmjax.scipy.least_squares(residual, 0 * Y, jac).fun).max() < 1e-9
+    assert len(points) < 50  # the first pattern is given up at once
 
 
 @pytest.mark.slow

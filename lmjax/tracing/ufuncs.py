@@ -15,7 +15,7 @@ from lmjax.tracing.voigt import voigt_profile
 
 # JAX's functions that agree with SciPy's everywhere. Others of the same name, as hyp2f1, do not.
 _AS_IN_SCIPY = frozenset(
-    """dawsn entr erf erfc erfcx erfinv exp1 expi expit fresnel gamma gammaincc gammaln gammasgn i0
+    """dawsn entr erf erfc erfinv exp1 expi expit fresnel gamma gammaincc gammaln gammasgn i0
     i0e i1 i1e kl_div loggamma logit ndtr ndtri rel_entr sici wofz xlog1py xlogy""".split()  # noqa: SIM905
 )
 _ALSO_IN_NUMPY = ("cbrt", "clip", "exp2", "expm1", "log1p", "round")
@@ -40,6 +40,8 @@ _SPECIAL: dict[str, Callable[..., Any]] = {
     "spence": lambda x: _spence(1.0 * x),
     "exp10": lambda x: 10.0**x,
     "log_expit": jax.nn.log_sigmoid,
+    # For one value at a time, since JAX 0.12's second derivative fails on an array.
+    "erfcx": lambda x: jnp.vectorize(jax.scipy.special.erfcx)(1.0 * x),
     "erfcinv": lambda x: -jax.scipy.special.ndtri(x / 2) / 2**0.5,
     "voigt_profile": lambda *own: voigt_profile(jax.scipy.special.wofz, *own),
 }

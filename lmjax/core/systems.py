@@ -21,7 +21,9 @@ _PROBES = 16  # random projections that estimate diag(JᵀJ), each entry to abou
 
 
 @dataclass(frozen=True)
-class _WholeSystem(System):
+class WholeSystem(System):
+    """One that evaluates all of its residuals at once."""
+
     objective: Objective
 
     @property
@@ -84,7 +86,7 @@ class _Condensed(System):
 
 
 @dataclass(frozen=True)
-class DenseSystem(_WholeSystem, _Condensed):
+class DenseSystem(WholeSystem, _Condensed):
     solver: DenseSolver
     separate_columns: bool = False  # faster across many fits; one matrix compiles sooner
     tolerance: float | None = None
@@ -147,7 +149,7 @@ class ChunkedSystem(_Condensed):
 
 
 @dataclass(frozen=True)
-class MatrixFreeSystem(_WholeSystem):
+class MatrixFreeSystem(WholeSystem):
     """Only products with J and Jᵀ. The linearisation keeps the point, not a matrix."""
 
     method: Method

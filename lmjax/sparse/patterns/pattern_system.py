@@ -14,6 +14,7 @@ from jax import Array, lax
 from lmjax.core.objective import Objective
 from lmjax.core.options import Method
 from lmjax.core.state import System
+from lmjax.core.systems import WholeSystem
 from lmjax.linear.base import Factorization, Linearization, epsilon, scattered
 from lmjax.linear.cg import DampedSystem, Operator
 from lmjax.problem.memory_limits import check_fits
@@ -56,31 +57,21 @@ class Pattern:
         return f"a sparse Jacobian, solved by {how} (colours: {self.colouring.colour_count})"
 
     def system(self, objective: Objective, method: Method) -> "PatternSystem":
-        return PatternSystem(self, objective, method.cg_tol, method.cg_max_steps)
+        return PatternSystem(objective, self, method.cg_tol, method.cg_max_steps)
 
     def without_callbacks(self) -> "Pattern":
         return dataclasses.replace(self, host=None)
 
 
 @dataclass(frozen=True)
-class PatternSystem(System):
+class PatternSystem(WholeSystem):
     """The linearisation keeps the entries of J, row by row."""
 
     pattern: Pattern
-    objective: Objective
     tolerance: float  # of conjugate gradients
     limit: int  # on their iterations, if no factorisation can take over
     is_explicit = has_cheap_gradient = False
     swift_steps = 10
-
-    def measure(self, x: Array) -> tuple[Array, Array]:
-        return self.objective.measure(x)
-
-    def gradient(self, x: Array) -> Array:
-        return self.objective.gradient(x)
-
-    def bend(self, x: Array, velocity: Array) -> Array:
-        return self.objective.bend(x, velocity)
 
     def least_damping(self, x: Array) -> float:
         return _LEAST_DAMPING if self.pattern.host else super().least_damping(x)

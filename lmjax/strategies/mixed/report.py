@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lmjax.core.status import Status
+from lmjax.core.status import Status, is_success
 from lmjax.fitting.batch import Batch
 from lmjax.fitting.cost.curve_problem import CurveProblem, Ending, Estimates
 from lmjax.fitting.description import Description
@@ -48,7 +48,7 @@ def curve_fits(
     of_common = _errors_of(np.eye(effects.size)[common], coordinates, summit)
     covariance[:, places, places] = of_common**2
 
-    is_converged = np.isin(summit.evaluation.status, [code for code in Status if code.success])
+    is_converged = is_success(summit.evaluation.status)  # type: ignore[arg-type]
     covariance[~is_converged] = np.nan
     errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
     status = np.where(shares.points > 0, summit.evaluation.status, Status.SKIPPED)

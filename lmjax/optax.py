@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from lmjax.core.linear.base import PyTree
 from lmjax.core.options import Method
 from lmjax.inputs.keywords import Options
-from lmjax.linear.base import PyTree
-from lmjax.problem.description import Inputs, Problem
+from lmjax.problem.definition import Inputs, Problem
 from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.planning import plain_stage
 from lmjax.problem.stage_run import StageRun
 from lmjax.running.checking import faithfully
 from lmjax.solving.modules import Partition
 from lmjax.solving.residual_setup import prepare
-from lmjax.tracing.settings import with_own_settings
+from lmjax.tracing.jax_modes import with_own_settings
 
 __all__ = ["LevenbergMarquardtState", "levenberg_marquardt"]
 

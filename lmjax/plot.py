@@ -13,7 +13,7 @@ import numpy as np
 from lmjax.core.options import check_choice
 from lmjax.fitting.description import describe
 from lmjax.fitting.labels import key_text
-from lmjax.fitting.lowering.masks import split_mask
+from lmjax.fitting.lowering.arguments import split_mask
 from lmjax.fitting.reading.call import call_of
 from lmjax.fitting.reading.points import Curves, Points, both
 from lmjax.fitting.result import Fit, flat

@@ -13,7 +13,7 @@ import hypothesis
 import jax
 import pytest
 
-from lmjax.running.simulation import simulating
+from lmjax.running.backends import simulating
 
 
 def start_xla_with_quick_compiles():

@@ -5,7 +5,7 @@ import numpy as np
 
 from lmjax import Status
 from lmjax.fitting.description import describe
-from lmjax.fitting.lowering.cache import lower
+from lmjax.fitting.lowering.templates import lower
 from lmjax.fitting.reading.call import Call
 
 T = np.linspace(0, 4, 21)

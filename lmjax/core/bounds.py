@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from lmjax.core.linear.base import Factorization, Linearization
 from lmjax.core.state import System
-from lmjax.linear.base import Factorization, Linearization
 
 
 class Box(NamedTuple):

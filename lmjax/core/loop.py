@@ -14,15 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lmjax.core import haste, squares, stopping
+from lmjax.core import squares, stopping
 from lmjax.core.bounds import Box, movable
-from lmjax.core.damping import GaussNewton
+from lmjax.core.damping import GaussNewton, next_scale, unseen_curvature
+from lmjax.core.linear.base import Linearization, at_least, at_most, epsilon
 from lmjax.core.options import Method
-from lmjax.core.proposal import propose
-from lmjax.core.scaling import next_scale, unseen_curvature
+from lmjax.core.proposal import hasty_factor, next_stretch, propose
 from lmjax.core.state import History, Proposal, State, System, select
 from lmjax.core.status import Status, is_success
-from lmjax.linear.base import Linearization, at_least, at_most, epsilon
 
 _FAR = 10  # times too large or small: an amplitude that is put right before the rest move
 _FULL_GAIN, _SWIFT_FACTOR = 0.99, 1 / 30  # on λ, after a swift step that gained all it promised
@@ -115,7 +114,7 @@ class Loop:
             unseen = unseen_curvature(step, surprise, predicted)
             scale = jnp.where(state.damping > 1, jnp.fmax(scale, unseen), scale)
         scale = jnp.where(accept, scale, state.scale)
-        factor = haste.hasty_factor(state, gain, decision) if self.is_hasty else decision.factor
+        factor = hasty_factor(state, gain, decision) if self.is_hasty else decision.factor
         if self.system.swift_steps and self.method.damping == "nielsen":
             is_swift = (state.steps < self.system.swift_steps) & (gain > _FULL_GAIN)
             factor = jnp.where(is_swift, _SWIFT_FACTOR, factor)
@@ -132,7 +131,7 @@ class Loop:
             is_early=steps < _EARLY_STEPS if self.is_hasty else None,
             steps=steps,
             best=state.best and select(state.best[1] < model.cost, state.best, (x, model.cost)),
-            stretch=haste.next_stretch(state, gain) if self.is_hasty else None,
+            stretch=next_stretch(state, gain) if self.is_hasty else None,
         )
         return moved._replace(history=_record(state, moved, gain))
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lmjax.core.linear.base import reciprocal, root
 from lmjax.core.options import check_choice
-from lmjax.linear.base import reciprocal, root
 
 Rho = Callable[[Array], Array]
 

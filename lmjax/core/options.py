@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lmjax.core.damping import RULES, Rule
-from lmjax.core.scaling import SCALINGS
+from lmjax.core.damping import RULES, SCALINGS, Rule
 
 _NUMBER = int | float | np.integer | np.floating
 _LINEAR_SOLVERS = ("auto", "cholesky", "qr", "svd", "dual", "cg", "schur", "direct")

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from lmjax.core.bounds import Box
+from lmjax.core.linear.base import Linearization, at_least, epsilon
 from lmjax.core.options import Stopping
 from lmjax.core.state import State, System, when
 from lmjax.core.status import Status, first_that_holds
-from lmjax.linear.base import Linearization, at_least, epsilon
 
 FALL_LEFT = 1e-2  # of the cost: a promised fall that no success may leave unexplained
 LEAST_FALL = 1e-9  # of the cost: not worth going on for, from a probe or over a window of steps

@@ -13,17 +13,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.core.linear.base import PyTree
+from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.parameters.vectors import joined, parted
 from lmjax.fitting.result import Fit
 from lmjax.inputs.arrays import Numbers, library
 from lmjax.kernel.row_map import map_by_kernel
-from lmjax.linear.base import PyTree
-from lmjax.problem.description import Inputs
+from lmjax.problem.definition import Inputs, with_floats
 from lmjax.problem.linearisation import as_at_the_answer
 from lmjax.problem.planning import row_backend, widens
 from lmjax.problem.rows import Rows, as_rows, fit_shape, map_rows, whole
-from lmjax.problem.widening import with_floats
 from lmjax.running.batching import Batching
 from lmjax.running.chunks import map_chunks
 from lmjax.running.dispatch import solve_many, solve_one

@@ -10,7 +10,7 @@ from lmjax.fitting.reading.call import Call
 from lmjax.fitting.result import Fit
 from lmjax.inputs.constraint_args import Constraint
 from lmjax.running.batching import Batching
-from lmjax.tracing.settings import without_waiting
+from lmjax.tracing.jax_modes import without_waiting
 
 
 @without_waiting

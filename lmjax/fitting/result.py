@@ -1,21 +1,68 @@
-"""The result of `fit`."""
+"""The result of `fit`.
 
+A few numbers by which a later call can tell whether it has the keywords that a fit had.
+"""
+
+import enum
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lmjax.core.bounds import movable
 from lmjax.core.state import History
 from lmjax.core.status import Status
 from lmjax.fitting.labels import Labels, as_dataset, as_frame, key_text
 from lmjax.fitting.noise import kinds
 from lmjax.fitting.parameters.vectors import flat_names, joined, parted
-from lmjax.fitting.reporting.fingerprint import Mark
 from lmjax.inputs.arrays import library
-from lmjax.problem import display
-from lmjax.tracing.tracers import is_traced
+from lmjax.problem import messages
+from lmjax.problem.definition import Inputs, Problem
+from lmjax.tracing.jax_modes import is_traced
+
+_GOLDEN = 0.618034  # its multiples, less their whole parts, lie evenly
+
+
+class Mark(enum.IntEnum):
+    """The places on the last axis of a fingerprint. NaN stands for what is not known."""
+
+    POINTS = 0  # a sum over the points, their weights and the loss
+    LIMITS = 1  # a sum over the bounds and constraints, in which the near ones count most
+    LEEWAY = 2  # how far the nearest of those is, in the `units` of the parameters
+    IS_WEIGHTED = 3
+
+
+def units(problem: Problem, x: Array, errors: Sequence[Array] | None) -> Array:
+    """How far each parameter is likely to move. `errors` leaves out the tied ones."""
+    if errors is None:
+        return jnp.abs(x)
+    return jnp.maximum(problem.layout.ravel(errors), problem.resolution**0.5 * jnp.abs(x))
+
+
+def limit_marks(problem: Problem, inputs: Inputs, x: Array, unit: Array) -> tuple[Array, Array]:
+    box, slacks, reaches = problem.box(inputs), [], []
+    free = movable(box, x)
+    if box is not None and (inputs.lower or inputs.upper):
+        slacks += [jnp.where(free, a, jnp.inf) for a in (x - box.lower, box.upper - x)]
+        reaches += [unit] * 2
+    if problem.constraints:
+        rules = problem.rules(inputs)
+        values, slopes = rules.values(x), jnp.abs(rules.slopes(x, free))
+        slacks += [values - rules.lower, rules.upper - values]
+        reaches += [jnp.sum(jnp.where(slopes > 0, slopes * unit[None, :], 0), axis=1)] * 2
+    if not slacks:
+        return jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype)
+    slack, reach = jnp.concatenate(slacks), jnp.concatenate(reaches)
+    distances = jnp.where(slack > 0, jnp.where(slack < jnp.inf, slack / reach, jnp.inf), 0)
+    # Each limit has its own weight, so that one cannot pass for another.
+    first = 0 if box is not None and (inputs.lower or inputs.upper) else 2 * len(x)
+    weights = 1 + (np.arange(first, first + len(slack)) * _GOLDEN % 1).astype(x.dtype)
+    return jnp.sum(weights / (1 + distances)), jnp.min(distances)
+
 
 _MOST_LISTED = 20  # curves; a larger batch is summed up
 _UNFITTED = [Status.INVALID_INPUT, Status.NONFINITE_START, Status.SKIPPED]
@@ -119,12 +166,12 @@ class Fit:
     @property
     def status_name(self) -> Any:
         """The name of the status; for a batch, a NumPy array of them."""
-        return display.status_names(self.status)
+        return messages.status_names(self.status)
 
     @property
     def message(self) -> str:
         """What the status means and what to try; for a batch, a line for each status."""
-        lines, status = [display.status_text(self.status)], np.asarray(self.status)
+        lines, status = [messages.status_text(self.status)], np.asarray(self.status)
         if self.ambiguous is None and np.isin(status, _FROM_A_POOR_START).any():
             lines.append("Pass search=True to look for a better start.")
         elif self.ambiguous is not None and np.any(status == Status.NONFINITE_START):
@@ -207,22 +254,24 @@ class Fit:
         return f"fit_{name}" if name in self.names else name
 
     def _repr_html_(self) -> str | None:
-        return display.html(self._heading(), self._table()) if display.is_printable(self) else None
+        return (
+            messages.html(self._heading(), self._table()) if messages.is_printable(self) else None
+        )
 
     def __repr__(self) -> str:
-        if not display.is_printable(self):
+        if not messages.is_printable(self):
             return f"Fit(params={self.params}, cost={self.cost}, status={self.status})"
-        return f"{self._heading()}\n{display.table_text(self._table())}"
+        return f"{self._heading()}\n{messages.table_text(self._table())}"
 
     def _heading(self) -> str:
         if np.ndim(self.status):
-            return f"{display.batch_heading(self.status, self.steps)}\n{self.message}"
+            return f"{messages.batch_heading(self.status, self.steps)}\n{self.message}"
         return (
             f"{self.message}\n{self.steps} steps, cost {self.cost:.7g}, reduced chi-square "
             f"{self.reduced_chi_square:.5g}, {self.dof} degrees of freedom, rank {self.rank}"
         )
 
-    def _table(self) -> display.Table:
+    def _table(self) -> messages.Table:
         scalars = self._scalars(self._values)
         errors = self._scalars(self._errors or [np.full(np.shape(a), np.nan) for a in self._values])
         columns = zip(scalars, scalars.values(), errors.values(), strict=True)
@@ -244,13 +293,14 @@ class Fit:
 
     def _row_for_each(
         self, values: dict[str, np.ndarray], errors: dict[str, np.ndarray]
-    ) -> display.Table:
+    ) -> messages.Table:
         shape, labels = np.shape(self.status), self._own_labels
         heads = [f"{n} (shared)" if n.partition("[")[0] in self.shared else n for n in values]
         table = [[" ".join(map(str, labels.dims)) if labels else "curve", *heads, "status"]]
         for number, place in enumerate(np.ndindex(shape)):
             cells = [
-                display.with_error(float(values[n][place]), float(errors[n][place])) for n in values
+                messages.with_error(float(values[n][place]), float(errors[n][place]))
+                for n in values
             ]
             table.append([key_text(labels, shape, number), *cells, self.status_name[place]])
         return table

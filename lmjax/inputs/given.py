@@ -1,5 +1,12 @@
-"""The one way in for an array: taken apart, once, into values, labels, gaps and a unit."""
+"""The one way in for an array: taken apart, once, into values, labels, gaps and a unit.
 
+Units, of astropy or of pint. Neither is imported: whoever has a quantity has done that.
+
+Views of arrays on disk, or not yet computed, that read nothing until they are sliced.
+"""
+
+import math
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,7 +14,112 @@ from typing import Any
 import jax
 import numpy as np
 
-from lmjax.inputs import arrays, units
+from lmjax.inputs import arrays
+from lmjax.problem.rows import as_read
+
+
+def without_unit(value: Any) -> tuple[Any, Any]:
+    """The bare numbers, and their unit or None."""
+    if hasattr(type(value), "magnitude") and hasattr(type(value), "units"):
+        return value.magnitude, value.units
+    if hasattr(type(value), "unit") and type(value).__module__.startswith("astropy"):
+        return value.value if hasattr(value, "value") else value.data, value.unit
+    return value, None
+
+
+def converted(values: Any, source: Any, target: Any, names: tuple[str, str], power: int) -> Any:
+    """From one unit to another. Numbers with no unit are taken to be in the target already.
+
+    `power` is 0 for a value, 1 for a spread and 2 for a variance. A spread is a number of steps
+    of its scale, so it ignores the zero of a temperature and the reference of a decibel.
+    """
+    if source is None or source is target and power < 2:
+        return values
+    try:
+        if hasattr(source, "to"):  # astropy's
+            return _by_astropy(values, source, target, power)
+        return _by_pint(
+            values, source, source._REGISTRY.Unit("" if target is None else target), power
+        )
+    except (TypeError, ValueError, AttributeError):
+        wanted = "has none" if target is None else f"is in {target}"
+        raise ValueError(
+            f"{names[0]} has the unit {source}, but {names[1]} {wanted}. Give them units that can "
+            "be converted, or plain numbers."
+        ) from None
+
+
+def _by_astropy(values: Any, source: Any, target: Any, power: int) -> Any:
+    if not power:
+        return source.to("" if target is None else target, values * 1.0)
+    source, target = (getattr(unit, "function_unit", unit) for unit in (source, target))
+    return values * source.to("" if target is None else target**power)
+
+
+def _by_pint(values: Any, source: Any, target: Any, power: int) -> Any:
+    quantity = source._REGISTRY.Quantity
+    if not power:
+        return quantity(values * 1.0, source).to(target).magnitude
+
+    def step(unit: Any) -> tuple[Any, bool]:
+        """A difference, or on a logarithmic scale the logarithm of a ratio; and which it is."""
+        zero, one, two = (quantity(number, unit).to_root_units() for number in (0.0, 1.0, 2.0))
+        if math.isclose((two - one).magnitude, (one - zero).magnitude, rel_tol=1e-6):
+            return one - zero, False
+        return quantity(math.log(one.magnitude / zero.magnitude)), True
+
+    (have, is_ratio), (want, wants_ratio) = step(source), step(target)
+    if is_ratio != wants_ratio:
+        raise TypeError("Only one of the scales is logarithmic.")
+    return values * (have / want**power).to("").magnitude
+
+
+def transposed(array: Any, order: tuple[int, ...]) -> Any:
+    if order == tuple(range(len(order))):
+        return array
+    return array.transpose(order) if hasattr(array, "transpose") else Stored(array, order)
+
+
+class Stored:
+    """Any sliceable array with its axes in a new order. A thread's latest slice is remembered."""
+
+    def __init__(self, array: Any, order: tuple[int, ...] | None = None) -> None:
+        self._array, self._order = array, order or tuple(range(len(array.shape)))
+        self._latest = threading.local()
+        self.shape, self.dtype = tuple(array.shape[axis] for axis in self._order), array.dtype
+        chunks = getattr(array, "chunks", None)
+        self.chunks = chunks and tuple(chunks[axis] for axis in self._order)
+
+    def __getitem__(self, box: Any) -> np.ndarray:
+        box = box if isinstance(box, tuple) else (box,)
+        if getattr(self._latest, "box", None) != box:
+            own = dict(zip(self._order, box, strict=False))
+            source = tuple(own.get(axis, slice(None)) for axis in range(len(self.shape)))
+            self._latest.values = as_read(self._array[source]).transpose(self._order)
+            self._latest.box = box
+        return self._latest.values
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(as_read(self._array[...]), dtype).transpose(self._order)
+
+
+class Present:
+    """True where a `Stored` array is not NaN and `mask` is true, from the same reads."""
+
+    def __init__(self, source: Stored, mask: Any) -> None:
+        self._source, self._given = source, True if mask is None else mask
+        self._mask = np.broadcast_to(self._given, source.shape)
+        self.shape, self.dtype, self.chunks = source.shape, np.dtype(bool), source.chunks
+
+    def within(self, mask: Any) -> "Present":
+        return Present(self._source, np.logical_and(self._given, mask))
+
+    def __getitem__(self, box: Any) -> np.ndarray:
+        return np.logical_and(~np.isnan(self._source[box]), self._mask[box])
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.logical_and(~np.isnan(np.asarray(self._source)), self._mask)
+
 
 _PLAIN = frozenset({int, float, complex, bool, np.ndarray, np.float64, np.float32})
 _BARE = _PLAIN | {type(None)}
@@ -39,7 +151,7 @@ class Given:
 
     def in_unit_of(self, other: "Given", is_spread: bool = False, power: int = 1) -> "Given":
         names = self.name, other.name
-        values = units.converted(self.values, self.unit, other.unit, names, is_spread * power)
+        values = converted(self.values, self.unit, other.unit, names, is_spread * power)
         return replace(self, values=values, unit=other.unit)
 
     def following(self, axis: int, index: Any, owner: str) -> "Given":
@@ -64,7 +176,7 @@ def take_apart(value: Any, name: str) -> Given:
         return replace(take_apart(value.data, name), indexes=indexes, dims=tuple(value.dims))
     if hasattr(value, "iloc"):
         return Given(name, arrays.as_array(value, name), tuple(value.axes))
-    bare, unit = units.without_unit(value)
+    bare, unit = without_unit(value)
     values, gaps = _without_mask(bare)
     return Given(name, arrays.as_array(values, name), gaps=gaps, unit=unit)
 

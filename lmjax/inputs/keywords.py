@@ -13,8 +13,8 @@ from lmjax.core.losses import Loss
 from lmjax.core.options import Method, Stopping, Unrolled, check_choice
 from lmjax.core.stopping import pack_limits
 from lmjax.inputs import arrays
-from lmjax.problem.description import Settings
-from lmjax.problem.loss_kinds import POISSON, RICE, LossInputs, LossKind
+from lmjax.problem.definition import Settings
+from lmjax.problem.terms import POISSON, RICE, LossInputs, LossKind
 from lmjax.running.batching import Batching
 from lmjax.tracing.trace import Subject, UserFunction, trace
 

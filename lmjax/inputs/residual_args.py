@@ -1,4 +1,7 @@
-"""The `args` of a residual function, and tracing the function on them."""
+"""The `args` of a residual function, and tracing the function on them.
+
+Values given for whole subtrees of a pytree.
+"""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -6,16 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from lmjax.core.linear.base import PyTree
 from lmjax.inputs import arrays
-from lmjax.inputs.integers import safe_dtype, without_products
+from lmjax.inputs.arrays import safe_dtype, without_products
 from lmjax.inputs.slots import cast
-from lmjax.linear.base import PyTree
 from lmjax.problem.chunking import one_example
 from lmjax.problem.layout import Layout, as_columns
 from lmjax.problem.rows import Rows, fit_shape
 from lmjax.tracing.graph import Graph
+from lmjax.tracing.jax_modes import with_keys, without_keys
 from lmjax.tracing.numpy_calls import call_traced
-from lmjax.tracing.random_keys import with_keys, without_keys
 from lmjax.tracing.sameness.watch import beside_the_leaves
 from lmjax.tracing.trace import Host, Subject, UserFunction, trace_or_host
 
@@ -126,3 +129,24 @@ def _canonical(value: Any, dtype: np.dtype) -> Any:
     if isinstance(value, jax.Array):
         return cast(value, dtype) if value.weak_type and value.dtype.kind == "f" else value
     return cast(value, jax.dtypes.canonicalize_dtype(value.dtype, allow_extended_dtype=True))
+
+
+def expand_prefix(prefix: PyTree, tree: PyTree, argument: str, of: str) -> list[Any]:
+    """The value of `prefix` that covers each leaf of `tree`. None counts as a value."""
+    pairs = subtrees_under(prefix, tree, argument, of)
+    return [value for value, subtree in pairs for _ in jax.tree.leaves(subtree)]
+
+
+def subtrees_under(
+    prefix: PyTree, tree: PyTree, argument: str, of: str
+) -> list[tuple[Any, PyTree]]:
+    """Each value of `prefix`, with the part of `tree` that it covers."""
+    values, structure = jax.tree.flatten(prefix, is_leaf=lambda node: node is None)
+    try:
+        subtrees = structure.flatten_up_to(tree)  # type: ignore[attr-defined]
+    except ValueError as error:
+        raise ValueError(
+            f"{argument} must be a prefix of {of}: one value for a whole subtree, or the same "
+            f"keys and lengths. {argument} is {structure} and {of} is {jax.tree.structure(tree)}."
+        ) from error
+    return list(zip(values, subtrees, strict=True))

@@ -16,14 +16,14 @@ import jax
 import numpy as np
 from jax.extend import source_info_util
 
-from lmjax.kernel import callees, disk_cache, threads
+from lmjax.kernel import callees, disk_cache, jobs
 from lmjax.kernel.callees import Entry
 from lmjax.kernel.driver import ENTRY, write_kernel
-from lmjax.kernel.job import CLAIMS_A_THREAD, MAX_CLAIM, Job
-from lmjax.kernel.lane_pool import Round
+from lmjax.kernel.jobs import CLAIMS_A_THREAD, MAX_CLAIM, Job
 from lmjax.kernel.machine import MachineCode, ObjectCode, Target, Use, core_count, host
 from lmjax.kernel.nodes import UnsupportedError
 from lmjax.kernel.routines import ask_python
+from lmjax.kernel.row_graph import Round
 from lmjax.kernel.storage import ALIGNMENT, bytes_of, memories_of
 
 if TYPE_CHECKING:
@@ -220,7 +220,7 @@ class _Compilation:
         self.digest = hashlib.sha256(text.encode() + bytes([use])).hexdigest()
         self._name = f"{host()} {self.digest}"
         self._code = _OBJECT_CODE.get(self._name) or disk_cache.load(self._name)
-        self._job = None if self._code else threads.in_turn(functools.partial(_compiled, text, use))
+        self._job = None if self._code else jobs.in_turn(functools.partial(_compiled, text, use))
 
     def code(self) -> ObjectCode:
         if self._code is None:
@@ -232,7 +232,7 @@ class _Compilation:
 
 
 def _compiled(text: str, use: Use) -> tuple[ObjectCode, float]:
-    with threads.compiling():
+    with jobs.compiling():
         begun = time.perf_counter()
         return ObjectCode.of(text, use), time.perf_counter() - begun
 

@@ -9,15 +9,13 @@ from typing import Any
 from lmjax.kernel import routines
 from lmjax.kernel.assembly import WORD, Cells, Value, scalar_type, suffix_of
 from lmjax.kernel.callees import write_call
-from lmjax.kernel.instructions import instruction, select_bits, would_branch
-from lmjax.kernel.machine import ROUTINE_PREFIX
+from lmjax.kernel.machine import ROUTINE_PREFIX, instruction, select_bits, would_branch
 from lmjax.kernel.nodes import EFFECT, Node
 from lmjax.kernel.routines import TILE, ProductTable
 from lmjax.kernel.rules.reductions import identity
-from lmjax.kernel.schedule import steps
+from lmjax.kernel.schedule import Trip, steps
 from lmjax.kernel.sequential import LoopParts
 from lmjax.kernel.storage import Storage
-from lmjax.kernel.trips import Trip
 
 _MAX_FLAT_SUM = 256  # terms; a longer sum is taken in blocks, which keeps its rounding small
 

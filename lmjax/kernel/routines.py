@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from lmjax.kernel import c_functions
+from lmjax.kernel import machine
 from lmjax.kernel.assembly import WORD, Cells, Code, Value, element_of, lanes_in
-from lmjax.kernel.instructions import SYMBOL_PREFIX
+from lmjax.kernel.machine import SYMBOL_PREFIX
 from lmjax.kernel.nodes import Memory
 
 TILE = 32  # terms of a product table that are stored at a time
@@ -262,7 +262,7 @@ def ask_python(code: Code, size: int, count: int, request: Cells, answer: Cells)
         for pair in zip(places, map(code.constant, (size, count)), strict=True)
         for word in pair
     )
-    code.call("double", SYMBOL_PREFIX + c_functions.PYTHON, *words)
+    code.call("double", SYMBOL_PREFIX + machine.PYTHON, *words)
 
 
 def add_at(code: Code, count: int, totals: Cells, places: Cells, terms: Cells) -> None:

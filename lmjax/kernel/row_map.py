@@ -1,4 +1,9 @@
-"""`vmap` as a primitive that a kernel runs. Its derivatives and its `vmap` are such maps too."""
+"""`vmap` as a primitive that a kernel runs. Its derivatives and its `vmap` are such maps too.
+
+Functions of one row that are traced only when their results are known to be wanted.
+
+Each is hashable, and so keys its compiled code. A derivative of one is another.
+"""
 
 import contextlib
 import contextvars
@@ -7,7 +12,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,25 +20,17 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from lmjax.kernel import pretence
+from lmjax.core.state import when
+from lmjax.kernel import availability
+from lmjax.kernel.availability import note_fall, noting_falls
 from lmjax.kernel.compiled import Draft, without_bookkeeping
 from lmjax.kernel.cuda.launch import CudaKernel
-from lmjax.kernel.fall_backs import note_fall, noting_falls
 from lmjax.kernel.machine import Use
 from lmjax.kernel.nodes import UnsupportedError, refusal
-from lmjax.kernel.row_functions import (
-    Backward,
-    Forward,
-    Mended,
-    Places,
-    RowFunction,
-    Whole,
-    are_finite,
-    merged,
-)
-from lmjax.kernel.rules.row_maps import ROWS_PRIMITIVE
+from lmjax.kernel.rules.calls import ROWS_PRIMITIVE
 from lmjax.kernel.xla_call import lower_call
 from lmjax.tracing.graph import Graph, primitives_in
+from lmjax.tracing.jax_modes import without_waiting
 from lmjax.tracing.jax_versions import (
     BATCHED_LAPACK_MAY_HANG,
     LAPACK_PRIMITIVES,
@@ -41,7 +38,85 @@ from lmjax.tracing.jax_versions import (
     is_for_export,
 )
 from lmjax.tracing.sameness.digest import intern
-from lmjax.tracing.settings import without_waiting
+
+Places = tuple[int, ...]
+
+
+class RowFunction(Protocol):
+    def __call__(self, leaves: Sequence[Any], wanted: Places) -> list[Any]:
+        """The results at these places."""
+
+
+def merged(leaves: Sequence[Any], places: Places, values: Sequence[Any]) -> list[Any]:
+    changes = dict(zip(places, values, strict=True))
+    return [changes.get(place, leaf) for place, leaf in enumerate(leaves)]
+
+
+@dataclass(frozen=True)
+class Whole:
+    graph: Graph
+
+    def __call__(self, leaves: Sequence[Any], wanted: Places) -> list[Any]:
+        results = jax.tree.leaves(self.graph(leaves))
+        return [results[place] for place in wanted]
+
+
+@dataclass(frozen=True)
+class Forward:
+    """The tangents of the results. Those of the `moving` operands follow the operands."""
+
+    function: RowFunction
+    moving: Places
+
+    def __call__(self, leaves: Sequence[Any], wanted: Places) -> list[Any]:
+        primals, tangents = leaves[: -len(self.moving)], list(leaves[-len(self.moving) :])
+
+        def moved(values: list[Any]) -> list[Any]:
+            return self.function(merged(primals, self.moving, values), wanted)
+
+        return jax.jvp(moved, ([primals[place] for place in self.moving],), (tangents,))[1]
+
+
+@dataclass(frozen=True)
+class Backward:
+    """The cotangents of the `linear` operands, from the others and those of the `given` results."""
+
+    function: RowFunction
+    linear: Places
+    shapes: tuple[Any, ...]  # of the linear operands
+    given: Places
+
+    def __call__(self, leaves: Sequence[Any], wanted: Places) -> list[Any]:
+        operands, cotangents = list(leaves[: -len(self.given)]), list(leaves[-len(self.given) :])
+        for place in self.linear:
+            operands.insert(place, None)
+
+        def linear(values: list[Any]) -> list[Any]:
+            return self.function(merged(operands, self.linear, values), self.given)
+
+        (found,) = jax.linear_transpose(linear, list(self.shapes))(cotangents)
+        return [found[place] for place in wanted]
+
+
+@dataclass(frozen=True)
+class Mended:
+    """Earlier results, which follow the operands; or the function's, if those are not finite."""
+
+    function: RowFunction
+    places: Places  # of the earlier results
+
+    def __call__(self, leaves: Sequence[Any], wanted: Places) -> list[Any]:
+        operands = leaves[: -len(self.places)]
+        earlier = list(leaves[-len(self.places) :])
+        results = when(
+            ~are_finite(earlier), lambda _: self.function(operands, self.places), earlier
+        )
+        return [results[self.places.index(place)] for place in wanted]
+
+
+def are_finite(arrays: Sequence[Any]) -> jax.Array:
+    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(array)) for array in arrays]))
+
 
 _MIN_SHARE = 128  # rows for a thread
 _MAX_UNSUMMED = 2**24  # values of shared operands' cotangents that are held, a copy for each row
@@ -362,7 +437,7 @@ def _lower_for_xla(
 
 
 def _lower_for_cpu(context: Any, *operands: Any, plan: RowMap) -> Any:
-    if pretence.platform == "cuda":
+    if availability.platform == "cuda":
         return _lower_for_cuda(context, *operands, plan=plan)
     if plan.backend != "xla" and not is_for_export(context):
         try:

@@ -48,16 +48,22 @@ __all__ = [
     "write_g2o",
 ]
 
-# Programs and pickles may name these modules without their folders.
-for _folder, _names in {
-    "curves": "algebra faddeeva",
-    "files": "bal g2o pose_starts text_files",
-    "finance": "black_scholes heston heston_integral oscillatory quotes sabr",
-}.items():
-    for _name in _names.split():
-        globals()[_name] = sys.modules[f"{__name__}.{_name}"] = sys.modules[
-            f"{__name__}.{_folder}.{_name}"
-        ]
-# Pickled sums of curves may name their terms by this module.
-for _name in ("start_search", "curves.start_search"):
-    sys.modules[f"{__name__}.{_name}"] = sys.modules[f"{__name__}.curves.algebra"]
+# Programs and pickles may know a module by a name that it once had.
+_EARLIER_NAMES = {
+    "curves.algebra": ("algebra", "start_search", "curves.start_search"),
+    "curves.shapes": ("faddeeva", "curves.faddeeva"),
+    "files.bal": ("bal",),
+    "files.g2o": ("g2o", "pose_starts", "files.pose_starts"),
+    "files.text_files": ("text_files",),
+    "finance.black_scholes": ("black_scholes",),
+    "finance.heston": ("heston",),
+    "finance.heston_integral": ("heston_integral", "oscillatory", "finance.oscillatory"),
+    "finance.quotes": ("quotes",),
+    "finance.sabr": ("sabr",),
+}
+for _present_name, _earlier_names in _EARLIER_NAMES.items():
+    _module = sys.modules[f"{__name__}.{_present_name}"]
+    for _name in _earlier_names:
+        sys.modules[f"{__name__}.{_name}"] = _module
+        if "." not in _name:
+            globals()[_name] = _module

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lmjax.core.linear.base import PyTree
 from lmjax.core.objective import Objective, Point
-from lmjax.linear.base import PyTree
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lmjax.core.linear.base import (
+    Linearization,
+    PyTree,
+    diagonal_of,
+    epsilon,
+    matmul,
+    reciprocal,
+    root,
+)
+from lmjax.core.linear.inverse import Inverse, column_scales, directions_of, invert_root
 from lmjax.core.manifolds import Chart
 from lmjax.core.objective import Point
 from lmjax.core.state import Penalty
-from lmjax.linear.base import Linearization, PyTree, diagonal_of, epsilon, matmul, reciprocal, root
-from lmjax.linear.directions import column_scales, directions_of
-from lmjax.linear.inverse import Inverse, invert_root
 from lmjax.tracing.graph import Graph
 
 _ON_THE_LIMIT = 32  # roundings of a constraint's terms, within which it is active

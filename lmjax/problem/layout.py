@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lmjax.core.linear.base import PyTree
 from lmjax.core.manifolds import Chart
 from lmjax.core.objective import Point
-from lmjax.linear.base import PyTree
 
 
 @dataclass(frozen=True)

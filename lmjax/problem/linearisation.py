@@ -2,21 +2,25 @@
 
 It has the care that the solver's last stage had: float64 where that stage may use it, a QR factor
 of J, the same rule for its rank, and zero for 0 × ∞.
+
+From an inverse of JᵀJ to the errors that a result reports.
 """
 
 import dataclasses
-from typing import TypeVar
+import functools
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from lmjax.core.bounds import movable
-from lmjax.linear.base import Linearization, PyTree
-from lmjax.linear.dense import gram_of
-from lmjax.linear.inverse import Inverse, invert_definite, invert_root
-from lmjax.problem.description import Inputs, Problem, Stage
+from lmjax.core.linear.base import Linearization, PyTree, diagonal_of, root
+from lmjax.core.linear.dense import gram_of
+from lmjax.core.linear.inverse import Inverse, invert_definite, invert_root
+from lmjax.core.losses import Influence
+from lmjax.problem.definition import Inputs, Problem, Stage, with_floats
 from lmjax.problem.planning import choose_system, plain_stage, widens
-from lmjax.problem.widening import with_floats
 from lmjax.tracing.promotion import FLOAT64
 
 AnyProblem = TypeVar("AnyProblem", bound=Problem)
@@ -81,3 +85,36 @@ def inverse_of_rows(
         return invert_root(rows, problem.rank_tolerance)
     plane = problem.rules(inputs).plane_at(x, free, model, problem.resolution)
     return plane.invert(rows, problem.rank_tolerance)
+
+
+def variance_factor(influence: Influence, count: Array, dof: Array, is_known: bool) -> Array:
+    """What multiplies (JᵀJ)⁻¹: Huber's E[ψ²] / E[ψ']², which for squares is χ² / dof."""
+    squares, slopes = influence
+    mean_slope = jnp.where(slopes > 0, slopes / count.astype(slopes.dtype), jnp.nan)
+    if is_known:
+        return 1 / mean_slope
+    return squares / jnp.maximum(dof, 1).astype(squares.dtype) / mean_slope**2
+
+
+@functools.partial(jax.jit, static_argnames="dtype")  # both stages share its trace
+def finish_errors(
+    inverse: Array, variance: Array, unknown: Array, free: Array, success: Array, dtype: Any
+) -> tuple[Array, Array]:
+    """The covariance and errors: infinite if unknown, zero if fixed, and NaN after a failure.
+
+    An error may be in the range of `dtype` while its square is not. That covariance is NaN.
+    """
+    limits = jnp.finfo(dtype or inverse.dtype)
+    low, high = float(limits.tiny), float(limits.max)
+    spreads = root(diagonal_of(inverse))
+    errors = jnp.where(
+        (spreads > 0) & (variance > 0),
+        jnp.maximum(spreads * root(variance), low),
+        spreads * variance,
+    )
+    is_lost = (errors > 0) & ((errors < low**0.5) | (errors > high**0.5))
+    covariance = jnp.where(is_lost[:, None] | is_lost[None, :], jnp.nan, inverse * variance)
+    covariance = jnp.where(unknown[:, None] | unknown[None, :], jnp.inf, covariance)
+    covariance = jnp.where(free[:, None] & free[None, :], covariance, 0)
+    errors = jnp.where(unknown & free, jnp.inf, errors)
+    return jnp.where(success, covariance, jnp.nan), jnp.where(success, errors, jnp.nan)

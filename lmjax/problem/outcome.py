@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from lmjax.core.linear.base import PyTree
 from lmjax.core.manifolds import is_group
 from lmjax.core.state import History
-from lmjax.linear.base import PyTree
-from lmjax.problem import display
+from lmjax.problem import messages
 
 
 @jax.tree_util.register_dataclass
@@ -45,18 +45,18 @@ class Solution:
     @property
     def status_name(self) -> Any:
         """The name of the status; for a batch, a NumPy array of them."""
-        return display.status_names(self.status)
+        return messages.status_names(self.status)
 
     @property
     def message(self) -> str:
         """What the status means and what to try; for a batch, a line for each status."""
-        return display.status_text(self.status)
+        return messages.status_text(self.status)
 
     def _repr_html_(self) -> str | None:
-        if not display.is_printable(self):
+        if not messages.is_printable(self):
             return None
         if np.ndim(self.status):
-            return display.html(repr(self), [[]])
+            return messages.html(repr(self), [[]])
         leaves = jax.tree.leaves_with_path(self.params)
         columns = {
             "parameter": [f"params{jax.tree_util.keystr(path)}" for path, _ in leaves],
@@ -65,16 +65,16 @@ class Solution:
         if self.stderr is not None:
             columns["stderr"] = list(map(_brief, jax.tree.leaves(self.stderr)))
         rows = map(list, zip(*columns.values(), strict=True))
-        return display.html(self._heading(), [list(columns), *rows])
+        return messages.html(self._heading(), [list(columns), *rows])
 
     def _heading(self) -> str:
         return f"{self.message}\ncost {self.cost:.7g} after {self.steps} steps"
 
     def __repr__(self) -> str:
-        if not display.is_printable((self.cost, self.status, self.steps)):
+        if not messages.is_printable((self.cost, self.status, self.steps)):
             return f"Solution(params={self.params}, cost={self.cost}, status={self.status})"
         if np.ndim(self.status):
-            return f"{display.batch_heading(self.status, self.steps)}\n{self.message}"
+            return f"{messages.batch_heading(self.status, self.steps)}\n{self.message}"
         errors = "" if self.stderr is None else f"\nstderr {_plainly(self.stderr)}"
         return f"{self._heading()}\nparams {_plainly(self.params)}{errors}"
 
@@ -84,11 +84,11 @@ def _brief(leaf: Array) -> str:
 
 
 def _plainly(tree: PyTree) -> PyTree:
-    if not display.is_printable(tree):
+    if not messages.is_printable(tree):
         return tree
 
     def text(node: PyTree) -> str:
-        return display.Verbatim(node if is_group(node) else np.asarray(node))
+        return messages.Verbatim(node if is_group(node) else np.asarray(node))
 
     return jax.tree.map(text, tree, is_leaf=is_group)
 

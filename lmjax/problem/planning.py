@@ -10,19 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lmjax.core.charted_system import ChartedSystem
+from lmjax.core.linear import unrolled
+from lmjax.core.linear.dense import dense_solver
 from lmjax.core.objective import Objective
 from lmjax.core.options import Method
 from lmjax.core.state import System
-from lmjax.core.systems import ChunkedSystem, DenseSystem, MatrixFreeSystem
-from lmjax.kernel import pretence
-from lmjax.linear import unrolled
-from lmjax.linear.dense import dense_solver
-from lmjax.problem.description import Inputs, Problem, Stage
+from lmjax.core.systems import ChartedSystem, ChunkedSystem, DenseSystem, MatrixFreeSystem
+from lmjax.kernel import availability
+from lmjax.problem.definition import Inputs, Problem, Stage
 from lmjax.problem.terms import summed
-from lmjax.tracing.jacobians.columns import column_finder
+from lmjax.tracing.jacobian_columns import column_finder
 from lmjax.tracing.promotion import can_promote
-from lmjax.tracing.vector_signs import depends_on_signs
+from lmjax.tracing.properties import depends_on_signs
 
 MAX_SMALL_SIZE = 64  # above this, QR costs several times what the Jacobian does
 _MAX_UNROLLED_IN_KERNEL = 8  # beyond this the sums outgrow the registers, and LLVM gets slow
@@ -75,7 +74,7 @@ def objection(problem: Problem) -> str | None:
     if problem.sparsity:
         return problem.sparsity.summary
     reasons = {
-        "Method(backend='xla')": method.backend == "xla" or pretence.platform == "xla",
+        "Method(backend='xla')": method.backend == "xla" or availability.platform == "xla",
         "a sparse problem": problem.is_structured,
         "chunk_rows": problem.chunking is not None,
         f"more than {_MAX_KERNEL_SIZE} parameters": problem.layout.size > _MAX_KERNEL_SIZE,

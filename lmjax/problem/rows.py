@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lmjax.linear.base import PyTree
-from lmjax.tracing.tracers import is_traced
+from lmjax.core.linear.base import PyTree
+from lmjax.tracing.jax_modes import is_traced
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,21 @@
-"""Which back end runs a problem, and telling the caller."""
+"""Which back end runs a problem, and telling the caller.
 
+Running on the CPU as if the kernel were ruled out, or as if the CPU were a GPU. For tests.
+"""
+
+import contextlib
 import threading
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 
-from lmjax.kernel import pretence
-from lmjax.kernel.fall_backs import latest_fall
+from lmjax.kernel import availability
+from lmjax.kernel.availability import latest_fall
 from lmjax.kernel.nodes import refusal
-from lmjax.problem.description import Problem
+from lmjax.kernel.row_map import forget_row_maps
+from lmjax.problem.definition import Problem
+from lmjax.running.program import program_for
 
 _latest = threading.local()
 
@@ -58,14 +65,32 @@ def default_device() -> Any:
 
 
 def is_accelerator(device: Any) -> bool:
-    return device.platform != "cpu" or pretence.platform == "cuda"
+    return device.platform != "cpu" or availability.platform == "cuda"
 
 
 def host_device() -> Any:
     """None if JAX has been told to leave the CPU out."""
-    if pretence.platform == "cuda":
+    if availability.platform == "cuda":
         return None
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return None
+
+
+@contextlib.contextmanager
+def simulating(platform: availability.Platform) -> Iterator[None]:
+    """For "cuda", the caller must stand something in for the launch of PTX by `jax.ffi`."""
+    _switch(platform, lowers_anew=platform == "cuda")
+    try:
+        yield
+    finally:
+        _switch(None, lowers_anew=platform == "cuda")
+
+
+def _switch(platform: availability.Platform | None, lowers_anew: bool) -> None:
+    availability.platform = platform
+    program_for.cache_clear()
+    if lowers_anew:
+        forget_row_maps()
+        jax.clear_caches()

@@ -13,12 +13,13 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from lmjax.core.linear.base import PyTree, scattered
 from lmjax.kernel.compiled import Kernel, Worker
 from lmjax.kernel.nodes import UnsupportedError
-from lmjax.linear.base import PyTree, scattered
 from lmjax.problem.rows import is_far, one_row
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.host_function import as_argument
+from lmjax.tracing.jax_modes import is_traced
 from lmjax.tracing.numpy_calls import name_of
 from lmjax.tracing.promotion import can_promote, promoted
 from lmjax.tracing.sameness.memo import Memo
@@ -32,7 +33,6 @@ from lmjax.tracing.trace import (
     era,
     example_of,
 )
-from lmjax.tracing.tracers import is_traced
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")

@@ -13,21 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from lmjax.kernel import disk_cache, pretence
+from lmjax.core.linear.base import PyTree
+from lmjax.kernel import availability, disk_cache
+from lmjax.kernel.availability import noting_falls
 from lmjax.kernel.compiled import Draft, Kernel, without_bookkeeping
-from lmjax.kernel.fall_backs import noting_falls
 from lmjax.kernel.machine import Use, host
 from lmjax.kernel.nodes import UnsupportedError
 from lmjax.kernel.row_map import drafting_ahead, row_shape
-from lmjax.linear.base import PyTree
 from lmjax.problem.rows import Rows, pad, whole
 from lmjax.running import backends
 from lmjax.running.batching import Batching
 from lmjax.running.feeding import Work, fed
 from lmjax.running.sharding import across_devices, mesh_of
 from lmjax.running.workspaces import ChunkWorkspace
+from lmjax.tracing.jax_modes import is_traced
 from lmjax.tracing.sameness.digest import lasting_name
-from lmjax.tracing.tracers import is_traced
 
 _CHUNK_VALUES = 2**23  # that a chunk may work on
 _BRIEF_VALUES = 2**12  # so few are done before Ctrl-C could matter
@@ -67,7 +67,7 @@ def map_chunks(
         arrays = [a.on_device() if flag else a for a, flag in zip(leaves, flags, strict=True)]
         found = in_equal_chunks(program.jitted, arrays, flags, size)
     else:
-        is_plain_cpu = not (mesh or pretence.platform or backends.is_accelerator(device))
+        is_plain_cpu = not (mesh or availability.platform or backends.is_accelerator(device))
         kernel = program.kernel(meanwhile) if is_plain_cpu and backend != "xla" else None
         results = program.results
         workspace = ChunkWorkspace(shapes, flags, program.compiled, kernel)

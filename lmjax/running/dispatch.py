@@ -9,21 +9,20 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from lmjax.derivatives.implicit import Flags, with_implicit_derivative
-from lmjax.derivatives.unrolling import solve_unrolled
 from lmjax.kernel.nodes import UnsupportedError
-from lmjax.problem.description import Inputs, Problem
+from lmjax.problem.definition import Inputs, Problem
 from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.planning import choose_stages, objection
 from lmjax.problem.rows import Rows, copied
 from lmjax.problem.stage_run import run_stages
 from lmjax.running import backends
 from lmjax.running.batching import Batching
+from lmjax.running.derivatives.implicit import Flags, with_implicit_derivative
+from lmjax.running.derivatives.unrolling import solve_unrolled
 from lmjax.running.program import Program, Signature, program_for
 from lmjax.running.sharding import across_devices, mesh_of
 from lmjax.running.solve_primitive import solve_concrete, solve_traced
-from lmjax.tracing.manual_axes import call_unmarked
-from lmjax.tracing.tracers import is_traced
+from lmjax.tracing.jax_modes import call_unmarked, is_traced
 
 
 def solve_one(problem: Problem, inputs: Inputs) -> Any:

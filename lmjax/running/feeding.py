@@ -1,6 +1,10 @@
-"""Feeding a batch of concrete inputs to a back end in chunks, from a thread for each core."""
+"""Feeding a batch of concrete inputs to a back end in chunks, from a thread for each core.
+
+Dividing a batch into the pieces that are read at one time.
+"""
 
 import functools
+import itertools
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -10,18 +14,92 @@ import jax
 import numpy as np
 
 from lmjax.core.status import Status
-from lmjax.kernel import threads
+from lmjax.kernel import jobs
 from lmjax.kernel.compiled import aligned_empty
 from lmjax.kernel.machine import core_count
 from lmjax.problem.rows import Rows
 from lmjax.running.backends import default_device, is_accelerator
 from lmjax.running.batching import Interrupted, progress_bar
-from lmjax.running.crew import Crew
-from lmjax.running.pieces import Box, Span, pieces
 from lmjax.running.program import Program
-from lmjax.running.workspaces import KernelWorkspace, chunk_capacity
+from lmjax.running.workspaces import Crew, KernelWorkspace, chunk_capacity
+from lmjax.tracing.jax_modes import without_waiting
 from lmjax.tracing.jax_versions import BATCHED_LAPACK_MAY_HANG
-from lmjax.tracing.settings import without_waiting
+
+_MAX_BOX_BYTES = 2**29  # a larger block of a stored array is read more than once
+
+
+class Span(NamedTuple):
+    first: int
+    last: int
+
+    def read(self, leaf: Rows) -> np.ndarray:
+        return leaf.read(self.first, self.last)
+
+    def places(self) -> Any:
+        return slice(self.first, self.last)
+
+    @property
+    def size(self) -> int:
+        return self.last - self.first
+
+
+class Box(NamedTuple):
+    ends: tuple[tuple[int, int], ...]  # along each batch axis
+    batch: tuple[int, ...]
+
+    def read(self, leaf: Rows) -> np.ndarray:
+        return leaf.read_box(tuple(itertools.starmap(slice, self.ends)))
+
+    def places(self) -> Any:
+        return np.ravel_multi_index(
+            np.ix_(*itertools.starmap(range, self.ends)), self.batch
+        ).ravel()
+
+    @property
+    def size(self) -> int:
+        return math.prod(last - first for first, last in self.ends)
+
+
+def pieces(
+    leaves: Sequence[Any], count: int, capacity: int, workers: int
+) -> list[Span] | list[Box]:
+    """Whole chunks of the largest array that has its own; or else equal spans of rows."""
+    chunked = [
+        leaf
+        for leaf in leaves
+        if isinstance(leaf, Rows)
+        and getattr(leaf.array, "chunks", None)
+        and tuple(leaf.array.shape) == (*leaf.batch, *leaf.row_shape)
+    ]
+    if chunked:
+        return _boxes(max(chunked, key=lambda leaf: math.prod(leaf.row_shape)), capacity)
+    number = min(count, workers * math.ceil(count / (capacity * workers)))
+    return [Span(count * k // number, count * (k + 1) // number) for k in range(number)]
+
+
+def _boxes(leaf: Rows, capacity: int) -> list[Box]:
+    # dask lists the length of each chunk, and Zarr and HDF5 give one for all.
+    edges = [
+        [0, *itertools.accumulate(own)]
+        if isinstance(own, tuple)
+        else [*range(0, length, own), length]
+        for own, length in zip(leaf.array.chunks, leaf.batch, strict=False)
+    ]
+    edges = [sorted(set(own)) for own in edges]
+
+    def largest() -> int:
+        return math.prod(int(np.diff(own).max()) for own in edges)
+
+    for axis in reversed(range(len(edges))):  # small chunks are read several at a time
+        step = max(1, capacity // largest())
+        edges[axis] = [*edges[axis][:-1:step], edges[axis][-1]]
+    most = max(1, _MAX_BOX_BYTES // (math.prod(leaf.row_shape) * leaf.array.dtype.itemsize))
+    for axis, length in enumerate(leaf.batch):
+        if largest() > most:
+            step = max(1, int(np.diff(edges[axis]).max()) * most // largest())
+            edges[axis] = sorted({*edges[axis], *range(0, length, step)})
+    return [Box(ends, leaf.batch) for ends in itertools.product(*map(itertools.pairwise, edges))]
+
 
 _MIN_SHARE = 8  # fewer fits than this are not worth another thread
 _IN_MEMORY_FACTOR = 8  # the kernel reads such rows in place, and can be stopped within a chunk
@@ -187,7 +265,7 @@ class Feeding:
             except BaseException as error:
                 self.errors.append(error)
 
-        return [threads.start(functools.partial(work, own)) for own in self.workspaces]
+        return [jobs.start(functools.partial(work, own)) for own in self.workspaces]
 
     def watch(self, running: list["threading.Lock"], progress: bool | None) -> None:
         """Wait in short spells, so that Ctrl-C gets through on every platform."""

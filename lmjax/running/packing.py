@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lmjax.core.linear import unrolled
+from lmjax.core.linear.base import PyTree
 from lmjax.core.state import State, select
 from lmjax.core.status import Status
-from lmjax.linear import unrolled
-from lmjax.linear.base import PyTree
-from lmjax.problem.description import Inputs, Problem, Stage
+from lmjax.problem.definition import Inputs, Problem, Stage
 from lmjax.problem.planning import choose_stages
 from lmjax.problem.stage_run import StageRun, continued, run_stage
 from lmjax.tracing.jax_versions import BATCHED_LAPACK_MAY_HANG

@@ -12,11 +12,11 @@ import jax
 from lmjax.kernel import disk_cache
 from lmjax.kernel.compiled import Image, Kernel, without_bookkeeping
 from lmjax.kernel.cuda.launch import CudaKernel
+from lmjax.kernel.jobs import compiling
 from lmjax.kernel.machine import Use, host
 from lmjax.kernel.nodes import UnsupportedError
 from lmjax.kernel.row_map import drafting_ahead
-from lmjax.kernel.threads import compiling
-from lmjax.problem.description import Inputs, Problem
+from lmjax.problem.definition import Inputs, Problem
 from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.planning import choose_stages, objection
 from lmjax.problem.stage_run import StageRun, run_stage

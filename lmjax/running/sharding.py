@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
-from lmjax.linear.base import PyTree
-from lmjax.tracing.tracers import is_traced
+from lmjax.core.linear.base import PyTree
+from lmjax.tracing.jax_modes import is_traced
 
 
 def mesh_of(arrays: Iterable[Any]) -> Mesh | AbstractMesh | None:

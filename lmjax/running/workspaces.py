@@ -1,21 +1,80 @@
-"""What one thread needs to work on a chunk of a batch, by either back end."""
+"""What one thread needs to work on a chunk of a batch, by either back end.
 
+Threads that have run out of chunks join the kernels that others are still running.
+
+Hard fits cluster, as in one part of an image, so equal chunks are not equal work.
+"""
+
+import contextlib
 import functools
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from lmjax.kernel.compiled import Kernel, Worker, aligned_empty, has_plain_rows
-from lmjax.problem.memory_limits import device_memory
+from lmjax.problem.feasibility import device_memory
 from lmjax.problem.planning import choose_stages
 from lmjax.running.backends import default_device
-from lmjax.running.crew import Crew
 from lmjax.running.packing import solve_stage
 from lmjax.running.program import Program
+
+
+class Crew:
+    def __init__(self) -> None:
+        self._changed = threading.Condition()
+        self._owners = 0
+        self._open: dict[Worker, int] = {}  # with the number of its stage
+        self._helped: list[Worker] = []  # once for each helper
+
+    @contextlib.contextmanager
+    def on_own_chunks(self) -> Iterator[None]:
+        """While any thread is, there may be more to help with."""
+        with self._changed:
+            self._owners += 1
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._owners -= 1
+                self._changed.notify_all()
+
+    def run(self, worker: Worker, stage: int) -> None:
+        """Returns when all the rows that it is bound to are written, whoever took them."""
+        with self._changed:
+            self._open[worker] = stage
+            self._changed.notify_all()
+        try:
+            worker.run()
+        finally:
+            with self._changed:
+                del self._open[worker]
+                self._changed.wait_for(lambda: worker not in self._helped)
+
+    def help(self, own_worker: Callable[[int], Worker]) -> None:
+        """Until no thread has a chunk. `own_worker` gives this thread's for a stage."""
+        while found := self._wait_for_rows():
+            worker, stage = found
+            try:
+                own_worker(stage).join(worker)
+            finally:
+                with self._changed:
+                    self._helped.remove(worker)
+                    self._changed.notify_all()
+
+    def _wait_for_rows(self) -> tuple[Worker, int] | None:
+        with self._changed:
+            while self._owners:
+                for worker, stage in self._open.items():
+                    if worker.has_rows_left:
+                        self._helped.append(worker)
+                        return worker, stage
+                self._changed.wait()
+        return None
+
 
 _CPU_VALUES, _CPU_FITS = 2**20, 8192  # a chunk is a few milliseconds of work
 _MAX_ACCELERATOR_FITS = 2**20

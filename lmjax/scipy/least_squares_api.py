@@ -15,15 +15,14 @@ from scipy.optimize import Bounds, OptimizeResult
 from lmjax.core.losses import Loss
 from lmjax.core.options import Stopping, check_choice
 from lmjax.core.status import Status
-from lmjax.inputs.caller import warn_caller
 from lmjax.inputs.keywords import Options
-from lmjax.scipy.differences import Differences
-from lmjax.scipy.host_functions import remembering, with_overflow_as_nan
+from lmjax.problem.messages import warn_caller
+from lmjax.scipy.host_functions import Differences, remembering, with_overflow_as_nan
 from lmjax.scipy.solver_bridge import Functions, Outcome, minimize
 from lmjax.scipy.sparsity import sparse_way
-from lmjax.tracing.host_call import host_call
+from lmjax.tracing.host_function import host_call
+from lmjax.tracing.jax_modes import with_own_settings
 from lmjax.tracing.numpy_calls import call_traced
-from lmjax.tracing.settings import with_own_settings
 
 _EPS = float(np.finfo(float).eps)
 _CODES = {

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lmjax.core.linear.base import Linearization
 from lmjax.core.options import Method
 from lmjax.core.status import Status
 from lmjax.inputs.keywords import Options
 from lmjax.inputs.residual_args import JACOBIAN, RESIDUAL
 from lmjax.kernel.row_map import map_by_kernel
-from lmjax.linear.base import Linearization
-from lmjax.problem.description import Inputs, Problem
+from lmjax.problem.definition import Inputs, Problem
 from lmjax.problem.planning import (
     MAX_SMALL_SIZE,
     choose_objective,

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lmjax.linear.base import scattered
-from lmjax.scipy.differences import Differences
+from lmjax.core.linear.base import scattered
+from lmjax.scipy.host_functions import Differences
 from lmjax.solving.structure import MIN_SIZE
-from lmjax.sparse.patterns.colouring import Colouring, coloured
+from lmjax.sparse.patterns.detection import Colouring, coloured
 from lmjax.sparse.patterns.pattern_system import Pattern
 
 Function = Callable[[np.ndarray], Any]

@@ -1,4 +1,7 @@
-"""Finding where a rising function of solves crosses zero, for many functions at once."""
+"""Finding where a rising function of solves crosses zero, for many functions at once.
+
+Bisection, elementwise and to the last place.
+"""
 
 import enum
 from collections.abc import Callable
@@ -8,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lmjax.linear.base import PyTree
-from lmjax.tracing.tracers import is_traced
+from lmjax.core.linear.base import PyTree
+from lmjax.tracing.jax_modes import is_traced
 
 _MAX_ROUNDS = 60
 
@@ -104,3 +107,16 @@ def _moved(
     status = jnp.select([test for test, _ in ends], [end for _, end in ends], 0).astype(jnp.int32)
     at = jnp.where(status == 0, following, at)
     return _Search(at, below, above, side, status, None, search.rounds + 1)
+
+
+def bisected(
+    is_first: Callable[[Array], Array], first: Array, second: Array
+) -> tuple[Array, Array]:
+    """Two neighbouring numbers between these, of which the test holds for the first alone."""
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        holds = is_first(middle)
+        return jnp.where(holds, middle, ends[0]), jnp.where(holds, ends[1], middle)
+
+    return lax.fori_loop(0, jnp.finfo(first.dtype).nmant + 2, halve, (first, second))

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lmjax.core.linear.base import PyTree
 from lmjax.inputs.constraint_args import as_list
 from lmjax.inputs.keywords import Options
-from lmjax.inputs.prefixes import expand_prefix
-from lmjax.linear.base import PyTree
+from lmjax.inputs.residual_args import expand_prefix
 
 
 class Partition:

@@ -1,4 +1,7 @@
-"""Checking and flattening the arguments of `solve` and its relatives."""
+"""Checking and flattening the arguments of `solve` and its relatives.
+
+The `loss` of `solve`: one for the whole residual, or a prefix of it with one for each term.
+"""
 
 import dataclasses
 import functools
@@ -9,24 +12,46 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from lmjax.core.linear.base import PyTree
 from lmjax.core.manifolds import Chart
 from lmjax.inputs import arrays
-from lmjax.inputs.caller import warn_of_host
 from lmjax.inputs.constraint_args import ConstraintReader, as_list, check_limits
-from lmjax.inputs.keywords import Options, limits_for, settle
-from lmjax.inputs.prefixes import expand_prefix
-from lmjax.inputs.residual_args import Arguments, as_numeric, cast
-from lmjax.linear.base import PyTree
+from lmjax.inputs.keywords import Options, limits_for, settle, split_loss
+from lmjax.inputs.residual_args import Arguments, as_numeric, cast, expand_prefix, subtrees_under
 from lmjax.problem.chunking import chunked
-from lmjax.problem.description import Consts, Inputs, Problem
-from lmjax.problem.layout import Layout
-from lmjax.problem.loss_kinds import LossOfEachTerm
+from lmjax.problem.definition import Consts, Inputs, Problem
+from lmjax.problem.layout import Layout, real_count
+from lmjax.problem.messages import warn_of_host
 from lmjax.problem.refusals import TERM_LOSSES, check_compatible
 from lmjax.problem.rows import Rows, fit_aval, fit_shape, one_row, whole
+from lmjax.problem.terms import POISSON, RICE, LossInputs, LossKind, LossOfEachTerm, WithPrior
 from lmjax.running.checking import Point, points_to_check, verify
 from lmjax.solving.structure import with_structure
-from lmjax.solving.term_losses import read_loss
 from lmjax.tracing.trace import Host, Subject, UserFunction
+
+
+def read_loss(loss: PyTree, residual: PyTree, dtype: np.dtype) -> tuple[Any, Any]:
+    """What is compiled and what is passed in, for a residual of these shapes."""
+    if not isinstance(loss, dict | list | tuple):
+        return _read_one(loss, dtype)
+    data = residual.data if isinstance(residual, WithPrior) else residual
+    terms = subtrees_under(loss, data, "loss", "what the residual returns")
+    terms = [(own, term) for own, term in terms if real_count(term)]
+    kinds, inputs = zip(*(_read_one(own, dtype) for own, _ in terms), strict=True)
+    if not any(kinds):
+        return None, None
+    return LossOfEachTerm(tuple(real_count(term) for _, term in terms), kinds), inputs
+
+
+def _read_one(loss: Any, dtype: np.dtype) -> tuple[LossKind | None, LossInputs | None]:
+    kind, inputs = split_loss(loss, dtype)
+    if kind == POISSON:
+        raise ValueError("The Poisson loss needs counts and a model of them: use lmjax.fit.")
+    if kind == RICE:
+        raise ValueError("The Rician loss needs magnitudes and a model of them: use lmjax.fit.")
+    if np.ndim(getattr(loss, "scale", 0)):
+        raise ValueError("The scale of loss must be one number. Divide the residuals by the rest.")
+    return kind, inputs
 
 
 class Setup(NamedTuple):

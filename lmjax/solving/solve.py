@@ -1,32 +1,180 @@
-"""`solve` and `solve_batch`."""
+"""`solve` and `solve_batch`.
+
+Finding which arguments of `solve_batch` have a row for each fit.
+
+A problem of `solve` that reports its errors.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from lmjax.core.bounds import movable
+from lmjax.core.linear.base import PyTree
+from lmjax.core.losses import Influence
+from lmjax.core.manifolds import is_group
 from lmjax.core.options import Method, Stopping, Unrolled
+from lmjax.core.state import State
+from lmjax.inputs import arrays
 from lmjax.inputs.arrays import check_flag
 from lmjax.inputs.constraint_args import Constraint
 from lmjax.inputs.keywords import Options
-from lmjax.kernel.fall_backs import note_fall
-from lmjax.linear.base import PyTree
-from lmjax.problem.description import Inputs, Problem
+from lmjax.inputs.residual_args import expand_prefix
+from lmjax.kernel.availability import note_fall
+from lmjax.problem.definition import Inputs, Problem, Stage
+from lmjax.problem.feasibility import check_fits
+from lmjax.problem.linearisation import finish_errors, inverse_at, variance_factor
 from lmjax.problem.outcome import Solution
+from lmjax.problem.refusals import TERM_LOSSES, check_compatible
 from lmjax.problem.rows import Rows
+from lmjax.problem.terms import LossOfEachTerm
 from lmjax.running.batching import Batching
 from lmjax.running.checking import faithfully
 from lmjax.running.dispatch import solve_many, solve_one
-from lmjax.solving.batch_axes import mark_batch
 from lmjax.solving.modules import Partition
 from lmjax.solving.residual_setup import prepare
-from lmjax.solving.with_errors import with_errors
-from lmjax.tracing.random_keys import with_keys
-from lmjax.tracing.settings import without_waiting
+from lmjax.tracing.jax_modes import as_words, is_key, with_keys, without_waiting
+
+
+def mark_batch(
+    params: PyTree, args: tuple[Any, ...], options: Options, in_axes: Any
+) -> tuple[PyTree, tuple[Any, ...], Options]:
+    """The same arguments, with `Rows` for the leaves that differ from fit to fit."""
+    (params, *mapped), count = _map_axes((params, *args), in_axes)
+    bounds = options.bounds
+    if isinstance(bounds, tuple | list):
+        bounds = tuple(_rows_by_rank(side, params, count, "bounds") for side in bounds)
+    fixed = _rows_by_rank(options.fixed, params, count, "fixed")
+    return params, tuple(mapped), dataclasses.replace(options, bounds=bounds, fixed=fixed)
+
+
+def _map_axes(arguments: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], int]:
+    """The arguments with `Rows` for their mapped leaves, and the number of fits."""
+    if isinstance(in_axes, list):
+        in_axes = tuple(in_axes)
+    if isinstance(in_axes, tuple) and len(in_axes) == 2:
+        is_nested = isinstance(in_axes[1], tuple) and len(in_axes[1]) == len(arguments) - 1
+        if len(arguments) != 2 or (is_nested and not isinstance(arguments[1], tuple)):
+            rest = in_axes[1] if isinstance(in_axes[1], tuple) else in_axes[1:] * len(arguments[1:])
+            in_axes = (in_axes[0], *rest)
+    axes = expand_prefix(in_axes, arguments, "in_axes", "(params, *args)")
+    paths, tree = jax.tree.flatten_with_path(arguments)
+    leaves, counts = [], {}
+    for (path, leaf), axis in zip(paths, axes, strict=True):
+        if axis is not None and not (isinstance(leaf, str) or callable(leaf)):
+            name = ("params" if path[0].idx == 0 else f"args[{path[0].idx - 1}]") + (
+                jax.tree_util.keystr(path[1:])
+            )
+            if is_key(leaf) and leaf.ndim:
+                leaf = as_words(jnp.moveaxis(leaf, axis, 0))
+                leaf = leaf._replace(words=(rows := _rows(leaf.words, 0, name)))
+            else:
+                leaf = rows = _rows(arrays.as_array(leaf, name), axis, name)
+            counts[name] = rows.batch[0]
+        leaves.append(leaf)
+    if len(set(counts.values())) != 1 or 0 in counts.values():
+        raise ValueError(
+            f"in_axes must map at least one array, and all to the same non-zero length, but "
+            f"the lengths are {counts}. Use None in in_axes for a value that all fits share."
+        )
+    return jax.tree.unflatten(tree, leaves), next(iter(counts.values()))
+
+
+def _rows(array: Any, axis: int, name: str) -> Rows:
+    if not -len(array.shape) <= axis < len(array.shape):
+        raise ValueError(
+            f"in_axes maps axis {axis} of {name}, which has shape {array.shape}. Use None in "
+            "in_axes for a value that all fits share."
+        )
+    if axis != 0:
+        array = (jnp if isinstance(array, jax.Array) else np).moveaxis(array, axis, 0)
+    return Rows(array, tuple(array.shape[:1]), tuple(array.shape[1:]), array.dtype)
+
+
+def _rows_by_rank(prefix: PyTree, params: PyTree, count: int, argument: str) -> PyTree:
+    leaves, tree = jax.tree.flatten(params)
+    is_one_array = jax.tree_util.treedef_is_leaf(tree)
+    values = [prefix] if is_one_array else expand_prefix(prefix, params, argument, "params")
+
+    def convert(value: Any, leaf: Any) -> Any:
+        if value is None:
+            return None
+        array = arrays.as_array(value, argument)
+        rank = len(leaf.row_shape) if isinstance(leaf, Rows) else np.ndim(leaf)
+        if len(array.shape) <= rank:
+            return array
+        if array.shape[0] != count:
+            raise ValueError(f"{argument} has {array.shape[0]} rows, but there are {count} fits.")
+        return _rows(array, 0, argument)
+
+    return None if prefix is None else jax.tree.unflatten(tree, map(convert, values, leaves))
+
+
+def with_errors(problem: Problem, errors: bool | str) -> Problem:
+    if (
+        isinstance(errors, str)
+        and errors != "absolute"
+        or not isinstance(errors, str | bool | np.bool_)
+    ):
+        raise ValueError(f"errors must be False, True or 'absolute', not {errors!r}.")
+    if not errors:
+        return problem
+    check_compatible(
+        {TERM_LOSSES: isinstance(problem.settings.loss, LossOfEachTerm), "errors": True}
+    )
+    size, rows = (
+        problem.layout.size,
+        problem.chunking.size if problem.chunking else problem.residual_count,
+    )
+    check_fits(
+        (rows + size) * size * problem.layout.dtype.itemsize,
+        f"The covariance of {size:,} parameters",
+        "Leave errors=False. For a few blocks of it, use lmjax.sparse.covariance.",
+    )
+    fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}
+    return ProblemWithErrors(**fields, known_noise=errors == "absolute")
+
+
+@dataclass(frozen=True)
+class ProblemWithErrors(Problem):
+    known_noise: bool  # whether each residual is divided by its standard deviation
+
+    def report(self, inputs: Inputs, stage: Stage, state: State) -> Solution:
+        solution, x = super().report(inputs, stage, state), state.x
+        inverse = inverse_at(self, inputs, stage, x, state.model)
+        count = jnp.int32(self.residual_count)
+        dof = count - inverse.rank
+        variance = variance_factor(self._influence(inputs, state), count, dof, self.known_noise)
+        # With no degree of freedom left, the noise level is unknown.
+        unknown = inverse.undetermined | (False if self.known_noise else dof <= 0)
+        free = movable(self.box(inputs), x)
+        covariance, errors = finish_errors(
+            inverse.matrix, variance, unknown, free, solution.success, self.result_dtype
+        )
+        if chart := self.layout.chart:  # a pose has fewer coordinates than numbers
+            used = np.flatnonzero(chart.is_used)
+            covariance = covariance[np.ix_(used, used)]
+        return dataclasses.replace(solution, stderr=self._shaped(errors), covariance=covariance)
+
+    def _influence(self, inputs: Inputs, state: State) -> Influence:
+        if self.settings.loss is None or inputs.loss is None:
+            return Influence(2 * state.model.cost, jnp.asarray(self.residual_count, state.x.dtype))
+        return self.settings.loss.influence(inputs.loss, self.residual(inputs, state.x))
+
+    def _shaped(self, errors: Array) -> PyTree:
+        """Like the parameters, with a plain array of its tangent's errors in place of a pose."""
+
+        def plain(node: PyTree) -> Array:
+            return jax.tree.leaves(node)[0][..., : node.tangent_dim] if is_group(node) else node
+
+        return jax.tree.map(plain, self.layout.unravel(errors), is_leaf=is_group)
 
 
 @without_waiting

@@ -7,20 +7,20 @@ from typing import Any
 import jax
 from jax import Array
 
+from lmjax.core.linear.base import PyTree
 from lmjax.core.loop import is_running
 from lmjax.core.options import Method, Stopping
 from lmjax.core.state import History, State, select
 from lmjax.core.status import is_success
 from lmjax.inputs.keywords import Options
-from lmjax.linear.base import PyTree
-from lmjax.problem.description import Inputs, Problem
+from lmjax.problem.definition import Inputs, Problem
 from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.planning import plain_stage
 from lmjax.problem.rows import copied
 from lmjax.problem.stage_run import StageRun
 from lmjax.running.checking import faithfully
 from lmjax.solving.residual_setup import prepare
-from lmjax.tracing.settings import with_own_settings, without_waiting
+from lmjax.tracing.jax_modes import with_own_settings, without_waiting
 
 
 @jax.tree_util.register_dataclass

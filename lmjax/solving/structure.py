@@ -16,17 +16,16 @@ from scipy import sparse
 from lmjax.inputs import arrays
 from lmjax.inputs.residual_args import Arguments
 from lmjax.problem.chunking import chunked
-from lmjax.problem.description import Inputs, Problem
-from lmjax.problem.loss_kinds import LossKind
+from lmjax.problem.definition import Inputs, Problem
 from lmjax.problem.planning import widens
 from lmjax.problem.rows import Rows
-from lmjax.sparse.patterns.colouring import coloured
-from lmjax.sparse.patterns.detection import Value, constant, pattern_of
+from lmjax.problem.terms import LossKind
+from lmjax.sparse.patterns.detection import Value, coloured, constant, pattern_of
 from lmjax.sparse.patterns.pattern_system import Pattern
-from lmjax.tracing.latest_used import LatestUsed
 from lmjax.tracing.numpy_calls import UntraceableError
 from lmjax.tracing.pointwise import is_same_but_longer
 from lmjax.tracing.promotion import FLOAT64, promoted, with_precision
+from lmjax.tracing.sameness.memo import LatestUsed
 
 MIN_SIZE = 257  # fewer parameters take milliseconds anyway
 _MIN_GAIN = 4  # times fewer passes, or entries, than a dense Jacobian has

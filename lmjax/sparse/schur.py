@@ -3,6 +3,8 @@
 With C the damped block diagonal of the eliminated family, E its coupling to the kept ones
 and B their own part, the reduced system is S = B - E C⁻¹ Eᵀ. Where C⁻¹ = Q Qᵀ, that is B less
 a sum of products of the blocks Y = Qᵀ Eᵀ.
+
+The Cholesky factor of a dense reduced system.
 """
 
 import functools
@@ -10,23 +12,51 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 
+from lmjax.core.linear.cg import Operator, conjugate_gradients
 from lmjax.core.options import Method
-from lmjax.linear.cg import Operator, conjugate_gradients
-from lmjax.sparse.block_jacobian import Jacobian, inverse_roots, join, times_inverse
-from lmjax.sparse.block_products import (
+from lmjax.kernel.row_map import map_by_kernel
+from lmjax.sparse.block_jacobian import (
+    Jacobian,
     Plan,
+    Structure,
     add_products,
+    inverse_roots,
+    join,
     plan_products,
     ranges,
+    times_inverse,
     transposed_product,
 )
-from lmjax.sparse.reduced_cholesky import cholesky
-from lmjax.sparse.structure import Structure
+
+_BLOCK = 48
+# LAPACK's threads spin after each call, and hold up XLA's for longer than a small factor takes.
+_BY_BLOCKS = range(64, 800)
+
+_cholesky = functools.partial(jnp.linalg.cholesky, symmetrize_input=False)
+_substitute = functools.partial(solve_triangular, lower=True)
+
+
+def cholesky(matrix: Array) -> Array:
+    size = len(matrix)
+    if size not in _BY_BLOCKS or jax.default_backend() != "cpu":
+        return _cholesky(matrix)
+    whole = size + -size % _BLOCK
+    rest, columns = jnp.eye(whole, dtype=matrix.dtype).at[:size, :size].set(matrix), []
+    for first in range(0, whole, _BLOCK):
+        (column,) = map_by_kernel(_cholesky, (rest[None, :_BLOCK, :_BLOCK],), (True,))
+        if len(rest) > _BLOCK:
+            below = map_by_kernel(_substitute, (column, rest[_BLOCK:, :_BLOCK]), (False, True))
+            rest = rest[_BLOCK:, _BLOCK:] - jnp.matmul(below, below.T, precision="highest")
+            column = jnp.concatenate([column, below])
+        columns.append(jnp.pad(column, ((first, 0), (0, 0))))
+    return jnp.concatenate(columns, axis=1)[:size, :size]
+
 
 Parts = dict[int, Array]  # by family
 

@@ -1,7 +1,15 @@
-"""Checking a sparse problem, and turning it into a `Problem` for the loop."""
+"""Checking a sparse problem, and turning it into a `Problem` for the loop.
 
+The groups of a sparse problem that are constraints.
+
+A progress bar that a compiled loop updates.
+"""
+
+import contextlib
 import dataclasses
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,27 +17,92 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from tqdm import tqdm
 
 from lmjax.core.damping import Nielsen
 from lmjax.core.manifolds import is_group, manifold_of
+from lmjax.core.objective import Point
 from lmjax.core.options import Method, check_choice
-from lmjax.core.state import State
+from lmjax.core.state import Penalty, State
 from lmjax.inputs import arrays
-from lmjax.inputs.integers import safe_dtype
+from lmjax.inputs.arrays import safe_dtype
 from lmjax.inputs.keywords import Options, settle, split_loss
 from lmjax.inputs.residual_args import cast
-from lmjax.problem.description import Inputs, Problem, Stage
+from lmjax.problem.constraints import Constraints, Slopes
+from lmjax.problem.definition import Inputs, Problem, Stage
+from lmjax.problem.feasibility import check_fits
 from lmjax.problem.layout import Layout, ravel_residual
-from lmjax.problem.loss_kinds import POISSON, RICE
-from lmjax.problem.memory_limits import check_fits
 from lmjax.problem.outcome import Solution
 from lmjax.problem.refusals import check_compatible
-from lmjax.sparse import progress, schur, statement
-from lmjax.sparse.block_constraints import BlockConstraints, by_group
+from lmjax.problem.terms import POISSON, RICE
+from lmjax.sparse import schur, statement
+from lmjax.sparse.block_jacobian import Slot, Structure, analyse
 from lmjax.sparse.sparse_system import Data, Group, GroupInputs, SparseSystem
 from lmjax.sparse.statement import Manifold, Residuals, Variables
-from lmjax.sparse.structure import Slot, Structure, analyse
 from lmjax.tracing.trace import Subject, trace
+
+
+class BlockConstraints(Constraints):
+    def __init__(self, system: SparseSystem) -> None:
+        self._bare = dataclasses.replace(system, penalties=(None,) * len(system.groups))
+        limits = {k: own.within for k, own in enumerate(system.data.groups) if own.within}
+        self._numbers = list(limits)
+        self.lower, self.upper = (_joined([pair[k] for pair in limits.values()]) for k in (0, 1))
+
+    def values(self, point: Point) -> Array:
+        return _joined([self._bare.group_values(k, jnp.asarray(point)) for k in self._numbers])
+
+    def sparse_slopes(self, x: Array, free: Array) -> Slopes:
+        groups = (self._bare.group_slopes(k, x) for k in self._numbers)
+        return Slopes([(jnp.where(free[places], rows, 0), places) for rows, places in groups])
+
+    def magnitude(self, x: Array) -> Array:
+        return self._bare.magnitude(x)
+
+
+def by_group(data: Data, penalty: Penalty | None) -> tuple[tuple[Array, ...] | None, ...]:
+    """With no penalty, the constraints have no weight."""
+    found, first = list[tuple[Array, ...] | None](), 0
+    for within in (group.within for group in data.groups):
+        if within is None:
+            found.append(None)
+            continue
+        shape = within[0].shape
+        cut = slice(first, first := first + math.prod(shape))
+        own = (
+            (a[cut].reshape(shape) for a in penalty[:2])
+            if penalty
+            else [jnp.zeros_like(within[0])] * 2
+        )
+        found.append((*within, *own))
+    return tuple(found)
+
+
+def _joined(parts: list[Array]) -> Array:
+    return jnp.concatenate([part.ravel() for part in parts])
+
+
+_bars: dict[int, tqdm] = {}
+_handles = itertools.count()
+
+
+@contextlib.contextmanager
+def progress_bar() -> Iterator[np.int32]:
+    """The handle that `show` takes."""
+    handle = next(_handles)
+    with tqdm(unit=" steps") as _bars[handle]:
+        try:
+            yield np.int32(handle)
+            jax.effects_barrier()
+        finally:
+            del _bars[handle]
+
+
+def show(handle: Any, steps: Any, cost: Any) -> None:
+    if (bar := _bars.get(int(handle))) is not None:
+        bar.set_postfix(cost=f"{float(cost):.7g}", refresh=False)
+        bar.update(int(steps) - bar.n)
+
 
 # A step is dear and the last digits are rarely wanted, so λ falls faster and the stop is sooner.
 _METHOD = Method(scaling="marquardt", damping=Nielsen(shrink=100), tau=1e-4)
@@ -64,7 +137,7 @@ class SparseProblem(Problem):
 
     def observe(self, inputs: Inputs, state: State) -> None:
         if inputs.data.watcher is not None:
-            jax.debug.callback(progress.show, inputs.data.watcher, state.steps, state.model.cost)
+            jax.debug.callback(show, inputs.data.watcher, state.steps, state.model.cost)
 
     def report(self, inputs: Inputs, stage: Stage, state: State) -> Solution:
         x = self.layout.ravel(self.structured_system(inputs, stage.method).values(state.x))

@@ -9,16 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lmjax.core.linear.base import Linearization, epsilon
 from lmjax.core.options import Method, Stopping, check_choice
 from lmjax.inputs.keywords import DERIVATIVES, Options
-from lmjax.linear.base import Linearization, epsilon
-from lmjax.problem.description import Inputs
+from lmjax.problem.definition import Inputs
 from lmjax.problem.outcome import Solution
 from lmjax.running.dispatch import solve_one
-from lmjax.sparse.progress import progress_bar
-from lmjax.sparse.sparse_setup import SparseProblem, prepare_sparse
+from lmjax.sparse.sparse_setup import SparseProblem, prepare_sparse, progress_bar
 from lmjax.sparse.statement import Integers, Problem
-from lmjax.tracing.settings import with_own_settings
+from lmjax.tracing.jax_modes import with_own_settings
 
 
 @with_own_settings

@@ -9,22 +9,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lmjax.core.linear.base import Factorization, Linearization, PyTree, epsilon
+from lmjax.core.linear.cg import Operator
 from lmjax.core.losses import Weighted, robust
 from lmjax.core.manifolds import mover
 from lmjax.core.options import Method
 from lmjax.core.state import System
 from lmjax.kernel.row_map import map_by_kernel
-from lmjax.linear.base import Factorization, Linearization, PyTree, epsilon
-from lmjax.linear.cg import Operator
 from lmjax.problem.constraints import Constraints
 from lmjax.problem.layout import Layout, ravel_residual
-from lmjax.problem.loss_kinds import LossInputs, LossKind
+from lmjax.problem.terms import LossInputs, LossKind
 from lmjax.sparse import schur
-from lmjax.sparse.block_jacobian import Blocks, Jacobian, inverse_roots, join, times_inverse
-from lmjax.sparse.block_products import add_products
+from lmjax.sparse.block_jacobian import (
+    Blocks,
+    Indices,
+    Jacobian,
+    Structure,
+    add_products,
+    inverse_roots,
+    join,
+    times_inverse,
+)
 from lmjax.sparse.host_cholesky import direct_solver
 from lmjax.sparse.statement import Manifold
-from lmjax.sparse.structure import Indices, Structure
 from lmjax.tracing.graph import Graph
 
 # Bundles and graphs have free directions, which rounding makes indefinite below this λ.

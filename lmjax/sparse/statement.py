@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from lmjax.core.linear.base import PyTree
 from lmjax.core.manifolds import Manifold as Manifold
 from lmjax.inputs import arrays
-from lmjax.linear.base import PyTree
 
 _STATIC = {"static": True}
 

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lmjax.core.linear.base import PyTree
 from lmjax.core.options import check_choice
-from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.description import describe
 from lmjax.fitting.labels import key_text
 from lmjax.fitting.parameters.columns import is_table
@@ -23,33 +24,29 @@ from lmjax.fitting.planning.run import fit_pieces, whole_fit
 from lmjax.fitting.reading.arranging import arrays_in, each_array
 from lmjax.fitting.reading.call import Argument, Model, call_of
 from lmjax.fitting.reading.points import Points
+from lmjax.fitting.reading.several import Variants
 from lmjax.fitting.reading.tables import columns_in, names_columns
-from lmjax.fitting.reading.variants import Variants
 from lmjax.fitting.result import Fit
-from lmjax.fitting.sharing.global_fit import between
+from lmjax.fitting.sharing.families import between
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Numbers
 from lmjax.inputs.given import Given, take_apart
-from lmjax.linear.base import PyTree
-from lmjax.problem.description import Inputs
+from lmjax.problem.definition import Inputs
 from lmjax.problem.refusals import check_compatible
-from lmjax.stats import new_noise, propagation
+from lmjax.stats import propagation
 from lmjax.stats.bootstrap import Bootstrap, bootstrap_of
-from lmjax.stats.by_point import like_y, points_of
 from lmjax.stats.derived_values import derived_of
 from lmjax.stats.diagnosis import Diagnosis, diagnosis_of
 from lmjax.stats.evidence import log_evidence_of, log_likelihood_of
-from lmjax.stats.goodness import p_value_of, r_squared_of
+from lmjax.stats.goodness import outliers_of, p_value_of, r_squared_of
 from lmjax.stats.inversion import Readings, inverse_of
-from lmjax.stats.kept_functions import KeptFunctions
-from lmjax.stats.outliers import outliers_of
 from lmjax.stats.posterior import Posterior, posterior_of
 from lmjax.stats.profile import ProfileInterval, profiles_of
 from lmjax.stats.propagation import Estimate, Interval
 from lmjax.stats.report_table import INTERVALS, table_of
-from lmjax.stats.revisit import Fitted, Part
+from lmjax.stats.revisit import Fitted, KeptFunctions, Part, like_y, points_of
 from lmjax.stats.spread import Spread, correlation_root_of, needs_a_root
-from lmjax.tracing.settings import with_own_settings
+from lmjax.tracing.jax_modes import with_own_settings
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
@@ -482,16 +479,16 @@ class Analysis:
 
     def _new_noise(
         self, shape: tuple[int, ...], at_once: tuple[int, ...], sigma: Argument, x: Argument = None
-    ) -> new_noise.NewNoise:
+    ) -> propagation.NewNoise:
         """With no sigma it is the fit's own, if that holds for other points too."""
         points, function = self._curves.points, self._kept.functions().noise
         if sigma is not None:
             sigma = self._in_unit(sigma, "sigma", like="y")
         elif function and not function.is_density:
-            return new_noise.with_function(self.fit, shape, function, points.given or {}, at_once)
+            return propagation.with_function(self.fit, shape, function, points.given or {}, at_once)
         elif not np.ndim(points.sigma):
             sigma = points.sigma
-        return new_noise.with_sigma(self.fit, shape, sigma, x)
+        return propagation.with_sigma(self.fit, shape, sigma, x)
 
     def _p_value(self) -> np.ndarray:
         if self._place is None or not self.fit.shared:

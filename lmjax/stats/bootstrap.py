@@ -13,19 +13,19 @@ from scipy.special import ndtri
 
 from lmjax.core.bounds import Box
 from lmjax.fitting.batch import Batch
-from lmjax.fitting.cost.curve_problem import CurveProblem
-from lmjax.fitting.cost.priors import Priors, as_matrix
+from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.parameters.vectors import joined, parted
+from lmjax.fitting.priors import Priors, as_matrix
 from lmjax.fitting.result import Fit, flat, named
-from lmjax.fitting.sharing.global_fit import fits_of, solve_runs
-from lmjax.problem.description import Inputs
+from lmjax.fitting.sharing.families import fits_of, solve_runs
+from lmjax.problem.definition import Inputs
 from lmjax.problem.refusals import check_compatible
 from lmjax.problem.rows import whole
-from lmjax.stats.allowance import Allowance, allowance_of, check_level, has_noise_of_its_own
 from lmjax.stats.derived_values import Derived
 from lmjax.stats.propagation import Interval
 from lmjax.stats.revisit import Fitted, Part, revisit
-from lmjax.tracing.settings import with_own_settings
+from lmjax.stats.spread import Allowance, allowance_of, check_level, has_noise_of_its_own
+from lmjax.tracing.jax_modes import with_own_settings
 
 
 class Bootstrap(NamedTuple):

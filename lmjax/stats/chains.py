@@ -3,6 +3,10 @@
 Steps alternate between a random walk and a jump that ignores where the chain is. The chains are
 dealt out among the modes, and those of one mode learn a distribution of jumps together. Then all
 jump by the mixture of those, which carries them between the modes.
+
+Where a chain may jump to, wherever it is: near one of the modes, or anywhere in the bounds.
+
+What one fit's chains tell, by sums and counts alone, which run across the kernel's lanes.
 """
 
 from collections.abc import Callable
@@ -12,9 +16,172 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
-from lmjax.linear.base import diagonal_matrix, matmul
-from lmjax.stats.jumps import Far, Local, one_of
+from lmjax.core.bounds import Box
+from lmjax.core.linear.base import diagonal_matrix, diagonal_of, matmul
+
+_WIDTH = 1.7  # squared, of the local jumps' Student distribution with two degrees of freedom
+_PEAK = 1 / (2 * _WIDTH**0.5)  # of that distribution's density
+_OPEN_REACH = 30.0  # standard errors, on a side that has no bound
+_TO_A_BOUND = 0.25  # of the far jumps of a coordinate, for each bound
+
+
+class Local(NamedTuple):
+    """Heavy-tailed distributions that follow the posterior, one for each chain."""
+
+    centres: Array
+    roots: Array
+    inverse_roots: Array
+
+    @classmethod
+    def of(cls, centres: Array, covariances: Array) -> "Local":
+        def factored(covariance: Array) -> tuple[Array, Array]:
+            root = jnp.linalg.cholesky(covariance, symmetrize_input=False)
+            return root, solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
+
+        return cls(centres, *lax.map(factored, covariances))
+
+    def drawn(self, number: Array, uniforms: Array, free: Array) -> Array:
+        signed = 2 * uniforms - 1
+        heavy = free * signed * lax.rsqrt((1 - signed**2) / _WIDTH)
+        return one_of(self.centres, number) + matmul(one_of(self.roots, number), heavy)
+
+    def densities(self, point: Array, free: Array) -> Array:
+        def density(centre: Array, inverse_root: Array) -> Array:
+            scores = matmul(inverse_root, point - centre)
+            peak = jnp.prod(jnp.where(free > 0, _PEAK * diagonal_of(inverse_root), 1))
+            return peak * lax.rsqrt(jnp.prod(1 + scores**2 / _WIDTH)) ** 3
+
+        return jnp.stack(list(map(density, self.centres, self.inverse_roots)))
+
+
+class Far(NamedTuple):
+    """Each coordinate alone, which is in standard errors from the best point.
+
+    A ridge of low density can hold much of a posterior, as where a decay is over before the first
+    point and so may have any height. No walk from the mode finds that in time. Such ridges lie at
+    any distance or close to a bound, so a coordinate is drawn evenly in the logarithm of its
+    distance, or else with a density that rises as the root of its nearness to a bound falls.
+    """
+
+    box: Box  # finite
+    angles: Box  # the inverse hyperbolic sines of that
+    shares: Box  # of the draws that crowd toward each side
+
+    @classmethod
+    def of(cls, box: Box) -> "Far":
+        reaches = -_OPEN_REACH, _OPEN_REACH
+        finite = Box(
+            *(jnp.where(jnp.isinf(a), far, a) for a, far in zip(box, reaches, strict=True))
+        )
+        shares = (jnp.where(jnp.isfinite(end) & (jnp.abs(end) > 1), _TO_A_BOUND, 0) for end in box)
+        shares = (share.astype(box.lower.dtype) for share in shares)
+        return cls(finite, Box(*map(jnp.arcsinh, finite)), Box(*shares))
+
+    def drawn(self, uniforms: Array, free: Array) -> Array:
+        (lower, upper), (low_share, high_share) = self.box, self.shares
+        between = (uniforms - low_share) / (1 - low_share - high_share)
+        growth = jnp.exp(self.angles.lower + between * (self.angles.upper - self.angles.lower))
+        point = (growth - 1 / growth) / 2
+        point = jnp.where(uniforms < low_share, lower * (1 - (uniforms / _TO_A_BOUND) ** 2), point)
+        near_upper = upper * (1 - ((1 - uniforms) / _TO_A_BOUND) ** 2)
+        return free * jnp.where(1 - uniforms < high_share, near_upper, point)
+
+    def density(self, point: Array, free: Array) -> Array:
+        (lower, upper), (low_share, high_share) = self.box, self.shares
+        spread = (1 - low_share - high_share) / (self.angles.upper - self.angles.lower)
+        end, share = jnp.where(point < 0, lower, upper), jnp.where(point < 0, low_share, high_share)
+        crowded = share / 2 * lax.rsqrt(jnp.maximum(end * (end - point), np.finfo("f").eps))
+        each = spread * lax.rsqrt(1 + point**2) + crowded
+        each = jnp.where((point >= lower) & (point <= upper), each, 0)
+        return jnp.prod(jnp.where(free > 0, each, 1))
+
+
+def one_of(rows: Array, number: Array) -> Array:
+    """By selects, which run across the kernel's lanes."""
+    found = rows[0]
+    for place in range(1, len(rows)):
+        found = jnp.where(number == place, rows[place], found)
+    return found
+
+
+_BISECTIONS = 18
+_LAGS = 8  # chains that pass have no memory left after these
+_FAINT = 0.05  # an autocorrelation that is within its noise
+_MOST_PERSISTENCE = 0.995
+
+
+class Summary(NamedTuple):
+    """For each coordinate."""
+
+    mean: Array
+    stderr: Array
+    lower: Array
+    upper: Array
+    r_hat: Array
+    effective_size: Array
+
+
+def summary_of(draws: Array, level: float) -> Summary:
+    """`draws` has axes of chains, of an even number of draws, and of coordinates."""
+    return lax.map(lambda own: _of_one(own, level), jnp.moveaxis(draws, -1, 0))
+
+
+def _of_one(draws: Array, level: float) -> Summary:
+    low, high = jnp.min(draws), jnp.max(draws)
+    unit = jnp.where(high > low, high - low, 1)
+    scaled = (draws - low) / unit
+    mean = jnp.mean(scaled)
+    spread = jnp.sqrt(jnp.sum((scaled - mean) ** 2) / (draws.size - 1))
+    shares = (1 - level) / 2, 0.5, (1 + level) / 2
+    lower, middle, upper = (_quantile(scaled, share) * (high > low) for share in shares)
+    # Clipped, so that a few far draws do not decide whether the chains agree.
+    halves = jnp.clip(scaled, lower, upper).reshape(2 * len(draws), -1)
+    r_hat, size = _mixing(halves)
+    # Chains that agree in their means may still differ in their tails, which folding shows.
+    folded_r_hat, folded_size = _mixing(jnp.abs(halves - middle))
+    return Summary(
+        mean=low + unit * mean,
+        stderr=unit * spread,
+        lower=low + unit * lower,
+        upper=low + unit * upper,
+        r_hat=jnp.maximum(r_hat, folded_r_hat),
+        effective_size=jnp.minimum(size, folded_size),
+    )
+
+
+def _quantile(scaled: Array, share: float) -> Array:
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle, step = bracket
+        is_high = (
+            jnp.sum((scaled <= middle).astype(scaled.dtype)) >= share * (scaled.size + 1) - 0.5
+        )
+        return middle + jnp.where(is_high, -step, step), step / 2
+
+    return lax.fori_loop(0, _BISECTIONS, halve, tuple(jnp.array([0.5, 0.25], scaled.dtype)))[0]
+
+
+def _mixing(halves: Array) -> tuple[Array, Array]:
+    """Split R-hat and the effective size (Vehtari et al., 2021). NaN where nothing moves."""
+    count, means = halves.shape[1], jnp.mean(halves, axis=1)
+    centred = halves - means[:, None]
+    within = jnp.mean(centred**2)
+    pooled = within + jnp.var(means, ddof=1)
+    within_all = within * count / (count - 1)
+    lags = range(1, min(_LAGS, count - 1) + 1)
+    products = [jnp.mean(centred[:, lag:] * centred[:, :-lag]) for lag in lags]
+    time, last, is_open = jnp.ones_like(within), jnp.ones_like(within), jnp.array(True)
+    for product in products:
+        correlation = 1 - (within_all - product) / pooled
+        is_open &= correlation > 0
+        last = jnp.where(is_open, jnp.minimum(last, correlation), 0)
+        time += 2 * last
+    # What is left at the last lag is taken to fade as it has so far.
+    rate = jnp.minimum(jnp.maximum(last, _FAINT) ** (1 / len(lags)), _MOST_PERSISTENCE)
+    time += jnp.where(last > _FAINT, 2 * last * rate / (1 - rate), 0)
+    return jnp.sqrt(pooled / within_all), jnp.where(pooled > 0, halves.size / time, jnp.nan)
+
 
 CHAINS = 4
 _WINDOWS = 4  # of the warm-up, after each of which the proposals are renewed

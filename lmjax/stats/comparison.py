@@ -13,8 +13,7 @@ from jax.scipy.special import betainc, gammaincc
 from lmjax.core.options import check_choice
 from lmjax.fitting.result import Fit
 from lmjax.stats.tallies import Tally, are_alike, fit_in, tallies_of
-from lmjax.tracing.settings import with_own_settings
-from lmjax.tracing.tracers import is_traced
+from lmjax.tracing.jax_modes import is_traced, with_own_settings
 
 _MANY = 1e5  # degrees of freedom, beyond which F is χ² and its own formula loses digits
 

@@ -11,20 +11,20 @@ from jax import Array
 from scipy.sparse.csgraph import connected_components
 
 from lmjax.core.bounds import movable
+from lmjax.core.linear.base import matmul
+from lmjax.core.linear.inverse import column_scales
 from lmjax.core.status import Status
-from lmjax.derivatives.hessians import whitened_at
-from lmjax.derivatives.stationary import Stationary
-from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.parameters.vectors import flat_names
 from lmjax.fitting.result import Fit
-from lmjax.linear.base import matmul
-from lmjax.linear.directions import column_scales
-from lmjax.problem import display
-from lmjax.problem.description import Inputs
+from lmjax.problem import messages
+from lmjax.problem.definition import Inputs
 from lmjax.problem.linearisation import answer_stage, by_qr
 from lmjax.problem.refusals import check_compatible
+from lmjax.running.derivatives.hessians import whitened_at
+from lmjax.running.derivatives.stationary import Stationary
 from lmjax.stats.revisit import Fitted, Part, revisit
-from lmjax.tracing.settings import with_own_settings
+from lmjax.tracing.jax_modes import with_own_settings
 
 _SLOW_RATE = 0.5
 _INVOLVED = 1e-4  # of a parameter's axis, squared, in the null space
@@ -97,7 +97,7 @@ class Diagnosis:
         return self.convergence_rate > _SLOW_RATE
 
     def __repr__(self) -> str:
-        if not display.is_printable(self):
+        if not messages.is_printable(self):
             return f"Diagnosis(names={self.names}, singular_values={self.singular_values})"
         worst = "worst " if np.ndim(self.condition_number) else ""
         lines = [f"{worst}condition number {np.nanmax(self.condition_number):.3g}"]
@@ -132,7 +132,7 @@ class Diagnosis:
         return f" ({np.sum(flags):,} of {np.size(flags):,} fits)" if np.ndim(flags) else ""
 
     def _repr_html_(self) -> str:
-        return display.html(repr(self), [[]])
+        return messages.html(repr(self), [[]])
 
     def _named(self, flags: np.ndarray) -> tuple[str, ...]:
         return tuple(name for j, name in enumerate(self.names) if flags[..., j].any())

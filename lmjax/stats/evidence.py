@@ -9,21 +9,21 @@ from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
 
 from lmjax.core.bounds import Box, movable
+from lmjax.core.linear.base import diagonal_of, epsilon
 from lmjax.core.status import Status
-from lmjax.fitting.cost.curve_problem import CurveProblem, without_priors
-from lmjax.fitting.cost.priors import as_matrix
+from lmjax.fitting.curve_problem import CurveProblem, without_priors
 from lmjax.fitting.noise.gaussian import HALF_LOG_TAU
 from lmjax.fitting.parameters.vectors import flat_names
+from lmjax.fitting.priors import as_matrix
 from lmjax.fitting.result import Fit
 from lmjax.inputs import arrays
-from lmjax.linear.base import diagonal_of, epsilon
 from lmjax.problem import refusals
-from lmjax.problem.description import Inputs
+from lmjax.problem.definition import Inputs
 from lmjax.problem.planning import choose_objective
 from lmjax.stats.revisit import Fitted, Part
 from lmjax.stats.spread import Spread, correlation_root_of, needs_a_root
 from lmjax.stats.tallies import has_final_cost
-from lmjax.tracing.settings import with_own_settings
+from lmjax.tracing.jax_modes import with_own_settings
 
 _FLANK = 10.0  # widths from the peak of a Gaussian, beyond which it falls as an exponential
 _CLEAR = 50  # roundings: an eigenvalue that is right to 1%

@@ -10,18 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lmjax.core.bisection import bisected
+from lmjax.core.linear.base import epsilon, root
 from lmjax.fitting.result import Fit
-from lmjax.linear.base import epsilon, root
 from lmjax.problem.layout import Layout
 from lmjax.problem.refusals import NEIGHBOURS, check_compatible
-from lmjax.stats.allowance import allowance_of
-from lmjax.stats.new_noise import NewNoise, OfFits
-from lmjax.stats.propagation import Estimate, model_at, predicted
-from lmjax.stats.spread import Propagated, Spread, propagated, warn_if_rounded_away
+from lmjax.solving.crossing import bisected
+from lmjax.stats.propagation import Estimate, NewNoise, OfFits, model_at, predicted
+from lmjax.stats.spread import Propagated, Spread, allowance_of, propagated, warn_if_rounded_away
 from lmjax.tracing.graph import Graph
+from lmjax.tracing.jax_modes import is_traced
 from lmjax.tracing.singular_points import guarded
-from lmjax.tracing.tracers import is_traced
 
 _GRID = 64  # places of each spacing, between which crossings are sought
 _REACH = 6  # decades of the data's span, to which a curve is followed outside it

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from lmjax.core.bounds import Box
-from lmjax.linear.base import epsilon
+from lmjax.core.linear.base import epsilon
 from lmjax.solving.crossing import Crossing, find_crossing
-from lmjax.tracing.tracers import is_traced
+from lmjax.tracing.jax_modes import is_traced
 
 # How far to look, and by what factors, in units of the linear interval.
 _REACH, _STRIDE = math.log(1e6), math.log(2)

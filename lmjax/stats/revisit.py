@@ -1,8 +1,13 @@
-"""A `Fit` together with the problem that it came from."""
+"""A `Fit` together with the problem that it came from.
+
+Between the points as they were fitted, in padded pieces, and as the caller gave them.
+
+The caller's functions as they were fitted, for an `Analysis` that is asked about them later.
+"""
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,25 +16,28 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.bounds import movable
+from lmjax.core.linear.base import PyTree
 from lmjax.fitting.batch import Batch
-from lmjax.fitting.cost.curve_problem import CurveProblem
-from lmjax.fitting.description import describe
+from lmjax.fitting.curve_problem import CurveProblem
+from lmjax.fitting.description import Functions, describe
+from lmjax.fitting.lowering.templates import lower
 from lmjax.fitting.noise import kinds
-from lmjax.fitting.planning.answers import check_answers
 from lmjax.fitting.planning.pieces import Piece, merged, pieces_of
-from lmjax.fitting.planning.run import linked_pieces
+from lmjax.fitting.planning.run import check_answers, linked_pieces
 from lmjax.fitting.reading.call import Argument, Model, call_of
-from lmjax.fitting.reading.several import without_lacking
-from lmjax.fitting.reporting.fingerprint import Mark, units
-from lmjax.fitting.result import Fit, flat, with_labels
-from lmjax.fitting.sharing.linked import Linked, by_owner
+from lmjax.fitting.reading.points import Curves, Points, YForm
+from lmjax.fitting.reading.several import Variants, variant_number, without_lacking
+from lmjax.fitting.result import Fit, Mark, flat, units, with_labels
+from lmjax.fitting.sharing.families import Linked, by_owner
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Numbers
-from lmjax.linear.base import PyTree
-from lmjax.problem.description import Inputs
+from lmjax.problem.definition import Inputs
 from lmjax.problem.planning import choose_objective
 from lmjax.problem.refusals import LIKELIHOOD, ROBUST_LOSS
 from lmjax.running.checking import faithfully
+from lmjax.tracing.numpy_calls import name_of
+from lmjax.tracing.sameness.snapshot import snapshot
+from lmjax.tracing.trace import UserFunction
 
 _SAME_SUM = 1e-3  # between two costs, or two sums over the points
 _SAME_LIMITS = 1e-2
@@ -210,3 +218,133 @@ def _varied_count(fit: Fit) -> np.ndarray | float:
     if fit.covariance is None:
         return np.inf
     return np.sum(np.diagonal(fit.covariance, axis1=-2, axis2=-1) != 0, axis=-1)
+
+
+def like_y(
+    curves: Curves, whole: Fitted, found: Sequence[Numbers], place: int | None, gap: Any
+) -> Any:
+    """A value for each point of each piece, in the form of y, or of the curve at this place."""
+    shape = curves.points.y.shape
+    values, form = _in_order(whole, found, shape, gap), curves.y_form
+    form = form or YForm(shape, tuple(range(len(shape))))
+    if curves.points.present is not None:
+        xp = arrays.library_of(values)
+        values = xp.where(xp.asarray(curves.points.present), values, gap)
+    if place is None:
+        return form.holding(values)
+    if curves.groups:
+        rows = curves.groups.points_of(place)
+        return form.of_rows(rows).holding(values[rows])
+    rank = len(shape) - len(whole.parts[0].prepared.problem.shape)
+    return form.of_one_curve(rank).holding(values.reshape(-1, *shape[rank:])[place])
+
+
+def _in_order(
+    fitted: Fitted, found: Sequence[Numbers], shape: tuple[int, ...], gap: Any
+) -> Numbers:
+    """With the axes in the order in which y was read."""
+    if fitted.pieces[0].groups is None:
+        return found[0]
+    xp = arrays.library_of(found)
+    values = xp.full(math.prod(shape), gap, found[0].dtype)
+    for (_, groups, curves), rows in zip(fitted.pieces, found, strict=True):
+        assert groups and curves is not None
+        values = groups.with_rows(values, curves, xp.asarray(rows))
+    return values.reshape(shape)
+
+
+def points_of(one: Fitted) -> Points:
+    """Of a single curve, in NumPy, with x as its own model takes it."""
+    problem = one.parts[0].prepared.problem
+    data = one.parts[0].prepared.inputs.data
+    model = one.pieces[0].lowered.description.functions.model
+    x, cut = data.x, slice(None)
+    if type(model) is Variants:
+        number = variant_number(data.x)
+        x = model.x_of(number, data.x)
+        cut = slice(model.variants[number].length)
+    used = np.broadcast_to(True if data.mask is None else data.mask, problem.shape)
+    y, sigma = (
+        a if a is None else np.broadcast_to(a, problem.shape)[cut] for a in (data.y, data.sigma)
+    )
+    return Points(jax.tree.map(np.asarray, x), y, sigma, used[cut])
+
+
+_SAME = 1e-4  # of the largest residual
+_SAME_IF_EXACT = 1e-7  # of the length of the data, where the residuals are only rounding
+
+
+class KeptFunctions:
+    """A curve at new points needs a new trace. It is made from a snapshot, which is checked.
+
+    The snapshot must give the fit's own traces again. A function on the host has none, and must
+    give the fit's residuals.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted, self._lowered = fitted, fitted.pieces[0].lowered
+        self._snapshot = snapshot(self._lowered.description.functions)
+        self._can_check = not any(map(arrays.is_traced, jax.tree.leaves(fitted.parts[0].fit)))
+        self._is_on_host = self._can_check and self._lowered.template.is_on_host
+        self._residuals = [_measured(part.prepared) for part in fitted.parts if self._is_on_host]
+
+    def functions(self) -> Functions:
+        if self._is_on_host and self._is_problem_as_fitted():
+            return self._lowered.description.functions
+        if self._can_check and not self._is_snapshot_as_fitted():
+            raise self._error()
+        return self._snapshot
+
+    def check_problem(self) -> None:
+        """Before the fitted problem itself is used again. A trace keeps what it read."""
+        if self._is_on_host and not self._is_problem_as_fitted():
+            raise self._error()
+
+    def _is_problem_as_fitted(self) -> bool:
+        now = (_measured(part.prepared) for part in self._fitted.parts)
+        return all(map(_are_close, self._residuals, now))
+
+    def _is_snapshot_as_fitted(self) -> bool:
+        again = lower(self._lowered.description._replace(functions=self._snapshot))
+        if self._is_on_host:
+            now = _measured(again.prepared().started_at(self._fitted.parts[0].fit))
+            return _are_close(self._residuals[0], now)
+        return all(map(_are_same, self._lowered.template.functions, again.template.functions))
+
+    def _error(self) -> ValueError:
+        return ValueError(
+            f"{name_of(self._lowered.description.functions.model)} no longer gives the curve that "
+            "was fitted: something that it reads has changed, or something that a tie, a "
+            "constraint or the noise reads. Put that back, or make the Analysis again."
+        )
+
+
+def _are_same(then: UserFunction, now: UserFunction) -> bool:
+    if then is now:
+        return True
+    pairs = zip(then.consts, now.consts, strict=False)
+    return then.graph.digest == now.graph.digest and all(
+        a is b or np.array_equal(a, b, equal_nan=True) for a, b in pairs
+    )
+
+
+class _Measured(NamedTuple):
+    residual: Any
+    signal: Any
+
+
+def _measured(batch: Batch) -> _Measured:
+    with jax.core.eval_context():
+        return jax.device_get(batch.map(_measure_function))
+
+
+def _measure_function(problem: CurveProblem, inputs: Inputs) -> _Measured:
+    residual = problem.residual(inputs, problem.layout.ravel(inputs.start))
+    return _Measured(residual, problem.signal(inputs))
+
+
+def _are_close(then: _Measured, now: _Measured) -> bool:
+    is_finite = np.isfinite(then.residual)
+    largest = np.max(np.abs(then.residual), axis=-1, initial=0, where=is_finite)
+    allowed = _SAME * largest + _SAME_IF_EXACT * np.nan_to_num(then.signal)
+    return bool(np.all((np.abs(now.residual - then.residual) <= allowed[..., None]) | ~is_finite))

@@ -11,10 +11,9 @@ from jax import Array
 
 from lmjax.core.status import Status
 from lmjax.fitting.noise import kinds
-from lmjax.fitting.reporting.fingerprint import Mark
-from lmjax.fitting.result import Fit
-from lmjax.stats.allowance import allowance_of, has_fitted_noise, variance_per_cost
-from lmjax.tracing.tracers import is_traced
+from lmjax.fitting.result import Fit, Mark
+from lmjax.stats.spread import allowance_of, has_fitted_noise, variance_per_cost
+from lmjax.tracing.jax_modes import is_traced
 
 _SAME_POINTS = 2e-5  # between two fingerprints, which may be sums in float32 in another order
 

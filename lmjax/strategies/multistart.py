@@ -9,24 +9,23 @@ import numpy as np
 from jax import Array, lax
 from scipy.stats import qmc
 
+from lmjax.core.linear.base import PyTree
 from lmjax.fitting.description import describe
-from lmjax.fitting.lowering.cache import Lowered
+from lmjax.fitting.lowering.templates import Lowered
 from lmjax.fitting.parameters.vectors import joined
-from lmjax.fitting.planning.answers import check_answers
 from lmjax.fitting.planning.pieces import merged, pieces_of
-from lmjax.fitting.planning.run import warn_of_pieces, whole_fit
+from lmjax.fitting.planning.run import check_answers, warn_of_pieces, whole_fit
 from lmjax.fitting.reading.call import call_of
 from lmjax.fitting.result import with_labels
 from lmjax.fitting.starting.proposals import Range
-from lmjax.fitting.starting.starts import with_found_starts
+from lmjax.fitting.starting.rounds import with_found_starts
 from lmjax.inputs import arrays
-from lmjax.linear.base import PyTree
 from lmjax.problem.layout import Layout
 from lmjax.problem.refusals import check_compatible
 from lmjax.problem.rows import whole
 from lmjax.running.checking import faithfully
 from lmjax.solving.solve import solve_batch
-from lmjax.tracing.settings import with_own_settings
+from lmjax.tracing.jax_modes import with_own_settings
 
 _SAME = 1e-3  # of the range, in every parameter
 _IN_A_WIDE_RANGE = 10  # times a minimum's own size, which then stands in for the range

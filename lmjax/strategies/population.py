@@ -9,7 +9,7 @@ from lmjax.core.status import Status
 from lmjax.fitting.labels import key_text
 from lmjax.fitting.parameters.vectors import flat_names
 from lmjax.fitting.result import Fit
-from lmjax.problem import display
+from lmjax.problem import messages
 
 _MOST_NAMED = 8  # curves, in a message
 _ENDINGS = {
@@ -93,10 +93,10 @@ class Population:
         return text
 
     def _repr_html_(self) -> str:
-        return display.html(self._heading(), self._table())
+        return messages.html(self._heading(), self._table())
 
     def __repr__(self) -> str:
-        return f"{self._heading()}\n{display.table_text(self._table())}"
+        return f"{self._heading()}\n{messages.table_text(self._table())}"
 
     def _heading(self) -> str:
         count = np.sum(np.asarray(self.curves.status) != Status.SKIPPED)
@@ -104,7 +104,7 @@ class Population:
         noise = "" if self.noise is None else f", noise {self.noise:.5g}"
         return f"{self.message}\n{figures}{noise}"
 
-    def _table(self) -> display.Table:
+    def _table(self) -> messages.Table:
         typical, errors = _scalars(self.params), _scalars(self.stderr)
         spreads, spread_errors = _scalars(self.spread), _scalars(self.spread_stderr)
         is_correlated = np.any(np.tril(self.correlation, -1) != 0)

@@ -15,19 +15,19 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from scipy import sparse
 
+from lmjax.core.linear.base import PyTree, matmul
 from lmjax.core.options import Stopping
 from lmjax.core.state import select
-from lmjax.derivatives.absent import without_derivative
 from lmjax.inputs import arrays
-from lmjax.linear.base import PyTree, matmul
 from lmjax.problem.layout import ravel_residual
 from lmjax.problem.outcome import Solution
 from lmjax.problem.terms import WithPrior
+from lmjax.running.derivatives.gate import without_derivative
 from lmjax.solving.crossing import Crossing, find_crossing
 from lmjax.solving.solve import solve
 from lmjax.solving.structure import MIN_SIZE
-from lmjax.tracing.settings import with_own_settings
-from lmjax.tracing.stand_ins.others import sparse_product
+from lmjax.tracing.jax_modes import with_own_settings
+from lmjax.tracing.stand_ins.functions import sparse_product
 
 # The search for β, in factors of the β at which the data and the prior weigh the same.
 _FIRST, _LOWEST, _HIGHEST = math.log(1e2), math.log(1e-10), math.log(1e8)

@@ -10,26 +10,26 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.interpreters import partial_eval
 
+from lmjax.core.linear.dense import coefficients, combined, linear_parts
 from lmjax.core.objective import Point
 from lmjax.core.state import State
 from lmjax.core.status import is_success
 from lmjax.fitting.batch import Batch
-from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.description import Description, describe
-from lmjax.fitting.lowering.cache import lower
+from lmjax.fitting.lowering.templates import lower
 from lmjax.fitting.parameters.model_tracing import named_layout
 from lmjax.fitting.planning.pieces import pieces_of
 from lmjax.fitting.planning.run import fit_described, fit_piece, warn_of_pieces, whole_fit
 from lmjax.fitting.reading.call import call_of
 from lmjax.fitting.result import Fit
-from lmjax.linear.projection import coefficients, combined, linear_parts
-from lmjax.problem.description import Inputs, Problem, Stage
+from lmjax.problem.definition import Inputs, Problem, Stage
 from lmjax.problem.outcome import Solution
 from lmjax.problem.refusals import check_compatible
 from lmjax.problem.rows import fit_shape
 from lmjax.running.checking import faithfully
 from lmjax.running.dispatch import solve_many, solve_one
-from lmjax.tracing.settings import with_own_settings
+from lmjax.tracing.jax_modes import with_own_settings
 
 
 @dataclass(frozen=True)

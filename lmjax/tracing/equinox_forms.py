@@ -14,7 +14,7 @@ from jax import lax
 from jax.extend import core
 
 from lmjax.tracing.graph import bind, equations_in, operand_shapes
-from lmjax.tracing.walking import scanned, walk
+from lmjax.tracing.jaxprs import scanned, walk
 
 # They steer Equinox's own `vmap` rules, and do no more than their plain implementations.
 STEERING = frozenset(

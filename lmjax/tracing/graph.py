@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from lmjax.linear.base import PyTree
-from lmjax.tracing import incomplete_gamma
+from lmjax.core.linear.base import PyTree
+from lmjax.tracing import replacements
+from lmjax.tracing.jax_modes import marked, varying, without_casts
 from lmjax.tracing.jax_versions import may_be_searchsorted
-from lmjax.tracing.manual_axes import marked, varying, without_casts
-from lmjax.tracing.rewriting import rewritten
-from lmjax.tracing.tables import with_computed_places
+from lmjax.tracing.jaxprs import rewritten
+from lmjax.tracing.replacements import with_computed_places
 
 HOST_PRIMITIVE = "lmjax_python"
 _MAX_SHORT = 500  # equations
@@ -51,8 +51,8 @@ class Graph:
         jaxpr = self.jaxpr
         if any(map(may_be_searchsorted, equations_in(jaxpr))):
             jaxpr = rewritten(jaxpr, with_computed_places)
-        if self.primitives & incomplete_gamma.PRIMITIVES:
-            jaxpr = rewritten(jaxpr, incomplete_gamma.with_all_derivatives)
+        if self.primitives & replacements.PRIMITIVES:
+            jaxpr = rewritten(jaxpr, replacements.with_all_derivatives)
         return jaxpr
 
     @property

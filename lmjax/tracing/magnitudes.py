@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from lmjax.tracing.graph import HOST_PRIMITIVE, Graph, bind
-from lmjax.tracing.walking import walk
+from lmjax.tracing.jaxprs import walk
 
 # Variances, in squared decades.
 _LOOSE = 0.8  # of a term beside another, or of a function's argument

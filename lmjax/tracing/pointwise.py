@@ -14,7 +14,7 @@ from jax.extend import core
 
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.jax_versions import is_searchsorted, scan_counts
-from lmjax.tracing.walking import body_of, walk
+from lmjax.tracing.jaxprs import body_of, walk
 
 Axis = int | None  # where the points lie in an array, if it has them
 

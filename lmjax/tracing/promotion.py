@@ -15,7 +15,7 @@ from jax import lax
 from jax.extend import core
 
 from lmjax.tracing.graph import Graph, bind, equations_in, operand_shapes
-from lmjax.tracing.walking import body_of, has_own_derivative, scanned, walk
+from lmjax.tracing.jaxprs import body_of, has_own_derivative, scanned, walk
 
 FLOAT64 = np.dtype(np.float64)
 _DTYPE_PARAMS = ("dtype", "new_dtype", "out_dtype", "preferred_element_type")

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lmjax.tracing.graph import Graph, bind, equations_in, hashable_params, operand_shapes
+from lmjax.tracing.jaxprs import as_call, rewritten
 from lmjax.tracing.pointwise import ELEMENTWISE
-from lmjax.tracing.rewriting import as_call, rewritten
 
 _AT_ZERO = ("sqrt", "rsqrt", "cbrt", "log")
 _ELSEWHERE = """acos acosh asin atan atanh cosh div erf erfc exp expm1 integer_pow log1p

@@ -14,18 +14,16 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from lmjax.linear.base import PyTree
-from lmjax.tracing.discontinuities import has_jump_in_data
+from lmjax.core.linear.base import PyTree
 from lmjax.tracing.equinox_forms import has_equinox_forms, in_plain_jax
 from lmjax.tracing.graph import Graph, equations_in
-from lmjax.tracing.host_function import HostFunction
-from lmjax.tracing.host_primitive import called
+from lmjax.tracing.host_function import HostFunction, called
+from lmjax.tracing.jax_modes import is_traced, with_plain_consts
 from lmjax.tracing.numpy_calls import Attempt, UntraceableError, attempt, name_of, refusal
-from lmjax.tracing.random_keys import with_plain_consts
+from lmjax.tracing.properties import has_jump_in_data
 from lmjax.tracing.sameness.digest import intern
 from lmjax.tracing.sameness.memo import Memo
 from lmjax.tracing.sameness.watch import beside_the_leaves, held_lightly, is_plain
-from lmjax.tracing.tracers import is_traced
 
 _NO_MESH = jax.sharding.AbstractMesh((), ())
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import lmjax
 from lmjax import Method, Stopping
 from lmjax.core.bounds import Box
-from lmjax.core.differences import finite_differences
+from lmjax.core.objective import finite_differences
 from lmjax.damping import Marquardt, Nielsen, Thresholds
 from tests.curves import rosenbrock
 

@@ -6,7 +6,7 @@ import pytest
 
 import lmjax
 from lmjax.core import audit, stopping
-from lmjax.core.probes import Findings
+from lmjax.core.audit import Findings
 from lmjax.inputs.keywords import Options
 from lmjax.problem.planning import plain_stage
 from lmjax.problem.stage_run import StageRun

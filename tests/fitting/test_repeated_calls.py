@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import curve_fit
 
 import lmjax
-from lmjax.fitting.lowering import cache
+from lmjax.fitting.lowering import templates
 from lmjax.kernel.compiled import COMPILE_EVENT
 
 T = np.linspace(0, 4, 20)
@@ -55,7 +55,7 @@ def test_new_values_of_every_option_are_used_and_checked(monkeypatch):
     calls = [arguments() for _ in range(5)]
     fits = [fit(**call) for call in calls[:2]]
     with monkeypatch.context() as patch:
-        patch.setattr(cache, "template_of", None)
+        patch.setattr(templates, "template_of", None)
         fits += [fit(**call) for call in calls[2:]]
     for found, call in zip(fits, calls, strict=True):
         check(found, in_full(**call))

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax import lax
 
-from lmjax.running import hand_off
-from lmjax.running.simulation import simulating
-from lmjax.tracing.host_call import host_call
+from lmjax.running import solve_primitive
+from lmjax.running.backends import simulating
+from lmjax.tracing.host_function import host_call
 from tests.gpu.interpreter import Launch
 
 
@@ -37,7 +37,7 @@ class Record:
 
         return call
 
-    def solve_on_host(self, program, rows, original=hand_off.solve_on_host):
+    def solve_on_host(self, program, rows, original=solve_primitive.solve_on_host):
         results = original(program, rows)
         self.handed_off += len(results[0])
         return results
@@ -56,6 +56,6 @@ def as_a_gpu():
     with (
         simulating("cuda"),
         mock.patch.object(jax.ffi, "ffi_call", record.ffi_call),
-        mock.patch.object(hand_off, "solve_on_host", record.solve_on_host),
+        mock.patch.object(solve_primitive, "solve_on_host", record.solve_on_host),
     ):
         yield record

@@ -13,10 +13,10 @@ import pytest
 from jax import lax
 from numpy.testing import assert_array_equal
 
-from lmjax.kernel import point_lanes, point_threads
+from lmjax.kernel import callees, driver
 from lmjax.kernel.machine import Target
-from lmjax.kernel.rules.in_place import InPlace
-from lmjax.kernel.trips import Trip
+from lmjax.kernel.rules.control_flow import InPlace
+from lmjax.kernel.schedule import Trip
 from lmjax.tracing.graph import Graph
 from tests.kernel.running import by_kernel
 
@@ -173,8 +173,8 @@ def test_random_programs_agree_exactly(first):
 
 @pytest.mark.parametrize("has_threads", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_random_programs_agree_with_their_points_in_the_lanes(has_threads, monkeypatch):
-    monkeypatch.setattr(point_threads, "WORK_OF_A_THREAD", 1 if has_threads else 2**62)
-    monkeypatch.setattr(point_lanes, "MIN_POINTS", POINTS)
+    monkeypatch.setattr(callees, "WORK_OF_A_THREAD", 1 if has_threads else 2**62)
+    monkeypatch.setattr(driver, "MIN_POINTS", POINTS)
     monkeypatch.setattr(Target, "vector_bytes", 32)
     check_programs(range(PROGRAMS // 2), functools.partial(by_kernel, itemsize=None))
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import lmjax
 from lmjax.kernel import compiled, machine, nodes
-from lmjax.kernel.lane_pool import Round
+from lmjax.kernel.row_graph import Round
 from tests.kernel.running import assert_agrees_with_jax
 
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 
-from lmjax.tracing.scipy_functions import special
+from lmjax.tracing.special_functions import special
 from tests.kernel.running import assert_agrees_with_jax
 
 

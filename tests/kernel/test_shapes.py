@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import curve_fit
 
 import lmjax
-from lmjax.kernel import compiled, machine, point_threads
+from lmjax.kernel import callees, compiled, machine
 from lmjax.tracing.graph import Graph, primitives_in
 from tests.kernel.running import assert_agrees_with_jax, by_kernel
 
@@ -20,7 +20,7 @@ from tests.kernel.running import assert_agrees_with_jax, by_kernel
 @pytest.mark.parametrize("has_threads", [False, True])
 @pytest.mark.parametrize("points", [96, 101, 5003])
 def test_points_in_the_lanes(points, has_threads, monkeypatch):
-    monkeypatch.setattr(point_threads, "WORK_OF_A_THREAD", 1 if has_threads else 2**62)
+    monkeypatch.setattr(callees, "WORK_OF_A_THREAD", 1 if has_threads else 2**62)
 
     def function(a, b):
         table = jnp.stack([jnp.cos(k * a) for k in range(10)])

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from lmjax.linear.dense import dense_solver
-from lmjax.linear.inverse import invert_root
+from lmjax.core.linear.dense import dense_solver
+from lmjax.core.linear.inverse import invert_root
 
 
 @pytest.mark.parametrize("name", ["cholesky", "qr", "svd", "dual"])

@@ -15,7 +15,7 @@ from scipy.optimize import curve_fit
 
 import lmjax
 from lmjax import Backend, Method, Status
-from lmjax.kernel import compiled, xla_layout
+from lmjax.kernel import compiled, xla_call
 from lmjax.kernel.rules import RULES
 from lmjax.running.program import program_for
 from tests.curves import T, decay, errors, noisy_decays, values
@@ -159,14 +159,14 @@ def test_a_fault_of_the_compiler_warns_once_and_xla_takes_over(monkeypatch):
 
 def test_another_layout_of_xlas_structures_is_noticed():
     header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
-    assert xla_layout.first_difference(header) is None
+    assert xla_call.first_difference(header) is None
     for old, new, named in [
         ("XLA_FFI_API_MAJOR 0", "XLA_FFI_API_MAJOR 1", "version"),
         ("XLA_FFI_Extension_Metadata = 1", "XLA_FFI_Extension_Metadata = 2", "Extension_Type"),
         ("XLA_FFI_Args args;", "int extra; XLA_FFI_Args args;", "CallFrame"),
         ("XLA_FFI_ExecutionStage stage;", "int64_t stage;", "CallFrame"),
     ]:
-        assert named in xla_layout.first_difference(header.replace(old, new))
+        assert named in xla_call.first_difference(header.replace(old, new))
 
 
 @pytest.mark.slow

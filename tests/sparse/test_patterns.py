@@ -15,8 +15,7 @@ import lmjax.scipy
 from lmjax.inputs.keywords import Options
 from lmjax.solving.residual_setup import prepare
 from lmjax.sparse import Problem, Residuals, Variables
-from lmjax.sparse.patterns.colouring import coloured
-from lmjax.sparse.patterns.detection import Value, constant, pattern_of
+from lmjax.sparse.patterns.detection import Value, coloured, constant, pattern_of
 from lmjax.tracing.graph import Graph
 from tests import more_garbow_hillstrom as mgh
 

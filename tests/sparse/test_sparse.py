@@ -10,9 +10,8 @@ import lmjax
 from lmjax import Method, Stopping, sparse
 from lmjax.inputs.keywords import Options
 from lmjax.sparse import Problem, Residuals, Variables
-from lmjax.sparse.fronts import tree_of_fronts
-from lmjax.sparse.multifrontal import Multifrontal
-from lmjax.sparse.reduced_cholesky import cholesky
+from lmjax.sparse.host_cholesky import Multifrontal, tree_of_fronts
+from lmjax.sparse.schur import cholesky
 from lmjax.sparse.sparse_setup import prepare_sparse
 from tests.compiles import count_compiles
 

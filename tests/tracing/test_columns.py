@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
 import lmjax
-from lmjax.tracing.jacobians import columns
-from lmjax.tracing.jacobians.columns import columns_of
+from lmjax.tracing import jacobian_columns
+from lmjax.tracing.jacobian_columns import columns_of
 
 PROGRAMS = int(os.environ.get("LMJAX_RANDOM_PROGRAMS", 40))
 SHAPE = 6, 4
@@ -111,8 +111,10 @@ def test_a_deep_network_is_reversed_if_its_examples_are_apart(
 ):
     rng = np.random.default_rng(0)
     outputs, count = network([2, 5, 6, 5, 2], rng.normal(size=(300, 2)), activation)
-    works, work_in = [], columns._work_in
-    monkeypatch.setattr(columns, "_work_in", lambda own: works.append(work_in(own)) or works[-1])
+    works, work_in = [], jacobian_columns._work_in
+    monkeypatch.setattr(
+        jacobian_columns, "_work_in", lambda own: works.append(work_in(own)) or works[-1]
+    )
     check(lambda p: finish(outputs(p), p), jnp.asarray(rng.normal(0, 0.5, count)))
     assert is_reversed in (None, min(works) < works[0])
 

@@ -8,7 +8,7 @@ from scipy import ndimage, special
 
 import lmjax
 from lmjax.tracing.numpy_calls import call_traced
-from lmjax.tracing.scipy_functions import SLOPES, lambert_w
+from lmjax.tracing.special_functions import SLOPES, lambert_w
 from tests.kernel.running import by_kernel
 
 X = np.linspace(0.5, 4, 15)

@@ -14,10 +14,9 @@ from scipy.special import xlogy
 from scipy.stats._distr_params import distcont, distdiscrete
 
 import lmjax
-from lmjax.tracing import scipy_functions, ufuncs
+from lmjax.tracing import numpy_arrays, special_functions
 from lmjax.tracing.graph import Graph
-from lmjax.tracing.numpy_calls import call_traced
-from lmjax.tracing.stand_ins.patching import STAND_INS
+from lmjax.tracing.numpy_calls import STAND_INS, call_traced
 
 
 def traced(function, *arguments):
@@ -120,8 +119,8 @@ def test_a_distribution_equals_scipys_or_goes_to_the_host(name, shapes):
 
 ORDERS = {name: (1.5,) for name in ("jv", "yv", "iv", "kv", "ive", "kve")}
 ORDERS |= {"yn": (2,), "kn": (2,), "betainc": (2.0, 3.5), "zeta": (2.5,)}
-SPECIAL = {*ufuncs._AS_IN_SCIPY, *ufuncs._SPECIAL, *scipy_functions.SLOPES}
-SPECIAL = sorted({name.lstrip("_") for name in SPECIAL | {*scipy_functions.SYNONYMS}})
+SPECIAL = {*numpy_arrays._AS_IN_SCIPY, *numpy_arrays._SPECIAL, *special_functions.SLOPES}
+SPECIAL = sorted({name.lstrip("_") for name in SPECIAL | {*special_functions.SYNONYMS}})
 
 
 @pytest.mark.slow

@@ -9,13 +9,17 @@ import numpy as np
 
 from lmjax.core.losses import Loss
 from lmjax.core.options import check_choice
-from lmjax.fitting.cost.curve_problem import CurveProblem, Data, has_points
+from lmjax.fitting.curve_problem import CurveProblem, Data, has_points
 from lmjax.fitting.description import Description
-from lmjax.fitting.lowering.known import constraint_reader, with_priors, with_x_errors
-from lmjax.fitting.lowering.masks import split_mask
-from lmjax.fitting.lowering.noise import with_noise
-from lmjax.fitting.lowering.row_reader import RowReader
-from lmjax.fitting.lowering.whitening import whitener
+from lmjax.fitting.lowering.arguments import (
+    RowReader,
+    constraint_reader,
+    split_mask,
+    whitener,
+    with_noise,
+    with_priors,
+    with_x_errors,
+)
 from lmjax.fitting.noise.gaussian import Gaussian
 from lmjax.fitting.parameters.model_tracing import (
     Matched,
@@ -29,14 +33,14 @@ from lmjax.fitting.parameters.vectors import own_shape
 from lmjax.fitting.reading.arranging import stays_integer
 from lmjax.fitting.reading.points import both
 from lmjax.inputs import arrays
-from lmjax.inputs.integers import without_products
+from lmjax.inputs.arrays import without_products
 from lmjax.inputs.keywords import Options, limits_for, settle
 from lmjax.inputs.slots import Binding, Slot, Slots
 from lmjax.problem import refusals
 from lmjax.problem.chunking import chunked, one_example
-from lmjax.problem.description import Consts, Inputs
-from lmjax.problem.loss_kinds import POISSON, RICE
+from lmjax.problem.definition import Consts, Inputs
 from lmjax.problem.rows import fit_shape
+from lmjax.problem.terms import POISSON, RICE
 from lmjax.tracing.pointwise import is_pointwise
 from lmjax.tracing.trace import Host, UserFunction
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lmjax.core.linear.base import diagonal_matrix, diagonal_of, matmul, reciprocal, root
 from lmjax.core.losses import Shear, Weighted
-from lmjax.linear.base import diagonal_matrix, diagonal_of, matmul, reciprocal, root
 
 _BESSEL_MIDDLE = 6.0  # the argument that is mapped to the middle of the polynomials' range
 _BESSEL_DEGREES = {4: 14, 8: 23}  # by itemsize: they leave 1e-6 and 2e-10 of the density

@@ -19,9 +19,9 @@ import scipy.stats
 from jax import Array, lax
 from jax.scipy.special import i0e, i1e, ndtr, ndtri
 
-from lmjax.core.bisection import bisected
+from lmjax.core.linear.base import epsilon, root
 from lmjax.fitting.noise import densities, kinds
-from lmjax.linear.base import epsilon, root
+from lmjax.solving.crossing import bisected
 
 _LEAST_COUNT = 1e-6  # a mean below this is taken as this, so that a count there has a finite score
 _FARTHEST_SCORE = 12.0  # beyond this a chance underflows in float32

@@ -1,4 +1,7 @@
-"""Noise whose cost is a whole log likelihood: fitted widths, Rice's, and the caller's density."""
+"""Noise whose cost is a whole log likelihood: fitted widths, Rice's, and the caller's density.
+
+Poisson's noise. The cost is half the deviance, which is never negative.
+"""
 
 from __future__ import annotations
 
@@ -13,26 +16,27 @@ from typing import TYPE_CHECKING, Self
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import gammaln, xlogy
 
 from lmjax.core.bounds import movable
-from lmjax.core.losses import Weighted, Weighting
+from lmjax.core.linear.base import Linearization, diagonal_matrix, diagonal_of, epsilon, matmul
+from lmjax.core.linear.dense import Columns
+from lmjax.core.linear.inverse import DEPENDENT, Inverse, invert_gram
+from lmjax.core.losses import Weighted, Weighting, poisson
 from lmjax.core.objective import Objective, Point
 from lmjax.fitting.noise import densities, kinds
-from lmjax.fitting.noise.base import Noise
 from lmjax.fitting.noise.gaussian import HALF_LOG_TAU, resampled
+from lmjax.fitting.noise.interface import Noise
 from lmjax.fitting.parameters.noise_function import NoiseArguments
 from lmjax.fitting.parameters.vectors import joined, parted
-from lmjax.linear.base import Linearization, diagonal_matrix, diagonal_of, epsilon, matmul
-from lmjax.linear.dense import Columns
-from lmjax.linear.inverse import DEPENDENT, Inverse, invert_gram
-from lmjax.problem.description import Inputs, Stage
+from lmjax.problem.definition import Inputs, Stage
 from lmjax.problem.linearisation import inverse_of_rows
 from lmjax.problem.planning import choose_objective
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.singular_points import guarded
 
 if TYPE_CHECKING:
-    from lmjax.fitting.cost.curve_problem import CurveProblem, Data
+    from lmjax.fitting.curve_problem import CurveProblem, Data
 
 _STRAIGHT = 1e-4  # of the squared slopes: a density with less curvature is made of straight lines
 _AS_LIKELY = 1e-3  # of a point's log density
@@ -340,3 +344,35 @@ def _with_linear_rows(objective: Objective, x: Array) -> Objective:
         return rows + matmul(jnp.asarray(point) - x, jnp.asarray(columns))
 
     return Objective(residual, "forward", True, loss=objective.loss)
+
+
+if TYPE_CHECKING:
+    from lmjax.fitting.curve_problem import CurveProblem, Data
+
+
+@dataclass(frozen=True)
+class Counts(Noise):
+    """The rows are the means. A masked point has a mean of 1 and a count of 1, and so no cost."""
+
+    advice_on_negative_data = (
+        "The Poisson loss needs counts, but y has negative values. Put a background in the model "
+        "and do not subtract it"
+    )
+
+    @property
+    def kind(self) -> kinds.NoiseKind:
+        return kinds.POISSON
+
+    def rows(self, curve: CurveProblem, inputs: Inputs, point: Point) -> Array:
+        return curve.masked(inputs.data, curve.predict(inputs, point), 1).ravel()
+
+    def loss(self, curve: CurveProblem, inputs: Inputs) -> Weighting:
+        return lambda means, _: poisson(counts_of(curve, inputs.data), means, curve.resolution)
+
+    def log_constant(self, curve: CurveProblem, data: Data) -> Array:
+        y = curve.masked(data, data.y, 0)
+        return jnp.sum(xlogy(y, y) - y - gammaln(y + 1))
+
+
+def counts_of(curve: CurveProblem, data: Data) -> Array:
+    return curve.masked(data, data.y, 1).ravel()

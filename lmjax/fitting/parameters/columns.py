@@ -9,7 +9,7 @@ import numpy as np
 
 from lmjax.inputs import arrays
 from lmjax.inputs.given import Given, take_apart
-from lmjax.tracing.random_keys import with_keys
+from lmjax.tracing.jax_modes import with_keys
 
 
 @jax.tree_util.register_pytree_node_class

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lmjax.core.linear.base import PyTree
 from lmjax.fitting.parameters.names import Parameters, caller_of
-from lmjax.linear.base import PyTree
 from lmjax.problem.layout import Layout, as_columns
 from lmjax.tracing.host_function import as_argument
+from lmjax.tracing.jax_modes import is_traced
 from lmjax.tracing.numpy_calls import UntraceableError, as_one_array
 from lmjax.tracing.trace import (
     Host,
@@ -22,7 +23,6 @@ from lmjax.tracing.trace import (
     distrust,
     trace_or_host,
 )
-from lmjax.tracing.tracers import is_traced
 
 
 class Matched(NamedTuple):

@@ -12,18 +12,18 @@ from typing import Any
 import jax
 
 from lmjax.core.status import Status
-from lmjax.fitting.lowering.cache import Lowered, lower
-from lmjax.fitting.lowering.padding import padded, pads_safely
 from lmjax.fitting.lowering.setup import Template
-from lmjax.fitting.reporting.rounding import warn_of_rounding
+from lmjax.fitting.lowering.templates import Lowered, lower
+from lmjax.fitting.planning.cautions import warn_of_rounding
+from lmjax.fitting.planning.pieces import padded, pads_safely
 from lmjax.fitting.result import Fit
 from lmjax.inputs.arrays import is_traced
 from lmjax.kernel.nodes import UnsupportedError
 from lmjax.running import backends
 from lmjax.running.dispatch import program_of
-from lmjax.running.lone_fit import Bench
+from lmjax.running.eager import Bench
 from lmjax.running.program import Program
-from lmjax.tracing.latest_used import LatestUsed
+from lmjax.tracing.sameness.memo import LatestUsed
 
 _MAX_POINTS = 2**14  # beyond these, the fit costs more than the call
 _SHORTEST = 256  # points: these cost about as much as the call around them

@@ -10,15 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from lmjax.fitting.batch import Batch
-from lmjax.fitting.cost.curve_problem import CurveProblem
-from lmjax.fitting.lowering.cache import Lowered
-from lmjax.fitting.reporting.fingerprint import Mark
-from lmjax.fitting.result import Fit
-from lmjax.fitting.sharing.linked import Linked
+from lmjax.fitting.curve_problem import CurveProblem
+from lmjax.fitting.lowering.templates import Lowered
+from lmjax.fitting.result import Fit, Mark
+from lmjax.fitting.sharing.families import Linked
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Numbers
-from lmjax.inputs.caller import warn_caller
-from lmjax.problem.description import Inputs
+from lmjax.problem.definition import Inputs
+from lmjax.problem.messages import warn_caller
 
 EFFICIENCY = 0.95  # for Gaussian noise, of a loss whose scale is found
 # In standard deviations: the scales at which each loss has it.

@@ -1,26 +1,175 @@
 """Dividing a call into batches of curves of one length, and joining their results.
 
 A curve is padded only if the trace proves that its model's other points cannot tell.
+
+Rewriting a description between arrays and curves of different lengths.
+
+Padding a curve with masked points, and proving that its model cannot tell.
+
+Starts from a model's own `guess`.
 """
 
+import functools
+import inspect
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from lmjax.core.linear.base import PyTree
+from lmjax.core.losses import Loss
 from lmjax.fitting.description import Description
-from lmjax.fitting.lowering.cache import Lowered, lower
-from lmjax.fitting.lowering.padding import pads_safely
-from lmjax.fitting.planning.regrouping import as_groups, of_curves, with_own_lengths
-from lmjax.fitting.reading.groups import Groups
-from lmjax.fitting.reading.points import Curves, both
-from lmjax.fitting.starting.guesses import with_guesses
+from lmjax.fitting.lowering.templates import Lowered, lower, missing_x
+from lmjax.fitting.parameters.columns import as_model_sees
+from lmjax.fitting.parameters.names import signature_of
+from lmjax.fitting.parameters.vectors import Vector
+from lmjax.fitting.reading.points import Curves, Groups, Points, both
+from lmjax.fitting.reading.several import Variant, Variants, with_variant_numbers
+from lmjax.fitting.reading.values import Known, plain_starts
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Numbers
-from lmjax.inputs.caller import warn_caller
-from lmjax.linear.base import PyTree
+from lmjax.inputs.constraint_args import EachFit
+from lmjax.problem.messages import warn_caller
+from lmjax.problem.rows import fit_shape, pad, whole
+from lmjax.tracing.pointwise import is_same_but_longer
+
+
+def as_groups(lowered: Lowered) -> Description | None:
+    """If points with a missing x must be taken out, and can be: the curves, laid end to end."""
+    problem, batch = lowered.template.problem, lowered.template.batch
+    description, points = lowered.description, lowered.description.curves.points
+    if points.mask is points.present is None or problem.fills_x or points.covariance is not None:
+        return None
+    inputs = lowered.inputs()
+    data, leaves = inputs.data, jax.tree.leaves(inputs.data.x)
+    if missing_x(problem, inputs) is None or any(
+        fit_shape(a)[-1:] != problem.shape for a in leaves
+    ):
+        return None
+
+    def flat(leaf: Numbers, own: tuple[int, ...] = problem.shape) -> Numbers:
+        xp = arrays.library(whole(leaf))
+        rows = xp.broadcast_to(whole(leaf), batch + own).reshape(-1, *own)
+        return xp.moveaxis(rows, 0, -2).reshape(*own[:-1], -1)
+
+    pairs = zip(data.x_sigma or (), leaves, strict=False)
+    points = Points(
+        jax.tree.map(lambda leaf: flat(leaf, fit_shape(leaf)), data.x),
+        flat(data.y),
+        jax.tree.map(flat, data.sigma),
+        flat(data.mask),
+        x_sigma=tuple(a if a is None else flat(a, fit_shape(b)) for a, b in pairs) or None,
+        given=jax.tree.map(flat, data.given),
+    )
+    groups = Groups(np.arange(points.y.size), np.full(math.prod(batch), problem.shape[0]), batch)
+    return description._replace(
+        curves=description.curves._replace(points=points, groups=groups),
+        known=description.known._replace(skipped=whole(inputs.skipped)),
+    )
+
+
+def of_curves(known: Known, batch: tuple[int, ...], curves: np.ndarray) -> Known:
+    """The values for some of the curves, by their places in the flat order."""
+
+    def rows(array: Numbers, least: int = 0) -> Numbers:
+        shape, xp = np.shape(array), arrays.library(array)
+        for rank in range(len(shape) - least, 0, -1):  # of the batch axes
+            if arrays.broadcasts(shape[:rank], batch):
+                return xp.broadcast_to(array, batch + shape[rank:]).reshape(-1, *shape[rank:])[
+                    curves
+                ]
+        return array
+
+    def own(value: Any) -> Any:
+        return Vector(rows(value.values, 1)) if type(value) is Vector else rows(value)
+
+    def limit(end: Any) -> Any:  # a plain one belongs to the constraint's own axes
+        return EachFit(rows(end.values)) if type(end) is EachFit else end
+
+    found = jax.tree.map(own, known._replace(limits=None), is_leaf=lambda a: type(a) is Vector)
+    return found._replace(
+        limits=known.limits and tuple((limit(a), limit(b)) for a, b in known.limits)
+    )
+
+
+def with_own_lengths(description: Description, lengths: np.ndarray) -> Description:
+    """A padded batch in which each curve calls the model on just its own points."""
+    points = description.curves.points
+    distinct, numbers = np.unique(lengths, return_inverse=True)
+    variants = tuple(Variant(description.functions.model, length) for length in distinct.tolist())
+    model = Variants(variants, width=points.y.shape[-1])
+    x_sigma = points.x_sigma and (*points.x_sigma, None)  # the numbers are exact
+    points = points._replace(x=with_variant_numbers((points.x,), numbers), x_sigma=x_sigma)
+    return description._replace(
+        functions=description.functions._replace(model=model),
+        curves=description.curves._replace(points=points),
+    )
+
+
+_pad = functools.lru_cache(maxsize=256)(pad)  # a small fit has no time to work it out again
+
+
+def padded(description: Description, length: int) -> Description:
+    """For a lone curve."""
+    curves = description.curves
+    (count,) = curves.points.y.shape
+    places, is_real = _pad(count, length)
+
+    def longer(leaf: Numbers) -> Numbers:
+        shape = leaf.shape
+        return (
+            np.asarray(leaf).take(places, shape.index(count)) if shape.count(count) == 1 else leaf
+        )
+
+    points = jax.tree.map(longer, curves.points)
+    points = points._replace(
+        present=is_real if points.present is None else is_real & points.present
+    )
+    return description._replace(curves=curves._replace(points=points))
+
+
+def pads_safely(short: Lowered, long: Lowered) -> bool:
+    """Whether the second, with its further points masked, is the first."""
+    first, second = short.template.problem, long.template.problem
+    bound = (own.template.binding.uncast(own.numbers) for own in (short, long))
+    pairs = zip(*((*own.consts.function, *own.data.noise_consts) for own in bound), strict=False)
+    has_same_consts = all(
+        a is b or arrays.is_in_memory(a) and np.array_equal(a, b) for a, b in pairs
+    )
+    has_blocks = (
+        first.settings.loss is not None and first.settings.loss.block > 1 + first.is_complex
+    )
+    graphs = [(first.function, second.function)]
+    if first.noise.graph and second.noise.graph:
+        graphs.append((first.noise.graph, second.noise.graph))
+    return has_same_consts and not has_blocks and all(is_same_but_longer(*own) for own in graphs)
+
+
+def with_guesses(description: Description) -> Description:
+    """A `guess` of the caller's own may leave out any of `given`, `loss` and `backend`."""
+    functions, choices, curves, known = description[:4]
+    if not (guess := getattr(functions.model, "guess", None)):
+        return description
+    missing = signature_of(functions.model).missing(choices.started, functions.ties or ())
+    if getattr(guess, "is_the_search", False):  # which runs later, on the whole cost
+        missing = tuple(name for name in missing if name in (known.held or ()))
+    if not missing:
+        return description
+    x, y, _, mask, present, *_ = curves.points
+    y = y if arrays.is_in_memory(y) or arrays.is_traced(y) else np.asarray(y)
+    is_of_points = (
+        mask is not None and arrays.broadcasts(mask.shape, y.shape) and mask.shape[-1:] != (1,)
+    )
+    given = {name: known.starts[name] for name in choices.started}
+    loss = functions.loss and Loss(functions.loss, known.loss_scale, choices.loss_block)
+    extra = {"given": given, "loss": loss, "backend": description.backend}
+    extra = {n: v for n, v in extra.items() if n in inspect.signature(guess).parameters}
+    used = both(present, mask if is_of_points else None)
+    found = guess(as_model_sees(x), y, used, x_per_fit=bool(curves.x_per_fit), **extra)
+    return description.with_starts(plain_starts(found) | given)
+
 
 _MAX_PADDING = 2  # times the points of a batch, or else it is worth another compilation
 _FREE_PADDING = 2**18  # points, which take less time than that

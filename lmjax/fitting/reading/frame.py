@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lmjax.inputs import arrays
-from lmjax.inputs.given import Given, has_same_labels
-from lmjax.inputs.stored import transposed
+from lmjax.inputs.given import Given, has_same_labels, transposed
 
 Axes = tuple[int, ...]
 

@@ -1,4 +1,9 @@
-"""What a call says of its points, as plain arrays, and how results go back to the caller's form."""
+"""What a call says of its points, as plain arrays, and how results go back to the caller's form.
+
+Curves of different lengths, laid end to end.
+
+The shape, order and labels in which the caller gave y.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -6,15 +11,103 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from lmjax.core.linear.base import PyTree
 from lmjax.core.options import check_choice
 from lmjax.fitting.labels import Labels
 from lmjax.fitting.reading.frame import Frame
-from lmjax.fitting.reading.groups import Groups
-from lmjax.fitting.reading.y_form import YForm
 from lmjax.inputs import arrays
-from lmjax.inputs.arrays import Numbers
-from lmjax.inputs.stored import Present, Stored
-from lmjax.linear.base import PyTree
+from lmjax.inputs.arrays import Numbers, is_traced, library_of
+from lmjax.inputs.given import Given, Present, Stored, has_dims
+from lmjax.problem.rows import pad
+
+
+class Groups(NamedTuple):
+    order: np.ndarray  # of the points, curve after curve
+    lengths: np.ndarray
+    batch: tuple[int, ...]
+    sort_x: bool | None = False  # None sorts only where the order matters, and says so
+
+    @property
+    def owners(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.lengths)), self.lengths)
+
+    def sorted_by(self, x: PyTree) -> "Groups":
+        leaves = [leaf for leaf in jax.tree.leaves(x) if leaf.shape]
+        keys = [row[self.order] for leaf in leaves for row in leaf.reshape(-1, leaf.shape[-1])]
+        return self._replace(order=self.order[np.lexsort([*keys[::-1], self.owners])])
+
+    def keeping(self, flags: np.ndarray) -> "Groups":
+        """With only the points whose flags are true."""
+        is_kept = flags[self.order]
+        lengths = np.bincount(self.owners[is_kept], minlength=len(self.lengths))
+        return self._replace(order=self.order[is_kept], lengths=lengths)
+
+    def rows(self, curves: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+        """These curves' points in rows of one length, and which of them are not padding."""
+        places, is_real = pad(self.lengths[curves], length)
+        places += (np.cumsum(self.lengths) - self.lengths)[curves, None]
+        return self.order.take(places, mode="clip"), is_real
+
+    def with_rows(self, values: Numbers, curves: np.ndarray, rows: Numbers) -> Numbers:
+        """The reverse of `rows`: these curves' padded rows, put among the values of all points."""
+        places, is_real = self.rows(curves, rows.shape[-1])
+        if isinstance(values, jax.Array):
+            return values.at[places[is_real]].set(rows[is_real])
+        values[places[is_real]] = rows[is_real]
+        return values
+
+    def points_of(self, curve: int) -> np.ndarray:
+        """Their places, in the caller's order."""
+        return np.sort(self.order[self.owners == curve])
+
+
+class YForm(NamedTuple):
+    shape: tuple[int, ...]
+    order: tuple[int, ...]  # in which its axes were read
+    indexes: tuple[Any, ...] | None = None  # pandas's
+    dims: tuple[Any, ...] | None = None  # xarray's
+    coords: Any = None
+    lengths: np.ndarray | None = None  # of the curves in a list
+
+    @classmethod
+    def of(cls, y: Any, given: Given, order: tuple[int, ...]) -> "YForm":
+        coords = y.coords.to_dataset().coords if has_dims(y) else None
+        return cls(given.shape, order, given.indexes, given.dims, coords)
+
+    def holding(self, values: Numbers) -> Any:
+        """Values in the order in which y was read, in the form that it had."""
+        if self.lengths is not None:
+            xp = library_of(values)
+            return xp.split(xp.asarray(values), np.cumsum(self.lengths)[:-1])
+        values = values.reshape([self.shape[axis] for axis in self.order])
+        values = values.transpose(np.argsort(self.order).tolist())
+        if is_traced(values) or not (self.dims or self.indexes and self.indexes[0] is not None):
+            return values
+        if self.dims:
+            import xarray as xr
+
+            return xr.DataArray(np.asarray(values), self.coords, self.dims)
+        import pandas as pd
+
+        return (pd.Series if values.ndim == 1 else pd.DataFrame)(
+            np.asarray(values), *self.indexes or ()
+        )
+
+    def of_rows(self, rows: np.ndarray) -> "YForm":
+        """For some of the points of a table or a list."""
+        index = self.indexes[0] if self.indexes and len(self.shape) == 1 else None
+        return YForm(rows.shape, (0,), None if index is None else (index[rows],))
+
+    def of_one_curve(self, batch_rank: int) -> "YForm":
+        axes = sorted(self.order[batch_rank:])
+        dims = self.dims and tuple(self.dims[axis] for axis in axes)
+        return YForm(
+            tuple(self.shape[axis] for axis in axes),
+            tuple(map(axes.index, self.order[batch_rank:])),
+            self.indexes and tuple(self.indexes[axis] for axis in axes),
+            dims,
+            dims and {n: c for n, c in (self.coords or {}).items() if set(c.dims) <= set(dims)},
+        )
 
 
 class Points(NamedTuple):

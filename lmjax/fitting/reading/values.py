@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmjax.core.losses import Loss
-from lmjax.fitting.parameters.names import Signature, from_sequence
-from lmjax.fitting.parameters.ties import ties_in
+from lmjax.fitting.parameters.names import Signature, from_sequence, ties_in
 from lmjax.fitting.parameters.vectors import Vector
+from lmjax.fitting.priors import as_pair, one_by_one
 from lmjax.fitting.reading.call import Argument, Call
 from lmjax.fitting.reading.frame import Frame
-from lmjax.fitting.reading.joint_priors import as_pair, one_by_one
 from lmjax.fitting.result import Fit
 from lmjax.inputs.arrays import Numbers, Untyped
 from lmjax.inputs.constraint_args import EachFit, as_list

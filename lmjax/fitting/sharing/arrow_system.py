@@ -2,24 +2,200 @@
 
 Own parameters that enter linearly are solved for at every point, and are not damped. That is
 Kaufman's variable projection (Hong, Zach and Fitzgibbon, 2017).
+
+The blocks of a global fit's (JᵀJ)⁻¹, by the Schur complement.
+
+What a global fit asks of each curve. Vectors and matrices are in the order of a table.
 """
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from lmjax.core.linear import unrolled
+from lmjax.core.linear.base import (
+    Factorization,
+    Linearization,
+    diagonal_matrix,
+    diagonal_of,
+    epsilon,
+    matmul,
+)
+from lmjax.core.linear.cg import Operator
+from lmjax.core.linear.dense import Cholesky, coefficients, linear_parts
+from lmjax.core.linear.inverse import DEPENDENT, Inverse, invert_by_sweeps, invert_gram
 from lmjax.core.losses import Influence
+from lmjax.core.objective import Objective, Point
 from lmjax.core.state import Holding, Penalty, System, select
-from lmjax.fitting.sharing.covariance import block_inverses, keep_half_the_digits
-from lmjax.fitting.sharing.curve_set import CurveSet
-from lmjax.fitting.sharing.one_curve import OneCurve, Shares, Tally, one_curve_of, point_count
-from lmjax.linear import unrolled
-from lmjax.linear.base import Factorization, Linearization, diagonal_matrix, epsilon
-from lmjax.linear.cg import Operator
-from lmjax.linear.inverse import DEPENDENT
+from lmjax.fitting.curve_problem import CurveProblem, without_priors
+from lmjax.fitting.sharing.curve_set import CurveSet, Form, pick
+from lmjax.problem.definition import Inputs, Stage
+from lmjax.problem.planning import choose_objective, is_small
+
+
+class Inverses(NamedTuple):
+    """The first three have a row for each curve, in the model's order."""
+
+    blocks: Array
+    undetermined: Array
+    reach: Array  # how its parameters follow its common ones
+    common: Array
+    rank: Array
+
+
+def keep_half_the_digits(curves: CurveSet, inverses: Inverses, diagonal: Array) -> Array:
+    """For each scalar of each curve, by how much the others inflate its variance."""
+    variances = jnp.diagonal(inverses.blocks, axis1=1, axis2=2)
+    return variances * curves.in_model_order(diagonal) < epsilon(variances) ** -0.5
+
+
+def block_inverses(curves: CurveSet, grams: Array, free: Array) -> Inverses:
+    shared, tolerance = curves.form.shared_count, DEPENDENT * epsilon(grams)
+    back = np.argsort(curves.form.order).tolist()
+
+    def reduce(gram: Array, free: Array) -> tuple[Inverse, Array, Array, Array]:
+        gram = jnp.where(free[:, None] & free[None, :], gram, 0)
+        own, sides = gram[shared:, shared:], gram[shared:, :shared]
+        nothing = Inverse(own, jnp.int32(0), free[shared:])
+        inverse = invert_gram(own, tolerance * diagonal_of(own)) if len(own) else nothing
+        pull = matmul(inverse.matrix, sides)
+        return inverse, pull, gram[:shared, :shared] - matmul(sides.T, pull), diagonal_of(gram)
+
+    def assemble(own: Inverse, pull: Array, diagonal: Array, *common: Array) -> tuple[Array, ...]:
+        reach = jnp.concatenate([jnp.eye(shared, dtype=pull.dtype), -pull])
+        block = matmul(reach, matmul(common[0], reach.T)) + jnp.pad(own.matrix, (shared, 0))
+        follows = reach**2 * diagonal[:, None] > tolerance * diagonal[None, :shared]
+        unknown = jnp.any(follows & common[1][None, :], 1)
+        unknown |= jnp.concatenate([common[1], own.undetermined]) | (diagonal_of(block) < 0)
+        return pick(block, back, back), pick(unknown, back), pick(reach, back)
+
+    own, pull, parts, diagonals = curves.map(reduce, grams, curves.table(free))
+    floors = tolerance * curves.summed(diagonals[:, :shared])
+    reduced = curves.summed_blocks(parts)
+    if len(floors) <= unrolled.MAX_SIZE:  # XLA would take seconds to compile it
+        common = jax.tree.map(lambda a: a[0], curves.map(invert_gram, reduced[None], floors[None]))
+    else:
+        common = invert_by_sweeps(reduced, floors)
+    seen = curves.spread_blocks(common.matrix), curves.spread(common.undetermined)
+    rank = jnp.sum(own.rank, dtype=jnp.int32) + common.rank
+    blocks, undetermined, reach = curves.map(assemble, own, pull, diagonals, *seen)
+    return Inverses(blocks, undetermined, reach, common.matrix, rank)
+
+
+_MAX_SEPARATE = 12  # parameters, up to which the sums of JᵀJ are written out
+
+
+class Shares(NamedTuple):
+    cost: Array
+    gradient: Array
+    gram: Array
+
+
+class Tally(NamedTuple):
+    """What a curve's data add to the figures of its family."""
+
+    cost: Array
+    reported_cost: Array
+    misfit: Array
+    influence: Influence
+    points: Array
+
+
+@dataclass(frozen=True)
+class OneCurve:
+    form: Form
+
+    def measure(self, curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Array, Array]:
+        objective, point = _of_data(curve, inputs, point)
+        return objective.measure(point)  # type: ignore[arg-type]
+
+    def slope(self, curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Array, Array]:
+        """The cost and its gradient, in a form that can be differentiated."""
+        objective, x = choose_objective(curve, without_priors(inputs)), jnp.stack(point)
+        return objective.measure(x)[0], pick(objective.gradient(x), self.form.order)
+
+    def of_data(self, curve: CurveProblem, inputs: Inputs, point: Point) -> Shares:
+        return _shares(*_of_data(curve, inputs, point), self.form.order)
+
+    def of_priors(self, curve: CurveProblem, inputs: Inputs, point: Point) -> Shares:
+        scores = functools.partial(curve.scores, inputs)
+        objective = Objective(scores, "forward", True, curve.box(inputs))
+        return _shares(objective, jnp.stack(point), self.form.order)
+
+    def of_penalty(self, curve: CurveProblem, inputs: Inputs, point: Point, *own: Array) -> Shares:
+        """`own` are its weights and shifts."""
+        rules, is_used = curve.rules(inputs), curve.point_count(inputs.data) > 0
+
+        def rows(x: Point) -> Array:
+            return jnp.where(is_used, rules.penalty_rows(rules.values(x), *own), 0)
+
+        objective = Objective(rows, "reverse", True, curve.box(inputs))
+        return _shares(objective, jnp.stack(point), self.form.order)
+
+    def settled(self, curve: CurveProblem, inputs: Inputs, point: Point, flags: Array) -> Array:
+        """The own parameters, with the best values for those that are flagged."""
+        order, linear = (
+            self.form.order,
+            [j for j, is_so in enumerate(self.form.is_projected) if is_so],
+        )
+        is_free, point = pick(flags, [order.index(j) for j in linear]), list(point)
+        for j, flag in zip(linear, is_free, strict=True):
+            point[j] = jnp.where(flag, 0, point[j])  # a start far too large would cancel digits
+
+        def residual_at(values: list[Array]) -> Array:
+            changes = dict(zip(linear, values, strict=True))
+            return curve.residual(inputs, [changes.get(j, old) for j, old in enumerate(point)])
+
+        residual, columns = linear_parts(residual_at, [point[j] for j in linear])
+        free = [jnp.where(flag, column, 0) for column, flag in zip(columns, is_free, strict=True)]
+        for j, change in zip(linear, coefficients(free, -residual), strict=True):
+            point[j] += change
+        return jnp.stack([point[j] for j in order[self.form.shared_count :]])
+
+    def examined(self, curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Array, Tally]:
+        """With the information that its data hold."""
+        x, order = jnp.stack(point), self.form.order
+        if (information := curve.noise.information(curve, inputs, x)) is not None:
+            gram = pick(information, order, order)
+        else:  # without a robust loss's weights
+            gram = self.of_data(curve, inputs._replace(loss=None), point).gram
+        cost, count = self.measure(curve, inputs, point)[0], curve.point_count(inputs.data)
+        misfit = curve.noise.misfit(curve, inputs, x, cost)
+        influence = curve.influence(inputs, x, misfit)
+        return gram, Tally(cost, curve.reported_cost(inputs.data, cost), misfit, influence, count)
+
+
+# The same object each time, so that its methods are equal, and each is traced once.
+one_curve_of = functools.lru_cache(maxsize=64)(OneCurve)
+
+
+def point_count(curve: CurveProblem, inputs: Inputs, _: Point) -> Array:
+    return curve.point_count(inputs.data)
+
+
+def signal(curve: CurveProblem, inputs: Inputs, _: Point) -> Array:
+    return curve.signal(inputs)
+
+
+def _of_data(curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Objective, Point]:
+    stage = Stage(curve.settings.method, by_columns=is_small(curve))
+    objective = choose_objective(curve, without_priors(inputs), stage)
+    return objective, point if objective.mode == "columns" else jnp.stack(point)
+
+
+def _shares(objective: Objective, point: Point, places: list[int]) -> Shares:
+    cost, columns, residual = objective.linearize(point)  # type: ignore[arg-type]
+    chosen = [columns[place] for place in places]
+    is_few = len(places) <= _MAX_SEPARATE
+    model = Cholesky().condense(cost, chosen if is_few else jnp.stack(chosen), residual)
+    return Shares(cost, model.gradient, model.factors)
+
 
 _MAX_WRITTEN_OUT = 4  # XLA takes long to compile a larger elimination
 

@@ -2,6 +2,8 @@
 
 That vector has the common unknowns first, and then each curve's own. A table has a row for each
 curve, with its common parameters before its own.
+
+The constraints of a global fit: each curve has its own.
 """
 
 import functools
@@ -14,10 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.core.linear.base import PyTree
+from lmjax.core.objective import Point
+from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.kernel.row_map import map_by_kernel
-from lmjax.linear.base import PyTree
-from lmjax.problem.description import Inputs
+from lmjax.problem.constraints import Constraints, Slopes
+from lmjax.problem.definition import Inputs
 
 
 class Part(NamedTuple):
@@ -153,3 +157,40 @@ def pick(array: Array, rows: list[int], columns: list[int] | None = None) -> Arr
     """Constant rows and columns, by slices, which stay elementwise across lanes."""
     array = jnp.stack([array[row] for row in rows])
     return array if columns is None else jnp.stack([array[:, column] for column in columns], axis=1)
+
+
+class CurveConstraints(Constraints):
+    """Those of a curve with no points say that zero equals zero."""
+
+    def __init__(self, curves: CurveSet) -> None:
+        self._curves = curves
+        self.lower, self.upper = (a.ravel() for a in curves.each(_limits, None, by_xla=True))
+
+    def values(self, point: Point) -> Array:
+        return self._curves.each(_values, jnp.asarray(point), by_xla=True).ravel()
+
+    def sparse_slopes(self, x: Array, free: Array) -> Slopes:
+        curves = self._curves
+        rows, places = (
+            curves.each(_slopes, x, by_xla=True),
+            curves.table(jnp.arange(len(x)))[:, None],
+        )
+        rows = jnp.moveaxis(pick(jnp.moveaxis(rows, 2, 0), curves.form.order), 0, 2)
+        return Slopes([(jnp.where(free[places], rows, 0), places)])
+
+
+def _unless_empty(curve: CurveProblem, inputs: Inputs, values: Array) -> Array:
+    return jnp.where(curve.point_count(inputs.data) > 0, values, 0)
+
+
+def _limits(curve: CurveProblem, inputs: Inputs, _: Point) -> list[Array]:
+    rules = curve.rules(inputs)
+    return [_unless_empty(curve, inputs, end) for end in (rules.lower, rules.upper)]
+
+
+def _values(curve: CurveProblem, inputs: Inputs, point: Point) -> Array:
+    return _unless_empty(curve, inputs, curve.rules(inputs).values(point))
+
+
+def _slopes(curve: CurveProblem, inputs: Inputs, point: Point) -> Array:
+    return jax.jacrev(lambda x: _values(curve, inputs, x))(jnp.stack(point))

@@ -11,27 +11,29 @@ import numpy as np
 from jax import Array, lax
 
 from lmjax.core.bounds import movable
+from lmjax.core.linear.base import Linearization
 from lmjax.core.loop import Loop
 from lmjax.core.losses import Influence
 from lmjax.core.objective import Point
 from lmjax.core.options import Method
 from lmjax.core.state import Holding, State
 from lmjax.core.status import Status, is_success
-from lmjax.fitting.cost.curve_problem import CurveProblem, Ending, Estimates, without_priors
+from lmjax.fitting.curve_problem import CurveProblem, Ending, Estimates, without_priors
 from lmjax.fitting.result import Fit
 from lmjax.fitting.sharing import refits
-from lmjax.fitting.sharing.arrow_system import ArrowSystem
-from lmjax.fitting.sharing.covariance import Inverses, block_inverses
-from lmjax.fitting.sharing.curve_constraints import CurveConstraints
-from lmjax.fitting.sharing.curve_set import CurveSet, Form
-from lmjax.fitting.sharing.one_curve import point_count, signal
-from lmjax.fitting.sharing.runaways import have_terms_merged, is_at_a_limit
-from lmjax.linear.base import Linearization
+from lmjax.fitting.sharing.arrow_system import (
+    ArrowSystem,
+    Inverses,
+    block_inverses,
+    point_count,
+    signal,
+)
+from lmjax.fitting.sharing.curve_set import CurveConstraints, CurveSet, Form
+from lmjax.fitting.sharing.refits import have_terms_merged, is_at_a_limit
 from lmjax.problem.constraints import stiffness
-from lmjax.problem.description import Inputs, Problem, Stage
-from lmjax.problem.errors import variance_factor
+from lmjax.problem.definition import Inputs, Problem, Stage, with_floats
+from lmjax.problem.linearisation import variance_factor
 from lmjax.problem.outcome import Solution
-from lmjax.problem.widening import with_floats
 from lmjax.tracing.singular_points import may_be_singular
 
 _GIVE = 4  # times what one stiff row yields: a parameter that moves no more is pinned

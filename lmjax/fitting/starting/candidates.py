@@ -1,4 +1,11 @@
-"""One fit's candidates: drawn where the model's trace suggests, and completed by least squares."""
+"""One fit's candidates: drawn where the model's trace suggests, and completed by least squares.
+
+Values for the parameters of the noise that suit a candidate's residuals.
+
+The frequencies at which data are strongest.
+
+Keeping the points that a robust loss will ignore from deciding a start.
+"""
 
 import functools
 import math
@@ -8,22 +15,136 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from lmjax.core.bounds import Box
-from lmjax.fitting.cost.curve_problem import CurveProblem
+from lmjax.core.linear.base import epsilon, reciprocal
+from lmjax.core.linear.dense import coefficients, combined, linear_parts
+from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.noise import kinds
-from lmjax.fitting.noise.counts import counts_of
-from lmjax.fitting.starting.noise_values import with_noise_values
-from lmjax.fitting.starting.periodogram import strongest_rates
-from lmjax.fitting.starting.proposals import Extent, Range, ends_of
-from lmjax.fitting.starting.roles import Roles
-from lmjax.fitting.starting.spikes import without_spikes
-from lmjax.linear.base import epsilon
-from lmjax.linear.projection import coefficients, combined, linear_parts
-from lmjax.problem.description import Inputs
+from lmjax.fitting.noise.likelihoods import WholeLikelihood, counts_of, filled, means_at
+from lmjax.fitting.starting.proposals import Extent, Range, Roles, ends_of
+from lmjax.problem.definition import Inputs
 from lmjax.problem.planning import choose_objective
 from lmjax.tracing.magnitudes import hints_for
+
+_SPREAD = 0.3  # decades, of the draws for a density's parameters
+_REFINEMENTS = 2
+_MOST_ELASTICITY = 1.01  # of a width: with more, the parameter is no scale of it
+
+
+def with_noise_values(
+    problem: CurveProblem,
+    inputs: Inputs,
+    point: list[Array],
+    is_sought: Sequence[bool],
+    normal: Array,
+) -> list[Array]:
+    """`is_sought` is by name, and `normal` has a random number for each scalar."""
+    noise, data = problem.noise, inputs.data
+    if not isinstance(noise, WholeLikelihood) or noise.graph is None:
+        return point
+    flags = dict(zip(problem.names, is_sought, strict=True))
+    if not (sought := [name for name in noise.names if flags.get(name)]):
+        return point
+    y = filled(problem, data, data.y)
+    mean = means_at(problem, inputs, point)
+    pairs = zip(noise.names, noise.own_values(problem, inputs, point), strict=True)
+    leaves = [*noise.graph.own, *data.noise_consts, *(None if n in sought else a for n, a in pairs)]
+    leaves += jax.tree.leaves(noise.arguments(problem, data, mean))
+    is_general = noise.kind == kinds.DENSITY
+    hints = hints_for(noise.graph, leaves, jnp.ones_like(y) if is_general else y - mean)
+    sizes = list(map(math.prod, problem.layout.shapes))
+    box, point = problem.box(inputs), list(point)
+    places: list[int] = []
+    for name, centre in zip(sought, hints.centres, strict=True):
+        number = problem.names.index(name)
+        places += (own := range(sum(sizes[:number]), sum(sizes[: number + 1])))
+        for j in own:
+            point[j] = 10 ** (centre + is_general * _SPREAD * normal[j]).astype(y.dtype)
+    for _ in range(0 if is_general else _REFINEMENTS):
+        point = _refined(problem, inputs, point, places, y - mean)
+    if box is not None:
+        for j in places:
+            point[j] = jnp.clip(point[j], box.lower[j], box.upper[j])
+    return point
+
+
+def _refined(
+    problem: CurveProblem,
+    inputs: Inputs,
+    point: list[Array],
+    places: list[int],
+    gap: Array,
+) -> list[Array]:
+    """Each scale is made to suit the points whose widths it governs."""
+
+    def log_widths(j: int, value: Array) -> Array:
+        changed = [*point[:j], value, *point[j + 1 :]]
+        return jnp.log(problem.noise.widths(problem, inputs, changed))
+
+    found = list(point)
+    for j in places:
+        logs, shares = jax.jvp(functools.partial(log_widths, j), (point[j],), (point[j],))
+        factor = jnp.sqrt(jnp.sum(shares * (gap * jnp.exp(-logs)) ** 2) / jnp.sum(shares))
+        is_scale = (jnp.min(shares) >= 0) & (jnp.max(shares) < _MOST_ELASTICITY) & (factor > 0)
+        found[j] = point[j] * jnp.where(is_scale, factor, 1)
+    return found
+
+
+_PEAKS = 6
+_FINER = 4  # than the spectrum's resolution, so that a phase holds across the data
+_MAX_GRID = 2**16
+
+
+def strongest_rates(places: Array, values: Array) -> Array:
+    """In radians for each unit of `places`, up to the sampling limit, the strongest first.
+
+    Each is followed by its half, for a wave that is squared.
+    """
+    count = min(len(places), _MAX_GRID)
+    places, values = lax.sort((places, values))
+    span = places[-1] - places[0]
+    even = _resampled(
+        places, values, places[0] + span * np.linspace(0, 1, count, dtype=places.dtype)
+    )
+    length = max(_FINER << (count - 1).bit_length(), 4 * _PEAKS)
+    power = jnp.abs(jnp.fft.rfft(even, length))
+    middle = power[1:-1]
+    peaks = jnp.where((middle >= power[:-2]) & (middle >= power[2:]), middle, 0)
+    rates = (lax.top_k(peaks, _PEAKS)[1] + 1) * (2 * np.pi * (count - 1) / length) / span
+    return jnp.stack([rates, rates / 2], axis=1).ravel()
+
+
+def _resampled(places: Array, values: Array, grid: Array) -> Array:
+    """`jnp.interp` would gain a branch for even knots, and so be repeated for each candidate."""
+    after = jnp.searchsorted(places, grid, "right", method="scan_unrolled")
+    after = jnp.clip(after, 1, len(places) - 1)
+    gap = places[after] - places[after - 1]
+    share = (grid - places[after - 1]) * reciprocal(gap, gap > 0)
+    return values[after - 1] + share * (values[after] - values[after - 1])
+
+
+_NEIGHBOURS = 2  # on each side, so that a spike may be two points wide
+_SPIKE = 5  # times the typical distance from the neighbours' median
+
+
+def without_spikes(x: Array | None, y: Array, used: Array | None) -> Array:
+    """Each spike is replaced by its neighbours' median. With no x, they are those in the array."""
+    if len(y) <= 2 * _NEIGHBOURS:
+        return y
+    places = jnp.arange(len(y), dtype=jnp.int32)
+    keys = places.astype(y.dtype) if x is None else x
+    order = jnp.argsort(keys if used is None else jnp.where(used, keys, jnp.inf))
+    last = len(y) - 1 if used is None else jnp.sum(used, dtype=jnp.int32) - 1
+    centres = jnp.clip(places, _NEIGHBOURS, last - _NEIGHBOURS)
+    ordered = y[order]
+    windows = jnp.stack([ordered[centres + k] for k in range(-_NEIGHBOURS, _NEIGHBOURS + 1)], 1)
+    median = jnp.sort(windows, axis=1)[:, _NEIGHBOURS]
+    gaps = jnp.where(places <= last, jnp.abs(ordered - median), jnp.inf)
+    typical = jnp.sort(gaps)[3 * last // 4]  # many a point is its own median
+    return jnp.where(gaps > _SPIKE * typical, median, ordered)[jnp.argsort(order)]
+
 
 # Shares of the draws, by the `kind` of each.
 _BY_ROLE = 0.8  # among the positions, or at a peak of the spectrum; the rest go by size

@@ -14,9 +14,9 @@ import jax
 import numpy as np
 
 from lmjax.fitting.batch import Batch
-from lmjax.fitting.sharing.linked import Linked, by_owner
+from lmjax.fitting.sharing.families import Linked, by_owner
 from lmjax.fitting.starting.proposals import ProposedTerm
-from lmjax.fitting.starting.starts import Found, Sought, in_usual_forms, search_starts, sought_in
+from lmjax.fitting.starting.rounds import Found, Sought, in_usual_forms, search_starts, sought_in
 from lmjax.inputs.arrays import Numbers, library_of
 from lmjax.problem.rows import whole
 

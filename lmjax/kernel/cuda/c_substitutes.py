@@ -10,8 +10,7 @@ from numpy.polynomial import chebyshev
 from lmjax.kernel import maths
 from lmjax.kernel.assembly import Module
 from lmjax.kernel.emitter import Emitter
-from lmjax.kernel.instructions import SYMBOL_PREFIX
-from lmjax.kernel.machine import Target
+from lmjax.kernel.machine import SYMBOL_PREFIX, Target
 from lmjax.kernel.nodes import Node, NodeGraph, UnsupportedError, minimum, where
 from lmjax.kernel.storage import Storage
 

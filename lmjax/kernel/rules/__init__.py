@@ -1,19 +1,17 @@
 """The table of rules: what each of JAX's primitives does to lazy arrays."""
 
 from lmjax.kernel.rules import (
+    calls,
     control_flow,
     elementwise,
     factorizations,
     fourier,
-    host,
     lookups,
     products,
     random_bits,
     reductions,
     reindexing,
-    row_maps,
     sorting,
-    zeta,
 )
 from lmjax.kernel.translation import Rule
 
@@ -26,9 +24,7 @@ RULES: dict[str, Rule] = {
     **factorizations.RULES,
     **fourier.RULES,
     **sorting.RULES,
-    **zeta.RULES,
-    **host.RULES,
-    **row_maps.RULES,
+    **calls.RULES,
     **random_bits.RULES,
     **control_flow.RULES,
 }

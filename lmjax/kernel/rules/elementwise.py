@@ -1,4 +1,7 @@
-"""Operations on each element by itself."""
+"""Operations on each element by itself.
+
+Hurwitz's zeta function, and the derivatives of the digamma function that it gives.
+"""
 
 import functools
 import math
@@ -6,15 +9,42 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from lmjax.kernel import c_functions, complex_maths, maths
+from lmjax.kernel import complex_maths, machine, maths
 from lmjax.kernel.complex_maths import Complex, choose
 from lmjax.kernel.lazy_arrays import Element, LazyArray, memory_for, type_name
 from lmjax.kernel.nodes import BOOL, Node, larger, smaller, where
 from lmjax.kernel.positions import Index, finest
-from lmjax.kernel.translation import Rule, Translator, unsupported
+from lmjax.kernel.translation import Rule, Translator, unsupported, written_in_jax
+
+_SUMMED, _CORRECTIONS = 10, 12  # terms, which reach float64's precision for a positive q
+
+
+def _zeta(s: Array, q: Array) -> Array:
+    """Σ (q + k)^-s, with the tail by the formula of Euler and Maclaurin."""
+    from scipy.special import bernoulli
+
+    s, q = jnp.broadcast_arrays(s, q)
+    weights = [b / math.factorial(2 * k) for k, b in enumerate(bernoulli(2 * _CORRECTIONS)[::2])]
+    terms = (q[..., None] + jnp.arange(_SUMMED, dtype=q.dtype)) ** -s[..., None]
+    edge, series = q + _SUMMED, jnp.zeros_like(q)
+    for k in range(_CORRECTIONS, 0, -1):
+        series = float(weights[k]) + series * (s + (2 * k - 1)) * (s + 2 * k) / (edge * edge)
+    power = edge**-s
+    tail = jnp.where(power == 0, 0, power * (edge / (s - 1) + 0.5 + series * s / edge))
+    is_pole, is_whole = (q <= 0) & (q == jnp.floor(q)), s == jnp.floor(s)
+    at_pole = jnp.where(s % 2 == 0, jnp.inf, jnp.nan)
+    value = jnp.where(is_pole, at_pole, jnp.sum(terms, -1) + tail)
+    return jnp.where(s == 1, jnp.inf, jnp.where((s < 1) | (q <= 0) & ~is_whole, jnp.nan, value))
+
+
+def _polygamma(order: Array, x: Array) -> Array:
+    value = (2 * (order % 2) - 1) * jnp.exp(lax.lgamma(order + 1)) * _zeta(order + 1, x)
+    value = jnp.where(order == 0, lax.digamma(x), value)
+    return jnp.where((order < 0) | (order != jnp.floor(order)), np.nan, value)
 
 
 def convert(element: Element, type: str) -> Element:
@@ -169,7 +199,7 @@ _FOR_REALS: dict[str, Callable[..., Element]] = {
     },
     **{
         name: functools.partial(maths.by_library, function)
-        for name, function in (c_functions.FROM_LIBM | c_functions.FROM_SCIPY).items()
+        for name, function in (machine.FROM_LIBM | machine.FROM_SCIPY).items()
     },
 }
 
@@ -244,6 +274,8 @@ RULES: dict[str, Rule] = {
     **{name: functools.partial(each, function) for name, function in _FOR_ANY_NUMBER.items()},
     **{name: functools.partial(_each_real, function) for name, function in _FOR_REALS.items()},
     "mul": _multiply,
+    "zeta": written_in_jax(_zeta),
+    "polygamma": written_in_jax(_polygamma),
     "integer_pow": _with_parameters(lambda e, x: _integer_power(x, e.params["y"])),
     "convert_element_type": _with_parameters(
         lambda e, x: convert(x, type_name(e.params["new_dtype"]))

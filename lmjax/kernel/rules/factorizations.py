@@ -7,9 +7,8 @@ from typing import Any
 from lmjax.kernel import matrix_functions, routines
 from lmjax.kernel.lazy_arrays import LazyArray
 from lmjax.kernel.nodes import INDEX
-from lmjax.kernel.rules.delegation import call_routine, written_in_jax
 from lmjax.kernel.rules.reindexing import joined, transposed
-from lmjax.kernel.translation import Rule, Translator, unsupported
+from lmjax.kernel.translation import Rule, Translator, call_routine, unsupported, written_in_jax
 
 _MAX_IN_JAX = 32  # rows; LAPACK's methods are faster than Jacobi's above this
 

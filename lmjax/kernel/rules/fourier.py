@@ -10,8 +10,7 @@ from jax import Array, lax
 
 from lmjax.kernel.assembly import Cells, Code, Value
 from lmjax.kernel.lazy_arrays import LazyArray
-from lmjax.kernel.rules.delegation import call_routine, written_in_jax
-from lmjax.kernel.translation import Rule, Translator
+from lmjax.kernel.translation import Rule, Translator, call_routine, written_in_jax
 
 _RADICES = (4, 2, 3, 5, 7, 11, 13)  # a butterfly's code grows with the square of its radix
 _ZERO = 1e-9  # what is left of the cosine of a quarter turn

@@ -14,9 +14,8 @@ from lmjax.kernel.complex_maths import choose
 from lmjax.kernel.lazy_arrays import Element, LazyArray, constant_element
 from lmjax.kernel.nodes import BOOL, INDEX, Node, where
 from lmjax.kernel.positions import Index, Position, as_node, clamped, flatten, loops, unflatten
-from lmjax.kernel.rules.delegation import call_routine
 from lmjax.kernel.rules.reductions import COMBINE, fold, identity
-from lmjax.kernel.translation import Rule, Translator, unsupported
+from lmjax.kernel.translation import Rule, Translator, call_routine, unsupported
 from lmjax.tracing.graph import shape_of
 
 _MAX_SCATTER_PAIRS = 2**14  # each element looks at each update

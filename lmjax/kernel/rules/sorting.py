@@ -11,10 +11,9 @@ from lmjax.kernel.assembly import WORD, Cells, Code
 from lmjax.kernel.lazy_arrays import LazyArray
 from lmjax.kernel.nodes import INDEX, Node, where
 from lmjax.kernel.positions import Index, clamped
-from lmjax.kernel.rules.delegation import call_routine, written_in_jax
 from lmjax.kernel.rules.elementwise import total_order
 from lmjax.kernel.rules.reindexing import stacked, transposed
-from lmjax.kernel.translation import Rule, Translator, unsupported
+from lmjax.kernel.translation import Rule, Translator, call_routine, unsupported, written_in_jax
 
 
 def merge_exchange(code: Code, count: int, length: int, keys: Cells, order: Cells) -> None:

@@ -15,7 +15,7 @@ from lmjax.fitting.description import describe
 from lmjax.fitting.planning.run import found_starts
 from lmjax.fitting.reading.call import Call
 from lmjax.fitting.starting.proposals import ProposedTerm, Ranges
-from lmjax.tracing.settings import with_own_settings
+from lmjax.tracing.jax_modes import with_own_settings
 
 _Parameter = inspect.Parameter
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import erfc
 
-from lmjax.linear.base import epsilon
+from lmjax.core.linear.base import epsilon
 from lmjax.models.finance import quotes
 
 __all__ = ["implied_volatility", "price"]

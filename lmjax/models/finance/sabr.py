@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lmjax.core.linear.base import epsilon
 from lmjax.fitting.fit import fit
 from lmjax.fitting.reading.values import fixed_values
 from lmjax.fitting.result import Fit
 from lmjax.inputs import arrays
-from lmjax.linear.base import epsilon
 from lmjax.models.finance import quotes
-from lmjax.tracing.settings import with_own_settings
+from lmjax.tracing.jax_modes import with_own_settings
 
 __all__ = ["calibrate", "implied_volatility"]
 

@@ -1,29 +1,178 @@
-"""A plain residual with a known pattern, as a `System` for the loop."""
+"""A plain residual with a known pattern, as a `System` for the loop.
+
+The damped normal equations of a patterned Jacobian, solved on the host in float64.
+
+Conjugate gradients are far the cheaper where JᵀJ is well conditioned, as in deblurring, and never
+arrive where it is not, as on a long chain. The pattern tells what a factorisation would cost, but
+not which case this is. So they get a share of that cost, and the factor takes over if they fail.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from lmjax.core.linear.base import Factorization, Linearization, epsilon, scattered
+from lmjax.core.linear.cg import DampedSystem, Operator, conjugate_gradients
 from lmjax.core.objective import Objective
 from lmjax.core.options import Method
 from lmjax.core.state import System
 from lmjax.core.systems import WholeSystem
-from lmjax.linear.base import Factorization, Linearization, epsilon, scattered
-from lmjax.linear.cg import DampedSystem, Operator
-from lmjax.problem.memory_limits import check_fits
-from lmjax.sparse.patterns.colouring import Colouring
-from lmjax.sparse.patterns.detection import pushed
-from lmjax.sparse.patterns.host_steps import HostSteps
-from lmjax.tracing.host_call import host_call
+from lmjax.problem.feasibility import check_fits, fits_in_memory
+from lmjax.sparse.block_jacobian import ranges
+from lmjax.sparse.host_cholesky import Factorizer
+from lmjax.sparse.patterns.detection import Colouring, pushed
+from lmjax.tracing.host_function import host_call
 
-_LEAST_DAMPING = 1e-13  # JᵀJ is formed in float64
+# Nanoseconds, which matter only as ratios.
+_CG_CALLS, _CG_ENTRY, _CG_UNKNOWN = 30_000, 2, 8  # of an iteration
+_PAIR, _OPERATION, _IN_A_COLUMN = 3, 0.1, 30  # of forming JᵀJ and factoring it
+_USUAL_COLUMN = 33  # entries of the factor of a grid, outside its densest part
+_SHARE = 1 / 3  # of a factorisation's cost, that conjugate gradients may spend before it
+_FEWEST_ITERATIONS = 10  # that are worth a try
+
+_FULL_COLUMN = 10  # times the root of the unknowns: an ordering leaves such a column to the end
+_MAX_PAIRS = 2**26  # of entries that share a row
+_PAIR_BYTES = 24
+_EXACT = 1e-8  # the error that iterations on the dense rows may leave
+_LEAST_DAMPING = 1e-13  # of the factor, whose rows may leave a direction to the dense ones
+
+
+class FactorCost(NamedTuple):
+    iterations: float  # of conjugate gradients, in the same time
+    memory: float  # bytes
+
+
+def factor_cost(colouring: Colouring) -> FactorCost:
+    """From the side s of the factor's densest part.
+
+    A band of n unknowns takes n s² operations and n s entries. Dissecting a grid that is s wide
+    takes about 2 s³ and 8 s², for each of the n / s² squares that it is long. On grids of 2,000 to
+    160,000 unknowns the time is right to a factor of about two.
+    """
+    thin = _without_dense_rows(colouring, colouring.pattern)
+    size = thin.shape[1]
+    pairs = np.sum(np.diff(thin.indptr).astype(float) ** 2) / 2
+    if pairs > _MAX_PAIRS:
+        return FactorCost(np.inf, np.inf)
+    side = max(_separator_size(sparse.csr_array(thin.T @ thin)), 1)
+    squares = max(size / side**2, 1)
+    operations = min(size * side**2, 2 * side**3 * squares)
+    entries = min(size * side, 8 * side**2 * squares)
+    time = _PAIR * pairs + _OPERATION * operations + _IN_A_COLUMN * size * min(side, _USUAL_COLUMN)
+    iteration = _CG_CALLS + _CG_ENTRY * colouring.pattern.nnz + _CG_UNKNOWN * size
+    return FactorCost(time / iteration, 8 * entries + _PAIR_BYTES * pairs)
+
+
+def _separator_size(gram: sparse.csr_array) -> int:
+    """The band that a breadth-first order leaves, and the full columns."""
+    is_full = np.diff(gram.indptr) > _FULL_COLUMN * gram.shape[0] ** 0.5
+    rest = gram[~is_full][:, ~is_full]
+    if not rest.nnz:
+        return int(is_full.sum())
+    places = np.argsort(reverse_cuthill_mckee(rest, symmetric_mode=True))
+    rows, columns = rest.nonzero()
+    return int(np.abs(places[rows] - places[columns]).max() + is_full.sum())
+
+
+def _without_dense_rows(colouring: Colouring, matrix: sparse.csr_array) -> sparse.csr_array:
+    return matrix[np.setdiff1d(np.arange(matrix.shape[0]), colouring.dense_rows)]
+
+
+class HostSteps:
+    def __init__(self, colouring: Colouring, always_factors: bool) -> None:
+        self.colouring = colouring
+        self.cost = factor_cost(colouring)
+        self.can_factor = fits_in_memory(self.cost.memory)
+        allowance = 0 if always_factors or not self.can_factor else _SHARE * self.cost.iterations
+        self.allowance = int(allowance) if allowance >= _FEWEST_ITERATIONS else 0
+
+    @property
+    def summary(self) -> str:
+        if not self.can_factor:
+            return "conjugate gradients"
+        return "conjugate gradients or sparse Cholesky" if self.allowance else "sparse Cholesky"
+
+    def solve(
+        self, tolerance: float | None, limit: int, vectors: np.ndarray, entries: np.ndarray
+    ) -> np.ndarray:
+        """With no `tolerance`, by the factor. `limit` is on the iterations if there can be none.
+
+        The `vectors` come as one array, since each costs a transfer. They are the right side, the
+        damping, which is negative for a parameter that is held, and the diagonal of JᵀJ.
+        """
+        right, damping, diagonal = vectors.astype(float, copy=False)
+        jacobian = self.colouring.matrix(entries.astype(float, copy=False))
+        transposed = jacobian.T
+        system = DampedSystem(
+            lambda vector: transposed @ (jacobian @ vector), diagonal, np.abs(damping), damping >= 0
+        )
+        with np.errstate(all="ignore"):
+            if tolerance and not self.can_factor:
+                return system.by_jacobi(right, tolerance, limit).solution
+            if tolerance and self.allowance:
+                found = system.by_jacobi(right, tolerance, self.allowance)
+                if found.has_converged:
+                    return found.solution
+            if not len(self.colouring.dense_rows):
+                return self._factorizer.solve(right, damping, entries)
+            return self._with_dense_rows(system, right, damping, entries)
+
+    def _with_dense_rows(
+        self, system: DampedSystem, right: np.ndarray, damping: np.ndarray, entries: np.ndarray
+    ) -> np.ndarray:
+        """Each costs an iteration on the factor of the others.
+
+        Woodbury's identity would lose every digit where a dense row outweighs the rest.
+        """
+        thin = _without_dense_rows(self.colouring, self.colouring.matrix(entries**2))
+        damping = np.where(system.free, damping + _LEAST_DAMPING * thin.sum(axis=0), damping)
+
+        def precondition(rest: np.ndarray) -> np.ndarray:
+            return self._factorizer.solve(rest, damping, entries)
+
+        limit = 10 * (len(self.colouring.dense_rows) + 1)
+        found = conjugate_gradients(system.multiply, precondition, right, _EXACT, limit, True)  # type: ignore[arg-type]
+        return found.solution + 0 * found.energy  # NaN, if there was no factor
+
+    @functools.cached_property
+    def _factorizer(self) -> Factorizer:
+        """Its analysis takes longer than many a whole solve by conjugate gradients."""
+        return Factorizer(_EntryProducts(self.colouring))
+
+
+class _EntryProducts:
+    """JᵀJ of the rows that are not dense, as a `Gram`."""
+
+    def __init__(self, colouring: Colouring) -> None:
+        size = colouring.pattern.shape[1]
+        self.widths = np.ones(size, int)
+        # Each entry of J is paired with itself and with those after it in its row.
+        entries = np.flatnonzero(~np.isin(colouring.rows, colouring.dense_rows))
+        counts = colouring.pattern.indptr[1:][colouring.rows[entries]] - entries
+        left, right = np.repeat(entries, counts), ranges(entries, counts)
+        keys = colouring.columns[right].astype(np.int64) * size + colouring.columns[left]
+        distinct = np.union1d(keys, np.arange(size) * (size + 1))
+        self.columns, self.rows = np.divmod(distinct, size)
+        # With each number replaced by its entry, this matrix times the entries sums the products.
+        places = np.searchsorted(distinct, keys), right
+        self._partners = sparse.csr_array((left, places), (len(distinct), len(colouring.rows)))
+
+    def values(self, entries: np.ndarray) -> np.ndarray:
+        entries = entries.astype(float, copy=False)
+        partners = self._partners
+        parts = entries.take(partners.data), partners.indices, partners.indptr
+        return sparse.csr_array(parts, partners.shape) @ entries
+
+
 _TOGETHER = 2**24  # entries that are worked out in one pass
 _VERDICT_TOLERANCE = 1e-2  # of conjugate gradients, for the step that decides convergence
 _DEAR_FACTOR = 2000  # iterations: a derivative needs fewer than this without one

@@ -9,16 +9,14 @@ import numpy as np
 
 from lmjax.core.status import Status, is_success
 from lmjax.fitting.batch import Batch
-from lmjax.fitting.cost.curve_problem import CurveProblem, Ending, Estimates
+from lmjax.fitting.curve_problem import CurveProblem, Ending, Estimates
 from lmjax.fitting.description import Description
 from lmjax.fitting.parameters.vectors import joined, parted
 from lmjax.fitting.planning.pieces import Piece
 from lmjax.fitting.planning.run import whole_fit
-from lmjax.fitting.reporting.fingerprint import Mark
-from lmjax.fitting.result import Fit
+from lmjax.fitting.result import Fit, Mark
 from lmjax.problem.rows import whole
-from lmjax.strategies.mixed.ascent import Summit
-from lmjax.strategies.mixed.coordinates import Coordinates
+from lmjax.strategies.mixed.ascent import Coordinates, Summit
 from lmjax.strategies.mixed.marginal import Marginal
 from lmjax.strategies.population import Population, names_of_failed
 

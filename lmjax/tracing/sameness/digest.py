@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from lmjax.linear.base import PyTree
+from lmjax.core.linear.base import PyTree
 from lmjax.tracing.graph import Graph, Identity, bind, hashable, operand_shapes
-from lmjax.tracing.tracers import is_traced
+from lmjax.tracing.jax_modes import is_traced
 
 _RULE_PARAMS = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")  # made anew by each trace
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, np.dtype, enum.Enum)

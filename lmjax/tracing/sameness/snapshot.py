@@ -12,7 +12,7 @@ import functools
 import types
 from typing import Any, TypeVar
 
-from lmjax.tracing.sameness import libraries
+from lmjax.tracing.sameness import bytecode
 from lmjax.tracing.sameness.bytecode import reads_of
 
 _Value = TypeVar("_Value")
@@ -31,7 +31,7 @@ class _Copier:
 
     def copy(self, value: Any) -> Any:
         kind = type(value)
-        if kind is types.FunctionType and not libraries.is_pure(value.__globals__.get("__name__")):
+        if kind is types.FunctionType and not bytecode.is_pure(value.__globals__.get("__name__")):
             return self._functions.get(value) or self._function(value)
         if kind is types.MethodType:
             return types.MethodType(self.copy(value.__func__), value.__self__)

@@ -24,9 +24,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from lmjax.tracing.sameness import libraries
+from lmjax.tracing.jax_modes import is_traced
+from lmjax.tracing.sameness import bytecode
 from lmjax.tracing.sameness.bytecode import MEMBERS, WHOLE, Item, Label, Reads, reads_of
-from lmjax.tracing.tracers import is_traced
 
 _MAX_VALUES, _MAX_BYTES = 5000, 2**26  # beyond these, tracing is cheaper than watching
 _BY_VALUE = frozenset(
@@ -79,7 +79,7 @@ def is_plain(*roots: object) -> bool:
     except _UnknownError:
         return False
     functions = (value for value in walk.met or () if type(value) is not types.MethodType)
-    return all(map(libraries.is_plain, functions))
+    return all(map(bytecode.is_plain, functions))
 
 
 @functools.lru_cache(256)
@@ -87,7 +87,7 @@ def beside_the_leaves(tree: jax.tree_util.PyTreeDef) -> tuple[object, ...]:
     """What a function gets with a pytree: the classes of its nodes, and their static fields."""
     kind, static = tree.node_data() or (type(None), None)
     own = () if kind in _CONTAINERS else (kind, static)
-    changeable = (part for part in own if part is not None and not libraries.is_published(part))
+    changeable = (part for part in own if part is not None and not bytecode.is_published(part))
     return tuple(itertools.chain(changeable, *map(beside_the_leaves, tree.children())))
 
 
@@ -145,9 +145,9 @@ class _Walk:
                 self.met.append(value)
             if type(value) in _BY_VALUE:
                 words += type(value), value
-            elif callable(value) and libraries.is_published(value):
+            elif callable(value) and bytecode.is_published(value):
                 words.append(id(value))
-                if id(value) in libraries.REFLECTIVE:
+                if id(value) in bytecode.REFLECTIVE:
                     self.reflects = self.has_news = True
             elif (id(value), label) in seen:
                 words += "again", seen[id(value), label][0]
@@ -263,8 +263,8 @@ class _Walk:
             given += [(value, name) for name, value in function.__kwdefaults__.items()]
         if function.__dict__:
             given.append((function.__dict__, None))
-        if libraries.is_pure(scope.get("__name__")):
-            if function.__name__ in libraries.IMPURE_NAMES:
+        if bytecode.is_pure(scope.get("__name__")):
+            if function.__name__ in bytecode.IMPURE_NAMES:
                 raise _UnknownError
             self._follow(value for value, _ in given)
             return reads.serial
@@ -288,10 +288,10 @@ class _Walk:
 
     def _module(self, module: types.ModuleType) -> Hashable:
         name, entries = module.__name__, vars(module)
-        is_dynamic = "__getattr__" in entries and not libraries.is_pure(name)
-        if is_dynamic or name.startswith(libraries.IMPURE_MODULES):
+        is_dynamic = "__getattr__" in entries and not bytecode.is_pure(name)
+        if is_dynamic or name.startswith(bytecode.IMPURE_MODULES):
             raise _UnknownError
-        self.namespaces.append(_Namespace(entries, is_data=not libraries.is_pure(name)))
+        self.namespaces.append(_Namespace(entries, is_data=not bytecode.is_pure(name)))
         return name
 
     def _array(self, array: np.ndarray) -> Hashable:
@@ -304,7 +304,7 @@ class _Walk:
     def _class(self, kind: type, is_called: bool) -> Hashable:
         self._follow([type(kind)])  # a metaclass lends it attributes and special methods
         for base in kind.__mro__:
-            if libraries.is_pure(base.__module__):
+            if bytecode.is_pure(base.__module__):
                 continue
             members = {
                 name: member
@@ -375,7 +375,7 @@ def _variables_of(function: object) -> tuple[str, ...]:
     """The arguments that the caller's own function takes by name."""
     if type(function) is not types.FunctionType:
         return ()
-    if libraries.is_pure(function.__globals__.get("__name__")):
+    if bytecode.is_pure(function.__globals__.get("__name__")):
         return ()
     code = function.__code__
     if code.co_posonlyargcount:  # such a name could also be a key of its **keywords
@@ -386,7 +386,7 @@ def _variables_of(function: object) -> tuple[str, ...]:
 def _is_read_by_name(kind: type) -> bool:
     """Whether all the code that knows a class's attributes is code that the watch reads."""
     return not jax.tree_util.is_tree_node(kind) and all(
-        base.__name__ in _PLAIN_BASES or not libraries.is_pure(base.__module__)
+        base.__name__ in _PLAIN_BASES or not bytecode.is_pure(base.__module__)
         for base in kind.__mro__
     )
 

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lmjax.tracing.numpy_arrays import unwrapped, wrapped
-from lmjax.tracing.ufuncs import NeedsValuesError
+from lmjax.tracing.numpy_arrays import NeedsValuesError, unwrapped, wrapped
 
 _ENDS = ("clamped", "natural", "not-a-knot")  # the conditions that keep it linear
 _EXTENSIONS = {"extrapolate": 0, "zeros": 1, "raise": 2, "const": 3}

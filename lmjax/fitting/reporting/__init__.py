@@ -1,1 +1,0 @@
-"""Report: from the state in which a fit ended to a `Fit`."""

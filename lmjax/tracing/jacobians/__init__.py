@@ -1,1 +1,0 @@
-"""Forward differentiation that keeps track of which parameter reaches which element."""

@@ -12,7 +12,7 @@ from jax import Array
 from lmjax.core.linear.base import PyTree
 from lmjax.core.options import Method
 from lmjax.inputs.keywords import Options
-from lmjax.problem.definition import Inputs, Problem
+from lmjax.problem.definition import Inputs, ResidualProblem
 from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.planning import plain_stage
 from lmjax.problem.stage_run import StageRun
@@ -122,7 +122,7 @@ def levenberg_marquardt(
 @faithfully
 def _checked(
     residual: Callable[..., PyTree], params: PyTree, args: PyTree, options: Options
-) -> tuple[Problem, Inputs]:
+) -> tuple[ResidualProblem, Inputs]:
     setup = prepare(residual, params, args, options, may_use_host=False)
     setup.check()
     return setup.problem, setup.inputs
@@ -145,7 +145,7 @@ def _with_the_rest(
 
 @jax.jit(static_argnums=0)
 def _step(
-    problem: Problem, inputs: Inputs, carried: LevenbergMarquardtState, min_damping: float
+    problem: ResidualProblem, inputs: Inputs, carried: LevenbergMarquardtState, min_damping: float
 ) -> tuple[PyTree, LevenbergMarquardtState]:
     check_feasible(problem)
     run = StageRun(problem.guarded(), plain_stage(problem), inputs)

@@ -17,7 +17,7 @@ from lmjax.fitting.lowering.arguments import split_mask
 from lmjax.fitting.reading.call import call_of
 from lmjax.fitting.reading.points import Curves, Points, both
 from lmjax.fitting.result import Fit, flat
-from lmjax.stats.drawing import MOST_COLOURS, Axes, Curve, Style, draw_together, pyplot
+from lmjax.stats.drawing import MOST_COLOURS, Axes, DrawnCurve, Style, draw_together, pyplot
 from lmjax.stats.posterior import Posterior
 from lmjax.stats.spread import Spread
 from lmjax.strategies.regularization import LCurve
@@ -66,7 +66,7 @@ def fit(
         one = jax.tree.map(operator.itemgetter(place), bare)
         spread = None if one.covariance is None else Spread.of(one)
         title = key_text(curves.labels, batch, number)
-        drawn.append(Curve(one, spread, model, points[number], title))
+        drawn.append(DrawnCurve(one, spread, model, points[number], title))
     ax = _axes(ax)
     return draw_together(drawn, Style(None, "", level=level, residuals=residuals), ax)
 

@@ -45,7 +45,7 @@ class Findings(NamedTuple):
     valley: Array  # the rises at the first four points of the valley
 
 
-class _Carry(NamedTuple):
+class _AuditState(NamedTuple):
     number: Array  # of the next probe
     found: Findings
     bisection: squares.Bisection
@@ -119,7 +119,7 @@ def probe(loop: Loop, state: State, questions: Questions, noise: Array) -> Findi
     x, cost = state.x, state.model.cost
     route, refitted = _Route(loop, state, questions), _refitted(loop, questions)
 
-    def examine(carry: _Carry) -> _Carry:
+    def examine(carry: _AuditState) -> _AuditState:
         k, found, bisection = carry
         (step, moved, kind), is_telling = route.probe(k), route.is_telling(k)
         leaving, turn = route.off_zero(k)
@@ -148,7 +148,7 @@ def probe(loop: Loop, state: State, questions: Questions, noise: Array) -> Findi
             nudged=jnp.where(is_nudge, rise, found.nudged),
             valley=jnp.where(jnp.arange(4, dtype=jnp.int32) == k - _RIDGE_END, rise, found.valley),
         )
-        return _Carry(route.next_from(k + 1), found, bisection)
+        return _AuditState(route.next_from(k + 1), found, bisection)
 
     zeros = jnp.zeros_like(route.here)
     nothing = Findings(
@@ -159,7 +159,7 @@ def probe(loop: Loop, state: State, questions: Questions, noise: Array) -> Findi
         jnp.stack([zeros, zeros]),
         jnp.zeros(4, x.dtype),
     )
-    first = _Carry(route.first, nothing, squares.Bisection.first(cost))
+    first = _AuditState(route.first, nothing, squares.Bisection.first(cost))
     return lax.while_loop(lambda carry: carry.number < route.end, examine, first).found
 
 

@@ -1,4 +1,4 @@
-"""A curve fit as a `Problem`: points in, parameters and errors out.
+"""A curve fit as a `ResidualProblem`: points in, parameters and errors out.
 
 It knows the model, the points, the ties and the priors. Its `Noise` knows what a point costs.
 """
@@ -29,19 +29,19 @@ from lmjax.fitting.parameters.vectors import joined, parted
 from lmjax.fitting.priors import Priors, scaled_by_noise
 from lmjax.fitting.result import Fit, limit_marks, units
 from lmjax.inputs.arrays import library
-from lmjax.problem.definition import Inputs, Problem, Stage
+from lmjax.problem.definition import Inputs, ResidualProblem, Stage
 from lmjax.problem.layout import ravel_residual
 from lmjax.problem.linearisation import answer_stage, by_qr, finish_errors, variance_factor
 from lmjax.problem.planning import choose_objective, choose_system
 from lmjax.problem.rows import fit_shape
-from lmjax.problem.terms import Term, as_one_term
+from lmjax.problem.terms import CostTerm, as_one_term
 from lmjax.tracing.graph import Graph
 
 _USUAL_SIGNAL = 100.0  # in widths of the noise, where only the fit can tell those
 _OUTLYING = 9.0  # a squared residual at which the losses differ
 
 
-class Data(NamedTuple):
+class CurveData(NamedTuple):
     x: PyTree
     y: Any
     sigma: Any = None
@@ -85,7 +85,7 @@ class Ending(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CurveProblem(Problem):
+class CurveProblem(ResidualProblem):
     names: tuple[str, ...]  # of the parameters that are not tied
     order: tuple[str, ...]  # of them all
     ties: Graph | None  # from the first to the second
@@ -120,7 +120,7 @@ class CurveProblem(Problem):
         sizes = [math.prod(shape) for shape in self.layout.shapes]
         return np.repeat([name in names for name in self.names], sizes)
 
-    def finite_x(self, data: Data) -> PyTree:
+    def finite_x(self, data: CurveData) -> PyTree:
         """x with real values in place of masked NaN, which would spoil reverse derivatives."""
         if data.mask is None or not self.fills_x:
             return data.x
@@ -167,7 +167,7 @@ class CurveProblem(Problem):
     def weighting(self, inputs: Inputs) -> Weighting | None:
         return self.noise.loss(self, inputs)
 
-    def terms(self, inputs: Inputs) -> list[Term]:
+    def terms(self, inputs: Inputs) -> list[CostTerm]:
         of_data, *of_constraints = super().terms(inputs)
         terms = [of_data]
         if inputs.data.priors is not None:
@@ -176,7 +176,7 @@ class CurveProblem(Problem):
             terms = [as_one_term(terms, lambda cost: self.lifted(cost, self.residual_count))]
         return terms + of_constraints
 
-    def _term_of_priors(self, inputs: Inputs, of_data: Term) -> Term:
+    def _term_of_priors(self, inputs: Inputs, of_data: CostTerm) -> CostTerm:
         def rows(point: Point, residual: Array) -> Array:
             scores = self.scores(inputs, point)
             if self.known_noise:
@@ -187,7 +187,7 @@ class CurveProblem(Problem):
             return scaled_by_noise(scores, squares, dof)
 
         count = sum(math.prod(self.shapes_by_name[name]) for name in inputs.data.priors.terms)
-        return Term(count, rows, is_curved=True)
+        return CostTerm(count, rows, is_curved=True)
 
     def of_data_alone(self, inputs: Inputs) -> Inputs:
         """Without priors, penalties and a robust loss."""
@@ -253,7 +253,7 @@ class CurveProblem(Problem):
             return _slope_of_lift(cost, self.residual_count)
         return jnp.ones_like(cost) if self.known_noise else 2 * cost / jnp.maximum(dof, 1)
 
-    def reported_cost(self, data: Data, cost: Array) -> Array:
+    def reported_cost(self, data: CurveData, cost: Array) -> Array:
         return cost if self.of_noise is None else cost - self.noise.log_constant(self, data)
 
     def is_valid(self, inputs: Inputs) -> Array:
@@ -269,13 +269,13 @@ class CurveProblem(Problem):
             valid &= data.priors.is_valid() & (self.known_noise or self._dof_for_priors(inputs) > 0)
         return valid & (self.point_count(data) > 0)
 
-    def used_points(self, data: Data) -> Array:
+    def used_points(self, data: CurveData) -> Array:
         used = jnp.broadcast_to(True if data.mask is None else data.mask, self.shape)
         if data.sigma is not None:
             used &= ~functools.reduce(jnp.logical_and, map(jnp.isinf, parts_of(data.sigma)))
         return used
 
-    def point_count(self, data: Data) -> Array:
+    def point_count(self, data: CurveData) -> Array:
         """Real residuals that carry weight."""
         used = self.used_points(data)
         # A float sum is the fast one across lanes, and exact for a curve of this size.
@@ -471,14 +471,14 @@ class CurveProblem(Problem):
         squares, slopes = self.settings.loss.influence(inputs.loss, self.residual(inputs, x))
         return Influence(squares, slopes - (self.residual_count - count))  # a masked 0 has ψ' = 1
 
-    def masked(self, data: Data, values: Array, filler: float) -> Array:
+    def masked(self, data: CurveData, values: Array, filler: float) -> Array:
         """A select, since a zero weight would keep a NaN."""
         values = jnp.broadcast_to(values, self.shape)
         if data.mask is None:
             return values
         return jnp.where(jnp.broadcast_to(data.mask, self.shape), values, filler)
 
-    def _weigh(self, data: Data, difference: Array) -> Array:
+    def _weigh(self, data: CurveData, difference: Array) -> Array:
         difference = self.masked(data, difference, 0)
         if data.sigma is not None:
             weights = [1 / self.masked(data, part, 1) for part in parts_of(data.sigma)]

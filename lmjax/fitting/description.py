@@ -17,8 +17,8 @@ from lmjax.core.options import Method, Stopping, Unrolled
 from lmjax.fitting.parameters.columns import as_columns, is_table
 from lmjax.fitting.parameters.model_tracing import named_layout, trace_model
 from lmjax.fitting.parameters.names import (
+    ModelSignature,
     Parameters,
-    Signature,
     Ties,
     call_model,
     name_parameters,
@@ -52,7 +52,7 @@ from lmjax.running.batching import Batching
 from lmjax.tracing.jax_modes import KeyWords, is_raw_key, without_keys
 
 
-def read_curves(call: Call, signature: Signature, starts: Mapping[str, Argument]) -> Curves:
+def read_curves(call: Call, signature: ModelSignature, starts: Mapping[str, Argument]) -> Curves:
     """The model is tried where only it can say how x is meant."""
     if call.data is not None or call.by is not None:
         call = with_columns(call)
@@ -85,14 +85,18 @@ def _is_x_of_each_fit(call: Call) -> bool:
     return bool(call.x_per_fit) and shapes[0] in (shapes[1], shapes[1][::-1])
 
 
-def _any_values(call: Call, signature: Signature, starts: Mapping[str, Argument]) -> dict[str, Any]:
+def _any_values(
+    call: Call, signature: ModelSignature, starts: Mapping[str, Argument]
+) -> dict[str, Any]:
     parameters = name_parameters(signature, starts, ties_in(call.fixed))
     shapes = (own_shape(starts.get(name), name) for name in parameters.names)
     values = parameters.by_name([np.ones(shape)[()] for shape in shapes])
     return {name: values[name] for name in parameters.of_model}
 
 
-def _are_separate_curves(call: Call, signature: Signature, starts: Mapping[str, Argument]) -> bool:
+def _are_separate_curves(
+    call: Call, signature: ModelSignature, starts: Mapping[str, Argument]
+) -> bool:
     """Lists of equal lengths are too, unless the model reads x as several coordinates."""
     x, y = call.x, call.y
     if not is_list_of_curves(y):
@@ -156,7 +160,7 @@ class Description(NamedTuple):
         return getattr(self.choices.method, "backend", "auto")
 
     @property
-    def signature(self) -> Signature:
+    def signature(self) -> ModelSignature:
         return signature_of(self.functions.model).with_noise(self.functions.noise)
 
     @property

@@ -21,7 +21,7 @@ from lmjax.fitting.noise import kinds
 from lmjax.fitting.parameters.vectors import flat_names, joined, parted
 from lmjax.inputs.arrays import library
 from lmjax.problem import messages
-from lmjax.problem.definition import Inputs, Problem
+from lmjax.problem.definition import Inputs, ResidualProblem
 from lmjax.tracing.jax_modes import is_traced
 
 _GOLDEN = 0.618034  # its multiples, less their whole parts, lie evenly
@@ -36,14 +36,16 @@ class Mark(enum.IntEnum):
     IS_WEIGHTED = 3
 
 
-def units(problem: Problem, x: Array, errors: Sequence[Array] | None) -> Array:
+def units(problem: ResidualProblem, x: Array, errors: Sequence[Array] | None) -> Array:
     """How far each parameter is likely to move. `errors` leaves out the tied ones."""
     if errors is None:
         return jnp.abs(x)
     return jnp.maximum(problem.layout.ravel(errors), problem.resolution**0.5 * jnp.abs(x))
 
 
-def limit_marks(problem: Problem, inputs: Inputs, x: Array, unit: Array) -> tuple[Array, Array]:
+def limit_marks(
+    problem: ResidualProblem, inputs: Inputs, x: Array, unit: Array
+) -> tuple[Array, Array]:
     box, slacks, reaches = problem.box(inputs), [], []
     free = movable(box, x)
     if box is not None and (inputs.lower or inputs.upper):

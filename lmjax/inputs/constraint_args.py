@@ -10,7 +10,7 @@ import numpy as np
 from lmjax.inputs import arrays
 from lmjax.inputs.given import take_apart
 from lmjax.inputs.slots import cast
-from lmjax.problem.constraints import Rule
+from lmjax.problem.constraints import ConstraintArrays
 from lmjax.problem.layout import Layout
 from lmjax.problem.rows import Rows, whole
 from lmjax.tracing.numpy_calls import as_one_array, call_traced
@@ -73,7 +73,7 @@ def as_list(constraints: Any) -> list[Constraint]:
     return list(found)
 
 
-def check_limits(rules: Sequence[Rule]) -> None:
+def check_limits(rules: Sequence[ConstraintArrays]) -> None:
     for place, (_, lower, upper) in enumerate(rules):
         _check_ordered(whole(lower), whole(upper), f"constraints[{place}]")
 
@@ -88,7 +88,7 @@ class ConstraintReader:
 
     def read(
         self, functions: Sequence[Function], limits: Sequence[tuple[Any, Any]], host: Host | None
-    ) -> tuple[list[UserFunction], tuple[Rule, ...]]:
+    ) -> tuple[list[UserFunction], tuple[ConstraintArrays, ...]]:
         """From shapes alone, but for a function that runs on the host."""
         traces, rules = [], []
         host = host.of_parameters() if host else None
@@ -99,7 +99,9 @@ class ConstraintReader:
             )
             ends = (b if a is None else a for a, b in zip(pair, (-np.inf, np.inf), strict=True))
             shape = own.graph.output.shape
-            rules.append(Rule(own.consts, *(self._limit(a, shape, subject.role) for a in ends)))
+            rules.append(
+                ConstraintArrays(own.consts, *(self._limit(a, shape, subject.role) for a in ends))
+            )
         return traces, tuple(rules)
 
     def subject(self, function: Function, place: int) -> Subject:

@@ -175,7 +175,7 @@ class Cells:
 
 
 @dataclass
-class Loop:
+class LoopBlock:
     """`values` are carried from trip to trip; set `following` to change them."""
 
     code: "Code"
@@ -317,7 +317,7 @@ class Code:
         self.label(end)
 
     @contextlib.contextmanager
-    def repeat(self, *firsts: Value) -> Iterator[Loop]:
+    def repeat(self, *firsts: Value) -> Iterator[LoopBlock]:
         """Until an `only_while` fails. The values then are those that the trip began with."""
         before, head = self.block, self.fresh()
         self.lines.append(f"br label %{head}")
@@ -325,7 +325,7 @@ class Code:
         place = len(self.lines)
         values = [Value(self, first.type, f"%{self.fresh()}") for first in firsts]
         self.lines.append("")
-        loop = Loop(self, self.fresh(), values, list(values))
+        loop = LoopBlock(self, self.fresh(), values, list(values))
         yield loop
         self.lines[place] = "\n".join(
             f"{v.name} = phi {v.type} [{first.name}, %{before}], [{later.name}, %{self.block}]"
@@ -337,12 +337,12 @@ class Code:
     @contextlib.contextmanager
     def count(
         self, start: Value | int, stop: Value | int, *firsts: Value, step: int = 1
-    ) -> Iterator[Loop]:
+    ) -> Iterator[LoopBlock]:
         start = start if isinstance(start, Value) else self.constant(start)
         with self.repeat(start, *firsts) as whole:
             index, *values = whole.values
             whole.only_while(index < stop)
-            loop = Loop(self, whole.end, values, list(values), index)
+            loop = LoopBlock(self, whole.end, values, list(values), index)
             yield loop
             whole.following = [index + step, *loop.following]
 

@@ -9,7 +9,16 @@ import contextlib
 from collections.abc import Iterator
 
 from lmjax.kernel import callees
-from lmjax.kernel.assembly import WORD, Cells, Code, Loop, Module, Value, suffix_of, with_element
+from lmjax.kernel.assembly import (
+    WORD,
+    Cells,
+    Code,
+    LoopBlock,
+    Module,
+    Value,
+    suffix_of,
+    with_element,
+)
 from lmjax.kernel.emitter import Emitter
 from lmjax.kernel.jobs import Job
 from lmjax.kernel.machine import Target
@@ -257,14 +266,14 @@ class _Driver:
         return filled
 
     @contextlib.contextmanager
-    def _each_lane(self, bits: Value, *firsts: Value) -> Iterator[Loop]:
+    def _each_lane(self, bits: Value, *firsts: Value) -> Iterator[LoopBlock]:
         """A loop over the lanes whose bits are set. A test of each would often be mispredicted."""
         code = self.code
         with code.repeat(bits, *firsts) as whole:
             left, *values = whole.values
             whole.only_while(left.compare("ne", 0))
             lane = left.intrinsic("cttz", code.constant(1, "i1"))
-            loop = Loop(code, whole.end, values, list(values), lane)
+            loop = LoopBlock(code, whole.end, values, list(values), lane)
             yield loop
             whole.following = [left & (left - 1), *loop.following]
 

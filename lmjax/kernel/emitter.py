@@ -216,7 +216,7 @@ class Emitter:
                 self.storage.copy(copy.memory, copy.following)
         self._lasts.update(zip(carried, loop.values, strict=True))
 
-    def _routine(self, call: routines.Call) -> None:
+    def _routine(self, call: routines.RoutineCall) -> None:
         self.storage.copy(call.memories[0], call.source)
         for number in self.code.each(0, call.batch):
             pairs = (

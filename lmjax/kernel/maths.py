@@ -18,7 +18,7 @@ _LN2 = Fraction("0.693147180559945309417232121458176568075500134360255254")
 _HALF_PI = Fraction("1.570796326794896619231321691639751442098584699687552910487472")
 
 
-class _Format(NamedTuple):
+class _FloatFormat(NamedTuple):
     integer: str
     digits: int  # bits of the fraction
     exp_terms: int
@@ -29,8 +29,8 @@ class _Format(NamedTuple):
 
 
 _FORMATS = {
-    "float32": _Format("int32", 23, 6, 4, 5, 10, 1e4),
-    "float64": _Format("int64", 52, 11, 11, 9, 21, 1e9),
+    "float32": _FloatFormat("int32", 23, 6, 4, 5, 10, 1e4),
+    "float64": _FloatFormat("int64", 52, 11, 11, 9, 21, 1e9),
 }
 
 

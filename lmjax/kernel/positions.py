@@ -12,7 +12,7 @@ _SMALL_MATRIX = 16  # elements, as in a pose or in the table of a product of qua
 _MAX_RUNS = 256  # copies of an expression that one array may take
 
 
-class Term(NamedTuple):
+class CounterTerm(NamedTuple):
     node: Node  # from 0 to count - 1
     count: int  # type: ignore[assignment]
     factor: int
@@ -23,7 +23,7 @@ class Affine:
 
     __slots__ = ("offset", "terms")
 
-    def __init__(self, offset: int, terms: tuple[Term, ...]) -> None:
+    def __init__(self, offset: int, terms: tuple[CounterTerm, ...]) -> None:
         self.offset, self.terms = offset, terms
 
     def __hash__(self) -> int:
@@ -43,7 +43,9 @@ class Affine:
     __radd__ = __add__
 
     def __mul__(self, scale: int) -> "Affine":
-        terms = tuple(Term(node, count, factor * scale) for node, count, factor in self.terms)
+        terms = tuple(
+            CounterTerm(node, count, factor * scale) for node, count, factor in self.terms
+        )
         return Affine(self.offset * scale, terms)
 
 
@@ -55,7 +57,7 @@ def position_of(node: Node, count: int) -> Position:
     """`node` must lie from 0 to count - 1."""
     if node.op == "const":
         return int(node.data)
-    return 0 if count == 1 else Affine(0, (Term(node, count, 1),))
+    return 0 if count == 1 else Affine(0, (CounterTerm(node, count, 1),))
 
 
 def clamped(node: Node, count: int) -> Position:
@@ -123,7 +125,7 @@ def is_fixed(index: Index) -> bool:
     return not any(isinstance(position, Affine) for position in index)
 
 
-class Run(NamedTuple):
+class PositionRun(NamedTuple):
     """Evenly spaced positions that one loop visits. A run of one needs no loop."""
 
     start: int
@@ -132,17 +134,17 @@ class Run(NamedTuple):
 
 
 # The runs that cover an axis, or None if nothing that it came from prefers any.
-Walk = tuple[Run, ...] | None
+Walk = tuple[PositionRun, ...] | None
 
 
-def written_out(length: int) -> tuple[Run, ...]:
-    return tuple(map(Run, range(length)))
+def written_out(length: int) -> tuple[PositionRun, ...]:
+    return tuple(map(PositionRun, range(length)))
 
 
-def runs_of(walk: Walk, length: int) -> tuple[Run, ...]:
+def runs_of(walk: Walk, length: int) -> tuple[PositionRun, ...]:
     if walk is not None:
         return walk
-    return written_out(length) if length <= SHORT else (Run(0, length),)
+    return written_out(length) if length <= SHORT else (PositionRun(0, length),)
 
 
 def loops(walk: Walk, length: int) -> bool:
@@ -152,7 +154,7 @@ def loops(walk: Walk, length: int) -> bool:
 def walks_for_data(shape: Sequence[int]) -> tuple[Walk, ...]:
     """The sides of a small image are loops, and its few channels and a 4 × 4 matrix are not."""
     is_long = math.prod(shape) > (SHORT if len(shape) == 1 else _SMALL_MATRIX)
-    return tuple((Run(0, length),) if is_long and length > 3 else None for length in shape)
+    return tuple((PositionRun(0, length),) if is_long and length > 3 else None for length in shape)
 
 
 def finest(choices: Sequence[Sequence[Walk]]) -> tuple[Walk, ...]:
@@ -160,7 +162,7 @@ def finest(choices: Sequence[Sequence[Walk]]) -> tuple[Walk, ...]:
     walks = [max(axis, key=lambda walk: len(walk or ())) for axis in zip(*choices, strict=True)]
     while math.prod(len(walk or "1") for walk in walks) > _MAX_RUNS:
         longest = max(range(len(walks)), key=lambda axis: len(walks[axis] or ()))
-        walks[longest] = (Run(0, sum(run.length for run in walks[longest] or ())),)
+        walks[longest] = (PositionRun(0, sum(run.length for run in walks[longest] or ())),)
     return tuple(walks)
 
 
@@ -182,5 +184,5 @@ def visit(
                 continue
             names = (graph.counter(length, name) for name in itertools.count())
             counters.append(next(c for c in names if c not in outer and c not in counters))
-            index.append(Affine(start, (Term(counters[-1], length, stride),)))
+            index.append(Affine(start, (CounterTerm(counters[-1], length, stride),)))
         yield tuple(index), counters

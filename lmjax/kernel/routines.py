@@ -19,7 +19,7 @@ _MIN_STRIPPED = 24  # elements; a shorter row would be mostly remainder
 _BLOCK = 4  # the side of the block of sums that stays in registers
 
 
-class Call(NamedTuple):
+class RoutineCall(NamedTuple):
     """The first of `memories` starts as a copy of `source`. Each holds `batch` matrices."""
 
     routine: Callable[..., None]

@@ -189,7 +189,7 @@ def call_routine(
     written = [memory_for(*layout) for layout in layouts]
     memories = (*written, *(buffer.memory for buffer in others))
     batch = math.prod(changed.shape[:-rank])
-    call = routines.Call(routine, tuple(sizes), batch, source.memory, memories)
+    call = routines.RoutineCall(routine, tuple(sizes), batch, source.memory, memories)
     ready = changed.graph.node("routine", EFFECT, *(b.ready for b in (source, *others)), data=call)
     return [
         from_buffer(Buffer(m, ready), *layout) for m, layout in zip(written, layouts, strict=True)

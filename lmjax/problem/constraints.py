@@ -25,7 +25,7 @@ from lmjax.tracing.graph import Graph
 _ON_THE_LIMIT = 32  # roundings of a constraint's terms, within which it is active
 
 
-class Rule(NamedTuple):
+class ConstraintArrays(NamedTuple):
     """The arrays of one constraint."""
 
     consts: tuple[Any, ...]
@@ -115,7 +115,7 @@ class DenseConstraints(Constraints):
     def __init__(
         self,
         graphs: Sequence[Graph],
-        rules: Sequence[Rule],
+        rules: Sequence[ConstraintArrays],
         unravel: Callable[[Point], PyTree],
         chart: Chart | None = None,
     ) -> None:

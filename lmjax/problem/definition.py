@@ -1,6 +1,7 @@
 """What one fit is, apart from how it is solved.
 
-A `Problem` is the static, hashable part, and so the key to compiled code. `Inputs` are its arrays.
+A `ResidualProblem` is the static, hashable part, and so the key to compiled code.
+`Inputs` are its arrays.
 
 Between float32 and the float64 in which a hard fit is finished.
 """
@@ -26,10 +27,10 @@ from lmjax.core.options import Method
 from lmjax.core.state import History, Holding, Penalty, State, System
 from lmjax.core.status import is_success
 from lmjax.problem.chunking import Chunking
-from lmjax.problem.constraints import Constraints, DenseConstraints, Rule
+from lmjax.problem.constraints import ConstraintArrays, Constraints, DenseConstraints
 from lmjax.problem.layout import Layout, ravel_residual, real_count
 from lmjax.problem.outcome import Solution
-from lmjax.problem.terms import Term, WithPrior
+from lmjax.problem.terms import CostTerm, WithPrior
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.promotion import FLOAT64, promoted, with_precision
 from lmjax.tracing.properties import jointly_linear
@@ -68,7 +69,7 @@ class Inputs(NamedTuple):
     loss: Any = None  # `LossInputs`, or a tuple with those of each term
     skipped: Array | None = None  # true for a fit that is not wanted
     centre: Array | None = None  # of the chart, for a problem in one
-    rules: tuple[Rule, ...] = ()  # one for each constraint
+    rules: tuple[ConstraintArrays, ...] = ()  # one for each constraint
     penalty: Penalty | None = None  # with none, the cost leaves the constraints out
     lead: Array | None = None  # as in `Objective`
     holding: Holding | None = None
@@ -112,7 +113,7 @@ class Sparsity(Protocol):
 
 
 @dataclass(frozen=True)
-class Problem:
+class ResidualProblem:
     layout: Layout
     function: Graph
     jacobian: Graph | None
@@ -131,7 +132,7 @@ class Problem:
     has_inner_solve: ClassVar[bool] = False  # a loop in the residual, which derivatives pass by
 
     @property
-    def members(self) -> tuple["Problem", ...]:
+    def members(self) -> tuple["ResidualProblem", ...]:
         """The plain problems that a structured one is made of, if it is."""
         return ()
 
@@ -147,19 +148,21 @@ class Problem:
         output = self.function(inputs.consts.function, self.layout.unravel(point), inputs.data)
         return ravel_residual(output, self.layout.dtype)
 
-    def terms(self, inputs: Inputs) -> list[Term]:
+    def terms(self, inputs: Inputs) -> list[CostTerm]:
         """The cost is their sum. The first is that of the data."""
         count = self.data_count
-        terms = [Term(count, lambda _, residual: residual[:count], self.weighting(inputs))]
+        terms = [CostTerm(count, lambda _, residual: residual[:count], self.weighting(inputs))]
         if count < self.residual_count:
-            terms.append(Term(self.residual_count - count, lambda _, residual: residual[count:]))
+            terms.append(
+                CostTerm(self.residual_count - count, lambda _, residual: residual[count:])
+            )
         if penalty := inputs.penalty:
             rules = self.rules(inputs)
 
             def rows(point: Point, _: Array) -> Array:
                 return rules.penalty_rows(rules.values(point), penalty.weights, penalty.shifts)
 
-            terms.append(Term(len(rules.lower), rows))
+            terms.append(CostTerm(len(rules.lower), rows))
         return terms
 
     def rules(self, inputs: Inputs) -> DenseConstraints:
@@ -183,7 +186,7 @@ class Problem:
         """With true second derivatives, where the steps can do without."""
         return self.with_members(lambda member: member.for_derivatives())
 
-    def in_a_chart(self) -> "Problem":
+    def in_a_chart(self) -> "ResidualProblem":
         """With points that are coordinates around `inputs.centre`."""
         layout = dataclasses.replace(self.layout, chart=None)
         return dataclasses.replace(self, layout=layout, chart=self.layout.chart)
@@ -258,14 +261,14 @@ class Problem:
 
     def in_float64(self) -> Self:
         return dataclasses.replace(
-            self.with_graphs(promoted).with_members(Problem.in_float64),
+            self.with_graphs(promoted).with_members(ResidualProblem.in_float64),
             layout=dataclasses.replace(self.layout, dtype=FLOAT64),
             result_dtype=self.layout.dtype,
         )
 
     def guarded(self) -> Self:
         """With derivatives that take 0 × ∞ as zero, in every order and direction."""
-        changed = self.with_graphs(guarded).with_members(Problem.guarded)
+        changed = self.with_graphs(guarded).with_members(ResidualProblem.guarded)
         return dataclasses.replace(changed, repairs=False)
 
     def with_repairs(self) -> Self:

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from lmjax.problem.definition import Problem
+from lmjax.problem.definition import ResidualProblem
 from lmjax.problem.planning import choose_stages
 from lmjax.problem.refusals import OWN_JACOBIAN, UNROLLED, check_compatible
 
@@ -55,7 +55,7 @@ def device_memory(device: Any = None) -> float:
     return min(physical, int(limit)) if limit.isdigit() else physical
 
 
-def check_feasible(problem: Problem) -> None:
+def check_feasible(problem: ResidualProblem) -> None:
     if problem.settings.loss and not problem.is_structured:
         problem.settings.loss.check_blocks(problem.data_count)
     if problem.is_structured or problem.sparsity:  # it was checked as it was set up

@@ -19,11 +19,11 @@ from lmjax.core.linear.base import Linearization, PyTree, diagonal_of, root
 from lmjax.core.linear.dense import gram_of
 from lmjax.core.linear.inverse import Inverse, invert_definite, invert_root
 from lmjax.core.losses import Influence
-from lmjax.problem.definition import Inputs, Problem, Stage, with_floats
+from lmjax.problem.definition import Inputs, ResidualProblem, Stage, with_floats
 from lmjax.problem.planning import choose_system, plain_stage, widens
 from lmjax.tracing.promotion import FLOAT64
 
-AnyProblem = TypeVar("AnyProblem", bound=Problem)
+AnyProblem = TypeVar("AnyProblem", bound=ResidualProblem)
 
 
 def as_at_the_answer(problem: AnyProblem, arrays: PyTree) -> tuple[AnyProblem, PyTree]:
@@ -33,7 +33,7 @@ def as_at_the_answer(problem: AnyProblem, arrays: PyTree) -> tuple[AnyProblem, P
     return problem.in_float64().guarded(), with_floats(arrays, FLOAT64)
 
 
-def answer_stage(problem: Problem) -> Stage:
+def answer_stage(problem: ResidualProblem) -> Stage:
     """Its dense systems keep a factor of J. Its code is short, since it runs once for a fit."""
     stage = plain_stage(problem)._replace(unroll=False, by_columns=False)
     is_normal = stage.method.linear_solver == "cholesky" and not problem.is_structured
@@ -47,7 +47,7 @@ def by_qr(stage: Stage) -> Stage:
 
 
 def inverse_at(
-    problem: Problem,
+    problem: ResidualProblem,
     inputs: Inputs,
     stage: Stage,
     x: Array,
@@ -70,7 +70,7 @@ def inverse_at(
 
 
 def inverse_of_rows(
-    problem: Problem,
+    problem: ResidualProblem,
     inputs: Inputs,
     x: Array,
     model: Linearization,

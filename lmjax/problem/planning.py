@@ -17,7 +17,7 @@ from lmjax.core.options import Method
 from lmjax.core.state import System
 from lmjax.core.systems import ChartedSystem, ChunkedSystem, DenseSystem, MatrixFreeSystem
 from lmjax.kernel import availability
-from lmjax.problem.definition import Inputs, Problem, Stage
+from lmjax.problem.definition import Inputs, ResidualProblem, Stage
 from lmjax.problem.terms import summed
 from lmjax.tracing.jacobian_columns import column_finder
 from lmjax.tracing.promotion import can_promote
@@ -32,7 +32,7 @@ _BY_QR = ("qr", "svd")
 Place = Literal["alone", "batch", "kernel"]  # the first two are XLA's
 
 
-def choose_stages(problem: Problem, place: Place = "alone") -> tuple[Stage, ...]:
+def choose_stages(problem: ResidualProblem, place: Place = "alone") -> tuple[Stage, ...]:
     """The methods are the same in every place; only the form of their code differs."""
     if problem.is_structured:
         careful = Stage(problem.settings.method, repairs=True, is_wide=widens(problem))
@@ -66,7 +66,7 @@ def choose_stages(problem: Problem, place: Place = "alone") -> tuple[Stage, ...]
     return (*(stage(method, quick=True) for method in first), stage(last, quick=False))
 
 
-def objection(problem: Problem) -> str | None:
+def objection(problem: ResidualProblem) -> str | None:
     """What rules the kernel out before any operation is looked at."""
     method = problem.settings.method
     if problem.members:
@@ -87,12 +87,12 @@ def objection(problem: Problem) -> str | None:
     return next((reason for reason, holds in reasons.items() if holds), None)
 
 
-def row_backend(problem: Problem) -> str:
+def row_backend(problem: ResidualProblem) -> str:
     """For a map over its fits, such as that of a derivative."""
     return "xla" if objection(problem) else problem.settings.method.backend
 
 
-def is_small(problem: Problem) -> bool:
+def is_small(problem: ResidualProblem) -> bool:
     """Whether it suits the kernel, and a quick stage followed by a careful one."""
     size = problem.layout.size
     if size <= MAX_SMALL_SIZE:
@@ -101,7 +101,7 @@ def is_small(problem: Problem) -> bool:
     return size <= min(_MAX_KERNEL_SIZE, problem.residual_count) and not problem.function.has_loops
 
 
-def _has_many_cheap_poses(problem: Problem) -> bool:
+def _has_many_cheap_poses(problem: ResidualProblem) -> bool:
     """Whether the code for their columns would take far longer to compile than turns take to run.
 
     That code is seconds of work for each pose that the function handles apart from the others.
@@ -112,17 +112,17 @@ def _has_many_cheap_poses(problem: Problem) -> bool:
     return problem.function.is_long or size * problem.residual_count <= _MAX_ENTRIES_BY_TURNS
 
 
-def _may_be_a_network(problem: Problem) -> bool:
+def _may_be_a_network(problem: ResidualProblem) -> bool:
     return problem.pools_arrays and any(problem.layout.shapes)
 
 
-def _finishes_by_qr(problem: Problem) -> bool:
+def _finishes_by_qr(problem: ResidualProblem) -> bool:
     """A large network takes hundreds of steps and has no full rank, so QR would only slow it."""
     is_large_network = problem.layout.size > MAX_SMALL_SIZE and _may_be_a_network(problem)
     return is_small(problem) and not is_large_network
 
 
-def _may_be_stiff(problem: Problem, has_pattern: bool) -> bool:
+def _may_be_stiff(problem: ResidualProblem, has_pattern: bool) -> bool:
     """For a large problem, whose JᵀJ in float32 would lose the smooth modes unnoticed.
 
     The layers of a network are left in float32, since their training never gets that far.
@@ -132,7 +132,7 @@ def _may_be_stiff(problem: Problem, has_pattern: bool) -> bool:
     return (has_pattern or not has_layers) and jax.default_backend() == "cpu"
 
 
-def widens(problem: Problem, has_pattern: bool = False) -> bool:
+def widens(problem: ResidualProblem, has_pattern: bool = False) -> bool:
     """Whether a hard float32 fit is finished in float64; or would be, if it `has_pattern`."""
     if problem.members:
         return all(map(widens, problem.members))
@@ -148,12 +148,12 @@ def widens(problem: Problem, has_pattern: bool = False) -> bool:
     )
 
 
-def plain_stage(problem: Problem, place: Place = "alone") -> Stage:
+def plain_stage(problem: ResidualProblem, place: Place = "alone") -> Stage:
     """The last stage in a form that can be differentiated, and stepped in the caller's dtype."""
     return choose_stages(problem, place)[-1]._replace(repairs=False, rescales=False, is_wide=False)
 
 
-def _methods(problem: Problem) -> list[Method]:
+def _methods(problem: ResidualProblem) -> list[Method]:
     """Easy fits need neither QR nor acceleration, so "auto" tries without them first."""
     method, size = problem.settings.method, problem.layout.size
     is_few = size <= unrolled.MAX_SIZE
@@ -186,7 +186,7 @@ def _methods(problem: Problem) -> list[Method]:
     return [dataclasses.replace(method, linear_solver="cholesky", acceleration=False), careful]
 
 
-def _accelerates(problem: Problem, method: Method) -> bool:
+def _accelerates(problem: ResidualProblem, method: Method) -> bool:
     """Second derivatives through a `while_loop` would double an already long compilation."""
     if method.acceleration is not None or method.damping == "none":
         return bool(method.acceleration) and method.damping != "none"
@@ -194,7 +194,7 @@ def _accelerates(problem: Problem, method: Method) -> bool:
     return not (is_dear or problem.has_inner_solve)
 
 
-def pooled_groups(problem: Problem) -> tuple[int, ...]:
+def pooled_groups(problem: ResidualProblem) -> tuple[int, ...]:
     """How many parameters in a row share a scale.
 
     Beside no matrix, a short array is more likely a few constants of mixed units than a layer.
@@ -206,7 +206,9 @@ def pooled_groups(problem: Problem) -> tuple[int, ...]:
     return tuple(n for size in sizes for n in ([1] * size if size <= unrolled.MAX_SIZE else [size]))
 
 
-def choose_objective(problem: Problem, inputs: Inputs, stage: Stage | None = None) -> Objective:
+def choose_objective(
+    problem: ResidualProblem, inputs: Inputs, stage: Stage | None = None
+) -> Objective:
     by_columns = stage.by_columns if stage else problem.layout.size <= unrolled.MAX_SIZE
     mode = _jacobian_mode(problem, by_columns)
     if stage and stage.by_turns and mode in ("columns", "forward"):
@@ -230,7 +232,7 @@ def choose_objective(problem: Problem, inputs: Inputs, stage: Stage | None = Non
     )
 
 
-def choose_system(problem: Problem, stage: Stage, inputs: Inputs) -> System:
+def choose_system(problem: ResidualProblem, stage: Stage, inputs: Inputs) -> System:
     method = stage.method
     if problem.is_structured:
         return problem.structured_system(inputs, method)
@@ -257,7 +259,7 @@ def choose_system(problem: Problem, stage: Stage, inputs: Inputs) -> System:
     return DenseSystem(objective, solver, stage.unroll, tolerance)
 
 
-def _jacobian_mode(problem: Problem, by_columns: bool) -> str:
+def _jacobian_mode(problem: ResidualProblem, by_columns: bool) -> str:
     mode, size, function = problem.settings.method.jacobian, problem.layout.size, problem.function
     assert isinstance(mode, str)
     if problem.jacobian:

@@ -22,7 +22,7 @@ from lmjax.core.status import Status, first_that_holds, is_success
 from lmjax.core.stopping import Limits, reach
 from lmjax.problem.definition import (
     Inputs,
-    Problem,
+    ResidualProblem,
     Stage,
     best_rounding,
     nearest_narrow,
@@ -48,7 +48,7 @@ def quick_verdict(loop: Loop, state: State, is_final: Array) -> Array:
 
 
 def final_verdict(
-    problem: Problem, inputs: Inputs, loop: Loop, state: State, rounded: Array | None
+    problem: ResidualProblem, inputs: Inputs, loop: Loop, state: State, rounded: Array | None
 ) -> Array:
     """`rounded` is the point to be reported, if that is in a narrower dtype."""
     x, model, signal = state.x, state.model, loop.signal
@@ -67,7 +67,7 @@ def final_verdict(
 
 
 def _has_underflowed(
-    problem: Problem, inputs: Inputs, loop: Loop, state: State, blur: Array
+    problem: ResidualProblem, inputs: Inputs, loop: Loop, state: State, blur: Array
 ) -> Array:
     """Whether the cost is so small only because its squares were lost."""
     x, model, signal, eps = state.x, state.model, loop.signal, epsilon(state.x)
@@ -104,7 +104,9 @@ _HOPELESS = (
 )
 
 
-def first_penalty(problem: Problem, inputs: Inputs, x: Array, model: Linearization) -> Penalty:
+def first_penalty(
+    problem: ResidualProblem, inputs: Inputs, x: Array, model: Linearization
+) -> Penalty:
     """`model` is of the residual alone. Where a slope vanishes, the gap to the limit is a scale."""
     rules, length = problem.all_rules(inputs), jnp.sqrt(2 * model.cost)
     slopes = rules.sparse_slopes(x, movable(problem.box(inputs), model.diagonal))
@@ -116,7 +118,9 @@ def first_penalty(problem: Problem, inputs: Inputs, x: Array, model: Linearizati
     return Penalty(weights, jnp.zeros_like(size), violations, jnp.int32(0), jnp.array(False))
 
 
-def next_round(problem: Problem, inputs: Inputs, state: State, model: Linearization) -> State:
+def next_round(
+    problem: ResidualProblem, inputs: Inputs, state: State, model: Linearization
+) -> State:
     """For a state that has stopped: its verdict, or else a restart under a new penalty."""
     assert state.penalty is not None
     weights, _, before, number, is_polishing = state.penalty
@@ -168,7 +172,7 @@ class _Look(NamedTuple):
 
 
 def _look(
-    problem: Problem,
+    problem: ResidualProblem,
     inputs: Inputs,
     x: Array,
     penalty: Penalty,
@@ -198,7 +202,7 @@ _COLLAPSE = 1e-2  # of diag(JᵀJ), in one step
 
 
 class StageRun:
-    def __init__(self, problem: Problem, stage: Stage, inputs: Inputs) -> None:
+    def __init__(self, problem: ResidualProblem, stage: Stage, inputs: Inputs) -> None:
         resolution = problem.resolution
         if stage.is_wide:
             problem, inputs = problem.in_float64(), with_floats(inputs, FLOAT64)
@@ -323,7 +327,7 @@ class StageRun:
         return with_floats(result, problem.result_dtype) if self.stage.is_wide else result
 
 
-def _loop_for(problem: Problem, stage: Stage, inputs: Inputs, resolution: float) -> Loop:
+def _loop_for(problem: ResidualProblem, stage: Stage, inputs: Inputs, resolution: float) -> Loop:
     limits, is_careful = Limits(*inputs.limits), not stage.quick
     if problem.result_dtype:  # nearly dependent columns can all be this close to orthogonal to r
         limits = limits._replace(gradient_tol=limits.gradient_tol * resolution)
@@ -346,19 +350,19 @@ def _loop_for(problem: Problem, stage: Stage, inputs: Inputs, resolution: float)
     )
 
 
-def run_stage(problem: Problem, stage: Stage, inputs: Inputs, earlier: Any = None) -> Any:
+def run_stage(problem: ResidualProblem, stage: Stage, inputs: Inputs, earlier: Any = None) -> Any:
     run = StageRun(problem, stage, inputs)
     return run.finish(lax.while_loop(run.continues, run.advance, run.begin(earlier)))
 
 
-def run_stages(problem: Problem, stages: Sequence[Stage], inputs: Inputs) -> Any:
+def run_stages(problem: ResidualProblem, stages: Sequence[Stage], inputs: Inputs) -> Any:
     result = run_stage(problem, stages[0], inputs)
     for stage in stages[1:]:
         result = continued(problem, stage, inputs, result)
     return result
 
 
-def continued(problem: Problem, stage: Stage, inputs: Inputs, earlier: Any) -> Any:
+def continued(problem: ResidualProblem, stage: Stage, inputs: Inputs, earlier: Any) -> Any:
     """A later stage's result, if the earlier one is unfinished."""
     go_on = functools.partial(run_stage, problem, stage, inputs)
     return lax.cond(earlier.status == Status.UNFINISHED.value, go_on, lambda done: done, earlier)

@@ -30,7 +30,7 @@ Residual = Callable[[Point], Array]
 Lift = Callable[[Array], tuple[Array, Array]]  # a rising function of a cost, and its slope
 
 
-class Term(NamedTuple):
+class CostTerm(NamedTuple):
     size: int
     rows: Callable[[Point, Array], Array]  # from a point, and the problem's residual there
     loss: Weighting | None = None  # None is half the sum of squares
@@ -48,13 +48,13 @@ class WithPrior(NamedTuple):
     prior: PyTree
 
 
-def summed(terms: Sequence[Term], residual: Residual) -> tuple[Residual, Weighting | None]:
+def summed(terms: Sequence[CostTerm], residual: Residual) -> tuple[Residual, Weighting | None]:
     """The rows of all the terms, and the one loss that gives each term's rows their own."""
     whole = as_one_term(terms)
     return lambda point: whole.rows(point, residual(point)), whole.loss
 
 
-def as_one_term(terms: Sequence[Term], lift: Lift | None = None) -> Term:
+def as_one_term(terms: Sequence[CostTerm], lift: Lift | None = None) -> CostTerm:
     """Their sum, or else a rising function of that. Only the first may have a shear."""
     if len(terms) == 1 and lift is None:
         return terms[0]
@@ -70,7 +70,7 @@ def as_one_term(terms: Sequence[Term], lift: Lift | None = None) -> Term:
         return whole.rescaled(*lift(whole.cost)) if lift else whole
 
     has_loss = lift or any(term.loss for term in terms)
-    return Term(sum(sizes), all_rows, loss if has_loss else None)
+    return CostTerm(sum(sizes), all_rows, loss if has_loss else None)
 
 
 def side_by_side(sizes: Sequence[int], losses: Sequence[Weighting | None]) -> Weighting:

@@ -14,7 +14,7 @@ from lmjax.kernel import availability
 from lmjax.kernel.availability import latest_fall
 from lmjax.kernel.nodes import refusal
 from lmjax.kernel.row_map import forget_row_maps
-from lmjax.problem.definition import Problem
+from lmjax.problem.definition import ResidualProblem
 from lmjax.running.program import program_for
 
 _latest = threading.local()
@@ -46,7 +46,7 @@ def last_backend() -> Backend | None:
     return Backend("xla", fall) if fall and backend is _KERNEL else backend
 
 
-def record(problem: Problem, reason: str | None) -> None:
+def record(problem: ResidualProblem, reason: str | None) -> None:
     """`reason` is None if the kernel runs it."""
     if reason and problem.settings.method.backend == "kernel":
         raise refusal(reason)

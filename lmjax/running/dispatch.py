@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from lmjax.kernel.nodes import UnsupportedError
-from lmjax.problem.definition import Inputs, Problem
+from lmjax.problem.definition import Inputs, ResidualProblem
 from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.planning import choose_stages, objection
 from lmjax.problem.rows import Rows, copied
@@ -19,13 +19,13 @@ from lmjax.running import backends
 from lmjax.running.batching import Batching
 from lmjax.running.derivatives.implicit import Flags, with_implicit_derivative
 from lmjax.running.derivatives.unrolling import solve_unrolled
-from lmjax.running.program import Program, Signature, program_for
+from lmjax.running.program import InputSignature, Program, program_for
 from lmjax.running.sharding import across_devices, mesh_of
 from lmjax.running.solve_primitive import solve_concrete, solve_traced
 from lmjax.tracing.jax_modes import call_unmarked, is_traced
 
 
-def solve_one(problem: Problem, inputs: Inputs) -> Any:
+def solve_one(problem: ResidualProblem, inputs: Inputs) -> Any:
     if problem.is_unrolled:
         return call_unmarked(_differentiable(problem, None), copied(inputs))
     if problem.is_structured and not problem.members:
@@ -37,7 +37,7 @@ def solve_one(problem: Problem, inputs: Inputs) -> Any:
     return _now(problem, tree, leaves, None)
 
 
-def solve_many(problem: Problem, inputs: Inputs, batching: Batching | None = None) -> Any:
+def solve_many(problem: ResidualProblem, inputs: Inputs, batching: Batching | None = None) -> Any:
     """The per-fit leaves of `inputs` are `Rows`."""
     batching = batching or Batching()
     leaves, tree = jax.tree.flatten(inputs)
@@ -60,7 +60,7 @@ def solve_many(problem: Problem, inputs: Inputs, batching: Batching | None = Non
     )
 
 
-def compile_ahead(problem: Problem, inputs: Inputs) -> None:
+def compile_ahead(problem: ResidualProblem, inputs: Inputs) -> None:
     """The first kernel of a solve whose inputs will be like these, if it is to run in one now."""
     leaves, tree = jax.tree.flatten(inputs)
     if not problem.is_unrolled and all(hasattr(leaf, "shape") for leaf in leaves):
@@ -68,11 +68,11 @@ def compile_ahead(problem: Problem, inputs: Inputs) -> None:
             program_of(problem, tree, leaves).kernel(0)
 
 
-def program_of(problem: Problem, tree: Any, leaves: list[Any]) -> Program:
-    return program_for(problem, Signature.of(tree, leaves, [type(a) is Rows for a in leaves]))
+def program_of(problem: ResidualProblem, tree: Any, leaves: list[Any]) -> Program:
+    return program_for(problem, InputSignature.of(tree, leaves, [type(a) is Rows for a in leaves]))
 
 
-def _now(problem: Problem, tree: Any, leaves: list[Any], progress: bool | None) -> Any:
+def _now(problem: ResidualProblem, tree: Any, leaves: list[Any], progress: bool | None) -> Any:
     # JAX may hand over a closed-over scalar as a Python number.
     leaves = [a if hasattr(a, "shape") else np.asarray(a, jax.typeof(a).dtype) for a in leaves]
     program = program_of(problem, tree, leaves)
@@ -80,7 +80,7 @@ def _now(problem: Problem, tree: Any, leaves: list[Any], progress: bool | None) 
     return program.result_tree.unflatten(results)
 
 
-def _differentiable(problem: Problem, per_fit: Flags | None) -> Any:
+def _differentiable(problem: ResidualProblem, per_fit: Flags | None) -> Any:
     if problem.is_unrolled:
         check_feasible(problem)
         backends.record(problem, objection(problem))
@@ -92,7 +92,7 @@ def _differentiable(problem: Problem, per_fit: Flags | None) -> Any:
 
 # These caches are small because a program takes up to 2,000 of Linux's 65,530 memory maps.
 @functools.lru_cache(maxsize=8)
-def _whole_program(problem: Problem) -> Any:
+def _whole_program(problem: ResidualProblem) -> Any:
     """For problems that only XLA runs, and that `vmap` maps operation by operation."""
     check_feasible(problem)
     solver = jax.jit(functools.partial(run_stages, problem, choose_stages(problem)))
@@ -100,5 +100,5 @@ def _whole_program(problem: Problem) -> Any:
 
 
 @functools.lru_cache(maxsize=4)
-def _on_mesh(problem: Problem, tree: Any, per_fit: Flags, count: int, mesh: Mesh) -> Any:
+def _on_mesh(problem: ResidualProblem, tree: Any, per_fit: Flags, count: int, mesh: Mesh) -> Any:
     return across_devices(_differentiable(problem, per_fit), mesh, tree.unflatten(per_fit), count)

@@ -43,7 +43,7 @@ class Span(NamedTuple):
         return self.last - self.first
 
 
-class Box(NamedTuple):
+class BatchRegion(NamedTuple):
     ends: tuple[tuple[int, int], ...]  # along each batch axis
     batch: tuple[int, ...]
 
@@ -62,7 +62,7 @@ class Box(NamedTuple):
 
 def pieces(
     leaves: Sequence[Any], count: int, capacity: int, workers: int
-) -> list[Span] | list[Box]:
+) -> list[Span] | list[BatchRegion]:
     """Whole chunks of the largest array that has its own; or else equal spans of rows."""
     chunked = [
         leaf
@@ -77,7 +77,7 @@ def pieces(
     return [Span(count * k // number, count * (k + 1) // number) for k in range(number)]
 
 
-def _boxes(leaf: Rows, capacity: int) -> list[Box]:
+def _boxes(leaf: Rows, capacity: int) -> list[BatchRegion]:
     # dask lists the length of each chunk, and Zarr and HDF5 give one for all.
     edges = [
         [0, *itertools.accumulate(own)]
@@ -98,7 +98,9 @@ def _boxes(leaf: Rows, capacity: int) -> list[Box]:
         if largest() > most:
             step = max(1, int(np.diff(edges[axis]).max()) * most // largest())
             edges[axis] = sorted({*edges[axis], *range(0, length, step)})
-    return [Box(ends, leaf.batch) for ends in itertools.product(*map(itertools.pairwise, edges))]
+    return [
+        BatchRegion(ends, leaf.batch) for ends in itertools.product(*map(itertools.pairwise, edges))
+    ]
 
 
 _MIN_SHARE = 8  # fewer fits than this are not worth another thread
@@ -197,11 +199,11 @@ class Feeding:
         self.skipped = None
         if work.solves:
             self.skipped = work.solves.signature.tree.unflatten(self.leaves).skipped
-        self.pieces: Sequence[Span | Box] = pieces(
+        self.pieces: Sequence[Span | BatchRegion] = pieces(
             self.leaves, self.count, work.capacity, len(work.workspaces)
         )
-        self.waiting: Iterator[Span | Box] = iter(self.pieces)
-        self.finished: list[Span | Box] = []
+        self.waiting: Iterator[Span | BatchRegion] = iter(self.pieces)
+        self.finished: list[Span | BatchRegion] = []
         self.finished_count = 0  # of the rows
         self._counting = threading.Lock()
         self.errors: list[BaseException] = []
@@ -227,10 +229,10 @@ class Feeding:
                 self.finished_count += piece.size
             self._show(self.finished_count)
 
-    def _read(self, piece: Span | Box) -> list[np.ndarray]:
+    def _read(self, piece: Span | BatchRegion) -> list[np.ndarray]:
         return [piece.read(a) if isinstance(a, Rows) else a for a in self.leaves]
 
-    def _solve_scattered(self, workspace: Any, piece: Span | Box) -> None:
+    def _solve_scattered(self, workspace: Any, piece: Span | BatchRegion) -> None:
         """The rows that are wanted are gathered, and a piece with none is not even read."""
         places, wanted = np.r_[piece.places()], np.arange(piece.size)
         if self.skipped is not None:

@@ -16,7 +16,7 @@ from lmjax.core.linear import unrolled
 from lmjax.core.linear.base import PyTree
 from lmjax.core.state import State, select
 from lmjax.core.status import Status
-from lmjax.problem.definition import Inputs, Problem, Stage
+from lmjax.problem.definition import Inputs, ResidualProblem, Stage
 from lmjax.problem.planning import choose_stages
 from lmjax.problem.stage_run import StageRun, continued, run_stage
 from lmjax.tracing.jax_versions import BATCHED_LAPACK_MAY_HANG
@@ -37,7 +37,7 @@ class _Pass(NamedTuple):
     lane_steps: Array
 
 
-def _width(problem: Problem, is_later: bool, capacity: int, platform: str) -> int:
+def _width(problem: ResidualProblem, is_later: bool, capacity: int, platform: str) -> int:
     if platform != "cpu":
         share = _LATER_SHARE if is_later else _FIRST_SHARE
         return max(capacity // share, min(capacity, _NARROWEST))
@@ -50,14 +50,14 @@ def _width(problem: Problem, is_later: bool, capacity: int, platform: str) -> in
 
 
 def solve_packed(
-    problem: Problem, inputs: Inputs, per_fit: Inputs, count: Any, platform: str
+    problem: ResidualProblem, inputs: Inputs, per_fit: Inputs, count: Any, platform: str
 ) -> Any:
     """Solve the first `count` rows of the inputs that are marked in `per_fit`."""
     return solve_and_count(problem, inputs, per_fit, count, platform)[0]
 
 
 def solve_and_count(
-    problem: Problem, inputs: Inputs, per_fit: Inputs, count: Any, platform: str
+    problem: ResidualProblem, inputs: Inputs, per_fit: Inputs, count: Any, platform: str
 ) -> tuple[Any, Array]:
     """The results, and the steps of all lanes, the idle ones included."""
     results, total = None, jnp.float32(0)
@@ -68,7 +68,7 @@ def solve_and_count(
 
 
 def solve_stage(
-    problem: Problem,
+    problem: ResidualProblem,
     stage: Stage,
     inputs: Inputs,
     per_fit: Inputs,
@@ -93,7 +93,7 @@ def solve_stage(
     return run.finish(states, wanted, width, earlier), lane_steps
 
 
-def solve_most(problem: Problem, inputs: Inputs, per_fit: Inputs) -> Any:
+def solve_most(problem: ResidualProblem, inputs: Inputs, per_fit: Inputs) -> Any:
     """The first stage as one pass of the whole batch, which leaves the slowest fits unfinished."""
     run = _BatchRun(problem, choose_stages(problem, "batch")[0], inputs, per_fit)
     states = run.each(StageRun.begin, None)
@@ -103,7 +103,7 @@ def solve_most(problem: Problem, inputs: Inputs, per_fit: Inputs) -> Any:
 
 
 def _one_by_one(
-    problem: Problem,
+    problem: ResidualProblem,
     stage: Stage,
     inputs: Inputs,
     per_fit: Inputs,
@@ -144,7 +144,9 @@ def queue_of(waiting: Array) -> tuple[Array, Array]:
 
 
 class _BatchRun:
-    def __init__(self, problem: Problem, stage: Stage, inputs: Inputs, per_fit: Inputs) -> None:
+    def __init__(
+        self, problem: ResidualProblem, stage: Stage, inputs: Inputs, per_fit: Inputs
+    ) -> None:
         self.run, self.inputs, self.per_fit = (
             functools.partial(StageRun, problem, stage),
             inputs,

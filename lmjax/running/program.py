@@ -16,7 +16,7 @@ from lmjax.kernel.jobs import compiling
 from lmjax.kernel.machine import Use, host
 from lmjax.kernel.nodes import UnsupportedError
 from lmjax.kernel.row_map import drafting_ahead
-from lmjax.problem.definition import Inputs, Problem
+from lmjax.problem.definition import Inputs, ResidualProblem
 from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.planning import choose_stages, objection
 from lmjax.problem.stage_run import StageRun, run_stage
@@ -28,7 +28,7 @@ _BRIEF_WORK = 2**16  # values of the Jacobian
 _BRIEF_ALONE = 2**21  # a lone fit has no use for threads, and such a step takes a millisecond
 
 
-class Signature(NamedTuple):
+class InputSignature(NamedTuple):
     """Of the flattened inputs. With no leaf `per_fit`, it is a lone fit."""
 
     tree: Any
@@ -38,7 +38,7 @@ class Signature(NamedTuple):
     is_few: bool = False  # long rows, too few to fill the lanes, which their points then do
 
     @classmethod
-    def of(cls, tree: Any, leaves: Sequence[Any], per_fit: Sequence[bool]) -> "Signature":
+    def of(cls, tree: Any, leaves: Sequence[Any], per_fit: Sequence[bool]) -> "InputSignature":
         pairs = list(zip(leaves, per_fit, strict=True))
         shapes = tuple([(leaf.shape[flag:], leaf.dtype) for leaf, flag in pairs])
         rows = [leaf.shape for leaf, flag in pairs if flag and leaf.shape[0] < _FEW]
@@ -56,7 +56,7 @@ class Signature(NamedTuple):
 class Program:
     """A later stage's kernel takes the inputs and then the results so far."""
 
-    def __init__(self, problem: Problem, signature: Signature) -> None:
+    def __init__(self, problem: ResidualProblem, signature: InputSignature) -> None:
         check_feasible(problem)
         self.problem, self.signature = problem, signature
         self.is_batch = any(signature.per_fit)

@@ -25,7 +25,7 @@ from lmjax.kernel import availability
 from lmjax.kernel.nodes import UnsupportedError
 from lmjax.kernel.row_map import join_rows
 from lmjax.kernel.xla_call import check_callable, lower_call
-from lmjax.problem.definition import Inputs, Problem
+from lmjax.problem.definition import Inputs, ResidualProblem
 from lmjax.problem.planning import choose_stages
 from lmjax.problem.rows import Rows, check_not_symbolic
 from lmjax.problem.stage_run import run_stages
@@ -33,7 +33,7 @@ from lmjax.running import backends
 from lmjax.running.eager import solve_now, solve_on_device
 from lmjax.running.feeding import solve_on_host
 from lmjax.running.packing import queue_of, solve_most, solve_packed
-from lmjax.running.program import Program, Signature, program_for
+from lmjax.running.program import InputSignature, Program, program_for
 from lmjax.running.sharding import across_devices, mesh_of
 from lmjax.tracing.host_function import host_call
 from lmjax.tracing.jax_modes import is_traced, without_waiting
@@ -115,11 +115,11 @@ _solve_p = core.Primitive("lmjax_solve")
 _solve_p.multiple_results = True
 
 
-def solve_traced(problem: Problem, per_fit: Sequence[bool] | None, inputs: Inputs) -> Any:
+def solve_traced(problem: ResidualProblem, per_fit: Sequence[bool] | None, inputs: Inputs) -> Any:
     """The leaves marked in `per_fit` have a row for each fit. None is a lone fit."""
     leaves, tree = jax.tree.flatten(inputs)
     flags = per_fit or [False] * len(leaves)
-    program = program_for(problem, Signature.of(tree, list(map(jax.typeof, leaves)), flags))
+    program = program_for(problem, InputSignature.of(tree, list(map(jax.typeof, leaves)), flags))
     return program.result_tree.unflatten(_solve_p.bind(*leaves, program=program))
 
 

@@ -18,7 +18,7 @@ from lmjax.fitting.parameters.names import signature_of
 from lmjax.fitting.reading.arranging import plain_x
 from lmjax.problem.messages import warn_caller
 from lmjax.scipy.least_squares_api import minpack_tolerances, read_bounds, run, with_arguments
-from lmjax.scipy.solver_bridge import Functions
+from lmjax.scipy.solver_bridge import ScipyFunctions
 from lmjax.tracing.numpy_calls import call_traced
 
 # Options of SciPy's own algorithms, which lmjax's has no use for.
@@ -94,7 +94,7 @@ def curve_fit(
 
     options = _as_least_squares_options(kwargs, method)
     derivative = jacobian if callable(jac) else jac or "2-point"
-    result = run(Functions(f, residual), p0, derivative, bounds, method, **options)
+    result = run(ScipyFunctions(f, residual), p0, derivative, bounds, method, **options)
     if not result.success:
         raise RuntimeError(f"Optimal parameters not found: {result.message}")
 

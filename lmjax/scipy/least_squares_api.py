@@ -18,7 +18,7 @@ from lmjax.core.status import Status
 from lmjax.inputs.keywords import Options
 from lmjax.problem.messages import warn_caller
 from lmjax.scipy.host_functions import Differences, remembering, with_overflow_as_nan
-from lmjax.scipy.solver_bridge import Functions, Outcome, minimize
+from lmjax.scipy.solver_bridge import Outcome, ScipyFunctions, minimize
 from lmjax.scipy.sparsity import sparse_way
 from lmjax.tracing.host_function import host_call
 from lmjax.tracing.jax_modes import with_own_settings
@@ -108,7 +108,7 @@ def least_squares(
     )  # fmt: skip
 
 
-def with_arguments(fun: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Functions:
+def with_arguments(fun: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> ScipyFunctions:
     """Numbers among the arguments are set apart, so that new ones compile nothing."""
     given = dict(enumerate(args)) | kwargs
     places = [
@@ -120,12 +120,12 @@ def with_arguments(fun: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -
         positional = [merged.pop(place) for place in range(len(args))]
         return xp.atleast_1d(xp.asarray(call_traced(fun, xp.asarray(x), *positional, **merged)))
 
-    return Functions(fun, residual, tuple(given[place] for place in places))
+    return ScipyFunctions(fun, residual, tuple(given[place] for place in places))
 
 
 @with_own_settings
 def run(
-    functions: Functions,
+    functions: ScipyFunctions,
     x0: Any,
     jac: Any,
     bounds: Any,

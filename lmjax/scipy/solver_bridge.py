@@ -15,7 +15,7 @@ from lmjax.core.status import Status
 from lmjax.inputs.keywords import Options
 from lmjax.inputs.residual_args import JACOBIAN, RESIDUAL
 from lmjax.kernel.row_map import map_by_kernel
-from lmjax.problem.definition import Inputs, Problem
+from lmjax.problem.definition import Inputs, ResidualProblem
 from lmjax.problem.planning import (
     MAX_SMALL_SIZE,
     choose_objective,
@@ -27,7 +27,7 @@ from lmjax.running.checking import faithfully
 from lmjax.running.dispatch import solve_one
 from lmjax.scipy.host_functions import hint_once, remembering
 from lmjax.scipy.sparsity import SparseWay, as_result
-from lmjax.solving.residual_setup import Setup, prepare
+from lmjax.solving.residual_setup import ResidualSetup, prepare
 from lmjax.solving.stepping import first_iterate, step
 from lmjax.sparse.patterns.pattern_system import Pattern
 from lmjax.tracing.numpy_calls import UntraceableError, name_of, refusal
@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
     gradient: np.ndarray
 
 
-class Functions(NamedTuple):
+class ScipyFunctions(NamedTuple):
     """A residual `residual(x, xp, numbers)`, where `xp` is the array library to use."""
 
     source: Any  # the caller's own function
@@ -55,7 +55,7 @@ class Functions(NamedTuple):
 
 
 def minimize(
-    functions: Functions,
+    functions: ScipyFunctions,
     on_host: Callable[[np.ndarray], np.ndarray],
     jacobian: Callable[[np.ndarray], np.ndarray] | None,
     x0: np.ndarray,
@@ -74,7 +74,7 @@ def minimize(
         except UntraceableError as error:
             hint_once(functions.source, str(error))
 
-    def prepared(residual: Callable[[np.ndarray], np.ndarray], method: Method) -> Setup:
+    def prepared(residual: Callable[[np.ndarray], np.ndarray], method: Method) -> ResidualSetup:
         causes = dict.fromkeys((RESIDUAL, JACOBIAN), "It is SciPy's.")
         token = distrust.set(Distrust(causes=causes))
         try:
@@ -98,7 +98,7 @@ def minimize(
 
 
 def _by_sparse_steps(
-    setup: Setup, sparsity: SparseWay, observe: Callable[[Any], bool] | None
+    setup: ResidualSetup, sparsity: SparseWay, observe: Callable[[Any], bool] | None
 ) -> Outcome:
     while True:
         problem = dataclasses.replace(setup.problem, sparsity=sparsity.on_host())
@@ -110,7 +110,7 @@ def _by_sparse_steps(
 
 @faithfully
 def _compiled(
-    functions: Functions,
+    functions: ScipyFunctions,
     x0: np.ndarray,
     options: Options,
     observe: Callable[[Any], bool] | None,
@@ -150,7 +150,9 @@ def _compiled(
     return outcome
 
 
-def _run(problem: Problem, inputs: Inputs, observe: Callable[[Any], bool] | None) -> Outcome:
+def _run(
+    problem: ResidualProblem, inputs: Inputs, observe: Callable[[Any], bool] | None
+) -> Outcome:
     result: Any
     stopped = False
     if observe is None:
@@ -170,12 +172,12 @@ def _run(problem: Problem, inputs: Inputs, observe: Callable[[Any], bool] | None
 
 
 @jax.jit(static_argnums=0)
-def _linearized(problem: Problem, inputs: Inputs, x: jax.Array) -> Linearization:
+def _linearized(problem: ResidualProblem, inputs: Inputs, x: jax.Array) -> Linearization:
     return choose_system(problem, choose_stages(problem)[0], inputs).linearize(x)
 
 
 @jax.jit(static_argnums=0)
-def _derivatives(problem: Problem, inputs: Inputs, x: jax.Array) -> tuple[jax.Array, ...]:
+def _derivatives(problem: ResidualProblem, inputs: Inputs, x: jax.Array) -> tuple[jax.Array, ...]:
     """The weighted Jacobian and the gradient. XLA would take long over an unrolled loop."""
 
     def both(inputs: Inputs, x: jax.Array) -> tuple[jax.Array, jax.Array]:

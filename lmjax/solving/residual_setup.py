@@ -19,7 +19,7 @@ from lmjax.inputs.constraint_args import ConstraintReader, as_list, check_limits
 from lmjax.inputs.keywords import Options, limits_for, settle, split_loss
 from lmjax.inputs.residual_args import Arguments, as_numeric, cast, expand_prefix, subtrees_under
 from lmjax.problem.chunking import chunked
-from lmjax.problem.definition import Consts, Inputs, Problem
+from lmjax.problem.definition import Consts, Inputs, ResidualProblem
 from lmjax.problem.layout import Layout, real_count
 from lmjax.problem.messages import warn_of_host
 from lmjax.problem.refusals import TERM_LOSSES, check_compatible
@@ -54,8 +54,8 @@ def _read_one(loss: Any, dtype: np.dtype) -> tuple[LossKind | None, LossInputs |
     return kind, inputs
 
 
-class Setup(NamedTuple):
-    problem: Problem
+class ResidualSetup(NamedTuple):
+    problem: ResidualProblem
     inputs: Inputs
     traces: list[tuple[Subject, UserFunction]]  # of the residual, and then of each constraint
 
@@ -84,7 +84,7 @@ def prepare(
     is_kept: bool = False,
     may_use_host: bool = True,
     finds_structure: bool = False,
-) -> Setup:
+) -> ResidualSetup:
     """`mark_rows` turns the per-fit leaves of a batch into `Rows`, each checked as one fit's.
 
     A problem that `is_kept` may run after the public call has returned.
@@ -106,7 +106,7 @@ def prepare(
     loss, loss_inputs = read_loss(options.loss, traced.graph.output, layout.dtype)
     settings = settled.settings._replace(loss=loss)
     given = settled.jacobian and arguments.trace(settled.jacobian, layout, traced.graph)
-    problem = Problem(layout, traced.graph, given and given.graph, settings)
+    problem = ResidualProblem(layout, traced.graph, given and given.graph, settings)
     consts = Consts(traced.consts, given.consts if given else ())
     if problem.settings.method.chunk_rows:
         check_compatible({TERM_LOSSES: isinstance(loss, LossOfEachTerm), "chunk_rows": True})
@@ -130,12 +130,12 @@ def prepare(
         schedule=settled.schedule,
         loss=loss_inputs,
     )
-    setup = Setup(problem, inputs, [(arguments.subject(residual, layout), traced)])
+    setup = ResidualSetup(problem, inputs, [(arguments.subject(residual, layout), traced)])
     problem, inputs, traces = _with_constraints(setup, options.constraints, arguments.host)
     if finds_structure:
         problem, inputs = with_structure(problem, inputs, arguments, residual)
     limits = limits_for([traced for _, traced in traces], options.stopping, layout.dtype)
-    return Setup(problem, inputs._replace(limits=limits), traces)
+    return ResidualSetup(problem, inputs._replace(limits=limits), traces)
 
 
 def _host(start: list[Any], arguments: Arguments, options: Options, is_kept: bool) -> Host | None:
@@ -179,7 +179,7 @@ def _named_leaves(params: PyTree) -> tuple[list[str], list[Any]]:
     return names, start
 
 
-def _with_constraints(setup: Setup, constraints: Any, host: Host | None) -> Setup:
+def _with_constraints(setup: ResidualSetup, constraints: Any, host: Host | None) -> ResidualSetup:
     if not constraints:
         return setup
     problem, inputs, subjects = setup
@@ -188,14 +188,14 @@ def _with_constraints(setup: Setup, constraints: Any, host: Host | None) -> Setu
     functions = [own.function for own in given]
     traces, rules = reader.read(functions, [(own.lower, own.upper) for own in given], host)
     check_limits(rules)
-    return Setup(
+    return ResidualSetup(
         dataclasses.replace(problem, constraints=tuple(own.graph for own in traces)),
         inputs._replace(rules=rules),
         [*subjects, *zip(map(reader.subject, functions, range(len(given))), traces, strict=True)],
     )
 
 
-def _check_poses(problem: Problem, names: list[str], bounds: Any, fixed: Any) -> None:
+def _check_poses(problem: ResidualProblem, names: list[str], bounds: Any, fixed: Any) -> None:
     assert problem.layout.chart
     for place in (k for k, group in enumerate(problem.layout.chart.groups) if group):
         ends = [side[place] for side in bounds if side and side[place] is not None]

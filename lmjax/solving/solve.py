@@ -28,7 +28,7 @@ from lmjax.inputs.constraint_args import Constraint
 from lmjax.inputs.keywords import Options
 from lmjax.inputs.residual_args import expand_prefix
 from lmjax.kernel.availability import note_fall
-from lmjax.problem.definition import Inputs, Problem, Stage
+from lmjax.problem.definition import Inputs, ResidualProblem, Stage
 from lmjax.problem.feasibility import check_fits
 from lmjax.problem.linearisation import finish_errors, inverse_at, variance_factor
 from lmjax.problem.outcome import Solution
@@ -117,7 +117,7 @@ def _rows_by_rank(prefix: PyTree, params: PyTree, count: int, argument: str) -> 
     return None if prefix is None else jax.tree.unflatten(tree, map(convert, values, leaves))
 
 
-def with_errors(problem: Problem, errors: bool | str) -> Problem:
+def with_errors(problem: ResidualProblem, errors: bool | str) -> ResidualProblem:
     if (
         isinstance(errors, str)
         and errors != "absolute"
@@ -143,7 +143,7 @@ def with_errors(problem: Problem, errors: bool | str) -> Problem:
 
 
 @dataclass(frozen=True)
-class ProblemWithErrors(Problem):
+class ProblemWithErrors(ResidualProblem):
     known_noise: bool  # whether each residual is divided by its standard deviation
 
     def report(self, inputs: Inputs, stage: Stage, state: State) -> Solution:
@@ -324,7 +324,7 @@ def solve_batch(
 
 @faithfully
 def _solved(
-    run: Callable[[Problem, Inputs], Solution], errors: bool | str, *arguments: Any
+    run: Callable[[ResidualProblem, Inputs], Solution], errors: bool | str, *arguments: Any
 ) -> Solution:
     note_fall(None)
     setup = functools.partial(prepare, finds_structure=True)(*arguments)

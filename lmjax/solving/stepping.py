@@ -13,7 +13,7 @@ from lmjax.core.options import Method, Stopping
 from lmjax.core.state import History, State, select
 from lmjax.core.status import is_success
 from lmjax.inputs.keywords import Options
-from lmjax.problem.definition import Inputs, Problem
+from lmjax.problem.definition import Inputs, ResidualProblem
 from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.planning import plain_stage
 from lmjax.problem.rows import copied
@@ -28,7 +28,7 @@ from lmjax.tracing.jax_modes import with_own_settings, without_waiting
 class Iterate:
     """A solve part-way through: a pytree that can be the carry of any JAX loop."""
 
-    _problem: Problem = field(metadata={"static": True})
+    _problem: ResidualProblem = field(metadata={"static": True})
     _inputs: Inputs
     _state: State
 
@@ -138,17 +138,17 @@ def step(state: Iterate, damping: Any = None) -> Iterate:
 
 
 @jax.jit(static_argnums=0)
-def first_iterate(problem: Problem, inputs: Inputs) -> Iterate:
+def first_iterate(problem: ResidualProblem, inputs: Inputs) -> Iterate:
     check_feasible(problem)
     run = _last_stage(problem, inputs)
     return _audited(problem, inputs, run.loop.step(run.begin()))
 
 
-def _last_stage(problem: Problem, inputs: Inputs) -> StageRun:
+def _last_stage(problem: ResidualProblem, inputs: Inputs) -> StageRun:
     return StageRun(problem.guarded(), plain_stage(problem), inputs)
 
 
-def _audited(problem: Problem, inputs: Inputs, state: State) -> Iterate:
+def _audited(problem: ResidualProblem, inputs: Inputs, state: State) -> Iterate:
     status = _last_stage(problem, jax.lax.stop_gradient(inputs)).verdict(
         jax.lax.stop_gradient(state)
     )

@@ -16,11 +16,11 @@ from scipy import sparse
 from lmjax.inputs import arrays
 from lmjax.inputs.residual_args import Arguments
 from lmjax.problem.chunking import chunked
-from lmjax.problem.definition import Inputs, Problem
+from lmjax.problem.definition import Inputs, ResidualProblem
 from lmjax.problem.planning import widens
 from lmjax.problem.rows import Rows
 from lmjax.problem.terms import LossKind
-from lmjax.sparse.patterns.detection import Value, coloured, constant, pattern_of
+from lmjax.sparse.patterns.detection import Dependence, coloured, constant, pattern_of
 from lmjax.sparse.patterns.pattern_system import Pattern
 from lmjax.tracing.numpy_calls import UntraceableError
 from lmjax.tracing.pointwise import is_same_but_longer
@@ -38,8 +38,8 @@ _patterns = LatestUsed[tuple[Pattern | None]](8)
 
 
 def with_structure(
-    problem: Problem, inputs: Inputs, arguments: Arguments, residual: Callable[..., Any]
-) -> tuple[Problem, Inputs]:
+    problem: ResidualProblem, inputs: Inputs, arguments: Arguments, residual: Callable[..., Any]
+) -> tuple[ResidualProblem, Inputs]:
     method, function = problem.settings.method, problem.function
     is_plain = not (
         problem.jacobian or problem.chunking or problem.constraints or problem.layout.chart
@@ -58,7 +58,7 @@ def with_structure(
     return problem, inputs
 
 
-def _pattern(problem: Problem, inputs: Inputs) -> Pattern | None:
+def _pattern(problem: ResidualProblem, inputs: Inputs) -> Pattern | None:
     """It holds for these values of the arrays that decide an index, and for any of the others."""
     leaves = [*inputs.consts.function, *inputs.data]
     are_known = tuple(not (isinstance(leaf, Rows) or arrays.is_traced(leaf)) for leaf in leaves)
@@ -85,7 +85,7 @@ def _digest(leaves: Sequence[Any], places: Sequence[int]) -> bytes:
 
 
 def _detected(
-    problem: Problem, leaves: Sequence[Any], are_known: Sequence[bool], const_count: int
+    problem: ResidualProblem, leaves: Sequence[Any], are_known: Sequence[bool], const_count: int
 ) -> tuple[Pattern | None, list[int]]:
     """The pattern, and the places of the leaves whose values went into it."""
     size = problem.layout.size
@@ -99,12 +99,12 @@ def _detected(
         return leaf.astype(with_precision(leaf.dtype, FLOAT64)) if is_wide else leaf
 
     given = [
-        Value(known=functools.partial(read, place) if is_known else None)
+        Dependence(known=functools.partial(read, place) if is_known else None)
         for place, is_known in enumerate(are_known)
     ]
     identity = sparse.eye_array(size, dtype=bool, format="csr")
     ends = np.cumsum([0, *map(math.prod, problem.layout.shapes)])
-    parameters = [Value(identity[first:last]) for first, last in itertools.pairwise(ends)]
+    parameters = [Dependence(identity[first:last]) for first, last in itertools.pairwise(ends)]
     inputs = [*map(constant, function.own), *given[:const_count], *parameters, *given[const_count:]]
     most = min(problem.residual_count * size // _MIN_GAIN, _MAX_ENTRIES)
     with jax.enable_x64(True) if is_wide else contextlib.nullcontext():
@@ -117,8 +117,8 @@ def _detected(
 
 
 def _by_examples(
-    problem: Problem, inputs: Inputs, arguments: Arguments, residual: Callable[..., Any]
-) -> tuple[Problem, Inputs]:
+    problem: ResidualProblem, inputs: Inputs, arguments: Arguments, residual: Callable[..., Any]
+) -> tuple[ResidualProblem, Inputs]:
     """If the trace on one example proves to be that on all, a reverse pass gives each its rows."""
     axes, total = arguments.example_axes(problem.function)
     example = arguments.trace(residual, problem.layout, example_axes=axes)

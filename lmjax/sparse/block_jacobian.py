@@ -32,7 +32,7 @@ _MAX_TILE = 32
 _MIN_DOT_LENGTH = 16  # a shorter contraction is faster written out
 
 
-class Plan(NamedTuple):
+class ProductPlan(NamedTuple):
     left: Array  # [chunks, tiles, terms], -1 for padding
     right: Array
     targets: Array  # [chunks, tiles]
@@ -43,7 +43,7 @@ def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
 
 
-def plan_products(left: np.ndarray, right: np.ndarray, targets: np.ndarray) -> Plan:
+def plan_products(left: np.ndarray, right: np.ndarray, targets: np.ndarray) -> ProductPlan:
     order = np.argsort(targets, kind="stable")
     used, counts = np.unique(targets, return_counts=True)
     tile = _MAX_TILE
@@ -63,10 +63,10 @@ def plan_products(left: np.ndarray, right: np.ndarray, targets: np.ndarray) -> P
     owners = np.zeros(total, np.int32)
     owners[: tiles.sum()] = np.repeat(used, tiles)
     with jax.ensure_compile_time_eval():
-        return jax.device_put(Plan(spread(left), spread(right), owners.reshape(-1, width)))  # type: ignore[arg-type]
+        return jax.device_put(ProductPlan(spread(left), spread(right), owners.reshape(-1, width)))  # type: ignore[arg-type]
 
 
-def add_products(total: Array, plan: Plan, left: Array, right: Array) -> Array:
+def add_products(total: Array, plan: ProductPlan, left: Array, right: Array) -> Array:
     """Add to `total[target]` the product of each term. Blocks are [count, rows, columns]."""
 
     def one_tile(first: Array, second: Array, left: Array, right: Array) -> Array:
@@ -76,7 +76,7 @@ def add_products(total: Array, plan: Plan, left: Array, right: Array) -> Array:
         a = jnp.where(first[:, None, None] >= 0, a, 0)
         return jnp.einsum("tki,tkj->ij", a, b, precision="highest")
 
-    def add(total: Array, chunk: Plan) -> tuple[Array, None]:
+    def add(total: Array, chunk: ProductPlan) -> tuple[Array, None]:
         arguments = chunk.left, chunk.right, left, right
         products = map_by_kernel(one_tile, arguments, (True, True, False, False))
         return total.at[chunk.targets].add(products, mode="promise_in_bounds"), None
@@ -108,7 +108,7 @@ _MAX_DENSE_SIZE, _MAX_PAIRS = 2500, 2 * 10**7
 _MIN_ELIMINATED_SHARE = 0.5
 
 
-class Slot(NamedTuple):
+class BlockSlot(NamedTuple):
     group: int
     family: int
     picks: Integers
@@ -125,12 +125,12 @@ class Indices(NamedTuple):
     """For each slot: its index, and the plan of its diagonal blocks."""
 
     picks: tuple[Array, ...]
-    diagonals: tuple[Plan, ...]
+    diagonals: tuple[ProductPlan, ...]
 
 
 class Structure:
     def __init__(
-        self, counts: tuple[int, ...], sizes: tuple[int, ...], slots: tuple[Slot, ...]
+        self, counts: tuple[int, ...], sizes: tuple[int, ...], slots: tuple[BlockSlot, ...]
     ) -> None:
         self.counts, self.sizes, self.slots = counts, sizes, slots
         self.offsets = np.cumsum([0, *np.multiply(counts, sizes)]).tolist()
@@ -152,7 +152,7 @@ class Structure:
         self.indices = Indices(picks, tuple(self.plan_by_row(s.picks.array) for s in slots))
 
     @staticmethod
-    def plan_by_row(targets: np.ndarray) -> Plan:
+    def plan_by_row(targets: np.ndarray) -> ProductPlan:
         rows = np.arange(len(targets))
         return plan_products(rows, rows, targets)
 

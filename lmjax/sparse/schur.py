@@ -23,7 +23,7 @@ from lmjax.core.options import Method
 from lmjax.kernel.row_map import map_by_kernel
 from lmjax.sparse.block_jacobian import (
     Jacobian,
-    Plan,
+    ProductPlan,
     Structure,
     add_products,
     inverse_roots,
@@ -124,7 +124,7 @@ class Elimination:
 
 
 @functools.lru_cache(maxsize=8)
-def dense_plans(structure: Structure) -> tuple[dict[Any, Plan], dict[Any, Plan]]:
+def dense_plans(structure: Structure) -> tuple[dict[Any, ProductPlan], dict[Any, ProductPlan]]:
     """Where the terms of S belong: those of B by pair of slots, and those of Y by pair of links.
 
     Only one of each two mirrored terms is planned.
@@ -155,7 +155,9 @@ def _matching_rows(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, n
     return np.repeat(np.arange(len(first)), lengths), order[ranges(begins, lengths)]
 
 
-def dense_solver(system: Elimination, plans: tuple[dict[Any, Plan], dict[Any, Plan]]) -> Operator:
+def dense_solver(
+    system: Elimination, plans: tuple[dict[Any, ProductPlan], dict[Any, ProductPlan]]
+) -> Operator:
     """Form S, and factor it by Cholesky."""
     structure, blocks, (own, through) = system.structure, system.jacobian.blocks, plans
     kept, counts, sizes = structure.kept, structure.counts, structure.sizes

@@ -1,4 +1,4 @@
-"""Checking a sparse problem, and turning it into a `Problem` for the loop.
+"""Checking a sparse problem, and turning it into a `ResidualProblem` for the loop.
 
 The groups of a sparse problem that are constraints.
 
@@ -29,15 +29,15 @@ from lmjax.inputs.arrays import safe_dtype
 from lmjax.inputs.keywords import Options, settle, split_loss
 from lmjax.inputs.residual_args import cast
 from lmjax.problem.constraints import Constraints, Slopes
-from lmjax.problem.definition import Inputs, Problem, Stage
+from lmjax.problem.definition import Inputs, ResidualProblem, Stage
 from lmjax.problem.feasibility import check_fits
 from lmjax.problem.layout import Layout, ravel_residual
 from lmjax.problem.outcome import Solution
 from lmjax.problem.refusals import check_compatible
 from lmjax.problem.terms import POISSON, RICE
 from lmjax.sparse import schur, statement
-from lmjax.sparse.block_jacobian import Slot, Structure, analyse
-from lmjax.sparse.sparse_system import Data, Group, GroupInputs, SparseSystem
+from lmjax.sparse.block_jacobian import BlockSlot, Structure, analyse
+from lmjax.sparse.sparse_system import Group, GroupInputs, SparseData, SparseSystem
 from lmjax.sparse.statement import Manifold, Residuals, Variables
 from lmjax.tracing.trace import Subject, trace
 
@@ -60,7 +60,7 @@ class BlockConstraints(Constraints):
         return self._bare.magnitude(x)
 
 
-def by_group(data: Data, penalty: Penalty | None) -> tuple[tuple[Array, ...] | None, ...]:
+def by_group(data: SparseData, penalty: Penalty | None) -> tuple[tuple[Array, ...] | None, ...]:
     """With no penalty, the constraints have no weight."""
     found, first = list[tuple[Array, ...] | None](), 0
     for within in (group.within for group in data.groups):
@@ -112,7 +112,7 @@ _DIRECT_TAU = 1e-10
 
 
 @dataclass(frozen=True)
-class SparseProblem(Problem):
+class SparseProblem(ResidualProblem):
     structure: Structure
     manifolds: tuple[Manifold | None, ...]
     groups: tuple[Group, ...]
@@ -164,7 +164,9 @@ def prepare_sparse(problem: statement.Problem, options: Options) -> tuple[Sparse
         m.size if m else math.prod(s[1:]) for m, s in zip(manifolds, layout.shapes, strict=True)
     ]
     slots = [
-        Slot(k, names.index(n), index) for k, g in enumerate(groups) for n, index in g.variables
+        BlockSlot(k, names.index(n), index)
+        for k, g in enumerate(groups)
+        for n, index in g.variables
     ]
     structure = analyse(tuple(map(len, leaves)), tuple(sizes), tuple(slots))
     method = _choose_method(options.method or Method(), structure, dtype)
@@ -174,7 +176,7 @@ def prepare_sparse(problem: statement.Problem, options: Options) -> tuple[Sparse
     settled = settle(
         dataclasses.replace(options, method=method), dtype, None if rules else _COST_TOL
     )
-    data = Data(
+    data = SparseData(
         groups=tuple(inputs for _, inputs in traced),
         fixed=tuple(map(_fixed_mask, names, families, manifolds, layout.shapes)),
         indices=structure.indices,

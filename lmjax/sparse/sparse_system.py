@@ -51,7 +51,7 @@ class GroupInputs(NamedTuple):
     within: tuple[Array, Array] | None = None  # of a constraint, with a row for each block
 
 
-class Data(NamedTuple):
+class SparseData(NamedTuple):
     groups: tuple[GroupInputs, ...]
     fixed: tuple[Array | None, ...]  # for each family: [count, 1], or [count, size]
     indices: Indices
@@ -66,7 +66,7 @@ class SparseSystem(System):
     manifolds: tuple[Manifold | None, ...]
     groups: tuple[Group, ...]
     method: Method
-    data: Data
+    data: SparseData
     start: tuple[Array, ...]
     penalties: tuple[tuple[Array, ...] | None, ...]  # of each group: limits, weights and shifts
     is_explicit = has_cheap_gradient = False

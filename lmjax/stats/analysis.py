@@ -44,7 +44,7 @@ from lmjax.stats.posterior import Posterior, posterior_of
 from lmjax.stats.profile import ProfileInterval, profiles_of
 from lmjax.stats.propagation import Estimate, Interval
 from lmjax.stats.report_table import INTERVALS, table_of
-from lmjax.stats.revisit import Fitted, KeptFunctions, Part, like_y, points_of
+from lmjax.stats.revisit import Fitted, KeptFunctions, SolvedPiece, like_y, points_of
 from lmjax.stats.spread import Spread, correlation_root_of, needs_a_root
 from lmjax.tracing.jax_modes import with_own_settings
 
@@ -103,7 +103,7 @@ class Analysis:
         self._y_name = y if isinstance(y, str) else None
         pieces, fits = fit_pieces(description._replace(curves=self._curves, known=known))
         parts = [
-            Part(fit, piece.lowered.prepared().started_at(fit), number)
+            SolvedPiece(fit, piece.lowered.prepared().started_at(fit), number)
             for number, (fit, piece) in enumerate(zip(fits, pieces, strict=True))
         ]
         self._whole = self._own = Fitted(pieces, parts)
@@ -421,10 +421,12 @@ class Analysis:
         return Spread.of(self.fit, root)
 
     def _as_curve(self, x_name: str | None, y_name: str | None) -> Any:
-        from lmjax.stats.drawing import Curve
+        from lmjax.stats.drawing import DrawnCurve
 
         spread = None if self.fit.covariance is None else self._spread
-        return Curve(self.fit, spread, self._model, self._drawn(), self._title(), x_name, y_name)
+        return DrawnCurve(
+            self.fit, spread, self._model, self._drawn(), self._title(), x_name, y_name
+        )
 
     @_as_when_fitted
     def _one(self, place: int) -> "Analysis":
@@ -441,7 +443,7 @@ class Analysis:
             vars(one).pop(name, None)
         one.fit, one._place = jax.tree.map(lambda leaf: leaf[index], fit), place
         one._keys = None
-        one._own = Fitted([Piece(piece.lowered)], [Part(one.fit, part.prepared.row(row))])
+        one._own = Fitted([Piece(piece.lowered)], [SolvedPiece(one.fit, part.prepared.row(row))])
         return one
 
     def _for_each_model(self, ask: Callable[..., PyTree], *arguments: Argument) -> PyTree:
@@ -460,7 +462,7 @@ class Analysis:
             return found
         return jax.tree.map(lambda *rows: jnp.stack(rows), *found.values())
 
-    def _like_y(self, of_part: Callable[[Part], Numbers], gap: Any) -> Any:
+    def _like_y(self, of_part: Callable[[SolvedPiece], Numbers], gap: Any) -> Any:
         self._kept.check_problem()
         return like_y(
             self._curves, self._whole, list(map(of_part, self._whole.parts)), self._place, gap

@@ -23,7 +23,7 @@ from lmjax.problem.refusals import check_compatible
 from lmjax.problem.rows import whole
 from lmjax.stats.derived_values import Derived
 from lmjax.stats.propagation import Interval
-from lmjax.stats.revisit import Fitted, Part, revisit
+from lmjax.stats.revisit import Fitted, SolvedPiece, revisit
 from lmjax.stats.spread import Allowance, allowance_of, check_level, has_noise_of_its_own
 from lmjax.tracing.jax_modes import with_own_settings
 
@@ -93,7 +93,7 @@ def bootstrap_of(fitted: Fitted, level: float, samples: int, seed: int) -> Boots
         fitted.family_totals(of_replicates.astype(np.int32), value_axes=1) > 0,
     ).reshape(-1, samples)
 
-    def summary(part: Part) -> Bootstrap:
+    def summary(part: SolvedPiece) -> Bootstrap:
         return _summary(level, part, replicates[part.number], of_families[fitted.curves_of(part)])
 
     found = fitted.each(summary)
@@ -145,7 +145,7 @@ def _allowance(fit: Fit, problem: CurveProblem, is_shared: bool = False) -> Allo
     return Allowance((dof + bool(fit._of_noise)) / curves, inflation)
 
 
-def _drawn(fitted: Fitted, part: Part, samples: int, key: Array) -> Batch:
+def _drawn(fitted: Fitted, part: SolvedPiece, samples: int, key: Array) -> Batch:
     """With a last batch axis of new data."""
     fit, prepared = part.fit, part.prepared
     curves = fitted.curves_of(part)
@@ -209,7 +209,9 @@ def _is_usable(success: Array, of_replicates: Array) -> Array:
     return of_replicates & (success & is_enough)[..., None]
 
 
-def _summary(level: float, part: Part, replicates: Fit, is_family_usable: Array) -> Bootstrap:
+def _summary(
+    level: float, part: SolvedPiece, replicates: Fit, is_family_usable: Array
+) -> Bootstrap:
     fit, prepared = part.fit, part.prepared
     is_shared = np.repeat(np.isin(fit.names, fit.shared), list(map(math.prod, fit._shapes)))
     is_shared = np.broadcast_to(is_shared, (*fit.cost.shape, len(is_shared)))

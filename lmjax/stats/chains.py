@@ -27,7 +27,7 @@ _OPEN_REACH = 30.0  # standard errors, on a side that has no bound
 _TO_A_BOUND = 0.25  # of the far jumps of a coordinate, for each bound
 
 
-class Local(NamedTuple):
+class LocalProposal(NamedTuple):
     """Heavy-tailed distributions that follow the posterior, one for each chain."""
 
     centres: Array
@@ -35,7 +35,7 @@ class Local(NamedTuple):
     inverse_roots: Array
 
     @classmethod
-    def of(cls, centres: Array, covariances: Array) -> "Local":
+    def of(cls, centres: Array, covariances: Array) -> "LocalProposal":
         def factored(covariance: Array) -> tuple[Array, Array]:
             root = jnp.linalg.cholesky(covariance, symmetrize_input=False)
             return root, solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
@@ -211,7 +211,7 @@ class Sampler(NamedTuple):
         chains, *learnt = lax.fori_loop(
             0, _WINDOWS, lambda _, own: self._window(*own), (chains, centres, covariances)
         )
-        local = Local.of(*learnt)
+        local = LocalProposal.of(*learnt)
 
         def run(own: tuple[_Chain, Array]) -> Array:
             def step(_: int, chain: _Chain) -> _Chain:
@@ -228,7 +228,7 @@ class Sampler(NamedTuple):
     def _window(
         self, chains: _Chain, centres: Array, covariances: Array
     ) -> tuple[_Chain, Array, Array]:
-        local = Local.of(centres, covariances)
+        local = LocalProposal.of(centres, covariances)
         steps = max(25, _WINDOW_STEPS * len(self.free)) * self.effort
 
         def run(own: tuple[_Chain, Array]) -> tuple[_Chain, Array, Array]:
@@ -251,7 +251,9 @@ class Sampler(NamedTuple):
         spreads += diagonal_matrix(1 - self.free)[None] - shifts[:, :, None] * shifts[:, None, :]
         return chains, centres + shifts, (1 - _KEPT) * spreads + _KEPT * covariances
 
-    def _steps(self, chain: _Chain, local: Local, number: Array, is_warming: bool) -> _Chain:
+    def _steps(
+        self, chain: _Chain, local: LocalProposal, number: Array, is_warming: bool
+    ) -> _Chain:
         """A jump and then a walk. While it is warming, a chain keeps to its own mode."""
         size, dtype = len(self.free), chain.point.dtype
         words, uniforms = _uniforms(chain.words, 2 * size + 4, dtype)

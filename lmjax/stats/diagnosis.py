@@ -23,7 +23,7 @@ from lmjax.problem.linearisation import answer_stage, by_qr
 from lmjax.problem.refusals import check_compatible
 from lmjax.running.derivatives.hessians import whitened_at
 from lmjax.running.derivatives.stationary import Stationary
-from lmjax.stats.revisit import Fitted, Part, revisit
+from lmjax.stats.revisit import Fitted, SolvedPiece, revisit
 from lmjax.tracing.jax_modes import with_own_settings
 
 _SLOW_RATE = 0.5
@@ -154,7 +154,7 @@ def diagnose(fit: Fit, model: Callable[..., Any], x: Any, y: Any, **options: Any
 
 @with_own_settings
 def diagnosis_of(fitted: Fitted) -> Diagnosis:
-    def of_part(part: Part) -> Diagnosis:
+    def of_part(part: SolvedPiece) -> Diagnosis:
         part.check_reach(None)
         is_on_plateau = part.fit.status == Status.FLAT_JACOBIAN.value
         return replace(part.prepared.map_answers(_diagnose), is_on_plateau=is_on_plateau)

@@ -41,7 +41,7 @@ class Style(NamedTuple):
     residuals: bool = True
 
 
-class Curve(NamedTuple):
+class DrawnCurve(NamedTuple):
     fit: Fit
     spread: Spread | None  # None for a fit with no errors
     model: Model
@@ -67,7 +67,7 @@ def check_count(count: int) -> None:
         )
 
 
-def draw_all(curves: Sequence[Curve], style: Style, ax: Any, as_array: bool) -> Any:
+def draw_all(curves: Sequence[DrawnCurve], style: Style, ax: Any, as_array: bool) -> Any:
     if isinstance(ax, Axes) or not as_array:
         return draw_together(curves, style, ax or pyplot.subplots(layout="constrained")[1])
     across = min(math.ceil(len(curves) ** 0.5), _MOST_ACROSS)
@@ -84,7 +84,9 @@ def draw_all(curves: Sequence[Curve], style: Style, ax: Any, as_array: bool) -> 
     return axes
 
 
-def draw_together(curves: Sequence[Curve], style: Style, ax: Axes, has_legend: bool = True) -> Axes:
+def draw_together(
+    curves: Sequence[DrawnCurve], style: Style, ax: Axes, has_legend: bool = True
+) -> Axes:
     panel, first = _panel_for(ax) if style.residuals else None, curves[0]
     for curve in curves:
         name, x, all_series = _columns(curve.points, style.along)
@@ -177,7 +179,7 @@ def _columns(
 
 
 def _draw_series(
-    curve: Curve,
+    curve: DrawnCurve,
     x: np.ndarray,
     series: _Series,
     level: float,
@@ -208,7 +210,7 @@ def _draw_series(
             panel.errorbar(x[used], part(y - fitted)[used], spread, **dots)
 
 
-def _grid(curve: Curve, x: np.ndarray, x_at: Callable[[np.ndarray], Any]) -> np.ndarray | None:
+def _grid(curve: DrawnCurve, x: np.ndarray, x_at: Callable[[np.ndarray], Any]) -> np.ndarray | None:
     """None for a model that takes only the data's own x."""
     grid = np.union1d(sample_places(x, _PLACES), x[np.isfinite(x)][:5000])
     try:
@@ -219,7 +221,7 @@ def _grid(curve: Curve, x: np.ndarray, x_at: Callable[[np.ndarray], Any]) -> np.
 
 
 def _draw_line(
-    curve: Curve,
+    curve: DrawnCurve,
     part: Any,
     grid: np.ndarray,
     x: Any,

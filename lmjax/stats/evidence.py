@@ -20,7 +20,7 @@ from lmjax.inputs import arrays
 from lmjax.problem import refusals
 from lmjax.problem.definition import Inputs
 from lmjax.problem.planning import choose_objective
-from lmjax.stats.revisit import Fitted, Part
+from lmjax.stats.revisit import Fitted, SolvedPiece
 from lmjax.stats.spread import Spread, correlation_root_of, needs_a_root
 from lmjax.stats.tallies import has_final_cost
 from lmjax.tracing.jax_modes import with_own_settings
@@ -99,7 +99,7 @@ def _slopes_of_data(problem: CurveProblem, inputs: Inputs) -> Array:
     return jnp.nan_to_num(objective.gradient(problem.layout.ravel(inputs.start)))
 
 
-def _of_part(part: Part, slopes: Array, is_shared: np.ndarray) -> tuple[Array, Array, Array]:
+def _of_part(part: SolvedPiece, slopes: Array, is_shared: np.ndarray) -> tuple[Array, Array, Array]:
     """Of the log of prior times posterior volume: each curve's own share, and its level's."""
     fit, prepared = part[:2]
     if fit.covariance is None:

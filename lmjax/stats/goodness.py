@@ -19,7 +19,7 @@ from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.noise import kinds
 from lmjax.fitting.result import Fit
 from lmjax.problem.definition import Inputs
-from lmjax.stats.revisit import Fitted, Part
+from lmjax.stats.revisit import Fitted, SolvedPiece
 from lmjax.stats.spread import has_fitted_noise
 
 
@@ -97,7 +97,7 @@ class _Trimmed(NamedTuple):
     dof: Array
 
 
-def outliers_of(rate: float, part: Part) -> np.ndarray:
+def outliers_of(rate: float, part: SolvedPiece) -> np.ndarray:
     """For each point of each curve, by Benjamini and Hochberg's rule within that curve."""
     problem = part.prepared.problem
     is_own = ~problem.scalars_among(part.fit.shared)

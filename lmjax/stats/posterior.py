@@ -33,7 +33,7 @@ from lmjax.running.derivatives.gate import without_derivative
 from lmjax.stats.chains import CHAINS, Far, Sampler, Summary, summary_of
 from lmjax.stats.derived_values import Derived
 from lmjax.stats.propagation import Interval
-from lmjax.stats.revisit import Fitted, Part
+from lmjax.stats.revisit import Fitted, SolvedPiece
 from lmjax.stats.spread import check_level
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.jax_modes import with_own_settings
@@ -205,14 +205,14 @@ class Posterior:
         return heading, table
 
 
-class _Plan(NamedTuple):
+class _SamplingPlan(NamedTuple):
     samples: int
     level: float
     keeps_draws: bool
     derived: Graph | None = None  # whose values follow the parameters' in the summary
 
 
-class _Given(NamedTuple):
+class _ChainInputs(NamedTuple):
     """What a fit's chains start from."""
 
     inputs: Inputs
@@ -240,7 +240,7 @@ def posterior_of(
         raise ValueError(f"samples must be an integer of at least {_LEAST_SAMPLES}, not {samples}.")
     if keep_draws is None:
         keep_draws = samples * sum(value.size for value in fit._values) <= _MOST_KEPT
-    found = _all_sampled(fitted, _Plan(int(samples), level, keep_draws), seed)
+    found = _all_sampled(fitted, _SamplingPlan(int(samples), level, keep_draws), seed)
     mean, stderr, lower, upper, r_hat, size = (named(fit, own) for own in found.summary)
     intervals = {name: Interval(lower[name], upper[name]) for name in fit.names}
     draws = named(fit, found.draws) if found.draws is not None else None
@@ -252,7 +252,7 @@ def trusted_intervals(
     fitted: Fitted, fit: Fit, samples: int, seed: int, level: float, derived: Derived | None
 ) -> tuple[dict[str, Interval], Interval]:
     """Of the parameters and of any derived values; NaN where the chains have not converged."""
-    plan = _Plan(samples, level, False, derived.graph if derived else None)
+    plan = _SamplingPlan(samples, level, False, derived.graph if derived else None)
     found = _all_sampled(fitted, plan, seed, derived.consts if derived else ())
     summary, is_trusted = found.summary, found.converged[..., None]
     ends = [jnp.where(is_trusted, end, jnp.nan) for end in (summary.lower, summary.upper)]
@@ -262,7 +262,9 @@ def trusted_intervals(
     return {name: Interval(lower[name], upper[name]) for name in fit.names}, of_derived
 
 
-def _all_sampled(fitted: Fitted, plan: _Plan, seed: int, consts: tuple[Any, ...] = ()) -> _Sampled:
+def _all_sampled(
+    fitted: Fitted, plan: _SamplingPlan, seed: int, consts: tuple[Any, ...] = ()
+) -> _Sampled:
     check_level(plan.level)
     rules = jax.tree.map(whole, fitted.parts[0].prepared.inputs.rules)
     is_equal = [np.any(r.lower == r.upper) for r in rules if arrays.is_in_memory(r.lower - r.upper)]
@@ -270,13 +272,13 @@ def _all_sampled(fitted: Fitted, plan: _Plan, seed: int, consts: tuple[Any, ...]
     refusals.check_compatible(fitted.features() | features)
     proposals = fitted.pieces[0].lowered.description.proposals
 
-    def of_part(part: Part) -> _Sampled:
+    def of_part(part: SolvedPiece) -> _Sampled:
         fit, (problem, inputs, batch, batching) = part.fit, part.prepared
 
         def rows(array: arrays.Numbers) -> Any:
             return Rows(array, batch, array.shape[len(batch) :], array.dtype)
 
-        given = _Given(
+        given = _ChainInputs(
             inputs._replace(data=inputs.data._replace(y=as_rows(inputs.data.y)), skipped=None),
             rows(minima_of(part.prepared, proposals, CHAINS + 1)),
             rows(part.prepared.table(fit.stderr)),
@@ -294,7 +296,9 @@ def _all_sampled(fitted: Fitted, plan: _Plan, seed: int, consts: tuple[Any, ...]
     return without_derivative(fitted.each(of_part), sources, advice)
 
 
-def _sampled(problem: CurveProblem, plan: _Plan, marks: _Given, given: _Given) -> _Sampled:
+def _sampled(
+    problem: CurveProblem, plan: _SamplingPlan, marks: _ChainInputs, given: _ChainInputs
+) -> _Sampled:
     """The fits that have not converged run again for longer, side by side in the lanes."""
     given, one = lax.stop_gradient(given), functools.partial(_of_one, problem, plan)
     nothing = jax.tree.map(
@@ -325,7 +329,7 @@ def _wanted_first(wanted: Array) -> Array:
     return jnp.argsort(~wanted, stable=True)[np.argsort(stretches, kind="stable")]
 
 
-def _shapes(problem: CurveProblem, plan: _Plan, *batch: int) -> _Sampled:
+def _shapes(problem: CurveProblem, plan: _SamplingPlan, *batch: int) -> _Sampled:
     size, dtype = sum(map(math.prod, problem.all_shapes)), problem.layout.dtype
     size += plan.derived.output.size if plan.derived else 0
     flag, values = jax.ShapeDtypeStruct(batch, bool), jax.ShapeDtypeStruct((*batch, size), dtype)
@@ -334,12 +338,16 @@ def _shapes(problem: CurveProblem, plan: _Plan, *batch: int) -> _Sampled:
     return _Sampled._make(shapes)
 
 
-def _of_one(problem: CurveProblem, plan: _Plan, effort: Array, given: _Given) -> _Sampled:
+def _of_one(
+    problem: CurveProblem, plan: _SamplingPlan, effort: Array, given: _ChainInputs
+) -> _Sampled:
     idle = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), _shapes(problem, plan))
     return lax.cond(effort > 0, lambda: _run(problem, plan, effort, given), lambda: idle)
 
 
-def _run(problem: CurveProblem, plan: _Plan, effort: Array, given: _Given) -> _Sampled:
+def _run(
+    problem: CurveProblem, plan: _SamplingPlan, effort: Array, given: _ChainInputs
+) -> _Sampled:
     density = PosteriorDensity(problem, given.inputs)
     starts = density.starts(given.minima, CHAINS)
     spreads, correlations = lax.map(density.laplace, starts.points)

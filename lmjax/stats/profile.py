@@ -23,7 +23,7 @@ from lmjax.fitting.parameters.vectors import parted
 from lmjax.fitting.result import Fit
 from lmjax.fitting.sharing.global_problem import GlobalProblem
 from lmjax.fitting.starting.rounds import plain_problem
-from lmjax.problem.constraints import Rule
+from lmjax.problem.constraints import ConstraintArrays
 from lmjax.problem.definition import Inputs
 from lmjax.problem.layout import Layout
 from lmjax.problem.refusals import DERIVED_PROFILE, check_compatible
@@ -31,7 +31,7 @@ from lmjax.problem.rows import whole
 from lmjax.running.derivatives.gate import without_derivative
 from lmjax.solving.crossing import Crossing
 from lmjax.stats.derived_values import Derived
-from lmjax.stats.profile_search import Ends, Profiles, Refit
+from lmjax.stats.profile_search import Ends, HeldRefit, Profiles
 from lmjax.stats.propagation import Interval
 from lmjax.stats.revisit import Fitted, revisit
 from lmjax.stats.spread import allowance_of, rise_of_cost
@@ -259,10 +259,10 @@ def _of_parameters(solves: Solves, fit: Fit, errors: Array, count: int, level: f
     is_held = (box.lower == box.upper)[:, None, :]
     repeats = solves.batch.repeat(2 * count)
 
-    def refit(start: Array, values: Array) -> Refit:
+    def refit(start: Array, values: Array) -> HeldRefit:
         start = jnp.where(is_moved, values[..., None], jnp.where(is_held, best[:, None], start))
         points, cost, status = solves.solved(repeats, start, is_moved | is_held)
-        return Refit(points, cost, _is_least(status), status != Status.INFEASIBLE.value)
+        return HeldRefit(points, cost, _is_least(status), status != Status.INFEASIBLE.value)
 
     limits = Box(box.lower[:, :count], box.upper[:, :count])
     errors = solves.for_unknowns(errors)[:, :count]
@@ -276,7 +276,9 @@ def _with_rule(prepared: Batch, derived: Derived) -> Batch:
     problem = plain_problem(prepared.problem)
     problem = dataclasses.replace(problem, constraints=(*problem.constraints, derived.graph))
     unlimited = np.full((*prepared.shape, len(derived.estimates)), np.inf, problem.layout.dtype)
-    rule = Rule(derived.consts, prepared.per_fit(-unlimited), prepared.per_fit(unlimited))
+    rule = ConstraintArrays(
+        derived.consts, prepared.per_fit(-unlimited), prepared.per_fit(unlimited)
+    )
     rules = (*prepared.inputs.rules, rule)
     return prepared._replace(problem=problem).with_inputs(rules=rules, schedule=None)
 
@@ -295,7 +297,7 @@ def _of_derived(solves: Solves, fit: Fit, derived: Derived, level: float) -> End
     values, errors = (lax.stop_gradient(a).reshape(count, -1) for a in (values, errors))
     centres = jnp.concatenate([values] * 2, axis=-1)
 
-    def refit(start: Array, wanted: Array) -> Refit:
+    def refit(start: Array, wanted: Array) -> HeldRefit:
         limits = (jnp.where(is_moved, wanted[..., None, None], end) for end in (-jnp.inf, jnp.inf))
         held = solves.with_last_limits(repeats, *limits)
         start = jnp.where(is_held, best[:, None], start)
@@ -305,7 +307,7 @@ def _of_derived(solves: Solves, fit: Fit, derived: Derived, level: float) -> End
         )
         slack = _REACHED * jnp.abs(wanted - centres) + _ROUNDINGS * epsilon(best) * jnp.abs(wanted)
         is_feasible = (status != Status.INFEASIBLE.value) & (jnp.abs(reached - wanted) <= slack)
-        return Refit(points, cost, _is_least(status), is_feasible)
+        return HeldRefit(points, cost, _is_least(status), is_feasible)
 
     unbounded = Box(jnp.full_like(values, -jnp.inf), jnp.full_like(values, jnp.inf))
     # After a runaway, the size of a function of the parameters says nothing of its interval.
@@ -316,7 +318,7 @@ def _ends(
     solves: Solves,
     fit: Fit,
     level: float,
-    refit: Callable[[Array, Array], Refit],
+    refit: Callable[[Array, Array], HeldRefit],
     values: Array,
     errors: Array,
     limits: Box,

@@ -28,7 +28,7 @@ _RUN_OFF = 1e4  # times its estimate, for a parameter
 _PASSES = 3
 
 
-class Refit(NamedTuple):
+class HeldRefit(NamedTuple):
     points: Array
     cost: Array
     is_least: Array  # whether the cost is as low as it can get nearby
@@ -105,7 +105,7 @@ class _Inside(NamedTuple):
 class Profiles:
     """Arrays have the batch axes first. Those of the quantities have one more axis."""
 
-    refit: Callable[[Array, Array], Refit]  # from starts, and a value for each end's quantity
+    refit: Callable[[Array, Array], HeldRefit]  # from starts, and a value for each end's quantity
     best: Array  # the parameters
     cost: Array
     rise: Array  # of the cost, at the ends

@@ -46,7 +46,7 @@ _CORRELATED = 0.99  # parameters that cancel like this leave a cost that is most
 _ADVICE = "Pass the keywords that fit was given: {}. lmjax.Analysis keeps them."
 
 
-class Part(NamedTuple):
+class SolvedPiece(NamedTuple):
     """One piece of the call, started at its solution."""
 
     fit: Fit
@@ -70,7 +70,7 @@ class Part(NamedTuple):
 
 class Fitted(NamedTuple):
     pieces: list[Piece]
-    parts: list[Part]
+    parts: list[SolvedPiece]
 
     def linked(self) -> Linked:
         """For a global fit."""
@@ -78,7 +78,7 @@ class Fitted(NamedTuple):
             raise ValueError("One curve of a global fit cannot be refitted alone. Ask the whole.")
         return linked_pieces(self.pieces, [part.prepared for part in self.parts])
 
-    def curves_of(self, part: Part) -> np.ndarray:
+    def curves_of(self, part: SolvedPiece) -> np.ndarray:
         """The places of its curves in the call, with the axes of its batch."""
         curves, shape = self.pieces[part.number].curves, part.prepared.shape
         return np.arange(math.prod(shape)).reshape(shape) if curves is None else curves
@@ -112,7 +112,7 @@ class Fitted(NamedTuple):
         model, part = self.pieces[0].lowered.description.functions.model, self.parts[0]
         return without_lacking(model, part.fit, by_name) if part.prepared.shape else by_name
 
-    def each(self, function: Callable[[Part], PyTree]) -> PyTree:
+    def each(self, function: Callable[[SolvedPiece], PyTree]) -> PyTree:
         found = merged(self.pieces, list(map(function, self.parts)))
         # A function on the host must be alive, and its exception raised, while it is called.
         is_on_host = self.pieces[0].lowered.template.is_on_host
@@ -135,7 +135,7 @@ def revisit(
         raise ValueError(f"This fit shares {list(fit.shared)}. " + _ADVICE.format("shared"))
     for number, piece in enumerate(pieces):
         own = _share_of(with_labels(fit, None), piece)
-        part = Part(own, piece.lowered.prepared().with_scale(own.loss_scale), number)
+        part = SolvedPiece(own, piece.lowered.prepared().with_scale(own.loss_scale), number)
         check_answers(piece.lowered, part.fit)
         parts.append(_checked(part))
     return Fitted(pieces, parts)
@@ -153,7 +153,7 @@ def _errors(fit: Fit, prepared: Batch) -> tuple[Any, ...] | None:
     return None if fit.covariance is None else prepared.by_name(fit.stderr)
 
 
-def _checked(part: Part) -> Part:
+def _checked(part: SolvedPiece) -> SolvedPiece:
     fit, prepared = part[:2]
     if any(map(arrays.is_traced, jax.tree.leaves(fit))):
         return part

@@ -27,7 +27,7 @@ from lmjax.fitting.result import Fit, flat
 from lmjax.inputs import arrays
 from lmjax.problem.definition import Inputs
 from lmjax.problem.messages import warn_caller
-from lmjax.stats.revisit import Part
+from lmjax.stats.revisit import SolvedPiece
 
 _LOST = 0.05  # of a variance. The bound on its rounding is some five times the usual one.
 _CLEAR = 1e4  # roundings: an eigenvalue of the correlation that needs no root
@@ -57,7 +57,7 @@ def needs_a_root(fit: Fit) -> bool:
     return arrays.is_traced(fit.covariance) or not _is_well_conditioned(fit)
 
 
-def correlation_root_of(part: Part) -> Array:
+def correlation_root_of(part: SolvedPiece) -> Array:
     return part.prepared.map_answers(_correlation_root)
 
 

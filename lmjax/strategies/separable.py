@@ -23,7 +23,7 @@ from lmjax.fitting.planning.pieces import pieces_of
 from lmjax.fitting.planning.run import fit_described, fit_piece, warn_of_pieces, whole_fit
 from lmjax.fitting.reading.call import call_of
 from lmjax.fitting.result import Fit
-from lmjax.problem.definition import Inputs, Problem, Stage
+from lmjax.problem.definition import Inputs, ResidualProblem, Stage
 from lmjax.problem.outcome import Solution
 from lmjax.problem.refusals import check_compatible
 from lmjax.problem.rows import fit_shape
@@ -33,7 +33,7 @@ from lmjax.tracing.jax_modes import with_own_settings
 
 
 @dataclass(frozen=True)
-class _Projected(Problem):
+class _Projected(ResidualProblem):
     """A problem in the nonlinear parameters. Its inputs hold the whole fit's as their data."""
 
     whole: CurveProblem

@@ -68,7 +68,10 @@ class Hints(NamedTuple):
 def hints_for(graph: Graph, inputs: Sequence[Any], output: Array) -> Hints:
     """`inputs` has None for each unknown, and `output` is like the function's result."""
     places = [place for place, value in enumerate(inputs) if value is None]
-    reader, units = _Reader(len(places)), dict(zip(places, np.eye(len(places)), strict=True))
+    reader, units = (
+        _MagnitudeReader(len(places)),
+        dict(zip(places, np.eye(len(places)), strict=True)),
+    )
     operands = [
         Size(units[k], carrier=1.0, is_bare=True) if k in units else a for k, a in enumerate(inputs)
     ]
@@ -92,7 +95,7 @@ def hints_for(graph: Graph, inputs: Sequence[Any], output: Array) -> Hints:
     return Hints(centres, spreads, reader.positions, reader.waves, reader.phases)
 
 
-class _Reader:
+class _MagnitudeReader:
     """Works out what is known, and follows the sizes of the rest."""
 
     def __init__(self, count: int) -> None:

@@ -169,14 +169,14 @@ _STORE = (
 
 
 @dataclass
-class Attempt:
+class TraceAttempt:
     """The trace in progress."""
 
     prefers_numpy: bool = False
     used_numpy: bool = False
 
 
-attempt = contextvars.ContextVar[Attempt]("attempt")
+attempt = contextvars.ContextVar[TraceAttempt]("attempt")
 
 
 class UntraceableError(TypeError):
@@ -207,7 +207,7 @@ def call_traced(function: Callable[..., Any], /, *args: Any, **keywords: Any) ->
         if not (isinstance(first, _NEEDS_VALUES) or isinstance(cause, NeedsValuesError)):
             raise first from None
         raise refusal(function, error) from error
-    (own or Attempt()).used_numpy = True
+    (own or TraceAttempt()).used_numpy = True
     return found
 
 

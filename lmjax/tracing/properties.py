@@ -182,7 +182,7 @@ class _Expression(NamedTuple):
 @functools.lru_cache(maxsize=64)
 def like_terms(graph: Graph, first: int, parameters: tuple[Input, ...]) -> tuple[Group, ...]:
     """The parameters are the graph's inputs from place `first`, and the data follow them."""
-    reader = _Reader()
+    reader = _TermReader()
     inputs = [reader.expression(("constant", place)) for place in range(first)]
     inputs += map(reader.parameter, parameters)
     data = range(len(inputs), len(graph.jaxpr.invars))
@@ -197,7 +197,7 @@ def like_terms(graph: Graph, first: int, parameters: tuple[Input, ...]) -> tuple
     return tuple(sorted(set(whole), key=lambda group: (len(group), group)))
 
 
-class _Reader:
+class _TermReader:
     def __init__(self) -> None:
         self._forms: dict[Hashable, int] = {}
         self.exponents: set[int] = set()  # the scalars to whose power the data are raised

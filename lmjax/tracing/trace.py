@@ -19,7 +19,7 @@ from lmjax.tracing.equinox_forms import has_equinox_forms, in_plain_jax
 from lmjax.tracing.graph import Graph, equations_in
 from lmjax.tracing.host_function import HostFunction, called
 from lmjax.tracing.jax_modes import is_traced, with_plain_consts
-from lmjax.tracing.numpy_calls import Attempt, UntraceableError, attempt, name_of, refusal
+from lmjax.tracing.numpy_calls import TraceAttempt, UntraceableError, attempt, name_of, refusal
 from lmjax.tracing.properties import has_jump_in_data
 from lmjax.tracing.sameness.digest import intern
 from lmjax.tracing.sameness.memo import Memo
@@ -191,7 +191,7 @@ def example_of(shapes: PyTree, values: PyTree) -> PyTree:
 
 def _trace(subject: Subject, shapes: PyTree, number: int) -> UserFunction:
     precision = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-    slips, own = list[str](), Attempt(distrust.get().is_fresh)
+    slips, own = list[str](), TraceAttempt(distrust.get().is_fresh)
     token = attempt.set(own)
     try:
         with (

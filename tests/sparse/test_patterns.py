@@ -15,7 +15,7 @@ import lmjax.scipy
 from lmjax.inputs.keywords import Options
 from lmjax.solving.residual_setup import prepare
 from lmjax.sparse import Problem, Residuals, Variables
-from lmjax.sparse.patterns.detection import Value, coloured, constant, pattern_of
+from lmjax.sparse.patterns.detection import Dependence, coloured, constant, pattern_of
 from lmjax.tracing.graph import Graph
 from tests import more_garbow_hillstrom as mgh
 
@@ -68,7 +68,7 @@ def found_and_true(function, rng):
     closed = jax.make_jaxpr(flat)(point)
     inputs = [
         *map(constant, closed.consts),
-        Value(sparse.eye_array(len(point), dtype=bool).tocsr()),
+        Dependence(sparse.eye_array(len(point), dtype=bool).tocsr()),
     ]
     graph = Graph(closed.jaxpr, None)
     jacobian = jax.jacrev if graph.is_reverse_only else jax.jacfwd

@@ -14,7 +14,7 @@ Operator = Callable[[Array], Array]
 Vector = Any  # of JAX's or of NumPy's
 
 
-class Iterate(NamedTuple):
+class CgState(NamedTuple):
     solution: Vector
     residual: Vector
     direction: Vector
@@ -34,7 +34,7 @@ def conjugate_gradients(
     tolerance: float | Array,
     limit: int,
     is_bound: bool = False,
-) -> Iterate:
+) -> CgState:
     """Stop when the residual, in the preconditioner's norm, has fallen by `tolerance`.
 
     That norm does not depend on units. Every iterate lowers the quadratic model, so a
@@ -49,7 +49,7 @@ def conjugate_gradients(
         """Not by BLAS, whose threads would spin beside XLA's."""
         return np.einsum("i,i", first, second) if xp is np else jnp.sum(first * second)
 
-    def advance(last: Iterate) -> Iterate:
+    def advance(last: CgState) -> CgState:
         product = multiply(last.direction)
         curvature = dot(last.direction, product)
         length = xp.where(curvature > 0, last.energy / curvature, 0)
@@ -57,7 +57,7 @@ def conjugate_gradients(
         residual = last.residual - length * product
         preconditioned = precondition(residual)
         energy = dot(residual, preconditioned)
-        return Iterate(
+        return CgState(
             solution,
             residual,
             direction=preconditioned + energy / last.energy * last.direction,
@@ -66,13 +66,13 @@ def conjugate_gradients(
             steps=last.steps + 1,
         )
 
-    def goes_on(last: Iterate) -> Vector:
+    def goes_on(last: CgState) -> Vector:
         return (last.energy > last.target) & (last.steps < limit)
 
     direction = precondition(right)
     energy = dot(right, direction)
     target = tolerance**2 * energy
-    last = Iterate(xp.zeros_like(right), right, direction, energy, target, xp.int32(0))
+    last = CgState(xp.zeros_like(right), right, direction, energy, target, xp.int32(0))
     if xp is jnp:
         return lax.while_loop(goes_on, advance, last)
     while goes_on(last):
@@ -91,7 +91,7 @@ class DampedSystem(NamedTuple):
     def multiply(self, vector: Vector) -> Vector:
         return self._in_the_free(self.normal_product(vector) + self.damping * vector)
 
-    def by_jacobi(self, right: Vector, tolerance: float, limit: int) -> Iterate:
+    def by_jacobi(self, right: Vector, tolerance: float, limit: int) -> CgState:
         inverse = self._in_the_free(1 / (self.diagonal + self.damping + ~self.free))
         return conjugate_gradients(
             self.multiply, lambda rest: inverse * rest, self._in_the_free(right), tolerance, limit

@@ -9,7 +9,7 @@ import numpy as np
 
 from lmjax.core.losses import Loss
 from lmjax.core.options import check_choice
-from lmjax.fitting.curve_problem import CurveProblem, Data, has_points
+from lmjax.fitting.curve_problem import CurveData, CurveProblem, has_points
 from lmjax.fitting.description import Description
 from lmjax.fitting.lowering.arguments import (
     RowReader,
@@ -68,7 +68,7 @@ class Template:
 
 def template_of(description: Description, tree: Any, numbers: list[Any]) -> Template:
     """`tree` and `numbers` are the points and what is known, flattened."""
-    setup = _Setup(description, tree, Slots(numbers))
+    setup = _TemplateBuilder(description, tree, Slots(numbers))
     setup.trace_model()
     setup.check_shapes()
     setup.check_features()
@@ -99,7 +99,7 @@ def _host(description: Description, parameters: Parameters) -> Host | None:
     return Host(lambda: values, any(map(arrays.is_traced, jax.tree.leaves((points, known)))))
 
 
-class _Setup:
+class _TemplateBuilder:
     """Each step uses what those before it have found."""
 
     def __init__(self, description: Description, tree: Any, slots: Slots) -> None:
@@ -287,10 +287,10 @@ class _Setup:
         )
         return mask or present, skipped or self.known.skipped
 
-    def _rows_of_data(self, mask: Slot | None) -> Data:
+    def _rows_of_data(self, mask: Slot | None) -> CurveData:
         points, rows, rank, dtype = self.points, self.batch.rows, len(self.shape), self.dtype
         pairs = zip(self.x_leaves, self.one_x, strict=True)
-        return Data(
+        return CurveData(
             x=jax.tree.unflatten(self.x_tree, [rows(a, len(s), own) for a, (s, own) in pairs]),
             y=rows(points.y, rank, self.y_dtype),
             sigma=points.sigma and rows(points.sigma, rank, arrays.like_dtype(points.sigma, dtype)),
@@ -305,7 +305,7 @@ class _Setup:
         """Flags stay flags. Integers become floats, whose products cannot wrap around."""
         return _BOOL if values.dtype.kind == "b" else self.dtype
 
-    def _reads_own_x(self, data: Data) -> bool:
+    def _reads_own_x(self, data: CurveData) -> bool:
         """Whether the trace proves that no point depends on another's x."""
         rank, graph = len(self.shape), self.matched.traced.graph
         leaves = jax.tree.leaves(data.x)

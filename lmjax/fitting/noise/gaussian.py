@@ -29,7 +29,7 @@ from lmjax.fitting.noise.interface import Noise
 from lmjax.problem.definition import Inputs
 
 if TYPE_CHECKING:
-    from lmjax.fitting.curve_problem import CurveProblem, Data
+    from lmjax.fitting.curve_problem import CurveData, CurveProblem
 
 HALF_LOG_TAU = math.log(2 * math.pi) / 2
 _FEW = 8  # residuals, which tell as much of the shape of the noise as Gauss's law is taken to
@@ -59,7 +59,7 @@ class Gaussian(Noise):
             return None
         return functools.partial(robust, *curve.settings.loss.bind(inputs.loss))
 
-    def log_constant(self, curve: CurveProblem, data: Data) -> Array:
+    def log_constant(self, curve: CurveProblem, data: CurveData) -> Array:
         total = -HALF_LOG_TAU * curve.point_count(data)
         numbers_in_a_point = 2 if curve.is_complex else 1
         if data.sigma is not None:
@@ -145,7 +145,7 @@ class Column(NamedTuple):
     place: tuple[int, ...]  # along the other axes
 
 
-class _Local(NamedTuple):
+class _PointGeometry(NamedTuple):
     """For each point."""
 
     error: Array  # in y, weighted
@@ -202,7 +202,7 @@ class Distances(Gaussian):
 
     def _local(
         self, curve: CurveProblem, inputs: Inputs, point: Point, shifts: list[Array]
-    ) -> _Local:
+    ) -> _PointGeometry:
         def error(shifts: list[Array]) -> Array:
             leaves, tree = jax.tree.flatten(curve.finite_x(inputs.data))
             for column, shift in zip(self.columns, shifts, strict=True):
@@ -219,7 +219,9 @@ class Distances(Gaussian):
         value, push = jax.linearize(error, shifts)
         # An exact x may lie where the model has no slope, as the zero of a root does.
         pairs = enumerate(self._spread(curve, inputs, column) for column in self.columns)
-        return _Local(value, [jnp.where(own == 0, 0, push(_unit(shifts, j))) for j, own in pairs])
+        return _PointGeometry(
+            value, [jnp.where(own == 0, 0, push(_unit(shifts, j))) for j, own in pairs]
+        )
 
     def _spread(self, curve: CurveProblem, inputs: Inputs, column: Column) -> Array:
         data = inputs.data

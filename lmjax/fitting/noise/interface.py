@@ -28,12 +28,12 @@ from lmjax.problem.planning import choose_objective
 from lmjax.tracing.graph import Graph
 
 if TYPE_CHECKING:
-    from lmjax.fitting.curve_problem import CurveProblem, Data
+    from lmjax.fitting.curve_problem import CurveData, CurveProblem
 
 
 @dataclass(frozen=True)
 class Noise(abc.ABC):
-    """It is part of a `CurveProblem`, and so is static. Its numbers are in that problem's `Data`.
+    """A static part of a `CurveProblem`. Its numbers are in that problem's `CurveData`.
 
     `inputs` are those of one fit, and `x` or `point` are its flat parameters.
     """
@@ -92,7 +92,7 @@ class Noise(abc.ABC):
         return ~jnp.any(curve.masked(inputs.data, inputs.data.y, 0) < 0)
 
     @abc.abstractmethod
-    def log_constant(self, curve: CurveProblem, data: Data) -> Array:
+    def log_constant(self, curve: CurveProblem, data: CurveData) -> Array:
         """The log likelihood where the data's cost is zero."""
 
     # The report.

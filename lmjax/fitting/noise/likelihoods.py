@@ -36,7 +36,7 @@ from lmjax.tracing.graph import Graph
 from lmjax.tracing.singular_points import guarded
 
 if TYPE_CHECKING:
-    from lmjax.fitting.curve_problem import CurveProblem, Data
+    from lmjax.fitting.curve_problem import CurveData, CurveProblem
 
 _STRAIGHT = 1e-4  # of the squared slopes: a density with less curvature is made of straight lines
 _AS_LIKELY = 1e-3  # of a point's log density
@@ -62,7 +62,7 @@ class WholeLikelihood(Noise):
         values = dict(zip(curve.order, curve.all_values(inputs, point), strict=True))
         return tuple(values[name] for name in self.names)
 
-    def arguments(self, curve: CurveProblem, data: Data, means: Array) -> NoiseArguments:
+    def arguments(self, curve: CurveProblem, data: CurveData, means: Array) -> NoiseArguments:
         """For the caller's function."""
         given = {name: filled(curve, data, values) for name, values in (data.given or {}).items()}
         y = filled(curve, data, data.y) if self.kind == kinds.DENSITY else None
@@ -122,7 +122,7 @@ class _WithWidths(WholeLikelihood):
         return self.widths_for(curve, inputs.data, own, means_at(curve, inputs, point))
 
     def widths_for(
-        self, curve: CurveProblem, data: Data, own: tuple[Array, ...], means: Array
+        self, curve: CurveProblem, data: CurveData, own: tuple[Array, ...], means: Array
     ) -> Array:
         assert self.function
         widths = self.function(data.noise_consts, own, self.arguments(curve, data, means))
@@ -185,7 +185,7 @@ class FittedWidths(_WithWidths):
         y = filled(curve, inputs.data, inputs.data.y).ravel()
         return densities.gaussian(y, curve.used_points(inputs.data).ravel(), rows, for_errors)
 
-    def log_constant(self, curve: CurveProblem, data: Data) -> Array:
+    def log_constant(self, curve: CurveProblem, data: CurveData) -> Array:
         return -HALF_LOG_TAU * curve.point_count(data).astype(curve.layout.dtype)
 
     def new_data(
@@ -219,7 +219,7 @@ class Magnitudes(_WithWidths):
     def expected_y(self, curve: CurveProblem, inputs: Inputs, x: Array) -> Array:
         return self.distribution(curve, inputs, x).mean
 
-    def log_constant(self, curve: CurveProblem, data: Data) -> Array:
+    def log_constant(self, curve: CurveProblem, data: CurveData) -> Array:
         """A magnitude of zero has no density, whatever the parameters, and counts as one."""
         ratios = jnp.where(data.y > 0, data.y, 1) / (1 if data.sigma is None else data.sigma**2)
         return jnp.sum(jnp.log(jnp.where(curve.used_points(data), ratios, 1)))
@@ -255,7 +255,7 @@ class Density(WholeLikelihood):
 
         return weighted
 
-    def log_constant(self, curve: CurveProblem, data: Data) -> Array:
+    def log_constant(self, curve: CurveProblem, data: CurveData) -> Array:
         return jnp.zeros((), curve.layout.dtype)
 
     def misfit(self, curve: CurveProblem, inputs: Inputs, x: Array, cost: Array) -> Array:
@@ -294,7 +294,7 @@ class Density(WholeLikelihood):
     def _shapes(self, curve: CurveProblem) -> list[tuple[int, ...]]:
         return [curve.shapes_by_name[name] for name in self.names]
 
-    def _costs(self, curve: CurveProblem, data: Data, means: Array, own: Array) -> Array:
+    def _costs(self, curve: CurveProblem, data: CurveData, means: Array, own: Array) -> Array:
         """Of each point."""
         assert curve.noise.graph
         arguments = self.arguments(curve, data, means.reshape(curve.shape))
@@ -302,7 +302,7 @@ class Density(WholeLikelihood):
         return -curve.masked(data, logs.astype(means.dtype), 0)
 
     def _slopes_of_points(
-        self, curve: CurveProblem, data: Data, rows: Array, columns: Columns
+        self, curve: CurveProblem, data: CurveData, rows: Array, columns: Columns
     ) -> tuple[Array, Array]:
         """Of each point's cost in each parameter; and whether none is curved in its mean."""
         count = curve.residual_count
@@ -323,7 +323,7 @@ def means_at(curve: CurveProblem, inputs: Inputs, point: Point) -> Array:
     return filled(curve, inputs.data, curve.predict(inputs, point))
 
 
-def filled(curve: CurveProblem, data: Data, values: Array) -> Array:
+def filled(curve: CurveProblem, data: CurveData, values: Array) -> Array:
     """A point that is not used takes a value that another has, and so that a density knows."""
     values = jnp.broadcast_to(values, curve.shape)
     if data.mask is None or values.dtype.kind == "b":
@@ -347,7 +347,7 @@ def _with_linear_rows(objective: Objective, x: Array) -> Objective:
 
 
 if TYPE_CHECKING:
-    from lmjax.fitting.curve_problem import CurveProblem, Data
+    from lmjax.fitting.curve_problem import CurveData, CurveProblem
 
 
 @dataclass(frozen=True)
@@ -369,10 +369,10 @@ class Counts(Noise):
     def loss(self, curve: CurveProblem, inputs: Inputs) -> Weighting:
         return lambda means, _: poisson(counts_of(curve, inputs.data), means, curve.resolution)
 
-    def log_constant(self, curve: CurveProblem, data: Data) -> Array:
+    def log_constant(self, curve: CurveProblem, data: CurveData) -> Array:
         y = curve.masked(data, data.y, 0)
         return jnp.sum(xlogy(y, y) - y - gammaln(y + 1))
 
 
-def counts_of(curve: CurveProblem, data: Data) -> Array:
+def counts_of(curve: CurveProblem, data: CurveData) -> Array:
     return curve.masked(data, data.y, 1).ravel()

@@ -85,7 +85,7 @@ _OF_PARAMETERS = ("B", "b", "beta", "coeffs", "p", "par", "params", "pars", "par
 _OF_X = ("X", "t", "x", "xdata")
 
 
-class Signature(NamedTuple):
+class ModelSignature(NamedTuple):
     """What a model takes after x."""
 
     named: tuple[str, ...]
@@ -106,7 +106,7 @@ class Signature(NamedTuple):
         names = dict.fromkeys([name for name in self.named if name in wanted]) | wanted
         return tuple(sorted(names, key=self.of_noise.__contains__) if self.of_noise else names)
 
-    def with_noise(self, noise: NoiseFunction | None) -> "Signature":
+    def with_noise(self, noise: NoiseFunction | None) -> "ModelSignature":
         if noise is None:
             return self
         own = signature_of(
@@ -145,11 +145,11 @@ class Parameters(NamedTuple):
         return with_tied(self.order, free, self.ties) if self.ties else free
 
 
-_by_code = LatestUsed[Signature](128)
-_by_object: weakref.WeakKeyDictionary[Any, Signature] = weakref.WeakKeyDictionary()
+_by_code = LatestUsed[ModelSignature](128)
+_by_object: weakref.WeakKeyDictionary[Any, ModelSignature] = weakref.WeakKeyDictionary()
 
 
-def signature_of(model: Callable[..., Any]) -> Signature:
+def signature_of(model: Callable[..., Any]) -> ModelSignature:
     """It is remembered, but not so as to keep the model alive."""
     function = model.__func__ if type(model) is types.MethodType else model
     if type(function) is types.FunctionType and not (function.__dict__ or function.__kwdefaults__):
@@ -164,7 +164,7 @@ def signature_of(model: Callable[..., Any]) -> Signature:
     return _read_signature(model)
 
 
-def _read_signature(model: Callable[..., Any]) -> Signature:
+def _read_signature(model: Callable[..., Any]) -> ModelSignature:
     if not callable(model):
         raise TypeError(f"model must be a function model(x, ...), not {model!r}.")
     if hasattr(model, "param_names") and hasattr(model, "evaluate"):
@@ -176,7 +176,7 @@ def _read_signature(model: Callable[..., Any]) -> Signature:
     try:
         parameters = list(inspect.signature(model).parameters.values())
     except ValueError:
-        return Signature((), (), (), (), "p", True, {})
+        return ModelSignature((), (), (), (), "p", True, {})
     if (
         len(parameters) == 2
         and parameters[0].name in _OF_PARAMETERS
@@ -194,7 +194,7 @@ def _read_signature(model: Callable[..., Any]) -> Signature:
     starts = [
         p for p in named if isinstance(p.default, numbers.Real) and type(p.default) is not bool
     ]
-    return Signature(
+    return ModelSignature(
         named=tuple(p.name for p in named),
         required=required,
         positional=tuple(p.name for p in named if p.kind != _Kind.KEYWORD_ONLY),
@@ -226,7 +226,7 @@ def caller_of(model: Callable[..., Any], names: tuple[str, ...]) -> Callable[...
     )
 
 
-def name_parameters(signature: Signature, starts: Collection[str], ties: Ties) -> Parameters:
+def name_parameters(signature: ModelSignature, starts: Collection[str], ties: Ties) -> Parameters:
     _check_names("p0", starts, signature)
     _check_names("fixed", [name for name in ties if name not in starts], signature)
     order = signature.order(starts, ties)
@@ -241,14 +241,14 @@ def name_parameters(signature: Signature, starts: Collection[str], ties: Ties) -
     return Parameters(names, order, ties, tuple(n for n in order if n in signature.of_noise))
 
 
-def _check_names(argument: str, names: Collection[str], signature: Signature) -> None:
+def _check_names(argument: str, names: Collection[str], signature: ModelSignature) -> None:
     others = [name for name in names if name not in signature.named]
     are_starred = others == [f"{signature.variadic}{j}" for j in range(len(others))]
     for name in () if signature.any_keyword or signature.variadic and are_starred else others:
         check_choice(argument, name, signature.named)
 
 
-def from_sequence(signature: Signature, p0: Any) -> dict[str, Any]:
+def from_sequence(signature: ModelSignature, p0: Any) -> dict[str, Any]:
     if isinstance(p0, list | tuple):
         values = p0
     elif isinstance(p0, Vector) or np.ndim(p0) == 0:

@@ -58,13 +58,13 @@ class _Bound:
 
 
 @dataclass
-class _Plan:
+class _LonePlan:
     longer: Template | None = None  # that its curves are padded to
     calls: int = 0
     bound: _Bound | None = None
 
 
-_plans = weakref.WeakKeyDictionary[Template, _Plan]()
+_plans = weakref.WeakKeyDictionary[Template, _LonePlan]()
 _first_lengths = LatestUsed[int](256)  # by model. A kernel for just that length is the fastest.
 
 
@@ -82,13 +82,13 @@ def is_small_and_alone(lowered: Lowered) -> bool:
 def in_length_class(lowered: Lowered) -> Lowered:
     """Padded, while a kernel of its own would not repay its compilation."""
     plan = _plans.get(lowered.template) or _plans.setdefault(
-        lowered.template, _Plan(_longer(lowered))
+        lowered.template, _LonePlan(_longer(lowered))
     )
     if plan.longer is None:
         return lowered
     (length,), plan.calls = plan.longer.problem.shape, plan.calls + 1
     if plan.calls * length >= _WORTH_A_KERNEL:
-        _plans[lowered.template] = _Plan()
+        _plans[lowered.template] = _LonePlan()
         return lowered
     description = padded(lowered.description, length)
     return Lowered(
@@ -98,7 +98,7 @@ def in_length_class(lowered: Lowered) -> Lowered:
 
 def on_bench(lowered: Lowered) -> Fit | None:
     """None if the call must run in full."""
-    plan = _plans.get(lowered.template) or _plans.setdefault(lowered.template, _Plan())
+    plan = _plans.get(lowered.template) or _plans.setdefault(lowered.template, _LonePlan())
     plan.calls += 1
     if plan.calls == 2 or plan.bound and plan.bound.program() is None:
         plan.bound = None

@@ -12,7 +12,7 @@ import numpy as np
 
 from lmjax.core.linear.base import PyTree
 from lmjax.fitting.batch import Batch
-from lmjax.fitting.curve_problem import CurveProblem, Data
+from lmjax.fitting.curve_problem import CurveData, CurveProblem
 from lmjax.fitting.description import Description
 from lmjax.fitting.lowering.arguments import constraint_reader
 from lmjax.fitting.lowering.templates import Lowered
@@ -71,7 +71,9 @@ def _subjects(lowered: Lowered, fit: Fit) -> Iterator[tuple[Subject, list[Point]
         yield noise.subject(parameters.of_noise), [Point(own, at) for at in arguments]
 
 
-def _arguments_of_noise(problem: CurveProblem, data: Data, takes_y: bool) -> list[NoiseArguments]:
+def _arguments_of_noise(
+    problem: CurveProblem, data: CurveData, takes_y: bool
+) -> list[NoiseArguments]:
     """The first curve of data serves for y, and a smoother one for the means."""
 
     def of_first_curve(values: Numbers) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmjax.core.losses import Loss
-from lmjax.fitting.parameters.names import Signature, from_sequence, ties_in
+from lmjax.fitting.parameters.names import ModelSignature, from_sequence, ties_in
 from lmjax.fitting.parameters.vectors import Vector
 from lmjax.fitting.priors import as_pair, one_by_one
 from lmjax.fitting.reading.call import Argument, Call
@@ -37,7 +37,7 @@ class Known(NamedTuple):
     prior_whiteners: dict[tuple[str, ...], Vector] | None = None
 
 
-def starts_by_name(signature: Signature, p0: Argument, fixed: Argument) -> dict[str, Argument]:
+def starts_by_name(signature: ModelSignature, p0: Argument, fixed: Argument) -> dict[str, Argument]:
     """With the values in `fixed` among them, and without those that are to be sought."""
     starts = {} if p0 is None else _by_name(signature, p0)
     if fixed is not None and isinstance(fixed, Mapping):
@@ -65,7 +65,7 @@ def _is_flag(value: Argument) -> bool:
     return bool(given.values.dtype == np.bool_)
 
 
-def _by_name(signature: Signature, p0: Argument) -> dict[str, Argument]:
+def _by_name(signature: ModelSignature, p0: Argument) -> dict[str, Argument]:
     if type(p0) in (list, tuple, np.ndarray):
         return from_sequence(signature, p0)
     if isinstance(p0, Fit):
@@ -97,10 +97,10 @@ def _from_fit(fit: Fit) -> dict[str, Any]:
 
 
 def read_known(
-    call: Call, starts: Mapping[str, Argument], signature: Signature, frame: Frame | None
+    call: Call, starts: Mapping[str, Argument], signature: ModelSignature, frame: Frame | None
 ) -> Known:
     """Each value is laid along the batch axes of y, in the unit of its parameter's start."""
-    reader = _Reader(frame)
+    reader = _ValueReader(frame)
     plain = {name: reader.plain(value, "p0", name) for name, value in starts.items()}
     lower, upper = (None, None) if call.bounds is None else reader.bounds(call, plain, signature)
     priors, whiteners = (None, None) if call.priors is None else one_by_one(call.priors, plain)
@@ -119,10 +119,10 @@ def read_known(
 
 
 def plain_starts(starts: Mapping[str, Argument]) -> ByName:
-    return {name: _Reader(None).plain(value, "p0", name) for name, value in starts.items()}
+    return {name: _ValueReader(None).plain(value, "p0", name) for name, value in starts.items()}
 
 
-class _Reader:
+class _ValueReader:
     def __init__(self, frame: Frame | None) -> None:
         self.frame, self.starts = frame, dict[str, Given]()
 
@@ -150,7 +150,7 @@ class _Reader:
             if not callable(value)
         }
 
-    def bounds(self, call: Call, starts: ByName, signature: Signature) -> list[ByName]:
+    def bounds(self, call: Call, starts: ByName, signature: ModelSignature) -> list[ByName]:
         bounds, ties = call.bounds, ties_in(call.fixed)
         if isinstance(bounds, Mapping):
             pairs = {

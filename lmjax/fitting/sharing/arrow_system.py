@@ -34,7 +34,7 @@ from lmjax.core.losses import Influence
 from lmjax.core.objective import Objective, Point
 from lmjax.core.state import Holding, Penalty, System, select
 from lmjax.fitting.curve_problem import CurveProblem, without_priors
-from lmjax.fitting.sharing.curve_set import CurveSet, Form, pick
+from lmjax.fitting.sharing.curve_set import CurveSet, FamilyForm, pick
 from lmjax.problem.definition import Inputs, Stage
 from lmjax.problem.planning import choose_objective, is_small
 
@@ -97,7 +97,7 @@ class Shares(NamedTuple):
     gram: Array
 
 
-class Tally(NamedTuple):
+class CurveSums(NamedTuple):
     """What a curve's data add to the figures of its family."""
 
     cost: Array
@@ -109,7 +109,7 @@ class Tally(NamedTuple):
 
 @dataclass(frozen=True)
 class OneCurve:
-    form: Form
+    form: FamilyForm
 
     def measure(self, curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Array, Array]:
         objective, point = _of_data(curve, inputs, point)
@@ -158,7 +158,9 @@ class OneCurve:
             point[j] += change
         return jnp.stack([point[j] for j in order[self.form.shared_count :]])
 
-    def examined(self, curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Array, Tally]:
+    def examined(
+        self, curve: CurveProblem, inputs: Inputs, point: Point
+    ) -> tuple[Array, CurveSums]:
         """With the information that its data hold."""
         x, order = jnp.stack(point), self.form.order
         if (information := curve.noise.information(curve, inputs, x)) is not None:
@@ -168,7 +170,9 @@ class OneCurve:
         cost, count = self.measure(curve, inputs, point)[0], curve.point_count(inputs.data)
         misfit = curve.noise.misfit(curve, inputs, x, cost)
         influence = curve.influence(inputs, x, misfit)
-        return gram, Tally(cost, curve.reported_cost(inputs.data, cost), misfit, influence, count)
+        return gram, CurveSums(
+            cost, curve.reported_cost(inputs.data, cost), misfit, influence, count
+        )
 
 
 # The same object each time, so that its methods are equal, and each is traced once.
@@ -228,7 +232,7 @@ class ArrowSystem(System):
             members = members._replace(is_real=members.is_real & ~self.holding.is_left_out)
         return CurveSet(self.curves.form, members)
 
-    def tallied(self, x: Array) -> tuple[Array, Tally]:
+    def tallied(self, x: Array) -> tuple[Array, CurveSums]:
         """Each curve's information and its tally. The steps' own kernel serves if it can."""
         curves, first = self.counted, self.curves.form.parts[0].curve
         if first.settings.loss or not first.noise.is_least_squares:
@@ -237,7 +241,7 @@ class ArrowSystem(System):
             costs, _, grams = curves.each(self.one.of_data, x)
             points = curves.each(point_count, None, by_xla=True)
             influence = Influence(2 * costs, points.astype(costs.dtype))
-            tally = Tally(costs, costs, costs, influence, points)
+            tally = CurveSums(costs, costs, costs, influence, points)
         if self.holding:
             tally = select(self.holding.is_left_out, self.holding.tallies, tally)
         return grams, tally

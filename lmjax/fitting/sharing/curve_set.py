@@ -24,7 +24,7 @@ from lmjax.problem.constraints import Constraints, Slopes
 from lmjax.problem.definition import Inputs
 
 
-class Part(NamedTuple):
+class CurveGroup(NamedTuple):
     """Curves of one length."""
 
     curve: CurveProblem
@@ -32,8 +32,8 @@ class Part(NamedTuple):
     size: int
 
 
-class Form(NamedTuple):
-    parts: tuple[Part, ...]
+class FamilyForm(NamedTuple):
+    parts: tuple[CurveGroup, ...]
     is_common: tuple[bool, ...]  # for each scalar of the model
     is_projected: tuple[bool, ...]  # own, and linear
     common_size: int
@@ -64,7 +64,7 @@ class Members(NamedTuple):
 
 @dataclass(frozen=True)
 class CurveSet:
-    form: Form
+    form: FamilyForm
     members: Members
 
     def table(self, vector: Array) -> Array:

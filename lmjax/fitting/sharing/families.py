@@ -23,7 +23,7 @@ from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.parameters.model_tracing import named_layout
 from lmjax.fitting.reading.levels import Families, families_of
 from lmjax.fitting.result import Fit
-from lmjax.fitting.sharing.curve_set import Form, Members, Part
+from lmjax.fitting.sharing.curve_set import CurveGroup, FamilyForm, Members
 from lmjax.fitting.sharing.global_problem import GlobalProblem
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Numbers, library_of
@@ -38,7 +38,7 @@ from lmjax.running.dispatch import solve_many, solve_one
 from lmjax.tracing.properties import jointly_linear
 
 
-class Run(NamedTuple):
+class FamilyBatch(NamedTuple):
     """A batch of families. `inputs` has `Rows`, unless there is one family."""
 
     problem: GlobalProblem
@@ -100,7 +100,7 @@ class Linked:
             first += len(curves)
         return numbers
 
-    def runs(self) -> list[Run]:
+    def runs(self) -> list[FamilyBatch]:
         return list(map(self._run, self.families))
 
     def table(self, field: str, default: float = np.nan) -> Numbers:
@@ -126,7 +126,7 @@ class Linked:
         ways = [codes.tobytes() for codes in self.levels.values()]
         return {name: ways.index(way) for name, way in zip(self.levels, ways, strict=True)}
 
-    def unknowns_of(self, run: Run) -> np.ndarray:
+    def unknowns_of(self, run: FamilyBatch) -> np.ndarray:
         """For each scalar of each curve of each family, its place among that family's unknowns."""
         (count, size), common = run.families.curves.shape, run.problem.form.common_size
         places, own = np.empty((count, size, len(self.scalars)), int), np.sum(~self.is_common)
@@ -143,14 +143,14 @@ class Linked:
         levels = {name: widened(codes) for name, codes in self.levels.items()}
         return Linked(pieces, list(map(widened, self.places)), levels)
 
-    def _run(self, families: Families) -> Run:
+    def _run(self, families: Families) -> FamilyBatch:
         common = int(families.slots.max()) + 1
         common = max(common, int(self.is_common.sum()))
         columns = np.split(families.curves, np.cumsum(families.sizes)[:-1], axis=1)
         used = [k for k, size in enumerate(families.sizes) if size]
         parts, inputs = zip(*(self._part(k, columns[k]) for k in used), strict=True)
         flags = np.isin(self.scalars, self.projected)
-        form = Form(parts, tuple(self.is_common.tolist()), tuple(flags.tolist()), common)
+        form = FamilyForm(parts, tuple(self.is_common.tolist()), tuple(flags.tolist()), common)
         slots = None if common == form.shared_count else _by_family(families.slots)
         fields: dict[str, Any] = {
             field: (_by_family(self._flat(families, common, field)),)
@@ -159,9 +159,9 @@ class Linked:
         }
         members = Members(inputs, slots, _by_family(families.is_real))
         whole_inputs = Inputs(data=members, limits=inputs[0].limits, **fields)
-        return Run(_problem_of(form), whole_inputs, families)
+        return FamilyBatch(_problem_of(form), whole_inputs, families)
 
-    def _part(self, number: int, curves: np.ndarray) -> tuple[Part, Inputs]:
+    def _part(self, number: int, curves: np.ndarray) -> tuple[CurveGroup, Inputs]:
         """`curves` are this piece's in each family."""
         (problem, inputs, *_), places = self.pieces[number], self.places[number]
         check_feasible(problem)
@@ -175,7 +175,7 @@ class Linked:
             return _by_family(values.reshape(shape) if is_in_order else values[rows])
 
         flags = tuple(jax.tree.leaves(mark_rows(inputs)))
-        return Part(problem.unlifted(), flags, curves.shape[1]), map_rows(gathered, inputs)
+        return CurveGroup(problem.unlifted(), flags, curves.shape[1]), map_rows(gathered, inputs)
 
     def _with_shares_of_priors(
         self, inputs: Inputs, batch: tuple[int, ...], places: np.ndarray
@@ -249,7 +249,7 @@ def _by_family(array: Numbers) -> Any:
 
 
 @functools.lru_cache(maxsize=16)
-def _problem_of(form: Form) -> GlobalProblem:
+def _problem_of(form: FamilyForm) -> GlobalProblem:
     curve = form.parts[0].curve
     method = curve.settings.method
     scaling = "decaying" if method.scaling == "auto" else method.scaling

@@ -28,10 +28,10 @@ from lmjax.fitting.sharing.arrow_system import (
     point_count,
     signal,
 )
-from lmjax.fitting.sharing.curve_set import CurveConstraints, CurveSet, Form
+from lmjax.fitting.sharing.curve_set import CurveConstraints, CurveSet, FamilyForm
 from lmjax.fitting.sharing.refits import have_terms_merged, is_at_a_limit
 from lmjax.problem.constraints import stiffness
-from lmjax.problem.definition import Inputs, Problem, Stage, with_floats
+from lmjax.problem.definition import Inputs, ResidualProblem, Stage, with_floats
 from lmjax.problem.linearisation import variance_factor
 from lmjax.problem.outcome import Solution
 from lmjax.tracing.singular_points import may_be_singular
@@ -58,10 +58,10 @@ class Examined(NamedTuple):
 
 
 @dataclass(frozen=True)
-class GlobalProblem(Problem):
+class GlobalProblem(ResidualProblem):
     """Its data are `Members`. Its result is a `Solution`, with `OfCurves`."""
 
-    form: Form
+    form: FamilyForm
 
     is_bare = False
     is_structured = True
@@ -248,7 +248,7 @@ def _is_invalid(curve: CurveProblem, inputs: Inputs, _: Point) -> Array:
 class _CurveReport:
     """One curve's `Fit`. If it has failed alone, its shared parameters keep their errors."""
 
-    form: Form
+    form: FamilyForm
 
     def __call__(
         self,

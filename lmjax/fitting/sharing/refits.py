@@ -33,13 +33,13 @@ from lmjax.core.stopping import is_milestone
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.sharing.arrow_system import (
     ArrowSystem,
+    CurveSums,
     Inverses,
-    Tally,
     block_inverses,
     keep_half_the_digits,
     signal,
 )
-from lmjax.fitting.sharing.curve_set import Form, pick
+from lmjax.fitting.sharing.curve_set import FamilyForm, pick
 from lmjax.problem.definition import Inputs, nearest_narrow
 from lmjax.problem.planning import choose_stages
 from lmjax.problem.stage_run import StageRun
@@ -60,7 +60,7 @@ _MAY_BE_ONE_CURVES_FAULT = (
 )
 
 
-class _Refit(NamedTuple):
+class _CurveRefits(NamedTuple):
     """With a row for each curve."""
 
     values: Array  # of its own parameters
@@ -70,14 +70,14 @@ class _Refit(NamedTuple):
     is_rough: Array  # whether its linear parameters are too nearly dependent for the family's steps
 
 
-def no_holding(form: Form, dtype: np.dtype) -> Holding:
+def no_holding(form: FamilyForm, dtype: np.dtype) -> Holding:
     no_cost = jnp.full(form.curve_count, jnp.inf, dtype)
     zeros = jnp.zeros(form.curve_count, jnp.int32)
-    tallies = Tally(no_cost, no_cost, no_cost, Influence(no_cost, no_cost), zeros)
+    tallies = CurveSums(no_cost, no_cost, no_cost, Influence(no_cost, no_cost), zeros)
     return Holding(zeros, jnp.zeros(form.size, bool), zeros != 0, tallies, zeros[0], zeros[0])
 
 
-def for_the_failed_alone(form: Form, holding: Holding) -> Holding:
+def for_the_failed_alone(form: FamilyForm, holding: Holding) -> Holding:
     """What a derivative needs: it follows each curve that has succeeded, held or not."""
     has_failed = jnp.repeat(holding.statuses != 0, form.is_common.count(False))
     is_held = holding.is_held & jnp.append(jnp.zeros(form.common_size, bool), has_failed)
@@ -110,7 +110,7 @@ def _are_in_range(grams: Array) -> Array:
     return jnp.all(is_in_range(jnp.diagonal(grams, axis1=1, axis2=2)), axis=1)
 
 
-def _are_linear(form: Form) -> np.ndarray:
+def _are_linear(form: FamilyForm) -> np.ndarray:
     """For each of a curve's own scalars."""
     return np.array([form.is_projected[place] for place in form.order[form.shared_count :]])
 
@@ -235,7 +235,7 @@ def _rounding(loop: Loop) -> Array:
     return (_ROUNDINGS * loop.resolution * loop.signal) ** 2
 
 
-def _refitted(loop: Loop, system: ArrowSystem, x: Array, costs: Array) -> _Refit:
+def _refitted(loop: Loop, system: ArrowSystem, x: Array, costs: Array) -> _CurveRefits:
     """Each curve's own fit from x. `costs` are the curves' present ones, which tell the noise."""
     curves, common_size = system.curves, system.curves.form.common_size
     box = loop.box or Box(jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
@@ -264,14 +264,14 @@ def _refitted(loop: Loop, system: ArrowSystem, x: Array, costs: Array) -> _Refit
         loop
     )
     status = jnp.where(is_rough & is_success(status), Status.RUNAWAY.value, status)
-    return _Refit(values, cost, status, is_curved, is_rough)
+    return _CurveRefits(values, cost, status, is_curved, is_rough)
 
 
 @dataclasses.dataclass(frozen=True)
 class _OwnFit:
     """The careful stage of one curve, within limits that hold its shared parameters."""
 
-    form: Form
+    form: FamilyForm
 
     def __call__(
         self,

@@ -26,7 +26,7 @@ _STANDS_OUT = 4  # times the median cost in its level: a curve that the shared v
 _LARGE = 2**18  # points in all, above which each proposal is dear
 
 
-class Start(NamedTuple):
+class GlobalStart(NamedTuple):
     """The arrays have a row for each curve of the call."""
 
     linked: Linked
@@ -56,13 +56,13 @@ class Leaders:
         """If not, a curve's own values follow from the shared ones by linear algebra."""
         return bool(set(self.own) - set(self.linked.projected))
 
-    def starts(self) -> Iterator[Start]:
+    def starts(self) -> Iterator[GlobalStart]:
         """For a fit in which some shared parameter is sought."""
         leaders = [self._curves_at(place) for place in self._places()]
         found = self._searched(self.linked, self.sought.names, np.unique(leaders), leaders[0])
         yield from self._proposed(found, [leaders[0] + self.count, *leaders])
 
-    def starts_for_misfits(self, costs: np.ndarray) -> Iterator[Start]:
+    def starts_for_misfits(self, costs: np.ndarray) -> Iterator[GlobalStart]:
         """Led by the curve of each level that has the highest cost so far, if one stands out."""
         table = np.repeat(costs[:, None], len(self.linked.scalars), axis=1)
         if np.any(table > _STANDS_OUT * self._medians(table)):
@@ -70,7 +70,7 @@ class Leaders:
             found = self._searched(self.linked, self.sought.names, np.unique(worst))
             yield from self._proposed(found, [worst])
 
-    def _proposed(self, found: Found, leaders: list[np.ndarray]) -> Iterator[Start]:
+    def _proposed(self, found: Found, leaders: list[np.ndarray]) -> Iterator[GlobalStart]:
         """From the best and the next best minimum of each. The first start bears their steps."""
         xp = library_of(found)
         steps = xp.maximum(found.steps[: self.count], found.steps[self.count :])
@@ -123,13 +123,13 @@ class Leaders:
             columns.append(order[places[codes]])
         return xp.stack(columns, 1)
 
-    def completed(self, linked: Linked) -> Start:
+    def completed(self, linked: Linked) -> GlobalStart:
         """With the best values of each curve's own parameters, for the shared ones that it has."""
         if not self.draws_own_values:
-            return Start(linked, np.zeros(self.count, bool), np.zeros(self.count, np.int32))
+            return GlobalStart(linked, np.zeros(self.count, bool), np.zeros(self.count, np.int32))
         found = self._searched(linked, self.own, np.arange(self.count))
         points, has_rival, steps = (field[: self.count] for field in found)
-        return Start(self._started(linked, points[:, 0], self.own), has_rival, steps)
+        return GlobalStart(self._started(linked, points[:, 0], self.own), has_rival, steps)
 
     def _searched(
         self,

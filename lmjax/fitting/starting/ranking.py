@@ -27,7 +27,7 @@ from lmjax.tracing.properties import Term
 _COST_SLACK = 1e-6  # of the cost, by which a run of the search may miss its minimum
 
 
-class _Change(NamedTuple):
+class _SymmetryChange(NamedTuple):
     sources: Any  # for each parameter, the place from which it takes its value
     is_made_positive: Any
     is_turned: Any
@@ -71,7 +71,7 @@ def in_usual_form(candidates: Candidates, point: Array, cost: Array) -> Array:
         is_far = is_phase & ((point < lowest) | (point > lowest + periods))
         return jnp.sum((point < 0) * (len(places) * is_shaping + is_linear)) + jnp.sum(is_far)
 
-    def attempt(point: Array, change: _Change) -> tuple[Array, None]:
+    def attempt(point: Array, change: _SymmetryChange) -> tuple[Array, None]:
         turned = (change.sign * point + change.turns * periods - lowest) % periods + lowest
         changed = jnp.where(change.is_made_positive, jnp.abs(point), point)
         changed = jnp.where(change.is_turned, turned, changed)
@@ -92,11 +92,11 @@ def in_usual_form(candidates: Candidates, point: Array, cost: Array) -> Array:
     return lax.scan(attempt, point, _stacked([*changes, *exchanges], point.dtype))[0]
 
 
-def _changes_of_sign(is_shaping: np.ndarray, is_phase: np.ndarray) -> list[_Change]:
+def _changes_of_sign(is_shaping: np.ndarray, is_phase: np.ndarray) -> list[_SymmetryChange]:
     """In the order in which they are tried."""
     single, none = np.eye(len(is_phase), dtype=bool), np.zeros_like(is_phase)
     shaping, phases = single[is_shaping], single[is_phase]
-    change = functools.partial(_Change, np.arange(len(none)))
+    change = functools.partial(_SymmetryChange, np.arange(len(none)))
     return [
         *(change(none, phase) for phase in phases),
         change(is_shaping, none),
@@ -106,7 +106,7 @@ def _changes_of_sign(is_shaping: np.ndarray, is_phase: np.ndarray) -> list[_Chan
     ]
 
 
-def _exchanges(candidates: Candidates) -> list[_Change]:
+def _exchanges(candidates: Candidates) -> list[_SymmetryChange]:
     """Of each pair of like terms, which sorts them."""
     size, found = len(candidates.start), []
     none = np.zeros(size, bool)
@@ -116,7 +116,9 @@ def _exchanges(candidates: Candidates) -> list[_Change]:
         for earlier, later in itertools.combinations(group, 2):
             sources = np.arange(size)
             sources[[*earlier, *later]] = [*later, *earlier]
-            found.append(_Change(sources, none, none, earlier=earlier[key], later=later[key]))
+            found.append(
+                _SymmetryChange(sources, none, none, earlier=earlier[key], later=later[key])
+            )
     return found
 
 
@@ -129,9 +131,9 @@ def _key_of(candidates: Candidates, term: Term) -> int | None:
     return term.index((positions or shaping)[0]) if shaping else None
 
 
-def _stacked(changes: list[_Change], dtype: np.dtype) -> _Change:
+def _stacked(changes: list[_SymmetryChange], dtype: np.dtype) -> _SymmetryChange:
     dtypes: Any = np.int32, bool, bool, dtype, dtype, np.int32, np.int32
-    return _Change._make(map(np.array, zip(*changes, strict=True), dtypes))
+    return _SymmetryChange._make(map(np.array, zip(*changes, strict=True), dtypes))
 
 
 _STEPS = 40  # for a run, after which the best go on in the next round

@@ -111,7 +111,7 @@ def search(
 ) -> tuple[Array, Array, Array]:
     """For each fit, what `chosen` gives, and the steps. `marks` flags the leaves with rows."""
     inputs = lax.stop_gradient(inputs)
-    batch, count = _Batch(problem, roles, effort, inputs, marks), len(inputs.data.y)
+    batch, count = _SearchBatch(problem, roles, effort, inputs, marks), len(inputs.data.y)
     if not effort.rounds:
         draws = jax.tree.map(lambda a: a[0], _draws(roles, effort, problem.layout.dtype))
         best = batch.best_candidates(None, draws, False)
@@ -128,7 +128,7 @@ def minima(
 ) -> Array:
     """For each fit, what `distinct_minima` gives."""
     inputs = lax.stop_gradient(inputs)
-    batch = _Batch(problem, roles, effort, inputs, marks)
+    batch = _SearchBatch(problem, roles, effort, inputs, marks)
     return batch.map(
         lambda one, runs: distinct_minima(Candidates(problem, roles, one), runs, count),
         (inputs, _best_runs(batch, has_start=False)),
@@ -147,7 +147,7 @@ def usual_forms(problem: CurveProblem, roles: Roles, marks: Inputs, inputs: Inpu
     return map_by_kernel(of_one, (lax.stop_gradient(inputs),), (marks,), backend)
 
 
-def _best_runs(batch: "_Batch", has_start: bool) -> Runs:
+def _best_runs(batch: "_SearchBatch", has_start: bool) -> Runs:
     """Of each fit, after all the rounds."""
     problem, roles, effort, inputs, _ = batch
     count, size, dtype = len(inputs.data.y), problem.layout.size, problem.layout.dtype
@@ -180,7 +180,7 @@ def _best_runs(batch: "_Batch", has_start: bool) -> Runs:
     return pool
 
 
-class _Batch(NamedTuple):
+class _SearchBatch(NamedTuple):
     problem: CurveProblem
     roles: Roles
     effort: Effort

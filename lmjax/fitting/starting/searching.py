@@ -18,7 +18,7 @@ from lmjax.core.stopping import Limits
 from lmjax.fitting.batch import Batch
 from lmjax.fitting.result import Fit
 from lmjax.fitting.sharing.families import Linked, by_owner, fits_of, solve_runs
-from lmjax.fitting.starting.leaders import Leaders, Start
+from lmjax.fitting.starting.leaders import GlobalStart, Leaders
 from lmjax.fitting.starting.proposals import ProposedTerm
 from lmjax.fitting.starting.ranking import AS_GOOD, DISTINCT
 from lmjax.fitting.starting.rounds import (
@@ -98,7 +98,7 @@ def searched_fit(
     return _with_search(best, found.has_rival, found.steps + library_of(best).asarray(best.steps))
 
 
-class _Attempt(NamedTuple):
+class _GlobalAttempt(NamedTuple):
     """A global fit from one start. The arrays have a value for each curve."""
 
     solutions: Solutions
@@ -112,14 +112,14 @@ def searched_global_fit(
     """As `searched_fit`, with a `Fit` for each piece."""
     leaders = Leaders(linked, unknown, seeks_all, proposals)
     # Of attempts that tie, the first wins.
-    given = [] if unknown else [_Attempt(solve_runs(linked))]
+    given = [] if unknown else [_GlobalAttempt(solve_runs(linked))]
     if leaders.shared:
         trials = _trials(leaders)
         found = [_finished(leaders, _best_of(trials))]
         contenders, attempts = [*given, *found], [*given, *found, *trials]
     else:
         start = leaders.completed(linked)
-        found = [_Attempt(solve_runs(start.linked), start.has_rival, start.steps)]
+        found = [_GlobalAttempt(solve_runs(start.linked), start.has_rival, start.steps)]
         contenders = attempts = [*given, *found]
 
     best = _best_of(contenders)
@@ -140,9 +140,9 @@ def searched_global_fit(
     ]
 
 
-def _trials(leaders: Leaders) -> list[_Attempt]:
+def _trials(leaders: Leaders) -> list[_GlobalAttempt]:
     """A few steps from each start. One that leads nowhere would crawl for as many as it got."""
-    trials: list[_Attempt] = []
+    trials: list[_GlobalAttempt] = []
     repeats = 0
     for start in leaders.starts():
         trial = _trial(start)
@@ -160,9 +160,9 @@ def _trials(leaders: Leaders) -> list[_Attempt]:
     return trials
 
 
-def _trial(start: Start) -> _Attempt:
+def _trial(start: GlobalStart) -> _GlobalAttempt:
     brief = start.linked.with_pieces(list(map(_briefly, start.linked.pieces)))
-    return _Attempt(solve_runs(brief), start.has_rival, start.steps)
+    return _GlobalAttempt(solve_runs(brief), start.has_rival, start.steps)
 
 
 def _briefly(piece: Batch) -> Batch:
@@ -171,7 +171,7 @@ def _briefly(piece: Batch) -> Batch:
     return piece.with_inputs(limits=library_of(limits).minimum(limits, most))
 
 
-def _finished(leaders: Leaders, best: Solutions) -> _Attempt:
+def _finished(leaders: Leaders, best: Solutions) -> _GlobalAttempt:
     """The best trial with all the steps that it needs, in its usual form if that is as good."""
     linked = leaders.linked
 
@@ -182,12 +182,14 @@ def _finished(leaders: Leaders, best: Solutions) -> _Attempt:
     whole = solve_runs(started_at(best))
     usual = leaders.in_usual_form(started_at(whole))
     if usual is None:
-        return _Attempt(whole)
+        return _GlobalAttempt(whole)
     pairs = list(zip(solve_runs(usual), whole, strict=True))
     chosen = [the_better(a, b, _NO_WORSE * _unit_of_cost(linked, b)) for a, b in pairs]
     xp = library_of(chosen)
     both = [xp.asarray(a.steps) + xp.asarray(b.steps) for a, b in pairs]
-    return _Attempt([dataclasses.replace(a, steps=b) for a, b in zip(chosen, both, strict=True)])
+    return _GlobalAttempt(
+        [dataclasses.replace(a, steps=b) for a, b in zip(chosen, both, strict=True)]
+    )
 
 
 def _unit_of_cost(linked: Linked, solution: Solution) -> Numbers | float:
@@ -202,7 +204,7 @@ def _with_search(fit: Fit, is_ambiguous: Numbers, steps: Numbers) -> Fit:
     return jax.device_put(dataclasses.replace(fit, ambiguous=is_ambiguous, steps=steps))
 
 
-def _best_of(attempts: Sequence[_Attempt]) -> Solutions:
+def _best_of(attempts: Sequence[_GlobalAttempt]) -> Solutions:
     by_size = zip(*(attempt.solutions for attempt in attempts), strict=True)
     return [functools.reduce(the_better, solutions) for solutions in by_size]
 

@@ -43,7 +43,9 @@ def _call(translator: Translator, equation: Any, handle: LazyArray, *leaves: Laz
     *starts, size = np.cumsum([0, *(math.prod(part.shape) for part in parts)]).tolist()
     source, request, answer = (memory_for(s, _WIDE) for s in ((size,), (size,), result.shape))
     written = [_cast(a, _WIDE).write(source, k) for a, k in zip(parts, starts, strict=True)]
-    call = routines.Call(routines.ask_python, (size, answer.size), 1, source, (request, answer))
+    call = routines.RoutineCall(
+        routines.ask_python, (size, answer.size), 1, source, (request, answer)
+    )
     ready = graph.node("routine", EFFECT, *written, data=call)
     return _cast(from_buffer(Buffer(answer, ready), result.shape, _WIDE), type_name(result.dtype))
 

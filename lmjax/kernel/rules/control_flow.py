@@ -39,7 +39,7 @@ _READS = ("dynamic_slice", "gather", "slice")
 _MAX_SHARE = 0.25  # of an array: with more read or written at a time, a copy is as fast
 
 
-class _Change(NamedTuple):
+class _ArrayUpdate(NamedTuple):
     """An equation that makes the array's next version, and those that read the one before."""
 
     equation: JaxprEqn
@@ -117,7 +117,7 @@ def _first_carry(loop: JaxprEqn) -> int:
     return len(loop.invars) - len(loop.outvars)
 
 
-def _changes(loop: JaxprEqn, carry: int) -> list[_Change]:
+def _changes(loop: JaxprEqn, carry: int) -> list[_ArrayUpdate]:
     """From the carried array to its next value; or none, if it cannot be changed in place."""
     body, constants, _ = _body_of(loop)
     variable, found = body.invars[constants + carry], []
@@ -132,7 +132,7 @@ def _changes(loop: JaxprEqn, carry: int) -> list[_Change]:
         following = _next_version(last, place)
         if others or following is None or not all(_is_small_read(e, variable) for e in reads):
             return []
-        found.append(_Change(last, place, reads))
+        found.append(_ArrayUpdate(last, place, reads))
         variable = following
     return found
 

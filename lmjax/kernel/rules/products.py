@@ -13,7 +13,7 @@ from lmjax.kernel.lazy_arrays import (
     type_name,
 )
 from lmjax.kernel.nodes import BOOL, EFFECT, Memory
-from lmjax.kernel.positions import SHORT, Index, Run, finest, loops, visit
+from lmjax.kernel.positions import SHORT, Index, PositionRun, finest, loops, visit
 from lmjax.kernel.routines import ProductTable
 from lmjax.kernel.rules.elementwise import convert
 from lmjax.kernel.rules.reductions import fold
@@ -77,7 +77,11 @@ def _tiled_product(left: LazyArray, right: LazyArray, walk: Any) -> LazyArray:
 
     @functools.cache
     def parts() -> list[LazyArray]:
-        runs = walk if walk and all(run.length > 1 for run in walk) else (Run(0, left.shape[1]),)
+        runs = (
+            walk
+            if walk and all(run.length > 1 for run in walk)
+            else (PositionRun(0, left.shape[1]),)
+        )
         found = []
         for (k,), (counter,) in visit(graph, left.shape[1:], [runs]):
             a, b = ([side.at((j, k)) for j in range(side.shape[0])] for side in (left, right))
@@ -125,7 +129,7 @@ def _convolution(
 
         shape = window.shape[1:]
         is_large = math.prod(shape) > SHORT
-        walks = [(Run(0, length),) if is_large and length else None for length in shape]
+        walks = [(PositionRun(0, length),) if is_large and length else None for length in shape]
         return fold(graph, "add", type, shape, walks, term, index)
 
     return translator.result(equation, element).stored()

@@ -12,7 +12,7 @@ from lmjax.kernel.nodes import BOOL
 from lmjax.kernel.positions import (
     SHORT,
     Index,
-    Run,
+    PositionRun,
     Walk,
     as_node,
     clamped,
@@ -60,7 +60,7 @@ def _merged_walk(x: LazyArray, axes: Sequence[int]) -> Walk:
     """Pairs, such as real and imaginary parts, stay one loop with two copies of its body."""
     if len(axes) == 1:
         return x.walks[axes[0]]
-    runs: Sequence[Run] = [Run(0)]
+    runs: Sequence[PositionRun] = [PositionRun(0)]
     for axis in axes:
         size, inner = x.shape[axis], runs_of(x.walks[axis], x.shape[axis])
         merged = []
@@ -68,9 +68,9 @@ def _merged_walk(x: LazyArray, axes: Sequence[int]) -> Walk:
             start = a.start * size + b.start
             if a.length == 1 or b.length == 1:
                 stride = b.stride if a.length == 1 else a.stride * size
-                merged.append(Run(start, a.length * b.length, stride))
+                merged.append(PositionRun(start, a.length * b.length, stride))
             elif a.stride == 1 and b.length == size:
-                merged.append(Run(start, a.length * size))
+                merged.append(PositionRun(start, a.length * size))
             else:
                 return None
         runs = merged
@@ -102,7 +102,7 @@ def reshaped(x: LazyArray, shape: Sequence[int]) -> LazyArray:
         # A long list that is cut into items, such as poses, keeps one copy of each item's code.
         is_loop = len(old) == 1 and loops(x.walks[old[0]], x.shape[old[0]])
         if others and is_loop and shape[first] >= _MIN_LOOPED_ITEMS:
-            walks[first] = (Run(0, shape[first]),)
+            walks[first] = (PositionRun(0, shape[first]),)
     return LazyArray(x.graph, shape, x.type, element, list(map(walks.get, range(len(shape)))))
 
 
@@ -119,7 +119,9 @@ def _sliced_walk(walk: Walk, start: int, length: int, stride: int) -> Walk:
         first = max(0, -((run.start - start) // run.stride))
         last = min(run.length, -((run.start - start - length) // run.stride))
         if first < last:
-            runs.append(Run(run.start + first * run.stride - start, last - first, run.stride))
+            runs.append(
+                PositionRun(run.start + first * run.stride - start, last - first, run.stride)
+            )
     return None if len(walk) == 1 and length <= 3 else tuple(runs)
 
 

@@ -61,7 +61,7 @@ def chained(count: int, ends: np.ndarray, measured: np.ndarray) -> np.ndarray:
     return poses
 
 
-class _Format(NamedTuple):
+class _PoseFormat(NamedTuple):
     vertex: str
     edge: str
     group: Any
@@ -85,7 +85,7 @@ def _homogeneous(rotations: np.ndarray, translations: np.ndarray) -> np.ndarray:
 
 
 _FORMATS = (
-    _Format(
+    _PoseFormat(
         "VERTEX_SE2",
         "EDGE_SE2",
         jaxlie.SE2,
@@ -97,7 +97,7 @@ _FORMATS = (
         ),
         lambda matrices: np.column_stack([matrices[:, :2, 0], matrices[:, :2, 2]]),
     ),
-    _Format(
+    _PoseFormat(
         "VERTEX_SE3:QUAT",
         "EDGE_SE3:QUAT",
         jaxlie.SE3,
@@ -214,7 +214,7 @@ def read_g2o(path: FilePath, *, loss: Any = None, clip_information: bool = False
     )
 
 
-def _records(path: FilePath) -> tuple[_Format, list[Line], list[Line], list[Line]]:
+def _records(path: FilePath) -> tuple[_PoseFormat, list[Line], list[Line], list[Line]]:
     """The file's format, and its vertices, edges and FIX lines."""
     lines = read_lines(path)
     _refuse_other_formats(path, lines)
@@ -243,7 +243,7 @@ def _places(path: FilePath, lines: list[Line], part: slice, labels: np.ndarray) 
     return np.searchsorted(labels, named)
 
 
-def _poses(path: FilePath, form: _Format, lines: list[Line], first: int) -> np.ndarray:
+def _poses(path: FilePath, form: _PoseFormat, lines: list[Line], first: int) -> np.ndarray:
     rows = numbers(path, lines, float, slice(first, first + form.width))
     parameters = form.from_file(rows.reshape(-1, form.width))
     for row in np.flatnonzero(np.isnan(parameters).any(axis=1))[:1]:

@@ -27,7 +27,7 @@ from lmjax.core.linear.cg import Operator, conjugate_gradients
 from lmjax.core.state import Penalty, System
 from lmjax.core.status import Status
 from lmjax.kernel.row_map import Places, RowMap, row_shape
-from lmjax.problem.definition import Inputs, Problem
+from lmjax.problem.definition import Inputs, ResidualProblem
 from lmjax.problem.linearisation import answer_stage, as_at_the_answer
 from lmjax.problem.planning import choose_system, plain_stage, row_backend, widens
 from lmjax.problem.stage_run import StageRun
@@ -47,13 +47,13 @@ from lmjax.tracing.jax_modes import without_waiting
 _MAX_BRIEF_WORK = 2**14  # second derivatives of residuals, which take about a millisecond
 
 
-class Form(enum.Enum):
+class DerivativeForm(enum.Enum):
     QUICK = enum.auto()
     CAREFUL = enum.auto()
     BRIEF = enum.auto()  # as careful, with a loop over the parameters in place of a reverse pass
 
 
-def has_quick_stage(problem: Problem) -> bool:
+def has_quick_stage(problem: ResidualProblem) -> bool:
     """Not where it cannot apply, nor for a function that takes long to compile twice."""
     function = problem.function
     is_large = problem.is_structured or problem.sparsity
@@ -62,7 +62,7 @@ def has_quick_stage(problem: Problem) -> bool:
     return not (is_large or is_matrix_free or is_dear or problem.constraints)
 
 
-def has_brief_form(problem: Problem) -> bool:
+def has_brief_form(problem: ResidualProblem) -> bool:
     """Whether it may save seconds of compilation. Its work grows as the parameters squared."""
     if problem.is_structured or problem.sparsity or not problem.function.is_long:
         return False
@@ -71,15 +71,15 @@ def has_brief_form(problem: Problem) -> bool:
 
 
 def result_tangents(
-    problem: Problem,
+    problem: ResidualProblem,
     result: Any,
     inputs: Inputs,
     tangents: Leaves,
     wanted: Sequence[int],
-    form: Form,
+    form: DerivativeForm,
 ) -> list[Array]:
     """The tangents of the `wanted` leaves of the result, from those of some leaves of `inputs`."""
-    is_quick = form is Form.QUICK
+    is_quick = form is DerivativeForm.QUICK
     ok = jnp.all(result.success)
     if problem.settings.derivative == "last_point":
         ok |= jnp.all(result.status == Status.MAX_STEPS.value)
@@ -115,24 +115,28 @@ def _nan_unless(is_right: Array, tangent: Array) -> Array:
 class _Motion:
     """A solution x under given tangents of its inputs."""
 
-    def __init__(self, problem: Problem, inputs: Inputs, x: Array, tangents: Leaves) -> None:
+    def __init__(
+        self, problem: ResidualProblem, inputs: Inputs, x: Array, tangents: Leaves
+    ) -> None:
         self.problem, self.inputs, self.x, self.tangents = problem, inputs, x, tangents
         leaves = jax.tree.leaves(inputs)
         self.moving = {place: leaves[place] for place in tangents}
         self.push = push_through_residual(problem, inputs, x)
 
-    def of_point(self, form: Form, is_unfinished: Array) -> tuple[Stationary, Array, Array]:
+    def of_point(
+        self, form: DerivativeForm, is_unfinished: Array
+    ) -> tuple[Stationary, Array, Array]:
         """The solution, its step, and whether that can be trusted."""
         problem = self.problem
-        if form is Form.QUICK:
+        if form is DerivativeForm.QUICK:
             stage = plain_stage(problem, "batch")
         else:
-            stage = answer_stage(problem)._replace(by_turns=form is Form.BRIEF)
+            stage = answer_stage(problem)._replace(by_turns=form is DerivativeForm.BRIEF)
         free, held = self._within_bounds(choose_system(problem, stage, self.inputs), is_unfinished)
         point = Stationary(problem, stage, self.inputs, self.x, free)
         if problem.is_structured and problem.constraints:
             return point, self._step_under_penalty(point, held), jnp.array(True)
-        if form is Form.QUICK:
+        if form is DerivativeForm.QUICK:
             solver = hessians.formed(point)
         elif point.system().is_explicit:
             solver = hessians.whitened(point)
@@ -264,7 +268,9 @@ Solver = Callable[[Inputs], Any]
 Flags = tuple[bool, ...]  # for each leaf of the inputs
 
 
-def with_implicit_derivative(problem: Problem, solver: Solver, per_fit: Flags | None) -> Solver:
+def with_implicit_derivative(
+    problem: ResidualProblem, solver: Solver, per_fit: Flags | None
+) -> Solver:
     """`per_fit` marks the leaves that have a row for each fit, and is None for a single fit."""
 
     @jax.custom_jvp
@@ -292,20 +298,24 @@ def with_implicit_derivative(problem: Problem, solver: Solver, per_fit: Flags | 
 
 
 def _tangents(
-    problem: Problem, per_fit: Flags | None, result: Any, inputs: Inputs, moving: dict[int, Any]
+    problem: ResidualProblem,
+    per_fit: Flags | None,
+    result: Any,
+    inputs: Inputs,
+    moving: dict[int, Any],
 ) -> list[Any]:
     leaves, tree = jax.tree.flatten((result, inputs))
     outputs, is_batch = jax.tree.leaves(result), per_fit is not None
     flags = per_fit or (False,) * (len(leaves) - len(outputs))
-    careful = _Tangents(problem, tree, tuple(moving), Form.CAREFUL)
+    careful = _Tangents(problem, tree, tuple(moving), DerivativeForm.CAREFUL)
     plan = RowMap(
         careful,
         (*[is_batch] * len(outputs), *flags, *(flags[place] for place in moving)),
         tuple((k, row_shape(leaf, is_batch)) for k, leaf in enumerate(outputs) if is_inexact(leaf)),
         backend=row_backend(problem),
-        shortcut=replace(careful, form=Form.QUICK) if has_quick_stage(problem) else None,
+        shortcut=replace(careful, form=DerivativeForm.QUICK) if has_quick_stage(problem) else None,
         is_wide=widens(problem),
-        brief=replace(careful, form=Form.BRIEF) if has_brief_form(problem) else None,
+        brief=replace(careful, form=DerivativeForm.BRIEF) if has_brief_form(problem) else None,
     )
     return plan(*leaves, *moving.values())
 
@@ -314,10 +324,10 @@ def _tangents(
 class _Tangents:
     """Of one fit's result, from it, its inputs, and the tangents of those that are `moving`."""
 
-    problem: Problem
+    problem: ResidualProblem
     tree: Any
     moving: Places
-    form: Form
+    form: DerivativeForm
 
     def __call__(self, leaves: Sequence[Any], wanted: Places) -> list[Any]:
         result, inputs = self.tree.unflatten(leaves[: self.tree.num_leaves])

@@ -28,7 +28,7 @@ from lmjax.core.linear.base import Linearization, PyTree, scattered
 from lmjax.core.linear.cg import Operator
 from lmjax.core.state import System
 from lmjax.problem.constraints import Plane
-from lmjax.problem.definition import Inputs, Problem, Stage
+from lmjax.problem.definition import Inputs, ResidualProblem, Stage
 from lmjax.problem.planning import choose_objective, choose_system
 from lmjax.tracing.graph import Graph, primitives_in
 from lmjax.tracing.jaxprs import as_call, rewritten
@@ -36,7 +36,9 @@ from lmjax.tracing.jaxprs import as_call, rewritten
 _AGREEMENT = 0.02  # of a column's length; a loose ODE tolerance must pass
 
 
-def twice_differentiable(problem: Problem, inputs: Inputs, x: Array) -> tuple[Problem, Array]:
+def twice_differentiable(
+    problem: ResidualProblem, inputs: Inputs, x: Array
+) -> tuple[ResidualProblem, Array]:
     """The problem, without its reverse rules if they are in the way; and whether to trust it."""
     function = problem.function
     if problem.is_structured or not (function.is_reverse_only and "while" in function.primitives):
@@ -56,7 +58,7 @@ def twice_differentiable(problem: Problem, inputs: Inputs, x: Array) -> tuple[Pr
     return plain, jnp.all(jnp.abs(gap) <= _AGREEMENT * jnp.linalg.norm(jacobian, axis=0))
 
 
-def reach_a_loop(problem: Problem, inputs: Inputs, x: Array) -> set[int]:
+def reach_a_loop(problem: ResidualProblem, inputs: Inputs, x: Array) -> set[int]:
     """The places of those leaves of the inputs on which some `while_loop` depends."""
     if problem.is_structured or "while" not in problem.function.primitives:
         return set()
@@ -90,7 +92,7 @@ def push(function: Callable[[PyTree], PyTree], primal: PyTree, tangent: PyTree) 
     return jax.jvp(function, (primal,), (tangent,))[1]
 
 
-def push_through_residual(problem: Problem, inputs: Inputs, x: Array) -> Push:
+def push_through_residual(problem: ResidualProblem, inputs: Inputs, x: Array) -> Push:
     """For what calls the caller's function, which may lack a forward rule or a reverse one."""
     if problem.function.is_reverse_only:
         return _push_by_rows
@@ -134,7 +136,7 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True, eq=False)
 class Stationary:
-    problem: Problem
+    problem: ResidualProblem
     stage: Stage
     inputs: Inputs
     x: Array

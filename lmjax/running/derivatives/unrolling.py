@@ -14,14 +14,14 @@ from lmjax.core.state import State, select
 from lmjax.core.status import Status
 from lmjax.core.stopping import has_finite_jacobian
 from lmjax.kernel.row_map import Places, RowMap, row_shape
-from lmjax.problem.definition import Inputs, Problem
+from lmjax.problem.definition import Inputs, ResidualProblem
 from lmjax.problem.planning import plain_stage, row_backend
 from lmjax.problem.stage_run import StageRun
 from lmjax.running.derivatives.gate import gate
 from lmjax.running.derivatives.implicit import Flags
 
 
-def solve_unrolled(problem: Problem, per_fit: Flags | None, inputs: Inputs) -> Any:
+def solve_unrolled(problem: ResidualProblem, per_fit: Flags | None, inputs: Inputs) -> Any:
     """The steps are a plain function of each fit, so they run, with their derivatives, as a map."""
     leaves, tree = jax.tree.flatten(inputs)
     flags = per_fit or (False,) * len(leaves)
@@ -38,7 +38,7 @@ def solve_unrolled(problem: Problem, per_fit: Flags | None, inputs: Inputs) -> A
 
 @dataclasses.dataclass(frozen=True)
 class _Steps:
-    problem: Problem
+    problem: ResidualProblem
     tree: Any  # of the inputs
 
     def __call__(self, leaves: Sequence[Any], wanted: Places) -> list[Any]:
@@ -47,11 +47,11 @@ class _Steps:
 
 
 @functools.lru_cache(maxsize=8)
-def _traced_once(problem: Problem) -> Any:
+def _traced_once(problem: ResidualProblem) -> Any:
     return jax.jit(functools.partial(_take_steps, problem))
 
 
-def _take_steps(problem: Problem, inputs: Inputs) -> Any:
+def _take_steps(problem: ResidualProblem, inputs: Inputs) -> Any:
     problem = problem.guarded()  # differences, with which other steps mend 0 × ∞, have no reverse
     stage = plain_stage(problem, "batch")  # its QR has finite derivatives
     # A step refused for bending too far would waste part of a fixed budget.

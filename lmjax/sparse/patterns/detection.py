@@ -24,7 +24,7 @@ from lmjax.tracing.pointwise import ELEMENTWISE
 Matrix: TypeAlias = sparse.csr_array
 
 
-class Value(NamedTuple):
+class Dependence(NamedTuple):
     depends: Matrix | None = None
     known: Callable[[], Any] | None = None  # works it out, if it is wanted as an index
 
@@ -33,9 +33,9 @@ class _TooDense(Exception):
     pass
 
 
-def pattern_of(graph: Graph, inputs: Sequence[Value], size: int, most: int) -> Matrix | None:
+def pattern_of(graph: Graph, inputs: Sequence[Dependence], size: int, most: int) -> Matrix | None:
     """Of the flat residual; or None if some array would have more than `most` entries."""
-    reader = _Reader(size, most)
+    reader = _DependenceReader(size, most)
     try:
         with jax.ensure_compile_time_eval():
             results = reader.read(graph.jaxpr, inputs)
@@ -48,8 +48,8 @@ def pattern_of(graph: Graph, inputs: Sequence[Value], size: int, most: int) -> M
     return sparse.vstack(blocks, "csr")
 
 
-def constant(value: Any) -> Value:
-    return Value(known=lambda: value)
+def constant(value: Any) -> Dependence:
+    return Dependence(known=lambda: value)
 
 
 def pushed(
@@ -65,33 +65,37 @@ def pushed(
     return jax.vjp(pull_back, jax.tree.map(jnp.zeros_like, results))[1](tuple(tangents))[0]
 
 
-class _Reader:
+class _DependenceReader:
     def __init__(self, size: int, most: int, is_in_a_rule: bool = False) -> None:
         self.size, self.most, self.is_in_a_rule = size, most, is_in_a_rule
 
-    def read(self, jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
+    def read(self, jaxpr: Any, inputs: Sequence[Dependence]) -> list[Dependence]:
         """Inside a derivative's rule, a function that meets a tangent is a plain linear one."""
         if self.is_in_a_rule:
             return walk(jaxpr, inputs, constant, self.apply)
         return walk(jaxpr, inputs, constant, self.apply, has_own_derivative)
 
-    def apply(self, equation: Any, operands: list[Value]) -> list[Value]:
+    def apply(self, equation: Any, operands: list[Dependence]) -> list[Dependence]:
         if all(value.depends is None for value in operands):
             return _without_parameters(equation, operands)
         moves = [jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in equation.outvars]
         if not any(moves):
-            return [Value()] * len(moves)
+            return [Dependence()] * len(moves)
         name = equation.primitive.name
-        rule = _RULES.get(name, _Reader.elementwise if name in ELEMENTWISE else _Reader.dense)
+        rule = _RULES.get(
+            name, _DependenceReader.elementwise if name in ELEMENTWISE else _DependenceReader.dense
+        )
         found = rule(self, equation, operands) or self.dense(equation, operands)
-        results = [Value(own if flag else None) for own, flag in zip(found, moves, strict=True)]
+        results = [
+            Dependence(own if flag else None) for own, flag in zip(found, moves, strict=True)
+        ]
         if name == "sort":  # known keys come out known
             count = equation.params["num_keys"]
             if all(key.known for key in operands[:count]):
                 results[:count] = _without_parameters(equation, operands[:count])[:count]
         return results
 
-    def rows(self, value: Value, atom: Any) -> Matrix:
+    def rows(self, value: Dependence, atom: Any) -> Matrix:
         empty = atom.aval.size, self.size
         return Matrix(empty, dtype=bool) if value.depends is None else value.depends
 
@@ -100,7 +104,7 @@ class _Reader:
             raise _TooDense
         return matrix[places.ravel()]
 
-    def elementwise(self, equation: Any, operands: list[Value]) -> list[Matrix]:
+    def elementwise(self, equation: Any, operands: list[Dependence]) -> list[Matrix]:
         shape = equation.outvars[0].aval.shape
         terms = [
             value.depends
@@ -111,12 +115,12 @@ class _Reader:
         ]
         return [sum(terms[1:], terms[0])]
 
-    def dense(self, equation: Any, operands: list[Value]) -> list[Matrix]:
+    def dense(self, equation: Any, operands: list[Dependence]) -> list[Matrix]:
         stacked = sparse.vstack([v.depends for v in operands if v.depends is not None], "csr")
         every = _merged(stacked, np.zeros(stacked.shape[0], int), 1)
         return [self.taken(every, np.zeros(v.aval.size, int)) for v in equation.outvars]
 
-    def moved(self, equation: Any, operands: list[Value]) -> list[Matrix] | None:
+    def moved(self, equation: Any, operands: list[Dependence]) -> list[Matrix] | None:
         """The operation is run on the numbers of its operands' elements. Zero stands for none."""
         blocks, arguments = [Matrix((1, self.size), dtype=bool)], []
         for value, atom in zip(operands, equation.invars, strict=True):
@@ -133,7 +137,7 @@ class _Reader:
         stacked = sparse.vstack(blocks, "csr")
         return [self.taken(stacked, np.asarray(own)) for own in places]
 
-    def sorted(self, equation: Any, operands: list[Value]) -> list[Matrix] | None:
+    def sorted(self, equation: Any, operands: list[Dependence]) -> list[Matrix] | None:
         """By keys that are known, as the knots of a periodic table are."""
         count = equation.params["num_keys"]
         if any(key.known is None for key in operands[:count]):
@@ -143,16 +147,16 @@ class _Reader:
         rows = map(self.rows, operands, equation.invars)
         return [self.taken(own, np.asarray(places)) for own in rows]
 
-    def reduced(self, equation: Any, operands: list[Value]) -> list[Matrix]:
+    def reduced(self, equation: Any, operands: list[Dependence]) -> list[Matrix]:
         (atom,), axes = equation.invars, equation.params["axes"]
         return [_over(self.rows(operands[0], atom), atom.aval.shape, axes)]
 
-    def cumulative(self, equation: Any, operands: list[Value]) -> list[Matrix]:
+    def cumulative(self, equation: Any, operands: list[Dependence]) -> list[Matrix]:
         (atom,), axes = equation.invars, [equation.params["axis"]]
         lines = _over(self.rows(operands[0], atom), atom.aval.shape, axes)
         return [self.taken(lines, _owners(atom.aval.shape, axes))]
 
-    def product(self, equation: Any, operands: list[Value]) -> list[Matrix]:
+    def product(self, equation: Any, operands: list[Dependence]) -> list[Matrix]:
         (summed, batch), shape = (
             equation.params["dimension_numbers"],
             equation.outvars[0].aval.shape,
@@ -173,7 +177,7 @@ class _Reader:
             first += len(free)
         return [sum(terms[1:], terms[0])]
 
-    def scattered(self, equation: Any, operands: list[Value]) -> list[Matrix] | None:
+    def scattered(self, equation: Any, operands: list[Dependence]) -> list[Matrix] | None:
         """An element may also keep what it had, even where it is overwritten."""
         (target, indices, updates), (atom, _, source) = operands, equation.invars
         if indices.known is None:
@@ -192,7 +196,7 @@ class _Reader:
             + _merged(self.rows(updates, source), owners, atom.aval.size + 1)[1:]
         ]
 
-    def sparse_product(self, equation: Any, operands: list[Value]) -> list[Matrix] | None:
+    def sparse_product(self, equation: Any, operands: list[Dependence]) -> list[Matrix] | None:
         """Of a BCOO matrix and a vector or matrix."""
         (entries, indices, dense), (first, second, third) = operands, equation.invars
         is_plain = equation.params["dimension_numbers"] == (((1,), (0,)), ((), ()))
@@ -209,7 +213,7 @@ class _Reader:
         terms += self.taken(self.rows(entries, first), _broadcast(real, read.shape, [0]))
         return [_merged(terms, written.ravel(), out.size)]
 
-    def convolved(self, equation: Any, operands: list[Value]) -> list[Matrix] | None:
+    def convolved(self, equation: Any, operands: list[Dependence]) -> list[Matrix] | None:
         """By a constant window. Each channel of the result may read all those of the signal."""
         signal, window = operands
         params, out = equation.params, equation.outvars[0].aval
@@ -233,12 +237,12 @@ class _Reader:
         each = _merged(self.taken(stacked, read), np.arange(read.size) // read.shape[-1], count)
         return [self.taken(each, _owners(out.shape, [channel]))]
 
-    def branched(self, equation: Any, operands: list[Value]) -> list[Matrix]:
+    def branched(self, equation: Any, operands: list[Dependence]) -> list[Matrix]:
         each = (self.read(branch, operands[1:]) for branch in equation.params["branches"])
         found = zip(*(map(self.rows, results, equation.outvars) for results in each), strict=True)
         return [sum(terms[1:], terms[0]) for terms in found]
 
-    def by_own_rule(self, equation: Any, operands: list[Value]) -> list[Matrix]:
+    def by_own_rule(self, equation: Any, operands: list[Dependence]) -> list[Matrix]:
         """The Jacobian is what the rule says, which may read more than the function does."""
         moving = [place for place, value in enumerate(operands) if value.depends is not None]
         floats = [atom for atom in equation.outvars if jnp.issubdtype(atom.aval.dtype, jnp.inexact)]
@@ -257,22 +261,22 @@ class _Reader:
             rule = jax.make_jaxpr(slopes)(shapes, [shapes[place] for place in moving])
         except Exception as error:  # as for a reverse rule that calls the host
             raise _TooDense from error
-        inputs = [Value(known=value.known) for value in operands]
-        inputs += [Value(operands[place].depends) for place in moving]
-        results = _Reader(self.size, self.most, is_in_a_rule=True).read(rule, inputs)
+        inputs = [Dependence(known=value.known) for value in operands]
+        inputs += [Dependence(operands[place].depends) for place in moving]
+        results = _DependenceReader(self.size, self.most, is_in_a_rule=True).read(rule, inputs)
         found = dict(zip(floats, results, strict=True))
-        return [self.rows(found.get(atom, Value()), atom) for atom in equation.outvars]
+        return [self.rows(found.get(atom, Dependence()), atom) for atom in equation.outvars]
 
 
-def _without_parameters(equation: Any, operands: list[Value]) -> list[Value]:
+def _without_parameters(equation: Any, operands: list[Dependence]) -> list[Dependence]:
     if equation.effects or any(value.known is None for value in operands):
-        return [Value()] * len(equation.outvars)
+        return [Dependence()] * len(equation.outvars)
 
     @functools.cache
     def results() -> Sequence[Any]:
         return bind(equation, equation.params, *(value.known() for value in operands))  # type: ignore[misc]
 
-    return [Value(known=lambda k=k: results()[k]) for k in range(len(equation.outvars))]  # type: ignore[misc]
+    return [Dependence(known=lambda k=k: results()[k]) for k in range(len(equation.outvars))]  # type: ignore[misc]
 
 
 def _numbers(shape: Sequence[int]) -> np.ndarray:
@@ -323,18 +327,22 @@ _MOVES = (
     "tile",
 )
 _RULES: dict[str, Callable[..., list[Matrix] | None]] = {
-    **dict.fromkeys([*_IN_NUMPY, *_MOVES], _Reader.moved),
-    **{f"reduce_{kind}": _Reader.reduced for kind in ("sum", "prod", "max", "min")},
-    **{f"cum{kind}": _Reader.cumulative for kind in ("sum", "prod", "max", "min", "logsumexp")},
+    **dict.fromkeys([*_IN_NUMPY, *_MOVES], _DependenceReader.moved),
+    **{f"reduce_{kind}": _DependenceReader.reduced for kind in ("sum", "prod", "max", "min")},
     **{
-        f"scatter{kind}": _Reader.scattered for kind in ("", "-add", "-sub", "-mul", "-min", "-max")
+        f"cum{kind}": _DependenceReader.cumulative
+        for kind in ("sum", "prod", "max", "min", "logsumexp")
     },
-    "sort": _Reader.sorted,
-    "dot_general": _Reader.product,
-    "bcoo_dot_general": _Reader.sparse_product,
-    "conv_general_dilated": _Reader.convolved,
-    "cond": _Reader.branched,
-    **dict.fromkeys(("custom_jvp_call", "custom_vjp_call"), _Reader.by_own_rule),
+    **{
+        f"scatter{kind}": _DependenceReader.scattered
+        for kind in ("", "-add", "-sub", "-mul", "-min", "-max")
+    },
+    "sort": _DependenceReader.sorted,
+    "dot_general": _DependenceReader.product,
+    "bcoo_dot_general": _DependenceReader.sparse_product,
+    "conv_general_dilated": _DependenceReader.convolved,
+    "cond": _DependenceReader.branched,
+    **dict.fromkeys(("custom_jvp_call", "custom_vjp_call"), _DependenceReader.by_own_rule),
 }
 
 

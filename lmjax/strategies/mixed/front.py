@@ -41,12 +41,12 @@ _MAD = 1.483  # turns a median deviation into a standard one
 _FARTHEST = 30  # spreads, from which a curve's own start is tried
 
 
-class Start(NamedTuple):
+class PopulationStart(NamedTuple):
     vector: np.ndarray
     own: np.ndarray | None  # z at each curve's own start, if they differ
 
 
-def first_population(marginal: Marginal, starts: np.ndarray) -> Start:
+def first_population(marginal: Marginal, starts: np.ndarray) -> PopulationStart:
     """`starts` has the locations at which each curve starts, or one row for all.
 
     The residuals about the typical curve show the noise and the variation together. So the noise
@@ -76,10 +76,12 @@ def first_population(marginal: Marginal, starts: np.ndarray) -> Start:
 
     spreads = np.where(np.isfinite(spreads) & (spreads > 0), spreads, _USUAL_SHARE * sizes)
     spreads = np.where(is_logarithm, np.minimum(spreads, _WIDEST_LOG), spreads)
-    return Start(effects.vector(locations, spreads, variance**0.5), own)
+    return PopulationStart(effects.vector(locations, spreads, variance**0.5), own)
 
 
-def other_starts(marginal: Marginal, start: Start, vector: np.ndarray) -> list[np.ndarray]:
+def other_starts(
+    marginal: Marginal, start: PopulationStart, vector: np.ndarray
+) -> list[np.ndarray]:
     """For each curve's u: the typical curve, and any start of its own."""
     if start.own is None:
         return [marginal.typical_u]

@@ -20,7 +20,7 @@ _EXTENSIONS = {"extrapolate": 0, "zeros": 1, "raise": 2, "const": 3}
 _NO_FILLS = (np.nan, np.nan)
 
 
-class _Weighted(NamedTuple):
+class _WeightedSplines(NamedTuple):
     """The sum of some splines, each times a value. With no values, `basis` is a plain spline."""
 
     basis: Any
@@ -59,7 +59,7 @@ def _through(basis: Any, values: Array | None, spline: Any = None) -> Any:
         spline = object.__new__(_traced_class(kind))
     else:
         spline.__class__ = _traced_class(kind)
-    vars(spline)["parts"] = _Weighted(basis, values)
+    vars(spline)["parts"] = _WeightedSplines(basis, values)
     return spline
 
 
@@ -70,8 +70,12 @@ def _traced_class(kind: type) -> type:
     return type(kind.__name__, (kind, ThroughTracedValues), {"__slots__": (), **ours})
 
 
-def _parts_of(spline: Any) -> _Weighted:
-    return vars(spline)["parts"] if isinstance(spline, ThroughTracedValues) else _Weighted(spline)
+def _parts_of(spline: Any) -> _WeightedSplines:
+    return (
+        vars(spline)["parts"]
+        if isinstance(spline, ThroughTracedValues)
+        else _WeightedSplines(spline)
+    )
 
 
 def _require(holds: Any) -> None:
@@ -109,7 +113,7 @@ def _integral(spline: Any, a: Any, b: Any, extrapolate: Any = None) -> Any:
 
 
 def _piecewise(
-    parts: _Weighted, x: Any, order: int, extrapolate: Any, fills: Any = _NO_FILLS
+    parts: _WeightedSplines, x: Any, order: int, extrapolate: Any, fills: Any = _NO_FILLS
 ) -> Any:
     """By its Taylor series at the knot below each x."""
     spline = parts.basis
@@ -173,7 +177,7 @@ def _interp1d(_: Any, interpolant: Any, x: Any) -> Any:
     fills: Any = _NO_FILLS
     if not (table._extrapolate or table.bounds_error):
         fills = [np.ravel(a)[0] for a in (table._fill_value_below, table._fill_value_above)]
-    return _piecewise(_Weighted(spline, values), x, 0, table._extrapolate, fills)
+    return _piecewise(_WeightedSplines(spline, values), x, 0, table._extrapolate, fills)
 
 
 _BY_NAME: dict[str, Callable[..., Any]] = {

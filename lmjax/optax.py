@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import PyTree
 from lmjax.core.options import Method
 from lmjax.inputs.keywords import Options
 from lmjax.problem.definition import Inputs, ResidualProblem

@@ -8,15 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lmjax.core.linear.base import (
-    Factorization,
-    Linearization,
-    PyTree,
-    Spectrum,
-    epsilon,
-    reciprocal,
-)
+from lmjax.core.linear.base import Factorization, Linearization, Spectrum, epsilon, reciprocal
 from lmjax.core.manifolds import Chart
+from lmjax.core.named_types import PyTree
 
 # Shares of a step's descent that the least λ must hold back for the step to count as damped.
 _PARTLY_HELD = 1e-4

@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lmjax.core.linear.base import Factorization, Linearization, PyTree, Spectrum, epsilon
+from lmjax.core.linear.base import Factorization, Linearization, Spectrum, epsilon
 from lmjax.core.linear.cg import DampedSystem
 from lmjax.core.linear.dense import DenseSolver, is_well_conditioned
 from lmjax.core.linear.inverse import spectrum
 from lmjax.core.manifolds import Chart
+from lmjax.core.named_types import PyTree
 from lmjax.core.objective import Objective
 from lmjax.core.options import Method
 from lmjax.core.state import Survey, System

@@ -13,11 +13,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import Numbers, PyTree
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.parameters.vectors import joined, parted
 from lmjax.fitting.result import Fit
-from lmjax.inputs.arrays import Numbers, library
+from lmjax.inputs.arrays import library
 from lmjax.kernel.row_map import map_by_kernel
 from lmjax.problem.definition import Inputs, with_floats
 from lmjax.problem.linearisation import as_at_the_answer

@@ -16,9 +16,10 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.bounds import movable
-from lmjax.core.linear.base import Linearization, PyTree, matmul, reciprocal, root
+from lmjax.core.linear.base import Linearization, matmul, reciprocal, root
 from lmjax.core.linear.inverse import Inverse, column_scales
 from lmjax.core.losses import Influence, Weighting
+from lmjax.core.named_types import PyTree
 from lmjax.core.objective import Point
 from lmjax.core.state import State
 from lmjax.core.status import is_success

@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.linear.base import matmul, root
+from lmjax.core.named_types import Numbers
 from lmjax.fitting.parameters.vectors import Vector, own_shape
 from lmjax.fitting.reading.call import Argument
 from lmjax.inputs import arrays
-from lmjax.inputs.arrays import Numbers
 from lmjax.problem.layout import Layout
 
 _NEAR = 3  # standard deviations

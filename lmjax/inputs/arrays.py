@@ -18,8 +18,6 @@ from lmjax.problem.rows import Rows, check_not_symbolic
 from lmjax.tracing.graph import Graph, equations_in
 from lmjax.tracing.jax_modes import is_traced
 
-Numbers = Any  # a number, or an array in memory, on a device, on disk or traced; or None
-
 _FLOAT32 = np.finfo(np.float32)
 _TINY, _HUGE = 2 * float(np.finfo(np.float32).tiny), float(np.finfo(np.float32).max)
 _SURELY_WIDE = 1e-3  # of a value: a span that rounding cannot blur

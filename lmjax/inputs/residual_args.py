@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import PyTree
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import safe_dtype, without_products
 from lmjax.inputs.slots import cast

@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from lmjax.core.linear.base import PyTree
-from lmjax.inputs.arrays import Numbers, Untyped
+from lmjax.core.named_types import Numbers, PyTree
+from lmjax.inputs.arrays import Untyped
 from lmjax.problem.rows import Rows, whole
 from lmjax.tracing.sameness.watch import held_lightly
 

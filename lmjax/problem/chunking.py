@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import PyTree
 from lmjax.core.objective import Objective, Point
 
 

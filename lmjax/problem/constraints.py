@@ -7,17 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lmjax.core.linear.base import (
-    Linearization,
-    PyTree,
-    diagonal_of,
-    epsilon,
-    matmul,
-    reciprocal,
-    root,
-)
+from lmjax.core.linear.base import Linearization, diagonal_of, epsilon, matmul, reciprocal, root
 from lmjax.core.linear.inverse import Inverse, column_scales, directions_of, invert_root
 from lmjax.core.manifolds import Chart
+from lmjax.core.named_types import PyTree
 from lmjax.core.objective import Point
 from lmjax.core.state import Penalty
 from lmjax.tracing.graph import Graph

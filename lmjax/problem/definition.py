@@ -18,10 +18,11 @@ import numpy as np
 from jax import Array, lax
 
 from lmjax.core.bounds import Box
-from lmjax.core.linear.base import PyTree, epsilon
+from lmjax.core.linear.base import epsilon
 from lmjax.core.loop import Loop
 from lmjax.core.losses import Weighting
 from lmjax.core.manifolds import Chart
+from lmjax.core.named_types import PyTree
 from lmjax.core.objective import Objective, Point
 from lmjax.core.options import Method
 from lmjax.core.state import History, Holding, Penalty, State, System

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lmjax.core.linear.base import PyTree
 from lmjax.core.manifolds import Chart
+from lmjax.core.named_types import PyTree
 from lmjax.core.objective import Point
 
 

@@ -15,10 +15,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from lmjax.core.bounds import movable
-from lmjax.core.linear.base import Linearization, PyTree, diagonal_of, root
+from lmjax.core.linear.base import Linearization, diagonal_of, root
 from lmjax.core.linear.dense import gram_of
 from lmjax.core.linear.inverse import Inverse, invert_definite, invert_root
 from lmjax.core.losses import Influence
+from lmjax.core.named_types import PyTree
 from lmjax.problem.definition import Inputs, ResidualProblem, Stage, with_floats
 from lmjax.problem.planning import choose_system, plain_stage, widens
 from lmjax.tracing.promotion import FLOAT64

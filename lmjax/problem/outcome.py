@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from lmjax.core.linear.base import PyTree
 from lmjax.core.manifolds import is_group
+from lmjax.core.named_types import PyTree
 from lmjax.core.state import History
 from lmjax.problem import messages
 

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lmjax.core.linear.base import PyTree
 from lmjax.core.losses import (
     ROBUST,
     Influence,
@@ -23,6 +22,7 @@ from lmjax.core.losses import (
     robust,
     squares,
 )
+from lmjax.core.named_types import PyTree
 from lmjax.core.objective import Point
 from lmjax.tracing.graph import Graph
 

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from lmjax.core.linear.base import PyTree, scattered
+from lmjax.core.linear.base import scattered
+from lmjax.core.named_types import PyTree
 from lmjax.kernel.compiled import Kernel, Worker
 from lmjax.kernel.nodes import UnsupportedError
 from lmjax.problem.rows import is_far, one_row

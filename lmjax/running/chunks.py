@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import PyTree
 from lmjax.kernel import availability, disk_cache
 from lmjax.kernel.availability import noting_falls
 from lmjax.kernel.compiled import Draft, Kernel, without_bookkeeping

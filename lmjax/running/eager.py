@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import PyTree
 from lmjax.core.status import Status
 from lmjax.kernel.compiled import Worker
 from lmjax.kernel.nodes import UnsupportedError

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lmjax.core.linear import unrolled
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import PyTree
 from lmjax.core.state import State, select
 from lmjax.core.status import Status
 from lmjax.problem.definition import Inputs, ResidualProblem, Stage

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import PyTree
 from lmjax.tracing.jax_modes import is_traced
 
 _MAX_ROUNDS = 60

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import PyTree
 from lmjax.inputs.constraint_args import as_list
 from lmjax.inputs.keywords import Options
 from lmjax.inputs.residual_args import expand_prefix

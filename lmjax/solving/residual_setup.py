@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lmjax.core.linear.base import PyTree
 from lmjax.core.manifolds import Chart
+from lmjax.core.named_types import PyTree
 from lmjax.inputs import arrays
 from lmjax.inputs.constraint_args import ConstraintReader, as_list, check_limits
 from lmjax.inputs.keywords import Options, limits_for, settle, split_loss

@@ -17,9 +17,9 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.bounds import movable
-from lmjax.core.linear.base import PyTree
 from lmjax.core.losses import Influence
 from lmjax.core.manifolds import is_group
+from lmjax.core.named_types import PyTree
 from lmjax.core.options import Method, Stopping, Unrolled
 from lmjax.core.state import State
 from lmjax.inputs import arrays

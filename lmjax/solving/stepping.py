@@ -7,8 +7,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from lmjax.core.linear.base import PyTree
 from lmjax.core.loop import is_running
+from lmjax.core.named_types import PyTree
 from lmjax.core.options import Method, Stopping
 from lmjax.core.state import History, State, select
 from lmjax.core.status import is_success

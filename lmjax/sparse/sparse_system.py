@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lmjax.core.linear.base import Factorization, Linearization, PyTree, epsilon
+from lmjax.core.linear.base import Factorization, Linearization, epsilon
 from lmjax.core.linear.cg import Operator
 from lmjax.core.losses import Weighted, robust
 from lmjax.core.manifolds import mover
+from lmjax.core.named_types import PyTree
 from lmjax.core.options import Method
 from lmjax.core.state import System
 from lmjax.kernel.row_map import map_by_kernel

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from lmjax.core.linear.base import PyTree
 from lmjax.core.manifolds import Manifold as Manifold
+from lmjax.core.named_types import PyTree
 from lmjax.inputs import arrays
 
 _STATIC = {"static": True}

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import Numbers, PyTree
 from lmjax.core.options import check_choice
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.description import describe
@@ -29,7 +29,6 @@ from lmjax.fitting.reading.tables import columns_in, names_columns
 from lmjax.fitting.result import Fit
 from lmjax.fitting.sharing.families import between
 from lmjax.inputs import arrays
-from lmjax.inputs.arrays import Numbers
 from lmjax.inputs.given import Given, take_apart
 from lmjax.problem.definition import Inputs
 from lmjax.problem.refusals import check_compatible

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from lmjax.core.named_types import Numbers
 from lmjax.fitting.labels import as_frame
 from lmjax.fitting.result import Fit, with_status_names
-from lmjax.inputs.arrays import Numbers
 from lmjax.stats.bootstrap import bootstrap_of, derived_ends
 from lmjax.stats.derived_values import Derived
 from lmjax.stats.posterior import trusted_intervals

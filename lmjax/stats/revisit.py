@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.bounds import movable
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import Numbers, PyTree
 from lmjax.fitting.batch import Batch
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.description import Functions, describe
@@ -30,7 +30,6 @@ from lmjax.fitting.reading.several import Variants, variant_number, without_lack
 from lmjax.fitting.result import Fit, Mark, flat, units, with_labels
 from lmjax.fitting.sharing.families import Linked, by_owner
 from lmjax.inputs import arrays
-from lmjax.inputs.arrays import Numbers
 from lmjax.problem.definition import Inputs
 from lmjax.problem.planning import choose_objective
 from lmjax.problem.refusals import LIKELIHOOD, ROBUST_LOSS

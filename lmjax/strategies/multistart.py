@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.stats import qmc
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import PyTree
 from lmjax.fitting.description import describe
 from lmjax.fitting.lowering.templates import Lowered
 from lmjax.fitting.parameters.vectors import joined

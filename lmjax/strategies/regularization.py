@@ -15,7 +15,8 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from scipy import sparse
 
-from lmjax.core.linear.base import PyTree, matmul
+from lmjax.core.linear.base import matmul
+from lmjax.core.named_types import PyTree
 from lmjax.core.options import Stopping
 from lmjax.core.state import select
 from lmjax.inputs import arrays

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import PyTree
 from lmjax.tracing import replacements
 from lmjax.tracing.jax_modes import marked, varying, without_casts
 from lmjax.tracing.jax_versions import may_be_searchsorted

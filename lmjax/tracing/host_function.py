@@ -29,7 +29,7 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import PyTree
 from lmjax.tracing.graph import HOST_PRIMITIVE
 from lmjax.tracing.jax_modes import deferred_errors
 

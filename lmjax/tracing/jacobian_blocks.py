@@ -23,11 +23,11 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from lmjax.core.named_types import Shape
 from lmjax.tracing.graph import shape_of
 
 NOBODY = -1  # the owner of an element that is no derivative at all
 NOTHING = -0.0  # what fills the gaps between pieces. Unlike +0 it changes no sum, and so costs none
-Shape = tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,7 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import PyTree
 from lmjax.tracing.jaxprs import rewritten
 
 _Arguments = ParamSpec("_Arguments")

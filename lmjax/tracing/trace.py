@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import PyTree
 from lmjax.tracing.equinox_forms import has_equinox_forms, in_plain_jax
 from lmjax.tracing.graph import Graph, equations_in
 from lmjax.tracing.host_function import HostFunction, called

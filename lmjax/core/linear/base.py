@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-PyTree = Any
+from lmjax.core.named_types import PyTree
 
 
 class Linearization(NamedTuple):

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from lmjax.core.named_types import Numbers
 from lmjax.core.options import check_choice
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.noise.gaussian import Column, Distances
@@ -32,7 +33,6 @@ from lmjax.fitting.parameters.vectors import read_value
 from lmjax.fitting.priors import Priors
 from lmjax.fitting.reading.values import EVERY, Known
 from lmjax.inputs import arrays
-from lmjax.inputs.arrays import Numbers
 from lmjax.inputs.constraint_args import ConstraintReader
 from lmjax.inputs.slots import Slot, cast
 from lmjax.problem.definition import Inputs

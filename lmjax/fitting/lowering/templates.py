@@ -8,12 +8,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from lmjax.core.named_types import Numbers
 from lmjax.fitting.batch import Batch
 from lmjax.fitting.curve_problem import CurveProblem, has_points
 from lmjax.fitting.description import Description, Functions
 from lmjax.fitting.lowering.setup import Template, template_of
 from lmjax.inputs import arrays
-from lmjax.inputs.arrays import Numbers
 from lmjax.inputs.constraint_args import check_limits
 from lmjax.problem.definition import Inputs
 from lmjax.problem.messages import warn_caller

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import PyTree
 from lmjax.fitting.parameters.names import Parameters, caller_of
 from lmjax.problem.layout import Layout, as_columns
 from lmjax.tracing.host_function import as_argument

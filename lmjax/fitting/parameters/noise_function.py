@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from lmjax.inputs.arrays import Numbers
+from lmjax.core.named_types import Numbers
 from lmjax.tracing.numpy_calls import as_one_array, call_traced
 from lmjax.tracing.trace import Subject, UserFunction, trace
 

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lmjax.core.named_types import Numbers
 from lmjax.fitting.batch import Batch
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.lowering.templates import Lowered
 from lmjax.fitting.result import Fit, Mark
 from lmjax.fitting.sharing.families import Linked
 from lmjax.inputs import arrays
-from lmjax.inputs.arrays import Numbers
 from lmjax.problem.definition import Inputs
 from lmjax.problem.messages import warn_caller
 

@@ -18,8 +18,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lmjax.core.linear.base import PyTree
 from lmjax.core.losses import Loss
+from lmjax.core.named_types import Numbers, PyTree
 from lmjax.fitting.description import Description
 from lmjax.fitting.lowering.templates import Lowered, lower, missing_x
 from lmjax.fitting.parameters.columns import as_model_sees
@@ -29,7 +29,6 @@ from lmjax.fitting.reading.points import Curves, Groups, Points, both
 from lmjax.fitting.reading.several import Variant, Variants, with_variant_numbers
 from lmjax.fitting.reading.values import Known, plain_starts
 from lmjax.inputs import arrays
-from lmjax.inputs.arrays import Numbers
 from lmjax.inputs.constraint_args import EachFit
 from lmjax.problem.messages import warn_caller
 from lmjax.problem.rows import fit_shape, pad, whole

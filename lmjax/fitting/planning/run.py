@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 import jax
 import numpy as np
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import Numbers, PyTree
 from lmjax.fitting.batch import Batch
 from lmjax.fitting.curve_problem import CurveData, CurveProblem
 from lmjax.fitting.description import Description
@@ -29,7 +29,6 @@ from lmjax.fitting.sharing.families import Linked, fits_of, solve_runs
 from lmjax.fitting.starting.rounds import with_found_starts
 from lmjax.fitting.starting.searching import searched_fit, searched_global_fit
 from lmjax.inputs import arrays
-from lmjax.inputs.arrays import Numbers
 from lmjax.kernel.availability import note_fall
 from lmjax.problem.messages import warn_of_host
 from lmjax.problem.rows import fit_aval, whole

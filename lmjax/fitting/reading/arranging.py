@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import Numbers, PyTree
 from lmjax.core.options import check_choice
 from lmjax.fitting.labels import Labels
 from lmjax.fitting.parameters.columns import Columns, Matrix
@@ -17,7 +17,7 @@ from lmjax.fitting.reading.call import Argument, Call
 from lmjax.fitting.reading.frame import Axes, Frame
 from lmjax.fitting.reading.points import Curves, Points, YForm, checked_mask, with_gaps
 from lmjax.inputs import arrays
-from lmjax.inputs.arrays import Numbers, safe_dtype
+from lmjax.inputs.arrays import safe_dtype
 from lmjax.inputs.given import Given, has_dims, has_same_labels, is_bare, take_apart, transposed
 
 

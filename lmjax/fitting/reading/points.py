@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import Numbers, PyTree
 from lmjax.core.options import check_choice
 from lmjax.fitting.labels import Labels
 from lmjax.fitting.reading.frame import Frame
 from lmjax.inputs import arrays
-from lmjax.inputs.arrays import Numbers, is_traced, library_of
+from lmjax.inputs.arrays import is_traced, library_of
 from lmjax.inputs.given import Given, Present, Stored, has_dims
 from lmjax.problem.rows import pad
 

@@ -18,14 +18,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import Numbers, PyTree
 from lmjax.fitting.labels import Labels
 from lmjax.fitting.parameters.columns import as_model_sees
 from lmjax.fitting.parameters.names import call_model, signature_of
 from lmjax.fitting.reading.call import Argument, Call, Model
 from lmjax.fitting.result import Fit
 from lmjax.inputs import arrays
-from lmjax.inputs.arrays import Numbers
 from lmjax.problem.refusals import SEVERAL, check_compatible
 from lmjax.problem.rows import pad
 from lmjax.tracing.numpy_calls import as_one_array, call_traced, name_of

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmjax.core.losses import Loss
+from lmjax.core.named_types import Numbers
 from lmjax.fitting.parameters.names import ModelSignature, from_sequence, ties_in
 from lmjax.fitting.parameters.vectors import Vector
 from lmjax.fitting.priors import as_pair, one_by_one
 from lmjax.fitting.reading.call import Argument, Call
 from lmjax.fitting.reading.frame import Frame
 from lmjax.fitting.result import Fit
-from lmjax.inputs.arrays import Numbers, Untyped
+from lmjax.inputs.arrays import Untyped
 from lmjax.inputs.constraint_args import EachFit, as_list
 from lmjax.inputs.given import Given, has_dims, take_apart
 

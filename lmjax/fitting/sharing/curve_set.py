@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import PyTree
 from lmjax.core.objective import Point
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.kernel.row_map import map_by_kernel

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lmjax.core.named_types import Numbers
 from lmjax.fitting.batch import Batch
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.parameters.model_tracing import named_layout
@@ -26,7 +27,7 @@ from lmjax.fitting.result import Fit
 from lmjax.fitting.sharing.curve_set import CurveGroup, FamilyForm, Members
 from lmjax.fitting.sharing.global_problem import GlobalProblem
 from lmjax.inputs import arrays
-from lmjax.inputs.arrays import Numbers, library_of
+from lmjax.inputs.arrays import library_of
 from lmjax.problem.definition import Inputs
 from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.linearisation import as_at_the_answer

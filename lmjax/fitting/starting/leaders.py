@@ -13,11 +13,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from lmjax.core.named_types import Numbers
 from lmjax.fitting.batch import Batch
 from lmjax.fitting.sharing.families import Linked, by_owner
 from lmjax.fitting.starting.proposals import ProposedTerm
 from lmjax.fitting.starting.rounds import Found, Sought, in_usual_forms, search_starts, sought_in
-from lmjax.inputs.arrays import Numbers, library_of
+from lmjax.inputs.arrays import library_of
 from lmjax.problem.rows import whole
 
 _PLACES, _FEW_PLACES = (0.5, 0.15, 0.85), (0.7,)  # of the other leaders among a level's curves

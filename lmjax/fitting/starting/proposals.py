@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import PyTree
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.problem.definition import Inputs
 from lmjax.problem.rows import Rows

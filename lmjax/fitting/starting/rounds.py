@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import Numbers, PyTree
 from lmjax.core.options import Method
 from lmjax.fitting.batch import Batch
 from lmjax.fitting.curve_problem import CurveProblem
@@ -35,7 +35,7 @@ from lmjax.fitting.starting.ranking import (
     run_from,
     with_aliases_behind,
 )
-from lmjax.inputs.arrays import Numbers, library
+from lmjax.inputs.arrays import library
 from lmjax.kernel.row_map import map_by_kernel
 from lmjax.problem.definition import Inputs
 from lmjax.problem.planning import row_backend

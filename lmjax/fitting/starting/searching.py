@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.linear.base import epsilon
+from lmjax.core.named_types import Numbers
 from lmjax.core.status import Status
 from lmjax.core.stopping import Limits
 from lmjax.fitting.batch import Batch
@@ -28,7 +29,7 @@ from lmjax.fitting.starting.rounds import (
     sought_in,
     started_at_best,
 )
-from lmjax.inputs.arrays import Numbers, library_of
+from lmjax.inputs.arrays import library_of
 from lmjax.problem.outcome import Solution
 
 _SAME_COST, _ROUNDINGS = 1e-9, 8  # of the cost, and of its last place

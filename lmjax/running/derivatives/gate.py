@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import PyTree
 
 
 def is_inexact(leaf: Array) -> bool:

@@ -24,8 +24,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from lmjax.core.linear.base import Linearization, PyTree, scattered
+from lmjax.core.linear.base import Linearization, scattered
 from lmjax.core.linear.cg import Operator
+from lmjax.core.named_types import PyTree
 from lmjax.core.state import System
 from lmjax.problem.constraints import Plane
 from lmjax.problem.definition import Inputs, ResidualProblem, Stage

@@ -23,9 +23,9 @@ from jax import Array, lax
 
 from lmjax.core.linear import unrolled
 from lmjax.core.linear.base import matmul
+from lmjax.core.named_types import Numbers
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.parameters.vectors import joined
-from lmjax.inputs.arrays import Numbers
 from lmjax.problem.definition import Inputs
 from lmjax.problem.planning import choose_objective
 

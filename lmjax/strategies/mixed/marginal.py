@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import Numbers, PyTree
 from lmjax.core.options import Stopping
 from lmjax.core.state import State
 from lmjax.core.status import Status
@@ -28,7 +28,6 @@ from lmjax.fitting.batch import Batch
 from lmjax.fitting.curve_problem import CurveProblem, without_priors
 from lmjax.fitting.parameters.model_tracing import named_layout
 from lmjax.fitting.priors import Priors
-from lmjax.inputs.arrays import Numbers
 from lmjax.problem.definition import Inputs, Progress, Stage
 from lmjax.problem.planning import widens
 from lmjax.problem.rows import Rows, fit_aval

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from lmjax.core.linear.base import PyTree
+from lmjax.core.named_types import PyTree
 from lmjax.tracing.graph import Graph, Identity, bind, hashable, operand_shapes
 from lmjax.tracing.jax_modes import is_traced
 

@@ -17,6 +17,7 @@ from jax import Array, lax
 from lmjax.core.bounds import Box, movable
 from lmjax.core.linear.base import diagonal_matrix, diagonal_of, epsilon, matmul, reciprocal
 from lmjax.core.linear.inverse import DEPENDENT, invert_definite
+from lmjax.core.named_types import Numbers
 from lmjax.fitting.curve_problem import CurveProblem, without_priors
 from lmjax.fitting.labels import as_dataset
 from lmjax.fitting.parameters.vectors import joined
@@ -275,7 +276,7 @@ def _all_sampled(
     def of_part(part: SolvedPiece) -> _Sampled:
         fit, (problem, inputs, batch, batching) = part.fit, part.prepared
 
-        def rows(array: arrays.Numbers) -> Any:
+        def rows(array: Numbers) -> Any:
             return Rows(array, batch, array.shape[len(batch) :], array.dtype)
 
         given = _ChainInputs(

@@ -11,8 +11,8 @@ import numpy as np
 
 import lmjax
 from benchmarks.harness import shared, workloads
-from tests import nist
-from tests.gpu.simulation import as_a_gpu
+from testbeds import nist
+from testbeds.simulated_gpu import as_a_gpu
 
 COUNTS = {"auto": 8000, "kernel": 250}
 

@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, minimize
 
 import lmjax
 from benchmarks.harness import measure
-from tests import curved, hock_schittkowski
+from testbeds import errors_in_x, hock_schittkowski
 
 COUNT, LOOPED = 50_000, 100
 
@@ -28,18 +28,18 @@ def against_a_loop(label: str, ours: Any, peer: Any) -> None:
 
 
 def errors_in_x() -> None:
-    model, x, y, truth = curved.draw("decay", batch=(COUNT,))
+    model, x, y, truth = errors_in_x.draw("decay", batch=(COUNT,))
     start = [1.2 * value for value in truth]
     against_a_loop(
         "x_sigma against odrpack",
-        functools.partial(lmjax.fit, model, x, y, start, x_per_fit=True, **curved.NOISE),
-        lambda k: curved.by_odrpack(model, x[k], y[k], start, **curved.NOISE)[0],
+        functools.partial(lmjax.fit, model, x, y, start, x_per_fit=True, **errors_in_x.NOISE),
+        lambda k: errors_in_x.by_odrpack(model, x[k], y[k], start, **errors_in_x.NOISE)[0],
     )
 
 
 def long_curves() -> None:
     for points in (10_000, 100_000):
-        call = functools.partial(lmjax.fit, *curved.draw("decay", points), **curved.NOISE)
+        call = functools.partial(lmjax.fit, *errors_in_x.draw("decay", points), **errors_in_x.NOISE)
         warm, peak = measure(call).warm, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         print(f"x_sigma, {points:,} points: {warm * 1e3:.1f} ms; process peak {peak >> 10} MiB")
 

@@ -11,7 +11,7 @@ from scipy.optimize import curve_fit
 
 import lmjax
 from benchmarks.harness import measure_in_turns, shared, workloads
-from tests import nist, unstarted
+from testbeds import nist, unstarted
 
 
 def reaches(fit: Any, cost: Any) -> Any:

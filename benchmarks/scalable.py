@@ -8,7 +8,7 @@ from scipy import optimize, sparse
 
 import lmjax
 from lmjax.tracing.numpy_calls import call_traced
-from tests.more_garbow_hillstrom import DENSE, SPARSE
+from testbeds.more_garbow_hillstrom import DENSE, SPARSE
 
 DENSE_STEPS = lmjax.Method(jacobian="forward")  # naming the mode turns the search for sparsity off
 SCIPYS_LIMIT = 300  # evaluations

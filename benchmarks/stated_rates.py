@@ -7,7 +7,7 @@ and 64 points, alone and in a global fit. Those outside the allowed range follow
 import multiprocessing
 import sys
 
-from tests.stated_rates import NOISES, SETTINGS, STATISTICS, rates
+from testbeds.stated_rates import NOISES, SETTINGS, STATISTICS, rates
 
 WORKERS = 2
 

@@ -4,7 +4,7 @@ import collections
 
 import jax
 
-from tests.careless import CURVES, judge, sweep
+from testbeds.careless import CURVES, judge, sweep
 
 for dtype in ("float32", "float64"):
     totals = {"lmjax": collections.Counter(), "SciPy": collections.Counter()}

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import lmjax
-from tests import nist
+from testbeds import nist
 
 
 @pytest.mark.slow

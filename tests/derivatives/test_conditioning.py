@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lmjax
-from tests import nist
+from testbeds import nist
 from tests.derivatives import exact
 
 POINTS = 32

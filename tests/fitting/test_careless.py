@@ -15,7 +15,7 @@ from scipy.optimize import curve_fit
 
 import lmjax
 from lmjax import Method, Status, sparse, stats
-from tests.careless import CURVES, judge, sweep
+from testbeds.careless import CURVES, judge, sweep
 from tests.curves import T, decay, errors, gaussian, line, status, values
 
 Y = 2 * np.exp(-0.7 * T)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import lmjax
 from lmjax import Constraint, Status
-from tests import curved
+from testbeds import errors_in_x
 
 T = np.linspace(0, 3, 20)
 NOISE = 0.05 * np.random.default_rng(0).normal(size=(20_000, 20))
@@ -33,12 +33,13 @@ def check_slopes(function, here):
 
 
 @pytest.mark.parametrize(
-    "name", [n if n == "decay" else pytest.param(n, marks=pytest.mark.slow) for n in curved.MODELS]
+    "name",
+    [n if n == "decay" else pytest.param(n, marks=pytest.mark.slow) for n in errors_in_x.MODELS],
 )
 def test_errors_in_x_match_odrpack(name):
-    problem = curved.draw(name)
-    fit = lmjax.fit(*problem, **curved.NOISE)
-    best, errors = curved.by_odrpack(*problem, **curved.NOISE, **curved.TIGHT)
+    problem = errors_in_x.draw(name)
+    fit = lmjax.fit(*problem, **errors_in_x.NOISE)
+    best, errors = errors_in_x.by_odrpack(*problem, **errors_in_x.NOISE, **errors_in_x.TIGHT)
     assert lmjax.last_backend().name == "kernel" and fit.dof == 30 - len(best)
     assert_allclose(values(fit.params), best, 1e-6)
     assert_allclose(values(fit.stderr), errors, 1e-4)
@@ -57,8 +58,8 @@ def test_several_columns_of_x_in_any_layout_with_a_mask():
         return surface([*x, whole[2, 1:]], a, k)
 
     whole, weights = x, np.broadcast_to(spread[:2], (2, 19))
-    best, errors = curved.by_odrpack(
-        both, x[:2, 1:], y[1:], [3, 0.5], 0.05, weights, **curved.TIGHT
+    best, errors = errors_in_x.by_odrpack(
+        both, x[:2, 1:], y[1:], [3, 0.5], 0.05, weights, **errors_in_x.TIGHT
     )
     y[0] = np.nan
     for model, own, x_sigma in [
@@ -73,7 +74,7 @@ def test_several_columns_of_x_in_any_layout_with_a_mask():
 
 @pytest.mark.slow
 def test_derivatives_with_errors_in_x():
-    model, x, y, start = curved.draw("peak", 12)
+    model, x, y, start = errors_in_x.draw("peak", 12)
 
     def solved(v):
         fit = lmjax.fit(model, v[:12], v[12:24], start, sigma=v[24], x_sigma=v[25])

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lmjax
-from tests import unstarted
+from testbeds import unstarted
 
 X = np.linspace(0, 10, 60)
 NOISE = 0.02 * np.random.default_rng(0).normal(size=(40, 60))

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import lmjax
 from lmjax import Backend, Method
 from lmjax.running import backends, eager
+from testbeds.simulated_gpu import as_a_gpu
 from tests.curves import T, decay, noisy_decays, values
-from tests.gpu.simulation import as_a_gpu
 
 pytestmark = pytest.mark.slow
 Y = noisy_decays(150)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from lmjax.kernel.cuda import launch
 from lmjax.kernel.nodes import UnsupportedError
-from tests.gpu.interpreter import Launch
+from testbeds.ptx_interpreter import Launch
 from tests.kernel import test_exactness
 from tests.kernel.running import assert_agrees_with_jax, by_ptx
 from tests.kernel.test_rules import FUNCTIONS

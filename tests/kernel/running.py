@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from lmjax.kernel.compiled import Kernel, Worker
 from lmjax.kernel.cuda.launch import CudaKernel
-from tests.gpu.simulation import Record
+from testbeds.simulated_gpu import Record
 
 
 def by_kernel(function, *arrays, per_row=None, itemsize=8):

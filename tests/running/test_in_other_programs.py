@@ -161,7 +161,7 @@ assert lmjax.last_backend().name == "xla"
 
 _ON_A_DEVICE = """
 import pytest
-from tests.gpu.simulation import as_a_gpu
+from testbeds.simulated_gpu import as_a_gpu
 y = noisy_decays(64)
 rates = lambda y: lmjax.fit(decay, T, y, [1, 9]).params["rate"]
 expected = rates(y)

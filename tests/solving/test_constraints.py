@@ -7,7 +7,7 @@ from scipy.optimize import isotonic_regression
 
 import lmjax
 from lmjax import Constraint, Status
-from tests.hock_schittkowski import CASES
+from testbeds.hock_schittkowski import CASES
 
 OTHER_MINIMA = (16, 20)  # their starts lead to local minima on a bound
 

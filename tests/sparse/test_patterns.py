@@ -17,7 +17,7 @@ from lmjax.solving.residual_setup import prepare
 from lmjax.sparse import Problem, Residuals, Variables
 from lmjax.sparse.patterns.detection import Dependence, coloured, constant, pattern_of
 from lmjax.tracing.graph import Graph
-from tests import more_garbow_hillstrom as mgh
+from testbeds import more_garbow_hillstrom as mgh
 
 SIDE, SIZE = 4, 300
 ORDER = np.random.default_rng(0).integers(-2, SIDE + 2, SIDE)

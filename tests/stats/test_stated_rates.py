@@ -3,7 +3,7 @@
 import jax
 import pytest
 
-from tests.stated_rates import Setting, rates
+from testbeds.stated_rates import Setting, rates
 
 CELLS = [
     (Setting("Poisson", length="long", signal="weak"), ["p_values", "prediction_band", "outliers"]),

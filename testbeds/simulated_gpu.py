@@ -10,7 +10,7 @@ from jax import lax
 from lmjax.running import solve_primitive
 from lmjax.running.backends import simulating
 from lmjax.tracing.host_function import host_call
-from tests.gpu.interpreter import Launch
+from testbeds.ptx_interpreter import Launch
 
 
 class Record:

@@ -35,10 +35,10 @@ figures: $(VENV)/.test
 	  sed -n '/^```python/,/^```$$/{/^```/!p;}' $$page | $(abspath $(BIN))/python - || exit 1; done
 
 bench: $(VENV)/.bench
-	$(BIN)/python -m benchmarks $(ONLY)
+	$(BIN)/python -m benchmarks $(RECORD) $(ONLY)
 
 bench-cuda: $(CUDA_VENV)/.cuda
-	JAX_PLATFORMS=cpu $(CUDA_VENV)/bin/python -m benchmarks.gpu_compile
+	JAX_PLATFORMS=cpu $(CUDA_VENV)/bin/python -m benchmarks $(RECORD) gpu_plans.compiling
 
 $(CUDA_VENV)/.cuda: pyproject.toml | $(CUDA_VENV)/bin/python
 	$(call INSTALL,$(CUDA_VENV)/bin/python) --editable . "jax[cuda12]" optimistix psutil

@@ -1,59 +1,86 @@
-"""`python -m benchmarks [name ...]`. Each runs in its own process, so first calls are cold."""
+"""Run benchmarks and print their tables: `python -m benchmarks [--record] [topic[.table] ...]`."""
 
-import subprocess
+import argparse
+import importlib
 import sys
+import traceback
+from collections.abc import Callable
 
-from benchmarks.harness import describe_machine
+from benchmarks import printing
+from benchmarks.harness import Skipped, describe_machine, in_new_process
+from benchmarks.printing import Row, Table
 
-NAMES = [
-    "batch",
+TOPICS = (
     "first_call",
-    "models",
-    "sizes",
+    "batches",
+    "data_forms",
     "shapes",
-    "spellings",
-    "cliffs",
-    "spectra",
-    "sweep",
-    "counts",
-    "no_start",
-    "neutrons",
-    "known",
-    "tables",
-    "groups",
+    "simulators",
+    "derivatives",
+    "searches",
     "global_fits",
-    "many_models",
-    "stragglers",
-    "hand_off",
-    "device",
-    "ode",
-    "memmap",
-    "latency",
-    "host",
-    "losses",
-    "noise",
-    "posteriors",
     "populations",
-    "stated_rates",
-    "gradients",
-    "heavy_derivatives",
-    "layer",
-    "network",
+    "noise",
+    "constraints",
+    "posteriors",
+    "reliability",
     "large",
-    "found_structure",
-    "scalable",
+    "networks",
     "sparse",
-    "sparse_scale",
-    "heston",
-]
+    "calibration",
+    "gpu_plans",
+    "device",
+)
 
-chosen = sys.argv[1:] or NAMES
-if unknown := sorted(set(chosen) - set(NAMES)):
-    sys.exit(f"Unknown benchmarks {unknown}. Choose from {NAMES}.")
-print(describe_machine())
-failed = []
-for name in chosen:
-    print(f"\n== {name}", flush=True)
-    if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode:
-        failed.append(name)
-sys.exit(f"Failed: {failed}" if failed else 0)
+
+def tables_named(name: str) -> dict[str, Callable[[], Table]]:
+    """Return all the tables of "topic", or the one of "topic.table", by their full names."""
+    topic = name.partition(".")[0]
+    if topic not in TOPICS:
+        sys.exit(f"There is no topic {topic!r}. Choose from {', '.join(TOPICS)}.")
+    module = importlib.import_module(f"benchmarks.{topic}")
+    tables = {f"{topic}.{table.__name__}": table for table in module.TABLES}
+    if name == topic:
+        return tables
+    if name not in tables:
+        sys.exit(f"There is no table {name!r}. Choose from {', '.join(tables)}.")
+    return {name: tables[name]}
+
+
+def rows_of(table: Callable[[], Table]) -> list[Row]:
+    return list(table())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    parser.add_argument("names", nargs="*", default=TOPICS, help="topics or tables; all by default")
+    parser.add_argument("--record", action="store_true", help="rewrite docs/benchmarks.md")
+    arguments = parser.parse_args()
+
+    tables = {}
+    for name in arguments.names:
+        tables |= tables_named(name)
+
+    print(describe_machine())
+    failed = []
+    for name, table in tables.items():
+        print(f"\n{name}", flush=True)
+        try:
+            # In a process of its own, a table finds nothing compiled, and may set JAX's flags.
+            text = printing.markdown(in_new_process(rows_of, table))
+        except Skipped as reason:
+            print(f"skipped: {reason}")
+            continue
+        except Exception:
+            traceback.print_exc()
+            failed.append(name)
+            continue
+        print(text, flush=True)
+        if arguments.record:
+            printing.record(name, text)
+    if failed:
+        sys.exit(f"Failed: {', '.join(failed)}")
+
+
+if __name__ == "__main__":
+    main()

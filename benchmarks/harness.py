@@ -1,81 +1,110 @@
-"""Timing, and finding the third-party workloads."""
+"""Measuring time and memory, and finding the third-party data."""
 
 import importlib.util
+import multiprocessing
 import os
 import platform
 import statistics
-import sys
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 import psutil
 
+import lmjax
+
 SHARED = Path(os.environ.get("LMJAX_SHARED", Path(__file__).resolve().parents[2] / "shared"))
-os.environ.setdefault("LMJAX_CACHE", "off")  # a first call is to be a first call
+_SECONDS_OF_A_TURN = 0.5
+
+Call = Callable[[], Any]  # what is timed
+
+
+class Skipped(Exception):
+    """A benchmark lacks its data or its peer. The message says which."""
 
 
 class Workload(NamedTuple):
     """The arguments of a batched fit, in the order that `lmjax.fit` takes them."""
 
     model: Callable[..., Any]
-    x: Any
-    y: Any
-    start: Any
+    x: np.ndarray
+    y: np.ndarray  # [fits, points]
+    start: np.ndarray  # [fits, parameters]
 
 
 class Timing(NamedTuple):
     first: float  # seconds, with compilation
-    warm: float  # the median
+    warm: float  # the median of the later calls
     result: Any
 
 
-def measure(function: Callable[[], Any], repeats: int = 9, budget: float = 8.0) -> Timing:
-    """Time a first call, then up to `repeats` warm ones within about `budget` seconds."""
-    times: list[float] = []
-    while len(times) < 2 or (len(times) <= repeats and sum(times[1:]) < budget):
-        seconds, result = _timed(function)
-        times.append(seconds)
-    return Timing(times[0], statistics.median(times[1:]), result)
-
-
-def measure_in_turns(calls: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, Timing]:
-    """Each round gives every call about half a second, so that all see the machine's drift."""
-    firsts = {name: _timed(call) for name, call in calls.items()}
-    times: dict[str, list[float]] = {name: [] for name in calls}
-    for _ in range(rounds):
-        for name, call in calls.items():
-            end = time.perf_counter() + 0.5
-            while time.perf_counter() < end:
-                times[name].append(_timed(call)[0])
-    return {
-        name: Timing(first, statistics.median(times[name]), result)
-        for name, (first, result) in firsts.items()
-    }
-
-
-def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
+def time_once(call: Call) -> tuple[float, Any]:
+    """Return the seconds that a call takes, and its result."""
     begun = time.perf_counter()
     result = jax.block_until_ready(call())
     return time.perf_counter() - begun, result
 
 
+def measure(call: Call, repeats: int = 9, budget: float = 8.0) -> Timing:
+    """Time a first call, and then up to `repeats` warm ones within about `budget` seconds."""
+    first, result = time_once(call)
+    warm_times: list[float] = []
+    while len(warm_times) < repeats and sum(warm_times) < budget:
+        seconds, result = time_once(call)
+        warm_times.append(seconds)
+    return Timing(first, statistics.median(warm_times), result)
+
+
+def measure_in_turns(calls: dict[str, Call], rounds: int = 5) -> dict[str, Timing]:
+    """Time several calls in turns, so that the drift of the machine's speed affects all alike."""
+    first_calls = {name: time_once(call) for name, call in calls.items()}
+    warm_times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            end = time.perf_counter() + _SECONDS_OF_A_TURN
+            while time.perf_counter() < end:
+                seconds, _ = time_once(call)
+                warm_times[name].append(seconds)
+    return {
+        name: Timing(first, statistics.median(warm_times[name]), result)
+        for name, (first, result) in first_calls.items()
+    }
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a module's function in a process that has traced and compiled nothing."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def use_float64() -> None:
+    jax.config.update("jax_enable_x64", True)
+
+
+def parameters_of(fit: lmjax.Fit) -> np.ndarray:
+    """Return the fitted values as one array, with the parameters on its last axis."""
+    return np.stack(list(fit.params.values()), axis=-1)
+
+
 def shared(path: str) -> Path:
-    """A file under the shared folder. Without it, the benchmark ends as skipped."""
+    """Return the path of a third-party file, or skip the benchmark if it is absent."""
     if not (SHARED / path).exists():
-        print(f"skipped: needs {path} in ../shared (or in $LMJAX_SHARED)")
-        sys.exit(0)
+        raise Skipped(f"it needs {path} in ../shared, or in $LMJAX_SHARED")
     return SHARED / path
 
 
-def workloads() -> Any:
+def workload(name: str, library: ModuleType, *options: Any) -> Workload:
+    """Return "spots", "t2_map" or "qpcr", with its model written in `numpy` or `jax.numpy`."""
     spec = importlib.util.spec_from_file_location("workloads", shared("speed/workloads.py"))
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
-    return module
+    return Workload(*getattr(module, name)(library, *options))
 
 
 def describe_machine() -> str:
@@ -86,18 +115,20 @@ def describe_machine() -> str:
 
 
 class PeakMemory:
-    """The most that the process allocated within the block, in GB, sampled every 2 ms.
+    """The most that the process allocates within a `with` block, sampled every 2 ms.
 
-    Pages of a mapped file are left out: they are the system's cache, not an allocation.
+    Pages of a mapped file are left out: they are the system's cache, and no allocation.
     """
 
     def __enter__(self) -> "PeakMemory":
-        self.gigabytes, self._before, self._done = 0.0, self._allocated(), threading.Event()
+        self.gigabytes = 0.0
+        self._before = self._allocated()
+        self._done = threading.Event()
         self._sampler = threading.Thread(target=self._sample)
         self._sampler.start()
         return self
 
-    def __exit__(self, *error: Any) -> None:
+    def __exit__(self, *error: object) -> None:
         self._done.set()
         self._sampler.join()
 

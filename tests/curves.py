@@ -4,9 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from lmjax import Status
-from lmjax.fitting.description import describe
-from lmjax.fitting.lowering.templates import lower
-from lmjax.fitting.reading.call import Call
 
 T = np.linspace(0, 4, 21)
 
@@ -47,8 +44,3 @@ def errors(fit):
 
 def status(result):
     return Status(int(result.status))
-
-
-def prepared(model, x, y, p0):
-    """The problem and the inputs that `fit` would run."""
-    return lower(describe(Call(model, x, y, p0))).prepared()

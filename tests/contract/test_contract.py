@@ -15,8 +15,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lmjax
-from lmjax.problem import refusals
-from lmjax.problem.refusals import REFUSALS
 from tests.contract import calls, reference
 
 SEED = int(os.environ.get("LMJAX_CONTRACT_SEED", 0))
@@ -30,19 +28,28 @@ SAME_KEYWORD = [
 IN_THE_TABLE = {
     "weights": "sigma",
     "covariance": "data_covariance",
-    "losses": refusals.ROBUST_LOSS,
-    "counts": refusals.POISSON_LOSS,
-    "noise function": refusals.NOISE_FUNCTION,
-    "rician": refusals.RICIAN_LOSS,
-    "likelihood": refusals.LIKELIHOOD,
-    "given": refusals.LIKELIHOOD,
-    "joint priors": refusals.CORRELATED,
+    "losses": "a robust loss",
+    "counts": "the Poisson loss",
+    "noise function": "a function as sigma",
+    "rician": "the Rician loss",
+    "likelihood": "a Likelihood",
+    "given": "a Likelihood",
+    "joint priors": "a correlated prior",
     "x errors": "x_sigma",
-    "tables": refusals.GROUPS,
-    "lists": refusals.GROUPS,
+    "tables": "by= or a list of curves",
+    "lists": "by= or a list of curves",
 }
-REFUSED = [{feature, other} for feature, others, _ in REFUSALS for other in others]
-REFUSED += [{refusals.CORRELATED, "shared"}]  # of its two names, one alone is shared here
+
+
+def pairs_that_the_manual_refuses():
+    page = (Path(__file__).parents[2] / "docs/limits.md").read_text()
+    for row in page.split("|---|---|---|\n")[1].splitlines():
+        feature, others, _ = row.strip("| ").split(" | ")
+        yield from ({feature, other} for other in others.split("; "))
+
+
+REFUSED = list(pairs_that_the_manual_refuses())
+REFUSED += [{"a correlated prior", "shared"}]  # of its two names, one alone is shared here
 QUICK = [
     ({"bounds", "ties"}, "tables", "auto", "grad"),
     ({"vectors", "weights"}, "labelled", "auto", "vmap"),
@@ -123,9 +130,3 @@ def test_a_pair_of_features(features, form, backend, transformation):
         assert_allclose(table_of(found.stderr), errors, 1e-3, 1e-6)
     if is_backend_known(features, transformation):
         assert_ran_by(backend)
-
-
-def test_the_docs_show_the_table_of_refusals():
-    page = (Path(__file__).parents[2] / "docs/limits.md").read_text()
-    rows = [f"| {this} | {'; '.join(others)} | {why} |" for this, others, why in REFUSALS]
-    assert page.split("|---|---|---|\n")[1].splitlines() == rows

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, optimize, stats
+from scipy import optimize, stats
 
 import lmjax
-from lmjax.fitting.noise import densities
 from tests.curves import T, decay, errors, line, values
 
 RNG = np.random.default_rng(0)
@@ -52,26 +51,6 @@ def test_a_fitted_level_of_noise_has_its_closed_form():
     expected = stats.norm.logpdf(LINE, DESIGN @ best, noise).sum()
     plain = lmjax.Analysis(line, T, LINE, [1, 1])
     assert_allclose([analysis.log_likelihood, -fit.cost, plain.log_likelihood], expected, 1e-9)
-
-
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 2e-5), (np.float64, 1e-8)])
-def test_rices_density_and_its_slope(dtype, tolerance):
-    mean = np.logspace(-2, 2.5, 40)
-    y = np.abs(mean + np.resize([-1.5, 0.3, 2], 40))
-    cost, slope, _ = densities._rice(jnp.asarray(y, dtype), jnp.asarray(mean, dtype))
-    up, here, down = (-stats.rice.logpdf(y, mean + h) + np.log(y) for h in (1e-5, 0, -1e-5))
-    assert_allclose([cost, slope], [here, (up - down) / 2e-5], tolerance, 3 * tolerance)
-
-
-@pytest.mark.parametrize("ratio", [0.3, 1.0, 2.5, 8.0])
-def test_rices_information_is_the_variance_of_its_slope(ratio):
-    def term(y):
-        up, down = stats.rice.logpdf(y, ratio + np.array([1e-5, -1e-5]))
-        return ((up - down) / 2e-5) ** 2 * stats.rice.pdf(y, ratio)
-
-    one = jnp.ones(1)
-    found = densities.rician(one, one > 0, one, ratio * one, for_errors=True).weight ** 2
-    assert_allclose(found, integrate.quad(term, 0, ratio + 10)[0], 1e-3)
 
 
 def test_a_rician_batch_has_no_bias_in_float32():

@@ -10,9 +10,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lmjax
 from lmjax import Backend, Method
+from lmjax.problem.rows import Rows, map_rows, mark_rows
 from lmjax.running import backends, eager
+from lmjax.running.packing import solve_and_count
 from testbeds.simulated_gpu import as_a_gpu
 from tests.curves import T, decay, noisy_decays, values
+from tests.kernel.lowering import lowered
 
 pytestmark = pytest.mark.slow
 Y = noisy_decays(150)
@@ -97,3 +100,16 @@ def test_one_small_fit_from_numpy_stays_on_the_host():
         fit = lmjax.fit(decay, T, decay(T, 2, 0.7).__array__(), [1, 1])
     assert brief.called and lmjax.last_backend() == Backend("kernel")
     assert_allclose(values(fit), [2, 0.7])
+
+
+def test_the_accelerators_plan_packs_the_fits_that_are_left():
+    y = noisy_decays(16000)
+    starts = {"height": 1, "rate": np.where(np.arange(16000) % 100, 1.0, -4)}
+    prepared = lowered(decay, T, y, starts)
+    problem, per_fit = prepared.problem, mark_rows(prepared.inputs)
+    run = jax.jit(lambda inputs: solve_and_count(problem, inputs, per_fit, 16000, "accelerator"))
+    fits, lane_steps = run(map_rows(Rows.on_device, prepared.inputs))
+    expected = lmjax.fit(decay, T, y, starts)
+    assert expected.success.mean() >= 0.99
+    assert_allclose(*(values(f)[expected.success] for f in (fits, expected)), rtol=1e-6, atol=1e-9)
+    assert fits.steps.max() > 3 * fits.steps.mean() and lane_steps < 2.5 * jnp.sum(fits.steps)

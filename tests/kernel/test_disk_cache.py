@@ -129,3 +129,10 @@ def test_the_name_covers_constants_and_derivative_rules_and_refuses_callbacks():
     assert len(set(names)) == 4 and None not in names and name(with_slope(3)) == names[-1]
     assert name(lambda x: jnp.interp(x, np.arange(4.0), np.ones(4))) is not None
     assert name(lambda x: jax.pure_callback(np.sin, x, x)) is None
+
+
+def test_source_that_changes_after_the_import_turns_the_disk_cache_off(monkeypatch):
+    assert disk_cache.is_on()
+    (path, changed, size), *rest = disk_cache._IMPORTED
+    monkeypatch.setattr(disk_cache, "_IMPORTED", [(path, changed - 1, size), *rest])
+    assert not disk_cache.is_on()

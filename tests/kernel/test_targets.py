@@ -15,8 +15,8 @@ from lmjax.kernel.driver import Job
 from lmjax.kernel.machine import Target, host
 from lmjax.problem.planning import choose_stages
 from lmjax.problem.stage_run import run_stage
-from tests import curves
 from tests.curves import T, decay, noisy_decays
+from tests.kernel.lowering import lowered
 from tests.kernel.running import assert_agrees_with_jax
 from tests.kernel.test_rules import FUNCTIONS
 
@@ -39,7 +39,7 @@ def test_a_fit_compiles_to_each_processors_vectors(target, width, instruction):
         machine = target.machine()
     except RuntimeError:
         pytest.skip(f"this llvmlite was built without {target.triple}")
-    problem, inputs, *_ = curves.prepared(model, T, np.sin(T), [1, 1])
+    problem, inputs, *_ = lowered(model, T, np.sin(T), [1, 1])
     closed = jax.make_jaxpr(
         lambda one: run_stage(problem, choose_stages(problem, "kernel")[-1], one)
     )(inputs)
@@ -129,7 +129,7 @@ def test_the_aarch64_kernel_under_an_emulator(tmp_path):
     for name in ("arithmetic", "integers", "complex", "solves", "reading", "loops", "sorting"):
         assert_agrees_with_jax(FUNCTIONS[name], *arrays, per_row=[True, False], rtol=1e-9, run=run)
     y = noisy_decays(33)
-    problem, inputs, *_ = curves.prepared(decay, T, y[0], [1, -1])
+    problem, inputs, *_ = lowered(decay, T, y[0], [1, -1])
     for stage in choose_stages(problem, "kernel"):
 
         def solve(row, stage=stage):

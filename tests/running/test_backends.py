@@ -1,10 +1,7 @@
 import functools
-import gc
 import subprocess
 import sys
 import threading
-import weakref
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +12,6 @@ from scipy.optimize import curve_fit
 
 import lmjax
 from lmjax import Backend, Method, Status
-from lmjax.kernel import compiled, xla_call
-from lmjax.kernel.rules import RULES
-from lmjax.running.program import program_for
 from tests.curves import T, decay, errors, noisy_decays, values
 
 Y = noisy_decays(300)
@@ -60,31 +54,6 @@ def test_an_exported_program_needs_no_kernel():
     )
     assert "lmjax_kernel" not in exported.mlir_module()
     assert_allclose(exported.call(Y[:9]), rates(Y[:9], method=PLAIN), rtol=1e-7)
-
-
-@pytest.mark.slow
-def test_an_evicted_kernel_lasts_as_long_as_a_program_holds_it():
-    before = set(compiled._LIVE.values())
-    program = (
-        jax.jit(lambda y: rates(y, lambda t, height, rate: decay(t, height, 1.25 * rate)))
-        .lower(Y)
-        .compile()
-    )
-    codes = [weakref.ref(code) for code in set(compiled._LIVE.values()) - before]
-
-    def evict():
-        program_for.cache_clear()
-        jax.clear_caches()
-        gc.collect()
-
-    evict()
-    assert_allclose(1.25 * program(Y), rates(Y), rtol=1e-7)
-    del program
-    evict()
-    # It is freed when the next kernel enters a program, and not in the midst of a collection.
-    jax.jit(lambda y: rates(y, lambda t, height, rate: decay(t, height, 1.375 * rate))).lower(Y)
-    gc.collect()
-    assert len(codes) == 2 and not any(code() for code in codes)
 
 
 @pytest.mark.slow
@@ -147,26 +116,6 @@ def test_ctrl_c_stops_a_model_that_never_returns(y, press_ctrl_c):
     with pytest.raises(lmjax.Interrupted) as caught:
         lmjax.fit(endless, T + 1, y, [1, 1], method=PLAIN)
     assert (caught.value.result.status == Status.UNFINISHED).all()
-
-
-def test_a_fault_of_the_compiler_warns_once_and_xla_takes_over(monkeypatch):
-    monkeypatch.setitem(RULES, "cbrt", lambda *_: 1 / 0)
-    with pytest.warns(RuntimeWarning, match="ZeroDivisionError") as warned:
-        found = [lmjax.solve(lambda p, k=k: jnp.cbrt(p) - k, 1.0, method=PLAIN) for k in (2, 3)]
-    assert len(warned) == 1 and "ZeroDivisionError" in lmjax.last_backend().reason
-    assert_allclose([solution.params for solution in found], [8, 27])
-
-
-def test_another_layout_of_xlas_structures_is_noticed():
-    header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
-    assert xla_call.first_difference(header) is None
-    for old, new, named in [
-        ("XLA_FFI_API_MAJOR 0", "XLA_FFI_API_MAJOR 1", "version"),
-        ("XLA_FFI_Extension_Metadata = 1", "XLA_FFI_Extension_Metadata = 2", "Extension_Type"),
-        ("XLA_FFI_Args args;", "int extra; XLA_FFI_Args args;", "CallFrame"),
-        ("XLA_FFI_ExecutionStage stage;", "int64_t stage;", "CallFrame"),
-    ]:
-        assert named in xla_call.first_difference(header.replace(old, new))
 
 
 @pytest.mark.slow

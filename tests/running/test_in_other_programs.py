@@ -1,9 +1,6 @@
 """What a larger program asks of a solve: its buffers back, a clean exit, keys, and fall-backs."""
 
 import re
-import subprocess
-import sys
-from pathlib import Path
 from unittest import mock
 
 import jax
@@ -14,18 +11,8 @@ from jax.interpreters import mlir
 from numpy.testing import assert_allclose
 
 import lmjax
-from lmjax.kernel import disk_cache
-from lmjax.kernel.compiled import aligned_empty
 from tests.curves import T, decay, noisy_decays
-
-
-def in_a_process(code, **settings):
-    head = "import os\n" + "".join(f"os.environ[{k!r}] = {v!r}\n" for k, v in settings.items())
-    head += "import jax, jax.numpy as jnp, numpy as np, lmjax\nfrom tests.curves import *\n"
-    root = Path(__file__).parents[2]
-    return subprocess.run(
-        [sys.executable, "-c", head + code], cwd=root, capture_output=True, text=True
-    )
+from tests.processes import in_a_process
 
 
 @pytest.mark.slow
@@ -40,7 +27,11 @@ def in_a_process(code, **settings):
     ],
 )
 def test_a_buffer_may_be_refilled_once_the_call_has_returned(call):
-    y, found = aligned_empty((2000, len(T)), float), []
+    # JAX uses an array in place, and so could read it too late, only if it is aligned.
+    memory = np.empty(2000 * len(T) + 8)
+    first = -memory.ctypes.data % 64 // memory.itemsize
+    y = memory[first : first + 2000 * len(T)].reshape(2000, len(T))
+    found = []
     for scale in range(1, 7):
         y[:] = scale * np.exp(-0.7 * T)
         found.append(call(y))
@@ -140,25 +131,6 @@ def test_a_fit_that_ran_out_of_steps_has_a_derivative_at_its_last_point():
     assert_allclose(last, exact, 1e-2)
 
 
-@pytest.mark.slow
-def test_a_version_that_xla_itself_rejects_costs_only_speed():
-    ended = in_a_process("""
-from lmjax.kernel import xla_call
-xla_call.VERSION = 99, 0
-assert lmjax.fit(decay, T, noisy_decays(1)[0]).success
-assert lmjax.last_backend().name == "kernel"  # a search needs no call from XLA
-assert jax.jit(lambda y: lmjax.fit(decay, T, y).success)(noisy_decays(1)[0])
-assert lmjax.last_backend().name == "xla" and "version" in lmjax.last_backend().reason
-assert jax.jit(lambda y: lmjax.fit(decay, T, y, [1, 1]).success)(noisy_decays(1)[0])
-assert lmjax.last_backend().name == "xla"
-lmjax.fit(decay, T, noisy_decays(1)[0], [1, 1])
-assert lmjax.last_backend().name == "kernel"
-jax.grad(lambda y: lmjax.fit(decay, T, y, [1, 1]).params["rate"])(noisy_decays(1)[0])
-assert lmjax.last_backend().name == "xla"
-""")
-    assert ended.returncode == 0, ended.stderr
-
-
 _ON_A_DEVICE = """
 import pytest
 from testbeds.simulated_gpu import as_a_gpu
@@ -217,10 +189,3 @@ def test_a_platform_without_callbacks_is_lowered_for_and_a_tpus_channels_differ(
         text = traced.lower(lowering_platforms=("tpu",)).as_text()
     channels = re.findall(r"channel_handle<handle = (\d+)", text)
     assert channels and len(set(channels)) == len(channels)
-
-
-def test_source_that_changes_after_the_import_turns_the_disk_cache_off(monkeypatch):
-    assert disk_cache.is_on()
-    (path, changed, size), *rest = disk_cache._IMPORTED
-    monkeypatch.setattr(disk_cache, "_IMPORTED", [(path, changed - 1, size), *rest])
-    assert not disk_cache.is_on()

@@ -1,17 +1,13 @@
 """`vmap` takes the batch path, and the accelerator's plan does not wait for the slowest fit."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lmjax
-from lmjax.problem.rows import Rows, map_rows, mark_rows
-from lmjax.running.packing import solve_and_count
-from tests import curves
-from tests.curves import T, decay, noisy_decays, values
+from tests.curves import T, decay, noisy_decays
 
 Y = noisy_decays(24)
 
@@ -62,17 +58,3 @@ def test_inside_shard_map(backend):
     assert_allclose(jax.jit(mapped)(Y), rate(Y), rtol=1e-8)
     found = jax.jit(jax.grad(lambda y: mapped(y).sum()))(Y)
     assert_allclose(found, jax.grad(lambda y: rate(y).sum())(Y), rtol=1e-6, atol=1e-10)
-
-
-@pytest.mark.slow
-def test_the_accelerators_plan_packs_the_fits_that_are_left():
-    y = noisy_decays(16000)
-    starts = {"height": 1, "rate": np.where(np.arange(16000) % 100, 1.0, -4)}
-    prepared = curves.prepared(decay, T, y, starts)
-    problem, per_fit = prepared.problem, mark_rows(prepared.inputs)
-    run = jax.jit(lambda inputs: solve_and_count(problem, inputs, per_fit, 16000, "accelerator"))
-    fits, lane_steps = run(map_rows(Rows.on_device, prepared.inputs))
-    expected = lmjax.fit(decay, T, y, starts)
-    assert expected.success.mean() >= 0.99
-    assert_allclose(*(values(f)[expected.success] for f in (fits, expected)), rtol=1e-6, atol=1e-9)
-    assert fits.steps.max() > 3 * fits.steps.mean() and lane_steps < 2.5 * jnp.sum(fits.steps)

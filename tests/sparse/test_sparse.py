@@ -7,98 +7,20 @@ from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
 import lmjax
-from lmjax import Method, Stopping, sparse
-from lmjax.inputs.keywords import Options
+from lmjax import Method, sparse
 from lmjax.sparse import Problem, Residuals, Variables
-from lmjax.sparse.host_cholesky import Multifrontal, tree_of_fronts
-from lmjax.sparse.schur import cholesky
-from lmjax.sparse.sparse_setup import prepare_sparse
 from tests.compiles import count_compiles
-
-RNG = np.random.default_rng(0)
-LEFT, RIGHT, GAIN = RNG.integers(0, 4, 60), RNG.integers(0, 4, 60), RNG.integers(0, 2, 60)
-POINT = RNG.integers(0, 11, 60)  # the last of the 12 points is never observed
-SEEN = RNG.normal(size=(60, 2))
-START = {"a": RNG.normal(size=(4, 3)), "gain": np.ones(2), "point": RNG.normal(size=(12, 2))}
-FIXED = np.arange(4) == 0
-TIGHT = Stopping(cost_tol=1e-16)
-
-
-def observe(left, point, right, gain, seen):
-    return point + 0.1 * jnp.sin(left[:2] * gain) + 0.3 * right[1:] * left[2] - seen
-
-
-def problem(seen=SEEN, start=START):
-    """Two kept families, a variable picked twice, a fixed one and an unobserved one."""
-    picks = [("a", LEFT), ("point", POINT), ("a", RIGHT), ("gain", GAIN)]
-    groups = [
-        Residuals(observe, picks, (seen,)),
-        Residuals(pull, [("a", np.arange(4))], shared=(0.5,)),
-        Residuals(pull, [("gain", np.arange(2))], shared=(1.0,)),
-    ]
-    return Problem(start | {"a": Variables(start["a"], FIXED)}, groups)
-
-
-def pull(value, to):
-    return 3 * (value - to)
-
-
-def dense(x, seen=SEEN):
-    a, gain, point = x[:12].reshape(4, 3), x[12:14], x[14:].reshape(12, 2)
-    rows = jax.vmap(observe)(a[LEFT], point[POINT], a[RIGHT], gain[GAIN], seen)
-    return jnp.concatenate([rows.ravel(), pull(a, 0.5).ravel(), pull(gain, 1.0)])
-
-
-def flat(params):
-    return np.concatenate([np.ravel(params[name]) for name in START])
-
-
-FREE = (np.arange(38) >= 3) & (np.arange(38) < 36)
-dense_jacobian = jax.jit(jax.jacfwd(dense))
-
-
-@pytest.mark.parametrize("solver", ["schur", "cg", "direct"])
-def test_each_structured_step_equals_the_dense_step(solver):
-    method = Method(linear_solver=solver, cg_tol=1e-14)
-    prepared, inputs = prepare_sparse(problem(), Options(method=method))
-    x, damping, free = flat(START), np.linspace(0.1, 1, 38), FREE & ~np.isin(np.arange(38), (5, 20))
-
-    @jax.jit
-    def step(inputs):
-        system = prepared.structured_system(inputs, prepared.settings.method)
-        return system.factor(system.linearize(x), damping, free).step
-
-    jacobian, expected = np.asarray(dense_jacobian(x))[:, free], np.zeros(38)
-    normal = jacobian.T @ jacobian + np.diag(damping[free])
-    expected[free] = np.linalg.solve(normal, -jacobian.T @ dense(x))
-    assert_allclose(step(inputs), expected, atol=1e-11)
-
-
-def test_the_multifrontal_factorisation_equals_a_dense_solve():
-    rng = np.random.default_rng(1)
-    widths, (first, second) = rng.integers(1, 8, 300), rng.integers(0, 300, (2, 600))
-    block = np.repeat(np.arange(300), widths)
-    linked = np.eye(300, dtype=bool)
-    linked[first, second] = linked[second, first] = True
-    half = np.triu(linked[block][:, block] * rng.normal(size=(len(block),) * 2))
-    matrix, (rows, columns) = half + half.T + 40 * np.eye(len(block)), np.nonzero(half)
-    tree = tree_of_fronts(block[rows], block[columns], widths)
-    solver, right = Multifrontal(tree, rows, columns), rng.normal(size=len(block))
-    assert len(tree.fronts) > 10
-    assert not solver.factor((matrix - 35 * np.eye(len(block)))[rows, columns])
-    for _ in range(2):
-        assert solver.factor(matrix[rows, columns])
-        assert_allclose(solver.solve(right), np.linalg.solve(matrix, right), atol=1e-14)
-
-
-def test_the_factor_by_blocks_equals_lapacks():
-    root = np.random.default_rng(2).normal(size=(100, 110))
-    assert_allclose(jax.jit(cholesky)(root @ root.T), np.linalg.cholesky(root @ root.T), atol=1e-11)
-
-
-def test_a_tau_that_equals_the_dense_default_is_kept():
-    prepared, _ = prepare_sparse(problem(), Options(method=Method(tau=1e-3)))
-    assert prepared.settings.method.tau == 1e-3
+from tests.small_blocks import (
+    FREE,
+    RNG,
+    SEEN,
+    START,
+    TIGHT,
+    dense,
+    dense_jacobian,
+    flat,
+    problem,
+)
 
 
 def by_scipy(seen):

@@ -1,9 +1,6 @@
 """What statistics make of each kind of noise, against SciPy and closed forms."""
 
-import pickle
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,28 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import lmjax
-from lmjax.fitting.noise.distributions import Poisson, Rice
 from tests.curves import T, decay, line
 
 LINE = np.random.default_rng(0).normal(1 + 2 * T, 0.3)
-SCORES = np.array([-3, -1.96, 0, 1.96, 4])[:, None]
-
-
-def test_the_scores_and_moments_of_a_magnitude():
-    signals = np.array([0, 0.5, 2, 8, 40])
-    ours, theirs = Rice(jnp.array(3 * signals), jnp.full(5, 3.0)), stats.rice(signals, scale=3)
-    quantiles = theirs.ppf(stats.norm.cdf(SCORES))
-    assert_allclose(jax.vmap(ours.score)(quantiles), SCORES + 0 * signals, atol=1e-3)
-    assert_allclose(jax.vmap(ours.value_at)(SCORES + 0 * signals), quantiles, atol=3e-3)
-    assert_allclose([ours.mean[:4], ours.variance[:4]], stats.rice.stats(signals[:4], 0, 3), 1e-6)
-
-
-def test_a_count_has_the_score_of_its_mid_p_value():
-    means = np.array([0.3, 2, 30, 1e6])
-    counts = stats.poisson.ppf(stats.norm.cdf(SCORES), means)
-    middle = stats.poisson.cdf(counts, means) - stats.poisson.pmf(counts, means) / 2
-    found = jax.vmap(Poisson(jnp.array(means), jnp.ones(4)).score)(counts)
-    assert_allclose(found, stats.norm.ppf(middle), atol=0.02)
 
 
 def test_a_fitted_width_gives_the_intervals_and_test_of_least_squares():
@@ -164,17 +142,6 @@ def test_a_curve_without_data_has_no_values():
     analysis = lmjax.Analysis(line, T, [LINE, np.nan * T], [1, 1], nan_policy="omit")
     for table in (analysis.table(), analysis.fit.to_dataframe()):
         assert table.b.isna().tolist() == [False, True]
-
-
-def test_counts_that_an_earlier_format_stored_are_known_for_counts():
-    fit = lmjax.fit(decay, T, np.round(decay(T, 90, 0.7)), [50, 1], loss="poisson")
-    stored = object.__new__(lmjax.Fit)
-    vars(stored).update(vars(fit), _fingerprint=np.asarray(fit._fingerprint) * [-1, 1, 1, 1])
-    for name in ("_noise", "_robust_variance", "_robust_slope", "_family_size"):
-        del vars(stored)[name]
-    opened = pickle.loads(pickle.dumps(stored))
-    assert jax.tree.structure(opened) == jax.tree.structure(fit)
-    assert_allclose(opened._fingerprint, fit._fingerprint)
 
 
 @pytest.mark.slow

@@ -1,103 +1,127 @@
 """Preconditioned conjugate gradients, stopped early for an inexact step.
 
-They run in JAX, or in NumPy if that is what they are given.
+The same code runs in JAX, or in NumPy if that is what it is given, so the solvers on the host use
+it too. `DampedSystem` applies it to the equations of a step, with their diagonal as the
+preconditioner.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lmjax.core.named_types import AnyArray
+
+# A linear map, known by its product with a vector.
 Operator = Callable[[Array], Array]
-Vector = Any  # of JAX's or of NumPy's
 
 
 class CgState(NamedTuple):
-    solution: Vector
-    residual: Vector
-    direction: Vector
-    energy: Vector  # residualᵀ M⁻¹ residual
-    target: Vector  # for that
-    steps: Vector
+    """An iterate of conjugate gradients, under the preconditioner M."""
+
+    solution: AnyArray
+    residual: AnyArray  # of the linear system
+    direction: AnyArray  # of the next move
+    energy: AnyArray  # residualᵀ M⁻¹ residual
+    target: AnyArray  # the energy at which to stop
+    steps: AnyArray
 
     @property
-    def has_converged(self) -> Vector:
+    def has_converged(self) -> AnyArray:
         return self.energy <= self.target
 
 
 def conjugate_gradients(
     multiply: Operator,
     precondition: Operator,
-    right: Vector,
+    right: AnyArray,
     tolerance: float | Array,
     limit: int,
     is_bound: bool = False,
 ) -> CgState:
-    """Stop when the residual, in the preconditioner's norm, has fallen by `tolerance`.
+    """Solve A x = right, until the residual in the preconditioner's norm has fallen by `tolerance`.
 
-    That norm does not depend on units. Every iterate lowers the quadratic model, so a
-    truncated solution is still a descent step.
+    That norm does not depend on units. Every iterate lowers the quadratic model, so a truncated
+    solution is still a descent step. A direction with no positive curvature ends the iteration.
 
-    If the preconditioner `is_bound`, its matrix is no larger than the true one, and so that norm
-    bounds the error. It is then measured against the solution, since at first it may be enormous.
+    Args:
+        multiply: the product with A.
+        precondition: the product with M⁻¹.
+        limit: the most iterations to take.
+        is_bound: whether M is no larger than A, so that the norm bounds the error. It is then
+            measured against the solution, since at first it may be enormous.
     """
-    xp: Any = np if isinstance(right, np.ndarray) else jnp
+    xp: ModuleType = np if isinstance(right, np.ndarray) else jnp
 
-    def dot(first: Vector, second: Vector) -> Vector:
-        """Not by BLAS, whose threads would spin beside XLA's."""
+    def dot(first: AnyArray, second: AnyArray) -> AnyArray:
+        # This avoids BLAS, whose threads would spin beside XLA's.
         return np.einsum("i,i", first, second) if xp is np else jnp.sum(first * second)
 
-    def advance(last: CgState) -> CgState:
-        product = multiply(last.direction)
-        curvature = dot(last.direction, product)
-        length = xp.where(curvature > 0, last.energy / curvature, 0)
-        solution = last.solution + length * last.direction
-        residual = last.residual - length * product
+    def advance(state: CgState) -> CgState:
+        product = multiply(state.direction)
+        curvature = dot(state.direction, product)
+        length = xp.where(curvature > 0, state.energy / curvature, 0)
+        solution = state.solution + length * state.direction
+        residual = state.residual - length * product
+
         preconditioned = precondition(residual)
         energy = dot(residual, preconditioned)
         return CgState(
-            solution,
-            residual,
-            direction=preconditioned + energy / last.energy * last.direction,
+            solution=solution,
+            residual=residual,
+            direction=preconditioned + energy / state.energy * state.direction,
             energy=xp.where(curvature > 0, energy, 0),
-            target=tolerance**2 * dot(solution, right) if is_bound else last.target,
-            steps=last.steps + 1,
+            target=tolerance**2 * dot(solution, right) if is_bound else state.target,
+            steps=state.steps + 1,
         )
 
-    def goes_on(last: CgState) -> Vector:
-        return (last.energy > last.target) & (last.steps < limit)
+    def is_unfinished(state: CgState) -> AnyArray:
+        return (state.energy > state.target) & (state.steps < limit)
 
     direction = precondition(right)
     energy = dot(right, direction)
-    target = tolerance**2 * energy
-    last = CgState(xp.zeros_like(right), right, direction, energy, target, xp.int32(0))
+    state = CgState(
+        direction=direction,
+        energy=energy,
+        target=tolerance**2 * energy,
+        solution=xp.zeros_like(right),
+        residual=right,
+        steps=xp.int32(0),
+    )
     if xp is jnp:
-        return lax.while_loop(goes_on, advance, last)
-    while goes_on(last):
-        last = advance(last)
-    return last
+        return lax.while_loop(is_unfinished, advance, state)
+    while is_unfinished(state):
+        state = advance(state)
+    return state
 
 
 class DampedSystem(NamedTuple):
-    """JᵀJ + diag(damping) in the free parameters, known by its products."""
+    """The matrix JᵀJ + diag(damping) in the free parameters, known by its products."""
 
     normal_product: Operator  # with JᵀJ
-    diagonal: Vector  # of JᵀJ
-    damping: Vector
-    free: Vector
+    diagonal: AnyArray  # of JᵀJ
+    damping: AnyArray
+    free: AnyArray  # marks the parameters that may move
 
-    def multiply(self, vector: Vector) -> Vector:
-        return self._in_the_free(self.normal_product(vector) + self.damping * vector)
+    def multiply(self, vector: AnyArray) -> AnyArray:
+        return self._zero_unless_free(self.normal_product(vector) + self.damping * vector)
 
-    def by_jacobi(self, right: Vector, tolerance: float, limit: int) -> CgState:
-        inverse = self._in_the_free(1 / (self.diagonal + self.damping + ~self.free))
-        return conjugate_gradients(
-            self.multiply, lambda rest: inverse * rest, self._in_the_free(right), tolerance, limit
-        )
+    def by_jacobi(self, right: AnyArray, tolerance: float, limit: int) -> CgState:
+        """Solve by conjugate gradients, with the diagonal as the preconditioner."""
+        # The last term adds 1 for a parameter that is not free, whose diagonal may be zero.
+        inverse_diagonal = self._zero_unless_free(1 / (self.diagonal + self.damping + ~self.free))
 
-    def _in_the_free(self, vector: Vector) -> Vector:
+        def precondition(residual: AnyArray) -> AnyArray:
+            return inverse_diagonal * residual
+
+        free_right = self._zero_unless_free(right)
+        return conjugate_gradients(self.multiply, precondition, free_right, tolerance, limit)
+
+    def _zero_unless_free(self, vector: AnyArray) -> AnyArray:
+        """Return the vector with zeros for the parameters that may not move."""
         if isinstance(vector, np.ndarray):
             return vector if self.free.all() else np.where(self.free, vector, 0)
         return jnp.where(self.free, vector, 0)

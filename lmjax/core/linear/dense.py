@@ -1,9 +1,11 @@
 """Direct solvers for a dense Jacobian.
 
-Each one condenses J and r to the form it needs once a point, and then solves for any
-damping. `free` marks the parameters that may move; the step is zero in the others.
+Once at each point, a solver condenses J and r to the form that it needs, and keeps that in the
+model's `factors`. It can then solve for any damping. `free` marks the parameters that may move, and
+the step is zero in the others.
 
-Variable projection: the best values of the parameters in which a residual is linear.
+The last three functions serve variable projection, which solves for the best values of the
+parameters in which a residual is linear.
 """
 
 from collections.abc import Callable, Sequence
@@ -32,59 +34,59 @@ from lmjax.core.linear.inverse import DEPENDENT, invert_gram
 # J as separate columns, which keeps constant ones cheap, or as the matrix Jᵀ.
 Columns = Sequence[Array] | Array
 
-_MAX_AUGMENTED = 256  # columns, up to which one product gives Jᵀr too; it costs XLA a copy of J
+# Up to this many columns, one product gives both JᵀJ and Jᵀr. That costs XLA a copy of J.
+_MAX_AUGMENTED = 256
 
 
 class DenseSolver(Protocol):
-    def condense(self, cost: Array, columns: Columns, residual: Array) -> Linearization: ...
+    """A way to condense a dense Jacobian, and to solve for steps with it."""
 
-    def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization: ...
+    def condense(self, cost: Array, columns: Columns, residual: Array) -> Linearization:
+        """Return the model of the cost, with J in this solver's form."""
+
+    def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
+        """Solve (JᵀJ + diag(damping)) δ = -Jᵀr in the free parameters."""
 
     def multiply(self, model: Linearization, vector: Array) -> Array:
-        """JᵀJ vector."""
+        """Return JᵀJ times the vector."""
 
     def merge(self, first: Linearization, second: Linearization) -> Linearization:
-        """The linearisation of two sets of rows together."""
+        """Return the model of two sets of rows together."""
 
 
 @dataclass(frozen=True)
 class Cholesky:
-    """The normal equations: fastest, but the condition number is squared."""
+    """The normal equations, which are fastest but square the condition number. It keeps JᵀJ.
+
+    Attributes:
+        unroll: whether the factorisation is written out elementwise, or left to LAPACK.
+    """
 
     unroll: bool = True
 
     def condense(self, cost: Array, columns: Columns, residual: Array) -> Linearization:
-        if not isinstance(columns, Sequence):
-            if len(columns) > _MAX_AUGMENTED:
-                gram, diagonal = matmul(columns, columns.T), jnp.sum(columns**2, axis=1)
-                return Linearization(cost, matmul(columns, residual), diagonal, gram)
-            augmented = jnp.concatenate([columns, residual[None, :]])
-            products = matmul(augmented, augmented.T)
-            gram = products[:-1, :-1]
-            return Linearization(cost, products[-1, :-1], diagonal_of(gram), gram)
-        size = range(len(columns))
-        sums = {(i, j): jnp.sum(columns[i] * columns[j]) for i in size for j in size if j <= i}
-        rows = [jnp.stack([sums[max(i, j), min(i, j)] for j in size]) for i in size]
-        return Linearization(
-            cost,
-            jnp.stack([jnp.sum(column * residual) for column in columns]),
-            jnp.stack([sums[j, j] for j in size]),
-            jnp.stack(rows),
-        )
+        """Form JᵀJ and Jᵀr."""
+        if isinstance(columns, Sequence):
+            return _normal_equations_by_sums(cost, columns, residual)
+        return _normal_equations_by_products(cost, columns, residual)
 
     def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
+        """Factor JᵀJ + diag(damping)."""
         damped = gram_of(model._replace(diagonal=model.diagonal + damping))
         if self.unroll:
             augmented = jnp.concatenate([damped, -model.gradient[:, None]], axis=1)
             triangle = unrolled.eliminate(augmented, free=free)
             return Factorization(
-                triangle.solve_last_column(), lambda b: triangle.solve(jnp.where(free, b, 0))
+                step=triangle.solve_last_column(),
+                solve=lambda right: triangle.solve(jnp.where(free, right, 0)),
             )
+
+        # A parameter that is not free gets the row and the column of the identity.
         matrix = jnp.where(free[:, None] & free[None, :], damped, np.eye(len(free), dtype=bool))
         lower = jnp.linalg.cholesky(matrix, symmetrize_input=False)
 
-        def solve(vector: Array) -> Array:
-            return cho_solve((lower, True), jnp.where(free, vector, 0))
+        def solve(right: Array) -> Array:
+            return cho_solve((lower, True), jnp.where(free, right, 0))
 
         return Factorization(solve(-model.gradient), solve)
 
@@ -97,119 +99,114 @@ class Cholesky:
 
 @dataclass(frozen=True)
 class QR:
-    """Keeps [R Qᵀr], and factors R stacked on √damping for each step."""
+    """A solver that never forms JᵀJ. With J = QR, it keeps the matrix [R Qᵀr].
 
-    unroll: bool = False  # slower to compile than LAPACK, and far faster across many fits
+    Attributes:
+        unroll: whether the factorisations are written out elementwise. That is slower to compile
+            than LAPACK, and far faster across many fits.
+    """
+
+    unroll: bool = False
 
     def condense(self, cost: Array, columns: Columns, residual: Array) -> Linearization:
+        """Factor the matrix [J r]. The gradient is then Rᵀ Qᵀr."""
         size = len(columns)
         if isinstance(columns, Sequence):
             matrix = jnp.stack([*columns, residual], axis=1)
         else:
             matrix = jnp.concatenate([columns.T, residual[:, None]], axis=1)
+
         diagonal = jnp.sum(matrix[:, :size] ** 2, axis=0)
         upper = _unrolled_upper(matrix, diagonal) if self.unroll else _upper(matrix)
-        return Linearization(cost, jnp.sum(upper[:, :size] * upper[:, size:], 0), diagonal, upper)
+        gradient = jnp.sum(upper[:, :size] * upper[:, size:], axis=0)
+        return Linearization(cost=cost, gradient=gradient, diagonal=diagonal, factors=upper)
 
     def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
+        """Factor [R Qᵀr] stacked on [diag(√damping) 0], whose least-squares solution is -δ."""
         size = len(free)
         top = jnp.where(jnp.append(free, True)[None, :], model.factors, 0)
         bottom = diagonal_matrix(root(jnp.where(free, damping, 1)))
         stacked = jnp.concatenate([top, jnp.pad(bottom, ((0, 0), (0, 1)))])
+
         if self.unroll:
             triangle = unrolled.orthogonalize(stacked, jnp.zeros_like(damping))
             return Factorization(
-                -triangle.solve_last_column(), lambda b: triangle.solve(jnp.where(free, b, 0))
+                step=-triangle.solve_last_column(),
+                solve=lambda right: triangle.solve(jnp.where(free, right, 0)),
             )
         upper = _upper(stacked)
         return Factorization(
-            jnp.where(free, -solve_triangular(upper[:, :size], upper[:, size]), 0),
-            lambda b: jnp.where(free, cho_solve((upper[:, :size], False), b), 0),
+            step=jnp.where(free, -solve_triangular(upper[:, :size], upper[:, size]), 0),
+            solve=lambda right: jnp.where(free, cho_solve((upper[:, :size], False), right), 0),
         )
 
     def multiply(self, model: Linearization, vector: Array) -> Array:
+        """Return Rᵀ (R vector)."""
         upper = model.factors[:, :-1]
-        return jnp.sum(upper * jnp.sum(upper * vector[None, :], axis=1)[:, None], axis=0)
+        image = jnp.sum(upper * vector[None, :], axis=1)
+        return jnp.sum(upper * image[:, None], axis=0)
 
     def merge(self, first: Linearization, second: Linearization) -> Linearization:
+        """Stack the two factors, and condense them as if they were the rows of [J r]."""
         stacked = jnp.concatenate([first.factors, second.factors])
         return self.condense(first.cost + second.cost, stacked[:, :-1].T, stacked[:, -1])
 
 
 class Dual(QR):
-    """For few residuals: δ = -D⁻¹Jᵀ(J D⁻¹ Jᵀ + I)⁻¹ r, with D the damping. Keeps [J r]."""
+    """A solver for few residuals, whose matrix has a row for each. It keeps [J r].
+
+    With Λ = diag(damping), the step is δ = -Λ⁻¹Jᵀ (J Λ⁻¹ Jᵀ + I)⁻¹ r.
+    """
 
     def condense(self, cost: Array, columns: Columns, residual: Array) -> Linearization:
+        """Keep J and r as they are."""
         jacobian = jnp.asarray(columns).T
-        factors = jnp.concatenate([jacobian, residual[:, None]], axis=1)
-        return Linearization(cost, matmul(residual, jacobian), jnp.sum(jacobian**2, 0), factors)
+        return Linearization(
+            cost=cost,
+            factors=jnp.concatenate([jacobian, residual[:, None]], axis=1),
+            gradient=matmul(residual, jacobian),
+            diagonal=jnp.sum(jacobian**2, axis=0),
+        )
 
     def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
+        """Factor A Aᵀ + I, where A is J with its columns divided by √damping."""
         scale = reciprocal(root(damping), free)
-        scaled, residual = model.factors[:, :-1] * scale[None, :], model.factors[:, -1]
-        kernel = matmul(scaled, scaled.T) + jnp.eye(len(residual), dtype=scale.dtype)
-        lower = jnp.linalg.cholesky(kernel, symmetrize_input=False)
+        scaled = model.factors[:, :-1] * scale[None, :]
+        residual = model.factors[:, -1]
+        matrix = matmul(scaled, scaled.T) + jnp.eye(len(residual), dtype=scale.dtype)
+        lower = jnp.linalg.cholesky(matrix, symmetrize_input=False)
 
-        def lift(vector: Array) -> Array:
-            return matmul(cho_solve((lower, True), vector), scaled)
+        def to_parameters(rows: Array) -> Array:
+            """Return Aᵀ (A Aᵀ + I)⁻¹ rows."""
+            return matmul(cho_solve((lower, True), rows), scaled)
 
-        return Factorization(
-            -scale * lift(residual),
-            lambda b: scale * (scale * b - lift(matmul(scaled, scale * b))),
-        )
+        def solve(right: Array) -> Array:
+            """Use Woodbury's identity: (AᵀA + I)⁻¹ = I - Aᵀ (A Aᵀ + I)⁻¹ A."""
+            return scale * (scale * right - to_parameters(matmul(scaled, scale * right)))
+
+        return Factorization(-scale * to_parameters(residual), solve)
 
 
 class SVD(QR):
-    """Filters each singular value σ of the scaled Jacobian by σ² / (σ² + λ)."""
+    """A solver that filters each singular value σ of the scaled Jacobian by σ² / (σ² + λ)."""
 
     def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
-        # Dividing by √damping leaves a system with λ = 1.
+        """Decompose R with its columns divided by √damping, which leaves a system with λ = 1."""
         scale = reciprocal(root(damping), free)
-        left, values, right = jnp.linalg.svd(model.factors[:, :-1] * scale[None, :])
+        left_vectors, values, right_vectors = jnp.linalg.svd(model.factors[:, :-1] * scale[None, :])
 
-        def finish(projected: Array) -> Array:
-            return scale * matmul(right.T, projected / (values**2 + 1))
+        def solve_projected(projected: Array) -> Array:
+            """Solve for a right-hand side that is given along the right singular vectors."""
+            return scale * matmul(right_vectors.T, projected / (values**2 + 1))
 
         return Factorization(
-            -finish(values * matmul(left.T, model.factors[:, -1])),
-            lambda b: finish(matmul(right, scale * b)),
+            step=-solve_projected(values * matmul(left_vectors.T, model.factors[:, -1])),
+            solve=lambda right: solve_projected(matmul(right_vectors, scale * right)),
         )
 
 
-def _upper(matrix: Array) -> Array:
-    """The first rows of R in the QR factorisation of [J r], one for each parameter."""
-    rows, columns = matrix.shape
-    return jnp.linalg.qr(jnp.pad(matrix, ((0, max(0, columns - rows)), (0, 0))), mode="r")[:-1]
-
-
-def _unrolled_upper(matrix: Array, diagonal: Array) -> Array:
-    triangle = unrolled.orthogonalize(matrix, (4 * epsilon(matrix)) ** 2 * diagonal)
-    rows = [
-        jnp.concatenate([jnp.zeros(j, row.dtype), jnp.ones(1, row.dtype), row])
-        for j, row in enumerate(triangle.rows)
-    ]
-    kept = jnp.stack(triangle.inverse_pivots) != 0
-    return jnp.stack(rows) * root(jnp.where(kept, jnp.stack(triangle.pivots), 0))[:, None]
-
-
-def gram_of(model: Linearization) -> Array:
-    """JᵀJ from a `Cholesky` model. With its diagonal read here, a kernel's loop carries it once."""
-    is_diagonal = np.eye(len(model.diagonal), dtype=bool)
-    return jnp.where(is_diagonal, model.diagonal[:, None], model.factors)
-
-
-def is_well_conditioned(model: Linearization, movable: Array, unroll: bool) -> Array:
-    """Whether the normal equations keep at least half of the digits."""
-    gram = gram_of(model)
-    if unroll:  # as for the errors, so that a kernel factors it once for both
-        pivots = jnp.stack(unrolled.eliminate(gram, jnp.zeros_like(model.diagonal)).pivots)
-    else:
-        gram += diagonal_matrix((~movable).astype(gram.dtype))
-        pivots = diagonal_of(jnp.linalg.cholesky(gram, symmetrize_input=False)) ** 2
-    return jnp.all(~movable | (pivots > epsilon(gram) ** 0.5 * model.diagonal))
-
-
 def dense_solver(name: str, unroll: bool) -> DenseSolver:
+    """Return the solver that `Method.linear_solver` knows by this name."""
     solvers: dict[str, Callable[[bool], DenseSolver]] = {
         "cholesky": Cholesky,
         "qr": QR,
@@ -219,26 +216,114 @@ def dense_solver(name: str, unroll: bool) -> DenseSolver:
     return solvers[name](unroll)
 
 
+def gram_of(model: Linearization) -> Array:
+    """Return JᵀJ from a model that `Cholesky` made.
+
+    Its diagonal is read from `model.diagonal`, so that a kernel's loop carries that only once.
+    """
+    is_diagonal = np.eye(len(model.diagonal), dtype=bool)
+    return jnp.where(is_diagonal, model.diagonal[:, None], model.factors)
+
+
+def is_well_conditioned(model: Linearization, movable: Array, unroll: bool) -> Array:
+    """Return whether the normal equations keep at least half of the digits.
+
+    They do if the pivot of each movable column is over √ε of its entry on the diagonal.
+    """
+    gram = gram_of(model)
+    if unroll:  # as for the errors, so that a kernel factors it once for both
+        pivots = jnp.stack(unrolled.eliminate(gram, jnp.zeros_like(model.diagonal)).pivots)
+    else:
+        gram += diagonal_matrix((~movable).astype(gram.dtype))
+        pivots = diagonal_of(jnp.linalg.cholesky(gram, symmetrize_input=False)) ** 2
+    return jnp.all(~movable | (pivots > epsilon(gram) ** 0.5 * model.diagonal))
+
+
+def _normal_equations_by_sums(
+    cost: Array, columns: Sequence[Array], residual: Array
+) -> Linearization:
+    """Form JᵀJ and Jᵀr from separate columns, with one sum for each pair of them."""
+    indices = range(len(columns))
+    sums = {}
+    for i in indices:
+        for j in range(i + 1):
+            sums[i, j] = sums[j, i] = jnp.sum(columns[i] * columns[j])
+
+    rows = [jnp.stack([sums[i, j] for j in indices]) for i in indices]
+    return Linearization(
+        cost=cost,
+        gradient=jnp.stack([jnp.sum(column * residual) for column in columns]),
+        diagonal=jnp.stack([sums[j, j] for j in indices]),
+        factors=jnp.stack(rows),
+    )
+
+
+def _normal_equations_by_products(cost: Array, columns: Array, residual: Array) -> Linearization:
+    """Form JᵀJ and Jᵀr from the matrix Jᵀ."""
+    if len(columns) > _MAX_AUGMENTED:
+        gram = matmul(columns, columns.T)
+        diagonal = jnp.sum(columns**2, axis=1)
+        gradient = matmul(columns, residual)
+    else:
+        augmented = jnp.concatenate([columns, residual[None, :]])
+        products = matmul(augmented, augmented.T)
+        gram = products[:-1, :-1]
+        gradient = products[-1, :-1]
+        diagonal = diagonal_of(gram)
+    return Linearization(cost=cost, gradient=gradient, diagonal=diagonal, factors=gram)
+
+
+def _upper(matrix: Array) -> Array:
+    """Return [R Qᵀr] from the matrix [J r], with a row for each parameter."""
+    rows, columns = matrix.shape
+    tall = jnp.pad(matrix, ((0, max(0, columns - rows)), (0, 0)))
+    return jnp.linalg.qr(tall, mode="r")[:-1]
+
+
+def _unrolled_upper(matrix: Array, diagonal: Array) -> Array:
+    """Do as `_upper` does, by Gram-Schmidt, where R = diag(√pivots) U.
+
+    A column that lies within 4ε of its own length from the span of those before it gets a row of
+    zeros. `diagonal` holds the squared lengths.
+    """
+    triangle = unrolled.orthogonalize(matrix, (4 * epsilon(matrix)) ** 2 * diagonal)
+    unit_rows = [
+        jnp.concatenate([jnp.zeros(j, row.dtype), jnp.ones(1, row.dtype), row])
+        for j, row in enumerate(triangle.rows)
+    ]
+    is_kept = jnp.stack(triangle.inverse_pivots) != 0
+    return jnp.stack(unit_rows) * root(jnp.where(is_kept, jnp.stack(triangle.pivots), 0))[:, None]
+
+
+# Variable projection.
+
+
 def linear_parts(
     residual: Callable[[list[Array]], Array], values: list[Array]
 ) -> tuple[Array, list[Array]]:
-    """The residual at these values, and its slope in each."""
-    rest, push = jax.linearize(residual, values)
-    return rest, [push(list(unit)) for unit in np.eye(len(values), dtype=rest.dtype)]
+    """Return the residual at these scalar values, and its slope in each."""
+    at_values, push = jax.linearize(residual, values)
+    slopes = [push(list(unit)) for unit in np.eye(len(values), dtype=at_values.dtype)]
+    return at_values, slopes
 
 
 def coefficients(columns: Sequence[Array], target: Array) -> Array:
-    """Of the columns' sum that is nearest to the target. A dependent column gets none."""
-    is_few = len(columns) <= unrolled.MAX_SIZE
-    _, right, _, gram = Cholesky().condense(
-        jnp.zeros((), target.dtype), columns if is_few else jnp.stack(columns), target
-    )
+    """Return the coefficients of the sum of the columns that is nearest to the target.
+
+    A column that depends on the others gets none.
+    """
+    are_few = len(columns) <= unrolled.MAX_SIZE
+    no_cost = jnp.zeros((), target.dtype)
+    equations = Cholesky().condense(no_cost, columns if are_few else jnp.stack(columns), target)
+
+    gram = equations.factors
     floors = DEPENDENT * epsilon(target) * diagonal_of(gram)
-    if is_few:
-        return unrolled.eliminate(gram, floors).solve(right)
-    return matmul(invert_gram(gram, floors).matrix, right)
+    if are_few:
+        return unrolled.eliminate(gram, floors).solve(equations.gradient)
+    return matmul(invert_gram(gram, floors).matrix, equations.gradient)
 
 
 def combined(columns: Sequence[Array], values: Array) -> Array:
-    terms = [column * value for column, value in zip(columns, values, strict=True)]
-    return sum(terms[1:], terms[0])
+    """Return the sum of the columns, each multiplied by its value."""
+    first, *others = [column * value for column, value in zip(columns, values, strict=True)]
+    return sum(others, start=first)

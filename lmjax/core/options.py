@@ -1,22 +1,28 @@
-"""The options that callers pass: how to step, and when to stop."""
+"""The options that callers pass: how to step, when to stop, and how to differentiate.
+
+Each record checks its fields as it is made, so that a mistake raises at once and names its
+argument. `Method` is static, and is part of the key of compiled code. The numbers in `Stopping` are
+inputs of that code.
+"""
 
 import difflib
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
 
 from lmjax.core.damping import RULES, SCALINGS, Rule
+from lmjax.core.named_types import Numbers, PyTree
 
 _NUMBER = int | float | np.integer | np.floating
 _LINEAR_SOLVERS = ("auto", "cholesky", "qr", "svd", "dual", "cg", "schur", "direct")
+_AUTODIFF_MODES = ("auto", "forward", "reverse")
 
 
-def check_choice(argument: str, value: Any, choices: Collection[Any]) -> None:
-    """Refuse an unknown name, and suggest the nearest known one."""
+def check_choice(argument: str, value: object, choices: Collection[object]) -> None:
+    """Raise if an argument's value is not among the choices, and suggest the nearest that is."""
     if value not in tuple(choices):
-        nearest = difflib.get_close_matches(str(value), [str(c) for c in choices], n=1)
+        nearest = difflib.get_close_matches(str(value), [str(choice) for choice in choices], n=1)
         hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
         raise ValueError(f"{argument}: {value!r} is not one of {list(choices)}.{hint}")
 
@@ -25,24 +31,28 @@ def check_choice(argument: str, value: Any, choices: Collection[Any]) -> None:
 class Method:
     """How steps are chosen. Changing a field compiles again.
 
+    A step δ solves (JᵀJ + λD) δ = -Jᵀr, for the residual r and its Jacobian J.
+
     Attributes:
         linear_solver: "cholesky", "qr", "svd", "dual" (for fewer residuals than parameters)
             or "cg" (matrix-free). "auto" takes Cholesky steps while they go well and hands a
             hard fit to QR; for many parameters it picks "cholesky" or "dual" by shape.
             A sparse problem takes "schur", "direct" or "cg".
-        acceleration: geodesic acceleration. None uses it for the hard fits of "auto".
-        scaling: D. "levenberg" is the identity, "marquardt" is diag(JᵀJ), "more" is its
-            running maximum, "decaying" lets that maximum fade, and "pooled" shares it within
+        acceleration: whether geodesic acceleration bends the steps along a curved valley. None
+            uses it for the hard fits of "auto".
+        scaling: the diagonal D. "levenberg" is the identity, "marquardt" is diag(JᵀJ), "more" is
+            its running maximum, "decaying" lets that maximum fade, and "pooled" shares it within
             each array of parameters. "auto" is "decaying", or "pooled" above 16 parameters.
-        damping: "nielsen", "marquardt", "thresholds", "none" or a rule from `lmjax.damping`.
+        damping: how λ is updated. It is "nielsen", "marquardt", "thresholds", "none" or a rule
+            from `lmjax.damping`.
         initial_damping: the first λ. None takes `tau` × max(diag(JᵀJ) / D).
-        tau: a larger one suits a poorer start.
+        tau: sets the first λ, as above. A larger one suits a poorer start.
         jacobian: "forward", "reverse", "finite", "auto", or a function with the arguments
             of the residual or model that returns its Jacobian.
         chunk_rows: build the linear system from this many examples at a time. Each example's
             residuals must depend on that example alone.
-        cg_tol: conjugate gradients stop once their residual has fallen by this factor,
-        cg_max_steps: or after this many iterations.
+        cg_tol: conjugate gradients stop once their residual has fallen by this factor.
+        cg_max_steps: the most iterations that conjugate gradients take for one solve.
         backend: "kernel" is lmjax's own machine code, and "xla" is JAX's compiler. "auto" takes
             the kernel on a CPU wherever it can; `last_backend()` says which ran, and why. On an
             NVIDIA GPU the kernel must be asked for, and has never run on hardware.
@@ -54,7 +64,7 @@ class Method:
     damping: str | Rule = "nielsen"
     initial_damping: float | None = None
     tau: float = 1e-3
-    jacobian: str | Callable[..., Any] = "auto"
+    jacobian: str | Callable[..., PyTree] = "auto"
     chunk_rows: int | None = None
     cg_tol: float = 0.1
     cg_max_steps: int = 500
@@ -68,12 +78,14 @@ class Method:
         if not isinstance(self.damping, Rule):
             check_choice("damping", self.damping, RULES)
         if not callable(self.jacobian):
-            check_choice("jacobian", self.jacobian, ("auto", "forward", "reverse", "finite"))
+            check_choice("jacobian", self.jacobian, (*_AUTODIFF_MODES, "finite"))
+
         for name in ("initial_damping", "tau", "chunk_rows", "cg_tol", "cg_max_steps"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, _NUMBER) and value > 0):
                 raise ValueError(f"{name} must be a positive number, not {value!r}.")
-        is_autodiff = self.jacobian in ("auto", "forward", "reverse")
+
+        is_autodiff = self.jacobian in _AUTODIFF_MODES
         if self.linear_solver == "cg" and not is_autodiff:
             raise ValueError("linear_solver='cg' forms no Jacobian, so leave jacobian='auto'.")
         if self.chunk_rows and (self.linear_solver in ("dual", "cg") or callable(self.jacobian)):
@@ -92,10 +104,10 @@ class Stopping:
 
     Attributes:
         max_steps: the most trial steps to take, rejected ones included.
-        gradient_tol: on the cosine between the residual and each free column of J.
-        step_tol: on an undamped step, relative to each parameter.
-        cost_tol: on the fall that an undamped step predicts, relative to the cost.
-        cost_target: succeed as soon as the cost is this low.
+        gradient_tol: the limit on the cosine between the residual and each free column of J.
+        step_tol: the limit on an undamped step, relative to each parameter.
+        cost_tol: the limit on the fall that an undamped step predicts, relative to the cost.
+        cost_target: the fit succeeds as soon as the cost is this low.
     """
 
     max_steps: int = 1000
@@ -116,16 +128,19 @@ class Unrolled:
     """Pass as `derivative=` to take a fixed number of steps and differentiate through them.
 
     Attributes:
-        steps: how many. A fit that converges sooner stands still for the rest.
+        steps: how many steps to take. A fit that converges sooner stands still for the rest.
         damping: λ for every step or for each one, in place of the damping rule. It may be traced.
     """
 
     steps: int
-    damping: Any = None
+    damping: Numbers = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.steps, int) or self.steps < 1:
             raise ValueError(f"steps must be a positive Python integer, not {self.steps!r}.")
+
         shape = getattr(self.damping, "shape", None)
-        if (np.shape(self.damping) if shape is None else shape) not in ((), (self.steps,)):
+        if shape is None:
+            shape = np.shape(self.damping)
+        if shape not in ((), (self.steps,)):
             raise ValueError(f"damping must be one number, or {self.steps}: one for each step.")

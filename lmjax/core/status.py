@@ -1,4 +1,8 @@
-"""Why a solve ended, and what to do about it."""
+"""Why a solve ended, and what to do about it.
+
+A numerical failure never raises. Each fit carries the value of a `Status` as an int32, and
+docs/statuses.md says what each one promises.
+"""
 
 import enum
 
@@ -7,7 +11,7 @@ from jax import Array
 
 
 class Status(enum.IntEnum):
-    """The values of a result's `status` array.
+    """Why a fit ended. These are the values of a result's `status` array.
 
     >>> Status(5).name, Status.MAX_STEPS.success
     ('MAX_STEPS', False)
@@ -31,10 +35,12 @@ class Status(enum.IntEnum):
 
     @property
     def success(self) -> bool:
+        """Whether the fit converged, or reached its target."""
         return Status.CONVERGED_GRADIENT <= self <= Status.TARGET_REACHED
 
     @property
     def message(self) -> str:
+        """What the status means, and for a failure what to try."""
         return _MESSAGES[self]
 
 
@@ -84,10 +90,12 @@ _MESSAGES = {
 
 
 def is_success(status: Array) -> Array:
+    """Return `Status.success` for an array of statuses, which may be traced."""
     return (status >= Status.CONVERGED_GRADIENT.value) & (status <= Status.TARGET_REACHED.value)
 
 
 def first_that_holds(*tests: tuple[Array, Status], otherwise: Array | Status) -> Array:
+    """Return the status of the first (condition, status) pair whose condition is true."""
     status = jnp.asarray(otherwise, jnp.int32)
     for holds, verdict in reversed(tests):
         status = jnp.where(holds, verdict.value, status)

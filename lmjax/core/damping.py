@@ -1,8 +1,9 @@
-"""Rules that accept or reject a step and update λ, given the gain ratio ρ.
+"""The two factors of the damping in (JᵀJ + λD) δ = -Jᵀr.
 
-A step that could not be evaluated arrives as ρ = -∞.
+A `Rule` accepts or rejects a step and updates the number λ, given the gain ratio ρ: the actual fall
+in cost over the predicted one. A step that could not be evaluated arrives as ρ = -∞.
 
-The diagonal D in (JᵀJ + λD) δ = -Jᵀr.
+`next_scale` updates the diagonal D, which makes the steps independent of the parameters' units.
 """
 
 from collections.abc import Sequence
@@ -15,26 +16,39 @@ from jax import Array
 
 from lmjax.core.linear.base import at_least, at_most
 
+SCALINGS = ("levenberg", "marquardt", "more", "decaying", "pooled")
+
+# Column norms may fall by 0.7 a step. A parameter cannot run onto a plateau as its column
+# fades, and yet one early large column does not damp it for ever.
+_DECAY = 0.7**2
+# How far pooling may raise an entry above its own peak, in case an array mixes units.
+_MAX_POOLING = 1e4
+
 
 class Decision(NamedTuple):
-    accept: Array
+    """What a rule makes of a step."""
+
+    accept: Array  # whether the step is taken
     factor: Array  # multiplies λ
 
 
 @runtime_checkable
 class Rule(Protocol):
+    """A rule for accepting steps and updating λ."""
+
     def decide(self, gain: Array, rejections: Array) -> Decision:
-        """`rejections` counts the steps rejected in a row before this one."""
+        """Judge a step by its gain ratio, and by the number rejected in a row before it."""
 
 
 @dataclass(frozen=True)
 class Nielsen:
-    """λ × max(1/3, 1 - (2ρ - 1)³) after a good step; × 2, 4, 8, … after rejections.
+    """Multiply λ by max(1/3, 1 - (2ρ - 1)³) after a good step, and by 2, 4, 8, … after rejections.
 
-    Nielsen, "Damping parameter in Marquardt's method" (1999).
+    ρ is the gain ratio, and a step is good if ρ > 0. The rule is from Nielsen, "Damping parameter
+    in Marquardt's method" (1999).
 
     Attributes:
-        shrink: the 3, which is the most that λ is divided by.
+        shrink: the 3 above, which is the most that λ is divided by.
     """
 
     shrink: float = 3.0
@@ -44,19 +58,21 @@ class Nielsen:
             raise ValueError(f"Nielsen's shrink must exceed 1, not {self.shrink}.")
 
     def decide(self, gain: Array, rejections: Array) -> Decision:
+        """Return whether the step is taken, and what multiplies λ."""
         accept = gain > 0
         bounded_gain = at_most(at_least(gain, 0), 1)
-        shrink = at_least(1 - (2 * bounded_gain - 1) ** 3, 1 / self.shrink)
-        grow = (2 << jnp.minimum(rejections, 20)).astype(gain.dtype)
-        return Decision(accept, jnp.where(accept, shrink, grow))
+        if_accepted = at_least(1 - (2 * bounded_gain - 1) ** 3, 1 / self.shrink)
+        # This is 2 to the power of rejections + 1, capped well within the range of an int32.
+        if_rejected = (2 << jnp.minimum(rejections, 20)).astype(gain.dtype)
+        return Decision(accept, jnp.where(accept, if_accepted, if_rejected))
 
 
 @dataclass(frozen=True)
 class Marquardt:
-    """λ falls after a step that lowers the cost, and rises otherwise.
+    """Divide λ by a fixed factor after a step that lowers the cost, and multiply it otherwise.
 
     Attributes:
-        factor: by which it does so.
+        factor: that factor, which must exceed 1.
     """
 
     factor: float = 10.0
@@ -66,22 +82,24 @@ class Marquardt:
             raise ValueError(f"Marquardt's factor must exceed 1, not {self.factor}.")
 
     def decide(self, gain: Array, rejections: Array) -> Decision:
+        """Return whether the step is taken, and what multiplies λ."""
         return Decision(gain > 0, jnp.where(gain > 0, 1 / self.factor, self.factor))
 
 
 @dataclass(frozen=True)
 class Thresholds:
-    """λ changes by fixed factors, as the gain ratio ρ passes thresholds.
+    """Change λ by fixed factors, as the gain ratio ρ passes thresholds.
 
-    `Thresholds(accept=0.1, low=0.1, grow=10)` accepts above 0.1 and takes × 10 below it.
+    For example, `Thresholds(accept=0.1, low=0.1, grow=10)` accepts a step with ρ above 0.1, and
+    multiplies λ by 10 below that.
 
     Attributes:
         accept: the ρ above which a step is taken.
         low: the ρ up to which λ grows.
         high: the ρ above which λ shrinks.
-        shrink: divides λ.
-        grow: multiplies λ.
-        jump: multiplies λ at ρ ≤ 0.
+        shrink: divides λ above `high`.
+        grow: multiplies λ up to `low`.
+        jump: multiplies λ at ρ ≤ 0, in place of `grow`.
     """
 
     accept: float = 0.25
@@ -100,6 +118,7 @@ class Thresholds:
             raise ValueError("Thresholds needs shrink >= 1, grow > 1 and jump > 1.")
 
     def decide(self, gain: Array, rejections: Array) -> Decision:
+        """Return whether the step is taken, and what multiplies λ."""
         factor = jnp.where(gain > self.high, 1 / self.shrink, 1.0)
         factor = jnp.where(gain > self.low, factor, self.grow)
         return Decision(gain > self.accept, jnp.where(gain > 0, factor, self.jump))
@@ -107,38 +126,21 @@ class Thresholds:
 
 @dataclass(frozen=True)
 class GaussNewton:
-    """No damping: take every finite step, even uphill, and stall at one that is not."""
+    """Use no damping: take every finite step, even uphill, and stall at one that is not finite."""
 
     def decide(self, gain: Array, rejections: Array) -> Decision:
+        """Return whether the step is taken, and what multiplies λ."""
         accept = gain > -jnp.inf
         return Decision(accept, jnp.where(accept, 0.0, jnp.inf))
 
 
+# The rules that `Method(damping=...)` knows by name.
 RULES: dict[str, Rule] = {
     "nielsen": Nielsen(),
     "marquardt": Marquardt(),
     "thresholds": Thresholds(),
     "none": GaussNewton(),
 }
-
-
-SCALINGS = ("levenberg", "marquardt", "more", "decaying", "pooled")
-
-# Column norms may fall by 0.7 a step. A parameter cannot run onto a plateau as its column
-# fades, and yet one early large column does not damp it for ever.
-_DECAY = 0.7**2
-# How far pooling may raise an entry above its own peak, in case an array mixes units.
-_MAX_POOLING = 1e4
-
-
-def unseen_curvature(step: Array, surprise: Array, predicted: Array) -> Array:
-    """A lower bound on the diagonal of the part of the Hessian that JᵀJ leaves out.
-
-    `surprise` is the change of the gradient over the step, less what JᵀJ predicts. With large
-    residuals, one parameter with a short column would otherwise force a large λ on them all.
-    """
-    along = jnp.sum(step * surprise)
-    return jnp.where(along > 0.1 * predicted, surprise**2 / along, 0)
 
 
 def next_scale(
@@ -149,19 +151,49 @@ def next_scale(
     groups: Sequence[int],
     cost_ratio: Array,
 ) -> Array:
-    """`peak` is the running maximum of diag(JᵀJ), and `groups` the sizes of the arrays."""
+    """Return D after a step that was taken.
+
+    The default, "decaying", is D = max(diag(JᵀJ), min(0.7², cost_ratio) × previous). "pooled" is
+    the same, with each entry of diag(JᵀJ) first raised to the largest in its array.
+
+    Args:
+        scaling: one of `SCALINGS`.
+        previous: D before the step.
+        diagonal: diag(JᵀJ) after it.
+        peak: the running maximum of diag(JᵀJ).
+        groups: the size of each array of parameters.
+        cost_ratio: the cost after the step, over that before.
+    """
     if scaling == "levenberg":
         return jnp.ones_like(diagonal)
     if scaling == "marquardt":
         return diagonal
     if scaling == "more":
         return jnp.maximum(previous, diagonal)
+
     if scaling == "pooled":
         # The weights of a layer share a unit. Scaled one by one, those of a saturating
         # neuron would be damped less and less, and run away.
-        pieces = jnp.split(diagonal, np.cumsum(groups)[:-1])
-        shared = jnp.concatenate([jnp.full_like(p, jnp.max(p, initial=0)) for p in pieces])
-        diagonal = jnp.minimum(shared, _MAX_POOLING * peak)
+        arrays = jnp.split(diagonal, np.cumsum(groups)[:-1])
+        largest = [jnp.full_like(array, jnp.max(array, initial=0)) for array in arrays]
+        diagonal = jnp.minimum(jnp.concatenate(largest), _MAX_POOLING * peak)
+
     # Columns shrink as fast as the cost when an amplitude that started too large comes down.
     decay = jnp.where(cost_ratio < _DECAY, cost_ratio, _DECAY)
     return at_least(diagonal, decay * previous)
+
+
+def unseen_curvature(step: Array, surprise: Array, predicted: Array) -> Array:
+    """Return a lower bound on the diagonal of the part S of the Hessian that JᵀJ leaves out.
+
+    With large residuals, one parameter with a short column would otherwise force a large λ on them
+    all. If S is positive semidefinite and Sδ = s, then Sⱼⱼ ≥ sⱼ² / δᵀs. The bound is used only if
+    δᵀs is over a tenth of the predicted fall, and is zero otherwise.
+
+    Args:
+        step: the last step, δ.
+        surprise: s, the change of the gradient over that step, less the JᵀJ δ that was predicted.
+        predicted: the fall in cost that the step predicted.
+    """
+    curvature = jnp.sum(step * surprise)
+    return jnp.where(curvature > 0.1 * predicted, surprise**2 / curvature, 0)

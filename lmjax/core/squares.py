@@ -1,8 +1,11 @@
 """Parameters that enter by their square, such as a noise term that is added in quadrature.
 
 The column of such a parameter p is proportional to p. So near zero JᵀJ has none of the cost's
-curvature, and at zero the gradient vanishes whether that is a minimum or a saddle. Nothing here
-needs to know which parameters these are: for any other, what it tries is merely not taken.
+curvature, and at zero the gradient vanishes whether that is a minimum or a saddle.
+
+The loop puts a parameter at zero when its steps overshoot (`overshoots_zero`, `move_to_zero`). The
+audit then tells a minimum from a saddle, by the probes of a `Bisection`. Neither needs to know
+which parameters are squares: for any other, what they try is merely not taken.
 """
 
 from typing import NamedTuple
@@ -13,61 +16,83 @@ from jax import Array
 from lmjax.core.bounds import Box
 from lmjax.core.state import Proposal, State, System, select
 
-_OVERSHOOT = 4  # times a parameter: its own Gauss-Newton step, if that has lost the curvature
-_END_GAME = 1e-2  # of the cost: the most that there may be to gain on the way to zero
-_RANGE = 1e18  # either side of 1, in which the size of a parameter at zero is sought
-_SHORT = 0.7  # of the size at which a saddle is level again, where it is deepest
-PROBES = 10  # for each parameter at zero
+# A parameter's own Gauss-Newton step has lost the curvature if it is this many times the parameter.
+_OVERSHOOT = 4
+# The most that there may be to gain on the way to zero, as a share of the cost.
+_END_GAME = 1e-2
+
+# The number of probes for each parameter at zero.
+PROBES = 10
+# The size of such a parameter is sought within this factor of 1, on either side.
+_RANGE = 1e18
+# A saddle is deepest at this share of the size at which it is level again: 1/√2, for p⁴ - p².
+_DEEPEST = 0.7
 
 
 def are_possible(system: System, state: State) -> bool:
-    """Not among poses, whose coordinates are not those of a step and have no zero."""
+    """Return whether any parameter could be a square.
+
+    None is among poses, whose coordinates are not those of a step and have no zero.
+    """
     return system.chart is None and state.x.shape == state.scale.shape
 
 
-def sinking(state: State, box: Box | None) -> Array:
-    """The parameters that a refused step has sent far past zero, for a small gain.
+def overshoots_zero(state: State, box: Box | None) -> Array:
+    """Mark the parameters that a refused step has sent far past zero, for a small gain.
 
     If p² is best below zero, steps overshoot further the nearer p gets, and the λ that holds them
-    back makes the other parameters crawl.
+    back makes the other parameters crawl. After one rejection, p is marked if its own Gauss-Newton
+    step -gₚ / (JᵀJ)ₚₚ points to zero and is over 4 |p| long, if gₚ p is under 1% of the cost, and
+    if its bounds allow zero.
     """
-    x, model = state.x, state.model
-    gain = model.gradient * x
-    is_sinking = gain > _OVERSHOOT * model.diagonal * x**2
-    is_sinking &= (gain < _END_GAME * model.cost) & (state.rejections == 1)
-    return is_sinking if box is None else is_sinking & (box.lower <= 0) & (box.upper >= 0)
+    model = state.model
+    linear_fall = model.gradient * state.x
+    overshoots = linear_fall > _OVERSHOOT * model.diagonal * state.x**2
+    overshoots &= (linear_fall < _END_GAME * model.cost) & (state.rejections == 1)
+    if box is None:
+        return overshoots
+    return overshoots & (box.lower <= 0) & (box.upper >= 0)
 
 
-def sunk(proposal: Proposal, state: State, is_sinking: Array) -> Proposal:
-    """With these parameters, which it leaves as they are, moved to zero."""
-    fall = jnp.sum(jnp.where(is_sinking, state.model.gradient * state.x, 0)) / 2
+def move_to_zero(proposal: Proposal, state: State, marked: Array) -> Proposal:
+    """Add a move to zero of the marked parameters, which the proposal must leave as they are.
+
+    A cost that is linear in p² falls by ½ gₚ p on the way.
+    """
+    fall = jnp.sum(jnp.where(marked, state.model.gradient * state.x, 0)) / 2
     return Proposal(
-        jnp.where(is_sinking, 0, proposal.x),
-        jnp.where(is_sinking, -state.x, proposal.step),
-        proposal.predicted + fall,
+        x=jnp.where(marked, 0, proposal.x),
+        step=jnp.where(marked, -state.x, proposal.step),
+        predicted=proposal.predicted + fall,
     )
 
 
 class Bisection(NamedTuple):
-    """For the size at which a parameter that leaves zero has raised the cost.
+    """A search for the size at which a parameter that leaves zero has raised the cost.
 
     A parameter at zero has no size to go by, so this halves a range of logarithms. On a saddle the
-    cost falls before it rises, and is lowest a little short of that size.
+    cost falls before it rises, and is lowest a little short of that size. The last probe goes
+    there.
     """
 
-    level: Array  # the largest size at which the cost has not risen
-    factor: Array  # on that, for the next probe
+    level_size: Array  # the largest size at which the cost has not risen
+    factor: Array  # multiplies that, for the next probe
 
     @classmethod
     def first(cls, like: Array) -> "Bisection":
+        """Return a search in the dtype of `like`, whose first probe has a size of 1."""
         return cls(jnp.full_like(like, 1 / _RANGE), jnp.full_like(like, _RANGE))
 
     @property
     def size(self) -> Array:
-        return self.level * self.factor
+        """The size of the parameter in the next probe."""
+        return self.level_size * self.factor
 
     def after(self, turn: Array, is_level: Array) -> "Bisection":
-        """The probe of this number. After its last, it starts again for the next parameter."""
-        factor = jnp.where(turn == PROBES - 2, _SHORT, jnp.sqrt(self.factor))
-        following = Bisection(jnp.where(is_level, self.size, self.level), factor)
-        return select(turn == PROBES - 1, Bisection.first(self.level), following)
+        """Return the search after its probe number `turn`, where the cost rose unless `is_level`.
+
+        After its last probe, it starts again for the next parameter.
+        """
+        factor = jnp.where(turn == PROBES - 2, _DEEPEST, jnp.sqrt(self.factor))
+        following = Bisection(jnp.where(is_level, self.size, self.level_size), factor)
+        return select(turn == PROBES - 1, Bisection.first(self.level_size), following)

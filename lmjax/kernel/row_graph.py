@@ -1,20 +1,19 @@
 """A function of one row as a graph of nodes, from which each target writes its code.
 
-Leaving out of each loop the values that it would carry and that nothing reads.
+A `RowGraph` is the plain form, which takes a row from its inputs to its outputs. A GPU uses it.
 
-JAX carries whole arrays, such as both triangles of a symmetric matrix. Each scalar that a loop
-carries costs a register or a place on the stack, and a blend on every trip.
-
-A function of one row as rounds of work on a pool of lanes.
-
-The function's main `while` loop is left as soon as the lanes that have finished it have idled
-for as long as a round costs. Those lanes then get new rows, and the others go on where they were.
+A `Round` is the form for a CPU, whose vector lanes are a pool with a row in each. Rows need
+different numbers of trips of the function's main `while` loop, so that loop is left as soon as the
+lanes that have finished it have idled for as long as a round costs. Those lanes then get new rows,
+and in the next round the others go on where they were.
 """
 
 import functools
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import NamedTuple
+
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from lmjax.kernel.lazy_arrays import Buffer, LazyArray, from_buffer, memory_for, type_name
 from lmjax.kernel.nodes import BOOL, INDEX, Memory, Node, NodeGraph
@@ -23,151 +22,231 @@ from lmjax.kernel.rules import RULES
 from lmjax.kernel.rules.control_flow import While
 from lmjax.kernel.schedule import reachable
 from lmjax.kernel.sequential import Carry, SequentialLoop, blend, is_carried_as_scalars
-from lmjax.kernel.translation import Translator
+from lmjax.kernel.translation import Aval, Translator
 
-
-def drop_unread_carries(roots: Iterable[Node]) -> set[Node]:
-    """Changes the loops that the roots need, and returns the "carry" nodes that remain."""
-    seen: set[Node] = set()
-    loops: list[Node] = []
-    carries: dict[Node, Carry] = {}
-    waiting = list(roots)
-    while waiting:
-        node = waiting.pop()
-        if node in seen:
-            continue
-        seen.add(node)
-        if node.op == "loop":
-            loops.append(node)
-            carries.update((carry.node, carry) for carry in node.data.carries)
-            waiting += node.data._replace(carries=()).arguments
-        elif node.op == "last":
-            waiting += node.data, *node.args  # the loop comes off the stack before its carry
-        elif node.op == "carry":
-            waiting += carries[node].first, carries[node].following
-        else:
-            waiting += node.args
-    for loop in loops:
-        read = tuple(carry for carry in loop.data.carries if carry.node in seen)
-        loop.data = loop.data._replace(carries=read)
-        loop.args = loop.data.arguments
-    return seen & carries.keys()
+# The trips that a row is taken to make of the main loop, when its work is estimated.
+_USUAL_TRIPS = 10
 
 
 class RowGraph:
-    """`effect` fills the `outputs` from the `inputs`. `counter` stands for the loop over rows."""
+    """The nodes that compute a jaxpr for one row.
 
-    def __init__(self, closed: Any, per_row: Sequence[bool]) -> None:
+    Attributes:
+        graph: The graph that holds them.
+        counter: A counter that stands for the loop over rows. Nodes that do not change with it are
+            the same for every row.
+        inputs: The memory of each input. Only those marked in `per_row` vary between rows.
+        outputs: The memory of each output.
+        effect: The node that fills the outputs from the inputs.
+        nodes: All the nodes that `effect` needs, each after its arguments.
+    """
+
+    def __init__(self, closed: ClosedJaxpr, per_row: Sequence[bool]) -> None:
         graph = self.graph = NodeGraph()
         self.counter = graph.counter(1, "round")
         self._each_round = graph.after(adds=self.counter.counters)
-        self._effects: list[Node] = []
+        self._effects: list[Node] = []  # that are needed besides the outputs
         self._saves: dict[Node, Node] = {}  # by a carried scalar, the store for its next round
-        self.inputs, arrays = [], []
-        for place, (aval, varies) in enumerate(zip(closed.in_avals, per_row, strict=True)):
-            memory = memory_for(aval.shape, type_name(aval.dtype), varies)
-            memory.operand = None if varies else place
-            ready = self._each_round if varies else graph.after()
-            arrays.append(from_buffer(Buffer(memory, ready), aval.shape, type_name(aval.dtype)))
-            arrays[-1].walks, arrays[-1].depth = walks_for_data(aval.shape), int(varies)
-            self.inputs.append(memory)
+
+        self.inputs: list[Memory] = []
+        operands = [
+            self._add_input(aval, has_rows)
+            for aval, has_rows in zip(closed.in_avals, per_row, strict=True)
+        ]
 
         translator = Translator(graph, RULES, graph.constant(True, BOOL))
-        translator.depth = 1
-        results = [array.copy() for array in self._translate(translator, closed, arrays)]
+        translator.depth = 1  # inside the loop over rows
+        results = [array.copy() for array in self._translate(translator, closed, operands)]
         self.outputs = [buffer.memory for buffer in results]
+
         roots = [*self._effects, *(buffer.ready for buffer in results)]
         carried = drop_unread_carries(roots)
         saves = [store for carry, store in self._saves.items() if carry in carried]
         self.effect = graph.after(*saves, *roots)
         self.nodes = reachable([self.effect])
 
-    def _translate(self, translator: Translator, closed: Any, arrays: list[LazyArray]) -> Any:
-        return translator.run(closed, arrays)
+    def _add_input(self, aval: Aval, has_rows: bool) -> LazyArray:
+        """Give the next input its memory, and return it as an array."""
+        type = type_name(aval.dtype)
+        memory = memory_for(aval.shape, type, varies=has_rows)
+        if has_rows:
+            ready = self._each_round
+        else:  # it is read where the caller has it
+            memory.operand = len(self.inputs)
+            ready = self.graph.after()
+        self.inputs.append(memory)
+
+        array = from_buffer(Buffer(memory, ready), aval.shape, type)
+        array.walks = walks_for_data(aval.shape)
+        array.depth = 1 if has_rows else 0
+        return array
+
+    def _translate(
+        self, translator: Translator, closed: ClosedJaxpr, operands: list[LazyArray]
+    ) -> list[LazyArray]:
+        return translator.run(closed, operands)
 
 
-_USUAL_TRIPS = 10  # of a main loop
+class _RoundCosts(NamedTuple):
+    """Roughly, the operations of one `trip` of the main loop, and of the `rest` of a round."""
+
+    trip: float
+    rest: float
 
 
 class Round(RowGraph):
-    """`effect` starts the `new` lanes, advances the `busy` ones and marks those now `done`."""
+    """A round of work on a pool of lanes, whose `effect` starts, advances and finishes rows.
 
-    def __init__(self, closed: Any, per_row: Sequence[bool]) -> None:
-        self.busy, self.new, self.done = (Memory(BOOL, 1) for _ in range(3))
-        self.patience = Memory(INDEX, 1, varies=False)  # idle trips of single lanes
-        self._main_counter = 0
+    Attributes:
+        busy: A flag for each lane that holds a row. The driver sets it before a round.
+        new: A flag for each lane whose row has just arrived. The driver sets it too.
+        done: A flag for each lane whose outputs are ready, which the round sets.
+        patience: How many trips the lanes may idle in all, before the main loop is left.
+    """
+
+    def __init__(self, closed: ClosedJaxpr, per_row: Sequence[bool]) -> None:
+        self.busy = Memory(BOOL, 1)
+        self.new = Memory(BOOL, 1)
+        self.done = Memory(BOOL, 1)
+        self.patience = Memory(INDEX, 1, varies=False)
+        self._main_loop_bit = 0  # of its counter, if there is such a loop
         super().__init__(closed, per_row)
 
-    def _translate(self, translator: Translator, closed: Any, arrays: list[LazyArray]) -> Any:
-        translator.active = self._read(self.busy).at(())
-        loops = filter(_has_one_test, closed.jaxpr.eqns)
-        main = max(loops, key=lambda e: len(e.params["body_jaxpr"].eqns), default=None)
-        results = translator.run(closed, arrays, {id(main): self._main_loop})
-        done = LazyArray(self.graph, (), BOOL, lambda _: translator.active)
-        self._effects.append(done.write(self.done))
-        return results
-
     def trips_per_round(self) -> float:
-        """How many trips of the main loop cost as much as the rest of a round."""
-        of_the_rest, of_a_trip = self._costs
-        return of_the_rest / of_a_trip
+        """Return how many trips of the main loop cost as much as the rest of a round."""
+        return self._costs.rest / self._costs.trip
 
     @property
     def work(self) -> float:
         """Roughly, the operations of one row."""
-        of_the_rest, of_a_trip = self._costs
-        return of_the_rest + _USUAL_TRIPS * of_a_trip
+        return self._costs.rest + _USUAL_TRIPS * self._costs.trip
 
     @functools.cached_property
-    def _costs(self) -> list[float]:
+    def _costs(self) -> _RoundCosts:
+        """The costs, with each node counted once for each trip of its loops over axes."""
         lengths = {
-            n.counters: n.data[0]
-            for n in self.nodes
-            if self.graph.loops_of(n) and n.op == "counter"
+            node.counters: node.length
+            for node in self.nodes
+            if node.op == "counter" and self.graph.loops_of(node)
         }
-        costs = [1.0, 1.0]
+        trip = rest = 1.0
         for node in self.nodes:
             bits = self.graph.loops_of(node)
-            cost = math.prod(n for bit, n in lengths.items() if bits & bit) if bits else 1
             if node.op == "routine":
                 cost = node.data.cost
-            if node.counters & self.counter.counters or node.counters & self._main_counter:
-                costs[bool(node.counters & self._main_counter)] += cost
-        return costs
+            elif bits:
+                cost = math.prod(length for bit, length in lengths.items() if bits & bit)
+            else:
+                cost = 1
 
-    def _read(self, memory: Memory, like: LazyArray | None = None) -> LazyArray:
-        shape, type = (like.shape, like.type) if like else ((), memory.type)
-        return from_buffer(Buffer(memory, self._each_round), shape, type)
+            if node.counters & self._main_loop_bit:
+                trip += cost
+            elif node.counters & self.counter.counters:
+                rest += cost
+        return _RoundCosts(trip, rest)
+
+    def _translate(
+        self, translator: Translator, closed: ClosedJaxpr, operands: list[LazyArray]
+    ) -> list[LazyArray]:
+        """Translate the function, with its `while` loop of the longest body as the main one."""
+        translator.active = self._read_scalar(self.busy)
+        loops = filter(_is_loop_with_one_test, closed.jaxpr.eqns)
+        main = max(loops, key=lambda loop: len(loop.params["body_jaxpr"].eqns), default=None)
+        results = translator.run(closed, operands, {id(main): self._main_loop})
+
+        # By now, only the lanes that have finished the main loop are active.
+        done = LazyArray(self.graph, (), BOOL, lambda _: translator.active)
+        self._effects.append(done.write(self.done))
+        return results
 
     def _main_loop(
-        self, translator: Translator, equation: Any, *operands: LazyArray
+        self, translator: Translator, equation: JaxprEqn, *operands: LazyArray
     ) -> list[LazyArray]:
-        graph, parts, busy = self.graph, While(translator, equation, operands), translator.active
+        """Translate the main loop, as one that can be left early and resumed in the next round."""
+        graph = self.graph
+        parts = While(translator, equation, operands)
+        busy = translator.active
+
+        # A new row begins at the loop's first values, and any other at those that it saved.
         saved = [memory_for(first.shape, first.type) for first in parts.firsts]
-        is_new = self._read(self.new).at(())
-        firsts = [
-            blend(is_new, a, self._read(m, a)) for a, m in zip(parts.firsts, saved, strict=True)
-        ]
+        is_new = self._read_scalar(self.new)
+        firsts = []
+        for first, memory in zip(parts.firsts, saved, strict=True):
+            resumed = from_buffer(Buffer(memory, self._each_round), first.shape, first.type)
+            firsts.append(blend(is_new, first, resumed))
+
+        # The loop also carries the number of trips for which lanes have idled.
         no_idling = LazyArray(graph, (), INDEX, lambda _: graph.constant(0, INDEX))
         loop = SequentialLoop(graph, [no_idling, *firsts], translator.depth + 1)
-        self._main_counter = loop.counter.counters
-        idled, *carried = loop.carried
-        wanting = parts.test(carried).at(()) & busy
-        idling = idled.at(()) + graph.node("count_lanes", INDEX, ~wanting, varies=False)
-        going = wanting & (idling <= self._read(self.patience).at(()))
-        followings = [idled.like(lambda _: idling), *parts.trip(carried, wanting)]
-        _, *lasts = loop.close(followings, going)[0]
+        self._main_loop_bit = loop.counter.counters
+        idled_before, *carried = loop.carried
+        wants_a_trip = parts.test(carried).at(()) & busy
+        idled = idled_before.at(()) + graph.node("count_lanes", INDEX, ~wants_a_trip, varies=False)
+        going = wants_a_trip & (idled <= self._read_scalar(self.patience))
+        followings = [idled_before.like(lambda _: idled), *parts.trip(carried, wants_a_trip)]
+        (_, *lasts), _ = loop.close(followings, going)
+
         for last, memory in zip(lasts, saved, strict=True):
-            written = last.write(memory)
-            if is_carried_as_scalars(last.shape):
-                self._saves.update((store.args[0].data, store) for store in written.args)
-            else:
-                self._effects.append(written)
+            self._save(last, memory)
         translator.active = busy & ~parts.test(lasts).at(())
         return lasts
 
+    def _save(self, last: LazyArray, memory: Memory) -> None:
+        """Keep a carried array for the next round. A scalar is kept only if something reads it."""
+        written = last.write(memory)
+        if not is_carried_as_scalars(last.shape):
+            self._effects.append(written)
+            return
+        for store in written.args:
+            (last_value,) = store.args
+            carry = last_value.data
+            self._saves[carry] = store
 
-def _has_one_test(equation: Any) -> bool:
-    """Whether it is a `while` loop that a row leaves whole, unlike one under the row's `vmap`."""
+    def _read_scalar(self, memory: Memory) -> Node:
+        """Return the value that the driver has put in some memory for this round."""
+        return from_buffer(Buffer(memory, self._each_round), (), memory.type).at(())
+
+
+def _is_loop_with_one_test(equation: JaxprEqn) -> bool:
+    """Return whether this is a `while` that a row leaves whole, unlike one under its own `vmap`."""
     is_loop = equation.primitive.name == "while"
     return is_loop and not equation.params["cond_jaxpr"].out_avals[0].shape
+
+
+def drop_unread_carries(roots: Iterable[Node]) -> set[Node]:
+    """Remove from each loop that the roots need the scalars that it carries and nothing reads.
+
+    JAX carries whole arrays, such as both triangles of a symmetric matrix. Each scalar that a loop
+    carries costs a register or a place on the stack, and a blend on every trip.
+
+    Returns:
+        The "carry" nodes that remain.
+    """
+    needed: set[Node] = set()
+    loops: list[Node] = []
+    carries: dict[Node, Carry] = {}
+    waiting = list(roots)
+    while waiting:
+        node = waiting.pop()
+        if node in needed:
+            continue
+        needed.add(node)
+        if node.op == "loop":
+            # A loop needs none of its scalars for itself. Each is followed once it is read.
+            loops.append(node)
+            carries.update((carry.node, carry) for carry in node.data.carries)
+            waiting += node.data._replace(carries=()).arguments
+        elif node.op == "last":
+            # The loop comes off the stack before the carry, which is then found in `carries`.
+            waiting.append(node.data)
+            waiting += node.args
+        elif node.op == "carry":
+            waiting += (carries[node].first, carries[node].following)
+        else:
+            waiting += node.args
+
+    for loop in loops:
+        read = tuple(carry for carry in loop.data.carries if carry.node in needed)
+        loop.data = loop.data._replace(carries=read)
+        loop.args = loop.data.arguments
+    return needed & carries.keys()

@@ -1,12 +1,13 @@
-"""The order of work within one loop's body.
+"""The order of work within the body of one loop.
 
-A node is worked out in the outermost loop that it changes with. All folds over the same counter
-that are ready together share one pass, so what they have in common is computed once.
-
-One trip of a pass over an axis, and how many can be written side by side.
+A node is worked out in the outermost loop that it changes with. A *pass* is a loop over an axis,
+and it computes folds: sums, other reductions, or stores. All folds over the same counter that are
+ready together share one pass, so what they have in common is computed once. `steps` gives that
+order, and a `Trip` describes the body of a pass.
 
 A point of a curve is one long chain of dependent instructions, and a processor looks too short a
-way ahead to overlap it with the next. Interleaved trips fill the waits, and change no result.
+way ahead to overlap it with the next. So several trips may be written *abreast*, with their
+instructions interleaved. That fills the waits, and changes no result.
 """
 
 import collections
@@ -18,110 +19,153 @@ from lmjax.kernel.nodes import EFFECT, Node
 from lmjax.kernel.routines import ProductTable
 from lmjax.kernel.rules.reductions import COMBINE
 
-Step = Node | list[Node]  # a single node, or the folds of one pass
+# A single node, or the folds of one pass.
+Step = Node | list[Node]
+
+# How many trips are written abreast: the first of these that leaves no remainder, or else the first
+# of all. More would only spill registers.
+_ABREAST = (4, 5, 3)
+# The processor overlaps chains of fewer operations than this by itself.
+_MIN_CHAIN = 16
+# A trip of more nodes has chains enough of its own, and its copies would be slow to compile.
+_MAX_NODES = 250
 
 
 def reachable(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
-    """Arguments come before the nodes that use them."""
-    found: set[Node] = set()
+    """Return the roots and all that they need, short of the `known`, each after its arguments."""
+    reached: set[Node] = set()
     waiting = list(roots)
     while waiting:
         node = waiting.pop()
-        if node not in found and node not in known:
-            found.add(node)
+        if node not in reached and node not in known:
+            reached.add(node)
             waiting += node.args
-    return sorted(found, key=operator.attrgetter("number"))
+    return sorted(reached, key=operator.attrgetter("number"))
 
 
 def steps(roots: Sequence[Node], counters: int, known: Container[Node]) -> Iterator[Step]:
-    """What the roots need that can be done under these counters. The caller adds it to `known`."""
+    """Yield, in order, the work that the roots need and that can be done in the open loops.
+
+    Args:
+        roots: The nodes that are wanted.
+        counters: The bits of the loops that are open.
+        known: The nodes that are done. The caller must add each step to it before taking the next.
+    """
 
     def possible(nodes: Iterable[Node]) -> list[Node]:
         return [node for node in nodes if not node.counters & ~counters]
 
-    nodes = reachable(roots, known)
-    wanted = possible(nodes)
-    folds = {node: 1 << k for k, node in enumerate(n for n in wanted if n.op == "fold")}
+    needed = reachable(roots, known)
+    wanted = possible(needed)
+    folds = [node for node in wanted if node.op == "fold"]
     if not folds:
         yield from wanted
         return
-    waits: dict[Node, int] = {}  # for each node, the folds that must come first
-    for node in nodes:
-        bits = 0
-        for arg in node.args:
-            bits |= waits.get(arg, 0) | folds.get(arg, 0)
-        waits[node] = bits
+
+    # A set of folds is an integer, with a bit for each.
+    pending = {fold: 1 << number for number, fold in enumerate(folds)}
+    awaited = _awaited_folds(needed, pending)
     done = 0
-    while folds:
-        ready = [fold for fold in folds if not waits[fold] & ~done]
-        # Short passes go first, since they may let more join a long one.
-        counter = min((fold.data[0] for fold in ready), key=lambda counter: counter.data)
-        group = [fold for fold in ready if fold.data[0] is counter]
-        yield from possible(reachable((arg for fold in group for arg in fold.args), known))
-        yield group
-        for fold in group:
-            done |= folds.pop(fold)
+    while pending:
+        ready = [fold for fold in pending if not awaited[fold] & ~done]
+        # Counters sort by length. Short passes go first, since they may let more join a long one.
+        counter = min((fold.fold_counter for fold in ready), key=lambda counter: counter.data)
+        in_pass = [fold for fold in ready if fold.fold_counter is counter]
+        terms = (term for fold in in_pass for term in fold.args)
+        yield from possible(reachable(terms, known))  # what does not change during the pass
+        yield in_pass
+        for fold in in_pass:
+            done |= pending.pop(fold)
     yield from possible(reachable(roots, known))
 
 
-_ABREAST = (4, 5, 3)  # the first that leaves no remainder; more would only spill registers
-_MIN_CHAIN = 16  # operations; the processor overlaps shorter ones by itself
-_MAX_NODES = 250  # a larger trip has chains enough of its own, and copies are slow to compile
+def _awaited_folds(nodes: Iterable[Node], fold_bits: dict[Node, int]) -> dict[Node, int]:
+    """Return, for each of these ordered nodes, the bits of the folds that must come before it."""
+    awaited: dict[Node, int] = {}
+    for node in nodes:
+        bits = 0
+        for arg in node.args:
+            bits |= awaited.get(arg, 0) | fold_bits.get(arg, 0)
+        awaited[node] = bits
+    return awaited
 
 
 class Trip:
-    """`roots` is all its work, and `sums` what follows the `totals` that it begins with."""
+    """One trip of the pass that computes some folds.
+
+    Attributes:
+        counter: The counter of the pass.
+        valued_folds: The folds that have a value, as a sum has and a store has not.
+        totals: For each of those, a node that stands for its total at the start of the trip.
+        sums: For each of those, its total at the end of the trip.
+        roots: All the work of the trip: the sums, and the arguments of the other folds.
+        tables: The product table of each fold that fills one.
+    """
 
     def __init__(self, folds: list[Node], known: Container[Node]) -> None:
-        self.folds, self.counter, graph = folds, folds[0].data[0], folds[0].graph
-        valued = [fold for fold in folds if fold.type != EFFECT]
+        self.counter = folds[0].fold_counter
+        graph = self.counter.graph
+        self.valued_folds = [fold for fold in folds if fold.type != EFFECT]
         self.totals = [
-            graph.node("total", f.type, self.counter, data=f, varies=f.varies) for f in valued
+            graph.node("total", fold.type, self.counter, data=fold, varies=fold.varies)
+            for fold in self.valued_folds
         ]
-        self.sums = list(map(_with_term, valued, self.totals))
+        self.sums = list(map(_total_with_term, self.valued_folds, self.totals))
         stored = (arg for fold in folds if fold.type == EFFECT for arg in fold.args)
         self.roots = [*self.sums, *stored]
-        self.tables = {f: f.data[1] for f in folds if isinstance(f.data[1], ProductTable)}
+        self.tables = {
+            fold: fold.fold_kind for fold in folds if isinstance(fold.fold_kind, ProductTable)
+        }
         self._known = known
 
     @functools.cached_property
     def nodes(self) -> list[Node]:
+        """The nodes that the trip works out, each after its arguments."""
         return [node for node in reachable(self.roots, self._known) if node is not self.counter]
 
     def independent(self) -> list[Node]:
-        """The nodes that need not wait for the trip before: all but the sums and the stores."""
-        ordered = set(self.totals)
+        """Return the nodes that need not wait for the trip before: all but sums and stores."""
+        dependent = set(self.totals)
         for node in self.nodes:
-            if node.type == EFFECT or not ordered.isdisjoint(node.args):
-                ordered.add(node)
-        return [node for node in self.nodes if node not in ordered]
+            if node.type == EFFECT or not dependent.isdisjoint(node.args):
+                dependent.add(node)
+        return [node for node in self.nodes if node not in dependent]
 
     @property
     def is_straight(self) -> bool:
-        """Whether it holds no loop, and reads nothing that another trip writes."""
-        written = {node.data[0] for node in self.nodes if node.op == "store"}
-        return not any(
-            node.op in ("fold", "loop", "routine", "rows")
-            or node.op == "load"
-            and node.data[0] in written
-            for node in self.nodes
-        )
+        """Whether the trip holds no loop, and reads nothing that another trip writes."""
+        written = {node.memory for node in self.nodes if node.op == "store"}
+        for node in self.nodes:
+            if node.op in ("fold", "loop", "routine", "rows"):
+                return False
+            if node.op == "load" and node.memory in written:
+                return False
+        return True
 
     def abreast(self) -> int:
-        length = self.counter.data[0]
+        """Return how many trips to write side by side."""
+        length = self.counter.length
+        usual = _ABREAST[0]
         if len(self.nodes) > _MAX_NODES or not self.is_straight:
             return 1
+        if self._longest_chain() < _MIN_CHAIN or length < 2 * usual:
+            return 1
+        return next((count for count in _ABREAST if length % count == 0), usual)
+
+    def _longest_chain(self) -> int:
+        """Return the most nodes of the trip of which each needs the one before."""
         chains: dict[Node, int] = collections.defaultdict(int)
         for node in self.nodes:
             chains[node] = 1 + max((chains[arg] for arg in node.args), default=0)
-        if max(chains.values(), default=0) < _MIN_CHAIN or length < 2 * _ABREAST[0]:
-            return 1
-        return next((count for count in _ABREAST if length % count == 0), _ABREAST[0])
+        return max(chains.values(), default=0)
 
 
-def _with_term(fold: Node, total: Node) -> Node:
-    """JAX leaves the rounding of a long sum open, so its products may be fused into it."""
-    kind, (term,) = fold.data[1], fold.args
-    if kind == "add" and term.op == "mul" and term.type[0] == "f":
+def _total_with_term(fold: Node, total: Node) -> Node:
+    """Return a fold's total with one more term.
+
+    JAX leaves the rounding of a long sum open, so a term that is a product may be fused into it.
+    """
+    (term,) = fold.args
+    if fold.fold_kind == "add" and term.op == "mul" and term.is_float:
         return fold.graph.node("fmuladd", term.type, *term.args, total)
-    return COMBINE[kind](total, term)
+    return COMBINE[fold.fold_kind](total, term)

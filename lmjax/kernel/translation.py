@@ -1,6 +1,10 @@
 """Evaluating a jaxpr on lazy arrays, by a table with a rule for each primitive.
 
-Two ways for a rule to hand its work on: to a function in JAX, or to a routine on memory.
+A `Translator` takes the equations in order, and calls the rule of each. It also tracks how costly
+each array is and which loops it changes with, and so decides what to store before a loop.
+
+A rule need not make its elements itself. `written_in_jax` hands the work to a function of simpler
+primitives, `call_routine` hands it to a routine that loops over memory, and `unsupported` declines.
 """
 
 import contextlib
@@ -12,8 +16,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
+from lmjax.core.named_types import DType, Numbers, PyTree
 from lmjax.kernel import routines
 from lmjax.kernel.lazy_arrays import (
     Buffer,
@@ -28,9 +34,18 @@ from lmjax.kernel.nodes import EFFECT, Node, NodeGraph, UnsupportedError
 from lmjax.kernel.positions import Index, Walk
 from lmjax.tracing.graph import hashable_params, operand_shapes
 
-Rule = Callable[..., Any]  # (translator, equation, *operands) -> an array, or a list of them
+# Called as rule(translator, equation, *operands). It returns a `LazyArray`, or a list of them.
+Rule = Callable[..., Any]
 
-_WORTH_STORING = 8  # operations for each element; a division or a maths function counts as so many
+# JAX's description of an array, with its `shape` and `dtype`.
+Aval = Any
+
+# An array with this many operations for each element is stored before a loop that does not change
+# it. A division, a maths function or any other primitive not listed below counts as this many.
+_WORTH_STORING = 8
+_MAX_WORK = 1000  # where the count of operations stops
+
+# The primitives that count as no operation, and those that count as one.
 _FREE = frozenset(
     """broadcast_in_dim concatenate copy real imag reshape rev slice split squeeze stack
     stop_gradient transpose unstack""".split()  # noqa: SIM905
@@ -42,130 +57,184 @@ _CHEAP = frozenset(
 
 
 class Translator:
+    """An interpreter of jaxprs, whose values are lazy arrays.
+
+    Attributes:
+        graph: The graph that receives the nodes.
+        rules: The rule for each primitive, by its name.
+        active: A flag that is set in the lanes whose results matter. A loop waits for no others.
+        depth: How many sequential loops enclose the present equation.
+    """
+
     def __init__(self, graph: NodeGraph, rules: Mapping[str, Rule], active: Node) -> None:
-        self.graph, self.rules = graph, rules
-        self.active = active  # the lanes whose results matter; a loop waits for no others
-        self.depth = 0  # of sequential loops
-        self._jaxpr: Any = None
-        self._seen: dict[Hashable, Any] = {}
+        self.graph = graph
+        self.rules = rules
+        self.active = active
+        self.depth = 0
+        self._jaxpr: Jaxpr  # that of the equation whose rule was called last
+        self._constants: dict[Hashable, LazyArray] = {}
+        # Each equation is kept alive with its results, since its key may hold ids of parameters.
+        self._translated: dict[Hashable, tuple[list[LazyArray], JaxprEqn]] = {}
 
     def run(
-        self, closed: Any, operands: Sequence[LazyArray], rules: Mapping[Any, Rule] = {}
+        self,
+        closed: ClosedJaxpr | Jaxpr,
+        operands: Sequence[LazyArray],
+        rules: Mapping[int, Rule] = {},
     ) -> list[LazyArray]:
-        """`rules` has a rule for any single equation that is to be treated in its own way."""
-        jaxpr = getattr(closed, "jaxpr", closed)
-        known = dict(zip(jaxpr.invars, operands, strict=True))
-        for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
-            known[variable] = self.constant(value, variable.aval)
+        """Return the results of a jaxpr on these operands.
 
-        def read(atom: Any) -> LazyArray:
-            is_literal = isinstance(atom, core.Literal)
-            return self.constant(atom.val, atom.aval) if is_literal else known[atom]
+        `rules` holds a rule for any single equation that needs special treatment, by its `id`.
+        """
+        jaxpr: Any = getattr(closed, "jaxpr", closed)
+        arrays = dict(zip(jaxpr.invars, operands, strict=True))
+        for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+            arrays[variable] = self.constant(value, variable.aval)
+
+        def read(atom: Var | Literal) -> LazyArray:
+            if isinstance(atom, Literal):
+                return self.constant(atom.val, atom.aval)
+            return arrays[atom]
 
         for equation in jaxpr.eqns:
             self._jaxpr = jaxpr
-            results = self._apply(
-                equation, tuple(map(read, equation.invars)), rules.get(id(equation))
-            )
-            known.update(zip(equation.outvars, results, strict=True))
+            inputs = tuple(map(read, equation.invars))
+            results = self._apply(equation, inputs, rules.get(id(equation)))
+            arrays.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
 
-    def is_read(self, variable: Any) -> bool:
-        """For a result of the equation whose rule has just been called."""
+    def is_read(self, variable: Var) -> bool:
+        """Return whether anything uses a result of the equation whose rule has just been called."""
         readers = (self._jaxpr.outvars, *(equation.invars for equation in self._jaxpr.eqns))
         return any(atom is variable for atoms in readers for atom in atoms)
 
-    def constant(self, value: Any, aval: Any) -> LazyArray:
+    def constant(self, value: Numbers, aval: Aval) -> LazyArray:
+        """Return a constant of the jaxpr as an array. Equal constants give the same array."""
         type = type_name(aval.dtype)
-        values = np.asarray(value, type) if aval.dtype != jax.float0 else np.zeros(aval.shape, type)
+        is_without_value = aval.dtype == jax.float0
+        values = np.zeros(aval.shape, type) if is_without_value else np.asarray(value, type)
         key = (values.dtype, values.shape, values.tobytes())
-        if key not in self._seen:
-            self._seen[key] = from_values(self.graph, values)
-        return self._seen[key]
+        if key not in self._constants:
+            self._constants[key] = from_values(self.graph, values)
+        return self._constants[key]
 
     def result(
         self,
-        equation: Any,
+        equation: JaxprEqn,
         element: Callable[[Index], Element],
         walks: Sequence[Walk] | None = None,
         number: int = 0,
     ) -> LazyArray:
-        aval = equation.outvars[number].aval
+        """Return an array with the shape and the type of the equation's result of this `number`."""
+        aval: Aval = equation.outvars[number].aval
         return LazyArray(self.graph, aval.shape, type_name(aval.dtype), element, walks)
 
     @contextlib.contextmanager
     def inside(self, active: Node) -> Iterator[None]:
-        """One loop deeper."""
-        outside, self.active = self.active, active
+        """Translate the body of a sequential loop, in which these lanes are active."""
+        active_outside = self.active
+        self.active = active
         self.depth += 1
         try:
             yield
         finally:
-            self.active, self.depth = outside, self.depth - 1
+            self.active = active_outside
+            self.depth -= 1
 
     def _apply(
-        self, equation: Any, operands: tuple[LazyArray, ...], rule: Rule | None
+        self, equation: JaxprEqn, operands: tuple[LazyArray, ...], special_rule: Rule | None
     ) -> list[LazyArray]:
+        """Return the results of one equation, or those of an earlier one that does the same."""
         name = equation.primitive.name
         if equation.effects:
             raise UnsupportedError(_first_effect(equation))
         key = (name, hashable_params(equation), operands, self.active)
-        if key in self._seen:
-            return self._seen[key][0]
+        if key in self._translated:
+            results, _ = self._translated[key]
+            return results
+
         depth = max((operand.depth or 0 for operand in operands), default=0)
-        # What a loop does not change is worked out before it, and read from memory.
-        operands = tuple(
-            a.stored() if a.work >= _WORTH_STORING and (a.depth or 0) < depth else a
-            for a in operands
-        )
-        results = (rule or self.rules.get(name, unsupported))(self, equation, *operands)
-        results = results if isinstance(results, list) else [results]
-        own = 0 if name in _FREE else 1 if name in _CHEAP else _WORTH_STORING
-        work = min(own + sum(operand.work for operand in operands), 1000)
+        operands = tuple(_stored_if_invariant(operand, depth) for operand in operands)
+        rule = special_rule or self.rules.get(name, unsupported)
+        results = rule(self, equation, *operands)
+        if not isinstance(results, list):
+            results = [results]
+
+        work = min(_work_of(name) + sum(operand.work for operand in operands), _MAX_WORK)
         for result in results:
             if result.depth is None:
                 result.depth = depth
                 result.work = work if result.has_loops and not result.is_stored else 0
-        self._seen[key] = results, equation  # the key may hold the ids of its parameters
+        self._translated[key] = (results, equation)
         return results
 
 
+def _stored_if_invariant(operand: LazyArray, depth: int) -> LazyArray:
+    """Return a costly operand as memory filled before the loop, if the loop does not change it."""
+    if operand.work >= _WORTH_STORING and (operand.depth or 0) < depth:
+        return operand.stored()
+    return operand
+
+
+def _work_of(primitive: str) -> int:
+    """Return roughly how many operations a primitive takes for each element."""
+    if primitive in _FREE:
+        return 0
+    return 1 if primitive in _CHEAP else _WORTH_STORING
+
+
+def _first_effect(equation: JaxprEqn) -> str:
+    """Return the name of the innermost primitive behind an equation's first side effect."""
+    for jaxpr in jaxprs_in_params(equation.params):
+        for inner in jaxpr.eqns:
+            if inner.effects:
+                return _first_effect(inner)
+    return equation.primitive.name
+
+
 def unsupported(
-    translator: Translator, equation: Any, *operands: LazyArray, what: str = ""
+    translator: Translator, equation: JaxprEqn, *operands: LazyArray, what: str = ""
 ) -> list[LazyArray]:
-    """Results that refuse to be looked at, so that an operation which nothing uses does no harm."""
+    """Return results that raise `UnsupportedError` when they are looked at.
+
+    So an operation that nothing uses does no harm. The error names `what`, or else the primitive.
+    """
 
     def refuse(index: Index) -> Element:
         raise UnsupportedError(what or equation.primitive.name)
 
-    return [
-        LazyArray(translator.graph, v.aval.shape, str(v.aval.dtype), refuse)
-        for v in equation.outvars
-    ]
+    avals: list[Aval] = [variable.aval for variable in equation.outvars]
+    return [LazyArray(translator.graph, aval.shape, str(aval.dtype), refuse) for aval in avals]
 
 
-def _first_effect(equation: Any) -> str:
-    inner = (e for jaxpr in core.jaxprs_in_params(equation.params) for e in jaxpr.eqns if e.effects)
-    return next(map(_first_effect, inner), equation.primitive.name)
+def written_in_jax(function: Callable[..., PyTree]) -> Rule:
+    """Return a rule that traces a JAX function, and translates that in place of the equation.
 
-
-def written_in_jax(function: Callable[..., Any]) -> Rule:
-    """The function takes the operands, and by keyword those parameters that it names."""
+    The function takes the operands, and by keyword those parameters of the equation that it names.
+    """
     parameters = inspect.signature(function).parameters.values()
-    names = [p.name for p in parameters if p.kind == p.KEYWORD_ONLY]
+    names = [parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY]
 
-    def rule(translator: Translator, equation: Any, *operands: LazyArray) -> list[LazyArray]:
+    def rule(translator: Translator, equation: JaxprEqn, *operands: LazyArray) -> list[LazyArray]:
         params = tuple((name, equation.params[name]) for name in names)
-        dtypes = tuple(variable.aval.dtype for variable in equation.outvars)
-        closed = _traced(function, params, operand_shapes(equation), dtypes)
+        avals: list[Aval] = [variable.aval for variable in equation.outvars]
+        dtypes = tuple(aval.dtype for aval in avals)
+        closed = _trace(function, params, operand_shapes(equation), dtypes)
         return translator.run(closed, operands)
 
     return rule
 
 
 @functools.lru_cache(maxsize=64)
-def _traced(function: Callable[..., Any], params: Any, shapes: Any, dtypes: Any) -> Any:
-    def typed(*operands: Any) -> list[Any]:
+def _trace(
+    function: Callable[..., PyTree],
+    params: tuple[tuple[str, Hashable], ...],
+    shapes: tuple[jax.ShapeDtypeStruct, ...],
+    dtypes: tuple[DType, ...],
+) -> ClosedJaxpr:
+    """Return the jaxpr of a function on operands of these shapes, with results of these dtypes."""
+
+    def typed(*operands: Array) -> list[Array]:
         results = jax.tree.leaves(function(*operands, **dict(params)))
         return [result.astype(dtype) for result, dtype in zip(results, dtypes, strict=True)]
 
@@ -174,23 +243,38 @@ def _traced(function: Callable[..., Any], params: Any, shapes: Any, dtypes: Any)
 
 def call_routine(
     routine: Callable[..., None],
-    sizes: Sequence[Any],
+    sizes: Sequence[int],
     changed: LazyArray,
     *read: LazyArray,
-    filled: Sequence[tuple[Any, str]] = (),
+    filled: Sequence[tuple[Sequence[int], str]] = (),
     rank: int = 2,
 ) -> list[LazyArray]:
-    """The routine changes a copy of its first array, and fills others of these shapes and types.
+    """Return the arrays that a routine writes: its copy of `changed`, and then those it fills.
 
-    It is called once for each index before the last `rank` axes.
+    Args:
+        routine: A function that writes LLVM code, as those in `routines` do. It is given the code,
+            the sizes, the memory that it writes, and the memory that it reads.
+        sizes: The sizes and flags for which the routine is written.
+        changed: The array of which it changes a copy.
+        *read: The arrays that it only reads.
+        filled: The shape and the type of each further array that it fills.
+        rank: How many axes of `changed` one call takes. It is called for each index before those.
     """
-    source, others = changed.in_lanes(), [array.in_lanes() for array in read]
+    source = changed.in_lanes()
+    read_buffers = [array.in_lanes() for array in read]
     layouts = [(changed.shape, changed.type), *filled]
-    written = [memory_for(*layout) for layout in layouts]
-    memories = (*written, *(buffer.memory for buffer in others))
-    batch = math.prod(changed.shape[:-rank])
-    call = routines.RoutineCall(routine, tuple(sizes), batch, source.memory, memories)
-    ready = changed.graph.node("routine", EFFECT, *(b.ready for b in (source, *others)), data=call)
+    written = [memory_for(shape, type) for shape, type in layouts]
+
+    call = routines.RoutineCall(
+        routine=routine,
+        sizes=tuple(sizes),
+        batch=math.prod(changed.shape[:-rank]),
+        source=source.memory,
+        memories=(*written, *(buffer.memory for buffer in read_buffers)),
+    )
+    needs = [buffer.ready for buffer in (source, *read_buffers)]
+    ready = changed.graph.node("routine", EFFECT, *needs, data=call)
     return [
-        from_buffer(Buffer(m, ready), *layout) for m, layout in zip(written, layouts, strict=True)
+        from_buffer(Buffer(memory, ready), shape, type)
+        for memory, (shape, type) in zip(written, layouts, strict=True)
     ]

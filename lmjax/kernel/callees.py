@@ -1,102 +1,111 @@
-"""A kernel of one lane that calls other kernels, each on many rows.
+"""Work that a running kernel shares among threads of its own.
 
-That is how a loop with long maps in its body runs whole in machine code, as a global fit's and a
-search's do. The caller takes the steps, and each callee fills the lanes and the threads.
+A kernel of one lane does that in two ways. It may divide one long pass into parts, by `each_part`.
+Or it may call other kernels, its *callees*, each on many rows, by `write_call`. That is how a loop
+with long maps in its body runs whole in machine code, as a global fit's and a search's do. The
+caller takes the steps, and each callee fills the lanes and the threads.
 
 The caller's code names no callee. It reads what it needs of each from a table that is filled in
 when it is loaded, so that LLVM can work on it while the callees are still being translated.
-
-Running the parts of one long pass on several threads, from inside a kernel.
 """
 
 import enum
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from lmjax.kernel.assembly import WORD, Cells, Code, Value, as_word
+from lmjax.kernel.assembly import WORD, Cells, Code, Fragment, Value, as_pointer, as_word, words_at
 from lmjax.kernel.jobs import Job, call_with_new_scratch, claim_for
 from lmjax.kernel.machine import CORES
 from lmjax.kernel.nodes import Memory
 from lmjax.kernel.storage import Storage, bytes_of
 
-PARTS = 16  # whatever the number of cores, so that the sums are rounded alike
-WORK_OF_A_THREAD = 2**22  # operations times points: enough to repay its start
-
-_SLOT = "<8 x i64>"  # holds any value, or vector of them
-
-
-def each_part(code: Code, visible: Iterable[Value], most_threads: int) -> Iterator[Value]:
-    """A `for` statement whose trips the threads share. Its body may use the `visible` values."""
-    name, counter = f"parts_{code.fresh()}", code.local(WORD)
-    candidates = {value.name: value for value in (*visible, *code.arguments, *code.locals)}
-    with code.set_aside() as body, code.repeat() as claims:
-        part = counter.fetch_add(0, 1)
-        claims.only_while(part < PARTS)
-        yield part
-    used = [candidates[own] for own in body.free_names() if own in candidates]
-    with code.module.function(name, "ptr", "ptr") as (inner, (slots,)):
-        slots.name = "%slots"  # the names of the outer function's own arguments are taken
-        for place, value in enumerate(used):
-            pointer = f"getelementptr {_SLOT}, {slots}, i64 {place}"
-            inner.lines += [f"%slot{place} = {pointer}"]
-            inner.lines += [f"{value.name} = load {value.type}, ptr %slot{place}"]
-        inner.stack += body.stack
-        inner.lines += [*body.lines, "ret ptr null"]
-    shared = code.local(_SLOT, len(used))
-    for place, value in enumerate(used):
-        Cells(shared.at(place), value.type)[0] = value
-    counter[0] = 0
-    code.module.definitions[CORES] = f"@{CORES} = weak global i64 1"
-    cores = Cells(Value(code, "ptr", f"@{CORES}"), WORD)[0]
-    helpers = cores.at_most(min(PARTS, most_threads)) - 1
-    call_with_helpers(code, helpers, PARTS, Value(code, "ptr", f"@{name}"), shared.pointer)
-
-
-def call_with_helpers(
-    code: Code, helpers: Value, most: int, function: Value, argument: Value
-) -> None:
-    """A new thread inherits the flushing of subnormals. If none starts, this one does it all."""
-    nothing = Value(code, "ptr", "null")
-    threads, errors = code.local(WORD, most), code.local("i32", most)
-    for k in code.each(0, helpers):
-        errors[k] = code.call("i32", "pthread_create", threads.at(k), nothing, function, argument)
-    code.call("ptr", function, argument)
-    for k in code.each(0, helpers):
-        with code.when(errors[k].eq(0)):
-            code.call("i32", "pthread_join", threads[k], nothing)
-
-
 if TYPE_CHECKING:
     from lmjax.kernel.row_map import MapOfRows
 
-TABLE = "lmjax_callees"
+# A long pass has this many parts, whatever the number of cores, so that its sums round alike.
+PARTS = 16
+# The operations times points of a pass that repay the start of a thread.
+WORK_OF_A_THREAD = 2**22
+# The most threads that run one callee.
 MAX_THREADS = 256
+
+# The name of the caller's table of callees.
+TABLE = "lmjax_callees"
+
+# The names of the function that runs a callee on its threads, and of the one that each thread runs.
+_RUNNER = "run_callee"
 _HELPER = "work_on_rows"
+
+# A type that is large enough for any value, or for a vector of them.
+_SLOT = "<8 x i64>"
+
+# The owner's words in a callee's job: the number of threads that have begun it, the address of the
+# callee's entry in the table, and the address of the first thread's scratch space.
 _TICKETS, _ENTRY, _SCRATCH = range(Job.OWNER, Job.OPERANDS)
 
 
 class Entry(enum.IntEnum):
-    """The words that the table has for each callee."""
+    """The places of the words that the table has for each callee."""
 
-    ADDRESS = 0
-    SCRATCH_PLACE = 1  # in the caller's scratch space
+    ADDRESS = 0  # of its entry point
+    SCRATCH_PLACE = 1  # where its first thread's scratch space lies in the caller's
     SCRATCH_BYTES = 2
     THREADS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class RowsCall:
-    """The data of a "rows" node."""
+    """The data of a "rows" node: its `callee`, and the `memories` of operands and then results."""
 
     callee: "MapOfRows"
-    memories: tuple[Memory, ...]  # of the operands, and then of the results
+    memories: tuple[Memory, ...]
+
+
+def each_part(code: Code, visible: Iterable[Value], most_threads: int) -> Iterator[Value]:
+    """Write a loop over the parts of a pass as a `for` statement, whose trips the threads share.
+
+    The body becomes a function of its own. It may use the `visible` values, and the arguments and
+    local arrays of the function around it. Those that it does use are passed in an array of slots.
+    """
+    name = f"parts_{code.fresh()}"
+    next_part = code.local(WORD)
+    available = {value.name: value for value in (*visible, *code.arguments, *code.locals)}
+    with code.set_aside() as body, code.repeat() as claims:
+        part = next_part.fetch_add(0, 1)
+        claims.only_while(part < PARTS)
+        yield part
+    captured = [available[free] for free in body.free_names() if free in available]
+    _define_part_function(code, name, body, captured)
+
+    slots = code.local(_SLOT, len(captured))
+    for place, value in enumerate(captured):
+        Cells(slots.at(place), value.type)[0] = value
+    next_part[0] = 0
+
+    code.module.definitions[CORES] = f"@{CORES} = weak global i64 1"
+    cores = words_at(code.symbol(CORES))[0]
+    helpers = cores.at_most(min(PARTS, most_threads)) - 1
+    _call_with_helpers(code, helpers, PARTS, code.symbol(name), slots.pointer)
+
+
+def _define_part_function(outer: Code, name: str, body: Fragment, captured: list[Value]) -> None:
+    """Define a thread's function, which loads the captured values under their names for `body`."""
+    with outer.module.function(name, "ptr", "ptr") as (code, (slots,)):
+        slots.name = "%slots"  # the names of the outer function's own arguments are taken
+        for place, value in enumerate(captured):
+            code.lines.append(f"%slot{place} = getelementptr {_SLOT}, {slots}, i64 {place}")
+            code.lines.append(f"{value.name} = load {value.type}, ptr %slot{place}")
+        code.stack += body.stack
+        code.lines += [*body.lines, "ret ptr null"]
 
 
 def write_call(storage: Storage, call: RowsCall) -> None:
-    code, count = storage.code, call.callee.count
-    number = _number_of(code, call.callee)
-    entry = Cells(Value(code, "ptr", f"@{TABLE}"), WORD).after(number * len(Entry))
+    """Write the code that makes a job of a callee's rows, and runs it to the end."""
+    code = storage.code
+    count = call.callee.count
+    entry = _table_entry(code, call.callee)
+
     job = code.local(WORD, Job.OPERANDS + 2 * len(call.memories))
     job[Job.NEXT] = job[Job.STOP] = job[_TICKETS] = 0
     job[Job.COUNT] = count
@@ -104,44 +113,64 @@ def write_call(storage: Storage, call: RowsCall) -> None:
     job[_ENTRY] = as_word(entry.pointer)
     job[_SCRATCH] = as_word(storage.scratch.at(entry[Entry.SCRATCH_PLACE]))
     for place, memory in enumerate(call.memories):
-        job[Job.OPERANDS + 2 * place] = as_word(storage.cells(memory).pointer)
-        job[Job.OPERANDS + 2 * place + 1] = bytes_of(memory, 1) // count  # unread if it has no rows
-    code.call("void", _runner(code), job.pointer)
+        word = Job.OPERANDS + 2 * place
+        job[word] = as_word(storage.cells(memory).pointer)
+        job[word + 1] = bytes_of(memory, 1) // count  # the stride, unread if it has no rows
+
+    if _RUNNER not in code.module.definitions:
+        _define_runner(code)
+    code.call("void", _RUNNER, job.pointer)
 
 
-def _number_of(code: Code, callee: Hashable) -> int:
+def _table_entry(code: Code, callee: "MapOfRows") -> Cells:
+    """Return a callee's words in the table, which grows if the callee is new."""
     callees = code.module.callees
     if callee not in callees:
         callees.append(callee)
-    words = len(callees) * len(Entry)
-    code.module.definitions[TABLE] = f"@{TABLE} = weak global [{words} x i64] zeroinitializer"
-    return callees.index(callee)
+    size = len(callees) * len(Entry)
+    code.module.definitions[TABLE] = f"@{TABLE} = weak global [{size} x i64] zeroinitializer"
+    return words_at(code.symbol(TABLE)).after(callees.index(callee) * len(Entry))
 
 
-def _runner(caller: Code) -> str:
-    """The name of a function that does a job, on as many threads as its entry says."""
-    name, module = "run_callee", caller.module
-    if name not in module.definitions:
-        with module.function(_HELPER, "ptr", "ptr") as (code, (job,)):
-            _work(code, Cells(job, WORD))
-            code.lines.append("ret ptr null")
-        with module.function(name, "void", "ptr") as (code, (job,)):
-            threads = Cells(_as_pointer(Cells(job, WORD)[_ENTRY]), WORD)[Entry.THREADS]
-            helper = Value(code, "ptr", f"@{_HELPER}")
-            call_with_helpers(code, threads - 1, MAX_THREADS, helper, job)
-    return name
+def _define_runner(caller: Code) -> None:
+    """Define the function that does a callee's job, on as many threads as its entry says."""
+    with caller.module.function(_HELPER, "ptr", "ptr") as (code, (job,)):
+        _write_share_of_rows(code, words_at(job))
+        code.lines.append("ret ptr null")
+    with caller.module.function(_RUNNER, "void", "ptr") as (code, (job,)):
+        entry = words_at(words_at(job)[_ENTRY])
+        helpers = entry[Entry.THREADS] - 1
+        _call_with_helpers(code, helpers, MAX_THREADS, code.symbol(_HELPER), job)
 
 
-def _work(code: Code, job: Cells) -> None:
-    """The first thread has scratch space already, so the rows are done even if the heap is full."""
-    entry = Cells(_as_pointer(job[_ENTRY]), WORD)
-    callee = _as_pointer(entry[Entry.ADDRESS])
+def _write_share_of_rows(code: Code, job: Cells) -> None:
+    """Write one thread's work on a callee's job.
+
+    The first thread to arrive has scratch space already, so the rows are done even if the heap is
+    full. Each of the others allocates its own, unless no rows are left.
+    """
+    entry = words_at(job[_ENTRY])
+    callee = as_pointer(entry[Entry.ADDRESS])
     ticket = job.fetch_add(_TICKETS, 1)
     with code.when(ticket.eq(0)):
-        code.call("void", callee, job.pointer, _as_pointer(job[_SCRATCH]))
+        code.call("void", callee, job.pointer, as_pointer(job[_SCRATCH]))
     with code.when((ticket > 0) & (job.fetch(Job.NEXT) < job[Job.COUNT])):
         call_with_new_scratch(code, callee, job, entry[Entry.SCRATCH_BYTES])
 
 
-def _as_pointer(word: Value) -> Value:
-    return word.convert("inttoptr", "ptr")
+def _call_with_helpers(
+    code: Code, helpers: Value, most_helpers: int, function: Value, argument: Value
+) -> None:
+    """Call a function on this thread and on some new ones, the helpers, and wait for them all.
+
+    A new thread inherits the flushing of subnormals. If none starts, this one does all the work.
+    """
+    null = Value(code, "ptr", "null")
+    threads = code.local(WORD, most_helpers)
+    errors = code.local("i32", most_helpers)
+    for i in code.each(0, helpers):
+        errors[i] = code.call("i32", "pthread_create", threads.at(i), null, function, argument)
+    code.call("ptr", function, argument)
+    for i in code.each(0, helpers):
+        with code.when(errors[i].eq(0)):
+            code.call("i32", "pthread_join", threads[i], null)

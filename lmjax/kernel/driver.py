@@ -1,8 +1,11 @@
-"""A kernel's outer loop: it takes rows from a job, runs rounds, and writes finished rows back.
+"""A kernel's entry point, with its loop over rows.
 
-The schedule of a kernel of one row: its long passes put their points in the lanes.
+The function `run(job, scratch)` claims rows from a `Job`, puts them in its empty lanes, runs a
+`Round`, writes the finished rows back, and repeats that until no row is left. Any number of threads
+may run it on one job, each with its own scratch space.
 
-The longest are divided among threads too.
+A kernel of one lane has no rows to fill a vector with, so its long passes put their points in the
+lanes instead. The longest passes are divided among threads too.
 """
 
 import contextlib
@@ -28,180 +31,58 @@ from lmjax.kernel.rules.reductions import COMBINE
 from lmjax.kernel.schedule import Trip
 from lmjax.kernel.storage import Storage, memories_of, room_for
 
-MIN_POINTS = 96  # a shorter pass gains less than adding up its lanes costs
+# The name of the entry point.
+ENTRY = "run"
 
+# A pass over fewer points gains less from the lanes than adding them up costs.
+MIN_POINTS = 96
 
-class LoneEmitter(Emitter):
-    def _totals(self, trip: Trip, length: int) -> list[Value]:
-        stores = [node for node in trip.nodes if node.op == "store"]
-        loads = [node for node in trip.nodes if node.op == "load"]
-        if not (
-            length >= MIN_POINTS
-            and trip.is_straight
-            and all(node.args[1:] and _stride(node.args[1], trip.counter) for node in stores)
-            and all(node.args[1:] for node in loads)
-        ):
-            return super()._totals(trip, length)
-        itemsize = 8 if any(node.type == "float64" for node in trip.nodes) else 4
-        lanes = self.storage.target.vector_bytes // itemsize
-        return _AcrossPoints(self, trip, lanes).added_up()
+# The lanes may idle for at most this many trips of the whole pool, before it is refilled.
+_MAX_IDLE_TRIPS = 8
+_ENDLESS_PATIENCE = 2**31 - 1
+_NO_ROW = -1
 
+# A row of up to this many elements is moved with no loop, and a longer one in groups.
+_MAX_WRITTEN_OUT = 16
+_MOVED_TOGETHER = 8
 
-class _AcrossPoints(Emitter):
-    """One pass, whose trips take a vector of points each. The last overlaps the one before."""
-
-    def __init__(self, outer: Emitter, trip: Trip, lanes: int) -> None:
-        super().__init__(outer.storage, outer.may_go_on)
-        self.known, self.counters, self._lasts = outer.known, outer.counters, outer._lasts
-        self.plain, self.trip, self.lanes = outer.storage, trip, lanes
-        self.length: int = trip.counter.data[0]
-        self.most_threads = self.length * len(trip.nodes) // callees.WORK_OF_A_THREAD
-        self.parts = callees.PARTS if self.most_threads > 1 else 1
-        self.trips = -(-self.length // (lanes * self.parts))  # of each part
-        self.first_trip = self.code.constant(0, "i32")  # of the part that is being written
-        self.is_new: Value | None = None  # for each lane, if the last trips repeat some points
-        self._tables = [m for table in trip.tables.values() for m in (table.total, table.tile)]
-        self._room = sum(room_for(memory, lanes) for memory in self._tables)
-        self._all_tables = Memory("uint8", self.parts * self._room, varies=False)
-
-    def added_up(self) -> list[Value]:
-        code, self.storage = self.code, self._storage_of(self.code.constant(0))
-        totals = self._totals(self.trip, self.trips) if self.parts == 1 else self._by_threads()
-        for table in self.trip.tables.values():
-            self.plain.clear(table.total)
-            for part in code.each(0, self.parts):
-                source = self._storage_of(part).cells(table.total)
-                target = self.plain.cells(table.total)
-                name = f"llvm.vector.reduce.fadd.{suffix_of(source.type)}"
-                for place in code.each(0, table.total.size):
-                    target[place] = code.call(target.type, name, target[place], source[place])
-        return list(map(self._joined, self.trip.totals, totals))
-
-    def _storage_of(self, part: Value) -> Storage:
-        """Each part has product tables of its own, with a value for each lane."""
-        scratch = self.plain.cells(self._all_tables).at(part * self._room)
-        storage = Storage(self.code, scratch, self.plain.target, self.lanes)
-        for memory in self._tables:  # so that all parts lay them out alike
-            storage.cells(memory)
-        return storage
-
-    def _by_threads(self) -> list[Value]:
-        code, totals = self.code, self.trip.totals
-        results = [code.local(self.type_of(total, True), self.parts) for total in totals]
-        visible = [value for value in self.known.values() if value is not None]
-        for part in callees.each_part(code, visible, self.most_threads):
-            self.storage = self._storage_of(part)
-            self.first_trip = (part * self.trips).convert("trunc", "i32")
-            for cells, value in zip(results, self._totals(self.trip, self.trips), strict=True):
-                cells[part] = value
-        with code.count(1, self.parts, *(cells[0] for cells in results)) as loop:
-            others = [cells[loop.index] for cells in results]
-            loop.following = list(map(self._combined, totals, loop.values, others))
-        return loop.values
-
-    def type_of(self, node: Node, varies: bool) -> str:
-        return super().type_of(node, True)
-
-    @contextlib.contextmanager
-    def inside(self, counter: Node, index: Value) -> Iterator[None]:
-        with super().inside(counter, index):
-            wanted = (self.first_trip + self.known[counter]) * self.lanes
-            first = wanted.at_most(self.length - self.lanes) if self._overlaps else wanted
-            numbers = self._numbers(range(self.lanes))
-            self.known[counter] = first.spread(numbers.type) + numbers
-            if self._overlaps:
-                self.is_new = self.known[counter].compare("ge", wanted.spread(numbers.type))
-            yield
-
-    @property
-    def _overlaps(self) -> bool:
-        return self.length < self.parts * self.trips * self.lanes
-
-    def _term(self, value: Value, otherwise: Value | float) -> Value:
-        return self.is_new.choose(value, otherwise) if self.is_new else value
-
-    def _load(self, node: Node) -> Value:
-        memory, offset = node.data
-        cells, index = self.plain.cells(memory).after(offset), self.value(node.args[1], True)
-        type = with_element(index.type, cells.type)
-        if _stride(node.args[1], self.trip.counter) == 1:
-            value = self.code.value(type, f"load {type}, {cells.at(_first(index))}, align 1")
-        else:
-            value = self.storage.gather(cells, index, varies=False)
-        return value.compare("ne", 0) if memory.type == BOOL else value
-
-    def _store(self, node: Node) -> None:
-        memory, offset = node.data
-        cells = self.plain.cells(memory).after(offset)
-        value, index = (self.value(arg, True) for arg in node.args)
-        if memory.type == BOOL:
-            value = value.convert("zext", with_element(value.type, cells.type))
-        stride, first = _stride(node.args[1], self.trip.counter), _first(index)
-        if stride == 1:
-            self.code.lines.append(f"store {value}, {cells.at(first)}, align 1")
-        else:
-            for lane in range(self.lanes):
-                cells[first + lane * (stride or 0)] = _first(value, lane)
-
-    def _joined(self, total: Node, value: Value) -> Value:
-        """The fold of a vector's lanes, by halves."""
-        reach = self.lanes
-        while reach := reach // 2:
-            turned = value.shuffled([lane ^ reach for lane in range(self.lanes)])
-            value = self._combined(total, value, turned)
-        return _first(value)
-
-    def _combined(self, total: Node, first: Value, second: Value) -> Value:
-        other = total.graph.node("total", total.type, *total.args, data=(total.data, "other"))
-        both = COMBINE[total.data.data[1]](total, other)
-        with Emitter.inside(self, self.trip.counter, self.code.constant(0)):
-            self.known.update({total: first, other: second})
-            self.emit([both])
-            return self.known[both]
-
-    def _numbers(self, numbers: range) -> Value:
-        listed = ", ".join(f"i32 {number}" for number in numbers)
-        return Value(self.code, f"<{self.lanes} x i32>", f"<{listed}>")
-
-
-def _first(vector: Value, lane: int = 0) -> Value:
-    return vector.shuffled([lane])
-
-
-def _stride(address: Node, counter: Node) -> int | None:
-    """How far it moves from one point to the next, if that is always the same."""
-    if address is counter or not address.counters & counter.counters:
-        return int(address is counter)
-    if address.op not in ("add", "mul"):
-        return None
-    left, right = (_stride(arg, counter) for arg in address.args)
-    if left is None or right is None:
-        return None
-    if address.op == "add":
-        return left + right
-    return left * int(address.args[1].data) if address.args[1].op == "const" else None
-
-
-ENTRY = "run"  # run(job, scratch)
-
-
-_MAX_IDLE_TRIPS = 8  # of the whole pool, before it is refilled
-_MAX_WRITTEN_OUT = 16  # elements of a row that are moved with no loop
+# The bits that flush subnormal numbers to zero: FTZ and DAZ of x86's MXCSR, and FZ of Arm's FPCR.
+_FLUSH_ON_X86 = 0x8040
+_FLUSH_ON_ARM = 1 << 24
 
 
 def write_kernel(round: Round, gate: int | None, target: Target, width: int) -> tuple[Module, int]:
-    """The LLVM code, and the bytes of scratch space that it needs."""
+    """Return a kernel's LLVM code, and the bytes of scratch space that it needs.
+
+    Args:
+        round: The work on the rows that are in the lanes.
+        gate: The place of an int32 input that is zero for the rows to run, or None to run them all.
+        target: The processor.
+        width: The number of lanes.
+    """
     module = Module()
     with module.function(ENTRY, "void", "ptr", "ptr") as (code, (job, scratch)):
         driver = _Driver(code, job, scratch, round, gate, target, width)
+        if width > 1:
+            # A gate leaves too few rows to repay the compiling of longer code.
+            emitter = Emitter(driver.storage, driver.may_go_on, interleaves=gate is None)
+        else:
+            emitter = LoneEmitter(driver.storage, driver.may_go_on)
         with _flushing_subnormals(code, target):
-            has_many_rows = width > 1 and gate is None  # to repay the compiling of longer code
-            kind = Emitter if width > 1 else LoneEmitter
-            driver.write(kind(driver.storage, driver.may_go_on, interleaves=has_many_rows))
+            driver.write(emitter)
     return module, driver.storage.size
 
 
 class _Driver:
+    """The writer of the loop over rows. A set of lanes here is a word with a bit for each.
+
+    Attributes:
+        job: The words of the `Job`.
+        storage: The layout of the kernel's arrays.
+        rows: The number of the row that each lane holds.
+        claimed: Two words: the next of the rows that this thread has claimed, and where they end.
+    """
+
     def __init__(
         self,
         code: Code,
@@ -212,139 +93,374 @@ class _Driver:
         target: Target,
         width: int,
     ) -> None:
-        self.code, self.job, self.round, self.gate, self.width = (
-            code,
-            Cells(job, WORD),
-            round,
-            gate,
-            width,
-        )
+        self.code = code
+        self.job = Cells(job, WORD)
+        self.round = round
+        self.gate = gate
+        self.width = width
         self.storage = Storage(code, scratch, target, width, self._address)
         self.rows = code.local(WORD, width)
-        self.claimed = code.local(WORD, 2)  # the next row of this thread's, and where they end
+        self.claimed = code.local(WORD, 2)
 
     def may_go_on(self) -> Value:
         return self.job.fetch(Job.STOP).eq(0)
 
     def write(self, emitter: Emitter) -> None:
-        code, round, storage = self.code, self.round, self.storage
-        emitter.emit([round.effect])  # what all rows share
+        """Write the work that all rows share, and then the loop of rounds."""
+        code = self.code
+        round = self.round
+        emitter.emit([round.effect])
+
         self.claimed[0] = self.claimed[1] = 0
+        # The main loop is left when its idle lanes have wasted as much as a new round costs.
         patience = min(int(self.width * round.trips_per_round()), _MAX_IDLE_TRIPS * self.width)
-        storage.cells(round.patience)[0] = patience
+        self.storage.cells(round.patience)[0] = patience
+
         every_lane = 2**self.width - 1
         with code.repeat(code.constant(0)) as rounds:
-            (still_busy,) = rounds.values  # a bit for each lane, as in all these words
+            (still_busy,) = rounds.values
             new = self._refill(still_busy.binary("xor", every_lane))
             busy = still_busy.binary("or", new)
-            rounds.only_while(busy.compare("ne", 0))
+            rounds.only_while(busy.ne(0))
+
             self._set_flags(round.new, new)
             self._set_flags(round.busy, busy)
             with emitter.inside(round.counter, code.constant(0)):
                 emitter.emit([round.effect])
             rounds.only_while(self.may_go_on())
-            done = storage.load(round.done, 0, None).as_bits().convert("zext", WORD)
+
+            done = self.storage.load(round.done, 0, None).as_bits().convert("zext", WORD)
             with self._each_lane(done) as loop:
-                for place, memory in enumerate(round.outputs, len(round.inputs)):
-                    self._transfer(memory, place, self.rows[loop.index], loop.index)
+                lane = loop.index
+                for place, memory in enumerate(round.outputs, start=len(round.inputs)):
+                    self._transfer(memory, place, self.rows[lane], lane)
             rounds.following = [busy.binary("xor", done)]
 
     def _refill(self, empty: Value) -> Value:
-        """Gives a row to each of these lanes, as far as the rows go. Returns those that got one."""
-        code, round = self.code, self.round
-        used = set(memories_of(round.nodes))
+        """Give a row to each of these lanes while the rows last, and return those that got one."""
+        code = self.code
+        used = set(memories_of(self.round.nodes))
         with self._each_lane(empty, code.constant(0)) as loop:
-            lane, (filled,) = loop.index, loop.values
-            row = self.rows[lane] = self._next_row()
-            with code.when(row < 0, rarely=True):  # nothing is left to wait for
-                self.storage.cells(round.patience)[0] = 2**31 - 1
-            loop.only_while(row > -1)
-            for place, memory in enumerate(round.inputs):
+            lane = loop.index
+            (filled,) = loop.values
+            row = self._next_row()
+            self.rows[lane] = row
+            with code.when(row < 0, rarely=True):  # no row is waiting for an idle lane
+                self.storage.cells(self.round.patience)[0] = _ENDLESS_PATIENCE
+            loop.only_while(row > _NO_ROW)
+
+            for place, memory in enumerate(self.round.inputs):
                 if memory.varies and memory in used:
                     self._transfer(memory, place, row, lane)
-            loop.following = [filled.binary("or", code.constant(1).binary("shl", lane))]
+            lane_bit = code.constant(1).binary("shl", lane)
+            loop.following = [filled.binary("or", lane_bit)]
         return filled
 
-    @contextlib.contextmanager
-    def _each_lane(self, bits: Value, *firsts: Value) -> Iterator[LoopBlock]:
-        """A loop over the lanes whose bits are set. A test of each would often be mispredicted."""
-        code = self.code
-        with code.repeat(bits, *firsts) as whole:
-            left, *values = whole.values
-            whole.only_while(left.compare("ne", 0))
-            lane = left.intrinsic("cttz", code.constant(1, "i1"))
-            loop = LoopBlock(code, whole.end, values, list(values), lane)
-            yield loop
-            whole.following = [left & (left - 1), *loop.following]
-
-    def _set_flags(self, memory: Memory, bits: Value) -> None:
-        flags = bits.convert("trunc", f"i{self.width}")
-        self.storage.store(
-            memory, 0, None, flags.convert("bitcast", self.storage.lanes_of("i1", True))
-        )
-
-    def _address(self, place: int, row: Value | None = None) -> Value:
-        first = Cells(self.job.pointer, "ptr")[Job.OPERANDS + 2 * place]
-        return (
-            first
-            if row is None
-            else Cells(first, "i8").at(row * self.job[Job.OPERANDS + 2 * place + 1])
-        )
-
-    def _transfer(self, memory: Memory, place: int, row: Value, lane: Value) -> None:
-        """An input's row into a lane, or a lane into an output's row."""
-        lanes = self.storage.cells(memory, by_lane=True)
-        lanes, own = Cells(lanes.at(lane), lanes.type), Cells(self._address(place, row), lanes.type)
-
-        def move(first: Value | int, count: int) -> None:
-            in_lanes, in_row = lanes.after(first * self.width), own.after(first)
-            for k in range(count):
-                if place < len(self.round.inputs):
-                    in_lanes[k * self.width] = in_row[k]
-                else:
-                    in_row[k] = in_lanes[k * self.width]
-
-        looped = 0 if memory.size <= _MAX_WRITTEN_OUT else memory.size - memory.size % 8
-        for first in self.code.each(0, looped, 8) if looped else ():
-            move(first, 8)
-        move(looped, memory.size - looped)
-
     def _next_row(self) -> Value:
-        """The next row that the gate lets through, or -1."""
-        code, job, claimed = self.code, self.job, self.claimed
-        found = code.local(WORD)
-        found[0] = -1
+        """Return the number of the next row that the gate lets through, or `_NO_ROW`."""
+        code = self.code
+        job = self.job
+        claimed = self.claimed
+        result = code.local(WORD)
+        result[0] = _NO_ROW
         with code.repeat() as search:
             with code.when(claimed[0].eq(claimed[1])):
-                first = claimed[0] = job.fetch_add(Job.NEXT, job[Job.CLAIM])
+                first = job.fetch_add(Job.NEXT, job[Job.CLAIM])
+                claimed[0] = first
                 claimed[1] = first + job[Job.CLAIM]
             row = claimed[0]
             search.only_while(row < job[Job.COUNT])
             claimed[0] = row + 1
-            is_open = (
-                code.constant(1, "i1")
-                if self.gate is None
-                else Cells(self._address(self.gate, row), "i32")[0].eq(0)
-            )
-            found[0] = is_open.choose(row, -1)
+
+            if self.gate is None:
+                is_open = code.constant(1, "i1")
+            else:
+                is_open = Cells(self._address(self.gate, row), "i32")[0].eq(0)
+            result[0] = is_open.choose(row, _NO_ROW)
             search.only_while(is_open.eq(0))
-        return found[0]
+        return result[0]
+
+    @contextlib.contextmanager
+    def _each_lane(self, lanes: Value, *firsts: Value) -> Iterator[LoopBlock]:
+        """Write a loop whose index runs over a set of lanes, and which carries values.
+
+        It goes from one set bit to the next, since a test of each would often be mispredicted.
+        """
+        code = self.code
+        with code.repeat(lanes, *firsts) as whole:
+            remaining, *values = whole.values
+            whole.only_while(remaining.ne(0))
+            lowest = remaining.intrinsic("cttz", code.constant(1, "i1"))
+            loop = LoopBlock(code, whole.end, values, following=list(values), index=lowest)
+            yield loop
+            without_lowest = remaining & (remaining - 1)
+            whole.following = [without_lowest, *loop.following]
+
+    def _set_flags(self, memory: Memory, lanes: Value) -> None:
+        """Store a set of lanes as a flag in each, for the round to read."""
+        bits = lanes.convert("trunc", f"i{self.width}")
+        flags = bits.convert("bitcast", self.storage.lanes_of("i1", True))
+        self.storage.store(memory, 0, None, flags)
+
+    def _address(self, place: int, row: Value | None = None) -> Value:
+        """Return the address of the caller's array at this place, or of one of its rows."""
+        word = Job.OPERANDS + 2 * place
+        start = Cells(self.job.pointer, "ptr")[word]
+        if row is None:
+            return start
+        stride = self.job[word + 1]
+        return Cells(start, "i8").at(row * stride)
+
+    def _transfer(self, memory: Memory, place: int, row: Value, lane: Value) -> None:
+        """Copy a row of an input into a lane, or a lane into a row of an output."""
+        is_input = place < len(self.round.inputs)
+        lane_cells = self.storage.cells(memory, by_lane=True).after(lane)
+        row_cells = Cells(self._address(place, row), lane_cells.type)
+
+        def move(first: Value | int, count: int) -> None:
+            in_lane = lane_cells.after(first * self.width)
+            in_row = row_cells.after(first)
+            for i in range(count):
+                if is_input:
+                    in_lane[i * self.width] = in_row[i]
+                else:
+                    in_row[i] = in_lane[i * self.width]
+
+        looped = 0
+        if memory.size > _MAX_WRITTEN_OUT:
+            looped = memory.size - memory.size % _MOVED_TOGETHER
+            for first in self.code.each(0, looped, _MOVED_TOGETHER):
+                move(first, _MOVED_TOGETHER)
+        move(looped, memory.size - looped)
 
 
 @contextlib.contextmanager
 def _flushing_subnormals(code: Code, target: Target) -> Iterator[None]:
-    """As XLA's threads do. Some processors also take a hundred times as long over them."""
+    """Write a block in which subnormal numbers are flushed to zero, as on XLA's threads.
+
+    Some processors also take a hundred times as long over such numbers.
+    """
     if target.is_x86:
         flags = code.local("i32")
         code.call("void", "llvm.x86.sse.stmxcsr", flags.pointer)
         before = flags[0]
-        flags[0] = before.binary("or", 0x8040)
+        flags[0] = before.binary("or", _FLUSH_ON_X86)
         code.call("void", "llvm.x86.sse.ldmxcsr", flags.pointer)
         yield
         flags[0] = before
         code.call("void", "llvm.x86.sse.ldmxcsr", flags.pointer)
     else:
         before = code.call(WORD, "llvm.aarch64.get.fpcr")
-        code.call("void", "llvm.aarch64.set.fpcr", before.binary("or", 1 << 24))
+        code.call("void", "llvm.aarch64.set.fpcr", before.binary("or", _FLUSH_ON_ARM))
         yield
         code.call("void", "llvm.aarch64.set.fpcr", before)
+
+
+class LoneEmitter(Emitter):
+    """The emitter for a kernel of one lane, which hands each long pass to `_AcrossPoints`."""
+
+    def _fold(self, trip: Trip, length: int) -> list[Value]:
+        """Write a pass, with its points in the lanes if they can be, and return its totals."""
+        if not _can_put_points_in_lanes(trip, length):
+            return super()._fold(trip, length)
+        itemsize = 8 if any(node.type == "float64" for node in trip.nodes) else 4
+        lanes = self.storage.target.vector_bytes // itemsize
+        return _AcrossPoints(self, trip, lanes).write()
+
+
+def _can_put_points_in_lanes(trip: Trip, length: int) -> bool:
+    """Return whether a pass is long and straight, and its accesses can be those of vectors.
+
+    Every load and store must have an address, and that of a store must move by even steps.
+    """
+    if length < MIN_POINTS or not trip.is_straight:
+        return False
+    for node in trip.nodes:
+        if node.op not in ("load", "store"):
+            continue
+        if node.address is None:
+            return False
+        if node.op == "store" and not _stride(node.address, trip.counter):
+            return False
+    return True
+
+
+class _AcrossPoints(Emitter):
+    """The emitter for one pass, each of whose trips takes a vector of consecutive points.
+
+    A trip that would go beyond the last point is moved back, so that it overlaps the one before.
+    The points that it repeats are left out of the totals.
+
+    A pass with work enough for several threads is divided into a fixed number of *parts*, each with
+    totals of its own.
+
+    Attributes:
+        outer_storage: The kernel's arrays, which have one lane. `storage` holds only the product
+            tables of the part that is being written, which have a value for each lane.
+        lanes: The points in a vector.
+        length: The points in the whole pass.
+        most_threads: How many threads its work would repay.
+        parts: The number of its parts.
+        trips: The trips of each part.
+        first_trip: The first trip of the part that is being written.
+        is_new: A flag for each lane whose point is not a repeat, or None if no trips overlap.
+    """
+
+    def __init__(self, outer: Emitter, trip: Trip, lanes: int) -> None:
+        super().__init__(outer.storage, outer.may_go_on)
+        self.known = outer.known
+        self.counters = outer.counters
+        self._lasts = outer._lasts
+
+        self.outer_storage = outer.storage
+        self.trip = trip
+        self.lanes = lanes
+        self.length = trip.counter.length
+        self.most_threads = self.length * len(trip.nodes) // callees.WORK_OF_A_THREAD
+        self.parts = callees.PARTS if self.most_threads > 1 else 1
+        self.trips = -(-self.length // (lanes * self.parts))  # rounded up
+        self.first_trip = self.code.constant(0, "i32")
+        self.is_new: Value | None = None
+
+        self._table_memories: list[Memory] = []
+        for table in trip.tables.values():
+            self._table_memories += (table.total, table.tile)
+        self._bytes_of_a_part = sum(room_for(memory, lanes) for memory in self._table_memories)
+        self._all_tables = Memory("uint8", self.parts * self._bytes_of_a_part, varies=False)
+
+    def write(self) -> list[Value]:
+        """Write the pass, and return its totals over all parts and lanes."""
+        self.storage = self._storage_of(self.code.constant(0))
+        totals = self._fold(self.trip, self.trips) if self.parts == 1 else self._fold_on_threads()
+        for table in self.trip.tables.values():
+            self._add_up_table(table.total)
+        return list(map(self._combine_lanes, self.trip.totals, totals))
+
+    def _storage_of(self, part: Value) -> Storage:
+        """Return the storage of one part's product tables."""
+        scratch = self.outer_storage.cells(self._all_tables).at(part * self._bytes_of_a_part)
+        storage = Storage(self.code, scratch, self.outer_storage.target, self.lanes)
+        for memory in self._table_memories:  # so that all parts lay them out alike
+            storage.cells(memory)
+        return storage
+
+    def _fold_on_threads(self) -> list[Value]:
+        """Write the parts for threads to share, and return their totals, combined in order."""
+        code = self.code
+        totals = self.trip.totals
+        by_part = [code.local(self.type_of(total, True), self.parts) for total in totals]
+        visible = [value for value in self.known.values() if value is not None]
+        for part in callees.each_part(code, visible, self.most_threads):
+            self.storage = self._storage_of(part)
+            self.first_trip = (part * self.trips).convert("trunc", "i32")
+            for cells, value in zip(by_part, self._fold(self.trip, self.trips), strict=True):
+                cells[part] = value
+
+        of_first_part = [cells[0] for cells in by_part]
+        with code.count(1, self.parts, *of_first_part) as loop:
+            of_this_part = [cells[loop.index] for cells in by_part]
+            loop.following = list(map(self._combine, totals, loop.values, of_this_part))
+        return loop.values
+
+    def _add_up_table(self, total: Memory) -> None:
+        """Fill the kernel's copy of a product table with its sum over all parts and lanes."""
+        code = self.code
+        self.outer_storage.clear(total)
+        for part in code.each(0, self.parts):
+            source = self._storage_of(part).cells(total)
+            target = self.outer_storage.cells(total)
+            name = f"llvm.vector.reduce.fadd.{suffix_of(source.type)}"
+            for place in code.each(0, total.size):
+                target[place] = code.call(target.type, name, target[place], source[place])
+
+    def _combine_lanes(self, total: Node, vector: Value) -> Value:
+        """Return the fold of a vector's lanes, which are combined by halves."""
+        distance = self.lanes // 2
+        while distance:
+            partners = vector.shuffled([lane ^ distance for lane in range(self.lanes)])
+            vector = self._combine(total, vector, partners)
+            distance //= 2
+        return vector.shuffled([0])
+
+    def _combine(self, total: Node, first: Value, second: Value) -> Value:
+        """Return two partial totals as one, by writing the nodes of their fold's own operation."""
+        fold = total.data
+        other = total.graph.node("total", total.type, *total.args, data=(fold, "other"))
+        combined = COMBINE[fold.fold_kind](total, other)
+        with Emitter.inside(self, self.trip.counter, self.code.constant(0)):
+            self.known.update({total: first, other: second})
+            self.emit([combined])
+            return self.known[combined]
+
+    def type_of(self, node: Node, varies: bool) -> str:
+        """Return the type of a node, which in this pass is always a vector."""
+        return super().type_of(node, True)
+
+    @contextlib.contextmanager
+    def inside(self, counter: Node, index: Value) -> Iterator[None]:
+        """Open a trip, in which the counter holds the number of each lane's point."""
+        overlaps = self.length < self.parts * self.trips * self.lanes
+        with super().inside(counter, index):
+            first_new = (self.first_trip + self.known[counter]) * self.lanes
+            first = first_new.at_most(self.length - self.lanes) if overlaps else first_new
+            offsets = self.code.integers(range(self.lanes))
+            points = first.spread(offsets.type) + offsets
+            self.known[counter] = points
+            if overlaps:
+                self.is_new = points.compare("ge", first_new.spread(offsets.type))
+            yield
+
+    def _where_counted(self, value: Value, otherwise: Value | float) -> Value:
+        """Return `value` in the lanes of new points, and `otherwise` in those of repeats."""
+        return value if self.is_new is None else self.is_new.choose(value, otherwise)
+
+    def _load(self, node: Node) -> Value:
+        """Return each point's element: by one load if they are consecutive, else by a gather."""
+        memory, offset = node.data
+        _, address = node.args
+        cells = self.outer_storage.cells(memory).after(offset)
+        index = self.value(address, True)
+        if _stride(address, self.trip.counter) == 1:
+            type = with_element(index.type, cells.type)
+            first = index.shuffled([0])
+            value = self.code.value(type, f"load {type}, {cells.at(first)}, align 1")
+        else:
+            value = self.storage.gather(cells, index, varies=False)
+        return value.ne(0) if memory.type == BOOL else value
+
+    def _store(self, node: Node) -> None:
+        """Write each point's element: by one store if they are consecutive, else lane by lane."""
+        memory, offset = node.data
+        stored, address = node.args
+        cells = self.outer_storage.cells(memory).after(offset)
+        value = self.value(stored, True)
+        index = self.value(address, True)
+        if memory.type == BOOL:
+            value = value.convert("zext", with_element(value.type, cells.type))
+
+        stride = _stride(address, self.trip.counter) or 0
+        first = index.shuffled([0])
+        if stride == 1:
+            self.code.lines.append(f"store {value}, {cells.at(first)}, align 1")
+        else:
+            for lane in range(self.lanes):
+                cells[first + lane * stride] = value.shuffled([lane])
+
+
+def _stride(address: Node, counter: Node) -> int | None:
+    """Return how far an address moves from one point to the next, if that is always the same."""
+    if address is counter:
+        return 1
+    if not address.counters & counter.counters:
+        return 0
+    if address.op not in ("add", "mul"):
+        return None
+
+    left, right = address.args
+    left_stride = _stride(left, counter)
+    right_stride = _stride(right, counter)
+    if left_stride is None or right_stride is None:
+        return None
+    if address.op == "add":
+        return left_stride + right_stride
+    return left_stride * int(right.data) if right.op == "const" else None

@@ -134,6 +134,11 @@ class Node:
         return self.data[0]
 
     @property
+    def address(self) -> "Node | None":
+        """What a "load" or a "store" adds to its offset, or None if its place is constant."""
+        return self.args[1] if len(self.args) > 1 else None
+
+    @property
     def fold_counter(self) -> "Node":
         """The counter of the loop that a "fold" runs over."""
         return self.data[0]

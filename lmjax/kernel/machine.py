@@ -1,8 +1,11 @@
-"""The processor, and LLVM's code generator for it.
+"""The processor, the instructions that it is given, and LLVM's code generator for it.
 
-LLVM's instruction for each arithmetic node.
+A `Target` describes a processor, and `host` is this one. `instruction` writes LLVM's instruction
+for an arithmetic node. `ObjectCode` is a module's text once it has been compiled, which can be kept
+on disk, and `MachineCode` is that code loaded into this process.
 
-The rarer maths functions, from the C library and from SciPy's C interface.
+The rarer maths functions are calls, to the C library or to SciPy's C interface. The code names them
+with `SYMBOL_PREFIX`, and they are looked up when it is loaded.
 """
 
 import ctypes
@@ -11,7 +14,7 @@ import functools
 import os
 import re
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import llvmlite.binding as llvm
 
@@ -20,8 +23,7 @@ from lmjax.kernel.nodes import Node, UnsupportedError
 from lmjax.tracing.host_function import from_kernel
 from lmjax.tracing.special_functions import SLOPES
 
-PYTHON = "python"  # the name of the way to a function on the host
-# By JAX's name.
+# The C functions, by the names of JAX's primitives.
 FROM_LIBM = {name: name for name in ("asinh", "acosh", "atanh", "cbrt", "erf", "erfc", "lgamma")}
 FROM_SCIPY = {
     "bessel_i0e": "i0e",
@@ -32,115 +34,36 @@ FROM_SCIPY = {
     "igammac": "gammaincc",
     "regularized_incomplete_beta": "betainc",
 }
+# The name of the C function through which a kernel calls a function on the host.
+PYTHON = "python"
 
+# How the symbols of C functions begin, and those of routines.
+SYMBOL_PREFIX = "lmjax_c_"
+ROUTINE_PREFIX = "routine_"
+# A variable of any kernel that starts threads. It is set to the number of cores on loading.
+CORES = "lmjax_cores"
 
-def takes_flag(name: str) -> bool:
-    """Cython adds an integer argument."""
-    return name in FROM_SCIPY.values() or name in SLOPES
+# The most lines that LLVM compiles in full, which takes two seconds. In a hurry, without its
+# register allocator and its scheduler, it takes a fifth of the time.
+_MAX_POLISHED = 35_000
 
-
-@functools.cache
-def address_of(name: str) -> int:
-    """Of a function that returns a double."""
-    if not takes_flag(name):
-        function = from_kernel if name == PYTHON else getattr(ctypes.CDLL(None), name)
-        return ctypes.cast(function, ctypes.c_void_p).value or 0
-    from scipy.special import cython_special
-
-    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
-    get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    for key, capsule in cython_special.__pyx_capi__.items():
-        signature = get_name(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
-        is_real = signature.startswith(b"double (") and b"complex" not in signature
-        if is_real and key.removeprefix("__pyx_fuse_").lstrip("0123456789_") == name:
-            return get_pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
-    raise LookupError(f"SciPy has no C function {name}.")
-
-
+# The names of LLVM's intrinsics, by the op of a node.
 _INTRINSICS = {"abs": "fabs"} | {
     name: name for name in ("sqrt", "floor", "ceil", "rint", "round", "fma", "fmuladd", "copysign")
 }
-SYMBOL_PREFIX = "lmjax_c_"
-
-
-def instruction(code: Code, node: Node, type: str, args: list[Value]) -> Value:
-    op, first, kind = node.op, args[0], node.args[0].type[0]  # f, i, u or b
-    if op == "select":
-        return first.choose(*args[1:])
-    if op in _INTRINSICS:
-        return first.intrinsic(_INTRINSICS[op], *args[1:])
-    if op in ("eq", "ne", "lt", "le"):
-        order = "" if op in ("eq", "ne") else "s" if kind == "i" else "u"
-        test = f"fcmp {'u' if op == 'ne' else 'o'}" if kind == "f" else f"icmp {order}"
-        return code.value(type, f"{test}{op} {first}, {args[1].name}")
-    if op == "neg":
-        return code.value(type, f"fneg {first}") if kind == "f" else first.like(0) - first
-    if op == "view":
-        return first.convert("bitcast", type)
-    if op == "cast":
-        return first.convert(_conversion(kind, node.type[0], first.type, type), type)
-    if op == "call":
-        return _c_call(code, node, first, args[1:])
-    if op == "div" and kind != "f":
-        op = "sdiv" if kind == "i" else "udiv"
-    return first.binary(op, args[1], may_fuse=False)  # fused, a·b - a·b would not be zero
-
-
-def would_branch(select: Node, type: str) -> bool:
-    """On x86, a choice between two single floats does, unless it is their minimum or maximum."""
-    flag, *choices = select.args
-    return type in ("float", "double") and set(flag.args) != set(choices)
-
-
-def select_bits(flag: Value, if_true: Value, if_false: Value) -> Value:
-    """As integers, with no branch. Thousands of branches take LLVM a third of its time."""
-    bits = "i32" if if_true.type == "float" else "i64"
-    chosen = flag.choose(*(own.convert("bitcast", bits) for own in (if_true, if_false)))
-    return chosen.convert("bitcast", if_true.type)
-
-
-def _conversion(source_kind: str, target_kind: str, source: str, target: str) -> str:
-    if source_kind == "f" and target_kind == "f":
-        return "fpext" if element_of(target) == "double" else "fptrunc"
-    if source_kind == "f":
-        return "fptosi" if target_kind == "i" else "fptoui"
-    if target_kind == "f":
-        return "sitofp" if source_kind == "i" else "uitofp"
-    growth = int(element_of(target)[1:]) - int(element_of(source)[1:])
-    return (
-        "trunc"
-        if growth < 0
-        else "bitcast"
-        if not growth
-        else "sext"
-        if source_kind == "i"
-        else "zext"
-    )
-
-
-def _c_call(code: Code, node: Node, needed: Value, args: list[Value]) -> Value:
-    """Lane by lane, in double precision."""
-    type, name = args[0].type, node.data
-    wide, lanes = with_element(type, "double"), lanes_in(type)
-    cells = code.local(wide, len(args))
-    with code.when(needed.as_bits().compare("ne", 0), rarely=node.args[0].op != "const"):
-        for place, arg in enumerate(args):
-            cells[place] = arg if type == wide else arg.convert("fpext", wide)
-        scalars = Cells(cells.pointer, "double")
-        flag = [code.constant(0, "i32")] * takes_flag(name)
-        for lane in code.each(0, lanes):
-            values = [scalars[lane + place * lanes] for place in range(len(args))]
-            scalars[lane] = code.call("double", SYMBOL_PREFIX + name, *values, *flag)
-    return cells[0] if type == wide else cells[0].convert("fptrunc", type)
-
-
-CORES = "lmjax_cores"  # a variable of any kernel that starts threads; it is set on loading
-ROUTINE_PREFIX = "routine_"
+# The definition of a function, as `Module.function` writes it.
 _DEFINITION = re.compile(r"define (?P<head>\w+ @(?P<name>\w+)\([^)]*\)) #0 \{\n(?:.*\n)*?\}")
-_MAX_POLISHED = 35_000  # lines, which take two seconds; in a hurry they take a fifth of that
 
 
 class Target(NamedTuple):
+    """A processor, as LLVM names it.
+
+    Attributes:
+        triple: Its architecture and its operating system.
+        cpu: Its model.
+        features: What it has and lacks, as in "+avx2,-avx512f".
+    """
+
     triple: str
     cpu: str
     features: str
@@ -151,42 +74,159 @@ class Target(NamedTuple):
 
     @property
     def vector_bytes(self) -> int:
+        """The size of its widest vector register."""
         features = self.features.split(",")
-        return 64 if "+avx512f" in features else 32 if "+avx2" in features else 16
+        if "+avx512f" in features:
+            return 64
+        if "+avx2" in features:
+            return 32
+        return 16
 
     @property
     def has_many_registers(self) -> bool:
+        """Whether it has 32 vector registers, rather than 16."""
         return self.vector_bytes == 64 or not self.is_x86
 
-    def machine(self, hurries: bool = False) -> Any:
-        # No optimiser pass runs: the graph has already merged repeats and moved invariants.
+    def machine(self, hurries: bool = False) -> llvm.TargetMachine:
+        """Return LLVM's code generator for it.
+
+        No optimiser pass runs, since the graph has already merged repeats and moved invariants.
+        """
         target = llvm.Target.from_triple(self.triple)
         return target.create_target_machine(self.cpu, self.features, opt=0 if hurries else 1)
 
 
 @functools.cache
 def host() -> Target:
-    """Less the features whose names begin with $LMJAX_DISABLE_FEATURES, such as avx512."""
+    """Return this processor, or raise `UnsupportedError` if the kernel cannot run on it.
+
+    Features whose names begin with a word of $LMJAX_DISABLE_FEATURES, such as avx512, are left off.
+    """
     triple = llvm.get_process_triple()
     if os.name != "posix" or not triple.startswith(("x86_64", "aarch64", "arm64")):
         raise UnsupportedError(f"the platform {triple}")
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
+
     try:
         features = llvm.get_host_cpu_features()
     except RuntimeError:  # LLVM cannot ask every system, and then goes by the processor's name
         features = {}
-    off = tuple(os.environ.get("LMJAX_DISABLE_FEATURES", "").split())
-    flags = [
-        ("+" if on and not name.startswith(off) else "-") + name
-        for name, on in sorted(features.items())
-    ]
+    disabled = tuple(os.environ.get("LMJAX_DISABLE_FEATURES", "").split())
+    flags = []
+    for name, is_present in sorted(features.items()):
+        sign = "+" if is_present and not name.startswith(disabled) else "-"
+        flags.append(sign + name)
     return Target(triple, llvm.get_host_cpu_name(), ",".join(flags))
 
 
 def core_count() -> int:
-    """Those that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Return the number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+# Instructions. The *kind* of a node is the first letter of its type: f, i, u or b.
+
+
+def instruction(code: Code, node: Node, type: str, args: list[Value]) -> Value:
+    """Write an arithmetic node on the values of its arguments, and return its value of `type`."""
+    op = node.op
+    first = args[0]
+    kind = node.args[0].type[0]
+    if op == "select":
+        return first.choose(*args[1:])
+    if op in _INTRINSICS:
+        return first.intrinsic(_INTRINSICS[op], *args[1:])
+    if op in ("eq", "ne", "lt", "le"):
+        return code.value(type, f"{_comparison(op, kind)} {first}, {args[1].name}")
+    if op == "neg" and kind == "f":
+        return code.value(type, f"fneg {first}")
+    if op == "neg":
+        return first.like(0) - first
+    if op == "view":
+        return first.convert("bitcast", type)
+    if op == "cast":
+        return first.convert(_conversion(kind, node.type[0], first.type, type), type)
+    if op == "call":
+        return _call_c_function(code, node, first, args[1:])
+    if op == "div" and kind != "f":
+        op = "sdiv" if kind == "i" else "udiv"
+    return first.binary(op, args[1], may_fuse=False)  # fused, a·b - a·b would not be zero
+
+
+def would_branch(select: Node, type: str) -> bool:
+    """Return whether LLVM would make a branch of a "select" of this type on x86.
+
+    It does for a choice between two single floats, unless that is their minimum or maximum.
+    """
+    flag, *choices = select.args
+    return type in ("float", "double") and set(flag.args) != set(choices)
+
+
+def select_bits(flag: Value, if_true: Value, if_false: Value) -> Value:
+    """Return one of two floats, chosen as integers and so with no branch.
+
+    Thousands of branches would take LLVM a third of its time.
+    """
+    bits = "i32" if if_true.type == "float" else "i64"
+    chosen = flag.choose(if_true.convert("bitcast", bits), if_false.convert("bitcast", bits))
+    return chosen.convert("bitcast", if_true.type)
+
+
+def _comparison(op: str, kind: str) -> str:
+    """Return the instruction that compares two numbers of this kind. NaN passes only "ne"."""
+    if kind == "f":
+        return "fcmp une" if op == "ne" else f"fcmp o{op}"
+    if op in ("eq", "ne"):
+        return f"icmp {op}"
+    return f"icmp s{op}" if kind == "i" else f"icmp u{op}"
+
+
+def _conversion(source_kind: str, target_kind: str, source: str, target: str) -> str:
+    """Return the instruction that converts between two of LLVM's types, of these kinds."""
+    if source_kind == "f" and target_kind == "f":
+        return "fpext" if element_of(target) == "double" else "fptrunc"
+    if source_kind == "f":
+        return "fptosi" if target_kind == "i" else "fptoui"
+    if target_kind == "f":
+        return "sitofp" if source_kind == "i" else "uitofp"
+
+    source_bits = int(element_of(source).removeprefix("i"))
+    target_bits = int(element_of(target).removeprefix("i"))
+    if target_bits < source_bits:
+        return "trunc"
+    if target_bits == source_bits:
+        return "bitcast"
+    return "sext" if source_kind == "i" else "zext"
+
+
+def _call_c_function(code: Code, node: Node, needed: Value, args: list[Value]) -> Value:
+    """Call a C function lane by lane, in double precision, unless no lane has `needed` it."""
+    name = node.data
+    type = args[0].type
+    wide = with_element(type, "double")
+    lanes = lanes_in(type)
+    is_conditional = node.args[0].op != "const"
+
+    # The arguments lie on the stack, where the results take the place of the first.
+    vectors = code.local(wide, len(args))
+    scalars = Cells(vectors.pointer, "double")
+    with code.when(needed.as_bits().ne(0), rarely=is_conditional):
+        for place, arg in enumerate(args):
+            vectors[place] = arg if type == wide else arg.convert("fpext", wide)
+        for lane in code.each(0, lanes):
+            values = [scalars[lane + place * lanes] for place in range(len(args))]
+            if _is_from_scipy(name):  # Cython adds an integer argument
+                values.append(code.constant(0, "i32"))
+            scalars[lane] = code.call("double", SYMBOL_PREFIX + name, *values)
+
+    result = vectors[0]
+    return result if type == wide else result.convert("fptrunc", type)
+
+
+# Compiling and loading.
 
 
 class Use(enum.IntEnum):
@@ -199,36 +239,48 @@ class Use(enum.IntEnum):
 
 @dataclass(frozen=True)
 class ObjectCode:
+    """Compiled code that is not loaded.
+
+    Attributes:
+        files: The contents of its one or two object files.
+        c_names: The names of the C functions that it calls.
+    """
+
     files: tuple[bytes, ...]
-    c_names: tuple[str, ...]  # of the C functions that it calls
+    c_names: tuple[str, ...]
 
     @classmethod
     def of(cls, text: str, use: Use = Use.PLAIN) -> "ObjectCode":
-        """LLVM text, compiled for this processor. Long text is polished only if it is hot."""
+        """Compile LLVM's text for this processor: in a hurry if it is rare, or long and not hot."""
         c_names = tuple(re.findall(rf"declare double @{SYMBOL_PREFIX}(\w+)", text))
         if use != Use.RARE and text.count("\n") <= _MAX_POLISHED:
             return cls((_object_file(text),), c_names)
+
         # LLVM's search for stores to merge takes time with the square of their number.
         unmerged = text.replace("\nstore ", "\nstore volatile ")
         if use == Use.HOT:
             return cls((_object_file(unmerged),), c_names)
+
         # The routines are short, and are where a large problem spends its time.
-        hurried = _object_file(_without(unmerged, routines=True), hurries=True)
-        return cls((hurried, _object_file(_without(text, routines=False))), c_names)
+        hurried = _object_file(_without_bodies(unmerged, of_routines=True), hurries=True)
+        polished_routines = _object_file(_without_bodies(text, of_routines=False))
+        return cls((hurried, polished_routines), c_names)
 
 
-def _without(text: str, routines: bool) -> str:
-    """The text with only a declaration for each routine, or for each function that is none."""
+def _without_bodies(text: str, of_routines: bool) -> str:
+    """Return the text with only a declaration for each routine, or else for each other function."""
 
     def shortened(definition: re.Match[str]) -> str:
         is_routine = definition["name"].startswith(ROUTINE_PREFIX)
-        return f"declare {definition['head']}" if is_routine == routines else definition[0]
+        if is_routine == of_routines:
+            return f"declare {definition['head']}"
+        return definition.group()
 
     return _DEFINITION.sub(shortened, text)
 
 
 def _object_file(text: str, hurries: bool = False) -> bytes:
-    """In few calls of LLVM: on another thread, each must then wait for Python's lock."""
+    """Compile a module in few calls of LLVM, since after each a thread waits for Python's lock."""
     machine, heading = _compiler_for(host(), hurries)
     # The shared context would keep every constant and type for ever.
     with llvm.create_context() as context, llvm.parse_assembly(heading + text, context) as module:
@@ -236,23 +288,29 @@ def _object_file(text: str, hurries: bool = False) -> bytes:
 
 
 @functools.cache
-def _compiler_for(target: Target, hurries: bool) -> tuple[Any, str]:
-    """And the lines with which a module for it begins."""
+def _compiler_for(target: Target, hurries: bool) -> tuple[llvm.TargetMachine, str]:
+    """Return a code generator, and the lines with which a module for it begins."""
     machine = target.machine(hurries)
     heading = f'target datalayout = "{machine.target_data}"\ntarget triple = "{target.triple}"\n'
     return machine, heading
 
 
 class MachineCode:
-    """Code that is loaded. Its memory is given back with this object."""
+    """Code that is loaded. Its memory is given back with this object.
+
+    Attributes:
+        source: The object code, which LLVM reads in place.
+        callees: The code of the kernels that it calls, which must stay loaded for as long.
+    """
 
     def __init__(self, code: ObjectCode) -> None:
         machine = host().machine()
         for name in code.c_names:
-            llvm.add_symbol(SYMBOL_PREFIX + name, address_of(name))
+            llvm.add_symbol(SYMBOL_PREFIX + name, _c_address(name))
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
-        self.callees: list[MachineCode] = []  # which must stay loaded for as long
-        self.source = code  # LLVM reads it in place
+        self.callees: list[MachineCode] = []
+        self.source = code
+
         for file in code.files:
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(file))
         self._engine.finalize_object()
@@ -260,7 +318,44 @@ class MachineCode:
             ctypes.c_int64.from_address(self.variable(CORES)).value = core_count()
 
     def variable(self, name: str) -> int:
+        """Return the address of a global variable."""
         return self._engine.get_global_value_address(name)
 
     def address(self, name: str) -> int:
+        """Return the address of a function."""
         return self._engine.get_function_address(name)
+
+
+def _is_from_scipy(name: str) -> bool:
+    return name in FROM_SCIPY.values() or name in SLOPES
+
+
+@functools.cache
+def _c_address(name: str) -> int:
+    """Return the address of the C function of this name, which returns a double."""
+    if _is_from_scipy(name):
+        return _scipy_address(name)
+    function = from_kernel if name == PYTHON else getattr(ctypes.CDLL(None), name)
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+def _scipy_address(name: str) -> int:
+    """Return the address of the version for real numbers of one of SciPy's special functions.
+
+    Cython exports each version in a capsule, whose name is its C signature. If a function has
+    several versions, their keys are its name after "__pyx_fuse_" and some numbers.
+    """
+    from scipy.special import cython_special
+
+    name_getter = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    pointer_getter = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    get_name = name_getter(("PyCapsule_GetName", ctypes.pythonapi))
+    get_pointer = pointer_getter(("PyCapsule_GetPointer", ctypes.pythonapi))
+
+    for key, capsule in cython_special.__pyx_capi__.items():
+        signature = get_name(capsule)
+        is_real = signature.startswith(b"double (") and b"complex" not in signature
+        plain_name = key.removeprefix("__pyx_fuse_").lstrip("0123456789_")
+        if is_real and plain_name == name:
+            return get_pointer(capsule, signature)
+    raise LookupError(f"SciPy has no C function {name}.")

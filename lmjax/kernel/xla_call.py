@@ -1,11 +1,12 @@
 """Calling a kernel from inside a program of XLA's, on the threads of XLA's own pool.
 
-One handler serves all kernels. A call names its kernel by a hash of the code, so that a program
-from JAX's disk cache finds the right one, and the handler looks that up in a linked list.
+The call goes through XLA's foreign function interface (FFI), and one *handler* serves all kernels.
+The handler is itself written here as LLVM code. A call names its kernel by a hash of the code, so
+that a program from JAX's disk cache finds the right one. The handler looks that key up in a linked
+list, which the `_Registry` keeps, makes a `Job` of XLA's buffers, and shares it among the threads.
 
-The structures of XLA's foreign function interface, and the check that they are still these.
-
-They are those of xla/ffi/api/c_api.h, which keeps fields in place within a major version.
+The handler reads the structures of xla/ffi/api/c_api.h, which keeps their fields in place within a
+major version. Their layouts are repeated here, and are checked against the header that jaxlib has.
 """
 
 import contextlib
@@ -16,34 +17,74 @@ import re
 import threading
 import time
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.interpreters.mlir import LoweringRuleContext
 
-from lmjax.kernel.assembly import WORD, Cells, Code, Module, Value, as_word
+from lmjax.kernel.assembly import Cells, Code, Module, Value, as_pointer, as_word, words_at
 from lmjax.kernel.compiled import Kernel
 from lmjax.kernel.jobs import Job, call_with_new_scratch, claim_for
 from lmjax.kernel.machine import MachineCode, ObjectCode, core_count
 from lmjax.kernel.nodes import UnsupportedError
 
-VERSION = 0, 3  # that these layouts were written for, and that the handler reports
+# A value in the MLIR program that JAX is building for XLA.
+MlirValue = Any
+
+# The ctypes class of a number or of a structure.
+_CType = Any
+
+# The name under which the handler is registered.
+TARGET = "lmjax_kernel"
+
+# The version of the FFI that these layouts were written for, and that the handler reports.
+VERSION = 0, 3
+# The type of the extension by which XLA asks for that version.
 METADATA_EXTENSION = 1
-# By later versions, in place. The last two are never called.
-_RENAMED = {
-    "InternalExtension": "Extension_Base",
-    "Error_GetDetails": "Error_GetMessage",
-    "InvokeContext_Get": "ExecutionContext_Get",
-}
 
-_WORD, _INT = ctypes.c_int64, ctypes.c_int32
+# The errors that the handler may report, and XLA's code for all of them.
+_MISSING = (
+    "This program's lmjax kernel is not loaded. Use jax.export to move a program between processes."
+)
+_MISMATCH = "XLA's call frame is not the one that lmjax knows. Use Method(backend='xla')."
+_NO_MEMORY = "An lmjax kernel could not allocate its working memory."
+_INTERNAL = 13
+
+# The owner's words in a job: the number of threads that hold it, of which the last frees it, the
+# number that are working on it, and the address of its kernel's plan.
+_HOLDERS, _WORKING, _PLAN = range(Job.OWNER, Job.OPERANDS)
+
+
+class _EntryWord(enum.IntEnum):
+    """The places of the words in an entry of the linked list of kernels."""
+
+    KEY = 0  # the kernel's
+    NEXT = 1  # the address of the next entry, or 0
+    USERS = 2  # the number of calls that are running it
+    PLAN = 3  # the address of its plan, or 0 if it is not loaded
+
+
+class _PlanWord(enum.IntEnum):
+    """The places of the words in a *plan*, which is all that the handler needs of a kernel."""
+
+    CODE = 0  # the address of its entry point
+    SCRATCH = 1  # the bytes of scratch space for a thread
+    ROW_BYTES = 2  # from here, the stride of each input and then of each output
+
+
+# XLA's structures, by their names after "XLA_FFI_". Each has its fields up to the last one that the
+# handler needs. A pointer is a word, and an enum is an int.
+_LAYOUTS: dict[str, _CType] = {}
+_WORD = ctypes.c_int64
+_INT = ctypes.c_int32
 _HEAD = {"struct_size": _WORD, "extension_start": _WORD}
-_LAYOUTS: dict[str, Any] = {}
 
 
-def _struct(name: str, /, **fields: Any) -> Any:
+def _struct(name: str, /, **fields: _CType) -> _CType:
+    """Add a structure to `_LAYOUTS`, and return it."""
     _LAYOUTS[name] = type(name, (ctypes.Structure,), {"_fields_": list(fields.items())})
     return _LAYOUTS[name]
 
@@ -74,16 +115,231 @@ _struct(
     "Api", **_HEAD, api_version=_Version, internal_api=_WORD, **dict.fromkeys(_FUNCTIONS, _WORD)
 )
 
+# The names that later versions have changed without moving anything, each with its earlier form.
+# The last two are of functions that the handler never calls.
+_RENAMED = {
+    "InternalExtension": "Extension_Base",
+    "Error_GetDetails": "Error_GetMessage",
+    "InvokeContext_Get": "ExecutionContext_Get",
+}
+
+
+def lower_call(
+    context: LoweringRuleContext,
+    kernel: Kernel,
+    operands: Sequence[MlirValue],
+    count: int,
+    min_share: int,
+    aliases: Mapping[int, int] | None = None,
+) -> Sequence[MlirValue]:
+    """Add the call of a kernel to the program that is being lowered, and return its results.
+
+    Args:
+        context: That of the lowering rule, whose shapes are those of the call.
+        kernel: The kernel, which stays loaded for as long as the program lasts.
+        operands: Its inputs.
+        count: The number of rows.
+        min_share: The fewest rows that are worth a thread.
+        aliases: For any operand whose buffer is to be reused, the place of the result that has it.
+
+    Raises:
+        UnsupportedError: If this version of XLA cannot call kernels.
+    """
+    check_callable()
+    context.module_context.add_keepalive(_registry().hold(kernel))
+    threads = max(1, min(core_count(), count // min_share))
+    rule = jax.ffi.ffi_lowering(TARGET, operand_output_aliases=aliases)
+    return rule(
+        context,
+        *operands,
+        count=np.int64(count),
+        kernel=np.int64(kernel.key),
+        threads=np.int64(threads),
+    )
+
+
+def check_callable() -> None:
+    """Raise `UnsupportedError` unless this version of XLA can call kernels."""
+    _check_installed_header()
+    refusal = _registry().refusal
+    if refusal:
+        raise UnsupportedError(f"a call from this version of XLA, which says: {refusal:.200}")
+
+
+@functools.cache
+def _check_installed_header() -> None:
+    """Raise `UnsupportedError` unless jaxlib's own header agrees with the layouts here."""
+    try:
+        header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
+    except OSError:
+        header = ""
+    difference = first_difference(header)
+    if difference:
+        raise UnsupportedError(f"a call from this version of XLA, which has another {difference}")
+
+
+def first_difference(header: str) -> str | None:
+    """Return the name of the first thing in a C header that is not as expected, or None."""
+    header = re.sub(r"//.*", "", header)
+    for later, earlier in _RENAMED.items():
+        header = header.replace(later, earlier)
+
+    constant = r"XLA_FFI_(API_MAJOR|API_MINOR|Extension_Metadata)[ =]+(\d+)"
+    numbers = dict(re.findall(constant, header))
+    major, minor = VERSION
+    if int(numbers.get("API_MAJOR", -1)) != major or int(numbers["API_MINOR"]) < minor:
+        return "FFI version"
+    if int(numbers.get("Extension_Metadata", -1)) != METADATA_EXTENSION:
+        return "XLA_FFI_Extension_Type"
+
+    for name, layout in _LAYOUTS.items():
+        expected = layout._fields_
+        if _declared_fields(header, name)[: len(expected)] != expected:
+            return f"XLA_FFI_{name}"
+    return None
+
+
+def _declared_fields(header: str, struct: str) -> list[tuple[str, _CType]]:
+    """Return the name and the type of each field of a structure in a header, if it is there."""
+    definition = re.search(rf"struct XLA_FFI_{struct} \{{(.*?)\}}", header, re.DOTALL)
+    if definition is None:
+        return []
+
+    fields: list[tuple[str, _CType]] = []
+    *declarations, _ = definition.group(1).split(";")
+    for declaration in declarations:
+        *_, type, name = re.findall(r"\w+", declaration.replace("XLA_FFI_", ""))
+        if "*" in declaration or "(" in declaration or type in ("size_t", "int64_t"):
+            fields.append((name, _WORD))
+        else:  # what is not a structure is an enum or an int
+            fields.append((name, _LAYOUTS.get(type, _INT)))
+    return fields
+
+
+# The list of kernels.
+
+
+class _Held:
+    """A token that keeps a kernel's `plan` in the list for as long as some program holds it."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.plan = np.array([kernel.address, kernel.scratch_bytes, *kernel.row_bytes], np.int64)
+
+
+class _Retired(NamedTuple):
+    """A kernel that no program holds, and that XLA may still be about to call.
+
+    Its `entry` is the one in the list. Its `plan` and its `code` are kept alive by this record.
+    """
+
+    entry: np.ndarray
+    plan: np.ndarray
+    code: MachineCode
+
+
+class _Registry:
+    """The handler, and the linked list of the kernels that it can call. A process has one.
+
+    Attributes:
+        refusal: XLA's objection to the handler, or None if it has accepted it.
+    """
+
+    def __init__(self) -> None:
+        self._code = MachineCode(ObjectCode.of(_handler_source()))
+        locate_head = ctypes.CFUNCTYPE(ctypes.c_int64)(self._code.address("first_entry_address"))
+        self._head = ctypes.c_int64.from_address(locate_head())
+        self._entries: dict[int, np.ndarray] = {}  # never freed, since a thread may be reading one
+        self._held: weakref.WeakValueDictionary[int, _Held] = weakref.WeakValueDictionary()
+        self._retired: list[_Retired] = []
+        self._lock = threading.RLock()
+
+        handler = ctypes.CFUNCTYPE(None)(self._code.address("handler"))
+        self.refusal = _register(handler)
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))  # XLA's threads may outlive the module
+
+    def hold(self, kernel: Kernel) -> _Held:
+        """Put a kernel in the list, and return the token that keeps it there."""
+        with self._lock:
+            held = self._held.get(kernel.key)
+            if held is not None:
+                return held
+
+            self._free_the_retired()
+            held = self._held[kernel.key] = _Held(kernel)
+            entry = self._entry_for(kernel.key)
+            entry[_EntryWord.PLAN] = held.plan.ctypes.data
+
+            # A collection may interrupt JAX anywhere, so the finaliser must not call into JAX.
+            retired = _Retired(entry, held.plan, kernel.code)
+            finaliser = weakref.finalize(held, self._retired.append, retired)
+            finaliser.atexit = False
+            return held
+
+    def _entry_for(self, key: int) -> np.ndarray:
+        """Return a kernel's entry, which is put at the head of the list if it is new."""
+        if key not in self._entries:
+            entry = np.zeros(len(_EntryWord), np.int64)
+            entry[_EntryWord.KEY] = key
+            entry[_EntryWord.NEXT] = self._head.value
+            self._entries[key] = entry
+            self._head.value = entry.ctypes.data
+        return self._entries[key]
+
+    def _free_the_retired(self) -> None:
+        """Unload the kernels that no program holds, unless XLA has work left.
+
+        XLA runs a call some time after it was asked for, by when its program may be gone.
+        """
+        retired = self._retired[:]
+        if not retired or not _is_xla_idle():
+            return
+        del self._retired[: len(retired)]
+
+        for kernel in retired:
+            # If a program has held the kernel again, its entry has another plan by now.
+            if kernel.entry[_EntryWord.PLAN] == kernel.plan.ctypes.data:
+                kernel.entry[_EntryWord.PLAN] = 0
+
+        # Calls that have begun must end before this returns, and so frees their plans and code.
+        time.sleep(0)
+        while any(kernel.entry[_EntryWord.USERS] for kernel in retired):
+            time.sleep(0.001)
+
+
+_registry = functools.cache(_Registry)
+
+
+def _is_xla_idle() -> bool:
+    return all(array.is_deleted() or array.is_ready() for array in jax.live_arrays("cpu"))
+
+
+def _register(handler: Callable[[], None]) -> str | None:
+    """Give XLA the handler, and return any objection. XLA asks the handler for its version now."""
+    try:
+        with contextlib.suppress(RuntimeError):  # without a CPU, the program is only compiled
+            jax.local_devices(backend="cpu")
+        jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), platform="cpu")
+    except Exception as error:
+        return str(error)
+    return None
+
+
+# The handler's code.
+
 
 class Struct:
-    """One of XLA's structures at an address in generated code. Numbers and pointers are words."""
+    """One of XLA's structures at an address in generated code.
+
+    Reading or assigning to a field, by its name, writes a load or a store. A pointer is a word.
+    """
 
     def __init__(self, name: str, address: Value) -> None:
         self.layout = _LAYOUTS[name]
-        self.pointer = address if address.type == "ptr" else address.convert("inttoptr", "ptr")
+        self.pointer = as_pointer(address)
 
     @classmethod
     def new(cls, code: Code, name: str, **fields: Value | int) -> "Struct":
+        """Return a structure on the stack, with its size, no extensions, and these fields."""
         size = ctypes.sizeof(_LAYOUTS[name])
         struct = cls(name, code.local("i64", size // 8).pointer)
         for field, value in {"struct_size": size, "extension_start": 0, **fields}.items():
@@ -97,283 +353,178 @@ class Struct:
         self._cell(field)[0] = value
 
     def part(self, field: str) -> "Struct":
-        return Struct(dict(self.layout._fields_)[field].__name__, self._cell(field).pointer)
+        """Return a field that is itself a structure."""
+        layout = dict(self.layout._fields_)[field]
+        return Struct(layout.__name__, self._cell(field).pointer)
 
     def is_short(self) -> Value:
-        """Whether XLA's own size for it leaves out some of these fields."""
-        last = getattr(self.layout, self.layout._fields_[-1][0])
-        return self["struct_size"] < last.offset + last.size
+        """Return whether the size that XLA gives for it leaves out some of these fields."""
+        last_field, _ = self.layout._fields_[-1]
+        extent = getattr(self.layout, last_field)
+        return self["struct_size"] < extent.offset + extent.size
 
     def _cell(self, field: str) -> Cells:
-        own = getattr(self.layout, field)
-        return Cells(Cells(self.pointer, "i8").at(own.offset), f"i{8 * own.size}")
-
-
-@functools.cache
-def check_installed() -> None:
-    """Raises `UnsupportedError` unless JAX's own header agrees."""
-    try:
-        header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
-    except OSError:
-        header = ""
-    if difference := first_difference(header):
-        raise UnsupportedError(f"a call from this version of XLA, which has another {difference}")
-
-
-def first_difference(header: str) -> str | None:
-    header = re.sub(r"//.*", "", header)
-    for later, earlier in _RENAMED.items():
-        header = header.replace(later, earlier)
-    numbers = dict(
-        re.findall(r"XLA_FFI_(API_MAJOR|API_MINOR|Extension_Metadata)[ =]+(\d+)", header)
-    )
-    if int(numbers.get("API_MAJOR", -1)) != VERSION[0] or int(numbers["API_MINOR"]) < VERSION[1]:
-        return "FFI version"
-    if int(numbers.get("Extension_Metadata", -1)) != METADATA_EXTENSION:
-        return "XLA_FFI_Extension_Type"
-    for name, layout in _LAYOUTS.items():
-        found = re.search(rf"struct XLA_FFI_{name} \{{(.*?)\}}", header, re.DOTALL)
-        theirs = map(_declared, found[1].split(";")[:-1]) if found else ()
-        if list(theirs)[: len(layout._fields_)] != layout._fields_:
-            return f"XLA_FFI_{name}"
-    return None
-
-
-def _declared(text: str) -> tuple[str, Any]:
-    """A field's name and type. Any other number is an enum or an int."""
-    *_, type, name = re.findall(r"\w+", text.replace("XLA_FFI_", ""))
-    is_word = "*" in text or "(" in text or type in ("size_t", "int64_t")
-    return name, _WORD if is_word else _LAYOUTS.get(type, _INT)
-
-
-TARGET = "lmjax_kernel"
-_Entry = enum.IntEnum("_Entry", "KEY NEXT USERS PLAN", start=0)
-_Plan = enum.IntEnum("_Plan", "CODE SCRATCH ROW_BYTES", start=0)
-_HOLDERS, _WORKING, _PLAN = range(Job.OWNER, Job.OPERANDS)
-_INTERNAL = 13  # XLA's code for such errors
-_MISSING = (
-    "This program's lmjax kernel is not loaded. Use jax.export to move a program between processes."
-)
-_MISMATCH = "XLA's call frame is not the one that lmjax knows. Use Method(backend='xla')."
-_NO_MEMORY = "An lmjax kernel could not allocate its working memory."
-
-
-def check_callable() -> None:
-    """Raises `UnsupportedError` unless this XLA can call kernels."""
-    check_installed()
-    if refusal := _registry().refusal:
-        raise UnsupportedError(f"a call from this version of XLA, which says: {refusal:.200}")
-
-
-def lower_call(
-    context: Any,
-    kernel: Kernel,
-    operands: Sequence[Any],
-    count: int,
-    min_share: int,
-    aliases: Any = None,
-) -> Any:
-    """In a lowering rule, the call of a kernel on `count` rows. Raises `UnsupportedError`."""
-    check_callable()
-    context.module_context.add_keepalive(_registry().hold(kernel))
-    threads = max(1, min(core_count(), count // min_share))
-    rule = jax.ffi.ffi_lowering(TARGET, operand_output_aliases=aliases)
-    # XLA hands the attributes over in the order of their names.
-    return rule(
-        context,
-        *operands,
-        count=np.int64(count),
-        kernel=np.int64(kernel.key),
-        threads=np.int64(threads),
-    )
-
-
-class _Held:
-    """Keeps a kernel's code in the list for as long as some program holds this."""
-
-    def __init__(self, kernel: Kernel) -> None:
-        self.plan = np.array([kernel.address, kernel.scratch_bytes, *kernel.row_bytes], np.int64)
-
-
-class _Retired(NamedTuple):
-    """A kernel that no program holds, and that XLA may still be about to call."""
-
-    entry: np.ndarray
-    plan: np.ndarray
-    code: MachineCode
-
-
-class _Registry:
-    def __init__(self) -> None:
-        self._code = MachineCode(ObjectCode.of(_handler_source()))
-        locate = ctypes.CFUNCTYPE(ctypes.c_int64)(self._code.address("first_entry_address"))
-        self._head = ctypes.c_int64.from_address(locate())
-        self._entries: dict[int, np.ndarray] = {}  # never freed, since a thread may be reading one
-        self._held: weakref.WeakValueDictionary[int, _Held] = weakref.WeakValueDictionary()
-        self._retired: list[_Retired] = []
-        self._lock = threading.RLock()
-        handler = ctypes.CFUNCTYPE(None)(self._code.address("handler"))
-        self.refusal = _register(handler)
-        ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))  # XLA's threads may outlive the module
-
-    def hold(self, kernel: Kernel) -> _Held:
-        with self._lock:
-            if (held := self._held.get(kernel.key)) is not None:
-                return held
-            self._free_the_retired()
-            held = self._held[kernel.key] = _Held(kernel)
-            if kernel.key not in self._entries:
-                self._entries[kernel.key] = np.array([kernel.key, self._head.value, 0, 0], np.int64)
-                self._head.value = self._entries[kernel.key].ctypes.data
-            entry = self._entries[kernel.key]
-            entry[_Entry.PLAN] = held.plan.ctypes.data
-            # A collection may interrupt JAX anywhere, so this must not call into JAX.
-            retired = _Retired(entry, held.plan, kernel.code)
-            weakref.finalize(held, self._retired.append, retired).atexit = False
-            return held
-
-    def _free_the_retired(self) -> None:
-        """Unless XLA has work left: it runs a call later, by when its program may be gone."""
-        retired = self._retired[:]
-        if not retired or not all(a.is_deleted() or a.is_ready() for a in jax.live_arrays("cpu")):
-            return
-        del self._retired[: len(retired)]
-        for entry, plan, _ in retired:
-            if entry[_Entry.PLAN] == plan.ctypes.data:
-                entry[_Entry.PLAN] = 0
-        time.sleep(0)
-        while any(own.entry[_Entry.USERS] for own in retired):
-            time.sleep(0.001)
-
-
-def _register(handler: Any) -> str | None:
-    """XLA's objection, if it has one. It asks the handler for its version now."""
-    try:
-        with contextlib.suppress(RuntimeError):  # without a CPU, the program is only compiled
-            jax.local_devices(backend="cpu")
-        jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), platform="cpu")
-    except Exception as error:
-        return str(error)
-    return None
-
-
-_registry = functools.cache(_Registry)
-
-
-def _words(address: Value) -> Cells:
-    return Cells(address if address.type == "ptr" else address.convert("inttoptr", "ptr"), WORD)
+        extent = getattr(self.layout, field)
+        return Cells(Cells(self.pointer, "i8").at(extent.offset), f"i{8 * extent.size}")
 
 
 def _handler_source() -> str:
+    """Return LLVM's text for the handler, the head of its list, and the functions on its jobs."""
     module = Module()
     module.definitions["first_entry"] = "@first_entry = global i64 0"
     with module.function("first_entry_address", "ptr") as (code, _):
         code.lines.append("ret ptr @first_entry")
+
     with module.function("work", "void", "ptr") as (code, (job,)):
-        _work(code, _words(job))
-    with (
-        module.function("let_go", "void", "ptr") as (code, (job,)),
-        code.when(_words(job).fetch_add(_HOLDERS, -1).eq(1)),
-    ):
-        code.call("void", "free", job)
+        _write_work(code, words_at(job))
+
+    with module.function("let_go", "void", "ptr") as (code, (job,)):
+        was_last_holder = words_at(job).fetch_add(_HOLDERS, -1).eq(1)
+        with code.when(was_last_holder):
+            code.call("void", "free", job)
+
+    # The task that is given to each helping thread of XLA's pool.
     with module.function("help", "void", "ptr") as (code, (job,)):
         code.call("void", "work", job)
         code.call("void", "let_go", job)
+
     with module.function("handler", "ptr", "ptr") as (code, (frame,)):
         _Handler(code, Struct("CallFrame", frame)).write()
     return str(module)
 
 
-def _work(code: Code, job: Cells) -> None:
-    """A helper that starts after the rows have run out touches nothing but the job."""
+def _write_work(code: Code, job: Cells) -> None:
+    """Write one thread's share of a job.
+
+    A helper that starts after the rows have run out touches nothing but the job.
+    """
     job.fetch_add(_WORKING, 1)
     with code.when(job.fetch(Job.NEXT) < job[Job.COUNT]):
-        plan = _words(job[_PLAN])
-        call_with_new_scratch(code, _words(plan[_Plan.CODE]).pointer, job, plan[_Plan.SCRATCH])
+        plan = words_at(job[_PLAN])
+        kernel = as_pointer(plan[_PlanWord.CODE])
+        call_with_new_scratch(code, kernel, job, plan[_PlanWord.SCRATCH])
     job.fetch_add(_WORKING, -1)
 
 
 class _Handler:
+    """The writer of the function that XLA calls with a `frame`, and that returns any error."""
+
     def __init__(self, code: Code, frame: Struct) -> None:
-        self.code, self.frame = code, frame
+        self.code = code
+        self.frame = frame
         self.no_error = Value(code, "ptr", "null")
 
+    def write(self) -> None:
+        """Write the whole function, which finds the kernel and runs it on all the rows."""
+        code = self.code
+        self._answer_any_question()
+        self._fail_if(self.frame.is_short(), _MISMATCH)
+        count, key, threads = self._read_attributes()
+
+        entry = self._find_entry(key)
+        entry.fetch_add(_EntryWord.USERS, 1)
+        plan = entry.fetch(_EntryWord.PLAN)
+        self._fail_if(plan.eq(0), _MISSING, entry)
+
+        job = self._make_job(entry, plan, count, threads)
+        self._schedule_helpers(job, threads)
+        code.call("void", "work", job.pointer)
+        with code.repeat() as waiting:
+            waiting.only_while(job.fetch(_WORKING) > 0)
+            code.call("i32", "sched_yield")
+
+        # Rows are left only if no thread could allocate its scratch space.
+        is_unfinished = job.fetch(Job.NEXT) < count
+        code.call("void", "let_go", job.pointer)
+        self._fail_if(is_unfinished, _NO_MEMORY, entry)
+        entry.fetch_add(_EntryWord.USERS, -1)
+        code.lines.append(f"ret {self.no_error}")
+
     def _answer_any_question(self) -> None:
-        """XLA asks for the version in an extension, and refuses one that it no longer supports."""
+        """Report the version and return, if that is what an extension of the frame asks for.
+
+        XLA refuses a handler whose version it no longer supports.
+        """
         with self.code.repeat(self.frame["extension_start"]) as search:
-            search.only_while(search.values[0].compare("ne", 0))
-            extension = Struct("Extension_Base", search.values[0])
+            (address,) = search.values
+            search.only_while(address.ne(0))
+            extension = Struct("Extension_Base", address)
             with self.code.when(extension["type"].eq(METADATA_EXTENSION)):
-                metadata = Struct(
-                    "Metadata", Struct("Metadata_Extension", extension.pointer)["metadata"]
-                )
+                question = Struct("Metadata_Extension", extension.pointer)
+                metadata = Struct("Metadata", question["metadata"])
                 self._fail_if(metadata.is_short(), _MISMATCH)
                 version = metadata.part("api_version")
                 version["major_version"], version["minor_version"] = VERSION
                 self.code.give(self.no_error)
             search.following = [extension["next"]]
 
-    def write(self) -> None:
-        code, frame = self.code, self.frame
-        self._answer_any_question()
-        self._fail_if(frame.is_short(), _MISMATCH)
-        attributes = _words(frame.part("attrs")["attrs"])
-        count, key, threads = (
-            _words(Struct("Scalar", attributes[k])["value"])[0] for k in range(3)
-        )
-        with code.repeat(Cells(Value(code, "ptr", "@first_entry"), WORD).fetch(0)) as search:
-            self._fail_if(search.values[0].eq(0), _MISSING)
-            search.only_while(_words(search.values[0])[_Entry.KEY].compare("ne", key))
-            search.following = [_words(search.values[0])[_Entry.NEXT]]
-        entry = _words(search.values[0])
-        entry.fetch_add(_Entry.USERS, 1)
-        plan = entry.fetch(_Entry.PLAN)
-        self._fail_if(plan.eq(0), _MISSING, entry)
-        job = self._job(entry, plan, count, threads)
-        for _ in code.each(1, threads):
-            job.fetch_add(_HOLDERS, 1)
-            task = as_word(Value(code, "ptr", "@help"))
-            error = self._api(
-                "ThreadPool_Schedule", ctx=frame["ctx"], task=task, data=as_word(job.pointer)
-            )
-            with code.when(as_word(error).compare("ne", 0)):  # there is no pool
-                self._api("Error_Destroy", error=as_word(error))
-                job.fetch_add(_HOLDERS, -1)
-        code.call("void", "work", job.pointer)
-        with code.repeat() as waiting:
-            waiting.only_while(job.fetch(_WORKING) > 0)
-            code.call("i32", "sched_yield")
-        is_unfinished = job.fetch(Job.NEXT) < count
-        code.call("void", "let_go", job.pointer)
-        self._fail_if(is_unfinished, _NO_MEMORY, entry)
-        entry.fetch_add(_Entry.USERS, -1)
-        code.lines.append(f"ret {self.no_error}")
+    def _read_attributes(self) -> list[Value]:
+        """Return the three attributes of `lower_call`, which XLA orders by their names."""
+        attributes = words_at(self.frame.part("attrs")["attrs"])
+        values = []
+        for place in range(3):
+            scalar = Struct("Scalar", attributes[place])
+            values.append(words_at(scalar["value"])[0])
+        return values
 
-    def _job(self, entry: Cells, plan: Value, count: Value, threads: Value) -> Cells:
-        code, frame = self.code, self.frame
+    def _find_entry(self, key: Value) -> Cells:
+        """Return the entry of the list that has this key, and fail if there is none."""
+        head = words_at(self.code.symbol("first_entry")).fetch(0)
+        with self.code.repeat(head) as search:
+            (address,) = search.values
+            self._fail_if(address.eq(0), _MISSING)
+            search.only_while(words_at(address)[_EntryWord.KEY].ne(key))
+            search.following = [words_at(address)[_EntryWord.NEXT]]
+        return words_at(address)
+
+    def _make_job(self, entry: Cells, plan: Value, count: Value, threads: Value) -> Cells:
+        """Return a job for the frame's buffers. It is on the heap, where a late helper finds it."""
+        code = self.code
+        frame = self.frame
         inputs = frame.part("args")["size"]
         size = (inputs + frame.part("rets")["size"]) * 2 + Job.OPERANDS
-        job = _words(code.call("ptr", "calloc", size, code.constant(8)))
+        job = words_at(code.call("ptr", "calloc", size, code.constant(8)))
         self._fail_if(as_word(job.pointer).eq(0), _NO_MEMORY, entry)
-        job[Job.COUNT], job[Job.CLAIM] = count, claim_for(count, threads)
-        job[_HOLDERS], job[_PLAN] = 1, plan
+
+        claim = claim_for(count, threads)
+        job[Job.COUNT] = count
+        job[Job.CLAIM] = claim
+        job[_HOLDERS] = 1
+        job[_PLAN] = plan
+
+        # XLA lists the inputs as "args", and the outputs as "rets".
         for kind, first in (("args", code.constant(0)), ("rets", inputs)):
-            for k in code.each(0, frame.part(kind)["size"]):
-                word = (first + k) * 2 + Job.OPERANDS
-                job[word] = Struct("Buffer", _words(frame.part(kind)[kind])[k])["data"]
-                job[word + 1] = _words(plan)[first + k + _Plan.ROW_BYTES]
+            for i in code.each(0, frame.part(kind)["size"]):
+                word = (first + i) * 2 + Job.OPERANDS
+                buffers = words_at(frame.part(kind)[kind])
+                job[word] = Struct("Buffer", buffers[i])["data"]
+                job[word + 1] = words_at(plan)[first + i + _PlanWord.ROW_BYTES]
         return job
 
-    def _api(self, name: str, **fields: Value | int) -> Value:
-        function = _words(Struct("Api", self.frame["api"])[name]).pointer
-        return self.code.call(
-            "ptr", function, Struct.new(self.code, f"{name}_Args", **fields).pointer
-        )
+    def _schedule_helpers(self, job: Cells, threads: Value) -> None:
+        """Ask XLA's pool to work on the job with this many threads, less the present one."""
+        code = self.code
+        for _ in code.each(1, threads):
+            job.fetch_add(_HOLDERS, 1)
+            task = as_word(code.symbol("help"))
+            error = self._call_xla(
+                "ThreadPool_Schedule", ctx=self.frame["ctx"], task=task, data=as_word(job.pointer)
+            )
+            with code.when(as_word(error).ne(0)):  # there is no pool
+                self._call_xla("Error_Destroy", error=as_word(error))
+                job.fetch_add(_HOLDERS, -1)
+
+    def _call_xla(self, name: str, **fields: Value | int) -> Value:
+        """Call a function of XLA's API on a structure of these fields, and return its result."""
+        function = as_pointer(Struct("Api", self.frame["api"])[name])
+        arguments = Struct.new(self.code, f"{name}_Args", **fields)
+        return self.code.call("ptr", function, arguments.pointer)
 
     def _fail_if(self, flag: Value, message: str, entry: Cells | None = None) -> None:
+        """Return an error to XLA if the flag is set, and first stop using any `entry`."""
         code = self.code
         text = code.table(np.frombuffer(message.encode() + b"\0", np.uint8)).pointer
         with code.when(flag):
             if entry:
-                entry.fetch_add(_Entry.USERS, -1)
-            code.give(self._api("Error_Create", message=as_word(text), errc=_INTERNAL))
+                entry.fetch_add(_EntryWord.USERS, -1)
+            code.give(self._call_xla("Error_Create", message=as_word(text), errc=_INTERNAL))

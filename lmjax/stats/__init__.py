@@ -1,7 +1,8 @@
 """Uncertainty and diagnosis for the result of `lmjax.fit`, alone or in a batch.
 
-A `Fit` holds no model and no data. A function that needs them takes them again, followed by
-the keywords that the fit was given. `lmjax.Analysis` keeps them all.
+A `Fit` holds no model and no data. A function that needs them takes them again, followed by the
+keywords that the fit was given. `lmjax.Analysis` keeps them all, and has most of these functions
+as methods.
 """
 
 from lmjax.solving.crossing import Crossing

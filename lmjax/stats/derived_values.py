@@ -1,15 +1,20 @@
-"""Functions of the parameters, in a form that a profile, a bootstrap and a posterior can follow."""
+"""Functions of the parameters, in a form that a profile, a bootstrap and a posterior can follow.
+
+`Analysis.table` takes such functions by the names of their columns. Each is traced once, and gets
+an estimate from the covariance. For the other kinds of interval, the traces are joined into one
+graph, which can be evaluated at replicates or draws, or be held by a constraint.
+"""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lmjax.core.named_types import AnyArray
 from lmjax.fitting.batch import Batch
 from lmjax.fitting.result import Fit, flat
 from lmjax.problem.layout import Layout
@@ -18,94 +23,104 @@ from lmjax.stats.propagation import (
     Interval,
     TracedModel,
     arguments_of,
-    derived_at,
     estimate_of,
     for_each_fit,
+    trace_derived,
 )
 from lmjax.stats.spread import Spread
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.trace import Doubt, UserFunction, as_traced
 
-_SHARES = np.linspace(0, 1, 34)[1:-1]  # of the way to an end, where a function may turn
+# A function may turn inside an interval. So it is also tried at these 32 shares of the way from the
+# estimate to each end.
+_INTERIOR_SHARES = np.linspace(0, 1, 34)[1:-1]
 
 
 @dataclass(frozen=True)
 class Derived:
-    """Those of a table. The dicts are by the names of their columns."""
+    """The derived values of a table. The dicts are by the names of their columns."""
 
     estimates: dict[str, Estimate]  # from the covariance
     traces: dict[str, TracedModel]  # each takes all the fit's parameters
-    sole_arguments: dict[str, str]  # of the functions that take one number
-    prepared: Batch
+    sole_arguments: dict[str, str]  # for each function of one scalar parameter, the name of that
+    prepared: Batch  # any piece of the fit, for its layout and its ties
 
     @property
     def graph(self) -> Graph:
-        """It gives them all as one vector, from the untied parameters."""
-        return self._together.graph
+        """The graph that gives all the values as one vector, from the untied parameters."""
+        return self._joint_function.graph
 
     @property
-    def consts(self) -> tuple[Any, ...]:
-        return self._together.consts
+    def consts(self) -> tuple[AnyArray, ...]:
+        """The arrays that `graph` closes over."""
+        return self._joint_function.consts
 
     def only(self, names: Sequence[str]) -> "Derived":
         return replace(self, estimates={name: self.estimates[name] for name in names})
 
     def at(self, layout: Layout, points: Array) -> Array:
-        """Their last axis runs over the untied scalars, and the result's over the functions."""
+        """Return the values at points whose last axis runs over the untied scalars.
+
+        The last axis of the result runs over the functions.
+        """
         rows = points.reshape(-1, layout.size)
-        found = jax.vmap(lambda x: self.graph(self.consts, layout.unravel(x)))(rows)
-        return found.reshape(*points.shape[:-1], -1)
+        values = jax.vmap(lambda x: self.graph(self.consts, layout.unravel(x)))(rows)
+        return values.reshape(*points.shape[:-1], -1)
 
     def image(self, name: str, fit: Fit, lower: Array, upper: Array) -> Interval:
-        """The range of a function of one parameter, over an interval of that."""
-        argument, dtype = self.sole_arguments[name], fit.cost.dtype
+        """Return the range of a function of one parameter, over an interval of that parameter."""
+        argument = self.sole_arguments[name]
+        dtype = fit.cost.dtype
 
         def function(value: Array, params: dict[str, Array]) -> Array:
-            in_order = {own: params[own] for own in fit.names}
+            # `vmap` has sorted the keys, and `flat` needs them in the fit's order.
+            in_order = {parameter: params[parameter] for parameter in fit.names}
             return self.traces[name].at(flat(fit, in_order | {argument: value}))
 
-        def of_fit(params: dict[str, Array], ends: Array) -> Array:
-            centre, tiny = params[argument], float(jnp.finfo(dtype).tiny)
-            ways = jnp.where(jnp.isnan(ends), 0, ends - centre)
-            between = centre + ways[:, None] * _SHARES.astype(dtype)[None, :]
-            # Zero is where a square turns, and on either side of it a ratio has a pole.
-            zeros = jnp.array([-tiny, 0, tiny], dtype)
-            zeros = jnp.where((ends[0] < 0) & (ends[1] > 0), zeros, centre)
-            places = jnp.concatenate([ends, between.ravel(), zeros])
-            is_known = ~jnp.isnan(places)
-            values = jax.vmap(function, (0, None))(jnp.where(is_known, places, centre), params)
-            found = jnp.stack([jnp.nanmin(values), jnp.nanmax(values)])
-            # An end that is not known leaves open the side that the function then moves to.
-            is_lost = ~is_known[:2] | jnp.isnan(values[:2])
-            first, last = jnp.where(is_lost, function(centre, params), values[:2])
-            return jnp.where(jnp.where(last >= first, is_lost, is_lost[::-1]), jnp.nan, found)
+        def range_for_fit(params: dict[str, Array], ends: Array) -> Array:
+            centre = params[argument]
+            trials = _trial_values(centre, ends, dtype)
+            is_known = ~jnp.isnan(trials)
+            values = jax.vmap(function, (0, None))(jnp.where(is_known, trials, centre), params)
+            extremes = jnp.stack([jnp.nanmin(values), jnp.nanmax(values)])
 
-        found = for_each_fit(of_fit, fit.cost.ndim)(fit.params, jnp.stack([lower, upper], -1))
-        return Interval(found[..., 0], found[..., 1])
+            # The first two trials are the ends. One that is not known leaves open the side of the
+            # range that the function moves to as it goes there.
+            is_end_lost = ~is_known[:2] | jnp.isnan(values[:2])
+            at_lower, at_upper = jnp.where(is_end_lost, function(centre, params), values[:2])
+            is_side_open = jnp.where(at_upper >= at_lower, is_end_lost, is_end_lost[::-1])
+            return jnp.where(is_side_open, jnp.nan, extremes)
+
+        ends = jnp.stack([lower, upper], -1)
+        ranges = for_each_fit(range_for_fit, fit.cost.ndim)(fit.params, ends)
+        return Interval(ranges[..., 0], ranges[..., 1])
 
     def stacked(self, field: str) -> Array:
-        """With a last axis that runs over the functions."""
-        return jnp.stack([getattr(own, field) for own in self.estimates.values()], axis=-1)
+        """Return one field of the estimates, with a last axis that runs over the functions."""
+        columns = [getattr(estimate, field) for estimate in self.estimates.values()]
+        return jnp.stack(columns, axis=-1)
 
     def with_ends(self, ends: Interval) -> dict[str, Estimate]:
-        """From such arrays."""
+        """Return the estimates with other intervals, whose last axis runs over the functions."""
         return {
-            name: own._replace(lower=ends.lower[..., place], upper=ends.upper[..., place])
-            for place, (name, own) in enumerate(self.estimates.items())
+            name: estimate._replace(lower=ends.lower[..., i], upper=ends.upper[..., i])
+            for i, (name, estimate) in enumerate(self.estimates.items())
         }
 
     @functools.cached_property
-    def _together(self) -> UserFunction:
-        problem, tie_consts = self.prepared.problem, self.prepared.inputs.data.tie_consts
+    def _joint_function(self) -> UserFunction:
+        """All the functions, behind the fit's ties, traced as one."""
+        problem = self.prepared.problem
+        tie_consts = self.prepared.inputs.data.tie_consts
         traces = [self.traces[name] for name in self.estimates]
 
-        def all_of(untied: tuple[Array, ...]) -> Array:
-            values = problem.ties(tie_consts, untied) if problem.ties else untied
-            found = [own.graph(own.consts, values) for own in traces]
-            return jnp.stack(found).astype(problem.layout.dtype)
+        def all_values(untied: tuple[Array, ...]) -> Array:
+            params = problem.ties(tie_consts, untied) if problem.ties else untied
+            values = [trace.graph(trace.consts, params) for trace in traces]
+            return jnp.stack(values).astype(problem.layout.dtype)
 
-        closed, output = jax.make_jaxpr(all_of, return_shape=True)(problem.layout.abstract())
-        return as_traced(closed, output, Doubt(False))
+        closed, output = jax.make_jaxpr(all_values, return_shape=True)(problem.layout.abstract())
+        return as_traced(closed, output, Doubt(is_open=False))
 
 
 def derived_of(
@@ -115,14 +130,33 @@ def derived_of(
     functions: Mapping[str, Callable[..., Array]],
     level: float,
 ) -> Derived:
-    """`prepared` is any piece of the fit."""
-    traces, sole_arguments = {}, {}
+    """Trace the functions, and estimate each from the covariance.
+
+    `prepared` is any piece of the fit.
+    """
+    traces = {}
+    sole_arguments = {}
     for name, function in functions.items():
-        traces[name] = derived_at(fit, function)
+        traces[name] = trace_derived(fit, function)
         if traces[name].graph.output.shape:
             raise ValueError(f"derived[{name!r}] must return one number for each curve.")
-        first, *others = arguments_of(fit, function) or [""]
-        if first and not others and not prepared.problem.shapes_by_name[first]:
-            sole_arguments[name] = first
-    estimates = {name: estimate_of(fit, own, spread, level) for name, own in traces.items()}
-    return Derived(estimates, traces, sole_arguments, prepared)
+        arguments = arguments_of(fit, function)
+        if len(arguments) == 1 and not prepared.problem.shapes_by_name[arguments[0]]:
+            sole_arguments[name] = arguments[0]
+
+    estimates = {name: estimate_of(fit, trace, spread, level) for name, trace in traces.items()}
+    return Derived(
+        estimates=estimates, traces=traces, sole_arguments=sole_arguments, prepared=prepared
+    )
+
+
+def _trial_values(centre: Array, ends: Array, dtype: np.dtype) -> Array:
+    """Return the values of a parameter at which to try a function of it, the two ends first."""
+    offsets = jnp.where(jnp.isnan(ends), 0, ends - centre)
+    interior = centre + offsets[:, None] * _INTERIOR_SHARES.astype(dtype)[None, :]
+
+    # Zero is where a square turns, and on either side of it a ratio has a pole.
+    tiny = float(jnp.finfo(dtype).tiny)
+    near_zero = jnp.array([-tiny, 0, tiny], dtype)
+    near_zero = jnp.where((ends[0] < 0) & (ends[1] > 0), near_zero, centre)
+    return jnp.concatenate([ends, interior.ravel(), near_zero])

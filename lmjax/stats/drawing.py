@@ -1,4 +1,12 @@
-"""Drawing fitted curves over their data."""
+"""Drawing fitted curves over their data, for `Analysis.plot` and `lmjax.plot.fit`.
+
+Each curve gets its points with their error bars, a line with its confidence band, and a panel of
+residuals above. Masked points are hollow, and complex data are drawn as their two parts.
+
+If x has several columns, one of them lies along the axis. The points that agree in all the others
+form a series, which gets a line and a colour. Where there would be too many series, or the model
+takes only the data's x, the fitted values are marked at the points and no line is drawn.
+"""
 
 import functools
 import math
@@ -8,6 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from lmjax.core.named_types import AnyArray, PyTree
 from lmjax.core.options import check_choice
 from lmjax.fitting.parameters.columns import as_model_sees
 from lmjax.fitting.parameters.names import call_model
@@ -22,18 +31,35 @@ try:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
     from matplotlib.mathtext import MathTextParser
+    from matplotlib.typing import ColorType
     from mpl_toolkits.axes_grid1 import make_axes_locatable
 except ImportError as error:
     raise ImportError("Plots need matplotlib: install lmjax with its plot extra.") from error
 
-MOST_COLOURS = 12  # that can be told apart
-_MOST_PANELS, _MOST_ACROSS = 48, 4
-_PLACES = 300  # on a curve, in each spacing
-_DILUTION = 100  # the least range of x, as a ratio, for a logarithmic axis
-_DOTS = {"markersize": 3.5, "elinewidth": 0.8}
+# The most colours that can be told apart.
+MOST_COLOURS = 12
+
+# The most panels in a figure, and in one row of it.
+_MAX_PANELS = 48
+_MAX_PANELS_ACROSS = 4
+
+# A line goes through this many evenly spaced places, as many that are logarithmically spaced, and
+# the x of no more than so many points.
+_LINE_PLACES = 300
+_MAX_DATA_PLACES = 5000
+
+# The least ratio of the highest x to the lowest, for a logarithmic axis.
+_MIN_DILUTION = 100
+
+_DOT_STYLE = {"markersize": 3.5, "elinewidth": 0.8}
+
+# `np.real` or `np.imag`.
+_Part = Callable[[AnyArray], AnyArray]
 
 
 class Style(NamedTuple):
+    """The caller's choices, which `Analysis.plot` explains."""
+
     along: str | int | None = None
     xscale: str | None = None
     yscale: str = "linear"
@@ -42,6 +68,8 @@ class Style(NamedTuple):
 
 
 class DrawnCurve(NamedTuple):
+    """One fitted curve, with all that it takes to draw it."""
+
     fit: Fit
     spread: Spread | None  # None for a fit with no errors
     model: Model
@@ -52,63 +80,78 @@ class DrawnCurve(NamedTuple):
 
 
 class _Series(NamedTuple):
-    """The points of a curve that differ in one column of x alone."""
+    """The points of a curve that differ only in the column of x that lies along the axis."""
 
-    rows: np.ndarray
+    rows: np.ndarray  # their indices
     label: str
-    x_at: Callable[[np.ndarray], Any] | None  # from that column to a whole x; None if scattered
+    # It makes a whole x from values of that column. It is None for points that no line can join.
+    x_at: Callable[[np.ndarray], PyTree] | None
 
 
 def check_count(count: int) -> None:
-    if count > _MOST_PANELS:
+    """Raise if there are too many curves to give each a panel."""
+    if count > _MAX_PANELS:
         raise ValueError(
             f"{count:,} curves are too many to draw. Name some in keys=, or draw a parameter of "
             "them all with lmjax.plot.parameter_map."
         )
 
 
-def draw_all(curves: Sequence[DrawnCurve], style: Style, ax: Any, as_array: bool) -> Any:
-    if isinstance(ax, Axes) or not as_array:
-        return draw_together(curves, style, ax or pyplot.subplots(layout="constrained")[1])
-    across = min(math.ceil(len(curves) ** 0.5), _MOST_ACROSS)
+def draw_all(
+    curves: Sequence[DrawnCurve], style: Style, ax: Any, is_batch: bool
+) -> Axes | np.ndarray:
+    """Draw the curves, and return the axes.
+
+    A batch gets a panel for each curve, unless `ax` is a single `Axes`. It may also be an array or
+    a list of them, or None for a new figure.
+    """
+    if isinstance(ax, Axes) or not is_batch:
+        if not ax:
+            _, ax = pyplot.subplots(layout="constrained")
+        return draw_together(curves, style, ax)
+
     if ax is None:
-        down = -(-len(curves) // across)
-        size = 3.8 * across, 3.2 * down
-        ax = pyplot.subplots(down, across, figsize=size, squeeze=False, layout="constrained")[1]
-        for spare in ax.flat[len(curves) :]:
-            spare.remove()
-    if len(axes := np.ravel(ax)[: len(curves)]) < len(curves):
+        ax = _new_panels(len(curves))
+    axes = np.ravel(ax)[: len(curves)]
+    if len(axes) < len(curves):
         raise ValueError(f"ax has {len(axes)} axes, for {len(curves)} curves.")
-    for number, (curve, own) in enumerate(zip(curves, axes, strict=True)):
-        draw_together([curve], style, own, has_legend=not (number and curve.fit.success))
+    for number, (curve, panel) in enumerate(zip(curves, axes, strict=True)):
+        # It is the legend that says that a fit has failed.
+        draw_together([curve], style, panel, has_legend=number == 0 or not curve.fit.success)
     return axes
 
 
 def draw_together(
     curves: Sequence[DrawnCurve], style: Style, ax: Axes, has_legend: bool = True
 ) -> Axes:
-    panel, first = _panel_for(ax) if style.residuals else None, curves[0]
+    """Draw the curves on the same axes, and return those."""
+    residual_ax = _add_residual_axes(ax) if style.residuals else None
+    first = curves[0]
     for curve in curves:
-        name, x, all_series = _columns(curve.points, style.along)
+        column_name, x, all_series = _split_into_series(curve.points, style.along)
+        title = curve.title if len(curves) > 1 else ""
         for series in all_series:
-            label = " ".join(filter(None, [curve.title if len(curves) > 1 else "", series.label]))
-            _draw_series(curve, x, series, style.level, (ax, panel), label and f" {as_text(label)}")
+            label = " ".join(filter(None, [title, series.label]))
+            name = f" {_as_text(label)}" if label else ""
+            _draw_series(curve, x, series, name, style.level, ax, residual_ax)
+
     if len(curves) == 1 and first.title:
-        (panel or ax).set_title(as_text(first.title), fontsize="medium")
-    _set_scale(ax, x[np.isfinite(x)], style.xscale)
+        (residual_ax or ax).set_title(_as_text(first.title), fontsize="medium")
+    _set_x_scale(ax, x[np.isfinite(x)], style.xscale)
     if style.yscale != "linear":
         ax.set_yscale(style.yscale)
-    if x_name := name or first.x_name:
-        ax.set_xlabel(as_text(x_name))
+    x_name = column_name or first.x_name
+    if x_name:
+        ax.set_xlabel(_as_text(x_name))
     if first.y_name:
-        ax.set_ylabel(as_text(first.y_name))
+        ax.set_ylabel(_as_text(first.y_name))
     if has_legend:
         ax.legend(fontsize="small")
     return ax
 
 
-def as_text(label: str) -> str:
-    """A label from the data. Matplotlib would take what lies between dollars for a formula."""
+def _as_text(label: str) -> str:
+    """Return a label from the data, with its dollars escaped unless they hold a valid formula."""
     try:
         MathTextParser("path").parse(label)
     except ValueError:
@@ -116,7 +159,19 @@ def as_text(label: str) -> str:
     return label
 
 
-def _panel_for(ax: Axes) -> Axes:
+def _new_panels(count: int) -> np.ndarray:
+    """Return the axes of a new figure, in a grid that is about square if it is small."""
+    across = min(math.ceil(count**0.5), _MAX_PANELS_ACROSS)
+    down = math.ceil(count / across)
+    size = (3.8 * across, 3.2 * down)
+    _, axes = pyplot.subplots(down, across, figsize=size, squeeze=False, layout="constrained")
+    for spare in axes.flat[count:]:
+        spare.remove()
+    return axes
+
+
+def _add_residual_axes(ax: Axes) -> Axes:
+    """Return new, low axes above these, with the same x."""
     if ax.figure.get_figure(root=True).get_layout_engine():  # type: ignore[union-attr]
         panel = ax.inset_axes((0, 1.03, 1, 0.25), sharex=ax)  # for which the layout makes room
     else:
@@ -127,12 +182,18 @@ def _panel_for(ax: Axes) -> Axes:
     return panel
 
 
-def _set_scale(ax: Axes, x: np.ndarray, scale: str | None) -> None:
-    """A blank of a dilution series lies on a short linear stretch."""
+def _set_x_scale(ax: Axes, x: np.ndarray, scale: str | None) -> None:
+    """Set the scale of x. If that is None, it is logarithmic for a dilution series.
+
+    Such a series has more than three positive doses over a wide range, and their median is below an
+    eighth of the highest. Its blank, at zero, lies on a short linear stretch.
+    """
     doses = np.unique(x[x > 0])
     if scale is None and ax.get_xscale() == "linear" and len(doses) > 3 and x.min() >= 0:
-        is_wide = doses[-1] >= _DILUTION * doses[0]
-        scale = "log" if is_wide and np.median(doses) < doses[-1] / 8 else None
+        is_wide = doses[-1] >= _MIN_DILUTION * doses[0]
+        if is_wide and np.median(doses) < doses[-1] / 8:
+            scale = "log"
+
     if scale == "log" and len(doses) and x.min() == 0:
         ax.set_xscale("symlog", linthresh=doses[0], linscale=0.5)
         ax.set_xlim(-doses[0] / 3, doses[-1] * 1.4)
@@ -140,79 +201,129 @@ def _set_scale(ax: Axes, x: np.ndarray, scale: str | None) -> None:
         ax.set_xscale(scale)
 
 
-def _columns(
+def _split_into_series(
     points: Points, along: str | int | None
 ) -> tuple[str | None, np.ndarray, list[_Series]]:
-    """The name and the values of the column on the axis, and the series along it."""
+    """Return the name and the values of the column on the axis, and the series along it.
+
+    By default that is the column with the most distinct values.
+    """
     if points.y.ndim != 1:
         raise ValueError(f"Only a curve of one axis can be drawn, and this has {points.y.shape}.")
-    x, count = points.x, len(points.y)
-    x = as_model_sees(x)
-    is_stacked = hasattr(x, "shape") and x.ndim == 2
-    axis = int(is_stacked and x.shape[1] != count)
-    leaves, tree = jax.tree.flatten(list(np.moveaxis(x, axis, 0)) if is_stacked else x)
-    names = sorted(x) if isinstance(x, dict) else list(getattr(x, "_names", range(len(leaves))))
-    columns = {n: a for n, a in zip(names, leaves, strict=False) if np.shape(a) == (count,)}
+    count = len(points.y)
+    scattered = [_Series(np.arange(count), label="", x_at=None)]
+
+    names, leaves, put_together = _take_x_apart(as_model_sees(points.x), count)
+    pairs = zip(names, leaves, strict=False)
+    columns = {name: leaf for name, leaf in pairs if np.shape(leaf) == (count,)}
     if not columns:
-        return "point", np.arange(count, dtype=float), [_Series(np.arange(count), "", None)]
-    along = max(columns, key=lambda n: len(np.unique(columns[n]))) if along is None else along
+        return "point", np.arange(count, dtype=float), scattered
+    if along is None:
+        along = max(columns, key=lambda name: len(np.unique(columns[name])))
     check_choice("along", along, columns)
+    axis_name = along if isinstance(along, str) else None
+
+    # The column of zeros gives the table a row for each point even if there are no others.
     others = {name: column for name, column in columns.items() if name != along}
     table = np.column_stack([np.zeros(count), *others.values()])
-    kinds, owners = np.unique(np.nan_to_num(table), axis=0, return_inverse=True)
+    combinations, series_of_point = np.unique(np.nan_to_num(table), axis=0, return_inverse=True)
+    if len(combinations) > MOST_COLOURS:
+        return axis_name, columns[along].astype(float), scattered
 
-    def x_at(row: int, values: np.ndarray) -> Any:
-        own = [
-            values if n == along else np.full(len(values), a[row]) if n in others else a
-            for n, a in zip(names, leaves, strict=True)
-        ]
-        return np.stack(own, axis) if is_stacked else jax.tree.unflatten(tree, own)
+    def x_at(row: int, values: np.ndarray) -> PyTree:
+        """Return an x with these values on the axis, and one point's values in other columns."""
+        new_leaves = []
+        for name, leaf in zip(names, leaves, strict=True):
+            if name == along:
+                new_leaves.append(values)
+            elif name in others:
+                new_leaves.append(np.full(len(values), leaf[row]))
+            else:
+                new_leaves.append(leaf)
+        return put_together(new_leaves)
 
-    def series(rows: np.ndarray) -> _Series:
-        label = ", ".join(f"{name} = {own[rows[0]]:g}" for name, own in others.items())
-        return _Series(rows, label, functools.partial(x_at, rows[0]))
+    all_series = []
+    for number in range(len(combinations)):
+        rows = np.flatnonzero(series_of_point.ravel() == number)
+        label = ", ".join(f"{name} = {column[rows[0]]:g}" for name, column in others.items())
+        all_series.append(_Series(rows, label, functools.partial(x_at, rows[0])))
+    return axis_name, columns[along].astype(float), all_series
 
-    found = [_Series(np.arange(count), "", None)]
-    if len(kinds) <= MOST_COLOURS:
-        found = [series(np.flatnonzero(owners.ravel() == k)) for k in range(len(kinds))]
-    return along if isinstance(along, str) else None, columns[along].astype(float), found
+
+def _take_x_apart(
+    x: PyTree, count: int
+) -> tuple[list[str | int], list[AnyArray], Callable[[list[AnyArray]], PyTree]]:
+    """Return the names of the arrays of x, those arrays, and what makes an x from such arrays.
+
+    A matrix is split into its vectors of `count` points. Arrays that have no names get numbers.
+    """
+    put_together: Callable[[list[AnyArray]], PyTree]
+    if hasattr(x, "shape") and x.ndim == 2:
+        axis = 0 if x.shape[1] == count else 1
+        leaves = list(np.moveaxis(x, axis, 0))
+        put_together = functools.partial(np.stack, axis=axis)
+    else:
+        leaves, tree = jax.tree.flatten(x)
+        put_together = functools.partial(jax.tree.unflatten, tree)
+
+    if isinstance(x, dict):
+        return sorted(x), leaves, put_together  # which is the order of its leaves
+    return list(getattr(x, "_names", range(len(leaves)))), leaves, put_together
 
 
 def _draw_series(
     curve: DrawnCurve,
     x: np.ndarray,
     series: _Series,
-    level: float,
-    axes: tuple[Axes, Axes | None],
     name: str,
+    level: float,
+    ax: Axes,
+    residual_ax: Axes | None,
 ) -> None:
-    """`name` is empty if it is the only one."""
-    fit, model, points, rows = curve.fit, curve.model, curve.points, series.rows
-    ax, panel = axes
-    fitted = np.broadcast_to(call_model(model, points.x, of_model(fit)), points.y.shape)[rows]
-    x, y, used = x[rows], points.y[rows], points.mask[rows]
-    is_hollow = ~used & ~(np.isin(x, x[used]) & np.isin(y, y[used]))  # padding repeats a point
-    parts = {" (real)": np.real, " (imaginary)": np.imag} if np.iscomplexobj(y) else {"": np.real}
-    for (suffix, part), marker in zip(parts.items(), "os", strict=False):
-        label = ("fit" if fit.success else "FAILED fit") + name + suffix
-        if series.x_at and (grid := _grid(curve, x, series.x_at)) is not None:
+    """Draw the fit, the points and the residuals of one series.
+
+    `name` follows "fit" in the legend. It is empty if this is the only series, whose points are
+    then grey and are listed in the legend too.
+    """
+    points = curve.points
+    fitted = call_model(curve.model, points.x, of_model(curve.fit))
+    fitted = np.broadcast_to(fitted, points.y.shape)[series.rows]
+    x = x[series.rows]
+    y = points.y[series.rows]
+    used = points.mask[series.rows]
+    is_padding = np.isin(x, x[used]) & np.isin(y, y[used])  # padding repeats a point that is used
+    is_masked = ~used & ~is_padding
+
+    parts: list[tuple[_Part, str, str]] = [(np.real, "", "o")]
+    if np.iscomplexobj(y):
+        parts = [(np.real, " (real)", "o"), (np.imag, " (imaginary)", "s")]
+    for part, suffix, marker in parts:
+        label = ("fit" if curve.fit.success else "FAILED fit") + name + suffix
+        grid = _line_grid(curve, x, series.x_at) if series.x_at else None
+        if series.x_at and grid is not None:
             colour = _draw_line(curve, part, grid, series.x_at(grid), level, ax, label, bool(name))
         else:
-            colour = ax.plot(x, part(fitted), "_", label=label)[0].get_color()
-        sigma = None if points.sigma is None else points.sigma[rows][used]
-        spread = part(sigma) if sigma is not None and np.iscomplexobj(sigma) else sigma
-        dots: dict[str, Any] = {"fmt": marker, "color": colour if name else "0.2", **_DOTS}
-        ax.errorbar(x[used], part(y)[used], spread, label=None if name else f"data{suffix}", **dots)
-        if np.isfinite(y[is_hollow]).any():
+            (marks,) = ax.plot(x, part(fitted), "_", label=label)
+            colour = marks.get_color()
+
+        error_bars = None if points.sigma is None else points.sigma[series.rows][used]
+        if error_bars is not None and np.iscomplexobj(error_bars):
+            error_bars = part(error_bars)
+        dots: dict[str, Any] = {"fmt": marker, "color": colour if name else "0.2", **_DOT_STYLE}
+        data_label = None if name else f"data{suffix}"
+        ax.errorbar(x[used], part(y)[used], error_bars, label=data_label, **dots)
+        if np.isfinite(y[is_masked]).any():
             hollow = {"markerfacecolor": "none", "label": None if name else "masked", **dots}
-            ax.errorbar(x[is_hollow], part(y)[is_hollow], **hollow)
-        if panel:
-            panel.errorbar(x[used], part(y - fitted)[used], spread, **dots)
+            ax.errorbar(x[is_masked], part(y)[is_masked], **hollow)
+        if residual_ax:
+            residual_ax.errorbar(x[used], part(y - fitted)[used], error_bars, **dots)
 
 
-def _grid(curve: DrawnCurve, x: np.ndarray, x_at: Callable[[np.ndarray], Any]) -> np.ndarray | None:
-    """None for a model that takes only the data's own x."""
-    grid = np.union1d(sample_places(x, _PLACES), x[np.isfinite(x)][:5000])
+def _line_grid(
+    curve: DrawnCurve, x: np.ndarray, x_at: Callable[[np.ndarray], PyTree]
+) -> np.ndarray | None:
+    """Return the places for a smooth line, or None for a model that takes only the data's x."""
+    grid = np.union1d(sample_places(x, _LINE_PLACES), x[np.isfinite(x)][:_MAX_DATA_PLACES])
     try:
         np.broadcast_to(call_model(curve.model, x_at(grid), of_model(curve.fit)), grid.shape)
     except (IndexError, TypeError, ValueError):
@@ -222,29 +333,38 @@ def _grid(curve: DrawnCurve, x: np.ndarray, x_at: Callable[[np.ndarray], Any]) -
 
 def _draw_line(
     curve: DrawnCurve,
-    part: Any,
+    part: _Part,
     grid: np.ndarray,
-    x: Any,
+    x: PyTree,
     level: float,
     ax: Axes,
     label: str,
     is_one_of_many: bool,
-) -> Any:
-    """Returns its colour."""
-    fit, model, params = curve.fit, curve.model, of_model(curve.fit)
-    real = functools.partial(_part_of, model, part)
-    (line,) = ax.plot(grid, np.broadcast_to(real(x, **params), grid.shape), label=label, zorder=3)
-    if curve.spread and fit.success and not np.isinf(curve.spread.covariance).any():
-        band, share = propagation.band(fit, curve.spread, real, x, level), f"{100 * level:g}% band"
-        shade: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+) -> ColorType:
+    """Draw the fitted curve with its band, and return its colour.
+
+    `grid` holds the places on the axis, and `x` is what the model takes for them. The terms of a
+    sum of curves are dashed, if this is the only series.
+    """
+    params = of_model(curve.fit)
+    real_model = functools.partial(_part_of_model, curve.model, part)
+    values = np.broadcast_to(real_model(x, **params), grid.shape)
+    (line,) = ax.plot(grid, values, label=label, zorder=3)
+    colour = line.get_color()
+
+    if curve.spread and curve.fit.success and not np.isinf(curve.spread.covariance).any():
+        band = propagation.band(curve.fit, curve.spread, real_model, x, level)
+        band_label = None if is_one_of_many else f"{100 * level:g}% band"
         ax.fill_between(
-            grid, band.lower, band.upper, label=None if is_one_of_many else share, **shade
+            grid, band.lower, band.upper, label=band_label, color=colour, alpha=0.25, linewidth=0
         )
-    terms = model.components(x, **params) if hasattr(model, "components") else {}
-    for term, values in terms.items() if len(terms) > 1 and not is_one_of_many else ():
-        ax.plot(grid, part(values), "--", linewidth=1, label=term)
-    return line.get_color()
+
+    terms = curve.model.components(x, **params) if hasattr(curve.model, "components") else {}
+    if len(terms) > 1 and not is_one_of_many:
+        for term_name, term in terms.items():
+            ax.plot(grid, part(term), "--", linewidth=1, label=term_name)
+    return colour
 
 
-def _part_of(model: Callable[..., Any], part: Any, x: Any, **params: Any) -> Any:
+def _part_of_model(model: Model, part: _Part, x: PyTree, **params: AnyArray) -> AnyArray:
     return part(call_model(model, x, params))

@@ -1,4 +1,18 @@
-"""Where a cost, with one quantity held and the parameters refitted, has risen to a threshold."""
+"""The search for the ends of profile intervals.
+
+The profile of a quantity is the least cost that the parameters can reach while that quantity is
+held at a value. An interval ends where the profile has risen by a given amount. So the search looks
+for a zero of
+
+    excess = √((cost - least cost) / rise) - 1,
+
+which is linear in the held value if the model is linear in its parameters. Both ends of every
+quantity of every fit are sought at once, so each round of the search is one batch of refits. The
+caller supplies the refit, and this module knows nothing of how a quantity is held.
+
+The other parameters may have a second branch, on which the cost is still low at an end. So each
+end is confirmed from other starts, and the search goes on if one of those does better.
+"""
 
 import functools
 import math
@@ -16,44 +30,84 @@ from lmjax.core.linear.base import epsilon
 from lmjax.solving.crossing import Crossing, find_crossing
 from lmjax.tracing.jax_modes import is_traced
 
-# How far to look, and by what factors, in units of the linear interval.
-_REACH, _STRIDE = math.log(1e6), math.log(2)
-_BLIND_REACH, _BLIND_STRIDE = math.log(1e18), math.log(30)
-_COARSEST = 0.1  # of the way to an end, by which rounding may miss it
-_AT_THE_BOUND = math.log(32)  # then 1e-14 of the way to a bound is left
-_ELSEWHERE = 5.0  # the factor on a parameter from which an end is confirmed
-_MAX_SINGLY = 8  # parameters; more than these are moved together
-_CLEARLY_LOWER = 0.02  # of the threshold's root
-_RUN_OFF = 1e4  # times its estimate, for a parameter
-_PASSES = 3
+# The logarithms of how far the search looks, in half widths of the linear interval, and of the
+# factor by which it strides. A blind search, which has no guide to the size, goes further and
+# faster.
+_REACH = math.log(1e6)
+_STRIDE = math.log(2)
+_BLIND_REACH = math.log(1e18)
+_BLIND_STRIDE = math.log(30)
+
+# The most by which rounding may miss an end, as a share of the way to that end.
+_COARSEST_TOLERANCE = 0.1
+
+# A path toward a bound ends when exp(-32), or 1e-14, of the way is left.
+_AT_THE_BOUND = math.log(32)
+
+# An end is confirmed from starts in which a parameter is multiplied or divided by this factor.
+_RESTART_FACTOR = 5.0
+# Up to this many parameters are changed one at a time. More are changed together.
+_MAX_CHANGED_SINGLY = 8
+# Such a start has found a lower branch if its excess is below minus this.
+_CLEARLY_LOWER = 0.02
+
+# A refit serves as the start of the next if its excess is below this.
+_MAX_GUIDE_EXCESS = 0.5
+
+# A parameter has run off if it is this many times its estimate.
+_RUN_OFF_FACTOR = 1e4
+
+# The most searches for one end. A trace cannot stop early, and always has the smaller number.
+_MAX_PASSES = 3
+_TRACED_PASSES = 2
 
 
 class HeldRefit(NamedTuple):
-    points: Array
+    """The result of refitting the parameters with a quantity held, for each end."""
+
+    points: Array  # the parameters
     cost: Array
     is_least: Array  # whether the cost is as low as it can get nearby
     is_feasible: Array  # whether the quantity can take that value at all
 
 
 class Ends(NamedTuple):
-    """The last batch axis runs over the lower ends, then the upper ones."""
+    """The ends of the intervals. An axis runs over all the lower ends, then all the upper ones."""
 
     values: Array
-    status: Array
-    points: Array
+    status: Array  # a `Crossing`
+    points: Array  # the parameters of the last refit within or near the interval
 
 
 class _Path(NamedTuple):
-    """The values that a quantity is held at, by the logarithm of how far along they are.
+    """The values at which a quantity is held, as a function of a place t along the path.
 
-    It nears a bound geometrically, because the end of a rate's interval may lie at a thousandth of
-    its estimate, and the model may have no value at the bound itself.
+    With no bound ahead, the value is origin + unit eᵗ. A bound is neared geometrically:
+
+        value = bound + (origin - bound) exp(-|unit| eᵗ / room).
+
+    That is because the end of a rate's interval may lie at a thousandth of its estimate, and the
+    model may have no value at the bound itself.
     """
 
     origin: Array
-    unit: Array  # with the sign of its direction
+    unit: Array  # the step from the origin at t = 0, which is downward for a lower end
     bound: Array
-    is_blind: Array  # whether nothing tells its size, as for a square that rests at zero
+    is_blind: Array  # whether nothing tells the quantity's size, as for a square that rests at zero
+
+    @classmethod
+    def toward(
+        cls, bound: Array, origin: Array, distance: Array, sign: Array, has_no_size: Array
+    ) -> "_Path":
+        """Return the path whose first step covers this distance, or the room if that is less.
+
+        A distance that is not known is taken to be the size of the quantity, or 1 at zero.
+        """
+        is_vague = ~((distance > 0) & (distance < jnp.inf))
+        distance = jnp.where(is_vague, jnp.abs(origin) + (origin == 0), distance)
+        room = jnp.abs(bound - origin)
+        unit = sign * jnp.where(room > 0, jnp.minimum(distance, room), distance)
+        return cls(origin=origin, unit=unit, bound=bound, is_blind=is_vague & has_no_size)
 
     @property
     def room(self) -> Array:
@@ -61,9 +115,10 @@ class _Path(NamedTuple):
 
     @property
     def limits(self) -> tuple[Array, Array]:
+        """The least and the greatest place that the search may try."""
         reach = jnp.where(self.is_blind, _BLIND_REACH, _REACH).astype(self.unit.dtype)
-        farthest = jnp.log(self.room / jnp.abs(self.unit)) + _AT_THE_BOUND
-        return -reach, jnp.clip(farthest, 0, reach)
+        at_bound = jnp.log(self.room / jnp.abs(self.unit)) + _AT_THE_BOUND
+        return -reach, jnp.clip(at_bound, 0, reach)
 
     @property
     def stride(self) -> Array:
@@ -71,135 +126,170 @@ class _Path(NamedTuple):
 
     @property
     def tolerance(self) -> Array:
-        """On the threshold's root. Far from zero, a quantity moves only in coarse steps."""
+        """The excess within which an end counts as found: 3 ε^0.45 + ε |origin / unit|.
+
+        The second term is for a quantity far from zero, which moves only in coarse steps.
+        """
         eps = epsilon(self.origin)
-        return 3 * eps**0.45 + jnp.minimum(eps * jnp.abs(self.origin / self.unit), _COARSEST)
+        coarseness = jnp.minimum(eps * jnp.abs(self.origin / self.unit), _COARSEST_TOLERANCE)
+        return 3 * eps**0.45 + coarseness
 
     def value_at(self, place: Array) -> Array:
+        """Return the value at a place, counted from whichever of origin and bound keeps digits."""
         step = self.unit * jnp.exp(place)
         share = jnp.abs(step) / self.room
-        near = self.origin + jnp.where(share > 0, step * -jnp.expm1(-share) / share, step)
-        far = self.bound + (self.origin - self.bound) * jnp.exp(-share)
-        return jnp.where(share < 1, near, far)
-
-
-def _path(origin: Array, distance: Array, sign: Array, bound: Array, has_no_size: Array) -> _Path:
-    """A distance that is not known is taken to be the size of the quantity."""
-    is_vague = ~((distance > 0) & (distance < jnp.inf))
-    distance = jnp.where(is_vague, jnp.abs(origin) + (origin == 0), distance)
-    room = jnp.abs(bound - origin)
-    unit = sign * jnp.where(room > 0, jnp.minimum(distance, room), distance)
-    return _Path(origin, unit, bound, is_blind=is_vague & has_no_size)
+        from_origin = self.origin + jnp.where(share > 0, step * -jnp.expm1(-share) / share, step)
+        from_bound = self.bound + (self.origin - self.bound) * jnp.exp(-share)
+        return jnp.where(share < 1, from_origin, from_bound)
 
 
 class _Inside(NamedTuple):
-    """The latest of a search's refits that were within the interval, or near it."""
+    """What the search for each end remembers of its refits."""
 
-    points: Array
-    value: Array
-    is_blocked: Array  # whether the latest that was not within it was infeasible
-    has_run_off: Array  # if so, it may be the solver that can go no further, and not the quantity
+    points: Array  # of the latest refit within the interval or near it, from which the next starts
+    value: Array  # the latest held value within the interval
+    is_blocked: Array  # whether the latest refit that was not within it was infeasible
+    # Whether a parameter had run off in the latest refit within it. If so, it may be the solver
+    # that can go no further, and not the quantity.
+    has_run_off: Array
 
 
 @dataclass(frozen=True)
 class Profiles:
-    """Arrays have the batch axes first. Those of the quantities have one more axis."""
+    """The profiles of some quantities, for each fit. Every array has the batch axes first.
 
-    refit: Callable[[Array, Array], HeldRefit]  # from starts, and a value for each end's quantity
-    best: Array  # the parameters
+    Attributes:
+        refit: takes a start and a held value for each end. A start of NaN asks for no work.
+        best: the fitted parameters.
+        cost: the least cost, at those.
+        rise: how far the cost has risen at the ends.
+        values: the estimate of each quantity; NaN for a fit that has no profile.
+        half_widths: those of the quantities' linear intervals.
+        box: the quantities' bounds.
+        has_no_size: whether a value, for lack of a half width, is no guide to one either.
+        is_held: for each end, the parameters that `refit` does not move.
+    """
+
+    refit: Callable[[Array, Array], HeldRefit]
+    best: Array
     cost: Array
-    rise: Array  # of the cost, at the ends
-    values: Array  # of the quantities; NaN for a fit that has no profile
-    half_widths: Array  # of the linear intervals
+    rise: Array
+    values: Array
+    half_widths: Array
     box: Box
-    has_no_size: Array  # whether a value, for lack of a half width, is no guide to one either
-    is_held: Array  # for each end, the parameters that `refit` does not move
+    has_no_size: Array
+    is_held: Array
 
     def ends(self) -> Ends:
-        centre = jnp.concatenate([self.values] * 2, axis=-1)
-        half_width = jnp.concatenate([self.half_widths] * 2, axis=-1)
+        """Search for both ends of each quantity's interval."""
+        centre = for_both_ends(self.values)
+        half_width = for_both_ends(self.half_widths)
         sign = jnp.broadcast_to(np.repeat([-1, 1], self.values.shape[-1]), centre.shape)
         sign = sign.astype(centre.dtype)
-        path = _path(
-            centre,
-            half_width,
-            sign,
-            jnp.concatenate(self.box, axis=-1),
-            jnp.concatenate([self.has_no_size] * 2, axis=-1),
-        )
-        warm = jnp.broadcast_to(self.best[..., None, :], (*centre.shape, self.best.shape[-1]))
-        inside = _Inside(warm, centre, *[jnp.zeros(centre.shape, bool)] * 2)
+        bound = jnp.concatenate(self.box, axis=-1)
+        path = _Path.toward(bound, centre, half_width, sign, for_both_ends(self.has_no_size))
+
+        starts = jnp.broadcast_to(self.best[..., None, :], (*centre.shape, self.best.shape[-1]))
+        nowhere = jnp.zeros(centre.shape, bool)
+        inside = _Inside(points=starts, value=centre, is_blocked=nowhere, has_run_off=nowhere)
         place = jnp.where(jnp.isnan(centre), jnp.nan, 0)
-        for number in range(1, _PASSES + 1):
+
+        for pass_number in range(1, _MAX_PASSES + 1):
             evaluate = functools.partial(self._evaluate, path)
-            steps = path.stride, path.tolerance
             place, status, inside = find_crossing(
-                evaluate, place, path.limits, *steps, inside, rests_at_nan=True
+                evaluate, place, path.limits, path.stride, path.tolerance, inside, rests_at_nan=True
             )
-            is_open = (status >= Crossing.STAYS_ABOVE.value) & ~jnp.isnan(place)
-            if number == (2 if is_traced(place) else _PASSES):
+            # The statuses from STAYS_ABOVE on are those of a search that has no answer.
+            is_lost = (status >= Crossing.STAYS_ABOVE.value) & ~jnp.isnan(place)
+            last_pass = _TRACED_PASSES if is_traced(place) else _MAX_PASSES
+            if pass_number == last_pass:
                 break
-            points, is_lower = self._from_elsewhere(inside.points, path.value_at(place), status)
+
+            points, is_lower = self._try_other_starts(inside.points, path.value_at(place), status)
             inside = inside._replace(points=points)
-            # An end far from the estimate can be lost in rounding. A path from nearby finds it.
-            if not (is_traced(is_lower) or jnp.any(is_lower | is_open)):
+            if not (is_traced(is_lower) or jnp.any(is_lower | is_lost)):
                 break
-            nearer = _path(
-                inside.value, jnp.abs(inside.value) / 2, sign, path.bound, inside.value == 0
-            )
-            path = _Path._make(map(functools.partial(jnp.where, is_open), nearer, path))
-            place = jnp.where(is_open, 0, place)
+
+            # An end far from the estimate can be lost in rounding. A path from nearby finds it.
+            distance = jnp.abs(inside.value) / 2
+            nearer = _Path.toward(path.bound, inside.value, distance, sign, inside.value == 0)
+            path = jax.tree.map(functools.partial(jnp.where, is_lost), nearer, path)
+            place = jnp.where(is_lost, 0, place)
+
         values = jnp.where(status == Crossing.FOUND.value, path.value_at(place), jnp.nan)
         values = jnp.where(status == Crossing.STAYS_BELOW.value, path.bound, values)
         # An end that a constraint sets is like one that a bound sets.
-        is_at_a_limit = is_open & inside.is_blocked & ~inside.has_run_off
-        values = jnp.where(is_at_a_limit, inside.value, values)
-        status = jnp.where(is_at_a_limit, Crossing.STAYS_BELOW.value, status)
-        return Ends(values, status, inside.points)
+        is_at_constraint = is_lost & inside.is_blocked & ~inside.has_run_off
+        return Ends(
+            values=jnp.where(is_at_constraint, inside.value, values),
+            status=jnp.where(is_at_constraint, Crossing.STAYS_BELOW.value, status),
+            points=inside.points,
+        )
 
     def _evaluate(self, path: _Path, place: Array, inside: _Inside) -> tuple[Array, Array, _Inside]:
+        """Refit at a place on each path, for `find_crossing`.
+
+        Return the excess, whether that can be trusted, and what the search is to remember. A value
+        that is infeasible has an excess of NaN, which counts as outside the interval.
+        """
         value = path.value_at(place)
-        found = self.refit(jnp.where(jnp.isnan(value)[..., None], jnp.nan, inside.points), value)
-        excess = jnp.where(found.is_feasible, self._excess(found.cost), jnp.nan)
-        is_in_range = jnp.all(jnp.abs(found.points) < jnp.finfo(value.dtype).max ** 0.5, axis=-1)
-        is_guide = found.is_least & is_in_range & (excess < 0.5)
+        starts = jnp.where(jnp.isnan(value)[..., None], jnp.nan, inside.points)
+        refit = self.refit(starts, value)
+        excess = jnp.where(refit.is_feasible, self._excess(refit.cost), jnp.nan)
+
+        can_be_squared = jnp.all(jnp.abs(refit.points) < jnp.finfo(value.dtype).max ** 0.5, axis=-1)
+        is_guide = refit.is_least & can_be_squared & (excess < _MAX_GUIDE_EXCESS)
         inside = _Inside(
-            points=jnp.where(is_guide[..., None], found.points, inside.points),
+            points=jnp.where(is_guide[..., None], refit.points, inside.points),
             value=jnp.where(excess < 0, value, inside.value),
             is_blocked=jnp.where(
-                (excess < 0) | jnp.isnan(place), inside.is_blocked, ~found.is_feasible
+                (excess < 0) | jnp.isnan(place), inside.is_blocked, ~refit.is_feasible
             ),
-            has_run_off=jnp.where(excess < 0, self._is_far(found.points), inside.has_run_off),
+            has_run_off=jnp.where(excess < 0, self._has_run_off(refit.points), inside.has_run_off),
         )
-        return excess, found.is_least, inside
+        return excess, refit.is_least, inside
 
-    def _is_far(self, points: Array) -> Array:
-        best = jnp.abs(self.best[..., None, :])
-        return jnp.any((jnp.abs(points) > _RUN_OFF * best) & (best > 0), axis=-1)
+    def _has_run_off(self, points: Array) -> Array:
+        size = jnp.abs(self.best[..., None, :])
+        return jnp.any((jnp.abs(points) > _RUN_OFF_FACTOR * size) & (size > 0), axis=-1)
 
     def _excess(self, cost: Array) -> Array:
         share = (cost - self.cost[..., None]) / self.rise[..., None]
         return jnp.sqrt(jnp.maximum(share, 0)) - 1
 
-    def _from_elsewhere(self, warm: Array, values: Array, status: Array) -> tuple[Array, Array]:
-        """Another parameter may have a second branch, on which the cost is still low at an end."""
-        size, is_found = warm.shape[-1], status == Crossing.FOUND.value
-        moves = np.eye(size) if size <= _MAX_SINGLY else np.ones((1, size))
-        factors = jnp.asarray(_ELSEWHERE ** np.vstack([moves, -moves]), warm.dtype)
+    def _try_other_starts(self, points: Array, values: Array, status: Array) -> tuple[Array, Array]:
+        """Refit at each end that was found, from starts with larger and smaller parameters.
 
-        def attempt(best: tuple[Array, Array], factor: Array) -> tuple[tuple[Array, Array], None]:
-            is_new = is_found & jnp.any((factor != 1) & ~self.is_held, axis=-1)
-            start = jnp.where(is_new[..., None], warm * factor, jnp.nan)
-            found = self.refit(start, jnp.where(is_new, values, jnp.nan))
-            excess = self._excess(found.cost)
-            wins = is_new & found.is_feasible & (excess < best[1])
-            points = jnp.where(wins[..., None], found.points, best[0])
-            return (points, jnp.where(wins, excess, best[1])), None
+        Return the best parameters for each end, and whether those have a clearly lower cost.
+        """
+        size = points.shape[-1]
+        is_found = status == Crossing.FOUND.value
+        exponents = np.eye(size) if size <= _MAX_CHANGED_SINGLY else np.ones((1, size))
+        exponents = np.vstack([exponents, -exponents])
+        all_factors = jnp.asarray(_RESTART_FACTOR**exponents, points.dtype)
 
-        best = warm, jnp.full(is_found.shape, -_CLEARLY_LOWER, warm.dtype)
-        if any(map(is_traced, jax.tree.leaves(best))):
-            best = lax.scan(attempt, best, factors)[0]
+        def attempt(best: tuple[Array, Array], factors: Array) -> tuple[tuple[Array, Array], None]:
+            best_points, best_excess = best
+            is_new = is_found & jnp.any((factors != 1) & ~self.is_held, axis=-1)
+            starts = jnp.where(is_new[..., None], points * factors, jnp.nan)
+            refit = self.refit(starts, jnp.where(is_new, values, jnp.nan))
+
+            excess = self._excess(refit.cost)
+            wins = is_new & refit.is_feasible & (excess < best_excess)
+            best_points = jnp.where(wins[..., None], refit.points, best_points)
+            best_excess = jnp.where(wins, excess, best_excess)
+            return (best_points, best_excess), None
+
+        best = (points, jnp.full(is_found.shape, -_CLEARLY_LOWER, points.dtype))
+        if any(map(is_traced, best)):
+            best, _ = lax.scan(attempt, best, all_factors)
         else:  # a Python loop reuses the solver's compiled code
-            for factor in np.asarray(factors):
-                best = attempt(best, factor)[0]
-        return best[0], best[1] < -_CLEARLY_LOWER
+            for factors in np.asarray(all_factors):
+                best, _ = attempt(best, factors)
+        best_points, best_excess = best
+        return best_points, best_excess < -_CLEARLY_LOWER
+
+
+def for_both_ends(values: Array) -> Array:
+    """Return a value of each quantity twice along the last axis, in the order of `Ends`."""
+    return jnp.concatenate([values, values], axis=-1)

@@ -1,7 +1,11 @@
-"""A table of results, with a row for each curve."""
+"""The table of `Analysis.table`: a DataFrame of results, with a row for each curve.
+
+Each parameter and each derived value has a column, and further ones for its standard error and
+for the ends of its interval. `INTERVALS` lists the ways in which those ends can be found.
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,33 +15,44 @@ from lmjax.fitting.result import Fit, with_status_names
 from lmjax.stats.bootstrap import bootstrap_of, derived_ends
 from lmjax.stats.derived_values import Derived
 from lmjax.stats.posterior import trusted_intervals
-from lmjax.stats.profile import derived_profiles_of, profiles_of
+from lmjax.stats.profile import ProfileInterval, derived_profiles_of, profiles_of
 from lmjax.stats.propagation import Interval, intervals
 from lmjax.stats.revisit import Fitted
 
-_FIELDS = ("", "_stderr", "_lower", "_upper")
-_SAMPLES, _SEED = 1000, 0
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
-# Each way to intervals gives those of the parameters by name, and those of any derived values.
-_Ends = tuple[Mapping[str, Any], Interval | None]
+# What follows a quantity's name in the names of its columns, in the order of an `Estimate`.
+_SUFFIXES = ("", "_stderr", "_lower", "_upper")
+
+# The size and the seed of a bootstrap or a posterior.
+_SAMPLES = 1000
+_SEED = 0
+
+# The intervals of the parameters by name, and those of any derived values along a last axis.
+_Intervals = tuple[Mapping[str, Interval | ProfileInterval], Interval | None]
 
 
-def _by_errors(fitted: Fitted, fit: Fit, derived: Derived | None, level: float) -> _Ends:
+def _by_errors(fitted: Fitted, fit: Fit, derived: Derived | None, level: float) -> _Intervals:
     of_derived = Interval(derived.stacked("lower"), derived.stacked("upper")) if derived else None
     return intervals(fit, level), of_derived
 
 
-def _by_profile(fitted: Fitted, fit: Fit, derived: Derived | None, level: float) -> _Ends:
-    found = profiles_of(fitted, level)
-    return found, derived_profiles_of(fitted, found, derived, level) if derived else None
+def _by_profile(fitted: Fitted, fit: Fit, derived: Derived | None, level: float) -> _Intervals:
+    """Return profile intervals. Those of the parameters help to find those of derived values."""
+    profiles = profiles_of(fitted, level)
+    of_derived = derived_profiles_of(fitted, profiles, derived, level) if derived else None
+    return profiles, of_derived
 
 
-def _by_bootstrap(fitted: Fitted, fit: Fit, derived: Derived | None, level: float) -> _Ends:
-    found = bootstrap_of(fitted, level, _SAMPLES, _SEED)
-    return found.intervals, derived_ends(fitted, fit, found, derived, level) if derived else None
+def _by_bootstrap(fitted: Fitted, fit: Fit, derived: Derived | None, level: float) -> _Intervals:
+    """Return bootstrap intervals, all from one set of replicates."""
+    bootstrap = bootstrap_of(fitted, level, _SAMPLES, _SEED)
+    of_derived = derived_ends(fitted, fit, bootstrap, derived, level) if derived else None
+    return bootstrap.intervals, of_derived
 
 
-def _by_posterior(fitted: Fitted, fit: Fit, derived: Derived | None, level: float) -> _Ends:
+def _by_posterior(fitted: Fitted, fit: Fit, derived: Derived | None, level: float) -> _Intervals:
     return trusted_intervals(fitted, fit, _SAMPLES, _SEED, level, derived)
 
 
@@ -52,29 +67,53 @@ INTERVALS = {
 def table_of(
     fitted: Fitted,
     fit: Fit,
-    kind: str | None,
+    interval_kind: str | None,
     derived: Derived | None,
     level: float,
     figures: Mapping[str, Numbers],
-) -> Any:
-    """`kind` is that of the intervals, and `figures` are further columns."""
-    fields: list[Sequence[Any]] = [fit._values, *([fit._errors] if fit._errors else [])]
+) -> "DataFrame":
+    """Return the table of a fit.
+
+    Args:
+        interval_kind: a key of `INTERVALS`, or None for no intervals.
+        figures: further columns by name, such as R².
+    """
+    # For each suffix that applies, an array for each parameter.
+    fields: list[Sequence[Numbers]] = [fit._values]
+    if fit._errors:
+        fields.append(fit._errors)
     estimates = derived.estimates if derived else {}
-    if kind and fit._errors:
-        ends, of_derived = INTERVALS[kind](fitted, fit, derived, level)
-        missing = {name: (np.full(a.shape, np.nan),) * 2 for name, a in fit.params.items()}
-        fields += [[ends.get(n, missing[n])[side] for n in fit.names] for side in (0, 1)]
+    if interval_kind and fit._errors:
+        of_parameters, of_derived = INTERVALS[interval_kind](fitted, fit, derived, level)
+        fields += _lower_and_upper_ends(fit, of_parameters)
         estimates = derived.with_ends(of_derived) if derived and of_derived else {}
-    scalars, endings = list(map(fit._scalars, fields)), _FIELDS[: len(fields)]
-    columns: dict[str, Numbers] = {
-        name + ending: own[name]
-        for name in scalars[0]
-        for ending, own in zip(endings, scalars, strict=True)
-    }
+
+    suffixes = _SUFFIXES[: len(fields)]
+    scalars_of_fields = [fit._scalars(field) for field in fields]
+    columns: dict[str, Numbers] = {}
+    for name in scalars_of_fields[0]:
+        for suffix, scalars in zip(suffixes, scalars_of_fields, strict=True):
+            columns[name + suffix] = scalars[name]
     for name, estimate in estimates.items():
         if name in columns or name in fit._summaries() or name in figures:
             raise ValueError(f"The table has a column {name!r} already. Rename it in derived.")
-        columns |= {name + ending: own for ending, own in zip(endings, estimate, strict=False)}
+        for suffix, values in zip(suffixes, estimate, strict=False):
+            columns[name + suffix] = values
+
     columns = {name: fit._where_fitted(np.asarray(values)) for name, values in columns.items()}
     columns |= {fit._unclashing(name): values for name, values in figures.items()}
-    return with_status_names(as_frame(columns | fit._summaries(), fit.cost.shape, fit._own_labels))
+    columns |= fit._summaries()
+    return with_status_names(as_frame(columns, fit.cost.shape, fit._own_labels))
+
+
+def _lower_and_upper_ends(
+    fit: Fit, by_name: Mapping[str, Interval | ProfileInterval]
+) -> tuple[list[Numbers], list[Numbers]]:
+    """Return the ends of each parameter's interval, with NaN for any that a profile left out."""
+    lower = []
+    upper = []
+    for name, value in fit.params.items():
+        missing = np.full(value.shape, np.nan)
+        lower.append(by_name[name].lower if name in by_name else missing)
+        upper.append(by_name[name].upper if name in by_name else missing)
+    return lower, upper

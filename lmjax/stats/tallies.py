@@ -1,4 +1,12 @@
-"""The few figures by which fits are compared, brought to a common footing."""
+"""The few figures by which fits are compared, brought to a common footing.
+
+A `Tally` holds a fit's cost, its rank and its degrees of freedom, which is all that an information
+criterion or an F test needs. `tallies_of` makes the tallies of several fits comparable: it sums a
+batch that stands beside a global or a pooled fit, and it turns a sum of squares into a log
+likelihood where another fit has one. `are_alike` then checks that the fits had the same points.
+
+A family is a set of curves that shared parameters link, and that are therefore one fit.
+"""
 
 import itertools
 from collections.abc import Mapping
@@ -9,55 +17,76 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lmjax.core.named_types import AnyArray
 from lmjax.core.status import Status
 from lmjax.fitting.noise import kinds
 from lmjax.fitting.result import Fit, Mark
 from lmjax.stats.spread import allowance_of, has_fitted_noise, variance_per_cost
 from lmjax.tracing.jax_modes import is_traced
 
-_SAME_POINTS = 2e-5  # between two fingerprints, which may be sums in float32 in another order
+# A `Fit`, an `Analysis` or a `Population`. The last two cannot be imported from here.
+FitHolder = Any
+
+# The relative difference within which two checksums are of the same points. They may be sums in
+# float32, taken in different orders.
+_CHECKSUM_TOLERANCE = 2e-5
 
 
 @dataclass(frozen=True)
 class Tally:
-    """A curve of a global fit has its share of its family's figures, so that they all add up."""
+    """The figures of each fit of a batch, or of a whole batch that counts as one fit.
+
+    A curve of a global fit has its share of its family's figures, so that they all add up.
+    """
 
     shape: tuple[int, ...]  # of the batch that it came from
     known_noise: bool
-    has_constants: bool  # whether the cost is a whole log likelihood
-    is_counted: bool
+    has_constants: bool  # whether the cost is minus a whole log likelihood, constants included
+    is_poisson: bool
     cost: Array
     squares: Array  # the variance of the noise, in the units of the cost, times the dof
     rank: Array
     dof: Array
-    mark: Array  # of its points, or NaN if that is not known
+    checksum: Array  # of the points, their weights and the loss; NaN if that is not known
     has_fitted_noise: Array
-    success: Array
-    is_run: Array
+    success: Array  # whether the cost is final
+    is_run: Array  # false for a curve that was skipped
 
     @classmethod
     def of(cls, fit: Fit) -> "Tally":
-        # The global fits of earlier formats give the figures of the whole, as one family does.
+        """Return the figures of each curve of a fit."""
         is_run = fit.status != Status.SKIPPED.value
-        curves = jnp.sum(is_run) if fit.shared else 1
-        curves = curves if fit._family_size is None else jnp.maximum(fit._family_size, 1)
-        rank, dof = (count.astype(fit.cost.dtype) / curves for count in (fit.rank, fit.dof))
-        resting = _count_at_zero(fit, curves)
-        rank, dof = rank + resting, dof - resting
+        # A global fit from an earlier release has no family sizes. It gives the figures of the
+        # whole, as one family does.
+        curve_count = jnp.sum(is_run) if fit.shared else 1
+        if fit._family_size is not None:
+            curve_count = jnp.maximum(fit._family_size, 1)
+        rank = fit.rank.astype(fit.cost.dtype) / curve_count
+        dof = fit.dof.astype(fit.cost.dtype) / curve_count
+
+        resting_count = _count_at_zero(fit, curve_count)
+        rank += resting_count
+        dof -= resting_count
+
         squares = 2 * fit.cost
         if fit._robust_variance is not None:
             squares = variance_per_cost(fit) * allowance_of(fit).inflation * dof
-        marks = fit._fingerprint
+
+        if fit._fingerprint is None:
+            checksum = jnp.nan * fit.cost
+        else:
+            checksum = fit._fingerprint[..., Mark.POINTS.value]
+
         return cls(
-            fit.cost.shape,
-            fit.known_noise,
+            shape=fit.cost.shape,
+            known_noise=fit.known_noise,
             has_constants=fit._of_noise is not None,
-            is_counted=fit._noise == kinds.POISSON,
+            is_poisson=fit._noise == kinds.POISSON,
             cost=fit.cost,
             squares=squares,
             rank=rank,
             dof=dof,
-            mark=jnp.nan * fit.cost if marks is None else marks[..., Mark.POINTS.value],
+            checksum=checksum,
             has_fitted_noise=has_fitted_noise(fit),
             success=has_final_cost(fit),
             is_run=is_run,
@@ -65,7 +94,7 @@ class Tally:
 
     @property
     def is_likelihood(self) -> bool:
-        return self.has_constants or self.is_counted
+        return self.has_constants or self.is_poisson
 
     @property
     def points(self) -> Array:
@@ -77,12 +106,17 @@ class Tally:
 
     @property
     def deviance(self) -> Array:
-        twice = 2 * self.cost
-        deviance = twice if self.known_noise else self.points * jnp.log(twice / self.points)
+        """Return -2 log likelihood, up to a constant; NaN after a failure.
+
+        That is 2 cost if the noise is known, and else N log(2 cost / N) for N points.
+        """
+        deviance = 2 * self.cost
+        if not self.known_noise:
+            deviance = self.points * jnp.log(deviance / self.points)
         return jnp.where(self.success, deviance, jnp.nan)
 
-    def as_one(self, weights: Array | float = 1) -> "Tally":
-        """The whole batch as one fit. `weights` multiply the costs of its curves."""
+    def summed(self, weights: Array | float = 1) -> "Tally":
+        """Return the whole batch as one fit. `weights` multiply the costs of its curves."""
 
         def total(values: Array) -> Array:
             return jnp.sum(values, where=self.is_run)
@@ -93,14 +127,18 @@ class Tally:
             squares=total(weights * self.squares),
             rank=jnp.round(total(self.rank)),
             dof=jnp.round(total(self.dof)),
-            mark=total(self.mark),
+            checksum=total(self.checksum),
             has_fitted_noise=jnp.any(self.has_fitted_noise, where=self.is_run),
             success=jnp.all(self.success, where=self.is_run),
             is_run=jnp.any(self.is_run),
         )
 
     def as_likelihood(self) -> "Tally":
-        """A noise that was estimated is one more parameter."""
+        """Return the figures as if a noise that was estimated had been one more parameter.
+
+        For N points its most likely variance is v = 2 cost / N, at which minus the log likelihood
+        is N (log(2π v) + 1) / 2.
+        """
         if self.known_noise:
             return self
         return replace(
@@ -114,51 +152,92 @@ class Tally:
         )
 
 
-def has_final_cost(fit: Fit) -> Array:
-    """After a success; or for a curve that has failed alone, whose shared values have errors."""
-    if not (fit.shared and fit._errors):
-        return fit.success
-    errors = fit.stderr[fit.shared[0]].reshape(*fit.cost.shape, -1)
-    return fit.success | (fit.status != Status.SKIPPED.value) & ~jnp.isnan(errors[..., 0])
-
-
-def _count_at_zero(fit: Fit, curves: Array | int) -> Array:
-    """Parameters that enter by their square and rest at zero were free, but add to no rank."""
-    count = jnp.zeros_like(fit.cost)
-    for name, error in fit.stderr.items() if fit._errors else ():
-        rests = jnp.reshape(jnp.isinf(error) & (fit.params[name] == 0), (*fit.cost.shape, -1))
-        count += jnp.sum(rests, axis=-1) / (curves if name in fit.shared else 1)
-    return count.astype(fit.cost.dtype)
-
-
-def fit_in(result: Any) -> Any:
-    """That of an `Analysis`, or the one that stands for a whole `Population`."""
-    return getattr(result, "_overall", getattr(result, "fit", result))
-
-
-def tallies_of(results: Mapping[str, Any]) -> dict[str, Tally]:
-    fits = {name: fit_in(own) for name, own in results.items()}
+def tallies_of(results: Mapping[str, FitHolder]) -> dict[str, Tally]:
+    """Return a tally for each result, all on one footing."""
+    fits = {name: fit_in(result) for name, result in results.items()}
     if not all(isinstance(fit, Fit) for fit in fits.values()):
         raise TypeError(
             "fits must be a dict {name: Fit}, of results of lmjax.fit or lmjax.Analysis."
         )
-    _check_found_scales([fit for fit in fits.values() if fit.loss_scale is not None])
+    _check_same_loss_scale([fit.loss_scale for fit in fits.values() if fit.loss_scale is not None])
     tallies = {name: Tally.of(fit) for name, fit in fits.items()}
+
+    # Beside a pooled fit or a global one, a batch counts as one fit.
     has_one_shape = len({tally.shape for tally in tallies.values()}) == 1
     if not has_one_shape or any(fit.shared for fit in fits.values()):
         weights = _weights_of_families(list(fits.values())) if has_one_shape else 1
-        tallies = {name: tally.as_one(weights) for name, tally in tallies.items()}
+        tallies = {name: tally.summed(weights) for name, tally in tallies.items()}
+
     if any(tally.has_constants for tally in tallies.values()):
         tallies = {name: tally.as_likelihood() for name, tally in tallies.items()}
     return tallies
 
 
-def _check_found_scales(fits: list[Fit]) -> None:
-    """A fingerprint cannot tell two small scales apart."""
-    scales: list[Any] = [fit.loss_scale for fit in fits]
-    if any(map(is_traced, scales)) or len({np.shape(own) for own in scales}) != 1:
+def are_alike(tallies: Mapping[str, Tally]) -> Array:
+    """Return where all the fits had the same points, weights and loss.
+
+    It raises if they are known to differ. Under `jit` that cannot be known, and the caller makes
+    the comparison NaN instead.
+    """
+    all_alike = jnp.array(True)
+    for (name, first), (other_name, second) in itertools.combinations(tallies.items(), 2):
+        is_alike = jnp.abs(first.points - second.points) < 0.5
+        checksum_gap = jnp.abs(first.checksum - second.checksum)
+        # The test is negated so that a checksum of NaN, which is not known, passes.
+        is_alike &= ~(checksum_gap > _CHECKSUM_TOLERANCE * jnp.abs(second.checksum))
+        if first.shape == second.shape:  # a failure is then no sign of other data
+            is_alike |= ~(first.success & second.success)
+        is_alike &= first.known_noise == second.known_noise
+        is_alike &= first.has_constants == second.has_constants
+        is_alike &= first.is_poisson == second.is_poisson
+
+        if not is_traced(is_alike) and not np.all(is_alike):
+            raise ValueError(
+                f"fits[{name!r}] and fits[{other_name!r}] differ in their points, errors or loss, "
+                "so their costs cannot be compared. Fit both with the same y, mask and keywords."
+            )
+        all_alike &= is_alike
+    return all_alike
+
+
+def fit_in(result: FitHolder) -> FitHolder:
+    """Return the fit of an `Analysis`, the one that stands for a `Population`, or the argument."""
+    fit = getattr(result, "fit", result)
+    return getattr(result, "_overall", fit)
+
+
+def has_final_cost(fit: Fit) -> Array:
+    """Return, for each curve, whether its cost is fit to be compared.
+
+    It is after a success. It is also for a curve of a global fit that has failed alone, which
+    shows by the shared parameters' having errors.
+    """
+    if not (fit.shared and fit._errors):
+        return fit.success
+    shared_errors = fit.stderr[fit.shared[0]].reshape(*fit.cost.shape, -1)
+    is_run = fit.status != Status.SKIPPED.value
+    return fit.success | (is_run & ~jnp.isnan(shared_errors[..., 0]))
+
+
+def _count_at_zero(fit: Fit, curve_count: Array | int) -> Array:
+    """Return each curve's share of the parameters that rest at zero with an infinite error.
+
+    Such a parameter enters the model by its square. It was free, but it adds nothing to the rank.
+    """
+    count = jnp.zeros_like(fit.cost)
+    if fit._errors:
+        for name, error in fit.stderr.items():
+            rests = jnp.reshape(jnp.isinf(error) & (fit.params[name] == 0), (*fit.cost.shape, -1))
+            sharers = curve_count if name in fit.shared else 1
+            count += jnp.sum(rests, axis=-1) / sharers
+    return count.astype(fit.cost.dtype)
+
+
+def _check_same_loss_scale(scales: list[AnyArray]) -> None:
+    """Raise if robust losses found different scales. A checksum cannot tell small ones apart."""
+    if any(map(is_traced, scales)) or len(set(map(np.shape, scales))) != 1:
         return
-    if not all(np.allclose(own, scales[0], 1e-3, 0, equal_nan=True) for own in scales):
+    if not all(np.allclose(scale, scales[0], 1e-3, atol=0, equal_nan=True) for scale in scales):
         raise ValueError(
             "These fits differ in their points, errors or loss: each found a scale of its own. "
             "Fit the others with lmjax.Loss(kind, scale=largest.loss_scale)."
@@ -166,38 +245,23 @@ def _check_found_scales(fits: list[Fit]) -> None:
 
 
 def _weights_of_families(fits: list[Fit]) -> Array | float:
-    """What gives groups that no fit links the same noise, so that the noisiest does not decide.
+    """Return weights that give the same noise to groups of curves that no fit links.
 
-    Each curve takes the noise of its largest family. The weights' logarithms sum to zero over the
+    Without them, the noisiest group would decide the comparison. Each curve takes the variance v
+    of the noise from its largest family among the fits. Its weight is G / v, where G is the
+    geometric mean of v over the points. The weights' logarithms therefore sum to zero over the
     points, which keeps the likelihood's constant.
     """
     if any(fit.known_noise for fit in fits):
         return 1
-    sizes = jnp.stack([fit.dof + fit.rank for fit in fits])
-    levels = jnp.stack([fit.reduced_chi_square for fit in fits])
-    # Of families of one size, the first fit's serves.
-    level = jnp.take_along_axis(levels, jnp.argmax(sizes, axis=0)[None], axis=0)[0]
-    is_usable = level > 0
-    logs = jnp.log(jnp.where(is_usable, level, 1))
+
+    family_points = jnp.stack([fit.dof + fit.rank for fit in fits])
+    variances = jnp.stack([fit.reduced_chi_square for fit in fits])
+    largest = jnp.argmax(family_points, axis=0)  # of families of one size, the first fit's serves
+    variance = jnp.take_along_axis(variances, largest[None], axis=0)[0]
+
+    is_usable = variance > 0
+    log_variance = jnp.log(jnp.where(is_usable, variance, 1))
     points = jnp.where(is_usable, Tally.of(fits[0]).points, 0)
-    middle = jnp.sum(points * logs) / jnp.maximum(jnp.sum(points), 1)
-    return jnp.where(is_usable, jnp.exp(middle - logs), 1)
-
-
-def are_alike(tallies: Mapping[str, Tally]) -> Array:
-    """Raises where that can be known; under `jit`, the comparison is NaN instead."""
-    result = jnp.array(True)
-    for (name, ours), (other_name, theirs) in itertools.combinations(tallies.items(), 2):
-        is_alike = jnp.abs(ours.points - theirs.points) < 0.5
-        is_alike &= ~(jnp.abs(ours.mark - theirs.mark) > _SAME_POINTS * jnp.abs(theirs.mark))
-        if ours.shape == theirs.shape:  # a failure is then no sign of other data
-            is_alike |= ~(ours.success & theirs.success)
-        for quality in ("known_noise", "has_constants", "is_counted"):
-            is_alike &= getattr(ours, quality) == getattr(theirs, quality)
-        if not is_traced(is_alike) and not np.all(is_alike):
-            raise ValueError(
-                f"fits[{name!r}] and fits[{other_name!r}] differ in their points, errors or loss, "
-                "so their costs cannot be compared. Fit both with the same y, mask and keywords."
-            )
-        result &= is_alike
-    return result
+    mean_log_variance = jnp.sum(points * log_variance) / jnp.maximum(jnp.sum(points), 1)
+    return jnp.where(is_usable, jnp.exp(mean_log_variance - log_variance), 1)

@@ -1,38 +1,57 @@
-"""Turning what callers pass into arrays of the working precision.
+"""Turning what callers pass into arrays, and choosing their precision.
 
-Integer arrays stay integers, so that they can be indices, unless they might wrap around.
+`as_array` accepts any form of numbers, and leaves an array that is on a device or a disk where it
+is. `working_dtype` chooses between float32 and float64 as JAX would, and `warn_if_rounding_matters`
+speaks up where float32 would destroy an input.
+
+Integer arrays stay integers, so that they can be indices, unless they might wrap around. See
+`safe_dtype` and `without_products`.
 """
 
 import datetime
 import functools
 import numbers
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lmjax.core.named_types import AnyArray, DType, Numbers, Shape
 from lmjax.problem.messages import warn_caller
-from lmjax.problem.rows import Rows, check_not_symbolic
+from lmjax.problem.rows import check_not_symbolic, whole
 from lmjax.tracing.graph import Graph, equations_in
 from lmjax.tracing.jax_modes import is_traced
 
-_FLOAT32 = np.finfo(np.float32)
-_TINY, _HUGE = 2 * float(np.finfo(np.float32).tiny), float(np.finfo(np.float32).max)
-_SURELY_WIDE = 1e-3  # of a value: a span that rounding cannot blur
-_SAMPLE = 4096  # values looked at for a loss of precision
-_DATES, _DURATIONS = (datetime.date, np.datetime64), (datetime.timedelta, np.timedelta64)
+# The range of float32's normal numbers.
+_SMALLEST = float(np.finfo(np.float32).tiny)
+_LARGEST = float(np.finfo(np.float32).max)
+# Two values are too far apart for rounding to blur if they differ by this share of one of them,
+_SURELY_WIDE = 1e-3
+# and by this much besides.
+_LEAST_SPAN = 2 * _SMALLEST
+# Rounding may move the values of an array by this share of their span, without a warning.
+_HARMLESS_SHARE = 1e-3
+# How many values of an array are looked at for a loss of precision.
+_SAMPLE_SIZE = 4096
+
+# The primitives under which integers soon wrap around.
+_PRODUCTS = ("mul", "integer_pow", "square", "dot_general", "reduce_prod", "cumprod", "pow")
+
+# Messages, each with a place for the name of the argument.
 RAGGED = (
     "{} must be a rectangular array of numbers. For curves of different lengths, pass fit a "
     "list of x and a list of y."
 )
-_ADVICE = {
-    "M": "{} holds dates, but must hold numbers. Count from the first, in a unit of your choice: "
-    "(t - t.min()) / np.timedelta64(1, 'D').",
-    "m": "{} holds time differences, but must hold numbers. Divide by a unit of your choice: "
-    "t / np.timedelta64(1, 's').",
-}
+_HOLDS_DATES = (
+    "{} holds dates, but must hold numbers. Count from the first, in a unit of your choice: "
+    "(t - t.min()) / np.timedelta64(1, 'D')."
+)
+_HOLDS_DURATIONS = (
+    "{} holds time differences, but must hold numbers. Divide by a unit of your choice: "
+    "t / np.timedelta64(1, 's')."
+)
 
 
 class PrecisionWarning(UserWarning):
@@ -40,175 +59,239 @@ class PrecisionWarning(UserWarning):
 
 
 class Untyped(np.ndarray):
-    """Python's numbers as an array. Like JAX's weak types, they leave the precision open."""
+    """An array of Python's numbers. Like JAX's weak types, it leaves the precision open."""
 
     weak_type = True
 
 
-def as_array(value: Any, name: str) -> Any:
-    """An array with a shape and a dtype. One that lives on a device or a disk stays there."""
+# Making arrays.
+
+
+def as_array(value: Numbers, name: str) -> AnyArray:
+    """Return an array with a shape and a numeric dtype, or raise an error that gives its name.
+
+    An array that lives on a device or a disk stays there.
+    """
     if type(value) is np.ndarray and value.dtype.kind in "biufc":
         return value
+
     if is_traced(value):
         check_not_symbolic(value.shape, name)
     if isinstance(value, jax.Array) or _is_stored(value):
         array = value
+    elif isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
+        return jnp.asarray(value)
     else:
-        if isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
-            return jnp.asarray(value)
         try:
             array = np.asarray(value)
         except ValueError as error:
             raise ValueError(RAGGED.format(name)) from error
-    kind = getattr(array.dtype, "kind", "f")
+
+    kind = getattr(array.dtype, "kind", "f")  # the dtype of a random key has no kind
     if kind == "O" and isinstance(array, np.ndarray):
         return _from_objects(array, name)
+    if kind == "M":
+        raise TypeError(_HOLDS_DATES.format(name))
+    if kind == "m":
+        raise TypeError(_HOLDS_DURATIONS.format(name))
+    # The kind "V" covers bfloat16, and also records, whose fields have names.
     if kind not in "biufcV" or getattr(array.dtype, "names", None):
-        raise TypeError(
-            _ADVICE.get(kind, "{} must hold numbers, not {}.").format(name, array.dtype)
-        )
+        raise TypeError(f"{name} must hold numbers, not {array.dtype}.")
     return array
 
 
 def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
-    """Such as pandas makes of nullable columns, and of dates with a time zone."""
+    """Return an array of Python objects as floats or complex numbers, with NaN for missing ones.
+
+    pandas makes such arrays of nullable columns, and of dates with a time zone. Its classes are
+    known by name, so that it need not be imported.
+    """
     items = [
         np.nan if type(item).__name__ in ("NoneType", "NAType") else item for item in array.flat
     ]
-    odd = next((item for item in items if not isinstance(item, numbers.Number | np.bool_)), None)
-    if isinstance(odd, _DATES + _DURATIONS) or type(odd).__name__ == "Period":
-        raise TypeError(_ADVICE["m" if isinstance(odd, _DURATIONS) else "M"].format(name))
-    if array.ndim and isinstance(odd, list | tuple | np.ndarray | jax.Array):
+
+    non_numbers = (item for item in items if not isinstance(item, numbers.Number | np.bool_))
+    culprit = next(non_numbers, None)
+    if isinstance(culprit, datetime.timedelta | np.timedelta64):
+        raise TypeError(_HOLDS_DURATIONS.format(name))
+    if isinstance(culprit, datetime.date | np.datetime64) or type(culprit).__name__ == "Period":
+        raise TypeError(_HOLDS_DATES.format(name))
+    if array.ndim and isinstance(culprit, list | tuple | np.ndarray | jax.Array):
         raise ValueError(RAGGED.format(name))
-    if odd is not None or array[()] is None:
-        raise TypeError(f"{name} must hold numbers, not {type(odd).__name__}: {odd!r:.60}.")
+    is_none_itself = array[()] is None
+    if culprit is not None or is_none_itself:
+        raise TypeError(f"{name} must hold numbers, not {type(culprit).__name__}: {culprit!r:.60}.")
+
     dtype = complex if any(isinstance(item, complex) for item in items) else float
     return np.array(items, dtype).reshape(array.shape)
 
 
-def _is_stored(value: Any) -> bool:
-    """A memmap, or a sliceable array such as HDF5 or Zarr."""
+def _is_stored(value: object) -> bool:
+    """Return whether a value is a memmap, or a sliceable array such as HDF5's or Zarr's."""
     if isinstance(value, np.ndarray | np.generic):
         return isinstance(value, np.memmap)
     is_sliceable = hasattr(value, "shape") and hasattr(value, "__getitem__")
     is_labelled = hasattr(value, "to_numpy")  # pandas and xarray index by label
-    return is_sliceable and not is_labelled and isinstance(getattr(value, "dtype", 0), np.dtype)
+    return is_sliceable and not is_labelled and isinstance(getattr(value, "dtype", None), np.dtype)
 
 
-def library(*values: Any) -> Any:
-    """NumPy unless a value is JAX's, since each eager operation of JAX's is compiled."""
+def is_in_memory(value: object) -> bool:
+    """Return whether the values of an array can be checked now, at little cost."""
+    if type(value) is np.ndarray:
+        return True
+    return isinstance(value, jax.Array) and not is_traced(value) and value.is_fully_addressable
+
+
+def library(*values: object) -> ModuleType:
+    """Return `jax.numpy` if any value is an array of JAX's, and otherwise NumPy.
+
+    NumPy is preferred because each eager operation of JAX's is compiled.
+    """
     return jnp if any(isinstance(value, jax.Array) for value in values) else np
 
 
-def library_of(*trees: object) -> Any:
-    """NumPy unless a leaf is traced, so that results which are at hand compile nothing."""
+def library_of(*trees: object) -> ModuleType:
+    """Return `jax.numpy` if any leaf is traced, and otherwise NumPy.
+
+    So work on results that are at hand compiles nothing, even if they are arrays of JAX's.
+    """
     return jnp if any(map(is_traced, jax.tree.leaves(trees))) else np
 
 
-def check_flag(name: str, value: Any) -> None:
+# Checking arguments.
+
+
+def check_flag(name: str, value: object) -> None:
+    """Raise if a flag was given as text, since even "False" would count as true."""
     if isinstance(value, str | bytes):
         raise TypeError(f"{name} must be True or False, without quotes, not {value!r}.")
 
 
-def is_in_memory(value: Any) -> bool:
-    """Whether the values can be checked now, at little cost."""
-    return type(value) is np.ndarray or (
-        isinstance(value, jax.Array) and not is_traced(value) and value.is_fully_addressable
-    )
+def broadcasts(shape: Shape, target: Shape) -> bool:
+    """Return whether a shape broadcasts to the target, without enlarging it."""
+    pairs = zip(shape[::-1], target[::-1], strict=False)  # from the last axis
+    return len(shape) <= len(target) and all(length in (1, wanted) for length, wanted in pairs)
 
 
-def working_dtype(values: Iterable[Any]) -> np.dtype:
-    """The real dtype of a solve. As in JAX, Python numbers and integers do not decide it."""
-    dtypes = frozenset(
-        value.dtype
-        for value in values
-        if hasattr(value, "dtype") and not getattr(value, "weak_type", False)
-    )
-    return _widest(dtypes, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-
-
-@functools.cache
-def _widest(dtypes: frozenset[Any], x64: bool) -> np.dtype:
-    bits = [jnp.finfo(dtype).bits for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
-    return np.dtype(np.float64 if x64 and max(bits, default=64) >= 64 else np.float32)
-
-
-def like_dtype(array: Any, dtype: np.dtype) -> np.dtype:
-    """`dtype`, or its complex counterpart for a complex array."""
-    return np.result_type(dtype, np.complex64) if array.dtype.kind == "c" else dtype
-
-
-def warn_if_rounding_matters(array: Any, dtype: np.dtype, name: str) -> None:
-    if dtype.itemsize > 4 or not isinstance(array, np.ndarray) or array.itemsize <= 4:
-        return
-    if array.dtype.kind not in "fi" or not array.size:
-        return
-    sample = array if array.ndim == 1 and array.size < _SAMPLE else array.flat[:_SAMPLE]
-    sample = np.asarray(sample, float)
-    first, last = sample.item(0), sample.item(-1)
-    if abs(first - last) > _SURELY_WIDE * abs(first) + _TINY and _largest(sample) < _HUGE:
-        return  # the usual case, for which a lone fit has no time
-    sample = sample[np.isfinite(sample)]
-    if sample.size == 0:
-        return
-    size = np.max(np.abs(sample))
-    if size > float(_FLOAT32.max) or 0 < size < float(_FLOAT32.tiny):
-        raise ValueError(
-            f"{name} has values of size {size:.3g}, outside the range of float32. Change its "
-            "units, or use float64: jax.config.update('jax_enable_x64', True)."
-        )
-    with np.errstate(all="ignore"):
-        error = np.max(np.abs(sample - sample.astype(dtype)))
-    if error > 1e-3 * np.ptp(sample) > 0:
-        warn_caller(
-            f"Rounding {name} to float32 moves it by up to {error:.3g}, and its values span "
-            f"only {np.ptp(sample):.3g}. Subtract an offset first, or use float64: "
-            "jax.config.update('jax_enable_x64', True).",
-            PrecisionWarning,
-        )
-
-
-def _largest(values: np.ndarray) -> float:
-    """In size. Far quicker on a few values than `np.abs(values).max()`."""
-    return max(values.item(values.argmax()), -values.item(values.argmin()))
-
-
-def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
-    pairs = zip(shape[::-1], target[::-1], strict=False)
-    return len(shape) <= len(target) and all(have in (1, want) for have, want in pairs)
-
-
-def check_broadcasts(shape: tuple[int, ...], target: tuple[int, ...], name: str, to: str) -> None:
+def check_broadcasts(shape: Shape, target: Shape, name: str, to: str) -> None:
+    """Raise unless a shape broadcasts to the target. The message calls those `name` and `to`."""
     if not broadcasts(shape, target):
         raise ValueError(f"{name} has shape {shape}, which does not broadcast to {to} {target}.")
 
 
-def check_ordered(lower: Any, upper: Any, name: str) -> None:
+def check_ordered(lower: Numbers, upper: Numbers, name: str) -> None:
+    """Raise if bounds are crossed or NaN, where None is no bound.
+
+    Bounds that are not in memory pass. The solve finds their faults, and gives INVALID_INPUT.
+    """
     if not all(bound is None or is_in_memory(bound) for bound in (lower, upper)):
         return
-    low = -np.inf if lower is None else np.asarray(lower)
-    high = np.inf if upper is None else np.asarray(upper)
-    if not np.all(low <= high):
+    lower = -np.inf if lower is None else np.asarray(lower)
+    upper = np.inf if upper is None else np.asarray(upper)
+    if not np.all(lower <= upper):
         raise ValueError(
             f"bounds for {name} are crossed or NaN. Give (lower, upper) with lower <= upper, "
             "and None or inf for no bound."
         )
 
 
-_GROWING = ("mul", "integer_pow", "square", "dot_general", "reduce_prod", "cumprod", "pow")
+# The precision of floats.
 
 
-def safe_dtype(array: Any, real: np.dtype) -> np.dtype:
-    """For an array of integers: the signed integer that JAX uses if they fit it, else `real`."""
-    source, signed = (
-        array.array if isinstance(array, Rows) else array,
-        jax.dtypes.canonicalize_dtype(int),
+def working_dtype(values: Iterable[Numbers]) -> np.dtype:
+    """Return the real dtype of a solve. As in JAX, Python's numbers and integers do not decide it.
+
+    It is float32, unless JAX has float64 enabled and the widest float among the values, if there
+    is any, has 64 bits.
+    """
+    dtypes = frozenset(
+        value.dtype
+        for value in values
+        if hasattr(value, "dtype") and not getattr(value, "weak_type", False)
     )
+    return _widest_dtype(dtypes, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+
+
+@functools.cache
+def _widest_dtype(dtypes: frozenset[DType], allows_float64: bool) -> np.dtype:
+    bits = [jnp.finfo(dtype).bits for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
+    return np.dtype(np.float64 if allows_float64 and max(bits, default=64) >= 64 else np.float32)
+
+
+def like_dtype(array: AnyArray, dtype: np.dtype) -> np.dtype:
+    """Return the real `dtype`, or its complex counterpart if the array is complex."""
+    return np.result_type(dtype, np.complex64) if array.dtype.kind == "c" else dtype
+
+
+def warn_if_rounding_matters(array: Numbers, dtype: np.dtype, name: str) -> None:
+    """Warn if rounding an array to float32 would blur it, and raise if it is out of range.
+
+    Only the first values are looked at, and only in a NumPy array of 64-bit floats or integers.
+    """
+    if dtype.itemsize > 4 or not isinstance(array, np.ndarray) or array.itemsize <= 4:
+        return
+    if array.dtype.kind not in "fi" or not array.size:
+        return
+    is_short = array.ndim == 1 and array.size < _SAMPLE_SIZE
+    sample = np.asarray(array if is_short else array.flat[:_SAMPLE_SIZE], float)
+
+    # A lone fit has no time for the full check, and in the usual case two values settle it.
+    first = sample.item(0)
+    last = sample.item(-1)
+    is_surely_wide = abs(first - last) > _SURELY_WIDE * abs(first) + _LEAST_SPAN
+    if not (is_surely_wide and _largest_size(sample) < _LARGEST):
+        _check_rounding(sample[np.isfinite(sample)], dtype, name)
+
+
+def _largest_size(values: np.ndarray) -> float:
+    """Return `np.abs(values).max()`, in a way that is far quicker on a few values."""
+    return max(values.item(values.argmax()), -values.item(values.argmin()))
+
+
+def _check_rounding(values: np.ndarray, dtype: np.dtype, name: str) -> None:
+    """Raise if float32 cannot hold these finite values, and warn if it would blur them.
+
+    They are blurred if they move by more than a thousandth of their span, as Unix times may.
+    """
+    if values.size == 0:
+        return
+    size = np.max(np.abs(values))
+    if size > _LARGEST or 0 < size < _SMALLEST:
+        raise ValueError(
+            f"{name} has values of size {size:.3g}, outside the range of float32. Change its "
+            "units, or use float64: jax.config.update('jax_enable_x64', True)."
+        )
+
+    with np.errstate(all="ignore"):
+        error = np.max(np.abs(values - values.astype(dtype)))
+    span = np.ptp(values)
+    if error > _HARMLESS_SHARE * span > 0:
+        warn_caller(
+            f"Rounding {name} to float32 moves it by up to {error:.3g}, and its values span "
+            f"only {span:.3g}. Subtract an offset first, or use float64: "
+            "jax.config.update('jax_enable_x64', True).",
+            PrecisionWarning,
+        )
+
+
+# The dtype of integers.
+
+
+def safe_dtype(array: Numbers, real: np.dtype) -> np.dtype:
+    """Return a dtype that holds an array of integers, or `Rows` of them, without wrapping around.
+
+    That is JAX's default signed integer if the values fit it. If not, it is their own dtype if JAX
+    has that, and else `real`.
+    """
+    source = whole(array)
+    signed = jax.dtypes.canonicalize_dtype(int)
     if isinstance(source, jax.Array):  # the caller's own choice, and perhaps a random key
         return signed if source.dtype.itemsize < 4 else source.dtype
     if np.can_cast(source.dtype, signed) or 0 in source.shape:
         return signed
-    values, limits = np.asarray(source), np.iinfo(signed)
+
+    values = np.asarray(source)
+    limits = np.iinfo(signed)
     if limits.min <= values.min() and values.max() <= limits.max:
         return signed
     return source.dtype if jax.dtypes.canonicalize_dtype(source.dtype) == source.dtype else real
@@ -217,30 +300,48 @@ def safe_dtype(array: Any, real: np.dtype) -> np.dtype:
 def without_products(
     dtypes: Sequence[np.dtype], real: np.dtype, trace: Callable[[list[np.dtype]], Graph]
 ) -> list[np.dtype]:
-    """If the function multiplies integers, each input that it accepts as `real` becomes that."""
+    """Return dtypes for a function's inputs under which it multiplies no integers, if it can.
+
+    Such products might wrap around. So while the function has any, each integer input in turn is
+    tried as `real`. It stays an integer if the function then fails to trace, as it does for an
+    index.
+
+    Args:
+        dtypes: those of the inputs, as they were given.
+        trace: traces the function on inputs of the dtypes that it is passed.
+    """
     chosen = list(dtypes)
-    for place, dtype in enumerate(dtypes):
-        if getattr(dtype, "kind", "") != "i" or not _multiplies_integers(graph := trace(chosen)):
+    for i, dtype in enumerate(dtypes):
+        if getattr(dtype, "kind", "") != "i":
             continue
-        if place not in _known_indices(graph):
-            trial = [*chosen[:place], real, *chosen[place + 1 :]]
-            try:
-                trace(trial)
-                chosen = trial
-            except (TypeError, ValueError, IndexError):
-                _known_indices(graph).add(place)
+        graph = trace(chosen)
+        if not _multiplies_integers(graph) or i in _known_indices(graph):
+            continue
+
+        trial = chosen.copy()
+        trial[i] = real
+        try:
+            trace(trial)
+        except (TypeError, ValueError, IndexError):
+            _known_indices(graph).add(i)
+        else:
+            chosen = trial
     return chosen
 
 
 @functools.lru_cache(maxsize=128)
 def _known_indices(graph: Graph) -> set[int]:
-    """The inputs that were refused as floats, so that no later call pays for that trace again."""
+    """Return the graph's lasting set of the inputs that were refused as floats.
+
+    `without_products` adds to it, so that no later call pays for a failing trace again.
+    """
     return set()
 
 
 @functools.lru_cache(maxsize=128)
 def _multiplies_integers(graph: Graph) -> bool:
+    """Return whether the graph has a product or a power whose result is a signed integer."""
     return any(
-        equation.primitive.name in _GROWING and equation.outvars[0].aval.dtype.kind == "i"
+        equation.primitive.name in _PRODUCTS and equation.outvars[0].aval.dtype.kind == "i"
         for equation in equations_in(graph.jaxpr)
     )

@@ -1,113 +1,145 @@
-"""`Constraint`, and reading a list of them."""
+"""`Constraint`, and reading a list of them into the parts of a problem.
+
+A `ConstraintReader` splits each constraint in two. The trace of its function is compiled in. Its
+limits, and the arrays that the function closed over, are passed in as `ConstraintArrays`.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from lmjax.core.named_types import AnyArray, Numbers, PyTree, Shape
 from lmjax.inputs import arrays
 from lmjax.inputs.given import take_apart
 from lmjax.inputs.slots import cast
 from lmjax.problem.constraints import ConstraintArrays
 from lmjax.problem.layout import Layout
-from lmjax.problem.rows import Rows, whole
+from lmjax.problem.rows import Leaf, Rows, whole
 from lmjax.tracing.numpy_calls import as_one_array, call_traced
 from lmjax.tracing.trace import Host, Subject, UserFunction, trace_or_host
 
-Function = Callable[[Any], Any]  # of the parameters
+# A constraint's function of the parameters.
+Function = Callable[[PyTree], Numbers]
 
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """lower ≤ function(params) ≤ upper. Equal limits make an equality, and None is no limit.
+    """The condition lower ≤ function(params) ≤ upper.
+
+    Equal limits make an equality, and None is no limit.
 
     Attributes:
-        function: smooth, of the parameters: for `fit` a dict of them all, and for `solve` the
-            pytree. It returns a number or an array.
-        lower: it broadcasts to that result. In a batch, axes before that are the batch's.
-            In `fit`, labels pair it with y's curves or a table's groups.
-        upper: like `lower`.
+        function: a smooth function of the parameters, which returns a number or an array. In `fit`
+            it is given a dict of them all, and in `solve` their pytree.
+        lower: the lower limit, which broadcasts to the function's result. In a batch, any axes
+            before those are the batch's. In `fit`, its labels pair it with y's curves or with a
+            table's groups.
+        upper: the upper limit, in the same forms as `lower`.
 
     >>> import jax.numpy as jnp, lmjax
     >>> on_circle = Constraint(lambda p: p @ p, 1, 1)
-    >>> found = lmjax.solve(lambda p: p - jnp.array([3, 4]), jnp.ones(2), constraints=[on_circle])
-    >>> [round(float(p), 4) for p in found.params]
+    >>> target = jnp.array([3, 4])
+    >>> solution = lmjax.solve(lambda p: p - target, jnp.ones(2), constraints=[on_circle])
+    >>> [round(float(p), 4) for p in solution.params]
     [0.6, 0.8]
     """
 
-    function: Callable[[Any], Any]
-    lower: Any = None
-    upper: Any = None
+    function: Function
+    lower: Numbers = None
+    upper: Numbers = None
 
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise TypeError("In constraints, write Constraint(function, lower, upper).")
         if self.lower is None and self.upper is None:
             raise ValueError("Each of constraints needs a lower or an upper limit.")
-        if not any(isinstance(a, EachFit) or _is_labelled(a) for a in (self.lower, self.upper)):
+        # Limits that are paired with the fits by labels can be compared only once they are aligned.
+        if not (_is_paired_by_labels(self.lower) or _is_paired_by_labels(self.upper)):
             _check_ordered(self.lower, self.upper, "one of constraints")
 
 
 class EachFit(NamedTuple):
-    """A limit that its labels have laid along the batch axes, with any axes of its own last."""
+    """A limit that has been laid along the axes of the batch, by its labels."""
 
-    values: Any
-
-
-def _is_labelled(limit: Any) -> bool:
-    """Two such can be compared only once they are aligned."""
-    return limit is not None and take_apart(limit, "constraints").indexes is not None
+    values: AnyArray  # with all the axes of the batch first, and then any of its own
 
 
-def _check_ordered(lower: Any, upper: Any, label: str) -> None:
-    lower, upper = (None if a is None else arrays.as_array(a, label) for a in (lower, upper))
-    arrays.check_ordered(lower, upper, label)
-
-
-def as_list(constraints: Any) -> list[Constraint]:
-    found = [constraints] if isinstance(constraints, Constraint) else constraints or []
-    if not isinstance(found, list | tuple) or not all(isinstance(c, Constraint) for c in found):
-        raise TypeError("constraints must be a list of lmjax.Constraint(function, lower, upper).")
-    return list(found)
+def as_list(constraints: object) -> list[Constraint]:
+    """Return the argument `constraints` as a list. It may also be one of them, or None."""
+    if isinstance(constraints, Constraint):
+        return [constraints]
+    if not constraints:
+        return []
+    if isinstance(constraints, list | tuple) and all(
+        isinstance(item, Constraint) for item in constraints
+    ):
+        return list(constraints)
+    raise TypeError("constraints must be a list of lmjax.Constraint(function, lower, upper).")
 
 
 def check_limits(rules: Sequence[ConstraintArrays]) -> None:
-    for place, (_, lower, upper) in enumerate(rules):
-        _check_ordered(whole(lower), whole(upper), f"constraints[{place}]")
+    """Raise if the limits of any constraint are crossed or NaN."""
+    for i, constraint in enumerate(rules):
+        _check_ordered(whole(constraint.lower), whole(constraint.upper), f"constraints[{i}]")
 
 
 @dataclass(frozen=True)
 class ConstraintReader:
+    """Traces the functions of constraints, and lays out their limits, for one problem.
+
+    Attributes:
+        layout: that of the problem's parameters.
+        batch: the shape of the batch.
+        shown: turns the parameters into what a constraint's function is given.
+        key: stands for `shown` in the cache of traces.
+        reads: the caller's objects that `shown` calls, such as the functions of ties.
+    """
+
     layout: Layout
-    batch: tuple[int, ...]
-    shown: Callable[[Any], Any] = lambda params: params  # what a constraint's function is given
-    key: Hashable = None  # of `shown`
-    reads: tuple[Any, ...] = ()  # and what that calls
+    batch: Shape
+    shown: Callable[[PyTree], PyTree] = lambda params: params
+    key: Hashable = None
+    reads: tuple[object, ...] = ()
 
     def read(
-        self, functions: Sequence[Function], limits: Sequence[tuple[Any, Any]], host: Host | None
+        self,
+        functions: Sequence[Function],
+        limits: Sequence[tuple[Numbers, Numbers]],
+        host: Host | None,
     ) -> tuple[list[UserFunction], tuple[ConstraintArrays, ...]]:
-        """From shapes alone, but for a function that runs on the host."""
-        traces, rules = [], []
-        host = host.of_parameters() if host else None
-        for place, (function, pair) in enumerate(zip(functions, limits, strict=True)):
-            subject, key = self.subject(function, place), (self.layout, self.key)
-            traces.append(
-                own := trace_or_host(subject, key, lambda: (self.layout.abstract(), ()), host)
-            )
-            ends = (b if a is None else a for a, b in zip(pair, (-np.inf, np.inf), strict=True))
-            shape = own.graph.output.shape
-            rules.append(
-                ConstraintArrays(own.consts, *(self._limit(a, shape, subject.role) for a in ends))
-            )
-        return traces, tuple(rules)
+        """Return the trace and the arrays of each constraint.
+
+        This needs only shapes, unless a function has to run on the host.
+
+        Args:
+            limits: the lower and the upper limit for each function.
+            host: how to run a function that cannot be traced. Without it, such a function raises.
+        """
+        if host:
+            host = host.of_parameters()
+        signature = (self.layout, self.key)
+
+        traces = []
+        all_arrays = []
+        for i, (function, (lower, upper)) in enumerate(zip(functions, limits, strict=True)):
+            subject = self.subject(function, i)
+            traced = trace_or_host(subject, signature, lambda: (self.layout.abstract(), ()), host)
+            traces.append(traced)
+
+            shape = traced.graph.output.shape
+            lower = self._read_limit(-np.inf if lower is None else lower, shape, subject.role)
+            upper = self._read_limit(np.inf if upper is None else upper, shape, subject.role)
+            all_arrays.append(ConstraintArrays(traced.consts, lower, upper))
+        return traces, tuple(all_arrays)
 
     def subject(self, function: Function, place: int) -> Subject:
+        """Return the function of the constraint with this index, as it is traced and checked."""
         label = f"constraints[{place}]"
 
-        def call(params: Any, _: object) -> Any:
+        def call(params: PyTree, _: object) -> AnyArray:
             try:
                 value = as_one_array(call_traced(function, self.shown(params)))
             except KeyError as error:
@@ -118,15 +150,33 @@ class ConstraintReader:
                 )
             return value.astype(jax.tree.leaves(params)[0].dtype)
 
-        return Subject(label, function, call, self.reads)
+        return Subject(role=label, function=function, call=call, reads=self.reads)
 
-    def _limit(self, value: Any, shape: tuple[int, ...], label: str) -> Any:
+    def _read_limit(self, limit: Numbers, shape: Shape, label: str) -> Leaf:
+        """Return the limit of a result of this shape: as `Rows` if it has axes of the batch."""
         batch = self.batch
-        if isinstance(value, EachFit):
-            missing = len(batch) + len(shape) - value.values.ndim
-            value = value.values[(slice(None),) * len(batch) + (None,) * missing]
-        array = arrays.as_array(value, label)
+        if isinstance(limit, EachFit):  # put the result's axes that it lacks after the batch's
+            missing_count = len(batch) + len(shape) - limit.values.ndim
+            batch_axes = (slice(None),) * len(batch)
+            limit = limit.values[batch_axes + (np.newaxis,) * missing_count]
+
+        array = arrays.as_array(limit, label)
         arrays.check_broadcasts(array.shape, batch + shape, f"A limit of {label}", "its result")
-        if array.ndim <= len(shape):
+        batch_axis_count = array.ndim - len(shape)
+        if batch_axis_count <= 0:
             return cast(array, self.layout.dtype)
-        return Rows(array, batch, array.shape[array.ndim - len(shape) :], self.layout.dtype)
+        return Rows(array, batch, row_shape=array.shape[batch_axis_count:], dtype=self.layout.dtype)
+
+
+def _is_paired_by_labels(limit: Numbers) -> bool:
+    """Return whether a limit has labels, or has been laid out by them."""
+    if isinstance(limit, EachFit):
+        return True
+    return limit is not None and take_apart(limit, "constraints").indexes is not None
+
+
+def _check_ordered(lower: Numbers, upper: Numbers, label: str) -> None:
+    """Raise if two limits, in any form that a caller may give, are crossed or NaN."""
+    lower = None if lower is None else arrays.as_array(lower, label)
+    upper = None if upper is None else arrays.as_array(upper, label)
+    arrays.check_ordered(lower, upper, label)

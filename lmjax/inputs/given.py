@@ -1,231 +1,173 @@
-"""The one way in for an array: taken apart, once, into values, labels, gaps and a unit.
+"""The one way in for an array: it is taken apart, once, into values, labels, gaps and a unit.
 
-Units, of astropy or of pint. Neither is imported: whoever has a quantity has done that.
+`take_apart` turns whatever a caller passes into a `Given`. Labels come from pandas and xarray, gaps
+from masked arrays, and units from astropy and pint. None of those is imported: each is known by its
+attributes, since whoever has such an object has imported its library already.
 
-Views of arrays on disk, or not yet computed, that read nothing until they are sliced.
+The values may be on disk, or not yet computed. `Stored` and `Present` are views of such an array,
+which read nothing until they are sliced.
 """
 
 import math
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 
+from lmjax.core.named_types import AnyArray, DType, Numbers, Shape
 from lmjax.inputs import arrays
 from lmjax.problem.rows import as_read
 
+# The labels along one axis: a pandas index, or None.
+Labels = Any
+# A unit of astropy's or of pint's, or None.
+Unit = Any
+# A slice of each of the first axes of an array, or one slice for the first.
+Slices = slice | tuple[slice, ...]
 
-def without_unit(value: Any) -> tuple[Any, Any]:
-    """The bare numbers, and their unit or None."""
-    if hasattr(type(value), "magnitude") and hasattr(type(value), "units"):
-        return value.magnitude, value.units
-    if hasattr(type(value), "unit") and type(value).__module__.startswith("astropy"):
-        return value.value if hasattr(value, "value") else value.data, value.unit
-    return value, None
-
-
-def converted(values: Any, source: Any, target: Any, names: tuple[str, str], power: int) -> Any:
-    """From one unit to another. Numbers with no unit are taken to be in the target already.
-
-    `power` is 0 for a value, 1 for a spread and 2 for a variance. A spread is a number of steps
-    of its scale, so it ignores the zero of a temperature and the reference of a decibel.
-    """
-    if source is None or source is target and power < 2:
-        return values
-    try:
-        if hasattr(source, "to"):  # astropy's
-            return _by_astropy(values, source, target, power)
-        return _by_pint(
-            values, source, source._REGISTRY.Unit("" if target is None else target), power
-        )
-    except (TypeError, ValueError, AttributeError):
-        wanted = "has none" if target is None else f"is in {target}"
-        raise ValueError(
-            f"{names[0]} has the unit {source}, but {names[1]} {wanted}. Give them units that can "
-            "be converted, or plain numbers."
-        ) from None
-
-
-def _by_astropy(values: Any, source: Any, target: Any, power: int) -> Any:
-    if not power:
-        return source.to("" if target is None else target, values * 1.0)
-    source, target = (getattr(unit, "function_unit", unit) for unit in (source, target))
-    return values * source.to("" if target is None else target**power)
-
-
-def _by_pint(values: Any, source: Any, target: Any, power: int) -> Any:
-    quantity = source._REGISTRY.Quantity
-    if not power:
-        return quantity(values * 1.0, source).to(target).magnitude
-
-    def step(unit: Any) -> tuple[Any, bool]:
-        """A difference, or on a logarithmic scale the logarithm of a ratio; and which it is."""
-        zero, one, two = (quantity(number, unit).to_root_units() for number in (0.0, 1.0, 2.0))
-        if math.isclose((two - one).magnitude, (one - zero).magnitude, rel_tol=1e-6):
-            return one - zero, False
-        return quantity(math.log(one.magnitude / zero.magnitude)), True
-
-    (have, is_ratio), (want, wants_ratio) = step(source), step(target)
-    if is_ratio != wants_ratio:
-        raise TypeError("Only one of the scales is logarithmic.")
-    return values * (have / want**power).to("").magnitude
-
-
-def transposed(array: Any, order: tuple[int, ...]) -> Any:
-    if order == tuple(range(len(order))):
-        return array
-    return array.transpose(order) if hasattr(array, "transpose") else Stored(array, order)
-
-
-class Stored:
-    """Any sliceable array with its axes in a new order. A thread's latest slice is remembered."""
-
-    def __init__(self, array: Any, order: tuple[int, ...] | None = None) -> None:
-        self._array, self._order = array, order or tuple(range(len(array.shape)))
-        self._latest = threading.local()
-        self.shape, self.dtype = tuple(array.shape[axis] for axis in self._order), array.dtype
-        chunks = getattr(array, "chunks", None)
-        self.chunks = chunks and tuple(chunks[axis] for axis in self._order)
-
-    def __getitem__(self, box: Any) -> np.ndarray:
-        box = box if isinstance(box, tuple) else (box,)
-        if getattr(self._latest, "box", None) != box:
-            own = dict(zip(self._order, box, strict=False))
-            source = tuple(own.get(axis, slice(None)) for axis in range(len(self.shape)))
-            self._latest.values = as_read(self._array[source]).transpose(self._order)
-            self._latest.box = box
-        return self._latest.values
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return np.asarray(as_read(self._array[...]), dtype).transpose(self._order)
-
-
-class Present:
-    """True where a `Stored` array is not NaN and `mask` is true, from the same reads."""
-
-    def __init__(self, source: Stored, mask: Any) -> None:
-        self._source, self._given = source, True if mask is None else mask
-        self._mask = np.broadcast_to(self._given, source.shape)
-        self.shape, self.dtype, self.chunks = source.shape, np.dtype(bool), source.chunks
-
-    def within(self, mask: Any) -> "Present":
-        return Present(self._source, np.logical_and(self._given, mask))
-
-    def __getitem__(self, box: Any) -> np.ndarray:
-        return np.logical_and(~np.isnan(self._source[box]), self._mask[box])
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return np.logical_and(~np.isnan(np.asarray(self._source)), self._mask)
-
-
+# The usual types that hold nothing but numbers.
 _PLAIN = frozenset({int, float, complex, bool, np.ndarray, np.float64, np.float32})
-_BARE = _PLAIN | {type(None)}
+_PLAIN_OR_NONE = _PLAIN | {type(None)}
 
 
 @dataclass(frozen=True, eq=False)
 class Given:
-    name: str  # of the argument
-    values: Any
-    indexes: tuple[Any, ...] | None = None  # for each axis, a pandas index or None
-    dims: tuple[Any, ...] | None = None  # xarray's
-    gaps: Any = None  # true where a value is masked
-    unit: Any = None
+    """An argument, taken apart.
+
+    Attributes:
+        name: that of the argument, for messages.
+        values: the bare numbers.
+        indexes: the labels of each axis, if it is an object of pandas or of xarray.
+        dims: the name of each axis, if it is xarray's.
+        gaps: true where a value is masked, if it is a masked array.
+        unit: its unit, if it is a quantity.
+    """
+
+    name: str
+    values: Numbers
+    indexes: tuple[Labels, ...] | None = None
+    dims: tuple[Hashable, ...] | None = None
+    gaps: AnyArray = None
+    unit: Unit = None
 
     @property
-    def shape(self) -> tuple[int, ...]:
+    def shape(self) -> Shape:
         return tuple(self.values.shape)
 
-    def moved(self, move: Callable[[Any], Any]) -> "Given":
-        """With its values and gaps rearranged, and so with no labels."""
+    def moved(self, move: Callable[[AnyArray], AnyArray]) -> "Given":
+        """Return it with its values and its gaps rearranged by `move`, and so with no labels."""
         gaps = None if self.gaps is None else move(self.gaps)
         return Given(self.name, move(self.values), gaps=gaps, unit=self.unit)
 
     def row(self, place: int) -> "Given":
-        return Given(self.name, self.values[place], self.indexes and self.indexes[1:])
+        """Return the values and the labels at one index of the first axis, and nothing else."""
+        return Given(self.name, self.values[place], indexes=self.indexes and self.indexes[1:])
 
-    def filled(self, filler: Any = np.nan) -> Any:
+    def filled(self, filler: Numbers = np.nan) -> Numbers:
+        """Return the values, with `filler` in the gaps."""
         return self.values if self.gaps is None else np.where(self.gaps, filler, self.values)
 
     def in_unit_of(self, other: "Given", is_spread: bool = False, power: int = 1) -> "Given":
-        names = self.name, other.name
-        values = converted(self.values, self.unit, other.unit, names, is_spread * power)
+        """Return it in the unit of another argument. Numbers with no unit stay as they are.
+
+        Args:
+            is_spread: whether it is a spread of the other's values, such as sigma. That is a number
+                of steps of its scale, so it ignores the zero of a temperature and the reference of
+                a decibel.
+            power: for a spread, 1 if it is a standard deviation, and 2 if it is a variance.
+        """
+        values = _convert_values(self, other, power if is_spread else 0)
         return replace(self, values=values, unit=other.unit)
 
-    def following(self, axis: int, index: Any, owner: str) -> "Given":
-        """With one axis in the order of another argument's labels."""
-        own: Any = self.indexes and self.indexes[axis]
-        if own is None or index is None or own.equals(index):
+    def following(self, axis: int, index: Labels, owner: str) -> "Given":
+        """Return it with one axis in the order of the labels `index`, of the argument `owner`.
+
+        If either has no labels there, the two are paired by position and nothing changes.
+        """
+        labels: Labels = self.indexes and self.indexes[axis]
+        if labels is None or index is None or labels.equals(index):
             return self
-        order = (slice(None),) * axis + (_order(own, index, self.name, owner),)
-        indexes = tuple(index if a == axis else i for a, i in enumerate(self.indexes or ()))
-        return replace(self.moved(lambda array: array[order]), indexes=indexes, dims=self.dims)
+
+        order = _matching_order(labels, index, self.name, owner)
+        earlier_axes = (slice(None),) * axis
+        reordered = self.moved(lambda array: array[(*earlier_axes, order)])
+        indexes = tuple(index if i == axis else old for i, old in enumerate(self.indexes or ()))
+        return replace(reordered, indexes=indexes, dims=self.dims)
 
 
-def take_apart(value: Any, name: str) -> Given:
+# Taking arrays apart, and putting them together.
+
+
+def take_apart(value: Numbers, name: str) -> Given:
+    """Return the argument with this name as a `Given`. A list may hold arrays of any kind."""
     if type(value) in _PLAIN or isinstance(value, jax.Array):
         return Given(name, arrays.as_array(value, name))
     if isinstance(value, Given):
         return value
     if isinstance(value, list | tuple) and not all(map(_is_plain, value)):
-        return stacked([take_apart(item, name) for item in value])
-    if has_dims(value):
+        return _stack([take_apart(item, name) for item in value])
+    if has_dims(value):  # its data may have gaps and a unit too
         indexes = tuple(value.indexes.get(dim) for dim in value.dims)
         return replace(take_apart(value.data, name), indexes=indexes, dims=tuple(value.dims))
-    if hasattr(value, "iloc"):
-        return Given(name, arrays.as_array(value, name), tuple(value.axes))
-    bare, unit = without_unit(value)
-    values, gaps = _without_mask(bare)
+    if hasattr(value, "iloc"):  # pandas'
+        return Given(name, arrays.as_array(value, name), indexes=tuple(value.axes))
+
+    unitless, unit = _split_off_unit(value)
+    values, gaps = _split_off_mask(unitless)
     return Given(name, arrays.as_array(values, name), gaps=gaps, unit=unit)
 
 
+def joined(items: Sequence[Given], axis: int) -> Given:
+    """Return the items end to end along an axis, in the unit of the first that has one."""
+    reference = next((item for item in items if item.unit is not None), items[0])
+    parts = [item.in_unit_of(reference).values for item in items]
+
+    gaps = None
+    if any(item.gaps is not None for item in items):
+        masks = [np.zeros(item.shape, bool) if item.gaps is None else item.gaps for item in items]
+        gaps = np.concatenate(masks, axis)
+    values = arrays.library(*parts).concatenate(parts, axis)
+    return Given(reference.name, values, gaps=gaps, unit=reference.unit)
+
+
 def is_bare(values: Iterable[Any]) -> bool:
-    """Whether there are no labels, gaps, units or names, however deep."""
+    """Return whether there are only plain numbers and None, however deep in dicts and lists.
+
+    Then there are no labels, gaps, units or names to read.
+    """
     for value in values:
-        if type(value) not in _BARE and not isinstance(value, jax.Array):
-            items = value.values() if type(value) is dict else value
-            if not (type(value) in (dict, list, tuple) and is_bare(items)):
-                return False
+        if type(value) in _PLAIN_OR_NONE or isinstance(value, jax.Array):
+            continue
+        if type(value) not in (dict, list, tuple):
+            return False
+        if not is_bare(value.values() if type(value) is dict else value):
+            return False
     return True
 
 
-def has_dims(value: Any) -> bool:
+def has_dims(value: object) -> bool:
+    """Return whether a value is an array of xarray's."""
     return hasattr(value, "dims") and hasattr(value, "coords") and hasattr(value, "shape")
 
 
-def has_same_labels(first: Any, second: Any) -> bool:
-    if first is None or second is None or len(first) != len(second):
-        return False
-    return first.equals(second) or set(_with_levels_of(first, second)) == set(second)
+def _stack(items: Sequence[Given]) -> Given:
+    """Stack the items along a new first axis, in the labels and unit of the first that has them."""
+    reference = next((item for item in items if item.indexes), items[0])
+    if any(item.shape != reference.shape for item in items):
+        raise ValueError(arrays.RAGGED.format(reference.name))
+
+    for axis, labels in enumerate(reference.indexes or ()):
+        items = [item.following(axis, labels, f"another row of {reference.name}") for item in items]
+    rows = [item.moved(lambda array: array[np.newaxis]) for item in items]
+    indexes = reference.indexes and (None, *reference.indexes)
+    return replace(joined(rows, axis=0), indexes=indexes)
 
 
-def stacked(items: Sequence[Given]) -> Given:
-    """Along a new first axis, in the labels and the unit of the first that has them."""
-    model = next((item for item in items if item.indexes), items[0])
-    if any(item.shape != model.shape for item in items):
-        raise ValueError(arrays.RAGGED.format(model.name))
-    for axis, index in enumerate(model.indexes or ()):
-        items = [item.following(axis, index, f"another row of {model.name}") for item in items]
-    whole = joined([item.moved(lambda array: array[None]) for item in items], 0)
-    return replace(whole, indexes=model.indexes and (None, *model.indexes))
-
-
-def joined(items: Sequence[Given], axis: int) -> Given:
-    """End to end, in the unit of the first that has one."""
-    model = next((item for item in items if item.unit is not None), items[0])
-    values = [item.in_unit_of(model).values for item in items]
-    gaps = None
-    if any(item.gaps is not None for item in items):
-        own = [np.zeros(item.shape, bool) if item.gaps is None else item.gaps for item in items]
-        gaps = np.concatenate(own, axis)
-    return Given(
-        model.name, arrays.library(*values).concatenate(values, axis), gaps=gaps, unit=model.unit
-    )
-
-
-def _is_plain(item: Any) -> bool:
+def _is_plain(item: object) -> bool:
+    """Return whether an item of a list has no labels, gaps or unit, however deep."""
     if isinstance(item, list | tuple):
         return all(map(_is_plain, item))
     return (
@@ -235,7 +177,8 @@ def _is_plain(item: Any) -> bool:
     )
 
 
-def _without_mask(value: Any) -> tuple[Any, Any]:
+def _split_off_mask(value: Numbers) -> tuple[Numbers, AnyArray]:
+    """Return the numbers of a masked array, and its mask. Any other value has None for a mask."""
     if isinstance(value, np.ma.MaskedArray):
         return np.asarray(value), np.ma.getmaskarray(value)
     if hasattr(type(value), "unmasked"):  # astropy's
@@ -247,30 +190,189 @@ def _without_mask(value: Any) -> tuple[Any, Any]:
     return value, None
 
 
-def _with_levels_of(index: Any, other: Any) -> Any:
-    has_same = (
-        index.nlevels > 1 and None not in index.names and set(index.names) == set(other.names)
-    )
-    return index.reorder_levels(other.names) if has_same else index
+# Labels.
 
 
-def _order(own: Any, wanted: Any, name: str, owner: str) -> np.ndarray:
-    own = _with_levels_of(own, wanted)
-    for index, whose in ((own, name), (wanted, owner)):
+def has_same_labels(first: Labels, second: Labels) -> bool:
+    """Return whether two axes are both labelled, and have the same labels in any order."""
+    if first is None or second is None or len(first) != len(second):
+        return False
+    return first.equals(second) or set(_with_levels_of(first, second)) == set(second)
+
+
+def _with_levels_of(labels: Labels, other: Labels) -> Labels:
+    """Return a `MultiIndex` with its levels in the order of another's, if their names match."""
+    has_named_levels = labels.nlevels > 1 and None not in labels.names
+    if has_named_levels and set(labels.names) == set(other.names):
+        return labels.reorder_levels(other.names)
+    return labels
+
+
+def _matching_order(labels: Labels, wanted: Labels, name: str, owner: str) -> np.ndarray:
+    """Return where each of the wanted labels lies among `labels`, or raise unless they pair off.
+
+    Args:
+        name: the argument that has `labels`.
+        owner: the argument that has `wanted`.
+    """
+    labels = _with_levels_of(labels, wanted)
+    for index, holder in ((labels, name), (wanted, owner)):
         if not index.is_unique:
             raise ValueError(
-                f"The labels of {name} differ from those of {owner}, and in the index of {whose} "
+                f"The labels of {name} differ from those of {owner}, and in the index of {holder} "
                 f"{index[index.duplicated()][0]!r} repeats, so the pairing is unclear. Give both "
                 "the same index, or pass plain arrays."
             )
-    order = own.get_indexer(wanted) if own.nlevels == wanted.nlevels else np.full(len(wanted), -1)
-    if len(own) != len(wanted) or (order < 0).any():
-        odd, whose = (
-            (wanted[order < 0], owner) if (order < 0).any() else (own[~own.isin(wanted)], name)
-        )
+
+    # pandas gives -1 for a label that it does not find.
+    if labels.nlevels == wanted.nlevels:
+        order = labels.get_indexer(wanted)
+    else:
+        order = np.full(len(wanted), -1)
+    is_missing = order < 0
+
+    if is_missing.any():
+        unpaired = wanted[is_missing]
+        holder = owner
+    elif len(labels) != len(wanted):
+        unpaired = labels[~labels.isin(wanted)]
+        holder = name
+    else:
+        return order
+    raise ValueError(
+        f"The labels (index or coordinates) of {name} differ from those of {owner}: only "
+        f"{holder} has {unpaired.tolist()[0]!r}. Give both the same, or pass plain arrays to pair "
+        "them by position."
+    )
+
+
+# Units. Throughout, `power` is 0 for a value, 1 for a spread and 2 for a variance.
+
+
+def _split_off_unit(value: Numbers) -> tuple[Numbers, Unit]:
+    """Return the numbers of a quantity, and its unit. Any other value has None for a unit."""
+    kind = type(value)
+    if hasattr(kind, "magnitude") and hasattr(kind, "units"):  # pint's
+        return value.magnitude, value.units
+    if hasattr(kind, "unit") and kind.__module__.startswith("astropy"):
+        unitless = value.value if hasattr(value, "value") else value.data
+        return unitless, value.unit
+    return value, None
+
+
+def _convert_values(given: Given, other: Given, power: int) -> Numbers:
+    """Return the values of one argument in the unit of another, or raise if they cannot be."""
+    source = given.unit
+    target = other.unit
+    if source is None or (source is target and power < 2):
+        return given.values
+
+    try:
+        if hasattr(source, "to"):
+            return _convert_by_astropy(given.values, source, target, power)
+        return _convert_by_pint(given.values, source, target, power)
+    except (TypeError, ValueError, AttributeError):
+        wanted = "has none" if target is None else f"is in {target}"
         raise ValueError(
-            f"The labels (index or coordinates) of {name} differ from those of {owner}: only "
-            f"{whose} has {odd.tolist()[0]!r}. Give both the same, or pass plain arrays to pair "
-            "them by position."
-        )
-    return order
+            f"{given.name} has the unit {source}, but {other.name} {wanted}. Give them units that "
+            "can be converted, or plain numbers."
+        ) from None
+
+
+def _convert_by_astropy(values: Numbers, source: Unit, target: Unit, power: int) -> Numbers:
+    """Convert from one of astropy's units to another, where a target of None is dimensionless."""
+    if power == 0:
+        return source.to("" if target is None else target, values * 1.0)
+
+    # The `function_unit` of a logarithmic unit is its step, such as dB, without the reference.
+    source = getattr(source, "function_unit", source)
+    target = getattr(target, "function_unit", target)
+    return values * source.to("" if target is None else target**power)
+
+
+def _convert_by_pint(values: Numbers, source: Unit, target: Unit, power: int) -> Numbers:
+    """Convert from one of pint's units to another, where a target of None is dimensionless."""
+    target = source._REGISTRY.Unit("" if target is None else target)
+    quantity = source._REGISTRY.Quantity
+    if power == 0:
+        return quantity(values * 1.0, source).to(target).magnitude
+
+    def step_of(unit: Unit) -> tuple[Numbers, bool]:
+        """Return one step of a unit's scale, and whether that scale is logarithmic.
+
+        The step is a difference if the scale is evenly spaced, and else the logarithm of a ratio.
+        """
+        at_0, at_1, at_2 = (quantity(number, unit).to_root_units() for number in (0.0, 1.0, 2.0))
+        if math.isclose((at_2 - at_1).magnitude, (at_1 - at_0).magnitude, rel_tol=1e-6):
+            return at_1 - at_0, False
+        return quantity(math.log(at_1.magnitude / at_0.magnitude)), True
+
+    source_step, is_source_logarithmic = step_of(source)
+    target_step, is_target_logarithmic = step_of(target)
+    if is_source_logarithmic != is_target_logarithmic:
+        raise TypeError("Only one of the scales is logarithmic.")
+    return values * (source_step / target_step**power).to("").magnitude
+
+
+# Views of arrays that are not in memory.
+
+
+def transposed(array: Numbers, order: tuple[int, ...]) -> Numbers:
+    """Return any array with its axes in a new order, without reading it."""
+    if order == tuple(range(len(order))):
+        return array
+    return array.transpose(order) if hasattr(array, "transpose") else Stored(array, order)
+
+
+class Stored:
+    """A view of any sliceable array, perhaps with its axes in a new order.
+
+    Each thread's latest slice is remembered, so that `Present` needs no second read of it.
+
+    Attributes:
+        chunks: the blocks in which the array is stored, along each axis, if it states them.
+    """
+
+    def __init__(self, array: Numbers, order: tuple[int, ...] | None = None) -> None:
+        self._array = array
+        self._order = order or tuple(range(len(array.shape)))
+        self._latest = threading.local()
+        self.shape = tuple(array.shape[axis] for axis in self._order)
+        self.dtype = array.dtype
+        chunks = getattr(array, "chunks", None)
+        self.chunks = chunks and tuple(chunks[axis] for axis in self._order)
+
+    def __getitem__(self, box: Slices) -> np.ndarray:
+        if not isinstance(box, tuple):
+            box = (box,)
+        if getattr(self._latest, "box", None) != box:
+            slice_of_axis = dict(zip(self._order, box, strict=False))  # by the array's own axes
+            index = tuple(slice_of_axis.get(axis, slice(None)) for axis in range(len(self.shape)))
+            self._latest.values = as_read(self._array[index]).transpose(self._order)
+            self._latest.box = box
+        return self._latest.values
+
+    def __array__(self, dtype: DType = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(as_read(self._array[...]), dtype).transpose(self._order)
+
+
+class Present:
+    """A lazy mask, which is true where a `Stored` array is not NaN and any given mask is true."""
+
+    def __init__(self, source: Stored, mask: Numbers) -> None:
+        self._source = source
+        self._given_mask = True if mask is None else mask
+        self._full_mask = np.broadcast_to(self._given_mask, source.shape)
+        self.shape = source.shape
+        self.dtype = np.dtype(bool)
+        self.chunks = source.chunks
+
+    def within(self, mask: Numbers) -> "Present":
+        """Return the lazy mask that is true where both this and another mask are."""
+        return Present(self._source, np.logical_and(self._given_mask, mask))
+
+    def __getitem__(self, box: Slices) -> np.ndarray:
+        return np.logical_and(~np.isnan(self._source[box]), self._full_mask[box])
+
+    def __array__(self, dtype: DType = None, copy: bool | None = None) -> np.ndarray:
+        return np.logical_and(~np.isnan(np.asarray(self._source)), self._full_mask)

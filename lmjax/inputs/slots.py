@@ -1,30 +1,45 @@
 """Stand-ins for the numbers of a call, so that a set-up can be worked out from shapes alone.
 
-A set-up that puts slots where arrays would go has made a template. Its `Binding` then fills in
-the numbers of any call of that structure.
+A `Slot` has the shape and the dtype of an array, but no values. A set-up that puts slots where
+arrays would go has made a template. Its `Binding` then fills in the numbers of any call of that
+structure, which is far quicker than setting that call up again.
+
+The values of a call are gathered in one list, the pool, and a slot is an index into it. The call's
+own numbers come first. After them come those that the set-up derived, such as a slice of an array,
+which are worked out again at each call.
 """
 
 import dataclasses
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from lmjax.core.named_types import Numbers, PyTree
+from lmjax.core.named_types import DType, Numbers, PyTree, Shape
 from lmjax.inputs.arrays import Untyped
-from lmjax.problem.rows import Rows, whole
+from lmjax.problem.rows import Leaf, Rows, whole
 from lmjax.tracing.sameness.watch import held_lightly
 
 
 @dataclass(frozen=True, eq=False)
 class Slot:
+    """A stand-in for one array. It can be indexed and converted, as the array could.
+
+    Attributes:
+        slots: the collection that it belongs to.
+        place: the index of its value in the pool.
+        shape: that of the value.
+        dtype: what the value is converted to when it is bound.
+        weak_type: whether it leaves the precision open, as Python's numbers do.
+    """
+
     slots: "Slots"
     place: int
-    shape: tuple[int, ...]
+    shape: Shape
     dtype: np.dtype
     weak_type: bool = False
 
@@ -36,75 +51,102 @@ class Slot:
         return dataclasses.replace(self, dtype=np.dtype(dtype), weak_type=False)
 
     def __getitem__(self, index: Any) -> "Slot":
-        shape = np.broadcast_to(False, self.shape)[index].shape
+        shape = np.broadcast_to(False, self.shape)[index].shape  # of an array that takes no memory
         return self.slots.derived(operator.itemgetter(index), [self], shape, self.dtype)
 
 
+class _SlotRecipe(NamedTuple):
+    """How the value of a derived slot is worked out."""
+
+    function: Callable[..., Numbers]
+    sources: list[int]  # the places in the pool of its arguments
+
+
 class Slots:
-    """Those of a call's own numbers come first, and then those that are derived from them."""
+    """All the slots of one set-up.
+
+    Attributes:
+        given: a slot for each of the call's own numbers.
+        recipes: one for each derived slot, in the order of the pool.
+    """
 
     def __init__(self, numbers: Sequence[Numbers]) -> None:
-        self.steps: list[tuple[Callable[..., Numbers], list[int]]] = []
-        self._count = len(numbers)
-        self.given = list(map(self._of, range(len(numbers)), numbers))
-
-    def _of(self, place: int, number: Numbers) -> Slot:
-        if not hasattr(number, "dtype"):
-            return Slot(self, place, (), np.dtype(type(number)), weak_type=True)
-        is_weak = getattr(number, "weak_type", False)
-        slot = Slot(self, place, tuple(number.shape), number.dtype, is_weak)
-        if type(number) is Untyped:
-            slot = self.derived(np.asarray, [slot], slot.shape, slot.dtype)
-        return dataclasses.replace(slot, weak_type=is_weak)
+        self.recipes: list[_SlotRecipe] = []
+        self._given_count = len(numbers)
+        self.given = [self._stand_in(place, number) for place, number in enumerate(numbers)]
 
     def derived(
-        self,
-        function: Callable[..., Numbers],
-        sources: Sequence[Slot],
-        shape: tuple[int, ...],
-        dtype: Any,
+        self, function: Callable[..., Numbers], sources: Sequence[Slot], shape: Shape, dtype: DType
     ) -> Slot:
-        self.steps.append((function, [source.place for source in sources]))
-        return Slot(self, self._count + len(self.steps) - 1, shape, dtype)
+        """Return a new slot of this shape and dtype, for a function of the values of others."""
+        place = self._given_count + len(self.recipes)
+        self.recipes.append(_SlotRecipe(function, [source.place for source in sources]))
+        return Slot(self, place, shape=shape, dtype=dtype)
 
     def constant(self, value: Numbers) -> Slot:
+        """Return a new slot whose value is the same at every call."""
         dtype = value.dtype if hasattr(value, "dtype") else jax.typeof(value).dtype
-        return self.derived(held_lightly(value), [], np.shape(value), dtype)
+        return self.derived(held_lightly(value), sources=[], shape=np.shape(value), dtype=dtype)
+
+    def _stand_in(self, place: int, number: Numbers) -> Slot:
+        """Return the slot for one of the call's own numbers."""
+        if not hasattr(number, "dtype"):  # one of Python's
+            return Slot(self, place, shape=(), dtype=np.dtype(type(number)), weak_type=True)
+
+        slot = Slot(self, place, shape=tuple(number.shape), dtype=number.dtype)
+        if type(number) is Untyped:  # it is bound as a plain array
+            slot = self.derived(np.asarray, [slot], slot.shape, slot.dtype)
+        return dataclasses.replace(slot, weak_type=getattr(number, "weak_type", False))
 
 
 class Binding:
-    """`template` has slots, `Rows` of slots, and constants."""
+    """Fills in a template with the numbers of a call.
+
+    The template is a pytree whose leaves are slots, `Rows` of slots, and constants.
+
+    Attributes:
+        tree: the structure of the template.
+        leaves: its leaves, with a slot in place of each constant.
+    """
 
     def __init__(self, template: PyTree, slots: Slots) -> None:
         leaves, self.tree = jax.tree.flatten(template)
-        self.leaves = [a if isinstance(a, Slot | Rows) else slots.constant(a) for a in leaves]
-        self._steps = slots.steps
-        self._pick = operator.itemgetter(*(whole(a).place for a in self.leaves))
-
-    def values(self, numbers: Sequence[Numbers]) -> tuple[Numbers, ...]:
-        """For each leaf, in the dtype that it came in."""
-        pool = list(numbers)
-        for function, places in self._steps:
-            pool.append(function(*[pool[place] for place in places]) if places else function())
-        return self._pick(pool)
-
-    def uncast(self, numbers: Sequence[Numbers]) -> PyTree:
-        """With whole arrays in place of `Rows`."""
-        return jax.tree.unflatten(self.tree, self.values(numbers))
+        self.leaves = [
+            leaf if isinstance(leaf, Slot | Rows) else slots.constant(leaf) for leaf in leaves
+        ]
+        self._recipes = slots.recipes
+        self._pick_from_pool = operator.itemgetter(*(whole(leaf).place for leaf in self.leaves))
 
     def __call__(self, numbers: Sequence[Numbers]) -> PyTree:
-        return jax.tree.unflatten(
-            self.tree,
-            [
-                dataclasses.replace(leaf, array=value)
-                if type(leaf) is Rows
-                else cast(value, leaf.dtype)
-                for leaf, value in zip(self.leaves, self.values(numbers), strict=True)
-            ],
-        )
+        """Return the template with these numbers in it, each in the dtype of its slot."""
+        leaves = []
+        for leaf, value in zip(self.leaves, self.values(numbers), strict=True):
+            if type(leaf) is Rows:  # it converts its rows as they are read
+                leaves.append(dataclasses.replace(leaf, array=value))
+            else:
+                leaves.append(cast(value, leaf.dtype))
+        return jax.tree.unflatten(self.tree, leaves)
+
+    def values(self, numbers: Sequence[Numbers]) -> tuple[Numbers, ...]:
+        """Return the value of each leaf, in the dtype that it came in."""
+        pool = list(numbers)
+        for recipe in self._recipes:
+            if recipe.sources:
+                pool.append(recipe.function(*[pool[place] for place in recipe.sources]))
+            else:  # a constant, for which no list need be built
+                pool.append(recipe.function())
+        return self._pick_from_pool(pool)
+
+    def uncast(self, numbers: Sequence[Numbers]) -> PyTree:
+        """Return the template with the values as they came, and whole arrays in place of `Rows`."""
+        return jax.tree.unflatten(self.tree, self.values(numbers))
 
 
-def cast(leaf: Any, dtype: Any) -> Any:
+def cast(leaf: Numbers, dtype: DType) -> Leaf:
+    """Return a leaf in this dtype, and not weakly typed if it is JAX's.
+
+    A `Slot` or `Rows` only notes the dtype, and is converted when it is bound or read.
+    """
     if isinstance(leaf, Rows | Slot):
         return dataclasses.replace(leaf, dtype=dtype)
     if isinstance(leaf, Array):

@@ -1,58 +1,77 @@
-"""A problem's data as chunks of examples, each of which gives its own residuals."""
+"""Dividing a problem's data into chunks, so that the whole Jacobian is never held at once.
+
+An example is one item of the data, such as a point of a curve or a row of a training set. Each must
+give residuals that depend on it alone. The function is traced on a single example, and the
+objective of a chunk maps that trace over the chunk's examples. `ChunkedSystem` adds the chunks up.
+"""
 
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lmjax.core.named_types import PyTree
+from lmjax.core.named_types import Shape
 from lmjax.core.objective import Objective, Point
+
+if TYPE_CHECKING:
+    from lmjax.problem.definition import Inputs, ResidualProblem
+
+AnyProblem = TypeVar("AnyProblem", bound="ResidualProblem")
+
+# For each leaf of the data, its axis of examples, or None if all examples share the leaf.
+ExampleAxes = tuple[int | None, ...]
 
 
 @dataclass(frozen=True)
 class Chunking:
-    example: Any  # the problem, traced on a single example
-    axes: tuple[int | None, ...]  # for each leaf of the data, its axis of examples
-    total: int
-    size: int
+    """How the data of a problem are divided."""
+
+    example: "ResidualProblem"  # the same problem, traced on a single example
+    axes: ExampleAxes
+    total: int  # the number of examples
+    size: int  # the number of examples in a chunk
 
     @property
     def count(self) -> int:
+        """The number of chunks: total / size, rounded up."""
         return -(-self.total // self.size)
 
-    def objective(self, whole: Objective, inputs: Any, index: Array) -> Objective:
-        """The part of `whole` that comes from one chunk."""
-        leaves, tree = jax.tree.flatten(inputs.data)
-        # The last chunk overlaps the one before it, and leaves the overlap out.
+    def objective(self, whole: Objective, inputs: "Inputs", index: Array) -> Objective:
+        """Return the part of the whole objective that comes from the chunk with this index."""
+        # All chunks have one size. So the last overlaps the one before it, and the examples that
+        # it repeats get residuals of zero.
         first = jnp.minimum(index * self.size, self.total - self.size)
         is_new = first + jnp.arange(self.size, dtype=jnp.int32) >= index * self.size
+        leaves, tree = jax.tree.flatten(inputs.data)
         chunk = [
             leaf if axis is None else lax.dynamic_slice_in_dim(leaf, first, self.size, axis)
             for leaf, axis in zip(leaves, self.axes, strict=True)
         ]
 
-        def each(function: Callable[[Any], Array]) -> Array:
-            def one(keep: Array, *values: PyTree) -> Array:
-                example = [
+        def map_examples(function: Callable[["Inputs", Point], Array], point: Point) -> Array:
+            def on_example(is_kept: Array, *values: Array) -> Array:
+                example_leaves = [
                     value if axis is None else jnp.expand_dims(value, axis)
                     for value, axis in zip(values, self.axes, strict=True)
                 ]
-                data = jax.tree.unflatten(tree, example)
-                consts = inputs.consts._replace(function=inputs.consts.example)
-                return jnp.where(keep, function(inputs._replace(data=data, consts=consts)), 0)
+                example_inputs = inputs._replace(
+                    data=jax.tree.unflatten(tree, example_leaves),
+                    consts=inputs.consts._replace(function=inputs.consts.example),
+                )
+                return jnp.where(is_kept, function(example_inputs, point), 0)
 
-            return jax.vmap(one, (0, *self.axes))(is_new, *chunk)
+            return jax.vmap(on_example, in_axes=(0, *self.axes))(is_new, *chunk)
 
         def residual(point: Point) -> Array:
-            return each(lambda one: self.example.residual(one, point)).reshape(-1)
+            return map_examples(self.example.residual, point).reshape(-1)
 
         def columns(x: Array) -> Array:
-            """One reverse pass an example, whatever the number of parameters."""
-            rows = each(lambda one: jax.jacrev(lambda p: self.example.residual(one, p))(x))
+            """Return Jᵀ by one reverse pass an example, whatever the number of parameters."""
+            rows = map_examples(jax.jacrev(self.example.residual, argnums=1), x)
             return rows.reshape(-1, len(x)).T
 
         by_example = whole.mode == "reverse" or (whole.mode == "forward" and whole.can_reverse)
@@ -61,18 +80,27 @@ class Chunking:
         )
 
 
-def one_example(shape: tuple[int, ...], axis: int | None) -> tuple[int, ...]:
-    return tuple(1 if place == axis else length for place, length in enumerate(shape))
-
-
 def chunked(
-    problem: Any, example: Any, axes: tuple[int | None, ...], total: int, size: int = 0
-) -> Any:
+    problem: AnyProblem, example: "ResidualProblem", axes: ExampleAxes, total: int, size: int = 0
+) -> AnyProblem:
+    """Return the problem with its data divided into chunks.
+
+    The other arguments are the fields of `Chunking`. A `size` of zero stands for the method's
+    `chunk_rows`.
+    """
     if example.residual_count * total != problem.residual_count:
         raise ValueError(
             "chunk_rows needs each example to give its own residuals, but one example gave "
             f"{example.residual_count} and all {total} gave {problem.residual_count}. Pass all "
             "data as arguments, and close over none of it."
         )
-    size = min(size or int(problem.settings.method.chunk_rows), total)
-    return dataclasses.replace(problem, chunking=Chunking(example, axes, total, size))
+    if not size:
+        assert problem.settings.method.chunk_rows is not None
+        size = int(problem.settings.method.chunk_rows)
+    chunking = Chunking(example=example, axes=axes, total=total, size=min(size, total))
+    return dataclasses.replace(problem, chunking=chunking)
+
+
+def one_example(shape: Shape, axis: int | None) -> Shape:
+    """Return the shape that an array has for a single example, whose axis stays at length 1."""
+    return tuple(1 if i == axis else length for i, length in enumerate(shape))

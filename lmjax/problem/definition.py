@@ -1,9 +1,13 @@
 """What one fit is, apart from how it is solved.
 
-A `ResidualProblem` is the static, hashable part, and so the key to compiled code.
-`Inputs` are its arrays.
+A fit has two parts. A `ResidualProblem` is static and hashable, and so is the key to compiled code.
+`Inputs` are its arrays, which may change from call to call without compiling anything.
 
-Between float32 and the float64 in which a hard fit is finished.
+`ResidualProblem` itself is the problem of `solve`. Curves, global fits and sparse problems are its
+subclasses, and many of its methods are there for them to override.
+
+A hard float32 fit is finished in float64, and is then said to be wide. `in_float64` and
+`with_floats` widen a problem and its arrays, and `nearest_narrow` rounds a point back.
 """
 
 import dataclasses
@@ -22,7 +26,7 @@ from lmjax.core.linear.base import epsilon
 from lmjax.core.loop import Loop
 from lmjax.core.losses import Weighting
 from lmjax.core.manifolds import Chart
-from lmjax.core.named_types import PyTree
+from lmjax.core.named_types import DType, Numbers, PyTree
 from lmjax.core.objective import Objective, Point
 from lmjax.core.options import Method
 from lmjax.core.state import History, Holding, Penalty, State, System
@@ -37,47 +41,61 @@ from lmjax.tracing.promotion import FLOAT64, promoted, with_precision
 from lmjax.tracing.properties import jointly_linear
 from lmjax.tracing.singular_points import guarded
 
-_MAX_WITH_AMPLITUDES = 64  # parameters
-_ONE_SIDED_RANK = 5e-7  # some tens of the error of a one-sided difference
+# What a problem's `report` returns: a `Solution`, or a subclass's own pytree such as a `Fit`.
+Result = PyTree
+
+# A value for each leaf of the parameters.
+PerLeaf = tuple[Numbers, ...]
+
+# Above this many parameters, the linear ones are not looked for.
+_MAX_WITH_AMPLITUDES = 64
+# The least tolerance for the rank of a Jacobian that comes from one-sided differences. It is some
+# tens of times their error.
+_ONE_SIDED_RANK = 5e-7
 
 
 class Settings(NamedTuple):
     """The options that are compiled in."""
 
     method: Method
-    history_length: int = 0
+    history_length: int = 0  # how many entries a `History` has; zero for none
     derivative: str | int = "implicit"  # or another name, or a number of unrolled steps
     loss: Any = None  # a `LossKind`; or in `solve`, perhaps a `LossOfEachTerm`
 
 
 class Consts(NamedTuple):
-    """What each trace closed over."""
+    """The arrays that each trace of the caller's functions closed over."""
 
-    function: tuple[Array, ...] = ()
-    jacobian: tuple[Array, ...] = ()
+    function: tuple[Array, ...] = ()  # the residual function or the model
+    jacobian: tuple[Array, ...] = ()  # the caller's Jacobian
     example: tuple[Array, ...] = ()  # the function on one example, for a problem in chunks
 
 
 class Inputs(NamedTuple):
-    start: tuple[Any, ...]  # a leaf for each leaf of the parameters, as in the bounds and `fixed`
-    data: PyTree
-    limits: Array
-    lower: tuple[Any, ...] | None = None
-    upper: tuple[Any, ...] | None = None
-    fixed: tuple[Any, ...] | None = None
+    """The arrays of one fit. In a batch, each leaf that differs from fit to fit is a `Rows`."""
+
+    start: PerLeaf
+    data: PyTree  # what the function takes beside the parameters
+    limits: Array  # the fields of `Limits`, as `pack_limits` gives them
+    lower: PerLeaf | None = None  # a leaf with no bound is None
+    upper: PerLeaf | None = None
+    fixed: PerLeaf | None = None  # true where a parameter stays at its start
     consts: Consts = Consts()
     schedule: Array | None = None  # λ for each unrolled step
     loss: Any = None  # `LossInputs`, or a tuple with those of each term
     skipped: Array | None = None  # true for a fit that is not wanted
-    centre: Array | None = None  # of the chart, for a problem in one
+    centre: Array | None = None  # of the chart, for a problem that is `in_a_chart`
     rules: tuple[ConstraintArrays, ...] = ()  # one for each constraint
     penalty: Penalty | None = None  # with none, the cost leaves the constraints out
     lead: Array | None = None  # as in `Objective`
-    holding: Holding | None = None
+    holding: Holding | None = None  # the curves that a global fit holds or leaves out
 
 
 class Stage(NamedTuple):
-    """One run of the loop, with nothing left at "auto"."""
+    """One run of the loop, with nothing left at "auto".
+
+    A quick stage takes cheap steps and keeps only the easy fits. A careful one finishes the rest.
+    """
 
     method: Method
     quick: bool = False  # leaves a fit unfinished at any sign of trouble
@@ -91,164 +109,244 @@ class Stage(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """Where a stage left off."""
+    """Where a stage left off, which is where the next one begins."""
 
-    x: Array
+    x: Array  # the flat parameters
     steps: Array
     status: Array
     history: History | None
 
 
 class Sparsity(Protocol):
-    """Where a Jacobian may be other than zero."""
+    """The places where a Jacobian may be other than zero, and a way to solve with them."""
 
     @property
-    def solver(self) -> str: ...
+    def solver(self) -> str:
+        """The name of the linear solver: "direct" or "cg"."""
 
     @property
-    def summary(self) -> str: ...
+    def summary(self) -> str:
+        """A description of the pattern and its solver, for `last_backend`."""
 
-    def system(self, objective: Objective, method: Method) -> System: ...
+    def system(self, objective: Objective, method: Method) -> System:
+        """Return the system that linearises the objective with this pattern."""
 
-    def without_callbacks(self) -> "Sparsity": ...
+    def without_callbacks(self) -> "Sparsity":
+        """Return the same pattern with a solver that never calls the host."""
 
 
 @dataclass(frozen=True)
 class ResidualProblem:
+    """The static part of a fit: the caller's traced functions, and the options compiled in.
+
+    Attributes:
+        layout: how the parameters lie in one flat vector.
+        function: the trace of the residual function, or of a curve's model.
+        jacobian: the trace of the caller's Jacobian, if one was given.
+        settings: the options.
+        chunking: how the data are divided, if the system is built a chunk at a time.
+        result_dtype: the dtype of the results, if the problem is wide and so has another.
+        chart: the chart that its points are coordinates in, after `in_a_chart`.
+        constraints: the trace of each constraint's function.
+        sparsity: the pattern of the Jacobian, if it is solved as a sparse one.
+        repairs: see `with_repairs`.
+    """
+
     layout: Layout
     function: Graph
     jacobian: Graph | None
     settings: Settings
-    chunking: Chunking | None = dataclasses.field(default=None, kw_only=True)
-    result_dtype: Any = dataclasses.field(default=None, kw_only=True)  # if not the layout's
-    chart: Chart | None = dataclasses.field(default=None, kw_only=True)  # that its points are in
-    constraints: tuple[Graph, ...] = dataclasses.field(default=(), kw_only=True)
-    sparsity: "Sparsity | None" = dataclasses.field(default=None, kw_only=True)
-    repairs: bool = dataclasses.field(default=False, kw_only=True)  # see `with_repairs`
+    _: dataclasses.KW_ONLY
+    chunking: Chunking | None = None
+    result_dtype: DType = None
+    chart: Chart | None = None
+    constraints: tuple[Graph, ...] = ()
+    sparsity: Sparsity | None = None
+    repairs: bool = False
 
-    is_bare: ClassVar[bool] = True  # whether it is the caller's residual and no more, as in `solve`
-    is_structured: ClassVar[bool] = False  # whether it brings its own `System`
-    takes_last_step: ClassVar[bool] = False  # for a loose cost_tol, where it still gains digits
-    pools_arrays: ClassVar[bool] = True  # whether its arrays may be the layers of a network
-    has_inner_solve: ClassVar[bool] = False  # a loop in the residual, which derivatives pass by
+    # Whether it is the caller's residual and no more, as in `solve`.
+    is_bare: ClassVar[bool] = True
+    # Whether it brings its own `System`, from `structured_system`.
+    is_structured: ClassVar[bool] = False
+    # Whether it tries the step that passed the test of the cost. Under a loose `cost_tol`, that
+    # step still gains digits.
+    takes_last_step: ClassVar[bool] = False
+    # Whether its arrays of parameters may be the layers of a network.
+    pools_arrays: ClassVar[bool] = True
+    # Whether the residual holds a loop of lmjax's, which derivatives pass by.
+    has_inner_solve: ClassVar[bool] = False
+
+    # What the problem is like.
 
     @property
     def members(self) -> tuple["ResidualProblem", ...]:
-        """The plain problems that a structured one is made of, if it is."""
+        """The plain problems that a structured one is made of, such as a global fit's curves."""
         return ()
 
     @property
     def graphs(self) -> tuple[Graph, ...]:
-        """Of the caller's functions in the cost."""
+        """The traces of all the caller's functions that enter the cost."""
         loss = self.settings.loss
-        return (self.function, *self.constraints, *(loss.graphs if loss else ()))
+        loss_graphs = loss.graphs if loss else ()
+        return (self.function, *self.constraints, *loss_graphs)
+
+    @property
+    def residual_count(self) -> int:
+        """The number of real residuals."""
+        return real_count(self.function.output)
+
+    @property
+    def data_count(self) -> int:
+        """The number of residuals that come before those of a prior."""
+        output = self.function.output
+        return real_count(output.data) if isinstance(output, WithPrior) else self.residual_count
+
+    @property
+    def is_unrolled(self) -> bool:
+        """Whether it takes a fixed number of steps, and is differentiated through them."""
+        return isinstance(self.settings.derivative, int)
+
+    @property
+    def resolution(self) -> float:
+        """The ε of the results, which is float32's even while the problem is wide."""
+        return float(jnp.finfo(self.result_dtype or self.layout.dtype).eps)
+
+    @property
+    def rank_tolerance(self) -> float:
+        """The relative size below which a direction of J does not count towards its rank.
+
+        For N residuals, and entries of J with the relative accuracy a, it is
+
+            min(8 min(√N, 16) a, √ε).
+
+        Exact derivatives have a = ε, and central differences a = ε^(2/3). A function on the host
+        has one-sided differences, and gets at least `_ONE_SIDED_RANK`.
+        """
+        eps = epsilon(self.layout)
+        is_differenced = self.settings.method.jacobian == "finite" or self.function.is_opaque
+        accuracy = eps ** (2 / 3) if is_differenced and not self.jacobian else eps
+        tolerance = min(8 * min(math.sqrt(self.residual_count), 16) * accuracy, eps**0.5)
+
+        is_one_sided = self.function.is_on_host and not (is_differenced or self.jacobian)
+        return max(tolerance, _ONE_SIDED_RANK) if is_one_sided else tolerance
+
+    def amplitudes(self, inputs: Inputs) -> np.ndarray | None:
+        """Mark the parameters in which the residual is linear, unless that is all or none."""
+        if self.is_structured or self.layout.chart or self.layout.size > _MAX_WITH_AMPLITUDES:
+            return None
+
+        # Among the inputs of the trace, the parameters come after the constants.
+        shapes = self.layout.shapes
+        const_count = len(self.function.own) + len(inputs.consts.function)
+        is_linear = jointly_linear(self.function, const_count, len(shapes))
+        if all(is_linear) or not any(is_linear):
+            return None
+        return np.repeat(is_linear, list(map(math.prod, shapes)))
+
+    def signal(self, inputs: Inputs) -> Array | None:
+        """Return the length of the data in the units of the residual, if the data are known."""
+        return None
+
+    def is_valid(self, inputs: Inputs) -> Array:
+        """Return whether all bounds and limits are in order, and a loss's scale is positive."""
+        box = self.box(inputs)
+        valid = jnp.array(True) if box is None else jnp.all(box.lower <= box.upper)
+        for constraint in inputs.rules:
+            valid &= jnp.all(constraint.lower <= constraint.upper)
+        if inputs.loss is not None:
+            valid &= self.settings.loss.is_valid(inputs.loss)
+        return valid
+
+    # The cost.
 
     def residual(self, inputs: Inputs, point: Point) -> Array:
+        """Return the residual at a flat point, as one real vector."""
         if self.chart:
             point = self._from_chart(inputs, jnp.asarray(point))
         output = self.function(inputs.consts.function, self.layout.unravel(point), inputs.data)
         return ravel_residual(output, self.layout.dtype)
 
     def terms(self, inputs: Inputs) -> list[CostTerm]:
-        """The cost is their sum. The first is that of the data."""
-        count = self.data_count
-        terms = [CostTerm(count, lambda _, residual: residual[:count], self.weighting(inputs))]
-        if count < self.residual_count:
-            terms.append(
-                CostTerm(self.residual_count - count, lambda _, residual: residual[count:])
-            )
-        if penalty := inputs.penalty:
-            rules = self.rules(inputs)
-
-            def rows(point: Point, _: Array) -> Array:
-                return rules.penalty_rows(rules.values(point), penalty.weights, penalty.shifts)
-
-            terms.append(CostTerm(len(rules.lower), rows))
+        """Return the terms whose sum is the cost: the data's, then any prior's and any penalty."""
+        data_count = self.data_count
+        loss = self.weighting(inputs)
+        terms = [CostTerm(data_count, lambda _, residual: residual[:data_count], loss)]
+        if data_count < self.residual_count:
+            prior_count = self.residual_count - data_count
+            terms.append(CostTerm(prior_count, lambda _, residual: residual[data_count:]))
+        if inputs.penalty:
+            terms.append(_penalty_term(self.rules(inputs), inputs.penalty))
         return terms
 
-    def rules(self, inputs: Inputs) -> DenseConstraints:
-        def unravel(point: Point) -> PyTree:
-            if self.chart:
-                point = self._from_chart(inputs, jnp.asarray(point))
-            elif chart := self.layout.chart:
-                point = self._holding_poses(inputs, chart, jnp.asarray(point))
-            return self.layout.unravel(point)
-
-        return DenseConstraints(self.constraints, inputs.rules, unravel, self.layout.chart)
-
-    def all_rules(self, inputs: Inputs) -> Constraints:
-        """A structured problem has those of each of its blocks."""
-        return self.rules(inputs)
-
-    def first_point(self, inputs: Inputs) -> Array:
-        return self.layout.ravel(inputs.start)
-
-    def for_derivatives(self) -> Self:
-        """With true second derivatives, where the steps can do without."""
-        return self.with_members(lambda member: member.for_derivatives())
-
-    def in_a_chart(self) -> "ResidualProblem":
-        """With points that are coordinates around `inputs.centre`."""
-        layout = dataclasses.replace(self.layout, chart=None)
-        return dataclasses.replace(self, layout=layout, chart=self.layout.chart)
-
-    def _from_chart(self, inputs: Inputs, coordinates: Array) -> Array:
-        assert self.chart and inputs.centre is not None
-        return self._holding_poses(inputs, self.chart, self.chart.point(inputs.centre, coordinates))
-
-    def _holding_poses(self, inputs: Inputs, chart: Chart | None, x: Array) -> Array:
-        """A fixed pose comes from the start, so that derivatives reach it."""
-        if not (chart and inputs.fixed):
-            return x
-        is_held = self.layout.ravel(inputs.fixed, False, bool) & ~chart.is_flat
-        return jnp.where(is_held, self.layout.ravel(inputs.start), x)
+    def weighting(self, inputs: Inputs) -> Weighting | None:
+        """Return the loss of the data's rows, or None for half the sum of their squares."""
+        if self.settings.loss is None or inputs.loss is None:
+            return None
+        return self.settings.loss.weighting(inputs.loss)
 
     def given_columns(self, inputs: Inputs, x: Array) -> Array:
-        """Jᵀ from the caller's Jacobian."""
+        """Return Jᵀ from the caller's Jacobian."""
         assert self.jacobian is not None
         columns = self.jacobian(inputs.consts.jacobian, self.layout.unravel(x), inputs.data)
         return jax.vmap(lambda column: ravel_residual(column, x.dtype))(columns)
 
     def structured_system(self, inputs: Inputs, method: Method) -> System:
+        """Return the system of a problem that `is_structured`."""
         raise NotImplementedError
 
-    def is_valid(self, inputs: Inputs) -> Array:
-        box = self.box(inputs)
-        valid = jnp.array(True) if box is None else jnp.all(box.lower <= box.upper)
-        for rule in inputs.rules:
-            valid &= jnp.all(rule.lower <= rule.upper)
-        return valid if inputs.loss is None else valid & self.settings.loss.is_valid(inputs.loss)
+    # Where the parameters may go.
+
+    def first_point(self, inputs: Inputs) -> Array:
+        """Return the flat point at which the first stage begins."""
+        return self.layout.ravel(inputs.start)
 
     def box(self, inputs: Inputs) -> Box | None:
+        """Return the flat bounds, if there are any. Both of a fixed parameter's are its start."""
         if inputs.lower is None and inputs.upper is None and inputs.fixed is None:
             return None
         absent = (None,) * len(inputs.start)
         start = self.layout.ravel(inputs.start)
-        fixed = self.layout.ravel(inputs.fixed or absent, False, bool)
-        return Box(
-            jnp.where(fixed, start, self.layout.ravel(inputs.lower or absent, -jnp.inf)),
-            jnp.where(fixed, start, self.layout.ravel(inputs.upper or absent, jnp.inf)),
-        )
+        is_fixed = self.layout.ravel(inputs.fixed or absent, default=False, dtype=bool)
+        lower = self.layout.ravel(inputs.lower or absent, default=-jnp.inf)
+        upper = self.layout.ravel(inputs.upper or absent, default=jnp.inf)
+        return Box(jnp.where(is_fixed, start, lower), jnp.where(is_fixed, start, upper))
 
-    def weighting(self, inputs: Inputs) -> Weighting | None:
-        """The loss, as a function of the residual and of whether the step is an early one."""
-        if self.settings.loss is None or inputs.loss is None:
-            return None
-        return self.settings.loss.weighting(inputs.loss)
+    def rules(self, inputs: Inputs) -> DenseConstraints:
+        """Return the constraints of a plain problem, as functions of its flat point."""
 
-    def amplitudes(self, inputs: Inputs) -> np.ndarray | None:
-        """The parameters in which the residual is linear, unless that is all or none of them."""
-        shapes = self.layout.shapes
-        if self.is_structured or self.layout.chart or self.layout.size > _MAX_WITH_AMPLITUDES:
-            return None
-        flags = jointly_linear(
-            self.function, len(self.function.own) + len(inputs.consts.function), len(shapes)
-        )
-        return np.repeat(flags, list(map(math.prod, shapes))) if len(set(flags)) == 2 else None
+        def unravel(point: Point) -> PyTree:
+            if self.chart:
+                point = self._from_chart(inputs, jnp.asarray(point))
+            elif self.layout.chart:
+                point = self._with_fixed_poses(inputs, self.layout.chart, jnp.asarray(point))
+            return self.layout.unravel(point)
+
+        return DenseConstraints(self.constraints, inputs.rules, unravel, self.layout.chart)
+
+    def all_rules(self, inputs: Inputs) -> Constraints:
+        """Return the constraints of any problem. A structured one has those of all its blocks."""
+        return self.rules(inputs)
+
+    def _from_chart(self, inputs: Inputs, coordinates: Array) -> Array:
+        """Return the flat parameters that have these coordinates around `inputs.centre`."""
+        assert self.chart and inputs.centre is not None
+        point = self.chart.point(inputs.centre, coordinates)
+        return self._with_fixed_poses(inputs, self.chart, point)
+
+    def _with_fixed_poses(self, inputs: Inputs, chart: Chart | None, x: Array) -> Array:
+        """Return x with each fixed pose taken from the start, so that derivatives reach that."""
+        if not (chart and inputs.fixed):
+            return x
+        is_fixed_pose = self.layout.ravel(inputs.fixed, default=False, dtype=bool) & ~chart.is_flat
+        return jnp.where(is_fixed_pose, self.layout.ravel(inputs.start), x)
+
+    # Other forms of the same problem.
 
     def with_graphs(self, change: Callable[[Graph], Graph]) -> Self:
-        """With this change made to each of the caller's functions."""
-        loss = self.settings.loss and self.settings.loss.with_graphs(change)
+        """Return the problem with a change made to the trace of each function in the cost."""
+        loss = self.settings.loss
+        if loss:
+            loss = loss.with_graphs(change)
         return dataclasses.replace(
             self,
             settings=self.settings._replace(loss=loss),
@@ -257,60 +355,61 @@ class ResidualProblem:
         )
 
     def with_members(self, change: Callable[[Any], Any]) -> Self:
-        """With this change made to each problem that it is made of."""
+        """Return the problem with a change made to each problem that it is made of."""
         return self
 
+    def in_a_chart(self) -> "ResidualProblem":
+        """Return a problem with poses as a plain one, in coordinates around `inputs.centre`."""
+        layout = dataclasses.replace(self.layout, chart=None)
+        return dataclasses.replace(self, layout=layout, chart=self.layout.chart)
+
     def in_float64(self) -> Self:
+        """Return the wide form, which computes in float64 and keeps the dtype of its results."""
         return dataclasses.replace(
             self.with_graphs(promoted).with_members(ResidualProblem.in_float64),
             layout=dataclasses.replace(self.layout, dtype=FLOAT64),
             result_dtype=self.layout.dtype,
         )
 
+    def for_derivatives(self) -> Self:
+        """Return the form with true second derivatives, which the steps can do without."""
+        return self.with_members(lambda member: member.for_derivatives())
+
     def guarded(self) -> Self:
-        """With derivatives that take 0 × ∞ as zero, in every order and direction."""
+        """Return the form whose derivatives take 0 × ∞ as zero, in every order and direction."""
         changed = self.with_graphs(guarded).with_members(ResidualProblem.guarded)
         return dataclasses.replace(changed, repairs=False)
 
     def with_repairs(self) -> Self:
-        """For careful steps, which take differences where a derivative is not finite.
+        """Return the form that takes differences where a derivative is not finite.
 
-        A guard would not do for them: it makes the slope of √p at zero vanish, and p would stay.
+        The careful steps use it. `guarded` would not do for them: it makes the slope of √p at zero
+        vanish, and p would stay there.
         """
         return dataclasses.replace(self, repairs=True)
 
-    def signal(self, inputs: Inputs) -> Array | None:
-        """The length of the data in the units of the residual, if they are known."""
-        return None
+    # What a subclass may do while a stage runs.
 
-    @property
-    def resolution(self) -> float:
-        """ε of the results."""
-        return float(jnp.finfo(self.result_dtype or self.layout.dtype).eps)
+    def first_holding(self, earlier: Result | None) -> Holding | None:
+        """Return the `Holding` that a careful stage begins with, if members can fail separately.
 
-    @property
-    def rank_tolerance(self) -> float:
-        eps = epsilon(self.layout)
-        is_differenced = self.settings.method.jacobian == "finite" or self.function.is_opaque
-        accuracy = eps ** (2 / 3) if is_differenced and not self.jacobian else eps
-        tolerance = min(8 * min(math.sqrt(self.residual_count), 16) * accuracy, eps**0.5)
-        is_one_sided = self.function.is_on_host and not (is_differenced or self.jacobian)
-        return max(tolerance, _ONE_SIDED_RANK) if is_one_sided else tolerance
-
-    def first_holding(self, earlier: Any) -> Holding | None:
-        """For a problem whose members can fail by themselves. `earlier` is a result, or None."""
+        `earlier` is the result of the stage before, if there was one.
+        """
         return None
 
     def reviewed(self, inputs: Inputs, loop: Loop, state: State) -> State:
-        """A state that has a `Holding`, after each step."""
+        """Return the state to go on from, after each step of a state that has a `Holding`."""
         raise NotImplementedError
 
     def observe(self, inputs: Inputs, state: State) -> None:
-        """Sees the state after each step."""
+        """See the state after each step, as a progress bar must."""
 
-    def report(self, inputs: Inputs, stage: Stage, state: State) -> Any:
+    # The result.
+
+    def report(self, inputs: Inputs, stage: Stage, state: State) -> Result:
+        """Return the result of a stage that ended in this state."""
         return Solution(
-            params=self.layout.unravel(self._holding_poses(inputs, self.layout.chart, state.x)),
+            params=self._params_at(inputs, state.x),
             cost=state.model.cost,
             status=state.status,
             success=is_success(state.status),
@@ -318,65 +417,48 @@ class ResidualProblem:
             history=state.history,
         )
 
-    def position(self, result: Any) -> Array:
-        """The flat parameters of a result."""
+    def position(self, result: Result) -> Array:
+        """Return the flat parameters of a result."""
         return self.layout.ravel(jax.tree.leaves(result.params))
 
-    def parameter_places(self, result: Any) -> set[int]:
-        """Which leaves of a result `with_point` sets."""
+    def progress(self, result: Result) -> Progress:
+        """Return what a later stage needs of a result."""
+        return Progress(
+            x=self.position(result),
+            steps=result.steps,
+            status=result.status,
+            history=result.history,
+        )
+
+    def with_point(self, inputs: Inputs, result: Result, x: Array) -> Result:
+        """Return the result with the parameters of another point, and all else as it was."""
+        return dataclasses.replace(result, params=self._params_at(inputs, x))
+
+    def parameter_places(self, result: Result) -> set[int]:
+        """Return the indices of the leaves of a result that `with_point` sets."""
         return set(range(len(self.layout.shapes))) if self.is_bare else set()
 
-    def with_point(self, inputs: Inputs, result: Any, x: Array) -> Any:
-        """The result with the parameters of another point."""
-        params = self.layout.unravel(self._holding_poses(inputs, self.layout.chart, x))
-        return dataclasses.replace(result, params=params)
-
-    def progress(self, result: Any) -> Progress:
-        return Progress(self.position(result), result.steps, result.status, result.history)
-
-    @property
-    def residual_count(self) -> int:
-        return real_count(self.function.output)
-
-    @property
-    def data_count(self) -> int:
-        """The residuals that come before those of a prior."""
-        output = self.function.output
-        return real_count(output.data) if isinstance(output, WithPrior) else self.residual_count
-
-    @property
-    def is_unrolled(self) -> bool:
-        return isinstance(self.settings.derivative, int)
+    def _params_at(self, inputs: Inputs, x: Array) -> PyTree:
+        return self.layout.unravel(self._with_fixed_poses(inputs, self.layout.chart, x))
 
 
-_NARROW = np.finfo(np.float32)
-_ROUNDINGS = 32
+def _penalty_term(constraints: Constraints, penalty: Penalty) -> CostTerm:
+    """Return the term of the augmented Lagrangian, which has a row for each constraint."""
+
+    def rows(point: Point, _: Array) -> Array:
+        return constraints.penalty_rows(constraints.values(point), penalty.weights, penalty.shifts)
+
+    return CostTerm(len(constraints.lower), rows)
 
 
 def with_floats(tree: PyTree, dtype: np.dtype) -> PyTree:
+    """Return the pytree with its real and complex leaves in the precision of a real dtype."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, with_precision(leaf.dtype, dtype)), tree)
 
 
 def nearest_narrow(values: Array) -> Array:
-    return lax.optimization_barrier(values.astype(np.float32)).astype(FLOAT64)
+    """Return the nearest values that float32 can hold, as float64.
 
-
-def best_rounding(loop: Loop, state: State) -> Array:
-    """A point that float32 can hold.
-
-    Where large terms cancel, so do a few units in the last place of them all, and some such
-    multiple of x rounds far better than x itself.
+    The barrier keeps a compiler from cancelling the two conversions.
     """
-
-    system, box = loop.system, loop.box
-    is_free = True if box is None else box.has_inside(state.x)
-
-    def consider(k: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        stretch = jnp.where(is_free, 1 + 0.3 * float(_NARROW.eps) * k.astype(FLOAT64), 1)
-        point = nearest_narrow(state.x * stretch if box is None else box.clip(state.x * stretch))
-        rise = jnp.sum((point - state.x) * system.multiply(state.model, point - state.x))
-        is_better = rise < 0.5 * best[0]
-        return jnp.where(is_better, rise, best[0]), jnp.where(is_better, point, best[1])
-
-    first = jnp.full_like(state.model.cost, jnp.inf), nearest_narrow(state.x)
-    return lax.fori_loop(0, _ROUNDINGS, consider, first)[1]
+    return lax.optimization_barrier(values.astype(np.float32)).astype(FLOAT64)

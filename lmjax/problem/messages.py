@@ -1,22 +1,23 @@
-"""Text for results.
+"""What lmjax says to the caller: the text of results, and warnings.
 
-Warning at the caller's own line, however deep in lmjax the cause was found.
+`Solution`, `Fit` and the results of the statistics build their text and HTML from these pieces.
+`warn_caller` gives a warning at the caller's own line, however deep in lmjax its cause was found.
 """
 
 import inspect
-import itertools
 import warnings
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Any
 
 import jax
 import numpy as np
 
+from lmjax.core.named_types import AnyArray, PyTree
 from lmjax.core.status import Status, is_success
 from lmjax.tracing.host_function import PerformanceWarning
 
-Table = Sequence[Sequence[str]]  # the heading first
+# Rows of cells, of which the first holds the headings.
+Table = Sequence[Sequence[str]]
 
 
 class Verbatim(str):
@@ -25,8 +26,8 @@ class Verbatim(str):
     __repr__ = str.__str__
 
 
-def is_printable(result: Any) -> bool:
-    """Whether the leaves are values, and not tracers, shapes or whatever a tree map left."""
+def is_printable(result: PyTree) -> bool:
+    """Return whether all leaves are values, and not tracers, shapes or whatever a tree map left."""
     return all(
         isinstance(leaf, jax.Array | np.ndarray | np.generic)
         and not isinstance(leaf, jax.core.Tracer)
@@ -35,64 +36,93 @@ def is_printable(result: Any) -> bool:
     )
 
 
-def status_text(status: Any) -> str:
+def status_text(status: AnyArray) -> str:
+    """Return the name and meaning of a status; for a batch, a line with the count of each."""
     if np.ndim(status) == 0:
-        return f"{Status(int(status)).name}. {Status(int(status)).message}"
+        named = Status(int(status))
+        return f"{named.name}. {named.message}"
+
     codes, counts = np.unique(np.asarray(status), return_counts=True)
-    return "\n".join(
-        f"{count:>10,}  {Status(code).name}"
-        + ("" if Status(code).success else f". {Status(code).message}")
-        for code, count in zip(codes.tolist(), counts.tolist(), strict=True)
-    )
+    lines = []
+    for code, count in zip(codes.tolist(), counts.tolist(), strict=True):
+        named = Status(code)
+        explanation = "" if named.success else f". {named.message}"
+        lines.append(f"{count:>10,}  {named.name}{explanation}")
+    return "\n".join(lines)
 
 
-def status_names(status: Any) -> Any:
-    return np.array([own.name for own in Status], object)[np.asarray(status)]
+def status_names(status: AnyArray) -> AnyArray:
+    """Return the name of a status; for a batch, a NumPy array of them."""
+    names = np.array([member.name for member in Status], object)
+    return names[np.asarray(status)]
 
 
 def with_error(value: float, error: float) -> str:
+    """Return a value with its standard error, which is left out if it is zero or NaN."""
     if np.isinf(error):
         return f"{value:.5g} undetermined"
     return f"{value:.5g} ± {error:.2g}" if error > 0 else f"{value:.5g}"
 
 
-def batch_heading(status: Any, steps: Any) -> str:
+def batch_heading(status: AnyArray, steps: AnyArray) -> str:
+    """Return a line that says how many fits of a batch converged, and in how many steps."""
     status = np.asarray(status)
-    shape = f" of shape {status.shape}" if status.ndim > 1 else ""
-    is_run, converged = status != Status.SKIPPED, np.asarray(is_success(status))
+    fits = f"{status.size:,} fits"
+    if status.ndim > 1:
+        fits += f" of shape {status.shape}"
+
+    is_run = status != Status.SKIPPED
+    converged = np.asarray(is_success(status))
     if not is_run.any():
-        return f"{status.size:,} fits{shape}, all skipped"
-    return (
-        f"{status.size:,} fits{shape}: {converged.sum():,} converged "
-        f"({converged[is_run].mean():.2%}{'' if is_run.all() else ' of those run'}), "
-        f"median {np.median(np.asarray(steps)[is_run]):g} steps"
-    )
+        return f"{fits}, all skipped"
+
+    share = f"{converged[is_run].mean():.2%}"
+    if not is_run.all():
+        share += " of those run"
+    median_steps = np.median(np.asarray(steps)[is_run])
+    return f"{fits}: {converged.sum():,} converged ({share}), median {median_steps:g} steps"
 
 
 def table_text(table: Table) -> str:
+    """Return a table as text, with its first column aligned to the left and the rest right."""
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in table]
-    return "\n".join("  ".join(line).rstrip() for line in lines)
+    lines = []
+    for row in table:
+        cells = [row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]
+        lines.append("  ".join(cells).rstrip())
+    return "\n".join(lines)
 
 
 def html(heading: str, table: Table) -> str:
-    rows = [
-        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
-        for row, tag in zip(table, ["th", *["td"] * (len(table) - 1)], strict=True)
-    ]
-    body = "".join(f"<tr>{row}</tr>" for row in rows)
-    return f'<pre style="white-space: pre-wrap">{escape(heading)}</pre><table>{body}</table>'
+    """Return some lines of text and a table below them, as HTML for a notebook."""
+    rows = ""
+    for i, row in enumerate(table):
+        tag = "th" if i == 0 else "td"
+        cells = "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+        rows += f"<tr>{cells}</tr>"
+    return f'<pre style="white-space: pre-wrap">{escape(heading)}</pre><table>{rows}</table>'
 
 
 def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
-    """Python shows a warning once for each line, so one at a line of ours would hide the rest."""
-    frame, level = inspect.currentframe(), 1
+    """Give a warning at the innermost line of the stack that is outside lmjax.
+
+    Python shows a warning once for each line, so one at a line of lmjax's would hide the rest.
+    """
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "lmjax":
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
 def warn_of_host(causes: Iterable[str | None]) -> None:
-    for cause in itertools.islice(filter(None, causes), 1):
+    """Warn of the first function that could not be traced, and so runs in Python.
+
+    Args:
+        causes: for each function, why it could not be traced, or None if it was.
+    """
+    cause = next(filter(None, causes), None)
+    if cause:
         message = f"{cause} Until then it runs in Python, with derivatives by differences."
         warn_caller(message, PerformanceWarning)

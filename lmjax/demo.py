@@ -16,6 +16,8 @@ import lmjax
 
 
 class Scan(NamedTuple):
+    """The voxels of an MRI scan that hold tissue, each with its decay."""
+
     echo_times: np.ndarray  # [echoes], in ms
     signal: np.ndarray  # [voxels, echoes]
     mask: np.ndarray  # the image's shape, true at each voxel of `signal`
@@ -26,19 +28,21 @@ def decay(echo_time: Array, s0: Array, t2: Array) -> Array:
 
 
 def phantom(seed: int = 0) -> Scan:
-    """A cylinder with a T2 of 75 ms, holding six tubes that go from 30 to 180 ms."""
+    """Simulate a cylinder with a T2 of 75 ms, holding six tubes that go from 30 to 180 ms."""
     row, column, _ = np.meshgrid(*[np.linspace(-1, 1, n) for n in (112, 112, 4)], indexing="ij")
     t2 = np.where(np.hypot(row, column) < 0.95, 75.0, np.nan)
     for tube in range(6):
         angle = tube * np.pi / 3
         inside = np.hypot(row - 0.55 * np.sin(angle), column - 0.55 * np.cos(angle)) < 0.2
         t2[inside] = 30.0 * (tube + 1)
-    mask, echo_times = np.isfinite(t2), 12.0 * np.arange(1, 11)
+    mask = np.isfinite(t2)
+    echo_times = 12.0 * np.arange(1, 11)
     clean = 1000 * np.exp(-echo_times / t2[mask][:, None])
     return Scan(echo_times, np.random.default_rng(seed).normal(clean, 15), mask)
 
 
 def read_scan(path: Path) -> Scan:
+    """Read an .npz file, or raise a `ValueError` that says what it should hold."""
     layout = "x[echoes], y[voxels, echoes] and a 2-D or 3-D mask with one true value a voxel"
     if not zipfile.is_zipfile(path):
         raise ValueError(f"{path} is {'not an .npz file' if path.exists() else 'missing'}.")
@@ -48,11 +52,12 @@ def read_scan(path: Path) -> Scan:
             raise ValueError(f"{path} has no {missing}. It needs {layout}.")
         scan = Scan(file["x"].astype(float), file["y"].astype(float), file["mask"].astype(bool))
     if scan.mask.ndim not in (2, 3) or scan.signal.shape != (scan.mask.sum(), scan.echo_times.size):
-        raise ValueError(f"{path} has shapes {[a.shape for a in scan]}. It needs {layout}.")
+        raise ValueError(f"{path} has shapes {[part.shape for part in scan]}. It needs {layout}.")
     return scan
 
 
 def save_map(fit: lmjax.Fit, mask: np.ndarray, path: Path) -> None:
+    """Save a picture of T2, with a panel for each slice. Failed voxels are grey."""
     from matplotlib.figure import Figure
 
     image = np.full(mask.shape, np.nan)
@@ -69,6 +74,7 @@ def save_map(fit: lmjax.Fit, mask: np.ndarray, path: Path) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
+    """Fit the scan twice, to show the first call beside a warm one, and save its map."""
     parser = argparse.ArgumentParser(prog="python -m lmjax.demo", description=__doc__)
     parser.add_argument("scan", nargs="?", type=Path, help="an .npz; by default, a phantom")
     parser.add_argument("--output", type=Path, default=Path("t2_map.png"))
@@ -88,7 +94,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             fit = lmjax.fit(decay, scan.echo_times, scan.signal, start)
             seconds.append(time.perf_counter() - begun)
     print(fit)
-    print(f"{len(scan.signal) / seconds[1]:,.0f} fits/s; first call {seconds[0]:.1f} s")
+    first, warm = seconds
+    print(f"{len(scan.signal) / warm:,.0f} fits/s; first call {first:.1f} s")
     try:
         save_map(fit, scan.mask, options.output)
     except ImportError:

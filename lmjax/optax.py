@@ -1,4 +1,9 @@
-"""Levenberg-Marquardt as an optax transformation."""
+"""Levenberg-Marquardt as an optax transformation.
+
+Each update is one step of the loop that `lmjax.solve` runs. The data may change from one update to
+the next, so nothing of the linearisation is kept: the state holds only the damping λ, its scale D
+and what a caller wants to watch. Pickled states name this module.
+"""
 
 import functools
 from collections.abc import Callable
@@ -29,19 +34,19 @@ class LevenbergMarquardtState(NamedTuple):
 
     Attributes:
         steps: how many have been tried.
-        damping: λ.
-        scale: D, which λ multiplies.
-        rejections: how many steps in a row were refused.
-        cost: ½Σr² on the last batch.
-        status: a `Status`.
+        damping: λ, which is NaN before the first update.
+        scale: the diagonal D that λ multiplies, flat, as it stood before the present point.
+        rejections: how many steps in a row were refused; zero if the last was taken.
+        cost: ½Σr² on the last batch, after the update.
+        status: a `Status`, which is `UNFINISHED` while there is progress to make on that batch.
     """
 
     steps: Array
-    damping: Array  # λ; NaN before the first update
-    scale: Array  # D, flat, as it stood before the present point
-    rejections: Array  # in a row; zero if the last step was taken
-    cost: Array  # on the last batch, after the update
-    status: Array  # a Status; UNFINISHED while there is progress to make on that batch
+    damping: Array
+    scale: Array
+    rejections: Array
+    cost: Array
+    status: Array
 
 
 def levenberg_marquardt(
@@ -77,9 +82,12 @@ def levenberg_marquardt(
     def init(params: PyTree) -> LevenbergMarquardtState:
         leaves = jax.tree.leaves(Partition(params).moving)
         dtype = jnp.result_type(jnp.float32, *leaves)
-        nan, zero = jnp.full((), jnp.nan, dtype), jnp.int32(0)
+        nan = jnp.full((), jnp.nan, dtype)
+        zero = jnp.int32(0)
         scale = jnp.zeros(sum(map(jnp.size, leaves)), dtype)
-        return LevenbergMarquardtState(zero, nan, scale, zero, nan, zero)
+        return LevenbergMarquardtState(
+            steps=zero, damping=nan, scale=scale, rejections=zero, cost=nan, status=zero
+        )
 
     @with_own_settings
     def update(
@@ -97,12 +105,14 @@ def levenberg_marquardt(
                 "levenberg_marquardt needs the parameters and the residuals: call "
                 "update(grads, state, params, residual_fn=f)."
             )
-        parts, function = Partition(params), residual_fn
+        parts = Partition(params)
+        residual = residual_fn
         if all_params is not None:
-            function, args = functools.partial(_with_the_rest, residual_fn), (all_params, *args)
+            residual = functools.partial(_with_the_rest, residual_fn)
+            args = (all_params, *args)
         try:
-            problem, inputs = _checked(
-                parts.bind(function), parts.moving, args, parts.options(options)
+            problem, inputs = _checked_problem(
+                parts.bind(residual), parts.moving, args, parts.options(options)
             )
         except (TypeError, AttributeError) as error:
             if all_params is None and any(map(_is_masked, jax.tree.leaves(params, _is_masked))):
@@ -113,59 +123,71 @@ def levenberg_marquardt(
             raise
         floor = min_damping(state.steps) if callable(min_damping) else min_damping
         step, state = _step(problem, inputs, state, floor)
-        step = jax.tree.map(lambda s, p: s.astype(jnp.result_type(p, 0.0)), step, parts.moving)
+        step = jax.tree.map(
+            lambda change, value: change.astype(jnp.result_type(value, 0.0)), step, parts.moving
+        )
         return parts.as_updates(step), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
 @faithfully
-def _checked(
+def _checked_problem(
     residual: Callable[..., PyTree], params: PyTree, args: PyTree, options: Options
 ) -> tuple[ResidualProblem, Inputs]:
+    """Trace the residual, and check that the trace gives what the function does."""
     setup = prepare(residual, params, args, options, may_use_host=False)
     setup.check()
     return setup.problem, setup.inputs
 
 
-def _is_masked(node: Any) -> bool:
+def _is_masked(node: PyTree) -> bool:
     return isinstance(node, optax.MaskedNode)
 
 
-def _with_the_rest(
-    residual: Callable[..., PyTree], own: PyTree, whole: PyTree, *args: Any
-) -> PyTree:
-    def pick(mine: Any, other: Any) -> Any:
-        return other if mine is None or _is_masked(mine) else mine
+def _is_left_out(node: PyTree) -> bool:
+    return node is None or _is_masked(node)
 
-    return residual(
-        jax.tree.map(pick, own, whole, is_leaf=lambda n: n is None or _is_masked(n)), *args
-    )
+
+def _with_the_rest(
+    residual: Callable[..., PyTree], moving: PyTree, all_params: PyTree, *args: Any
+) -> PyTree:
+    """Call the residual with the parameters that move, and `all_params` in place of the others."""
+
+    def pick(moved: PyTree, held: PyTree) -> PyTree:
+        return held if _is_left_out(moved) else moved
+
+    return residual(jax.tree.map(pick, moving, all_params, is_leaf=_is_left_out), *args)
 
 
 @jax.jit(static_argnums=0)
 def _step(
     problem: ResidualProblem, inputs: Inputs, carried: LevenbergMarquardtState, min_damping: float
 ) -> tuple[PyTree, LevenbergMarquardtState]:
+    """Try one step from the inputs' start. Return it, or zeros, and the state for the next."""
     check_feasible(problem)
     run = StageRun(problem.guarded(), plain_stage(problem), inputs)
-    loop, dtype = run.loop, problem.layout.dtype
+    loop = run.loop
+    dtype = problem.layout.dtype
+
     # The batch or the parameters may have changed, so each update linearises afresh.
     blank = run.begin()._replace(
         damping=carried.damping.astype(dtype), scale=carried.scale.astype(dtype)
     )
     here = loop.evaluate(blank)
     damping = jnp.maximum(here.damping, jnp.asarray(min_damping, dtype))
-    moved = loop.step(loop.plan(here._replace(damping=damping, rejections=carried.rejections)))
+    planned = loop.plan(here._replace(damping=damping, rejections=carried.rejections))
+    moved = loop.step(planned)
+
     # A batch of NaN must not spoil the later ones, nor a run of rejections freeze them.
     is_sound = jnp.isfinite(moved.damping) & jnp.all(jnp.isfinite(moved.scale))
     state = LevenbergMarquardtState(
-        carried.steps + 1,
-        jnp.where(is_sound, moved.damping, carried.damping),
-        jnp.where(is_sound & (moved.rejections == 0), here.scale, carried.scale),
-        jnp.where(moved.steps > 0, moved.rejections, 0),
-        moved.model.cost,
-        moved.status,
+        steps=carried.steps + 1,
+        damping=jnp.where(is_sound, moved.damping, carried.damping),
+        scale=jnp.where(is_sound & (moved.rejections == 0), here.scale, carried.scale),
+        rejections=jnp.where(moved.steps > 0, moved.rejections, 0),
+        cost=moved.model.cost,
+        status=moved.status,
     )
     state = jax.tree.map(lambda new, old: new.astype(old.dtype), state, carried)
     return problem.layout.unravel(moved.x - blank.x), state

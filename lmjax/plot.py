@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from lmjax.core.named_types import Numbers, Shape
 from lmjax.core.options import check_choice
 from lmjax.fitting.description import describe
 from lmjax.fitting.labels import key_text
@@ -24,22 +25,22 @@ from lmjax.strategies.regularization import LCurve
 
 __all__ = ["fit", "history", "l_curve", "pairs", "parameter_map"]
 
-_MOST_DOTS = 2000
+_MOST_DOTS = 2000  # of a scatter of draws
 
 
 def fit(
     result: Fit,
     model: Callable[..., Any],
-    x: Any,
-    y: Any,
+    x: Numbers,
+    y: Numbers,
     *,
-    sigma: Any = None,
+    sigma: Numbers = None,
     level: float = 0.95,
     residuals: bool = True,
     ax: Axes | None = None,
     **options: Any,
 ) -> Axes:
-    """The data, the fitted curve and its confidence band, with the residuals in a panel above.
+    """Draw the data, the fitted curve and its confidence band, with the residuals above them.
 
     The terms of a sum of curves are dashed. Complex data is drawn as its two parts, and the
     curves of a small batch in a colour each. `Analysis.plot` needs no arguments, and does more.
@@ -56,40 +57,47 @@ def fit(
         **options: the other keywords that `fit` was given.
     """
     _check_is_fit(result, "fit")
-    count, batch = np.size(result.status), np.shape(result.status)
-    if count > MOST_COLOURS:
+    if np.size(result.status) > MOST_COLOURS:
         _check_single(result, "fit")
+    batch = np.shape(result.status)
     curves = describe(call_of(model, x, y, result, {"sigma": sigma, **options})).curves
-    bare, points = dataclasses.replace(result, history=None), _each_curve(curves, batch)
+    points = _points_of_each_curve(curves, batch)
+
+    without_history = dataclasses.replace(result, history=None)
     drawn = []
     for number, place in enumerate(np.ndindex(batch)):
-        one = jax.tree.map(operator.itemgetter(place), bare)
-        spread = None if one.covariance is None else Spread.of(one)
+        single = jax.tree.map(operator.itemgetter(place), without_history)
+        spread = None if single.covariance is None else Spread.of(single)
         title = key_text(curves.labels, batch, number)
-        drawn.append(DrawnCurve(one, spread, model, points[number], title))
-    ax = _axes(ax)
-    return draw_together(drawn, Style(None, "", level=level, residuals=residuals), ax)
+        drawn.append(DrawnCurve(single, spread, model, points[number], title))
+    return draw_together(drawn, Style(None, "", level=level, residuals=residuals), _axes(ax))
 
 
-def _each_curve(curves: Curves, batch: tuple[int, ...]) -> list[Points]:
-    (x, y, sigma, mask, present, *_), groups = curves.points, curves.groups
-    lead = groups.batch if groups else y.shape[:-1]
-    if not hasattr(x, "shape") or x.shape not in (y.shape, y.shape[-1:]) or lead != batch:
+def _points_of_each_curve(curves: Curves, batch: Shape) -> list[Points]:
+    """Split the points of a call among its curves, each with the mask of those that were used."""
+    given = curves.points
+    x = given.x
+    y = given.y
+    groups = curves.groups  # of a table or a list, whose curves lie end to end
+    batch_of_data = groups.batch if groups else y.shape[:-1]
+    if not hasattr(x, "shape") or x.shape not in (y.shape, y.shape[-1:]) or batch_of_data != batch:
         raise ValueError(
             f"plot.fit needs 1-D x and y of one length for each of {math.prod(batch)} fits, not "
             f"{jax.tree.map(np.shape, x)} and {y.shape}."
         )
-    used = both(present, mask if groups else split_mask(mask, batch, y.shape[-1:]).of_points)
-    points = Points(
-        np.asarray(x, float), y, sigma, True if used is None else np.asarray(used, bool)
-    )
-    points = jax.tree.map(lambda a: np.broadcast_to(a, y.shape), points)
-    rows = np.split(groups.order, np.cumsum(groups.lengths)[:-1]) if groups else np.ndindex(batch)
-    return [jax.tree.map(operator.itemgetter(own), points) for own in rows]
+
+    mask = given.mask if groups else split_mask(given.mask, batch, y.shape[-1:]).of_points
+    used = both(given.present, mask)
+    used = True if used is None else np.asarray(used, bool)
+    points = Points(x=np.asarray(x, float), y=y, sigma=given.sigma, mask=used)
+    points = jax.tree.map(lambda values: np.broadcast_to(values, y.shape), points)
+
+    places = np.split(groups.order, np.cumsum(groups.lengths)[:-1]) if groups else np.ndindex(batch)
+    return [jax.tree.map(operator.itemgetter(place), points) for place in places]
 
 
 def history(result: Any, *, ax: Axes | None = None) -> Axes:
-    """The cost, gradient, step and λ of each step, with the rejected steps marked.
+    """Draw the cost, gradient, step and λ of each step, with the rejected steps marked.
 
     Args:
         result: one `Fit` or `Solution`, made with `history=True`.
@@ -100,10 +108,14 @@ def history(result: Any, *, ax: Axes | None = None) -> Axes:
     _check_single(result, "history")
     if result.history is None:
         raise ValueError("This result has no history. Solve with history=True.")
-    ax, count = _axes(ax), max(np.flatnonzero(~np.isnan(result.history.cost)), default=0) + 1
+    ax = _axes(ax)
+    last_step = max(np.flatnonzero(~np.isnan(result.history.cost)), default=0)
+    count = last_step + 1
     for name in ("cost", "gradient_norm", "step_norm", "damping"):
         values = np.asarray(getattr(result.history, name))[:count]
         ax.semilogy(np.where(values > 0, values, np.nan), ".-", label=name.replace("_", " "))
+
+    # A step that was taken can leave the cost as it is too, by rounding, but it has a good gain.
     cost = np.asarray(result.history.cost)[:count]
     stayed = np.diff(cost, prepend=np.nan) == 0
     rejected = np.flatnonzero(stayed & (np.asarray(result.history.gain_ratio)[:count] <= 0.25))
@@ -119,12 +131,12 @@ def parameter_map(
     result: Fit,
     name: str,
     *,
-    mask: Any = None,
+    mask: Numbers = None,
     index: Any = ...,
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """One parameter of a batch as an image, grey where a fit failed or there is none.
+    """Draw one parameter of a batch as an image, grey where a fit failed or there is none.
 
     Args:
         result: the `Fit` of a batch.
@@ -136,13 +148,14 @@ def parameter_map(
     """
     _check_is_fit(result, "parameter_map")
     errors = result._scalars(result._errors) if result._errors else {}
-    scalars = {f"{own}_stderr": error for own, error in errors.items()}
+    scalars = {f"{scalar}_stderr": error for scalar, error in errors.items()}
     scalars |= {"reduced_chi_square": np.asarray(result.reduced_chi_square)}
     scalars |= result._scalars(result._values)
     check_choice("name", name, scalars)
     image = np.where(result.success & np.isfinite(scalars[name]), scalars[name], np.nan)
     if mask is not None:
-        values, image = image, np.full(np.shape(mask), np.nan)
+        values = image
+        image = np.full(np.shape(mask), np.nan)
         image[np.asarray(mask, bool)] = values
     image = image[index]
     if image.ndim != 2:
@@ -157,7 +170,7 @@ def parameter_map(
 
 
 def pairs(posterior: Posterior) -> np.ndarray:
-    """A histogram of each parameter's draws, and a scatter of each pair, in a new figure.
+    """Draw a histogram of each parameter's draws, and a scatter of each pair, in a new figure.
 
     It returns the square array of axes.
 
@@ -169,26 +182,33 @@ def pairs(posterior: Posterior) -> np.ndarray:
     fit = posterior._fit
     rows = np.asarray(flat(fit, {name: posterior.draws[name] for name in fit.names})).T
     named = zip(fit._scalars(fit._values), rows, strict=True)
-    if not (draws := {name: row for name, row in named if np.ptp(row) > 0}):
+    draws = {name: row for name, row in named if np.ptp(row) > 0}
+    if not draws:
         raise ValueError("This posterior has no draws that vary: the fit failed, or all is fixed.")
     size = len(draws)
     figure = pyplot.figure(figsize=(2 * size + 1, 2 * size + 0.6), layout="constrained")
     axes = figure.subplots(size, size, sharex="col", squeeze=False)
-    for (j, down), (k, across) in itertools.product(enumerate(draws), repeat=2):
-        ax = axes[j, k]
-        if j == k:
+    for (row, down), (column, across) in itertools.product(enumerate(draws), repeat=2):
+        ax = axes[row, column]
+        if row == column:
             ax.hist(draws[down], bins=40, color="0.5")
             ax.set_yticks([])
-        elif j > k:
-            ax.plot(*(draws[n][:_MOST_DOTS] for n in (across, down)), ".", markersize=2, alpha=0.4)
-            ax.tick_params(labelleft=k == 0)
-        ax.set(visible=j >= k, xlabel=across * (j == size - 1), ylabel=down * (k == 0 < j))
+        elif row > column:
+            dots = draws[across][:_MOST_DOTS], draws[down][:_MOST_DOTS]
+            ax.plot(*dots, ".", markersize=2, alpha=0.4)
+            ax.tick_params(labelleft=column == 0)
+        else:
+            ax.set_visible(False)
+        if row == size - 1:
+            ax.set_xlabel(across)
+        if column == 0 and row > 0:
+            ax.set_ylabel(down)
     figure.suptitle("" if posterior.converged else "The chains have NOT converged.")
     return axes
 
 
 def l_curve(curve: LCurve, *, ax: Axes | None = None) -> Axes:
-    """Roughness against misfit, with the corner and its β marked.
+    """Draw the roughness against the misfit, with the corner and its β marked.
 
     Args:
         curve: the result of `strategies.l_curve`.
@@ -196,7 +216,9 @@ def l_curve(curve: LCurve, *, ax: Axes | None = None) -> Axes:
     """
     from matplotlib import ticker
 
-    ax, points, corner = _axes(ax), curve.points, int(curve.corner)
+    ax = _axes(ax)
+    points = curve.points
+    corner = int(curve.corner)
     ax.loglog(points.misfit, points.roughness, ".-")
     label = f"corner, β = {points.beta[corner]:.3g}"
     ax.loglog(points.misfit[corner], points.roughness[corner], "o", markersize=9, label=label)
@@ -209,10 +231,14 @@ def l_curve(curve: LCurve, *, ax: Axes | None = None) -> Axes:
 
 
 def _axes(ax: Axes | None) -> Axes:
-    return pyplot.subplots()[1] if ax is None else ax
+    """Return the caller's axes, or those of a new figure."""
+    if ax is None:
+        _, ax = pyplot.subplots()
+    return ax
 
 
 def _check_is_fit(result: object, function: str) -> None:
+    """Raise unless the result is a `Fit`. `function` is the name that the caller used."""
     if not isinstance(result, Fit):
         raise TypeError(
             f"plot.{function} draws a Fit, such as analysis.fit, and not a {type(result).__name__}."
@@ -220,6 +246,7 @@ def _check_is_fit(result: object, function: str) -> None:
 
 
 def _check_single(result: Any, function: str) -> None:
+    """Raise if the result is that of a batch."""
     if np.ndim(result.status):
         raise ValueError(
             f"plot.{function} draws one fit. Pick it with jax.tree.map(lambda a: a[i], result)."

@@ -1,4 +1,13 @@
-"""Curves that add and multiply."""
+"""Curves that add and multiply.
+
+A `Curve` is a model whose parameters have names. It holds a tree, whose leaves are `Term`s and
+whose branches are sums and products. `+`, `*` and `named` build a new tree, and a call evaluates
+it. The curve's signature lists the parameters of all its terms, so `fit` reads it as it does that
+of any function.
+
+A ready-made term also carries the ranges in which the search should look for its parameters.
+Pickled curves name `Term` and `_Joined`, and their fields.
+"""
 
 import dataclasses
 import functools
@@ -6,10 +15,12 @@ import inspect
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from inspect import Parameter
 from typing import Any
 
 from jax import Array
 
+from lmjax.core.named_types import Numbers, PyTree
 from lmjax.core.options import Method
 from lmjax.fitting.description import describe
 from lmjax.fitting.planning.run import found_starts
@@ -17,11 +28,22 @@ from lmjax.fitting.reading.call import Call
 from lmjax.fitting.starting.proposals import ProposedTerm, Ranges
 from lmjax.tracing.jax_modes import with_own_settings
 
-_Parameter = inspect.Parameter
-
 
 @dataclass(frozen=True)
 class Term:
+    """One function in a curve, with what it tells the search.
+
+    Attributes:
+        function: of x and named parameters.
+        names: of those parameters, without the prefix.
+        linear: the names of those in which the function is linear.
+        ranges: gives the range of each width or rate from the extent of x, if the term is
+            ready-made.
+        candidates: how many candidates the search needs in order to leave no valley out.
+        has_aliases: whether it is a wave, whose aliases only a run can tell from the truth.
+        prefix: is put before each name in the curve's signature.
+    """
+
     function: Callable[..., Array]
     names: tuple[str, ...]
     linear: tuple[str, ...] = ()
@@ -30,8 +52,21 @@ class Term:
     has_aliases: bool = False
     prefix: str = ""
 
-    def __call__(self, x: Any, params: Mapping[str, Any]) -> Array:
+    def __call__(self, x: PyTree, params: Mapping[str, Numbers]) -> Array:
+        """Evaluate the function. `params` are those of the whole curve, with their prefixes."""
         return self.function(x, **{name: params[self.prefix + name] for name in self.names})
+
+
+@dataclass(frozen=True)
+class _Joined:
+    """A sum of its parts if `sign` is "+", and a product if it is "*"."""
+
+    sign: str
+    parts: tuple["_Node", ...]
+
+
+_Node = Term | _Joined
+_OPERATORS = {"+": operator.add, "*": operator.mul}
 
 
 class Curve:
@@ -50,10 +85,11 @@ class Curve:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         functools.update_wrapper(self, function, updated=())
-        self._node: _Node = function._node if isinstance(function, Curve) else _term(function)
+        self._node: _Node = _node_of(function)
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The names of the parameters, without x."""
         return tuple(self.__signature__.parameters)[1:]
 
     @functools.cached_property
@@ -61,68 +97,67 @@ class Curve:
         terms = list(_terms(self._node))
         if len(terms) == 1 and not terms[0].prefix:
             return inspect.signature(terms[0].function)
-        defaults = {
-            t.prefix + name: value for t in terms for name, value in self._defaults(t).items()
-        }
-        names = [term.prefix + name for term in terms for name in term.names]
-        if twice := sorted({name for name in names if names.count(name) > 1}):
-            raise ValueError(f"Two curves have {twice}. Give each a prefix: curve.named('a_').")
-        return inspect.Signature(
-            [
-                _Parameter(
-                    name,
-                    _Parameter.POSITIONAL_OR_KEYWORD,
-                    default=defaults.get(name, _Parameter.empty),
-                )
-                for name in sorted(["x", *names], key=defaults.__contains__)
-            ]
-        )
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Array:
+        names = [term.prefix + name for term in terms for name in term.names]
+        twice = sorted({name for name in names if names.count(name) > 1})
+        if twice:
+            raise ValueError(f"Two curves have {twice}. Give each a prefix: curve.named('a_').")
+
+        defaults: dict[str, Numbers] = {}
+        for term in terms:
+            defaults |= {term.prefix + name: value for name, value in self._defaults(term).items()}
+        parameters = []
+        # Python wants the parameters that have defaults to come last.
+        for name in sorted(["x", *names], key=lambda name: name in defaults):
+            default = defaults.get(name, Parameter.empty)
+            parameters.append(Parameter(name, Parameter.POSITIONAL_OR_KEYWORD, default=default))
+        return inspect.Signature(parameters)
+
+    def __call__(self, *args: Numbers, **kwargs: Numbers) -> Array:
         return functools.reduce(operator.add, self.components(*args, **kwargs).values())
 
-    def components(self, *args: Any, **kwargs: Any) -> dict[str, Array]:
-        """The terms of a sum, by name.
+    def components(self, *args: Numbers, **kwargs: Numbers) -> dict[str, Array]:
+        """Return the value of each term of a sum, by the term's name.
 
         Args:
-            *args: those of the curve itself.
-            **kwargs: likewise.
+            *args: x and the parameters, as for the curve itself.
+            **kwargs: the parameters by name, as for the curve itself.
         """
         bound = self.__signature__.bind(*args, **kwargs)
         bound.apply_defaults()
-        x, node = bound.args[0], self._node
-        parts = node.parts if isinstance(node, _Joined) and node.sign == "+" else (node,)
-        labels = list(map(_label, parts))
-        return {
-            label + (f" {k + 1}" if labels.count(label) > 1 else ""): _combine(
-                part, lambda term: term(x, bound.arguments)
-            )
-            for k, (label, part) in enumerate(zip(labels, parts, strict=True))
-        }
+        x = bound.args[0]
+
+        parts = _parts_under("+", self._node)
+        labels = [_label(part) for part in parts]
+        values = {}
+        for number, (label, part) in enumerate(zip(labels, parts, strict=True), start=1):
+            key = label if labels.count(label) == 1 else f"{label} {number}"
+            values[key] = _evaluate(part, x, bound.arguments)
+        return values
 
     def named(self, prefix: str) -> "Curve":
-        """The same curve, with other names for its parameters.
+        """Return the same curve, with other names for its parameters.
 
         Args:
-            prefix: is put before each.
+            prefix: is put before each name.
         """
         if not (isinstance(prefix, str) and f"{prefix}x".isidentifier()):
             raise ValueError(f"A prefix must be able to begin a Python name, unlike {prefix!r}.")
-        return _of(_prefixed(self._node, prefix))
+        return _curve_of(_prefixed(self._node, prefix))
 
     @with_own_settings
     def guess(
         self,
-        x: Any,
-        y: Any,
-        mask: Any = None,
+        x: PyTree,
+        y: Numbers,
+        mask: Numbers = None,
         *,
         x_per_fit: bool = False,
-        given: Mapping[str, Any] | None = None,
+        given: Mapping[str, Numbers] | None = None,
         loss: Any = None,
         backend: str = "auto",
     ) -> dict[str, Array]:
-        """Starts for each curve in y, by name, from the search that `lmjax.fit` would run.
+        """Return starts for each curve in y, by name, from the search that `lmjax.fit` would run.
 
         Args:
             x: as for `lmjax.fit`.
@@ -134,70 +169,69 @@ class Curve:
                 mean positive.
             backend: as in `Method`.
         """
-        loss = None if getattr(loss, "kind", loss) == "rician" else loss  # which needs sigma
+        if getattr(loss, "kind", loss) == "rician":
+            loss = None  # it would need a sigma
         method = Method(backend=backend)  # type: ignore[arg-type]
         call = Call(self, x, y, given, mask=mask, x_per_fit=x_per_fit, loss=loss, method=method)
         return found_starts(describe(call))
 
+    # This tells `fit` to run its own search, which knows the whole call, and not to ask `guess`.
     guess.is_the_search = True  # type: ignore[attr-defined]
 
     @property
     def _proposals(self) -> tuple[ProposedTerm, ...]:
+        """What each ready-made term tells the search."""
         return tuple(
             ProposedTerm(
-                term.prefix,
-                tuple(term.prefix + name for name in term.names if name not in term.linear),
-                term.ranges,
-                term.candidates,
-                term.has_aliases,
+                prefix=term.prefix,
+                names=tuple(term.prefix + name for name in term.names if name not in term.linear),
+                ranges=term.ranges,
+                candidates=term.candidates,
+                has_aliases=term.has_aliases,
             )
             for term in _terms(self._node)
             if term.ranges
         )
 
-    def __add__(self, other: Any) -> "Curve":
+    def __add__(self, other: Callable[..., Array]) -> "Curve":
         return _join("+", self, other)
 
-    def __radd__(self, other: Any) -> "Curve":
-        return (
-            self if isinstance(other, int) and other == 0 else _join("+", other, self)
-        )  # for `sum`
+    def __radd__(self, other: Callable[..., Array] | int) -> "Curve":
+        if isinstance(other, int) and other == 0:  # with which `sum` begins
+            return self
+        return _join("+", other, self)
 
-    def __mul__(self, other: Any) -> "Curve":
+    def __mul__(self, other: Callable[..., Array]) -> "Curve":
         return _join("*", self, other)
 
-    def __rmul__(self, other: Any) -> "Curve":
+    def __rmul__(self, other: Callable[..., Array]) -> "Curve":
         return _join("*", other, self)
 
-    def __reduce__(self) -> Any:
-        """A ready-made curve is pickled by its name, as a function is."""
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        """Pickle a ready-made curve by its name, as a function is, and any other by its tree."""
         return getattr(self, "__qualname__", None) or super().__reduce__()
 
     def __repr__(self) -> str:
         return f"<curve {_label(self._node)}({', '.join(['x', *self.names])})>"
 
-    def _defaults(self, term: Term) -> dict[str, Any]:
-        parameters = inspect.signature(term.function).parameters
-        own = {name: p.default for name, p in parameters.items() if p.default is not p.empty}
-        is_part = isinstance(self._node, _Joined) and "offset" in term.linear
-        return own | {"offset": 0.0} if is_part else own
-
-
-@dataclass(frozen=True)
-class _Joined:
-    sign: str
-    parts: tuple["_Node", ...]
-
-
-_Node = Term | _Joined
+    def _defaults(self, term: Term) -> dict[str, Numbers]:
+        """Return the default values of a term's parameters, by their names without the prefix."""
+        defaults: dict[str, Numbers] = {}
+        for name, parameter in inspect.signature(term.function).parameters.items():
+            if parameter.default is not Parameter.empty:
+                defaults[name] = parameter.default
+        # The offsets of several terms could not be told apart, so each is held at zero.
+        if isinstance(self._node, _Joined) and "offset" in term.linear:
+            defaults["offset"] = 0.0
+        return defaults
 
 
 def with_start(
     linear: tuple[str, ...], ranges: Ranges, candidates: int, has_aliases: bool = False
-) -> Callable[[Callable[..., Any]], Curve]:
-    """A curve that proposes this many candidates to the search."""
+) -> Callable[[Callable[..., Array]], Curve]:
+    """Return a decorator that makes a ready-made curve. `Term` explains the arguments."""
 
-    def decorate(function: Callable[..., Any]) -> Curve:
+    def decorate(function: Callable[..., Array]) -> Curve:
         curve = Curve(function)
         if inspect.isfunction(function):  # its name now means the curve, and pickle goes by names
             function.__qualname__ += ".__wrapped__"
@@ -207,29 +241,42 @@ def with_start(
     return decorate
 
 
-def _term(function: Callable[..., Any]) -> Term:
+def _node_of(function: Callable[..., Array]) -> _Node:
+    """Return the tree of a curve, or a term for any other function."""
+    if isinstance(function, Curve):
+        return function._node
     parameters = list(inspect.signature(function).parameters.values())[1:]
-    if any(p.kind not in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY) for p in parameters):
+    kinds_with_a_name = (Parameter.POSITIONAL_OR_KEYWORD, Parameter.KEYWORD_ONLY)
+    if any(parameter.kind not in kinds_with_a_name for parameter in parameters):
         raise TypeError(f"A curve needs a name for each parameter, which {function!r} lacks.")
-    return Term(function, tuple(p.name for p in parameters))
+    return Term(function, tuple(parameter.name for parameter in parameters))
 
 
-def _of(node: _Node) -> Curve:
+def _curve_of(node: _Node) -> Curve:
+    """Return the curve that has this tree, or raise if two of its parameters have one name."""
     curve = Curve.__new__(Curve)
     curve._node = node
     curve.__signature__  # noqa: B018 - which checks the names
     return curve
 
 
-def _join(sign: str, *curves: Any) -> Curve:
-    if not all(map(callable, curves)):
+def _join(sign: str, left: Any, right: Any) -> Curve:
+    """Return the sum or the product of two operands, or `NotImplemented` unless both are models."""
+    if not (callable(left) and callable(right)):
         return NotImplemented  # type: ignore[no-any-return]
-    nodes = [Curve(curve)._node for curve in curves]
-    parts = (n.parts if isinstance(n, _Joined) and n.sign == sign else (n,) for n in nodes)
-    return _of(_Joined(sign, sum(parts, ())))
+    parts = _parts_under(sign, _node_of(left)) + _parts_under(sign, _node_of(right))
+    return _curve_of(_Joined(sign, parts))
+
+
+def _parts_under(sign: str, node: _Node) -> tuple[_Node, ...]:
+    """Return the terms of a sum or the factors of a product. Any other node is its own one part."""
+    if isinstance(node, _Joined) and node.sign == sign:
+        return node.parts
+    return (node,)
 
 
 def _terms(node: _Node) -> Iterator[Term]:
+    """Yield the leaves of a tree, from left to right."""
     if isinstance(node, Term):
         yield node
     else:
@@ -238,21 +285,25 @@ def _terms(node: _Node) -> Iterator[Term]:
 
 
 def _prefixed(node: _Node, prefix: str) -> _Node:
+    """Return a tree with the prefix put before that of each term."""
     if isinstance(node, Term):
         return dataclasses.replace(node, prefix=prefix + node.prefix)
     return _Joined(node.sign, tuple(_prefixed(part, prefix) for part in node.parts))
 
 
-def _combine(node: _Node, value: Callable[[Term], Any]) -> Any:
+def _evaluate(node: _Node, x: PyTree, params: Mapping[str, Numbers]) -> Array:
+    """Return the value of a tree, given the parameters of the whole curve."""
     if isinstance(node, Term):
-        return value(node)
-    join = operator.add if node.sign == "+" else operator.mul
-    return functools.reduce(join, (_combine(part, value) for part in node.parts))
+        return node(x, params)
+    values = (_evaluate(part, x, params) for part in node.parts)
+    return functools.reduce(_OPERATORS[node.sign], values)
 
 
 def _label(node: _Node) -> str:
+    """Return a tree as a formula, such as "a_gaussian + (exponential * logistic)"."""
     if isinstance(node, Term):
         return node.prefix + getattr(node.function, "__name__", "curve")
-    return f" {node.sign} ".join(
-        _label(p) if isinstance(p, Term) else f"({_label(p)})" for p in node.parts
-    )
+    labels = [
+        _label(part) if isinstance(part, Term) else f"({_label(part)})" for part in node.parts
+    ]
+    return f" {node.sign} ".join(labels)

@@ -1,4 +1,9 @@
-"""Bundle adjustment in the format of Agarwal, Snavely, Seitz and Szeliski (2010)."""
+"""Bundle adjustment in the format of Agarwal, Snavely, Seitz and Szeliski (2010).
+
+A bundle has cameras, points in space, and the pixel at which some cameras saw some points. Its file
+has a header with those three counts, then a line for each observation, and then the nine numbers of
+each camera and the three of each point, on any number of lines.
+"""
 
 from typing import Any
 
@@ -6,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lmjax.core.named_types import Numbers
 from lmjax.models.files.text_files import (
     FilePath,
     check_width,
@@ -18,32 +24,51 @@ from lmjax.sparse.statement import Problem, Residuals
 
 
 def reprojection_error(camera: Array, point: Array, pixel: Array) -> Array:
-    """A camera is a rotation vector, a translation, a focal length and two radial distortions."""
-    axis, square = list(camera[:3]), jnp.sum(camera[:3] ** 2)
-    # Rodrigues' formula, by its series near zero so that the derivatives stay finite.
-    is_small = square < jnp.finfo(camera.dtype).eps ** 0.5
-    half = jnp.sqrt(jnp.where(is_small, 1, square)) / 2
-    sinc = jnp.where(is_small, 1 - square / 24, jnp.sin(half) / half)
-    cosine = jnp.where(is_small, 1 - square / 8, jnp.cos(half))
-    once = _cross(axis, list(point))
-    twice = _cross(axis, once)
-    x, y, z = (
-        point[k] + sinc * (cosine * once[k] + sinc / 2 * twice[k]) + camera[3 + k] for k in range(3)
-    )
-    u, v = -x / z, -y / z
-    radius = u**2 + v**2
-    zoom = camera[6] * (1 + radius * (camera[7] + radius * camera[8]))
+    """Return where a camera would see a point, less the pixel at which it did.
+
+    A camera is a rotation vector, a translation, a focal length and two radial distortions. It
+    looks down its negative z axis.
+    """
+    rotation = list(camera[:3])
+    squared_angle = jnp.sum(camera[:3] ** 2)
+
+    # Rodrigues' formula in the half angle h: R p = p + sinc h (cos h ω × p + ½ sinc h ω × ω × p).
+    # Near zero it takes their series, so that the derivatives stay finite.
+    is_small = squared_angle < jnp.finfo(camera.dtype).eps ** 0.5
+    half = jnp.sqrt(jnp.where(is_small, 1, squared_angle)) / 2
+    sinc = jnp.where(is_small, 1 - squared_angle / 24, jnp.sin(half) / half)
+    cosine = jnp.where(is_small, 1 - squared_angle / 8, jnp.cos(half))
+    crossed_once = _cross(rotation, list(point))
+    crossed_twice = _cross(rotation, crossed_once)
+
+    def in_the_cameras_frame(axis: int) -> Array:
+        turn = sinc * (cosine * crossed_once[axis] + sinc / 2 * crossed_twice[axis])
+        return point[axis] + turn + camera[3 + axis]
+
+    x, y, z = map(in_the_cameras_frame, range(3))
+    u = -x / z
+    v = -y / z
+    squared_radius = u**2 + v**2
+    focal_length = camera[6]
+    distortion = squared_radius * (camera[7] + squared_radius * camera[8])
+    zoom = focal_length * (1 + distortion)
     return jnp.stack([zoom * u - pixel[0], zoom * v - pixel[1]])
 
 
 def _cross(a: list[Array], b: list[Array]) -> list[Array]:
+    """Return the cross product of two vectors that are lists of scalars."""
     return [a[k - 2] * b[k - 1] - a[k - 1] * b[k - 2] for k in range(3)]
 
 
 def bundle(
-    cameras: Any, points: Any, camera_index: Any, point_index: Any, pixels: Any, loss: Any = None
+    cameras: Numbers,
+    points: Numbers,
+    camera_index: Numbers,
+    point_index: Numbers,
+    pixels: Numbers,
+    loss: Any = None,
 ) -> Problem:
-    """The problem of "cameras" and "points", with one pixel an observation.
+    """Return the problem with the variables "cameras" and "points", and a residual for each pixel.
 
     Args:
         cameras: [n, 9]: a rotation vector, a translation, the focal length and two distortions.
@@ -72,27 +97,38 @@ def read_bal(path: FilePath, *, loss: Any = None) -> Problem:
     cameras, points, observations = numbers(path, [header], int).tolist()
     if min(cameras, points, observations) < 1:
         raise malformed(path, header, "the counts must be positive.")
-    wanted, found = 4 * observations + 9 * cameras + 3 * points, sum(len(a.words) for a in lines)
-    check_width(path, lines[:observations], 4, "an observation (camera, point, x, y)")
-    if found != wanted:
+    seen = lines[:observations]
+    check_width(path, seen, 4, "an observation (camera, point, x, y)")
+
+    promised = 4 * observations + 9 * cameras + 3 * points
+    present = sum(len(line.words) for line in lines)
+    if present != promised:
         raise malformed(
             path,
             (lines or [header])[-1],
-            f"the file ends after {found:,} values, but the header on line {header.number} "
-            f"promises {wanted:,}. It is {'truncated' if found < wanted else 'too long'}, or the "
-            "header is wrong.",
+            f"the file ends after {present:,} values, but the header on line {header.number} "
+            f"promises {promised:,}. It is {'truncated' if present < promised else 'too long'}, or "
+            "the header is wrong.",
         )
-    seen = lines[:observations]
+
     indices = numbers(path, seen, int, slice(2)).reshape(-1, 2)
-    for row, column in np.argwhere((indices < 0) | (indices >= [cameras, points]))[:1]:
+    out_of_range = np.argwhere((indices < 0) | (indices >= [cameras, points]))
+    if len(out_of_range):
+        row, column = out_of_range[0]
         kind, count = (("camera", cameras), ("point", points))[column]
         raise malformed(
             path, seen[row], f"{kind} {indices[row, column]} is not in 0 to {count - 1}."
         )
+
     pixels = numbers(path, seen, float, slice(2, None)).reshape(-1, 2)
-    first, second = np.split(numbers(path, lines[observations:], float), [9 * cameras])
+    of_cameras, of_points = np.split(numbers(path, lines[observations:], float), [9 * cameras])
     return bundle(
-        first.reshape(-1, 9), second.reshape(-1, 3), indices[:, 0], indices[:, 1], pixels, loss
+        cameras=of_cameras.reshape(-1, 9),
+        points=of_points.reshape(-1, 3),
+        camera_index=indices[:, 0],
+        point_index=indices[:, 1],
+        pixels=pixels,
+        loss=loss,
     )
 
 
@@ -106,9 +142,12 @@ def write_bal(path: FilePath, problem: Problem) -> None:
     if [group.function for group in problem.residuals] != [reprojection_error]:
         raise ValueError("The BAL format holds only a problem from read_bal or bundle.")
     (group,) = problem.residuals
-    cameras, points = (np.asarray(problem.params[name], float) for name in ("cameras", "points"))
-    columns = [index.array.tolist() for _, index in group.variables]
-    columns += np.asarray(group.data[0], float).T.tolist()
-    header = len(cameras), len(points), len(columns[0])
-    values = np.concatenate([cameras.ravel(), points.ravel()])[:, None].tolist()
-    write_lines(path, [header, *zip(*columns, strict=True), *values])
+    cameras = np.asarray(problem.params["cameras"], float)
+    points = np.asarray(problem.params["points"], float)
+    pixels = np.asarray(group.data[0], float)
+    indices = [index.array.tolist() for _, index in group.variables]
+
+    header = (len(cameras), len(points), len(pixels))
+    observations = zip(*indices, *pixels.T.tolist(), strict=True)
+    one_on_each_line = np.concatenate([cameras.ravel(), points.ravel()])[:, None].tolist()
+    write_lines(path, [header, *observations, *one_on_each_line])

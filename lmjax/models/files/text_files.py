@@ -1,4 +1,8 @@
-"""Reading and writing the text files of sparse problems."""
+"""Reading and writing the text files of sparse problems.
+
+A file is read as `Line`s of words, whatever its compression, encoding and line ends. Each line
+keeps its number, so that every error can say where the file is wrong.
+"""
 
 import bz2
 import codecs
@@ -7,75 +11,97 @@ import os
 import zlib
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 FilePath = str | os.PathLike[str]
-_PACKERS: dict[str, Any] = {".gz": gzip, ".bz2": bz2}
-_MAGIC: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2}
+_COMPRESSORS_BY_SUFFIX = {".gz": gzip, ".bz2": bz2}
+_COMPRESSORS_BY_FIRST_BYTES = {b"\x1f\x8b": gzip, b"BZh": bz2}
 
 
 class Line(NamedTuple):
+    """A line of a file, which is counted from 1, split at its white space."""
+
     number: int
     words: list[str]
 
 
 def read_lines(path: FilePath) -> list[Line]:
-    """The lines that hold more than space and # comments. Compression is known by content."""
-    raw = Path(path).read_bytes()
-    for magic, packer in _MAGIC.items():
-        if raw.startswith(magic):
-            try:
-                raw = packer.decompress(raw)
-            except (EOFError, OSError, ValueError, zlib.error) as error:
-                raise ValueError(f"{path}: the compressed data is truncated or damaged.") from error
-    is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = raw.decode("utf-16" if is_wide else "utf-8-sig", errors="replace")
-    rows = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
-    lines = [
-        Line(k, words) for k, row in enumerate(rows, 1) if (words := row.partition("#")[0].split())
-    ]
+    """Return the lines that hold more than space and # comments. Raise if there is none."""
+    raw = _decompressed(path)
+    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = raw.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
+
+    lines = []
+    for number, row in enumerate(text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), 1):
+        before_comment, _, _ = row.partition("#")
+        words = before_comment.split()
+        if words:
+            lines.append(Line(number, words))
     if not lines:
         raise ValueError(f"{path}, line 1: the file is empty.")
     return lines
 
 
+def _decompressed(path: FilePath) -> bytes:
+    """Return the content of a file. Its first bytes tell its compression, and its name does not."""
+    raw = Path(path).read_bytes()
+    for first_bytes, compressor in _COMPRESSORS_BY_FIRST_BYTES.items():
+        if raw.startswith(first_bytes):
+            try:
+                raw = compressor.decompress(raw)
+            except (EOFError, OSError, ValueError, zlib.error) as error:
+                raise ValueError(f"{path}: the compressed data is truncated or damaged.") from error
+    return raw
+
+
 def malformed(path: FilePath, line: Line, problem: str) -> ValueError:
+    """Return the error to raise for a line."""
     return ValueError(f"{path}, line {line.number}: {problem}")
 
 
 def check_width(path: FilePath, lines: Iterable[Line], width: int, what: str) -> None:
+    """Raise unless each line has this many words. `what` names the kind of line."""
     for line in lines:
         if len(line.words) != width:
-            raise malformed(
-                path, line, f"{what} has {width} fields, but here are {len(line.words)}."
-            )
+            problem = f"{what} has {width} fields, but here are {len(line.words)}."
+            raise malformed(path, line, problem)
 
 
 def numbers(
     path: FilePath, lines: Sequence[Line], kind: type, part: slice = slice(None)
 ) -> np.ndarray:
-    """That part of each line as one flat array of finite floats, or of integers."""
+    """Return that part of each line as one flat array. `kind` is `int` or `float`.
 
-    def convert(words: list[str]) -> np.ndarray | None:
-        try:
-            values = np.array(list(map(kind, words)), np.int64 if kind is int else float)
-        except (ValueError, OverflowError):
-            return None
-        return values if np.isfinite(values).all() else None
-
-    values = convert([word for line in lines for word in line.words[part]])
-    if values is None:
-        line, word = next((a, w) for a in lines for w in a.words[part] if convert([w]) is None)
-        raise malformed(
-            path, line, f"{word!r} is not {'an integer' if kind is int else 'a finite number'}."
-        )
-    return values
+    Raises:
+        ValueError: for the first word that is no finite number of that kind.
+    """
+    values = _converted([word for line in lines for word in line.words[part]], kind)
+    if values is not None:
+        return values
+    words = ((line, word) for line in lines for word in line.words[part])
+    line, word = next((line, word) for line, word in words if _converted([word], kind) is None)
+    wanted = "an integer" if kind is int else "a finite number"
+    raise malformed(path, line, f"{word!r} is not {wanted}.")
 
 
-def write_lines(path: FilePath, rows: Iterable[Iterable[Any]]) -> None:
-    """Compressed if the name ends in .gz or .bz2. A float keeps all of its digits."""
+def _converted(words: list[str], kind: type) -> np.ndarray | None:
+    """Return the words as an array, or None unless all are finite numbers of that kind."""
+    try:
+        values = np.array(list(map(kind, words)), np.int64 if kind is int else float)
+    except (ValueError, OverflowError):
+        return None
+    return values if np.isfinite(values).all() else None
+
+
+def write_lines(path: FilePath, rows: Iterable[Iterable[object]]) -> None:
+    """Write a line for each row, compressed if the name ends in .gz or .bz2.
+
+    A float keeps all of its digits.
+    """
     raw = "".join(" ".join(map(str, row)) + "\n" for row in rows).encode()
-    packer = _PACKERS.get(Path(path).suffix)
-    Path(path).write_bytes(packer.compress(raw) if packer else raw)
+    compressor = _COMPRESSORS_BY_SUFFIX.get(Path(path).suffix)
+    if compressor:
+        raw = compressor.compress(raw)
+    Path(path).write_bytes(raw)

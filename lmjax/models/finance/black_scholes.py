@@ -1,6 +1,12 @@
-"""Black-Scholes prices and implied volatilities of European options, all differentiable."""
+"""Black-Scholes prices and implied volatilities of European options, all differentiable.
 
-from typing import Any
+A price is the intrinsic value plus a time value, and the time value depends on two numbers only.
+With the forward F and the strike K, the *moneyness* is log(F/K). With the volatility σ and the
+expiry T, the *deviation* is σ√T. `time_value` maps the deviation to the value, and `deviation` maps
+it back. Heston's model uses both.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +14,7 @@ from jax import Array, lax
 from jax.scipy.special import erfc
 
 from lmjax.core.linear.base import epsilon
+from lmjax.core.named_types import Numbers
 from lmjax.models.finance import quotes
 
 __all__ = ["implied_volatility", "price"]
@@ -16,16 +23,16 @@ _MAX_NEWTON_STEPS = 60
 
 
 def price(
-    volatility: Any,
-    spot: Any,
-    strike: Any,
-    expiry: Any,
-    rate: Any = 0.0,
-    dividend: Any = 0.0,
+    volatility: Numbers,
+    spot: Numbers,
+    strike: Numbers,
+    expiry: Numbers,
+    rate: Numbers = 0.0,
+    dividend: Numbers = 0.0,
     *,
-    call: Any = True,
+    call: Numbers = True,
 ) -> Array:
-    """European prices. The arguments broadcast.
+    """Return the prices of European options. The arguments broadcast.
 
     Args:
         volatility: as a fraction: 0.2, not 20.
@@ -54,16 +61,18 @@ def price(
 
 
 def implied_volatility(
-    price: Any,
-    spot: Any,
-    strike: Any,
-    expiry: Any,
-    rate: Any = 0.0,
-    dividend: Any = 0.0,
+    price: Numbers,
+    spot: Numbers,
+    strike: Numbers,
+    expiry: Numbers,
+    rate: Numbers = 0.0,
+    dividend: Numbers = 0.0,
     *,
-    call: Any = True,
+    call: Numbers = True,
 ) -> Array:
-    """The inverse of `price`. An impossible quote raises, or under `jit` gives NaN.
+    """Return the volatility at which each option has this price.
+
+    An impossible quote raises, or under `jit` gives NaN.
 
     Args:
         price: of each option.
@@ -85,56 +94,78 @@ def implied_volatility(
         "has a price outside the arbitrage bounds: it must exceed the discounted intrinsic value, "
         "and be below the discounted forward for a call or strike for a put",
     )
-    return deviation(jnp.log(forward / strike), excess / jnp.sqrt(forward * strike)) / jnp.sqrt(
-        expiry
-    )
+    implied = deviation(jnp.log(forward / strike), excess / jnp.sqrt(forward * strike))
+    return implied / jnp.sqrt(expiry)
 
 
-def with_intrinsic(value: Any, forward: Array, strike: Array, call: Any) -> Array:
-    """The undiscounted price. It branches where `time_value` does, so their kinks cancel."""
+def with_intrinsic(value: Numbers, forward: Array, strike: Array, call: Numbers) -> Array:
+    """Return the undiscounted price for a `time_value`.
+
+    It branches at the money, as `time_value` does, so that their kinks cancel in a derivative.
+    """
     gap = forward - strike
     intrinsic = jnp.where(gap > 0, jnp.where(call, gap, 0), jnp.where(call, 0, -gap))
     return intrinsic + jnp.sqrt(forward * strike) * value
 
 
 def time_value(moneyness: Array, deviation: Array) -> Array:
-    """The out-of-the-money price over √(FK), from log(F/K) and σ√T."""
+    """Return the undiscounted price of the option that is out of the money, divided by √(FK).
+
+    With k = -|log(F/K)| and s = σ√T, it is exp(k/2) Φ(k/s + s/2) - exp(-k/2) Φ(k/s - s/2).
+    """
     k = jnp.where(moneyness > 0, -moneyness, moneyness)
-    tails = [erfc(-(k / deviation + sign * deviation / 2) / 2**0.5) / 2 for sign in (1, -1)]
-    return jnp.exp(k / 2) * tails[0] - jnp.exp(-k / 2) * tails[1]
+    upper, lower = (erfc(-(k / deviation + sign * deviation / 2) / 2**0.5) / 2 for sign in (1, -1))
+    return jnp.exp(k / 2) * upper - jnp.exp(-k / 2) * lower
 
 
 def vega(moneyness: Array, deviation: Array) -> Array:
+    """Return the derivative of `time_value` by the deviation."""
     return jnp.exp(-((moneyness / deviation) ** 2) / 2 - deviation**2 / 8) / (2 * jnp.pi) ** 0.5
+
+
+class _NewtonState(NamedTuple):
+    """The search for the deviations of some options."""
+
+    guess: Array
+    change: Array  # of the guess in the last step, relative to it
+    steps: int
 
 
 @jax.custom_jvp
 def deviation(moneyness: Array, value: Array) -> Array:
-    """The σ√T with this `time_value`, by Newton's method on its logarithm, which is concave."""
+    """Return the σ√T that has this `time_value`, or NaN if none has.
 
-    def improve(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        guess, _, steps = carry
-        now = time_value(moneyness, guess)
-        better = guess - jnp.log(now / value) * now / vega(moneyness, guess)
-        better = jnp.where(now > 0, jnp.clip(better, guess / 3, guess * 3), guess * 1.5)
-        return better, jnp.abs(better / guess - 1), steps + 1
+    It takes Newton's method on the logarithm of the value, which is concave.
+    """
 
+    def improve(state: _NewtonState) -> _NewtonState:
+        guess = state.guess
+        its_value = time_value(moneyness, guess)
+        better = guess - jnp.log(its_value / value) * its_value / vega(moneyness, guess)
+        # A value that has underflowed to zero has no logarithm, and means that the guess is low.
+        better = jnp.where(its_value > 0, jnp.clip(better, guess / 3, guess * 3), guess * 1.5)
+        return _NewtonState(better, jnp.abs(better / guess - 1), state.steps + 1)
+
+    # The first term is the limit far from the money, and the second, √(2π) × value, that at it.
     is_possible = (value > 0) & (value < jnp.exp(-jnp.abs(moneyness) / 2))
-    first = jnp.abs(moneyness) / jnp.sqrt(-2 * jnp.log(value)) + 2.5 * value
-    first = jnp.where(is_possible, first, jnp.nan)
+    start = jnp.abs(moneyness) / jnp.sqrt(-2 * jnp.log(value)) + 2.5 * value
+    start = jnp.where(is_possible, start, jnp.nan)
     # Convergence is quadratic, so a change this small leaves an error at rounding level.
-    tolerance = epsilon(first) ** 0.6
-    return lax.while_loop(
-        lambda c: jnp.any(c[1] > tolerance) & (c[2] < _MAX_NEWTON_STEPS),
-        improve,
-        (first, jnp.ones_like(first), 0),
-    )[0]
+    tolerance = epsilon(start) ** 0.6
+
+    def goes_on(state: _NewtonState) -> Array:
+        return jnp.any(state.change > tolerance) & (state.steps < _MAX_NEWTON_STEPS)
+
+    return lax.while_loop(goes_on, improve, _NewtonState(start, jnp.ones_like(start), 0)).guess
 
 
 @deviation.defjvp
 def _deviation_tangent(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    found = deviation(*primals)
-    shift = jax.jvp(lambda k: time_value(k, found), primals[:1], tangents[:1])[1]
-    return found, (tangents[1] - shift) / vega(primals[0], found)
+    """Differentiate time_value(moneyness, deviation) = value, and solve for the deviation."""
+    moneyness, value = primals
+    moneyness_tangent, value_tangent = tangents
+    root = deviation(moneyness, value)
+    _, shift = jax.jvp(lambda k: time_value(k, root), (moneyness,), (moneyness_tangent,))
+    return root, (value_tangent - shift) / vega(moneyness, root)

@@ -6,13 +6,14 @@ the spot. `params` is a dict of those five, such as a fit's `params`. Use float6
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypedDict
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lmjax.core.linear.base import epsilon
+from lmjax.core.named_types import AnyArray, Numbers
 from lmjax.core.options import Stopping
 from lmjax.fitting.fit import fit
 from lmjax.fitting.result import Fit
@@ -33,20 +34,30 @@ _BOUNDS = {
 }
 _DOMAINS = dict.fromkeys(_START, quotes.POSITIVE) | {"rho": quotes.CORRELATION}
 _PRICE_DOUBT = 1e-4  # of the forward: a price whose error may be larger is NaN
-_VOLATILITY_DOUBT = 1e-3  # of itself
+_VOLATILITY_DOUBT = 1e-3  # of the volatility: likewise
+
+
+class _Surface(TypedDict):
+    """The contracts. It is a dict because `fit` takes it as x."""
+
+    forward: AnyArray
+    discount: AnyArray
+    strike: AnyArray
+    expiries: AnyArray  # each distinct one, once
+    group: AnyArray  # for each contract, flat, the place of its expiry among those
 
 
 def price(
-    params: Mapping[str, Any],
-    spot: Any,
-    strike: Any,
-    expiry: Any,
-    rate: Any = 0.0,
-    dividend: Any = 0.0,
+    params: Mapping[str, Numbers],
+    spot: Numbers,
+    strike: Numbers,
+    expiry: Numbers,
+    rate: Numbers = 0.0,
+    dividend: Numbers = 0.0,
     *,
-    call: Any = True,
+    call: Numbers = True,
 ) -> Array:
-    """European prices.
+    """Return the prices of European options.
 
     Args:
         params: a dict of v0, kappa, theta, sigma and rho.
@@ -66,14 +77,14 @@ def price(
 
 
 def implied_volatility(
-    params: Mapping[str, Any],
-    spot: Any,
-    strike: Any,
-    expiry: Any,
-    rate: Any = 0.0,
-    dividend: Any = 0.0,
+    params: Mapping[str, Numbers],
+    spot: Numbers,
+    strike: Numbers,
+    expiry: Numbers,
+    rate: Numbers = 0.0,
+    dividend: Numbers = 0.0,
 ) -> Array:
-    """The Black-Scholes volatilities of the model's prices: NaN where a price is too small.
+    """Return the Black-Scholes volatilities of the model's prices, or NaN where one is too small.
 
     Args:
         params: a dict of v0, kappa, theta, sigma and rho.
@@ -89,15 +100,15 @@ def implied_volatility(
 
 @with_own_settings
 def calibrate(
-    volatility: Any,
-    spot: Any,
-    strike: Any,
-    expiry: Any,
-    rate: Any = 0.0,
-    dividend: Any = 0.0,
+    volatility: Numbers,
+    spot: Numbers,
+    strike: Numbers,
+    expiry: Numbers,
+    rate: Numbers = 0.0,
+    dividend: Numbers = 0.0,
     *,
-    start: Mapping[str, Any] | None = None,
-    weights: Any = None,
+    start: Mapping[str, Numbers] | None = None,
+    weights: Numbers = None,
     bounds: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Fit:
@@ -131,21 +142,25 @@ def calibrate(
     )
 
 
-def _checked(params: Mapping[str, Any]) -> Mapping[str, Any]:
+def _checked(params: Mapping[str, Numbers]) -> Mapping[str, Numbers]:
+    """Return the parameters, or raise unless each is one number in its domain."""
     quotes.check_params(params, _DOMAINS)
     if any(map(np.ndim, params.values())):
         raise ValueError("Each of params must be one number. Use jax.vmap for a batch of them.")
     return params
 
 
-def _surface(spot: Any, strike: Any, expiry: Any, rate: Any, dividend: Any) -> dict[str, Any]:
-    """The contracts, grouped by expiry so that each group shares one characteristic function."""
+def _surface(
+    spot: Numbers, strike: Numbers, expiry: Numbers, rate: Numbers, dividend: Numbers
+) -> _Surface:
+    """Check the contracts, and group them by expiry, since a group shares most of its work."""
     spot, strike, expiry, rate, dividend = quotes.broadcast(
         spot=spot, strike=strike, expiry=expiry, rate=rate, dividend=dividend
     )
     quotes.check_contracts(spot, strike, expiry)
     if arrays.is_traced(expiry):
-        expiries, group = expiry.ravel(), np.arange(expiry.size)
+        expiries = expiry.ravel()  # equal ones cannot be seen, so each is a group
+        group = np.arange(expiry.size)
     else:
         expiries, group = np.unique(expiry.ravel(), return_inverse=True)
     forward, discount = quotes.forward_and_discount(spot, expiry, rate, dividend)
@@ -158,7 +173,8 @@ def _surface(spot: Any, strike: Any, expiry: Any, rate: Any, dividend: Any) -> d
     }
 
 
-def _price(surface: dict[str, Any], call: Any, **params: Any) -> Array:
+def _price(surface: _Surface, call: Numbers, **params: Numbers) -> Array:
+    """Return each contract's price, or NaN where the integral is in doubt."""
     _, value, error = _values(surface, Heston(**params))
     value = jnp.where(error < _PRICE_DOUBT, value, jnp.nan)
     return surface["discount"] * black_scholes.with_intrinsic(
@@ -167,17 +183,19 @@ def _price(surface: dict[str, Any], call: Any, **params: Any) -> Array:
 
 
 def _volatility(
-    surface: dict[str, Any], v0: Any, kappa: Any, theta: Any, sigma: Any, rho: Any
+    surface: _Surface, v0: Numbers, kappa: Numbers, theta: Numbers, sigma: Numbers, rho: Numbers
 ) -> Array:
+    """Return each implied volatility, or NaN where it is in doubt. This is the fitted model."""
     moneyness, value, error = _values(surface, Heston(v0, kappa, theta, sigma, rho))
     deviation = black_scholes.deviation(moneyness, jnp.where(value > 4 * error, value, jnp.nan))
+    # An error in the value moves the deviation by that error over vega.
     is_sure = error < _VOLATILITY_DOUBT * deviation * black_scholes.vega(moneyness, deviation)
     expiry = jnp.asarray(surface["expiries"])[surface["group"]].reshape(value.shape)
     return jnp.where(is_sure, deviation, jnp.nan) / jnp.sqrt(expiry)
 
 
-def _values(surface: dict[str, Any], model: Heston) -> tuple[Array, Array, Array]:
-    """Each contract's log(F/K), its time value, and a bound on that value's error."""
+def _values(surface: _Surface, model: Heston) -> tuple[Array, Array, Array]:
+    """Return each contract's log(F/K), its time value, and a bound on that value's error."""
     moneyness = jnp.log(surface["forward"] / surface["strike"])
     value, error = time_value(model, moneyness.ravel(), surface["expiries"], surface["group"])
     return moneyness, value.reshape(moneyness.shape), error.reshape(moneyness.shape)

@@ -1,6 +1,11 @@
-"""The SABR smile, by the expansion of Hagan, Kumar, Lesniewski and Woodward (2002)."""
+"""The SABR smile, by the expansion of Hagan, Kumar, Lesniewski and Woodward (2002).
 
-from collections.abc import Mapping
+The forward follows dF = α F^beta dW, and α itself is lognormal, with a volatility of nu and a
+correlation of rho to the forward. `_smile` is the formula for the implied volatility, and
+`calibrate` hands it to `lmjax.fit`.
+"""
+
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.linear.base import epsilon
+from lmjax.core.named_types import Numbers
 from lmjax.fitting.fit import fit
 from lmjax.fitting.reading.values import fixed_values
 from lmjax.fitting.result import Fit
@@ -20,14 +26,16 @@ __all__ = ["calibrate", "implied_volatility"]
 _BOUNDS = {"alpha": (0, None), "beta": (0, 1), "rho": (-0.999, 0.999), "nu": (0, None)}
 _DOMAINS: dict[str, quotes.Domain] = {
     "alpha": quotes.POSITIVE,
-    "beta": ("from 0 to 1", lambda value: (value < 0) | (value > 1)),
+    "beta": quotes.Domain("from 0 to 1", lambda value: (value < 0) | (value > 1)),
     "rho": quotes.CORRELATION,
-    "nu": ("zero or positive", lambda value: value < 0),
+    "nu": quotes.Domain("zero or positive", lambda value: value < 0),
 }
 
 
-def implied_volatility(params: Mapping[str, Any], forward: Any, strike: Any, expiry: Any) -> Array:
-    """Lognormal volatilities. All arguments broadcast.
+def implied_volatility(
+    params: Mapping[str, Numbers], forward: Numbers, strike: Numbers, expiry: Numbers
+) -> Array:
+    """Return the lognormal implied volatilities. All arguments broadcast.
 
     Args:
         params: a dict of alpha, beta, rho and nu.
@@ -46,14 +54,14 @@ def implied_volatility(params: Mapping[str, Any], forward: Any, strike: Any, exp
 
 @with_own_settings
 def calibrate(
-    volatility: Any,
-    forward: Any,
-    strike: Any,
-    expiry: Any,
+    volatility: Numbers,
+    forward: Numbers,
+    strike: Numbers,
+    expiry: Numbers,
     *,
-    beta: Any = None,
-    start: Mapping[str, Any] | None = None,
-    weights: Any = None,
+    beta: Numbers = None,
+    start: Mapping[str, Numbers] | None = None,
+    weights: Numbers = None,
     bounds: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Fit:
@@ -78,17 +86,25 @@ def calibrate(
         expiry=expiry,
     )
     quotes.check_contracts(*contracts)
-    start, fixed = quotes.as_mapping(start, "start"), _holding_beta(options.pop("fixed", None))
+    start = quotes.as_mapping(start, "start")
+    fixed = _holding_beta(options.pop("fixed", None))
     if "beta" in fixed_values(fixed):
         if beta is not None and _differ(beta, fixed["beta"]):
             raise ValueError(f"beta is {beta}, but fixed holds it at {fixed['beta']}. Give one.")
         beta = fixed["beta"]
-    beta = start.get("beta", 0.5) if beta is None else beta
-    xp = arrays.library_of(volatility, contracts[0], beta)
-    # alpha's units change with beta, so a start keeps its volatility at the money instead.
-    alpha = start["alpha"] if "alpha" in start else xp.nanmedian(volatility, axis=-1)
-    its_beta = start.get("beta", beta) if "alpha" in start else 1
-    alpha = alpha * contracts[0][..., 0] ** (its_beta - beta)
+    if beta is None:
+        beta = start.get("beta", 0.5)
+
+    # The units of alpha change with beta, so a start keeps its volatility at the money instead.
+    # That is about alpha F^(beta - 1).
+    forward = contracts[0]
+    if "alpha" in start:
+        alpha = start["alpha"]
+        beta_of_alpha = start.get("beta", beta)
+    else:
+        alpha = arrays.library_of(volatility, forward, beta).nanmedian(volatility, axis=-1)
+        beta_of_alpha = 1
+    alpha = alpha * forward[..., 0] ** (beta_of_alpha - beta)
     return fit(
         _smile,
         tuple(contracts),
@@ -103,18 +119,25 @@ def calibrate(
 
 
 def _holding_beta(fixed: Any) -> dict[str, Any]:
+    """Return `fixed` as a dict that holds beta too, unless it is empty or says otherwise."""
     if fixed is None or isinstance(fixed, str):
         fixed = [fixed or "beta"]
-    flags = dict(fixed) if isinstance(fixed, Mapping) else dict.fromkeys(fixed, True)
-    return flags and {"beta": True} | flags
+    by_name = dict(fixed) if isinstance(fixed, Mapping) else dict.fromkeys(fixed, True)
+    if not by_name:
+        return {}
+    return {"beta": True} | by_name
 
 
-def _differ(first: Any, second: Any) -> bool:
+def _differ(first: Numbers, second: Numbers) -> bool:
+    """Say whether two values are known to differ. Traced ones are not."""
     is_known = not (arrays.is_traced(first) or arrays.is_traced(second))
     return is_known and not np.allclose(first, second)
 
 
-def _smile(contracts: Any, alpha: Any, beta: Any, rho: Any, nu: Any) -> Array:
+def _smile(
+    contracts: Sequence[Array], alpha: Numbers, beta: Numbers, rho: Numbers, nu: Numbers
+) -> Array:
+    """Return the lognormal volatility of each contract, by Hagan's expansion."""
     forward, strike, expiry = contracts
     moneyness = jnp.log(forward / strike)
     level = alpha * jnp.exp((beta - 1) / 2 * jnp.log(forward * strike))
@@ -126,9 +149,13 @@ def _smile(contracts: Any, alpha: Any, beta: Any, rho: Any, nu: Any) -> Array:
     return level * shape * (1 + drift * expiry) / (1 + skew / 24 + skew**2 / 1920)
 
 
-def _z_over_x(z: Array, rho: Any) -> Array:
-    """z / x(z), which is 0 / 0 at the money. There, x / z is a series in Legendre polynomials."""
-    is_near = jnp.abs(z) < epsilon(z) ** 0.2
+def _z_over_x(z: Array, rho: Numbers) -> Array:
+    """Return z / x, where x = log((√(1 - 2ρz + z²) + z - ρ) / (1 - ρ)).
+
+    At the money that is 0 / 0. There it takes the series x / z = Σ Pₙ(ρ) zⁿ / (n + 1), in
+    Legendre's polynomials.
+    """
+    is_near = jnp.abs(z) < epsilon(z) ** 0.2  # five terms then leave an error of ε
     legendre = [
         1,
         rho,
@@ -137,10 +164,10 @@ def _z_over_x(z: Array, rho: Any) -> Array:
         (35 * rho**4 - 30 * rho**2 + 3) / 8,
     ]
     series = sum(term * z**n / (n + 1) for n, term in enumerate(legendre))
+
     far = jnp.where(is_near, 1, z)
-    # x(z, rho) = -x(-z, -rho) turns a difference that would cancel into a sum.
+    # x(z, ρ) = -x(-z, -ρ) turns a difference that would cancel into a sum.
     sign = jnp.where(far < rho, -1, 1)
-    x = sign * jnp.log(
-        (jnp.sqrt(1 - 2 * rho * far + far**2) + sign * (far - rho)) / (1 - sign * rho)
-    )
+    root = jnp.sqrt(1 - 2 * rho * far + far**2)
+    x = sign * jnp.log((root + sign * (far - rho)) / (1 - sign * rho))
     return jnp.where(is_near, 1 / jnp.where(is_near, series, 1), far / x)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from benchmarks import printing
 from benchmarks.harness import Skipped, describe_machine, in_new_process
-from benchmarks.printing import Row, Table
+from benchmarks.printing import Table
 
 TOPICS = (
     "first_call",
@@ -47,10 +47,6 @@ def tables_named(name: str) -> dict[str, Callable[[], Table]]:
     return {name: tables[name]}
 
 
-def rows_of(table: Callable[[], Table]) -> list[Row]:
-    return list(table())
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("names", nargs="*", default=TOPICS, help="topics or tables; all by default")
@@ -67,7 +63,7 @@ def main() -> None:
         print(f"\n{name}", flush=True)
         try:
             # In a process of its own, a table finds nothing compiled, and may set JAX's flags.
-            text = printing.markdown(in_new_process(rows_of, table))
+            text = printing.markdown(in_new_process(printing.rows_of, table))
         except Skipped as reason:
             print(f"skipped: {reason}")
             continue

@@ -2,13 +2,17 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 Row = dict[str, str]  # from a column's heading to its cell
 Table = Iterator[Row]
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+
+
+def rows_of(table: Callable[[], Table]) -> list[Row]:
+    return list(table())
 
 
 def markdown(rows: Sequence[Row]) -> str:

@@ -162,7 +162,7 @@ def _stack(items: Sequence[Given]) -> Given:
     for axis, labels in enumerate(reference.indexes or ()):
         items = [item.following(axis, labels, f"another row of {reference.name}") for item in items]
     rows = [item.moved(lambda array: array[np.newaxis]) for item in items]
-    indexes = reference.indexes and (None, *reference.indexes)
+    indexes = (None, *reference.indexes) if reference.indexes else None
     return replace(joined(rows, axis=0), indexes=indexes)
 
 

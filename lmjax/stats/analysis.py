@@ -398,6 +398,8 @@ class Analysis:
             chosen = list(self)
         else:
             chosen = [self[key] for key in keys]
+        if not chosen:
+            raise ValueError("keys names no curve. Leave it out to draw them all.")
         curves = [analysis._drawn_curve() for analysis in chosen]
         style = drawing.Style(
             along=along, xscale=xscale, yscale=yscale, level=level, residuals=residuals
@@ -417,9 +419,10 @@ class Analysis:
         """
         of_rows = self[first]
         of_columns = self[second]
-        is_same_curve = of_rows._place == of_columns._place
-        if is_same_curve or not self.fit.shared:
-            return jnp.asarray(of_rows.fit.covariance) * is_same_curve
+        if of_rows._place == of_columns._place:
+            return jnp.asarray(of_rows.fit.covariance)
+        if not self.fit.shared:
+            return jnp.zeros_like(jnp.asarray(of_rows.fit.covariance))
         return between(self._whole.linked(), of_rows.fit, of_rows._place, of_columns._place)
 
     def __getitem__(self, key: Any) -> "Analysis":

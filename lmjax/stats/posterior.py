@@ -143,14 +143,18 @@ class Posterior:
 
     def _table(self) -> messages.Table:
         """Return a row for each scalar. A batch shows medians over the fits that converged."""
-        lower, upper = zip(*self.intervals.values(), strict=True)
+
+        def in_order(by_name: dict[str, Any]) -> list[Any]:
+            return [by_name[name] for name in self._fit.names]  # `jax.tree.map` sorts a dict
+
+        lower, upper = zip(*in_order(self.intervals), strict=True)
         fields = [
-            self.mean.values(),
-            self.stderr.values(),
+            in_order(self.mean),
+            in_order(self.stderr),
             lower,
             upper,
-            self.r_hat.values(),
-            self.effective_size.values(),
+            in_order(self.r_hat),
+            in_order(self.effective_size),
         ]
         columns = [self._fit._scalars(field) for field in fields]
 

@@ -136,3 +136,26 @@ def test_labels_follow_a_reordering_or_are_dropped(wells):
     pd.testing.assert_frame_equal(ranked, frame.loc[["C", "A", "B"]])
     assert list(jax.tree.map(lambda a: a[1:], fit).to_xarray().well) == ["B", "C"]
     assert list(jax.tree.map(lambda a: a[np.zeros(3, int)], fit).to_dataframe().index) == [0, 1, 2]
+
+
+def test_unlinked_curves_have_no_covariance_even_if_a_parameter_is_undetermined():
+    y = np.random.default_rng(0).normal(2 * np.exp(-0.7 * T), 0.05, (2, len(T)))
+    analysis = lmjax.Analysis(lambda t, a, b, rate: decay(t, a * b, rate), T, y, [1, 1, 1])
+    assert np.isinf(analysis.fit.stderr["a"]).all()
+    assert_allclose(analysis.covariance(0, 1), np.zeros((3, 3)))
+    with pytest.raises(ValueError, match="keys names no curve"):
+        analysis.plot([])
+
+
+def test_a_posterior_that_was_mapped_prints_each_figure_beside_its_name():
+    y = np.random.default_rng(0).normal(2 * np.exp(-0.7 * T), 0.05)
+    analysis = lmjax.Analysis(lambda t, top, rate: decay(t, top, rate), T, y, [1, 1])
+    posterior = analysis.posterior()
+    assert str(jax.tree.map(lambda leaf: leaf, posterior)) == str(posterior)
+
+
+def test_a_list_of_labelled_scalars_is_a_plain_row():
+    y = 2 * np.exp(-0.7 * T)
+    scalars = [xr.DataArray(value) for value in np.ones(len(T))]
+    fit = lmjax.fit(decay, pd.Series(T), pd.Series(y), [1, 1], sigma=scalars)
+    assert_allclose(fit.params["rate"], 0.7)

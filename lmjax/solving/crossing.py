@@ -1,17 +1,22 @@
-"""Finding where a rising function of solves crosses zero, for many functions at once.
+"""Finding where a rising function crosses zero, for many functions at once.
 
-Bisection, elementwise and to the last place.
+`find_crossing` is for a function whose every value takes a solve, such as a profile's rise in cost
+or the misfit under a given smoothing. It needs few values: it strides until it has a point on each
+side, and closes that bracket by the Illinois rule. That is the secant through the bracket's ends,
+with the value at one end halved whenever the other moves twice in a row.
+
+`bisected` is for a cheap test, and goes on to the last place of the number.
 """
 
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lmjax.core.named_types import PyTree
+from lmjax.core.named_types import Numbers, PyTree
 from lmjax.tracing.jax_modes import is_traced
 
 _MAX_ROUNDS = 60
@@ -26,12 +31,24 @@ class Crossing(enum.IntEnum):
     FAILED = 4  # a solve failed there, or the function jumps across the threshold
 
 
-class _Search(NamedTuple):
+_SEARCHING = 0  # the status before a `Crossing` is known
+
+
+class _BracketEnd(NamedTuple):
+    """The nearest point on one side of the crossing, and its value. Both are NaN at first."""
+
     at: Array
-    below: tuple[Array, Array]  # the nearest point on each side, and its value
-    above: tuple[Array, Array]
-    side: Array  # of the last point
-    status: Array  # zero while searching
+    value: Array
+
+
+class _Search(NamedTuple):
+    """The state of the searches. Each array but `rounds` has an element for each function."""
+
+    at: Array  # the point to evaluate next, or the result
+    below: _BracketEnd
+    above: _BracketEnd
+    last_side: Array  # -1 if the last point was below the crossing, and 1 if it was above
+    status: Array
     payload: PyTree
     rounds: Array
 
@@ -39,84 +56,122 @@ class _Search(NamedTuple):
 def find_crossing(
     evaluate: Callable[[Array, PyTree], tuple[Array, Array, PyTree]],
     start: Array,
-    limits: tuple[Any, Any],
+    limits: tuple[Numbers, Numbers],
     stride: Array | float,
     tolerance: Array | float,
     payload: PyTree,
     rests_at_nan: bool = False,
 ) -> tuple[Array, Array, PyTree]:
-    """The crossing, a `Crossing` for it, and the last payload.
+    """Return the crossing, a `Crossing` that says how the search ended, and the last payload.
 
-    `evaluate(at, payload)` gives the value, whether its solve succeeded, and the payload that
-    warm-starts the next one. The search strides until it has a bracket, and then closes it
-    by the Illinois rule. With `rests_at_nan`, a search that has ended is evaluated at NaN, which
-    saves its solves while it waits for the others.
+    Args:
+        evaluate: takes the points and a payload. It returns the values, whether the solve for each
+            succeeded, and the payload from which the next solves start.
+        start: the first points.
+        limits: the lowest and the highest point to try.
+        stride: how far to move while there is no bracket.
+        tolerance: a value this near zero is a crossing.
+        payload: for the first call of `evaluate`.
+        rests_at_nan: whether a search that has ended is evaluated at NaN, which saves its solves
+            while it waits for the others.
     """
 
+    def goes_on(search: _Search) -> Array:
+        return jnp.any(search.status == _SEARCHING)
+
     def advance(search: _Search) -> _Search:
-        at = jnp.where(search.status == 0, search.at, jnp.nan) if rests_at_nan else search.at
+        at = search.at
+        if rests_at_nan:
+            at = jnp.where(search.status == _SEARCHING, at, jnp.nan)
         value, trusted, payload = evaluate(at, search.payload)
-        moved = _moved(search._replace(payload=None), value, trusted, limits, stride, tolerance)
+        moved = _next_point(
+            search._replace(payload=None), value, trusted, limits, stride, tolerance
+        )
         return moved._replace(payload=payload)
 
-    nowhere, zeros = jnp.full_like(start, jnp.nan), jnp.zeros(start.shape, jnp.int32)
-    # The first round is outside any loop, so that the payload may change its form once.
-    search = advance(
-        _Search(start, (nowhere,) * 2, (nowhere,) * 2, zeros, zeros, payload, jnp.int32(0))
+    nowhere = jnp.full_like(start, jnp.nan)
+    no_end = _BracketEnd(nowhere, nowhere)
+    zeros = jnp.zeros(start.shape, jnp.int32)
+    search = _Search(
+        at=start,
+        below=no_end,
+        above=no_end,
+        last_side=zeros,
+        status=zeros,
+        payload=payload,
+        rounds=jnp.int32(0),
     )
+    # The first round is outside any loop, so that the payload may change its form once.
+    search = advance(search)
     if any(map(is_traced, jax.tree.leaves(search))):
-        search = lax.while_loop(lambda s: jnp.any(s.status == 0), advance, search)
+        search = lax.while_loop(goes_on, advance, search)
     else:  # a Python loop reuses the solver's compiled code
-        while jnp.any(search.status == 0):
+        while goes_on(search):
             search = advance(search)
     return search.at, search.status, search.payload
 
 
 @jax.jit
-def _moved(
-    search: _Search, value: Array, trusted: Array, limits: Any, stride: Array, tolerance: Array
+def _next_point(
+    search: _Search,
+    value: Array,
+    trusted: Array,
+    limits: tuple[Numbers, Numbers],
+    stride: Array,
+    tolerance: Array,
 ) -> _Search:
-    at, (low, high) = search.at, limits
+    """Take in the value at `search.at`, and either end the search or choose where to go on."""
+    at = search.at
+    low, high = limits
     is_below = value < 0  # NaN counts as above, so the search backs away from it
     side = jnp.where(is_below, -1, 1).astype(jnp.int32)
-    fade = jnp.where(side == search.side, 0.5, 1).astype(at.dtype)
-    below = (
-        jnp.where(is_below, at, search.below[0]),
-        jnp.where(is_below, value, fade * search.below[1]),
+    fade = jnp.where(side == search.last_side, 0.5, 1).astype(at.dtype)
+    below = _BracketEnd(
+        jnp.where(is_below, at, search.below.at),
+        jnp.where(is_below, value, fade * search.below.value),
     )
-    above = (
-        jnp.where(is_below, search.above[0], at),
-        jnp.where(is_below, fade * search.above[1], value),
+    above = _BracketEnd(
+        jnp.where(is_below, search.above.at, at),
+        jnp.where(is_below, fade * search.above.value, value),
     )
 
-    share = below[1] / (below[1] - above[1])
+    # Where the secant is useless, as beside a NaN, the bracket is halved.
+    share = below.value / (below.value - above.value)
     share = jnp.where((share > 0) & (share < 1), share, 0.5)
     strided = jnp.clip(at + jnp.where(is_below, stride, -stride), low, high)
-    width = above[0] - below[0]
-    following = jnp.where(jnp.isfinite(width), below[0] + share * width, strided)
-    ends: list[tuple[Array, Any]] = [
-        (search.status != 0, search.status),
+    width = above.at - below.at
+    following = jnp.where(jnp.isfinite(width), below.at + share * width, strided)
+
+    is_stuck = (following == at) | jnp.isnan(at) | (search.rounds >= _MAX_ROUNDS)
+    endings: list[tuple[Array, Array | int]] = [
+        (search.status != _SEARCHING, search.status),
         ((jnp.abs(value) <= tolerance) & trusted, Crossing.FOUND.value),
         (is_below & (at >= high), Crossing.STAYS_BELOW.value),
         ((value > 0) & (at <= low), Crossing.STAYS_ABOVE.value),
-        (
-            (following == at) | jnp.isnan(at) | (search.rounds >= _MAX_ROUNDS),
-            Crossing.FAILED.value,
-        ),
+        (is_stuck, Crossing.FAILED.value),
     ]
-    status = jnp.select([test for test, _ in ends], [end for _, end in ends], 0).astype(jnp.int32)
-    at = jnp.where(status == 0, following, at)
-    return _Search(at, below, above, side, status, None, search.rounds + 1)
+    tests, statuses = zip(*endings, strict=True)
+    status = jnp.select(tests, statuses, _SEARCHING).astype(jnp.int32)
+    return _Search(
+        at=jnp.where(status == _SEARCHING, following, at),
+        below=below,
+        above=above,
+        last_side=side,
+        status=status,
+        payload=None,
+        rounds=search.rounds + 1,
+    )
 
 
 def bisected(
     is_first: Callable[[Array], Array], first: Array, second: Array
 ) -> tuple[Array, Array]:
-    """Two neighbouring numbers between these, of which the test holds for the first alone."""
+    """Narrow two ends to neighbouring numbers, of which the test holds for the first alone."""
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
+        passing, failing = ends
+        middle = (passing + failing) / 2
         holds = is_first(middle)
-        return jnp.where(holds, middle, ends[0]), jnp.where(holds, ends[1], middle)
+        return jnp.where(holds, middle, passing), jnp.where(holds, failing, middle)
 
     return lax.fori_loop(0, jnp.finfo(first.dtype).nmant + 2, halve, (first, second))

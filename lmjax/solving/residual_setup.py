@@ -1,21 +1,25 @@
-"""Checking and flattening the arguments of `solve` and its relatives.
+"""From the arguments of `solve` and its relatives to a problem and its inputs.
 
-The `loss` of `solve`: one for the whole residual, or a prefix of it with one for each term.
+`prepare` checks the arguments, traces the residual, and flattens every pytree. What decides the
+compiled code goes into the `ResidualProblem`, and every number into its `Inputs`.
+
+Bounds, fixed flags and losses are given as *prefixes*: a value for a whole branch of a pytree
+stands for each leaf under it.
 """
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from lmjax.core.manifolds import Chart
-from lmjax.core.named_types import PyTree
+from lmjax.core.named_types import AnyArray, Numbers, PyTree
 from lmjax.inputs import arrays
-from lmjax.inputs.constraint_args import ConstraintReader, as_list, check_limits
+from lmjax.inputs.constraint_args import Constraint, ConstraintReader, as_list, check_limits
 from lmjax.inputs.keywords import Options, limits_for, settle, split_loss
 from lmjax.inputs.residual_args import Arguments, as_numeric, cast, expand_prefix, subtrees_under
 from lmjax.problem.chunking import chunked
@@ -29,49 +33,34 @@ from lmjax.running.checking import Point, points_to_check, verify
 from lmjax.solving.structure import with_structure
 from lmjax.tracing.trace import Host, Subject, UserFunction
 
-
-def read_loss(loss: PyTree, residual: PyTree, dtype: np.dtype) -> tuple[Any, Any]:
-    """What is compiled and what is passed in, for a residual of these shapes."""
-    if not isinstance(loss, dict | list | tuple):
-        return _read_one(loss, dtype)
-    data = residual.data if isinstance(residual, WithPrior) else residual
-    terms = subtrees_under(loss, data, "loss", "what the residual returns")
-    terms = [(own, term) for own, term in terms if real_count(term)]
-    kinds, inputs = zip(*(_read_one(own, dtype) for own, _ in terms), strict=True)
-    if not any(kinds):
-        return None, None
-    return LossOfEachTerm(tuple(real_count(term) for _, term in terms), kinds), inputs
-
-
-def _read_one(loss: Any, dtype: np.dtype) -> tuple[LossKind | None, LossInputs | None]:
-    kind, inputs = split_loss(loss, dtype)
-    if kind == POISSON:
-        raise ValueError("The Poisson loss needs counts and a model of them: use lmjax.fit.")
-    if kind == RICE:
-        raise ValueError("The Rician loss needs magnitudes and a model of them: use lmjax.fit.")
-    if np.ndim(getattr(loss, "scale", 0)):
-        raise ValueError("The scale of loss must be one number. Divide the residuals by the rest.")
-    return kind, inputs
+# A side of the bounds, or the fixed flags: an array or None for each leaf of the parameters.
+ByLeaf = tuple[Numbers, ...]
 
 
 class ResidualSetup(NamedTuple):
+    """A problem that is ready to run, with the traces that still have to be checked."""
+
     problem: ResidualProblem
     inputs: Inputs
     traces: list[tuple[Subject, UserFunction]]  # of the residual, and then of each constraint
 
-    def check(self, params: PyTree = None, success: Any = True) -> None:
-        """At a few solutions; or if there are none at hand, at the start. See `faithfully`."""
+    def check(self, params: PyTree = None, success: AnyArray = True) -> None:
+        """Raise if a trace and its function differ, so that `faithfully` starts the call again.
+
+        They are compared at a few of the solutions, or at the start if none is at hand.
+        """
         if not any(traced.doubt.is_open for _, traced in self.traces):
             return
-        start, data = self.inputs.start, list(self.inputs.data)
+        data = list(self.inputs.data)
         shapes = Point(self.problem.layout.abstract(), list(map(fit_aval, data)))
-        points = points_to_check(shapes, params, success, Point(start, data))
+        points = points_to_check(shapes, params, success, Point(self.inputs.start, data))
         residual, *constraints = self.traces
         verify(*residual, points)
         for constraint in constraints:
             verify(*constraint, [point._replace(data=()) for point in points])
 
     def warn(self) -> None:
+        """Tell the caller of any function that could not be traced."""
         warn_of_host(traced.cause for _, traced in self.traces)
 
 
@@ -85,9 +74,14 @@ def prepare(
     may_use_host: bool = True,
     finds_structure: bool = False,
 ) -> ResidualSetup:
-    """`mark_rows` turns the per-fit leaves of a batch into `Rows`, each checked as one fit's.
+    """Check and trace a call.
 
-    A problem that `is_kept` may run after the public call has returned.
+    Args:
+        mark_rows: for a batch, turns the leaves that differ by fit into `Rows`. Each is then
+            checked as one fit's.
+        is_kept: whether the problem may run after the public call has returned.
+        may_use_host: whether a function that cannot be traced is called in Python, or refused.
+        finds_structure: whether to look for what makes a large problem cheap.
     """
     if not callable(residual):
         raise TypeError(f"residual must be a function residual(params, *args), not {residual!r}.")
@@ -95,26 +89,31 @@ def prepare(
         raise TypeError("args must be a tuple. For one argument, write args=(data,).")
     if mark_rows:
         params, args, options = mark_rows(params, args, options)
+
     names, start = _named_leaves(params)
-    tree, shapes = jax.tree.structure(params), tuple(map(fit_shape, start))
+    shapes = tuple(map(fit_shape, start))
     arguments = Arguments(args)
-    typed = jax.tree.leaves(params) + arguments.values
-    layout = Layout(tree, shapes, arrays.working_dtype(typed), Chart.of(params, shapes))
+    dtype = arrays.working_dtype(jax.tree.leaves(params) + arguments.values)
+    layout = Layout(jax.tree.structure(params), shapes, dtype, Chart.of(params, shapes))
     arguments.host = _host(start, arguments, options, is_kept) if may_use_host else None
     layout, traced = _trace_at_widest(residual, arguments, layout)
+
+    # The loss is read apart from the other options, since it may follow the residual's pytree.
     settled = settle(dataclasses.replace(options, loss=None), layout.dtype)
     loss, loss_inputs = read_loss(options.loss, traced.graph.output, layout.dtype)
     settings = settled.settings._replace(loss=loss)
-    given = settled.jacobian and arguments.trace(settled.jacobian, layout, traced.graph)
-    problem = ResidualProblem(layout, traced.graph, given and given.graph, settings)
-    consts = Consts(traced.consts, given.consts if given else ())
-    if problem.settings.method.chunk_rows:
+    jacobian = settled.jacobian and arguments.trace(settled.jacobian, layout, traced.graph)
+    problem = ResidualProblem(layout, traced.graph, jacobian and jacobian.graph, settings)
+    consts = Consts(traced.consts, jacobian.consts if jacobian else ())
+
+    if settings.method.chunk_rows:
         check_compatible({TERM_LOSSES: isinstance(loss, LossOfEachTerm), "chunk_rows": True})
         axes, total = arguments.example_axes(traced.graph)
         example = arguments.trace(residual, layout, example_axes=axes)
-        one = dataclasses.replace(problem, function=example.graph)
-        problem = chunked(problem, one, axes, total)
+        of_one_example = dataclasses.replace(problem, function=example.graph)
+        problem = chunked(problem, of_one_example, axes, total)
         consts = consts._replace(example=example.consts)
+
     lower, upper = _bounds(options.bounds, layout, names)
     fixed = _per_leaf(options.fixed, "fixed", layout, names, np.dtype(bool))
     if layout.chart:
@@ -130,33 +129,49 @@ def prepare(
         schedule=settled.schedule,
         loss=loss_inputs,
     )
+
     setup = ResidualSetup(problem, inputs, [(arguments.subject(residual, layout), traced)])
     problem, inputs, traces = _with_constraints(setup, options.constraints, arguments.host)
     if finds_structure:
         problem, inputs = with_structure(problem, inputs, arguments, residual)
+    # The default tolerances are looser if any function runs on the host.
     limits = limits_for([traced for _, traced in traces], options.stopping, layout.dtype)
     return ResidualSetup(problem, inputs._replace(limits=limits), traces)
 
 
-def _host(start: list[Any], arguments: Arguments, options: Options, is_kept: bool) -> Host | None:
+def _named_leaves(params: PyTree) -> tuple[list[str], list[AnyArray]]:
+    """Return a name for each leaf of the parameters, as errors call it, and its start."""
+    paths = jax.tree.leaves_with_path(params)
+    names = [f"params{jax.tree_util.keystr(path)}" for path, _ in paths]
+    start = [as_numeric(leaf, name) for (_, leaf), name in zip(paths, names, strict=True)]
+    if not any(math.prod(fit_shape(leaf)) for leaf in start):
+        raise ValueError("params is empty: there is nothing to solve for.")
+    if any(leaf.dtype.kind == "c" for leaf in start):
+        raise TypeError("params must be real. Pass real and imaginary parts as two parameters.")
+    return names, start
+
+
+def _host(
+    start: list[AnyArray], arguments: Arguments, options: Options, is_kept: bool
+) -> Host | None:
+    """Return what a function needs in order to run on the host, or None if it must not."""
     if options.method and options.method.backend == "kernel":
         return None
-    given = (
-        start,
-        arguments.values,
-        options.bounds,
-        options.fixed,
-        [getattr(loss, "scale", 0) for loss in jax.tree.leaves(options.loss)],
-    )
-    is_traced = any(arrays.is_traced(whole(leaf)) for leaf in jax.tree.leaves(given))
-    values = start, arguments.values
-    return Host(lambda: jax.tree.map(functools.partial(one_row, 0), values), is_traced or is_kept)
+    scales = [getattr(loss, "scale", 0) for loss in jax.tree.leaves(options.loss)]
+    numbers = (start, arguments.values, options.bounds, options.fixed, scales)
+    is_traced = any(arrays.is_traced(whole(leaf)) for leaf in jax.tree.leaves(numbers))
+    values = (start, arguments.values)
+
+    def of_the_first_fit() -> PyTree:
+        return jax.tree.map(functools.partial(one_row, 0), values)
+
+    return Host(of_the_first_fit, is_traced or is_kept)
 
 
 def _trace_at_widest(
     residual: Callable[..., PyTree], arguments: Arguments, layout: Layout
 ) -> tuple[Layout, UserFunction]:
-    """The function may close over wider numbers than it is given."""
+    """Trace the residual, and once more in a wider dtype if it closes over wider numbers."""
     arguments.avoid_wrapping(residual, layout)
     traced = arguments.trace(residual, layout)
     widest = arrays.working_dtype([layout, *jax.tree.leaves(traced.graph.output)])
@@ -168,36 +183,76 @@ def _trace_at_widest(
     return layout, traced
 
 
-def _named_leaves(params: PyTree) -> tuple[list[str], list[Any]]:
-    paths = jax.tree.leaves_with_path(params)
-    names = [f"params{jax.tree_util.keystr(path)}" for path, _ in paths]
-    start = [as_numeric(leaf, name) for (_, leaf), name in zip(paths, names, strict=True)]
-    if not any(math.prod(fit_shape(leaf)) for leaf in start):
-        raise ValueError("params is empty: there is nothing to solve for.")
-    if any(leaf.dtype.kind == "c" for leaf in start):
-        raise TypeError("params must be real. Pass real and imaginary parts as two parameters.")
-    return names, start
+def read_loss(loss: PyTree, residual: PyTree, dtype: np.dtype) -> tuple[Any, Any]:
+    """Return the part of the loss that is compiled, and the part that is passed in.
+
+    Args:
+        loss: one for the whole residual, or a prefix of it with one for each term.
+        residual: the shapes of what the function returns.
+    """
+    if not isinstance(loss, dict | list | tuple):
+        return _read_one_loss(loss, dtype)
+    data = residual.data if isinstance(residual, WithPrior) else residual
+    sizes = []
+    kinds = []
+    inputs = []
+    for term_loss, term in subtrees_under(loss, data, "loss", "what the residual returns"):
+        if real_count(term):
+            kind, term_inputs = _read_one_loss(term_loss, dtype)
+            sizes.append(real_count(term))
+            kinds.append(kind)
+            inputs.append(term_inputs)
+    if not any(kinds):
+        return None, None
+    return LossOfEachTerm(tuple(sizes), tuple(kinds)), tuple(inputs)
 
 
-def _with_constraints(setup: ResidualSetup, constraints: Any, host: Host | None) -> ResidualSetup:
+def _read_one_loss(loss: Any, dtype: np.dtype) -> tuple[LossKind | None, LossInputs | None]:
+    """Split one loss, and refuse those that only a curve fit can have."""
+    kind, inputs = split_loss(loss, dtype)
+    if kind == POISSON:
+        raise ValueError("The Poisson loss needs counts and a model of them: use lmjax.fit.")
+    if kind == RICE:
+        raise ValueError("The Rician loss needs magnitudes and a model of them: use lmjax.fit.")
+    if np.ndim(getattr(loss, "scale", 0)):
+        raise ValueError("The scale of loss must be one number. Divide the residuals by the rest.")
+    return kind, inputs
+
+
+def _with_constraints(
+    setup: ResidualSetup, constraints: Sequence[Constraint], host: Host | None
+) -> ResidualSetup:
+    """Trace the constraints, and add them and their limits to the setup."""
     if not constraints:
         return setup
-    problem, inputs, subjects = setup
-    batch = next((a.batch for a in jax.tree.leaves(inputs) if isinstance(a, Rows)), ())
-    reader, given = ConstraintReader(problem.layout, batch), as_list(constraints)
-    functions = [own.function for own in given]
-    traces, rules = reader.read(functions, [(own.lower, own.upper) for own in given], host)
+    leaves = jax.tree.leaves(setup.inputs)
+    batch = next((leaf.batch for leaf in leaves if isinstance(leaf, Rows)), ())
+    reader = ConstraintReader(setup.problem.layout, batch)
+
+    constraints = as_list(constraints)
+    functions = [constraint.function for constraint in constraints]
+    limits = [(constraint.lower, constraint.upper) for constraint in constraints]
+    traces, rules = reader.read(functions, limits, host)
     check_limits(rules)
+    subjects = [reader.subject(function, number) for number, function in enumerate(functions)]
     return ResidualSetup(
-        dataclasses.replace(problem, constraints=tuple(own.graph for own in traces)),
-        inputs._replace(rules=rules),
-        [*subjects, *zip(map(reader.subject, functions, range(len(given))), traces, strict=True)],
+        dataclasses.replace(setup.problem, constraints=tuple(traced.graph for traced in traces)),
+        setup.inputs._replace(rules=rules),
+        [*setup.traces, *zip(subjects, traces, strict=True)],
     )
 
 
-def _check_poses(problem: ResidualProblem, names: list[str], bounds: Any, fixed: Any) -> None:
+def _check_poses(
+    problem: ResidualProblem,
+    names: list[str],
+    bounds: tuple[ByLeaf | None, ByLeaf | None],
+    fixed: ByLeaf | None,
+) -> None:
+    """Raise if a pose has a finite bound, or is fixed only in part."""
     assert problem.layout.chart
-    for place in (k for k, group in enumerate(problem.layout.chart.groups) if group):
+    for place, group in enumerate(problem.layout.chart.groups):
+        if not group:
+            continue
         ends = [side[place] for side in bounds if side and side[place] is not None]
         if not all(arrays.is_in_memory(end) and np.isinf(end).all() for end in ends):
             raise ValueError(f"{names[place]} is a pose, which has no bounds. Give None for it.")
@@ -208,22 +263,25 @@ def _check_poses(problem: ResidualProblem, names: list[str], bounds: Any, fixed:
             )
 
 
-def _bounds(bounds: Any, layout: Layout, names: list[str]) -> tuple[Any, Any]:
+def _bounds(
+    bounds: PyTree, layout: Layout, names: list[str]
+) -> tuple[ByLeaf | None, ByLeaf | None]:
+    """Expand both sides of the bounds, and check that they are in order."""
     if bounds is None:
         return None, None
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError("bounds must be a pair (lower, upper), each a prefix of params.")
     lower, upper = (_per_leaf(side, "bounds", layout, names, layout.dtype) for side in bounds)
     absent = (None,) * len(names)
-    for name, *pair in zip(names, lower or absent, upper or absent, strict=True):
-        if not any(isinstance(side, Rows) for side in pair):
-            arrays.check_ordered(pair[0], pair[1], name)
+    for name, low, high in zip(names, lower or absent, upper or absent, strict=True):
+        if not (isinstance(low, Rows) or isinstance(high, Rows)):  # those get INVALID_INPUT
+            arrays.check_ordered(low, high, name)
     return lower, upper
 
 
 def _per_leaf(
     prefix: PyTree, argument: str, layout: Layout, names: list[str], dtype: np.dtype
-) -> tuple[Any, ...] | None:
+) -> ByLeaf | None:
     """Expand a prefix of params to one array, or None, for each leaf."""
     if prefix is None:
         return None

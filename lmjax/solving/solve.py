@@ -1,8 +1,12 @@
-"""`solve` and `solve_batch`.
+"""`solve` and `solve_batch`, which minimise any residual function.
 
-Finding which arguments of `solve_batch` have a row for each fit.
+Both take the same steps. A `Partition` sets aside the parts of a module that are no weights.
+`residual_setup.prepare` checks the arguments and traces the residual, and `running.dispatch` solves
+the problem. The result is checked against the caller's own function, and given the parameters'
+whole form again.
 
-A problem of `solve` that reports its errors.
+For `solve_batch`, `mark_batch` first wraps each argument that differs from fit to fit in `Rows`.
+With `errors=`, the problem is a `ProblemWithErrors`, whose report includes the covariance.
 """
 
 import dataclasses
@@ -19,7 +23,7 @@ from jax import Array
 from lmjax.core.bounds import movable
 from lmjax.core.losses import Influence
 from lmjax.core.manifolds import is_group
-from lmjax.core.named_types import PyTree
+from lmjax.core.named_types import AnyArray, Numbers, PyTree
 from lmjax.core.options import Method, Stopping, Unrolled
 from lmjax.core.state import State
 from lmjax.inputs import arrays
@@ -42,139 +46,8 @@ from lmjax.solving.modules import Partition
 from lmjax.solving.residual_setup import prepare
 from lmjax.tracing.jax_modes import as_words, is_key, with_keys, without_waiting
 
-
-def mark_batch(
-    params: PyTree, args: tuple[Any, ...], options: Options, in_axes: Any
-) -> tuple[PyTree, tuple[Any, ...], Options]:
-    """The same arguments, with `Rows` for the leaves that differ from fit to fit."""
-    (params, *mapped), count = _map_axes((params, *args), in_axes)
-    bounds = options.bounds
-    if isinstance(bounds, tuple | list):
-        bounds = tuple(_rows_by_rank(side, params, count, "bounds") for side in bounds)
-    fixed = _rows_by_rank(options.fixed, params, count, "fixed")
-    return params, tuple(mapped), dataclasses.replace(options, bounds=bounds, fixed=fixed)
-
-
-def _map_axes(arguments: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], int]:
-    """The arguments with `Rows` for their mapped leaves, and the number of fits."""
-    if isinstance(in_axes, list):
-        in_axes = tuple(in_axes)
-    if isinstance(in_axes, tuple) and len(in_axes) == 2:
-        is_nested = isinstance(in_axes[1], tuple) and len(in_axes[1]) == len(arguments) - 1
-        if len(arguments) != 2 or (is_nested and not isinstance(arguments[1], tuple)):
-            rest = in_axes[1] if isinstance(in_axes[1], tuple) else in_axes[1:] * len(arguments[1:])
-            in_axes = (in_axes[0], *rest)
-    axes = expand_prefix(in_axes, arguments, "in_axes", "(params, *args)")
-    paths, tree = jax.tree.flatten_with_path(arguments)
-    leaves, counts = [], {}
-    for (path, leaf), axis in zip(paths, axes, strict=True):
-        if axis is not None and not (isinstance(leaf, str) or callable(leaf)):
-            name = ("params" if path[0].idx == 0 else f"args[{path[0].idx - 1}]") + (
-                jax.tree_util.keystr(path[1:])
-            )
-            if is_key(leaf) and leaf.ndim:
-                leaf = as_words(jnp.moveaxis(leaf, axis, 0))
-                leaf = leaf._replace(words=(rows := _rows(leaf.words, 0, name)))
-            else:
-                leaf = rows = _rows(arrays.as_array(leaf, name), axis, name)
-            counts[name] = rows.batch[0]
-        leaves.append(leaf)
-    if len(set(counts.values())) != 1 or 0 in counts.values():
-        raise ValueError(
-            f"in_axes must map at least one array, and all to the same non-zero length, but "
-            f"the lengths are {counts}. Use None in in_axes for a value that all fits share."
-        )
-    return jax.tree.unflatten(tree, leaves), next(iter(counts.values()))
-
-
-def _rows(array: Any, axis: int, name: str) -> Rows:
-    if not -len(array.shape) <= axis < len(array.shape):
-        raise ValueError(
-            f"in_axes maps axis {axis} of {name}, which has shape {array.shape}. Use None in "
-            "in_axes for a value that all fits share."
-        )
-    if axis != 0:
-        array = (jnp if isinstance(array, jax.Array) else np).moveaxis(array, axis, 0)
-    return Rows(array, tuple(array.shape[:1]), tuple(array.shape[1:]), array.dtype)
-
-
-def _rows_by_rank(prefix: PyTree, params: PyTree, count: int, argument: str) -> PyTree:
-    leaves, tree = jax.tree.flatten(params)
-    is_one_array = jax.tree_util.treedef_is_leaf(tree)
-    values = [prefix] if is_one_array else expand_prefix(prefix, params, argument, "params")
-
-    def convert(value: Any, leaf: Any) -> Any:
-        if value is None:
-            return None
-        array = arrays.as_array(value, argument)
-        rank = len(leaf.row_shape) if isinstance(leaf, Rows) else np.ndim(leaf)
-        if len(array.shape) <= rank:
-            return array
-        if array.shape[0] != count:
-            raise ValueError(f"{argument} has {array.shape[0]} rows, but there are {count} fits.")
-        return _rows(array, 0, argument)
-
-    return None if prefix is None else jax.tree.unflatten(tree, map(convert, values, leaves))
-
-
-def with_errors(problem: ResidualProblem, errors: bool | str) -> ResidualProblem:
-    if (
-        isinstance(errors, str)
-        and errors != "absolute"
-        or not isinstance(errors, str | bool | np.bool_)
-    ):
-        raise ValueError(f"errors must be False, True or 'absolute', not {errors!r}.")
-    if not errors:
-        return problem
-    check_compatible(
-        {TERM_LOSSES: isinstance(problem.settings.loss, LossOfEachTerm), "errors": True}
-    )
-    size, rows = (
-        problem.layout.size,
-        problem.chunking.size if problem.chunking else problem.residual_count,
-    )
-    check_fits(
-        (rows + size) * size * problem.layout.dtype.itemsize,
-        f"The covariance of {size:,} parameters",
-        "Leave errors=False. For a few blocks of it, use lmjax.sparse.covariance.",
-    )
-    fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}
-    return ProblemWithErrors(**fields, known_noise=errors == "absolute")
-
-
-@dataclass(frozen=True)
-class ProblemWithErrors(ResidualProblem):
-    known_noise: bool  # whether each residual is divided by its standard deviation
-
-    def report(self, inputs: Inputs, stage: Stage, state: State) -> Solution:
-        solution, x = super().report(inputs, stage, state), state.x
-        inverse = inverse_at(self, inputs, stage, x, state.model)
-        count = jnp.int32(self.residual_count)
-        dof = count - inverse.rank
-        variance = variance_factor(self._influence(inputs, state), count, dof, self.known_noise)
-        # With no degree of freedom left, the noise level is unknown.
-        unknown = inverse.undetermined | (False if self.known_noise else dof <= 0)
-        free = movable(self.box(inputs), x)
-        covariance, errors = finish_errors(
-            inverse.matrix, variance, unknown, free, solution.success, self.result_dtype
-        )
-        if chart := self.layout.chart:  # a pose has fewer coordinates than numbers
-            used = np.flatnonzero(chart.is_used)
-            covariance = covariance[np.ix_(used, used)]
-        return dataclasses.replace(solution, stderr=self._shaped(errors), covariance=covariance)
-
-    def _influence(self, inputs: Inputs, state: State) -> Influence:
-        if self.settings.loss is None or inputs.loss is None:
-            return Influence(2 * state.model.cost, jnp.asarray(self.residual_count, state.x.dtype))
-        return self.settings.loss.influence(inputs.loss, self.residual(inputs, state.x))
-
-    def _shaped(self, errors: Array) -> PyTree:
-        """Like the parameters, with a plain array of its tangent's errors in place of a pose."""
-
-        def plain(node: PyTree) -> Array:
-            return jax.tree.leaves(node)[0][..., : node.tangent_dim] if is_group(node) else node
-
-        return jax.tree.map(plain, self.layout.unravel(errors), is_leaf=is_group)
+ExtraArgs = tuple[Any, ...]  # what the residual takes after its parameters
+InAxes = Any  # as `jax.vmap` takes them
 
 
 @without_waiting
@@ -236,10 +109,13 @@ def solve(
     )
     parts = Partition(params)
     function = parts.bind(_without_aux(residual, has_aux))
-    solution = _solved(solve_one, errors, function, parts.moving, args, parts.options(options))
-    return _completed(
-        solution, parts, has_aux and (lambda moving: _aux(parts.bind(residual), moving, *args))
+    solution = _solve_and_check(
+        solve_one, errors, function, parts.moving, args, parts.options(options)
     )
+    if has_aux:
+        aux = _aux_of(parts.bind(residual), solution.params, *args)
+        solution = dataclasses.replace(solution, aux=aux)
+    return _with_whole_params(solution, parts)
 
 
 @without_waiting
@@ -248,7 +124,7 @@ def solve_batch(
     params: PyTree,
     args: tuple[Any, ...] = (),
     *,
-    in_axes: Any = 0,
+    in_axes: InAxes = 0,
     bounds: tuple[PyTree, PyTree] | None = None,
     fixed: PyTree = None,
     loss: Any = None,
@@ -261,7 +137,7 @@ def solve_batch(
     constraints: Sequence[Constraint] = (),
     errors: bool | str = False,
 ) -> Solution:
-    """What `jax.vmap(solve)` returns, by the tuned path.
+    """Solve many problems at once, and return what `jax.vmap(solve)` does.
 
     Args:
         residual: as for `solve`.
@@ -300,64 +176,255 @@ def solve_batch(
         batching=batching,
     )
     parts = Partition(params)
-    marks = functools.partial(mark_batch, in_axes=in_axes)
     function = parts.bind(_without_aux(residual, has_aux))
+    mark_rows = functools.partial(mark_batch, in_axes=in_axes)
     run = functools.partial(solve_many, batching=batching)
-    solution = _solved(run, errors, function, parts.moving, args, parts.options(options), marks)
-
-    def aux(moving: PyTree) -> PyTree:
-        leaves, tree = jax.tree.flatten(marks(parts.moving, args, Options())[1])
-        rows = {
-            k: dataclasses.replace(a, dtype=None).on_device()
-            for k, a in enumerate(leaves)
-            if isinstance(a, Rows)
-        }
-
-        def one(own: PyTree, rows: dict[int, Any]) -> PyTree:
-            merged = [rows.get(place, leaf) for place, leaf in enumerate(leaves)]
-            return _aux(parts.bind(residual), own, *jax.tree.unflatten(tree, merged))
-
-        return jax.vmap(one)(moving, rows)
-
-    return _completed(solution, parts, has_aux and aux)
+    solution = _solve_and_check(
+        run, errors, function, parts.moving, args, parts.options(options), mark_rows
+    )
+    if has_aux:
+        _, marked_args, _ = mark_rows(parts.moving, args, Options())
+        aux = _aux_of_each_fit(parts.bind(residual), solution.params, marked_args)
+        solution = dataclasses.replace(solution, aux=aux)
+    return _with_whole_params(solution, parts)
 
 
 @faithfully
-def _solved(
-    run: Callable[[ResidualProblem, Inputs], Solution], errors: bool | str, *arguments: Any
+def _solve_and_check(
+    run: Callable[[ResidualProblem, Inputs], Solution],
+    errors: bool | str,
+    residual: Callable[..., PyTree],
+    params: PyTree,
+    args: ExtraArgs,
+    options: Options,
+    mark_rows: Callable[..., Any] | None = None,
 ) -> Solution:
-    note_fall(None)
-    setup = functools.partial(prepare, finds_structure=True)(*arguments)
+    """Set the problem up, solve it by `run`, and check its trace at the answer."""
+    note_fall(None)  # forget why an earlier call left the kernel
+    setup = prepare(residual, params, args, options, mark_rows, finds_structure=True)
     setup.warn()
     solution = run(with_errors(setup.problem, errors), setup.inputs)
     setup.check(solution.params, solution.success)
     return solution
 
 
-def _without_aux(residual: Callable[..., Any], has_aux: bool) -> Callable[..., Any]:
+def _with_whole_params(solution: Solution, parts: Partition) -> Solution:
+    """Put the parts of a module that were set aside back into the parameters and their errors."""
+    if parts.is_whole:
+        return solution
+    stderr = None if solution.stderr is None else parts.whole(solution.stderr)
+    return dataclasses.replace(solution, params=parts.whole(solution.params), stderr=stderr)
+
+
+# A residual that also returns something else.
+
+
+def _without_aux(residual: Callable[..., PyTree], has_aux: bool) -> Callable[..., PyTree]:
+    """Return the function that gives the residuals alone."""
     check_flag("has_aux", has_aux)
     return functools.partial(_first_of_pair, residual) if has_aux else residual
 
 
-def _first_of_pair(residual: Callable[..., Any], *arguments: Any) -> PyTree:
+def _first_of_pair(residual: Callable[..., PyTree], *arguments: Any) -> PyTree:
+    """Call the residual, and drop its auxiliary value."""
     pair = residual(*arguments)
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError("With has_aux=True, residual must return a pair (residuals, aux).")
     return pair[0]
 
 
-def _aux(residual: Callable[..., Any], params: PyTree, *args: Any) -> PyTree:
-    own = jax.tree.map(lambda a: jnp.asarray(a.copy()) if isinstance(a, np.ndarray) else a, args)
-    return residual(params, *with_keys(own))[1]
+def _aux_of(residual: Callable[..., PyTree], params: PyTree, *args: Any) -> PyTree:
+    """Return the auxiliary value at these parameters."""
+
+    def copied(leaf: Any) -> Any:
+        # JAX may read an array after the call has returned, when the caller has refilled it.
+        return jnp.asarray(leaf.copy()) if isinstance(leaf, np.ndarray) else leaf
+
+    _, aux = residual(params, *with_keys(jax.tree.map(copied, args)))
+    return aux
 
 
-def _completed(solution: Solution, parts: Partition, aux: Any) -> Solution:
-    if parts.is_whole and not aux:
-        return solution
-    found = solution.params
-    return dataclasses.replace(
-        solution,
-        params=parts.whole(found),
-        aux=aux(found) if aux else None,
-        stderr=None if solution.stderr is None else parts.whole(solution.stderr),
+def _aux_of_each_fit(residual: Callable[..., PyTree], params: PyTree, args: ExtraArgs) -> PyTree:
+    """Return the auxiliary values of a batch. `args` has `Rows` for what differs by fit."""
+    leaves, tree = jax.tree.flatten(args)
+    rows = {
+        place: dataclasses.replace(leaf, dtype=None).on_device()
+        for place, leaf in enumerate(leaves)
+        if isinstance(leaf, Rows)
+    }
+
+    def of_one_fit(params: PyTree, row: dict[int, Array]) -> PyTree:
+        merged = [row.get(place, leaf) for place, leaf in enumerate(leaves)]
+        return _aux_of(residual, params, *jax.tree.unflatten(tree, merged))
+
+    return jax.vmap(of_one_fit)(params, rows)
+
+
+# The axes of a batch.
+
+
+def mark_batch(
+    params: PyTree, args: ExtraArgs, options: Options, in_axes: InAxes
+) -> tuple[PyTree, ExtraArgs, Options]:
+    """Return the same arguments, with `Rows` for the leaves that differ from fit to fit."""
+    (params, *marked_args), count = _mark_mapped_leaves((params, *args), in_axes)
+    bounds = options.bounds
+    if isinstance(bounds, tuple | list):
+        bounds = tuple(_mark_by_rank(side, params, count, "bounds") for side in bounds)
+    fixed = _mark_by_rank(options.fixed, params, count, "fixed")
+    return params, tuple(marked_args), dataclasses.replace(options, bounds=bounds, fixed=fixed)
+
+
+def _mark_mapped_leaves(arguments: tuple[Any, ...], in_axes: InAxes) -> tuple[tuple[Any, ...], int]:
+    """Return `(params, *args)` with `Rows` for their mapped leaves, and the number of fits."""
+    in_axes = _one_entry_for_each(arguments, in_axes)
+    axes = expand_prefix(in_axes, arguments, "in_axes", "(params, *args)")
+    leaves_with_paths, tree = jax.tree.flatten_with_path(arguments)
+
+    leaves = []
+    counts = {}
+    for (path, leaf), axis in zip(leaves_with_paths, axes, strict=True):
+        if axis is None or isinstance(leaf, str) or callable(leaf):
+            leaves.append(leaf)
+            continue
+        position = path[0].idx
+        argument = "params" if position == 0 else f"args[{position - 1}]"
+        name = argument + jax.tree_util.keystr(path[1:])
+        if is_key(leaf) and leaf.ndim:  # random keys travel as their plain words
+            keys = as_words(jnp.moveaxis(leaf, axis, 0))
+            rows = _as_rows(keys.words, 0, name)
+            leaves.append(keys._replace(words=rows))
+        else:
+            rows = _as_rows(arrays.as_array(leaf, name), axis, name)
+            leaves.append(rows)
+        counts[name] = rows.batch[0]
+
+    if len(set(counts.values())) != 1 or 0 in counts.values():
+        raise ValueError(
+            f"in_axes must map at least one array, and all to the same non-zero length, but "
+            f"the lengths are {counts}. Use None in in_axes for a value that all fits share."
+        )
+    return jax.tree.unflatten(tree, leaves), next(iter(counts.values()))
+
+
+def _one_entry_for_each(arguments: tuple[Any, ...], in_axes: InAxes) -> InAxes:
+    """Turn the pair (axes of params, axes of args) into a tuple like `(params, *args)`.
+
+    Any other form is returned as it is. With one further argument a pair already is such a tuple,
+    unless its second entry is a tuple of one and that argument is no tuple.
+    """
+    if isinstance(in_axes, list):
+        in_axes = tuple(in_axes)
+    if not (isinstance(in_axes, tuple) and len(in_axes) == 2):
+        return in_axes
+    of_params, of_args = in_axes
+    _, *args = arguments
+
+    if len(args) == 1:
+        is_wrapped = isinstance(of_args, tuple) and len(of_args) == 1
+        if not is_wrapped or isinstance(args[0], tuple):
+            return in_axes
+    if isinstance(of_args, tuple):
+        return (of_params, *of_args)
+    return (of_params, *[of_args] * len(args))
+
+
+def _as_rows(array: AnyArray, axis: int, name: str) -> Rows:
+    """Return an array as `Rows`, with a fit for each place along this axis."""
+    if not -len(array.shape) <= axis < len(array.shape):
+        raise ValueError(
+            f"in_axes maps axis {axis} of {name}, which has shape {array.shape}. Use None in "
+            "in_axes for a value that all fits share."
+        )
+    if axis != 0:
+        library = jnp if isinstance(array, jax.Array) else np
+        array = library.moveaxis(array, axis, 0)
+    return Rows(array, tuple(array.shape[:1]), tuple(array.shape[1:]), array.dtype)
+
+
+def _mark_by_rank(prefix: PyTree, params: PyTree, count: int, argument: str) -> PyTree:
+    """Expand bounds or flags to each parameter, as `Rows` where they have an axis more than it."""
+    if prefix is None:
+        return None
+    leaves, tree = jax.tree.flatten(params)
+    is_one_array = jax.tree_util.treedef_is_leaf(tree)
+    values = [prefix] if is_one_array else expand_prefix(prefix, params, argument, "params")
+
+    def mark(value: Numbers, parameter: Numbers) -> AnyArray | Rows | None:
+        if value is None:
+            return None
+        array = arrays.as_array(value, argument)
+        rank = len(parameter.row_shape) if isinstance(parameter, Rows) else np.ndim(parameter)
+        if len(array.shape) <= rank:
+            return array
+        if array.shape[0] != count:
+            raise ValueError(f"{argument} has {array.shape[0]} rows, but there are {count} fits.")
+        return _as_rows(array, 0, argument)
+
+    return jax.tree.unflatten(tree, map(mark, values, leaves))
+
+
+# Standard errors.
+
+
+def with_errors(problem: ResidualProblem, errors: bool | str) -> ResidualProblem:
+    """Return the problem that reports what the keyword `errors` asks for."""
+    is_absolute = isinstance(errors, str) and errors == "absolute"
+    if not (is_absolute or isinstance(errors, bool | np.bool_)):
+        raise ValueError(f"errors must be False, True or 'absolute', not {errors!r}.")
+    if not errors:
+        return problem
+    check_compatible(
+        {TERM_LOSSES: isinstance(problem.settings.loss, LossOfEachTerm), "errors": True}
     )
+    size = problem.layout.size
+    rows = problem.chunking.size if problem.chunking else problem.residual_count
+    check_fits(
+        (rows + size) * size * problem.layout.dtype.itemsize,
+        f"The covariance of {size:,} parameters",
+        "Leave errors=False. For a few blocks of it, use lmjax.sparse.covariance.",
+    )
+    fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}
+    return ProblemWithErrors(**fields, known_noise=is_absolute)
+
+
+@dataclass(frozen=True)
+class ProblemWithErrors(ResidualProblem):
+    """A problem whose solution has the covariance s² (JᵀJ)⁻¹, and the errors from it."""
+
+    known_noise: bool  # whether each residual is divided by its standard deviation, so that s = 1
+
+    def report(self, inputs: Inputs, stage: Stage, state: State) -> Solution:
+        """Return the plain solution, with `stderr` and `covariance` filled in."""
+        solution = super().report(inputs, stage, state)
+        inverse = inverse_at(self, inputs, stage, state.x, state.model)
+        count = jnp.int32(self.residual_count)
+        dof = count - inverse.rank
+        variance = variance_factor(self._influence(inputs, state), count, dof, self.known_noise)
+
+        # With no degree of freedom left, the noise level is unknown.
+        unknown = inverse.undetermined | (False if self.known_noise else dof <= 0)
+        free = movable(self.box(inputs), state.x)
+        covariance, errors = finish_errors(
+            inverse.matrix, variance, unknown, free, solution.success, self.result_dtype
+        )
+        if self.layout.chart:  # a pose has fewer coordinates than numbers
+            used = np.flatnonzero(self.layout.chart.is_used)
+            covariance = covariance[np.ix_(used, used)]
+        return dataclasses.replace(solution, stderr=self._shaped(errors), covariance=covariance)
+
+    def _influence(self, inputs: Inputs, state: State) -> Influence:
+        """Return the two sums from which s² follows, for squares or for a robust loss."""
+        if self.settings.loss is None or inputs.loss is None:
+            return Influence(2 * state.model.cost, jnp.asarray(self.residual_count, state.x.dtype))
+        return self.settings.loss.influence(inputs.loss, self.residual(inputs, state.x))
+
+    def _shaped(self, errors: Array) -> PyTree:
+        """Shape flat errors like the parameters. A pose gets a plain array, for its tangent."""
+
+        def plain(node: PyTree) -> Array:
+            if is_group(node):
+                return jax.tree.leaves(node)[0][..., : node.tangent_dim]
+            return node
+
+        return jax.tree.map(plain, self.layout.unravel(errors), is_leaf=is_group)

@@ -1,4 +1,8 @@
-"""The loop's `init` and `step`, for callers who write the loop themselves."""
+"""The loop's `init` and `step`, for callers who write the loop themselves.
+
+An `Iterate` wraps the loop's own state, together with the problem and its inputs. There is one
+stage, the last that `solve` would run, and its verdict is added whenever a step stops the loop.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -8,7 +12,7 @@ import jax
 from jax import Array
 
 from lmjax.core.loop import is_running
-from lmjax.core.named_types import PyTree
+from lmjax.core.named_types import Numbers, PyTree
 from lmjax.core.options import Method, Stopping
 from lmjax.core.state import History, State, select
 from lmjax.core.status import is_success
@@ -34,14 +38,17 @@ class Iterate:
 
     @property
     def params(self) -> PyTree:
+        """The present parameters."""
         return self._unravel(self._state.x)
 
     @property
     def gradient(self) -> PyTree:
+        """The gradient of the cost there, shaped like the parameters."""
         return self._unravel(self._state.model.gradient)
 
     @property
     def cost(self) -> Array:
+        """½Σr² there."""
         return self._state.model.cost
 
     @property
@@ -51,28 +58,34 @@ class Iterate:
 
     @property
     def status(self) -> Array:
+        """A `Status`, which is `UNFINISHED` until the solve is done."""
         return self._state.status
 
     @property
     def success(self) -> Array:
+        """Whether the solve has converged."""
         return is_success(self._state.status)
 
     @property
     def done(self) -> Array:
+        """Whether the solve has ended, with or without success."""
         return ~is_running(self._state)
 
     @property
     def steps(self) -> Array:
+        """How many steps have been tried."""
         return self._state.steps
 
     @property
     def history(self) -> History | None:
+        """The record of each step, if `init` was given `history=True`."""
         return self._state.history
 
     def __repr__(self) -> str:
         return f"Iterate(steps={self.steps}, cost={self.cost}, status={self.status})"
 
     def _unravel(self, flat: Array) -> PyTree:
+        """Shape a flat vector like the parameters."""
         unravel = self._problem.layout.unravel
         for _ in flat.shape[:-1]:  # the axes that vmap or scan added
             unravel = jax.vmap(unravel)
@@ -125,31 +138,31 @@ def init(
 
 @without_waiting
 @jax.jit
-def step(state: Iterate, damping: Any = None) -> Iterate:
+def step(state: Iterate, damping: Numbers = None) -> Iterate:
     """Try one step. A finished state stays as it is.
 
     Args:
         state: from `init` or the last step.
         damping: a λ of your own, in place of the method's.
     """
-    problem, inputs = state._problem, state._inputs
-    moved = _last_stage(problem, inputs).loop.step(state._state, damping)
-    return _audited(problem, inputs, moved)
+    loop = _last_stage(state._problem, state._inputs).loop
+    return _with_verdict(state._problem, state._inputs, loop.step(state._state, damping))
 
 
 @jax.jit(static_argnums=0)
 def first_iterate(problem: ResidualProblem, inputs: Inputs) -> Iterate:
+    """Return the iterate at the start. The loop's first step only evaluates that point."""
     check_feasible(problem)
     run = _last_stage(problem, inputs)
-    return _audited(problem, inputs, run.loop.step(run.begin()))
+    return _with_verdict(problem, inputs, run.loop.step(run.begin()))
 
 
 def _last_stage(problem: ResidualProblem, inputs: Inputs) -> StageRun:
     return StageRun(problem.guarded(), plain_stage(problem), inputs)
 
 
-def _audited(problem: ResidualProblem, inputs: Inputs, state: State) -> Iterate:
-    status = _last_stage(problem, jax.lax.stop_gradient(inputs)).verdict(
-        jax.lax.stop_gradient(state)
-    )
-    return Iterate(problem, inputs, select(is_running(state), state, state._replace(status=status)))
+def _with_verdict(problem: ResidualProblem, inputs: Inputs, state: State) -> Iterate:
+    """Return the iterate. If the loop has stopped, its status is the stage's final verdict."""
+    run = _last_stage(problem, jax.lax.stop_gradient(inputs))
+    judged = state._replace(status=run.verdict(jax.lax.stop_gradient(state)))
+    return Iterate(problem, inputs, select(is_running(state), state, judged))

@@ -144,7 +144,7 @@ class Posterior:
     def _table(self) -> messages.Table:
         """Return a row for each scalar. A batch shows medians over the fits that converged."""
 
-        def in_order(by_name: dict[str, Any]) -> list[Any]:
+        def in_order(by_name: dict[str, PyTree]) -> list[PyTree]:
             return [by_name[name] for name in self._fit.names]  # `jax.tree.map` sorts a dict
 
         lower, upper = zip(*in_order(self.intervals), strict=True)

@@ -1,54 +1,132 @@
 """Linear algebra as loops over memory, so that the code does not grow with the matrix.
 
-Matrices are stored by rows. Each element is a vector with one problem in each lane.
+A *routine* is a Python function that writes the body of an LLVM function. It is given the `Code`,
+then sizes and flags that are known as it writes, and then its arrays. The emitter writes it once
+for each type and set of sizes. Every operator on a `Value`, and every index into `Cells`, appends
+an instruction.
+
+Matrices are stored by rows, unless a routine says otherwise. Each element is a vector with one
+problem in each lane.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from lmjax.kernel import machine
-from lmjax.kernel.assembly import WORD, Cells, Code, Value, element_of, lanes_in
-from lmjax.kernel.machine import SYMBOL_PREFIX
+from lmjax.kernel.assembly import WORD, Cells, Code, Value, as_word, element_of, lanes_in
+from lmjax.kernel.machine import PYTHON, SYMBOL_PREFIX
 from lmjax.kernel.nodes import Memory
 
-TILE = 32  # terms of a product table that are stored at a time
-_STRIP_OF_SCALARS, _STRIP_OF_VECTORS = 16, 4  # elements
-_MIN_STRIPPED = 24  # elements; a shorter row would be mostly remainder
-_BLOCK = 4  # the side of the block of sums that stays in registers
+# The number of terms of a product table that are stored at a time.
+TILE = 32
+# The side of the block of a product table whose sums stay in registers.
+_BLOCK = 4
+
+# The most elements in one of the `_Strips`, in a kernel of one lane and in a kernel of several.
+_STRIP_OF_SCALARS = 16
+_STRIP_OF_VECTORS = 4
+# A row is subtracted in strips of the first length if it may have as many elements as the second.
+# A shorter row would be mostly remainder.
+_STRIP_OF_A_ROW = 8
+_MIN_ROW_FOR_STRIPS = 24
 
 
 class RoutineCall(NamedTuple):
-    """The first of `memories` starts as a copy of `source`. Each holds `batch` matrices."""
+    """The data of a "routine" node.
+
+    Attributes:
+        routine: The function that writes its code.
+        sizes: The sizes and flags for which it is written.
+        batch: How many matrices each memory holds. The routine is called once for each.
+        source: The memory that is copied into the first of `memories` before the call.
+        memories: The arrays that the routine is given.
+    """
 
     routine: Callable[..., None]
-    sizes: tuple[Any, ...]
+    sizes: tuple[int, ...]
     batch: int
     source: Memory
     memories: tuple[Memory, ...]
 
     @property
     def cost(self) -> float:
-        """Roughly, in operations: about the root of a matrix's size for each of its elements."""
+        """Roughly, its operations: n³/2 for each matrix of n² elements."""
         return self.source.size * (self.source.size / self.batch) ** 0.5 / 2
+
+
+@dataclass(eq=False)
+class ProductTable:
+    """The sums Σₖ aᵢₖ bⱼₖ for all i and j, where they are too many for the registers.
+
+    A loop over k stores the factors of `TILE` terms, and `add_tile` then multiplies them.
+
+    Attributes:
+        rows: The number of values that i takes.
+        shape: The shape of `total`, with each side padded to whole blocks.
+        is_symmetric: Whether b is a. The tile then holds a alone.
+        total: The sums.
+        tile: A row for each k, with every a and then every b, each group padded as `shape` is.
+    """
+
+    rows: int
+    shape: tuple[int, int]
+    is_symmetric: bool
+    total: Memory
+    tile: Memory
+
+    @classmethod
+    def of(cls, type: str, rows: int, columns: int, is_symmetric: bool) -> "ProductTable":
+        """Return a table of this many rows and columns, with new memory."""
+        height = _round_up(rows, _BLOCK)
+        width = _round_up(columns, _BLOCK)
+        factors = height if is_symmetric else height + width
+        return cls(
+            rows=rows,
+            shape=(height, width),
+            is_symmetric=is_symmetric,
+            total=Memory(type, height * width),
+            tile=Memory(type, TILE * factors),
+        )
+
+    def place(self, number: int) -> int:
+        """Return where a factor lies in a row of the tile, from its number among the a and b."""
+        if number < self.rows:
+            return number
+        padded_height, _ = self.shape
+        return number - self.rows + padded_height
 
 
 class _Strips:
     """An array as strips of several consecutive elements, each of which is one long vector.
 
     LLVM divides such a vector among registers. That fills them in a kernel of one lane, and in any
-    kernel it gives a sum several chains that need not wait for each other.
+    kernel it gives a sum several chains that need not wait for each other. An index is that of a
+    strip's first element.
+
+    Attributes:
+        cells: The array, element by element.
+        code: The function that is being written.
+        lanes: The number of lanes in an element.
+        length: The number of elements in a strip.
+        type: The type of a strip.
     """
 
-    def __init__(self, cells: Cells, most: int) -> None:
-        """`most` is a power of two, and the most elements that a strip may have."""
-        self.cells, self.code = cells, cells.pointer.code
+    def __init__(self, cells: Cells, max_length: int) -> None:
+        """Divide an array into strips of at most `max_length` elements, which is a power of two."""
+        self.cells = cells
+        self.code = cells.pointer.code
         self.lanes = lanes_in(cells.type)
-        wanted = _STRIP_OF_SCALARS if self.lanes == 1 else _STRIP_OF_VECTORS
-        self.length = min(most, wanted) if cells.stride == 1 else 1  # a GPU's thread has no vectors
-        count = self.length * self.lanes
-        self.type = f"<{count} x {element_of(cells.type)}>" if count > 1 else cells.type
+        if cells.stride != 1:  # as on a GPU, whose threads have no vectors
+            self.length = 1
+        elif self.lanes == 1:
+            self.length = min(max_length, _STRIP_OF_SCALARS)
+        else:
+            self.length = min(max_length, _STRIP_OF_VECTORS)
+
+        scalars = self.length * self.lanes
+        self.type = f"<{scalars} x {element_of(cells.type)}>" if scalars > 1 else cells.type
 
     def __getitem__(self, first: Value) -> Value:
         return self.code.value(self.type, f"load {self.type}, {self.cells.at(first)}, align 4")
@@ -57,221 +135,305 @@ class _Strips:
         self.code.lines.append(f"store {strip}, {self.cells.at(first)}, align 4")
 
     def repeated(self, element: Value) -> Value:
+        """Return a strip that has this element in every place."""
         if self.lanes == 1 or self.length == 1:
             return element.spread(self.type)
         return element.shuffled(list(range(self.lanes)) * self.length)
 
-    def total(self, strip: Value) -> Value:
-        """The sum of its elements."""
-        count = self.length * self.lanes
-        while count > self.lanes:
-            count //= 2
-            strip = strip.shuffled(range(count)) + strip.shuffled(range(count, 2 * count))
-        return strip
-
     def sum_over(self, start: Value, stop: int, term: Callable[[Value], Value]) -> Value:
-        """The sum of the elements of `term(first)`, for the first place of each strip."""
+        """Return the sum of all elements of the strips `term(i)`, for each strip i of a range."""
         zero = self.code.constant(0, self.type)
         with self.code.count(start, stop, zero, step=self.length) as loop:
-            loop.following = [loop.values[0] + term(loop.index)]
-        return self.total(loop.values[0])
+            (total,) = loop.values
+            loop.following = [total + term(loop.index)]
+
+        # The two halves of the strip are added, until one element is left.
+        scalars = self.length * self.lanes
+        while scalars > self.lanes:
+            scalars //= 2
+            total = total.shuffled(range(scalars)) + total.shuffled(range(scalars, 2 * scalars))
+        return total
 
     def dot(self, other: "_Strips", start: Value, stop: int) -> Value:
-        return self.sum_over(start, stop, lambda first: self[first] * other[first])
+        return self.sum_over(start, stop, lambda i: self[i] * other[i])
 
 
-def _subtract(
-    target: Cells, factor: Value, source: Cells, start: Value | int, stop: Value | int, most: int
-) -> None:
-    """target -= factor × source, over a range of up to `most` places."""
-    code = factor.code
-    if most >= _MIN_STRIPPED and lanes_in(target.type) == 1:
-        targets, sources = _Strips(target, 8), _Strips(source, 8)
-        factors = targets.repeated(factor)
-        with code.count(start, stop - (targets.length - 1), step=targets.length) as strips:
-            targets[strips.index] = targets[strips.index] - factors * sources[strips.index]
-        start = strips.index
-    for k in code.each(start, stop):
-        target[k] = target[k] - factor * source[k]
+# Triangles.
 
 
-def cholesky(code: Code, size: int, a: Cells) -> None:
-    """NaN throughout if the matrix is not positive definite, as in JAX."""
+def cholesky(code: Code, size: int, matrix: Cells) -> None:
+    """Replace a matrix by its lower Cholesky factor.
+
+    As in JAX, the result is NaN throughout if the matrix is not positive definite.
+    """
     for j in code.each(0, size):
-        pivot = a[j * size + j]
+        pivot = matrix[j * size + j]
         root = (pivot > 0).choose(pivot, math.nan).intrinsic("sqrt")
-        a[j * size + j], inverse = root, root.like(1) / root
+        inverse = root.like(1) / root
+        matrix[j * size + j] = root
         for i in code.each(j + 1, size):
-            factor = a[i * size + j] * inverse
-            a[i * size + j] = a[j * size + i] = factor
-            _subtract(a.after(i * size), factor, a.after(j * size), j + 1, i + 1, size)
-    is_definite = a[size * size - 1] > 0
+            factor = matrix[i * size + j] * inverse
+            matrix[i * size + j] = factor
+            matrix[j * size + i] = factor  # so that the column can be read as a row
+            row = matrix.after(i * size)
+            column = matrix.after(j * size)
+            _subtract_row(row, factor, column, start=j + 1, stop=i + 1, max_length=size)
+
+    is_definite = matrix[size * size - 1] > 0  # the NaN of any pivot reaches the last element
     for i in code.each(0, size):
-        for k in code.each(0, size):
-            kept = (k < i + 1).choose(a[i * size + k], 0)
-            a[i * size + k] = is_definite.choose(kept, math.nan)
+        for j in code.each(0, size):
+            element = (j < i + 1).choose(matrix[i * size + j], 0)
+            matrix[i * size + j] = is_definite.choose(element, math.nan)
 
 
 def substitute(
-    code: Code, size: int, width: int, lower: bool, flipped: bool, unit: bool, b: Cells, a: Cells
+    code: Code,
+    size: int,
+    width: int,
+    is_lower: bool,
+    is_transposed: bool,
+    has_unit_diagonal: bool,
+    targets: Cells,
+    triangle: Cells,
 ) -> None:
-    """Replace B by A⁻¹B, for a triangle A that is stored transposed if it is `flipped`."""
+    """Replace the `targets` B, of `size` rows and `width` columns, by A⁻¹B for the `triangle` A.
+
+    `is_lower` describes A itself, and `is_transposed` says that it is stored by columns.
+    """
     for step in code.each(0, size):
-        j = step if lower else step * -1 + (size - 1)
-        for c in () if unit else code.each(0, width):
-            b[j * width + c] = b[j * width + c] / a[j * size + j]
-        for i in code.each(j + 1, size) if lower else code.each(0, j):
-            factor = a[j * size + i if flipped else i * size + j]
-            _subtract(b.after(i * width), factor, b.after(j * width), 0, width, width)
+        j = step if is_lower else step * -1 + (size - 1)
+        if not has_unit_diagonal:
+            for k in code.each(0, width):
+                targets[j * width + k] = targets[j * width + k] / triangle[j * size + j]
+
+        unsolved = code.each(j + 1, size) if is_lower else code.each(0, j)
+        for i in unsolved:
+            place = j * size + i if is_transposed else i * size + j
+            factor = triangle[place]
+            row = targets.after(i * width)
+            solved_row = targets.after(j * width)
+            _subtract_row(row, factor, solved_row, start=0, stop=width, max_length=width)
 
 
-def lu(code: Code, rows: int, columns: int, a: Cells, pivots: Cells, order: Cells) -> None:
-    """With partial pivoting. Each lane has its own pivot, so rows are swapped under a mask."""
+def _subtract_row(
+    row: Cells, factor: Value, source: Cells, start: Value | int, stop: Value | int, max_length: int
+) -> None:
+    """Subtract factor × source from a row, over a range of at most `max_length` places."""
+    code = factor.code
+    if max_length >= _MIN_ROW_FOR_STRIPS and lanes_in(row.type) == 1:
+        strips = _Strips(row, _STRIP_OF_A_ROW)
+        sources = _Strips(source, _STRIP_OF_A_ROW)
+        factors = strips.repeated(factor)
+        with code.count(start, stop - (strips.length - 1), step=strips.length) as loop:
+            strips[loop.index] = strips[loop.index] - factors * sources[loop.index]
+        start = loop.index  # where the whole strips ended
 
-    def in_lanes(row: Value) -> Value:
-        return row.convert("trunc", "i32").spread(pivots.type)
+    for i in code.each(start, stop):
+        row[i] = row[i] - factor * source[i]
 
-    def swap(cells: Cells, flag: Value, first: Value, second: Value) -> None:
-        upper, lower = cells[first], cells[second]
-        cells[first], cells[second] = flag.choose(lower, upper), flag.choose(upper, lower)
 
+# LU factorisation.
+
+
+def lu(code: Code, rows: int, columns: int, matrix: Cells, pivots: Cells, order: Cells) -> None:
+    """Replace a matrix by its L and U, with partial pivoting.
+
+    `pivots` is filled with the row of each pivot, and `order` with where each row came from.
+    """
     for i in code.each(0, rows):
-        order[i] = in_lanes(i)
+        order[i] = index_in_lanes(i, order.type)
+
     for j in code.each(0, min(rows, columns)):
-        with code.count(j + 1, rows, a[j * columns + j].intrinsic("fabs"), in_lanes(j)) as search:
-            size, (best, row) = a[search.index * columns + j].intrinsic("fabs"), search.values
-            wins = size > best
-            search.following = [wins.choose(size, best), wins.choose(in_lanes(search.index), row)]
-        pivots[j] = row
+        pivot_row = _find_pivot_row(code, rows, columns, matrix, j, pivots.type)
+        pivots[j] = pivot_row
+
+        # Each lane has its own pivot, so every row is swapped under a mask.
         for i in code.each(j + 1, rows):
-            is_chosen = row.eq(in_lanes(i))
-            swap(order, is_chosen, j, i)
+            is_pivot_row = pivot_row.eq(index_in_lanes(i, pivots.type))
+            _swap_where(is_pivot_row, order, j, i)
             for k in code.each(0, columns):
-                swap(a, is_chosen, j * columns + k, i * columns + k)
-        pivot = a[j * columns + j]
+                _swap_where(is_pivot_row, matrix, j * columns + k, i * columns + k)
+
+        pivot = matrix[j * columns + j]
         divisor = pivot.eq(0).choose(pivot.like(1), pivot)
         for i in code.each(j + 1, rows):
-            factor = a[i * columns + j] = a[i * columns + j] / divisor
+            factor = matrix[i * columns + j] / divisor
+            matrix[i * columns + j] = factor
             for k in code.each(j + 1, columns):
-                a[i * columns + k] = a[i * columns + k] - factor * a[j * columns + k]
+                matrix[i * columns + k] = matrix[i * columns + k] - factor * matrix[j * columns + k]
+
+
+def index_in_lanes(index: Value, type: str) -> Value:
+    """Return the index of a loop as a 32-bit integer in every lane of this type."""
+    return index.convert("trunc", "i32").spread(type)
+
+
+def _find_pivot_row(
+    code: Code, rows: int, columns: int, matrix: Cells, j: Value, index_type: str
+) -> Value:
+    """Return for each lane the first row, from j down, with the largest magnitude in column j."""
+    next_row = j + 1
+    on_diagonal = matrix[j * columns + j].intrinsic("fabs")
+    with code.count(next_row, rows, on_diagonal, index_in_lanes(j, index_type)) as search:
+        largest, best_row = search.values
+        magnitude = matrix[search.index * columns + j].intrinsic("fabs")
+        is_larger = magnitude > largest
+        search.following = [
+            is_larger.choose(magnitude, largest),
+            is_larger.choose(index_in_lanes(search.index, index_type), best_row),
+        ]
+    return best_row
+
+
+def _swap_where(flag: Value, cells: Cells, first: Value, second: Value) -> None:
+    """Exchange the elements at two places, in the lanes that have the flag."""
+    upper = cells[first]
+    lower = cells[second]
+    new_upper = flag.choose(lower, upper)
+    new_lower = flag.choose(upper, lower)
+    cells[first] = new_upper
+    cells[second] = new_lower
+
+
+# QR factorisation.
 
 
 def padded_rows(rows: int) -> int:
-    """The length to which `householder` wants its columns filled up with zeros."""
-    return rows + -rows % (_STRIP_OF_SCALARS if rows > 4 * _STRIP_OF_SCALARS else _STRIP_OF_VECTORS)
+    """Return the length to which `householder` wants its columns filled up with zeros.
+
+    That is a whole number of strips. Only a long column is padded for the long strips.
+    """
+    is_long = rows > 4 * _STRIP_OF_SCALARS
+    return _round_up(rows, _STRIP_OF_SCALARS if is_long else _STRIP_OF_VECTORS)
 
 
-def householder(code: Code, rows: int, columns: int, count: int, a: Cells, upper: Cells) -> None:
-    """Fill `upper` with the `count` rows of R in a QR factorisation. A is stored by columns.
+def householder(
+    code: Code, rows: int, columns: int, upper_rows: int, matrix: Cells, upper: Cells
+) -> None:
+    """Fill `upper` with the R of a QR factorisation. The `matrix` is stored by columns.
 
     A finished element moves to `upper` and leaves a zero, so that each pass can take whole strips.
     """
-    zero = code.constant(0, a.type)
+    zero = code.constant(0, matrix.type)
     longest_strip = rows & -rows  # the highest power of two that divides it
     for j in code.each(0, columns):
-        own = a.after(j * rows)
-        for i in code.each(0, count):
+        column = matrix.after(j * rows)
+        for i in code.each(0, upper_rows):
             upper[i * columns + j] = zero
-        for i in code.each(0, (j + 1).at_most(count)):
-            upper[i * columns + j], own[i] = own[i], zero
-        with code.when(j < count):
+        for i in code.each(0, (j + 1).at_most(upper_rows)):
+            upper[i * columns + j] = column[i]
+            column[i] = zero
+
+        with code.when(j < upper_rows):
             diagonal = upper.after(j * (columns + 1))
-            others = (a.after(k * rows) for k in code.each(j + 1, columns))
-            _reflect(_Strips(own, longest_strip), diagonal, j, rows, others)
+            later_columns = (matrix.after(k * rows) for k in code.each(j + 1, columns))
+            _reflect(_Strips(column, longest_strip), diagonal, j, rows, later_columns)
 
 
-def _reflect(own: _Strips, diagonal: Cells, j: Value, rows: int, others: Iterator[Cells]) -> None:
-    """The reflection that clears column j, whose `own` elements are those below its `diagonal`."""
-    code, first = own.code, diagonal[0]
-    start, zero = j.binary("and", -own.length), first.like(0)
-    below = own.sum_over(start, rows, lambda i: own[i].intrinsic("fabs"))
+def _reflect(
+    column: _Strips, diagonal: Cells, j: Value, rows: int, later_columns: Iterator[Cells]
+) -> None:
+    """Find the reflection I - w v vᵀ that clears column j, and apply it to the later columns.
+
+    Args:
+        column: The elements below the diagonal, with zeros above them. It becomes the normal v.
+        diagonal: The column's element on the diagonal, which becomes that of R.
+        j: The number of the column.
+        rows: Its length.
+        later_columns: An iterator that writes the loop over those columns, when it is run.
+    """
+    code = column.code
+    on_diagonal = diagonal[0]
+    zero = on_diagonal.like(0)
+    start = j.binary("and", -column.length)  # of the strip that holds row j
+
     # The column is scaled, so that its squares neither overflow nor vanish.
-    is_done, scale = below.eq(0), below + first.intrinsic("fabs")
-    inverse = is_done.choose(zero, zero.like(1) / scale)
-    inverses = own.repeated(inverse)
+    sum_below = column.sum_over(start, rows, lambda i: column[i].intrinsic("fabs"))
+    is_clear = sum_below.eq(0)
+    scale = sum_below + on_diagonal.intrinsic("fabs")
+    inverse = is_clear.choose(zero, zero.like(1) / scale)
+    inverses = column.repeated(inverse)
 
-    def scaled_square(i: Value) -> Value:
-        own[i] = entries = own[i] * inverses
-        return entries * entries
+    def scale_and_square(i: Value) -> Value:
+        scaled = column[i] * inverses
+        column[i] = scaled
+        return scaled * scaled
 
-    head = first * inverse
-    squares = own.sum_over(start, rows, scaled_square) + head * head
-    length = squares.intrinsic("sqrt").intrinsic("copysign", first)
-    own.cells[j] = head = head + length
-    weight = is_done.choose(zero, zero.like(1) / (length * head))
-    diagonal[0] = is_done.choose(first, zero - length * scale)
-    for cells in others:
-        other = _Strips(cells, own.length)
-        factors = own.repeated(own.dot(other, start, rows) * weight)
-        for i in code.each(start, rows, own.length):
-            other[i] = other[i] - factors * own[i]
+    head = on_diagonal * inverse
+    squares = column.sum_over(start, rows, scale_and_square) + head * head
+    length = squares.intrinsic("sqrt").intrinsic("copysign", on_diagonal)
+    head_of_normal = head + length
+    column.cells[j] = head_of_normal
+    weight = is_clear.choose(zero, zero.like(1) / (length * head_of_normal))
+    diagonal[0] = is_clear.choose(on_diagonal, zero - length * scale)
+
+    for cells in later_columns:
+        later = _Strips(cells, column.length)
+        factors = column.repeated(column.dot(later, start, rows) * weight)
+        for i in code.each(start, rows, column.length):
+            later[i] = later[i] - factors * column[i]
 
 
-@dataclass(eq=False)
-class ProductTable:
-    """Σₖ aᵢₖ bⱼₖ for all i and j. A row of the tile holds each a, and then each b, for one k."""
-
-    rows: int
-    shape: tuple[int, int]  # padded to whole blocks
-    is_symmetric: bool  # b is a
-    total: Memory
-    tile: Memory
-
-    @classmethod
-    def of(cls, type: str, rows: int, columns: int, is_symmetric: bool) -> "ProductTable":
-        left, right = (side + -side % _BLOCK for side in (rows, columns))
-        tile = Memory(type, TILE * (left if is_symmetric else left + right))
-        return cls(rows, (left, right), is_symmetric, Memory(type, left * right), tile)
-
-    def place(self, number: int) -> int:
-        """Of a value among the a and b, in a row of the tile."""
-        return number if number < self.rows else number - self.rows + self.shape[0]
+# Product tables.
 
 
 def add_tile(
     code: Code,
     rows: int,
     columns: int,
-    symmetric: bool,
-    wide: bool,
+    is_symmetric: bool,
+    has_many_registers: bool,
     total: Cells,
     tile: Cells,
     count: Value,
 ) -> None:
-    """Add `count` terms to a product table; to a symmetric one, on and below its diagonal."""
-    stride, side = rows if symmetric else rows + columns, _BLOCK if wide else _BLOCK // 2
-    block = [(p, q) for p in range(_BLOCK) for q in range(side)]
+    """Add the first `count` terms of a tile to the total of a `ProductTable` of this padded shape.
+
+    A symmetric table gets only the blocks on and below its diagonal, and `mirror` fills the rest.
+    """
+    tile_width = rows if is_symmetric else rows + columns
+    start_of_b = tile_width - columns
+    block_width = _BLOCK if has_many_registers else _BLOCK // 2
+    block = list(itertools.product(range(_BLOCK), range(block_width)))
+    zeros = [code.constant(0, total.type)] * len(block)
+
     for i in code.each(0, rows, _BLOCK):
-        for j in code.each(0, i + _BLOCK if symmetric else columns, side):
-            with code.count(0, count, *[code.constant(0, total.type)] * len(block)) as terms:
-                left = tile.after(terms.index * stride + i)
-                right = tile.after(terms.index * stride + j + (stride - columns))
-                a, b = [left[p] for p in range(_BLOCK)], [right[q] for q in range(side)]
-                pairs = zip(terms.values, block, strict=True)
-                terms.following = [value + a[p] * b[q] for value, (p, q) in pairs]
+        stop = i + _BLOCK if is_symmetric else columns
+        for j in code.each(0, stop, block_width):
+            with code.count(0, count, *zeros) as terms:
+                a_cells = tile.after(terms.index * tile_width + i)
+                b_cells = tile.after(terms.index * tile_width + j + start_of_b)
+                a = [a_cells[row] for row in range(_BLOCK)]
+                b = [b_cells[column] for column in range(block_width)]
+                sums = dict(zip(block, terms.values, strict=True))
+                terms.following = [sums[row, column] + a[row] * b[column] for row, column in block]
+
             corner = total.after(i * columns + j)
-            for value, (p, q) in zip(terms.values, block, strict=True):
-                corner[p * columns + q] = corner[p * columns + q] + value
+            for row, column in block:
+                corner[row * columns + column] += sums[row, column]
 
 
-def ask_python(code: Code, size: int, count: int, request: Cells, answer: Cells) -> None:
-    """For a kernel of one lane."""
-    places = (cells.pointer.convert("ptrtoint", WORD) for cells in (request, answer))
-    words = (
-        word
-        for pair in zip(places, map(code.constant, (size, count)), strict=True)
-        for word in pair
-    )
-    code.call("double", SYMBOL_PREFIX + machine.PYTHON, *words)
+def mirror(code: Code, size: int, matrix: Cells) -> None:
+    """Copy the lower triangle of a matrix into the upper."""
+    for i in code.each(0, size):
+        for j in code.each(0, i):
+            matrix[j * size + i] = matrix[i * size + j]
+
+
+def _round_up(length: int, multiple: int) -> int:
+    return length + -length % multiple
+
+
+# Routines that are not linear algebra.
 
 
 def add_at(code: Code, count: int, totals: Cells, places: Cells, terms: Cells) -> None:
-    """Each lane has places of its own. A negative one is left out."""
+    """Add each of `count` terms to the total at its place, unless that place is negative.
+
+    Each lane has places of its own, so the arrays are taken as scalars.
+    """
     lanes = lanes_in(totals.type)
-    totals, places, terms = (
-        Cells(cells.pointer, element_of(cells.type), cells.stride)
-        for cells in (totals, places, terms)
-    )
+    totals, places, terms = map(_as_scalars, (totals, places, terms))
     for number in code.each(0, count):
         for lane in code.each(0, lanes):
             place = places[number * lanes + lane].convert("sext", WORD)
@@ -279,7 +441,19 @@ def add_at(code: Code, count: int, totals: Cells, places: Cells, terms: Cells) -
                 totals[place * lanes + lane] += terms[number * lanes + lane]
 
 
-def mirror(code: Code, size: int, a: Cells) -> None:
-    for i in code.each(0, size):
-        for j in code.each(0, i):
-            a[j * size + i] = a[i * size + j]
+def _as_scalars(cells: Cells) -> Cells:
+    return Cells(cells.pointer, element_of(cells.type), cells.stride)
+
+
+def ask_python(
+    code: Code, request_size: int, answer_size: int, request: Cells, answer: Cells
+) -> None:
+    """Call the Python function that a request names, to fill `answer`. It needs a single lane."""
+    code.call(
+        "double",
+        SYMBOL_PREFIX + PYTHON,
+        as_word(request.pointer),
+        code.constant(request_size),
+        as_word(answer.pointer),
+        code.constant(answer_size),
+    )

@@ -1,69 +1,89 @@
-"""Calling a Python function that could not be traced.
+"""Rules that call out of a kernel: to a Python function, or to another kernel.
 
-A map over rows inside a kernel, which becomes a call of another kernel.
+A function that could not be traced is called on the host, with its arguments and its result in
+memory. A map over rows inside a kernel becomes a call of another kernel, as `callees` describes.
 """
 
+import itertools
 import math
-from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import JaxprEqn
 
 from lmjax.kernel import routines
 from lmjax.kernel.callees import RowsCall
-from lmjax.kernel.lazy_arrays import (
-    Buffer,
-    LazyArray,
-    from_buffer,
-    from_values,
-    memory_for,
-    type_name,
-)
+from lmjax.kernel.lazy_arrays import Buffer, LazyArray, from_buffer, from_values, memory_for
 from lmjax.kernel.nodes import EFFECT
+from lmjax.kernel.rules.elementwise import type_of
 from lmjax.kernel.translation import Rule, Translator, unsupported
-from lmjax.tracing.graph import HOST_PRIMITIVE, operand_shapes
+from lmjax.tracing.graph import HOST_PRIMITIVE, operand_shapes, shape_of
 from lmjax.tracing.host_function import request_of
 
-_WIDE = "float64"
-
-
-def _cast(array: LazyArray, type: str) -> LazyArray:
-    return LazyArray(array.graph, array.shape, type, lambda i: array.at(i).cast(type), array.walks)
-
-
-def _call(translator: Translator, equation: Any, handle: LazyArray, *leaves: LazyArray) -> Any:
-    if equation.params["held"]:
-        return unsupported(translator, equation, what="a Python function inside a transformation")
-    graph, result = translator.graph, equation.outvars[0].aval
-    parts = [
-        handle,
-        from_values(graph, np.array(request_of(equation.params["wrt"]), float)),
-        *leaves,
-    ]
-    *starts, size = np.cumsum([0, *(math.prod(part.shape) for part in parts)]).tolist()
-    source, request, answer = (memory_for(s, _WIDE) for s in ((size,), (size,), result.shape))
-    written = [_cast(a, _WIDE).write(source, k) for a, k in zip(parts, starts, strict=True)]
-    call = routines.RoutineCall(
-        routines.ask_python, (size, answer.size), 1, source, (request, answer)
-    )
-    ready = graph.node("routine", EFFECT, *written, data=call)
-    return _cast(from_buffer(Buffer(answer, ready), result.shape, _WIDE), type_name(result.dtype))
-
-
+# The name of the primitive that maps a function over rows.
 ROWS_PRIMITIVE = "lmjax_rows"
 
+# The type of everything that passes between a kernel and Python.
+_HOST_TYPE = "float64"
 
-def _map(translator: Translator, equation: Any, *operands: LazyArray) -> list[LazyArray]:
-    plan, shapes = equation.params["plan"], operand_shapes(equation)
+
+def _call_python(
+    translator: Translator, equation: JaxprEqn, handle: LazyArray, *arguments: LazyArray
+) -> LazyArray | list[LazyArray]:
+    """Return the result of a function on the host.
+
+    The request is one flat array: the handle that names the function, the derivatives that are
+    wanted of it, and then its arguments.
+    """
+    if equation.params["held"]:
+        return unsupported(translator, equation, what="a Python function inside a transformation")
+    graph = translator.graph
+    (result,) = equation.outvars
+
+    derivatives = from_values(graph, np.array(request_of(equation.params["wrt"]), float))
+    parts = [handle, derivatives, *arguments]
+    *starts, size = itertools.accumulate((math.prod(part.shape) for part in parts), initial=0)
+    source = memory_for((size,), _HOST_TYPE)
+    request = memory_for((size,), _HOST_TYPE)  # a routine works on a copy of its source
+    answer = memory_for(shape_of(result), _HOST_TYPE)
+    writes = [
+        _cast(part, _HOST_TYPE).write(source, start)
+        for part, start in zip(parts, starts, strict=True)
+    ]
+
+    call = routines.RoutineCall(
+        routine=routines.ask_python,
+        sizes=(size, answer.size),
+        batch=1,
+        source=source,
+        memories=(request, answer),
+    )
+    ready = graph.node("routine", EFFECT, *writes, data=call)
+    return _cast(from_buffer(Buffer(answer, ready), shape_of(result), _HOST_TYPE), type_of(result))
+
+
+def _cast(x: LazyArray, type: str) -> LazyArray:
+    return LazyArray(x.graph, x.shape, type, lambda index: x.at(index).cast(type), x.walks)
+
+
+def _call_kernel(
+    translator: Translator, equation: JaxprEqn, *operands: LazyArray
+) -> list[LazyArray]:
+    """Return the results of a `RowMap`. One with a shortcut becomes two maps, which return here."""
+    plan = equation.params["plan"]
+    shapes = operand_shapes(equation)
     if plan.shortcut:
         return translator.run(jax.make_jaxpr(plan.both_passes)(*shapes), operands)
-    layouts = [(v.aval.shape, type_name(v.aval.dtype)) for v in equation.outvars]
-    read = [operand.in_memory() for operand in operands]
-    written = [memory_for(*layout) for layout in layouts]
-    call = RowsCall(plan.on(shapes), (*(buffer.memory for buffer in read), *written))
-    ready = translator.graph.node("rows", EFFECT, *(buffer.ready for buffer in read), data=call)
-    pairs = zip(written, layouts, strict=True)
-    return [from_buffer(Buffer(memory, ready), *layout) for memory, layout in pairs]
+
+    layouts = [(shape_of(result), type_of(result)) for result in equation.outvars]
+    inputs = [operand.in_memory() for operand in operands]
+    outputs = [memory_for(shape, type) for shape, type in layouts]
+    call = RowsCall(plan.on(shapes), (*(buffer.memory for buffer in inputs), *outputs))
+    ready = translator.graph.node("rows", EFFECT, *(buffer.ready for buffer in inputs), data=call)
+    return [
+        from_buffer(Buffer(memory, ready), shape, type)
+        for memory, (shape, type) in zip(outputs, layouts, strict=True)
+    ]
 
 
-RULES: dict[str, Rule] = {HOST_PRIMITIVE: _call, ROWS_PRIMITIVE: _map}
+RULES: dict[str, Rule] = {HOST_PRIMITIVE: _call_python, ROWS_PRIMITIVE: _call_kernel}

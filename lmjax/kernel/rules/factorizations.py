@@ -1,91 +1,108 @@
-"""Small dense linear algebra, handed to the routines that work on memory."""
+"""Rules for small dense linear algebra.
+
+Real matrices go to `routines`, which loop over memory. Complex matrices, and the factorisations
+that have no routine, are traced from `matrix_functions`.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
+from jax.extend.core import JaxprEqn
+
+from lmjax.core.named_types import PyTree
 from lmjax.kernel import matrix_functions, routines
 from lmjax.kernel.lazy_arrays import LazyArray
 from lmjax.kernel.nodes import INDEX
 from lmjax.kernel.rules.reindexing import joined, transposed
 from lmjax.kernel.translation import Rule, Translator, call_routine, unsupported, written_in_jax
+from lmjax.tracing.graph import shape_of
 
-_MAX_IN_JAX = 32  # rows; LAPACK's methods are faster than Jacobi's above this
-
-
-def _mirrored(x: LazyArray) -> LazyArray:
-    rank = len(x.shape)
-    return transposed(x, (*range(rank - 2), rank - 1, rank - 2))
+# The longest that the shorter side of a matrix may be, for `matrix_functions`. Above this, LAPACK's
+# methods are faster than Jacobi's.
+_MAX_SIDE_IN_JAX = 32
 
 
-def _cholesky(translator: Translator, equation: Any, x: LazyArray) -> list[LazyArray]:
-    return call_routine(routines.cholesky, x.shape[-1:], x)
-
-
-def _triangular_solve(
-    translator: Translator, equation: Any, a: LazyArray, b: LazyArray
-) -> LazyArray:
-    params = equation.params
-    is_flipped = params["transpose_a"] == params["left_side"]  # X A = B is Aᵀ Xᵀ = Bᵀ
-    b = b if params["left_side"] else _mirrored(b)
-    sizes = (*b.shape[-2:], params["lower"] != is_flipped, is_flipped, params["unit_diagonal"])
-    (solved,) = call_routine(routines.substitute, sizes, b, a)
-    return solved if params["left_side"] else _mirrored(solved)
-
-
-def _lu(translator: Translator, equation: Any, x: LazyArray) -> list[LazyArray]:
-    return call_routine(
-        routines.lu, x.shape[-2:], x, filled=[(v.aval.shape, INDEX) for v in equation.outvars[1:]]
-    )
-
-
-def _qr(translator: Translator, equation: Any, x: LazyArray) -> list[LazyArray]:
-    *batch, rows, columns = x.shape
-    padded = routines.padded_rows(rows)
-    zero = x.graph.constant(0, x.type)
-    zeros = LazyArray(x.graph, (*batch, padded - rows, columns), x.type, lambda _: zero)
-    shape = equation.outvars[1].aval.shape
-    _, upper = call_routine(
-        routines.householder,
-        (padded, columns, shape[-2]),
-        _mirrored(joined([x, zeros], len(batch))),
-        filled=[(shape, x.type)],
-    )
-    # The loop itself reads R alone, and should not wait for Q to be traced.
-    rule: Any = (
-        written_in_jax(matrix_functions.qr)
-        if translator.is_read(equation.outvars[0])
-        else unsupported
-    )
-    return [rule(translator, equation, x)[0], upper]
-
-
-def _factorization(
-    in_jax: Callable[..., Any],
-    for_reals: Rule | None,
+def _factorise(
+    in_jax: Callable[..., PyTree],
+    rule_for_reals: Rule | None,
     translator: Translator,
-    equation: Any,
+    equation: JaxprEqn,
     *operands: LazyArray,
-) -> Any:
-    params, name = equation.params, equation.primitive.name
-    if any(0 in x.shape for x in operands) or params.get("pivoting"):
+) -> LazyArray | list[LazyArray]:
+    """Return an equation's results by its rule for real matrices, or else by a JAX function."""
+    name = equation.primitive.name
+    if any(0 in x.shape for x in operands) or equation.params.get("pivoting"):
         return unsupported(translator, equation, what=f"an empty or pivoted {name}")
-    if for_reals and all(x.type[0] == "f" for x in operands):
-        return for_reals(translator, equation, *operands)
-    if min(operands[0].shape[-2:]) > _MAX_IN_JAX or params.get("subset_by_index"):
+    if rule_for_reals and all(x.type.startswith("float") for x in operands):
+        return rule_for_reals(translator, equation, *operands)
+
+    is_large = min(operands[0].shape[-2:]) > _MAX_SIDE_IN_JAX
+    if is_large or equation.params.get("subset_by_index"):
         return unsupported(translator, equation, what=f"a large or partial {name}")
     return written_in_jax(in_jax)(translator, equation, *operands)
 
 
+def _cholesky(translator: Translator, equation: JaxprEqn, x: LazyArray) -> list[LazyArray]:
+    return call_routine(routines.cholesky, [x.shape[-1]], x)
+
+
+def _triangular_solve(
+    translator: Translator, equation: JaxprEqn, triangle: LazyArray, targets: LazyArray
+) -> LazyArray:
+    """Return X in A X = B, or in X A = B, which is solved as Aᵀ Xᵀ = Bᵀ."""
+    params = equation.params
+    is_on_left = params["left_side"]
+    if not is_on_left:
+        targets = _matrix_transpose(targets)
+    is_transposed = params["transpose_a"] == is_on_left
+    is_lower = params["lower"] != is_transposed
+
+    sizes = (*targets.shape[-2:], is_lower, is_transposed, params["unit_diagonal"])
+    (solved,) = call_routine(routines.substitute, sizes, targets, triangle)
+    return solved if is_on_left else _matrix_transpose(solved)
+
+
+def _lu(translator: Translator, equation: JaxprEqn, x: LazyArray) -> list[LazyArray]:
+    """Return L and U in one matrix, the row of each pivot, and the order of the rows."""
+    _, pivots, order = equation.outvars
+    filled = [(shape_of(pivots), INDEX), (shape_of(order), INDEX)]
+    return call_routine(routines.lu, x.shape[-2:], x, filled=filled)
+
+
+def _qr(translator: Translator, equation: JaxprEqn, x: LazyArray) -> list[LazyArray]:
+    """Return Q, from a JAX function, and R, from a routine."""
+    q_variable, r_variable = equation.outvars
+    *batch, rows, columns = x.shape
+    padded_rows = routines.padded_rows(rows)
+    zero = x.graph.constant(0, x.type)
+    padding = LazyArray(x.graph, (*batch, padded_rows - rows, columns), x.type, lambda _: zero)
+    by_columns = _matrix_transpose(joined([x, padding], axis=len(batch)))
+
+    r_shape = shape_of(r_variable)
+    sizes = (padded_rows, columns, r_shape[-2])
+    _, r = call_routine(routines.householder, sizes, by_columns, filled=[(r_shape, x.type)])
+
+    # The loop of a fit reads R alone, and should not wait for Q to be traced.
+    if translator.is_read(q_variable):
+        q, _ = written_in_jax(matrix_functions.qr)(translator, equation, x)
+    else:
+        q, _ = unsupported(translator, equation, x)
+    return [q, r]
+
+
+def _matrix_transpose(x: LazyArray) -> LazyArray:
+    *batch, rows, columns = range(len(x.shape))
+    return transposed(x, (*batch, columns, rows))
+
+
 RULES: dict[str, Rule] = {
-    name: functools.partial(_factorization, getattr(matrix_functions, name), for_reals)
-    for name, for_reals in {
-        "cholesky": _cholesky,
-        "triangular_solve": _triangular_solve,
-        "lu": _lu,
-        "qr": _qr,
-        "eigh": None,
-        "svd": None,
-    }.items()
+    "cholesky": functools.partial(_factorise, matrix_functions.cholesky, _cholesky),
+    "triangular_solve": functools.partial(
+        _factorise, matrix_functions.triangular_solve, _triangular_solve
+    ),
+    "lu": functools.partial(_factorise, matrix_functions.lu, _lu),
+    "qr": functools.partial(_factorise, matrix_functions.qr, _qr),
+    "eigh": functools.partial(_factorise, matrix_functions.eigh, None),
+    "svd": functools.partial(_factorise, matrix_functions.svd, None),
+    "lu_pivots_to_permutation": written_in_jax(matrix_functions.lu_pivots_to_permutation),
 }
-RULES["lu_pivots_to_permutation"] = written_in_jax(matrix_functions.lu_pivots_to_permutation)

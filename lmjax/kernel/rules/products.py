@@ -1,136 +1,154 @@
-"""Matrix products and convolutions."""
+"""Rules for matrix products and convolutions.
+
+An element of either is a sum of products, which `fold` writes out or makes a loop of. A product of
+two large real matrices has too many such sums for the registers, and is taken in tiles instead.
+"""
 
 import functools
 import math
-from typing import Any
 
-from lmjax.kernel.lazy_arrays import (
-    Buffer,
-    Element,
-    LazyArray,
-    constant_element,
-    from_buffer,
-    type_name,
-)
-from lmjax.kernel.nodes import BOOL, EFFECT, Memory
-from lmjax.kernel.positions import SHORT, Index, PositionRun, finest, loops, visit
+from jax.extend.core import JaxprEqn
+
+from lmjax.kernel.lazy_arrays import Buffer, Element, LazyArray, constant_element, from_buffer
+from lmjax.kernel.nodes import BOOL, EFFECT, Node
+from lmjax.kernel.positions import SHORT, Index, Position, PositionRun, Walk, finest, loops, visit
 from lmjax.kernel.routines import ProductTable
-from lmjax.kernel.rules.elementwise import convert
-from lmjax.kernel.rules.reductions import fold
+from lmjax.kernel.rules.elementwise import convert, type_of
+from lmjax.kernel.rules.reductions import axes_except, fold
 from lmjax.kernel.rules.reindexing import padded, transposed
 from lmjax.kernel.translation import Rule, Translator, unsupported
 
+# The longest side of a result that is taken in tiles. Each row of its operands is written out.
 _MAX_TILED_SIDE = 257
 
 
-def _dot_general(translator: Translator, equation: Any, *operands: LazyArray) -> Any:
-    summed, shared = equation.params["dimension_numbers"]
-    type = type_name(equation.outvars[0].aval.dtype)
+def _dot_general(
+    translator: Translator, equation: JaxprEqn, left: LazyArray, right: LazyArray
+) -> LazyArray | list[LazyArray]:
+    """Return a product of two arrays, summed over some of their axes.
+
+    The other axes are either *batch* axes, which the two sides have in common, or *free* ones. The
+    result has the batch axes, then the free axes of the left side, and then those of the right.
+    """
+    type = type_of(equation.outvars[0])
     if type == BOOL:
         return unsupported(translator, equation, what="a product of boolean matrices")
-    # Each side's axes in the order [shared, own, summed].
-    owns = [
-        [a for a in range(len(x.shape)) if a not in (*s, *b)]
-        for x, s, b in zip(operands, summed, shared, strict=True)
-    ]
-    left, right = (
-        transposed(x, (*b, *own, *s))
-        for x, b, own, s in zip(operands, shared, owns, summed, strict=True)
-    )
-    batch, rows, inner = len(shared[0]), len(shared[0]) + len(owns[0]), len(summed[0])
-    columns = batch + len(owns[1])
-    shape, walks = left.shape[rows:], finest([left.walks[rows:], right.walks[columns:]])
-    has_loops = any(map(loops, walks, shape))
 
-    is_matrices = (batch, rows, columns, inner) == (0, 1, 1, 1) and left.type == right.type == type
-    if is_matrices and has_loops and type[0] == "f":
-        sides = left.shape[0], right.shape[0]
-        if min(sides) >= SHORT and max(sides) <= _MAX_TILED_SIDE:
-            return _tiled_product(left, right, walks[0])
+    # Each side gets its axes in the order batch, free, summed.
+    (left_summed, right_summed), (left_batch, right_batch) = equation.params["dimension_numbers"]
+    left_free = axes_except(left, (*left_summed, *left_batch))
+    right_free = axes_except(right, (*right_summed, *right_batch))
+    left = transposed(left, (*left_batch, *left_free, *left_summed))
+    right = transposed(right, (*right_batch, *right_free, *right_summed))
+    batch_end = len(left_batch)
+    left_end = batch_end + len(left_free)
+    right_end = batch_end + len(right_free)
 
-    left, right = (
-        left.stored()
-        if left.work > 1 and any(map(loops, right.walks[batch:columns], right.shape[batch:]))
-        else left,
-        right.stored()
-        if right.work > 1 and any(map(loops, left.walks[batch:rows], left.shape[batch:]))
-        else right,
-    )
+    summed_shape = left.shape[left_end:]
+    summed_walks = finest([left.walks[left_end:], right.walks[right_end:]])
+    sums_in_loops = any(map(loops, summed_walks, summed_shape))
+    are_matrices = batch_end == 0 and len(left_free) == len(right_free) == len(left_summed) == 1
+    if are_matrices and sums_in_loops and _suits_tiles(left, right, type):
+        return _tiled_product(left, right, *summed_walks)
+
+    # A side that takes work is stored, if it is read again on each trip of a loop over the other.
+    left_loops = any(map(loops, left.walks[batch_end:left_end], left.shape[batch_end:]))
+    right_loops = any(map(loops, right.walks[batch_end:right_end], right.shape[batch_end:]))
+    if left.work > 1 and right_loops:
+        left = left.stored()
+    if right.work > 1 and left_loops:
+        right = right.stored()
 
     def element(index: Index) -> Element:
-        def term(k: Index) -> Element:
-            a, b = left.at(index[:rows] + k), right.at(index[:batch] + index[rows:] + k)
-            return convert(a, type) * convert(b, type)
+        def term(summed: Index) -> Element:
+            left_factor = left.at(index[:left_end] + summed)
+            right_factor = right.at(index[:batch_end] + index[left_end:] + summed)
+            return convert(left_factor, type) * convert(right_factor, type)
 
-        return fold(translator.graph, "add", type, shape, walks, term, index)
+        return fold(translator.graph, "add", type, summed_shape, summed_walks, term, around=index)
 
-    common = finest([left.walks[:batch], right.walks[:batch]])
-    result = translator.result(
-        equation, element, (*common, *left.walks[batch:rows], *right.walks[batch:columns])
-    )
-    return result.stored() if has_loops else result
+    batch_walks = finest([left.walks[:batch_end], right.walks[:batch_end]])
+    walks = batch_walks + left.walks[batch_end:left_end] + right.walks[batch_end:right_end]
+    result = translator.result(equation, element, walks)
+    return result.stored() if sums_in_loops else result
 
 
-def _tiled_product(left: LazyArray, right: LazyArray, walk: Any) -> LazyArray:
-    """Too many sums for the registers: tiles of the operands are stored and multiplied."""
-    graph, shape = left.graph, (left.shape[0], right.shape[0])
+def _suits_tiles(left: LazyArray, right: LazyArray, type: str) -> bool:
+    """Return whether two matrices are floats of the result's type, with enough rows for tiles."""
+    are_floats = left.type == right.type == type and type.startswith("float")
+    return are_floats and all(SHORT <= x.shape[0] <= _MAX_TILED_SIDE for x in (left, right))
+
+
+def _tiled_product(left: LazyArray, right: LazyArray, walk: Walk) -> LazyArray:
+    """Return left × rightᵀ, as the sum of a `ProductTable` for each run of the summed axis."""
+    graph = left.graph
+    rows, length = left.shape
+    columns, _ = right.shape
+    if not walk or any(run.length <= 1 for run in walk):  # a table needs a loop
+        walk = (PositionRun(0, length),)
+
+    def table_of_run(position: Position, counter: Node) -> LazyArray:
+        left_factors = [left.at((row, position)) for row in range(rows)]
+        right_factors = [right.at((column, position)) for column in range(columns)]
+        is_symmetric = left_factors == right_factors
+        factors = left_factors if is_symmetric else left_factors + right_factors
+        table = ProductTable.of(left.type, rows, columns, is_symmetric)
+        ready = graph.node("fold", EFFECT, *factors, data=(counter, table), binds=counter.counters)
+        return from_buffer(Buffer(table.total, ready), table.shape, left.type)
 
     @functools.cache
-    def parts() -> list[LazyArray]:
-        runs = (
-            walk
-            if walk and all(run.length > 1 for run in walk)
-            else (PositionRun(0, left.shape[1]),)
-        )
-        found = []
-        for (k,), (counter,) in visit(graph, left.shape[1:], [runs]):
-            a, b = ([side.at((j, k)) for j in range(side.shape[0])] for side in (left, right))
-            table = ProductTable.of(left.type, *shape, is_symmetric=a == b)
-            data = (counter, table)
-            ready = graph.node(
-                "fold", EFFECT, *a, *([] if a == b else b), data=data, binds=counter.counters
-            )
-            memory: Memory = table.total
-            found.append(from_buffer(Buffer(memory, ready), table.shape, left.type))
-        return found
+    def tables() -> list[LazyArray]:
+        runs = visit(graph, [length], [walk])
+        return [table_of_run(position, counter) for (position,), (counter,) in runs]
 
     def element(index: Index) -> Element:
-        first, *rest = (part.at(index) for part in parts())
+        first, *rest = [table.at(index) for table in tables()]
         return sum(rest, first)
 
-    return LazyArray(graph, shape, left.type, element)
+    return LazyArray(graph, (rows, columns), left.type, element)
 
 
 def _convolution(
-    translator: Translator, equation: Any, signal: LazyArray, window: LazyArray
-) -> Any:
-    params, graph = equation.params, translator.graph
+    translator: Translator, equation: JaxprEqn, signal: LazyArray, window: LazyArray
+) -> LazyArray | list[LazyArray]:
+    """Return the sum of a window times the signal under it, for each place of the window."""
+    graph = translator.graph
+    params = equation.params
     if params["feature_group_count"] != 1 or params["batch_group_count"] != 1:
         return unsupported(translator, equation, what="a grouped convolution")
+
+    # The signal's axes become (batch, input feature, space...), with the padding on those of space.
+    # The window's become (output feature, input feature, space...).
     signal_axes, window_axes, result_axes = params["dimension_numbers"]
-    edges = [
-        (*ends, gap - 1)
-        for ends, gap in zip(params["padding"], params["lhs_dilation"], strict=True)
-    ]
+    padding = [(0, 0, 0), (0, 0, 0)]
+    for (before, after), dilation in zip(params["padding"], params["lhs_dilation"], strict=True):
+        padding.append((before, after, dilation - 1))
     zero = constant_element(graph, 0, signal.type)
-    signal = padded(transposed(signal, signal_axes), zero, [(0, 0, 0), (0, 0, 0), *edges]).stored()
-    window, type = (
-        transposed(window, window_axes).stored(),
-        type_name(equation.outvars[0].aval.dtype),
-    )
+    signal = padded(transposed(signal, signal_axes), zero, padding).stored()
+    window = transposed(window, window_axes).stored()
+    type = type_of(equation.outvars[0])
+
+    # A large window is summed in loops, even along its short axes.
+    summed_shape = window.shape[1:]
+    is_large = math.prod(summed_shape) > SHORT
+    summed_walks = [(PositionRun(0, length),) if is_large else None for length in summed_shape]
 
     def element(index: Index) -> Element:
-        batch, feature, *place = (index[axis] for axis in result_axes)
+        batch, output_feature, *place = (index[axis] for axis in result_axes)
 
-        def term(k: Index) -> Element:
-            steps = zip(place, params["window_strides"], k[1:], params["rhs_dilation"], strict=True)
-            source = (batch, k[0], *(p * int(stride) + q * int(gap) for p, stride, q, gap in steps))
-            return convert(signal.at(source), type) * convert(window.at((feature, *k)), type)
+        def term(summed: Index) -> Element:
+            input_feature, *offsets = summed
+            source = [batch, input_feature]
+            axes = zip(
+                place, params["window_strides"], offsets, params["rhs_dilation"], strict=True
+            )
+            for position, stride, offset, dilation in axes:
+                source.append(position * int(stride) + offset * int(dilation))
+            sample = convert(signal.at(tuple(source)), type)
+            weight = convert(window.at((output_feature, *summed)), type)
+            return sample * weight
 
-        shape = window.shape[1:]
-        is_large = math.prod(shape) > SHORT
-        walks = [(PositionRun(0, length),) if is_large and length else None for length in shape]
-        return fold(graph, "add", type, shape, walks, term, index)
+        return fold(graph, "add", type, summed_shape, summed_walks, term, around=index)
 
     return translator.result(equation, element).stored()
 

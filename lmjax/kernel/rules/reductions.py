@@ -1,13 +1,18 @@
-"""Sums and other folds over axes."""
+"""Rules for sums, and for the other *folds*, which combine all the elements along some axes.
+
+Along an axis that is written out, the terms are combined one by one in the graph. Along a loop they
+become a "fold" node, which the schedule may put in one pass with others.
+"""
 
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Container, Sequence
 
 import numpy as np
+from jax.extend.core import JaxprEqn
 
+from lmjax.core.named_types import Numbers
 from lmjax.kernel.complex_maths import from_parts, parts_of
 from lmjax.kernel.lazy_arrays import Element, LazyArray, constant_element, over, type_name
 from lmjax.kernel.nodes import (
@@ -23,8 +28,10 @@ from lmjax.kernel.nodes import (
 from lmjax.kernel.positions import Index, Walk, as_node, loops, visit, written_out
 from lmjax.kernel.translation import Rule, Translator
 
-_MAX_COMPLEX_FACTORS = 256  # they are written out
+# The most factors in a complex product, all of which are written out.
+_MAX_COMPLEX_FACTORS = 256
 
+# How each kind of fold combines two elements.
 COMBINE: dict[str, Callable[[Element, Element], Element]] = {
     "add": operator.add,
     "mul": operator.mul,
@@ -36,14 +43,18 @@ COMBINE: dict[str, Callable[[Element, Element], Element]] = {
 
 
 def identity(graph: NodeGraph, kind: str, type: str) -> Element:
-    value: Any = int(kind == "mul")
+    """Return the element that a fold of this kind starts from, and gives if it has no terms."""
+    value: Numbers
     if type == BOOL:
         value = kind in ("mul", "min", "and")
-    elif kind in ("max", "min"):
-        ends = (np.iinfo(type).min, np.iinfo(type).max) if "int" in type else (-math.inf, math.inf)
-        value = ends[kind == "min"]
+    elif kind == "max":
+        value = np.iinfo(type).min if "int" in type else -math.inf
+    elif kind == "min":
+        value = np.iinfo(type).max if "int" in type else math.inf
     elif kind == "and":
         value = ~np.dtype(type).type(0)
+    else:
+        value = 1 if kind == "mul" else 0
     return constant_element(graph, value, type)
 
 
@@ -56,74 +67,104 @@ def fold(
     term: Callable[[Index], Element],
     around: Index,
 ) -> Element:
-    """The fold of `term` over a shape, for the element at the index `around` of a stored array."""
-    totals = []
-    if type.startswith("complex") and kind != "add":  # a loop folds each part by itself
+    """Return the fold of `term` over every index of a shape.
+
+    Args:
+        graph: The graph that receives the nodes.
+        kind: A key of `COMBINE`.
+        type: The type of the terms.
+        shape: The lengths of the axes that are folded.
+        walks: How each of them is visited.
+        term: A function that gives the term at an index.
+        around: The index of the element that the fold is for. Its counters are not used again.
+    """
+    # A loop folds the real and imaginary parts apart, which serves only for a sum.
+    if type.startswith("complex") and kind != "add":
         if math.prod(shape) > _MAX_COMPLEX_FACTORS:
             raise UnsupportedError("a long complex product")
         walks = list(map(written_out, shape))
+
+    totals = []
     for index, counters in visit(graph, shape, walks, around):
         parts = parts_of(term(index))
         totals.append(from_parts(over(counters, kind, part) for part in parts))
-    return functools.reduce(COMBINE[kind], totals) if totals else identity(graph, kind, type)
+    if not totals:
+        return identity(graph, kind, type)
+    return functools.reduce(COMBINE[kind], totals)
 
 
 def reduced(kind: str, x: LazyArray, axes: Sequence[int]) -> LazyArray:
-    kept = [axis for axis in range(len(x.shape)) if axis not in axes]
-    shape, walks = [x.shape[axis] for axis in axes], [x.walks[axis] for axis in axes]
-    order = np.argsort([*kept, *axes]).tolist()
+    """Return the fold of x over these axes. It is stored if that takes a loop."""
+    folded_shape = [x.shape[axis] for axis in axes]
+    folded_walks = [x.walks[axis] for axis in axes]
+    kept = axes_except(x, axes)
+    # Where each axis of x stands, in an index that has the kept axes and then the folded ones.
+    places = np.argsort([*kept, *axes]).tolist()
 
     def element(index: Index) -> Element:
-        def term(inner: Index) -> Element:
-            both = index + inner
-            return x.at(tuple(both[place] for place in order))
+        def term(folded: Index) -> Element:
+            positions = index + folded
+            return x.at(tuple(positions[place] for place in places))
 
-        return fold(x.graph, kind, x.type, shape, walks, term, index)
+        return fold(x.graph, kind, x.type, folded_shape, folded_walks, term, around=index)
 
-    result = LazyArray(
-        x.graph, [x.shape[a] for a in kept], x.type, element, [x.walks[a] for a in kept]
-    )
-    return result.stored() if any(map(loops, walks, shape)) else result
-
-
-def _arg_extreme(kind: str, translator: Translator, equation: Any, x: LazyArray) -> LazyArray:
-    """The first place that holds the extreme, or NaN."""
-    (axis,), x = equation.params["axes"], x.stored()
-    extreme, type = reduced(kind, x, [axis]), type_name(equation.params["index_dtype"])
-
-    def place(index: Index) -> Element:
-        value = x.at(index)
-        is_it = value.eq(extreme.at(index[:axis] + index[axis + 1 :])) | value.ne(value)
-        return where(is_it, as_node(x.graph, index[axis]), x.shape[axis] - 1)
-
-    first = reduced("min", LazyArray(x.graph, x.shape, INDEX, place, x.walks), [axis])
-    return translator.result(equation, lambda index: first.at(index).cast(type), first.walks)
+    shape = [x.shape[axis] for axis in kept]
+    walks = [x.walks[axis] for axis in kept]
+    result = LazyArray(x.graph, shape, x.type, element, walks)
+    return result.stored() if any(map(loops, folded_walks, folded_shape)) else result
 
 
-def _reduce(kind: str, translator: Translator, equation: Any, x: LazyArray) -> LazyArray:
+def axes_except(x: LazyArray, excluded: Container[int]) -> list[int]:
+    return [axis for axis in range(len(x.shape)) if axis not in excluded]
+
+
+def _reduce(kind: str, translator: Translator, equation: JaxprEqn, x: LazyArray) -> LazyArray:
     return reduced(kind, x, equation.params["axes"])
 
 
-def _sum(translator: Translator, equation: Any, x: LazyArray) -> LazyArray:
-    """It begins at +0, so zeros of either sign add up to that."""
-    total = _reduce("add", translator, equation, x)
-    if math.prod(x.shape) == math.prod(total.shape):  # XLA takes a lone term as it is
-        return total
+def _sum(translator: Translator, equation: JaxprEqn, x: LazyArray) -> LazyArray:
+    """Return a sum that begins at +0, as XLA's does, so zeros of either sign add up to that."""
+    totals = reduced("add", x, equation.params["axes"])
+    if math.prod(x.shape) == math.prod(totals.shape):  # XLA takes a lone term as it is
+        return totals
     zero = identity(x.graph, "add", x.type)
 
     def element(index: Index) -> Element:
-        found = total.at(index)
-        return found if all(map(_is_never_minus_zero, parts_of(found))) else found + zero
+        total = totals.at(index)
+        if all(map(_is_never_minus_zero, parts_of(total))):
+            return total
+        return total + zero
 
-    return total.like(element)
+    return totals.like(element)
 
 
 def _is_never_minus_zero(total: Node) -> bool:
-    """A sum is -0 only if all its terms are. A loop begins with +0, and a square is never -0."""
+    """Return whether the last term of a sum shows that the sum cannot be -0.
+
+    A sum is -0 only if all its terms are. A loop begins with +0, and a square is never -0.
+    """
     last_term = total.args[-1] if total.op == "add" else total
     if last_term.op == "fold":
-        return last_term.data[1] == "add"
+        return last_term.fold_kind == "add"
     return last_term.op == "mul" and last_term.args[0] is last_term.args[1]
+
+
+def _arg_extreme(kind: str, translator: Translator, equation: JaxprEqn, x: LazyArray) -> LazyArray:
+    """Return the first position of the maximum or the minimum, or of a NaN if there is one."""
+    (axis,) = equation.params["axes"]
+    type = type_name(equation.params["index_dtype"])
+    x = x.stored()
+    extremes = reduced(kind, x, [axis])
+
+    def position_if_extreme(index: Index) -> Node:
+        value = x.at(index)
+        extreme = extremes.at(index[:axis] + index[axis + 1 :])
+        is_extreme = value.eq(extreme) | value.ne(value)
+        return where(is_extreme, as_node(x.graph, index[axis]), x.shape[axis] - 1)
+
+    positions = LazyArray(x.graph, x.shape, INDEX, position_if_extreme, x.walks)
+    first = reduced("min", positions, [axis])
+    return translator.result(equation, lambda index: first.at(index).cast(type), first.walks)
 
 
 RULES: dict[str, Rule] = {

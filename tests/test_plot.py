@@ -1,4 +1,4 @@
-import matplotlib
+import matplotlib.figure
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose

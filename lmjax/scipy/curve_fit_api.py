@@ -1,17 +1,20 @@
-"""`scipy.optimize.curve_fit`.
+"""`scipy.optimize.curve_fit` and `leastsq`, SciPy's two interfaces in the manner of MINPACK.
 
-`scipy.optimize.leastsq`.
+Each turns its arguments into those of `least_squares_api.run`, and that result into SciPy's
+tuple, with a covariance and MINPACK's details.
 """
 
 import functools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
 import numpy as np
 import scipy.linalg
-from scipy.optimize import OptimizeWarning
+from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from lmjax.core.named_types import AnyArray, Numbers
 from lmjax.core.options import check_choice
 from lmjax.fitting.parameters.columns import as_columns, as_model_sees, is_table
 from lmjax.fitting.parameters.names import signature_of
@@ -24,13 +27,16 @@ from lmjax.tracing.numpy_calls import call_traced
 # Options of SciPy's own algorithms, which lmjax's has no use for.
 _IGNORED = ("factor", "diag", "tr_options", "workers")
 
+_MINPACK_FLAGS = {0: 5, 1: 4, 2: 1, 3: 2}  # by the status of `least_squares`
+_NO_FURTHER_PROGRESS = 6  # MINPACK's flag for any other
+
 
 def curve_fit(
-    f: Callable[..., Any],
+    f: Callable[..., Numbers],
     xdata: Any,
-    ydata: Any,
-    p0: Any = None,
-    sigma: Any = None,
+    ydata: Numbers,
+    p0: Numbers = None,
+    sigma: Numbers = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
     bounds: Any = (-np.inf, np.inf),
@@ -77,7 +83,7 @@ def curve_fit(
     whiten = functools.partial(_whiten, _whitener(sigma, ydata.size))
     xdata = _without_labels(f, xdata, p0)
 
-    def residual(params: Any, xp: Any, _: Any) -> Any:
+    def residual(params: AnyArray, xp: ModuleType, _: object) -> AnyArray:
         curve = xp.asarray(call_traced(f, xdata, *params))
         if max(curve.ndim, ydata.ndim) > 1 and curve.shape != ydata.shape:
             raise ValueError(
@@ -103,27 +109,31 @@ def curve_fit(
         warn_caller("Covariance of the parameters could not be estimated", OptimizeWarning)
     if not full_output:
         return result.x, covariance
-    details = (
-        minpack_details(result) if method == "lm" else {"nfev": result.nfev, "fvec": result.fun}
-    )
+    if method == "lm":
+        details = minpack_details(result)
+    else:
+        details = {"nfev": result.nfev, "fvec": result.fun}
     return result.x, covariance, details, result.message, result.status
 
 
 def _as_least_squares_options(kwargs: dict[str, Any], method: str) -> dict[str, Any]:
+    """Translate the further keywords, which may be `leastsq`'s, into those of `least_squares`."""
     options = {name: value for name, value in kwargs.items() if name not in _IGNORED}
     if "maxfev" in options:
         options["max_nfev"] = options.pop("maxfev") or None
     if method == "lm":
-        given = {n: options[n] for n in ("ftol", "xtol", "gtol") if options.get(n) is not None}
-        options |= minpack_tolerances(**given)
-    if epsfcn := options.pop("epsfcn", None):
+        given = [name for name in ("ftol", "xtol", "gtol") if options.get(name) is not None]
+        options |= minpack_tolerances(**{name: options[name] for name in given})
+    epsfcn = options.pop("epsfcn", None)
+    if epsfcn:
         options["diff_step"] = epsfcn**0.5
     return options
 
 
-def minpack_details(result: Any) -> dict[str, Any]:
+def minpack_details(result: OptimizeResult) -> dict[str, Any]:
+    """Return MINPACK's `infodict`, with the pivoted QR factors of the final Jacobian."""
     (packed, _), _, pivots = scipy.linalg.qr(result.jac, mode="raw", pivoting=True)
-    basis = scipy.linalg.qr(result.jac[:, pivots], mode="economic")[0]
+    basis, _ = scipy.linalg.qr(result.jac[:, pivots], mode="economic")
     return {
         "nfev": result.nfev,
         "fvec": result.fun,
@@ -133,26 +143,32 @@ def minpack_details(result: Any) -> dict[str, Any]:
     }
 
 
-def _without_labels(f: Callable[..., Any], xdata: Any, p0: np.ndarray) -> Any:
-    """JAX takes no pandas objects, so a model gets plain arrays unless it relies on the labels."""
+def _without_labels(f: Callable[..., Numbers], xdata: Any, p0: np.ndarray) -> Any:
+    """Return x as plain arrays, unless the model relies on its labels. JAX takes no pandas objects.
+
+    The model is tried on both. It gets the plain form if that gives the same curve, or if only
+    that works.
+    """
     if not hasattr(xdata, "to_numpy"):
         return xdata
-    results = []
     with jax.enable_x64(True):
         try:
-            plain = (
-                as_model_sees(plain_x(as_columns(xdata, lambda x: f(x, *p0))))
-                if is_table(xdata)
-                else xdata.to_numpy(float, copy=True)
-            )
-            results.append(np.asarray(f(plain, *p0)))
-            results.append(np.asarray(f(xdata, *p0)))
+            if is_table(xdata):
+                plain = as_model_sees(plain_x(as_columns(xdata, lambda x: f(x, *p0))))
+            else:
+                plain = xdata.to_numpy(float, copy=True)
+            from_plain = np.asarray(f(plain, *p0))
         except Exception:
-            return plain if results else xdata
-    return plain if np.array_equal(results[0], results[1]) else xdata
+            return xdata
+        try:
+            from_labelled = np.asarray(f(xdata, *p0))
+        except Exception:
+            return plain
+    return plain if np.array_equal(from_plain, from_labelled) else xdata
 
 
-def _default_start(f: Callable[..., Any], bounds: Any) -> np.ndarray:
+def _default_start(f: Callable[..., Numbers], bounds: Any) -> np.ndarray:
+    """Return SciPy's start: the middle of two bounds, 1 inside a single bound, and otherwise 1."""
     size = len(signature_of(f).positional)
     if size == 0:
         raise ValueError("Unable to determine number of fit parameters.")
@@ -163,13 +179,15 @@ def _default_start(f: Callable[..., Any], bounds: Any) -> np.ndarray:
 
 
 def _read_data(
-    xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None
+    xdata: Any, ydata: Numbers, sigma: Numbers, check_finite: bool | None, nan_policy: str | None
 ) -> tuple[Any, np.ndarray, np.ndarray | None]:
+    """Return x, y and sigma as arrays, with SciPy's checks and without the points to omit."""
     if nan_policy == "propagate":
         raise ValueError("`nan_policy='propagate'` is not supported by this function.")
     if nan_policy not in (None, "raise", "omit"):
         raise ValueError("nan_policy must be one of {None, 'raise', 'omit'}")
-    check_finite = nan_policy is None if check_finite is None else check_finite
+    if check_finite is None:
+        check_finite = nan_policy is None
     convert = np.asarray_chkfinite if check_finite else np.asarray
     ydata = convert(ydata, float).copy()
     if isinstance(xdata, list | tuple | np.ndarray):  # anything else goes to the model as it is
@@ -180,8 +198,9 @@ def _read_data(
     if nan_policy is None:
         return xdata, ydata, sigma
 
-    in_x = np.isnan(xdata)
-    keep = ~(np.isnan(ydata) | np.any(in_x, axis=tuple(range(np.ndim(in_x) - 1))))
+    is_nan_in_x = np.isnan(xdata)
+    predictor_axes = tuple(range(np.ndim(is_nan_in_x) - 1))
+    keep = ~(np.isnan(ydata) | np.any(is_nan_in_x, axis=predictor_axes))
     if keep.all():
         return xdata, ydata, sigma
     if nan_policy == "raise":
@@ -192,6 +211,7 @@ def _read_data(
 
 
 def _whitener(sigma: np.ndarray | None, size: int) -> np.ndarray | None:
+    """Return what weights the residuals: 1 / sigma, or L⁻¹ for a covariance L Lᵀ."""
     if sigma is None:
         return None
     if sigma.size == 1 or sigma.shape == (size,):
@@ -204,32 +224,38 @@ def _whitener(sigma: np.ndarray | None, size: int) -> np.ndarray | None:
         raise ValueError("`sigma` must be positive definite.") from error
 
 
-def _whiten(whitener: np.ndarray | None, rows: Any, xp: Any) -> Any:
+def _whiten(whitener: np.ndarray | None, rows: AnyArray, xp: ModuleType) -> AnyArray:
+    """Weight residuals, or the rows of a Jacobian."""
     if whitener is None:
         return rows
-    return xp.matmul(whitener, rows) if whitener.ndim == 2 else (rows.T * whitener).T
+    if whitener.ndim == 2:
+        return xp.matmul(whitener, rows)
+    return (rows.T * whitener).T
 
 
 def covariance_of(jacobian: np.ndarray, chi_square: float, absolute: bool) -> np.ndarray:
-    """All infinite at a loss of rank, which is judged on scaled columns and so free of units."""
-    (rows, size), lengths = jacobian.shape, np.linalg.norm(jacobian, axis=0)
-    if rows >= size + (not absolute) and np.all(lengths > 0):
-        _, values, directions = np.linalg.svd(jacobian / lengths, full_matrices=False)
-        if values[-1] > 1e-10:  # above the error of a Jacobian by differences
-            inverse = (directions.T / values**2) @ directions / np.outer(lengths, lengths)
-            return inverse if absolute else inverse * chi_square / (rows - size)
-    return np.full((size, size), np.inf)
+    """Return (JᵀJ)⁻¹, times the reduced chi-square unless `absolute`.
 
-
-# From the statuses of `least_squares` to MINPACK's, whose 6 is "no further progress".
-_FLAGS, _STUCK = {0: 5, 1: 4, 2: 1, 3: 2}, 6
+    It is all infinite at a loss of rank, which is judged on scaled columns and so is free of units.
+    """
+    rows, size = jacobian.shape
+    lengths = np.linalg.norm(jacobian, axis=0)
+    unknown = np.full((size, size), np.inf)
+    has_enough_rows = rows >= size if absolute else rows > size
+    if not (has_enough_rows and np.all(lengths > 0)):
+        return unknown
+    _, values, directions = np.linalg.svd(jacobian / lengths, full_matrices=False)
+    if not values[-1] > 1e-10:  # the error of a Jacobian by differences
+        return unknown
+    inverse = (directions.T / values**2) @ directions / np.outer(lengths, lengths)
+    return inverse if absolute else inverse * chi_square / (rows - size)
 
 
 def leastsq(
-    func: Callable[..., Any],
-    x0: Any,
+    func: Callable[..., Numbers],
+    x0: Numbers,
     args: Any = (),
-    Dfun: Callable[..., Any] | None = None,
+    Dfun: Callable[..., Numbers] | None = None,
     full_output: bool = False,
     col_deriv: bool = False,
     ftol: float = 1.49012e-8,
@@ -238,7 +264,7 @@ def leastsq(
     maxfev: int = 0,
     epsfcn: float | None = None,
     factor: float = 100,
-    diag: Any = None,
+    diag: Numbers = None,
 ) -> tuple[Any, ...]:
     """SciPy's function of this name, in float64. docs/scipy.md lists each difference.
 
@@ -260,7 +286,9 @@ def leastsq(
     >>> leastsq(lambda x: x**2 - 2, [1.0])[0].round(8)
     array([1.41421356])
     """
-    x0, args = np.ravel(x0), args if isinstance(args, tuple) else (args,)
+    x0 = np.ravel(x0)
+    if not isinstance(args, tuple):
+        args = (args,)
     functions = with_arguments(func, args, {})
     with jax.enable_x64(True):
         rows = len(functions.residual(x0.astype(float), np, functions.numbers))
@@ -277,11 +305,15 @@ def leastsq(
         max_nfev=maxfev or None, diff_step=epsfcn**0.5 if epsfcn else None,
         **minpack_tolerances(ftol=ftol, xtol=xtol, gtol=gtol),
     )  # fmt: skip
-    flag = _FLAGS.get(result.status, _STUCK)
+
+    flag = _MINPACK_FLAGS.get(result.status, _NO_FURTHER_PROGRESS)
     if not full_output:
         if not result.success:
             warn_caller(result.message, RuntimeWarning)
         return result.x, flag
     inverse = covariance_of(result.jac, 0, absolute=True) if result.success else np.inf
-    details = minpack_details(result) | ({"njev": result.njev} if Dfun else {})
-    return result.x, inverse if np.isfinite(inverse).all() else None, details, result.message, flag
+    covariance = inverse if np.isfinite(inverse).all() else None
+    details = minpack_details(result)
+    if Dfun:
+        details["njev"] = result.njev
+    return result.x, covariance, details, result.message, flag

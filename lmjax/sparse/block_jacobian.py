@@ -1,14 +1,12 @@
-"""A block-sparse Jacobian, and the operations that every sparse solver needs.
+"""A Jacobian of small dense blocks: where the blocks lie, and products with them.
 
-Sums of small block products, Σ AᵢᵀBⱼ, gathered by where each one belongs.
+A *family* is one array of variables, such as the cameras of a bundle. A *group* is one function of
+some variables, which gives a block of residuals for each of its rows of data. A *slot* is one
+argument of one group. It picks from a family, and has a block of J for each block of residuals.
 
-The terms of one target are packed into tiles, so that a tile is one matrix product, and the
-tiles are taken a chunk at a time, so that no array holds a block for each term.
-
-The sparsity of a problem, analysed once on the host.
-
-A family is one array of variables. A slot is one argument of one group of residuals: it picks
-from a family, and has a Jacobian block for each residual block of its group.
+`Structure` analyses those picks once, on the host. `Jacobian` multiplies by J and by Jᵀ.
+`add_products` forms blocks of JᵀJ, as sums Σ AᵢᵀBⱼ that a `ProductPlan` has gathered by where each
+belongs.
 """
 
 import functools
@@ -24,68 +22,246 @@ from jax import Array, lax
 
 from lmjax.core.linear import unrolled
 from lmjax.core.linear.base import diagonal_matrix
+from lmjax.core.named_types import AnyArray
 from lmjax.kernel.row_map import map_by_kernel
 from lmjax.sparse.statement import Integers
 
+# Forming and factoring a dense reduced system beats CG up to about these sizes.
+_MAX_DENSE_SIZE = 2500  # unknowns
+_MAX_PAIRS = 2 * 10**7  # products of blocks
+_MIN_ELIMINATED_SHARE = 0.5  # of the unknowns: to eliminate fewer is not worth it
+
 _CHUNK_TERMS = 2**15
 _MAX_TILE = 32
+_MOST_PADDED = 1.3  # times the terms: tiles that would hold more than this are halved
 _MIN_DOT_LENGTH = 16  # a shorter contraction is faster written out
+
+ByFamily = dict[int, Array]  # a vector, as a [variables, size] array for each of some families
+ByGroup = dict[int, Array]  # residuals, as a [blocks, rows] array for each of some groups
+
+
+class BlockSlot(NamedTuple):
+    """One argument of a group, with the variable of its family that each block takes."""
+
+    group: int
+    family: int
+    picks: Integers
+
+
+class Coupling(NamedTuple):
+    """Two slots of one group. They make blocks of JᵀJ off its diagonal."""
+
+    first: int
+    second: int
+
+
+class EliminatedLink(NamedTuple):
+    """Two slots of one group, of which one picks from the eliminated family."""
+
+    kept: int
+    eliminated: int
 
 
 class ProductPlan(NamedTuple):
-    left: Array  # [chunks, tiles, terms], -1 for padding
+    """Which blocks to multiply, and where to add each product.
+
+    The terms of one target are packed into tiles, so that a tile is one matrix product. The tiles
+    are taken a chunk at a time, so that no array holds a block for each term.
+    """
+
+    left: Array  # [chunks, tiles, terms]: the number of each left block, or -1 for padding
     right: Array
     targets: Array  # [chunks, tiles]
 
 
-def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Runs of consecutive integers, end to end."""
-    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
+class Indices(NamedTuple):
+    """For each slot, on the device: its picks, and the plan of its diagonal blocks of JᵀJ."""
+
+    picks: tuple[Array, ...]
+    diagonals: tuple[ProductPlan, ...]
+
+
+class Blocks(NamedTuple):
+    """What a linearisation keeps."""
+
+    jacobians: tuple[Array, ...]  # for each slot, [residual blocks, rows, size]
+    diagonals: tuple[Array, ...]  # for each family, its blocks on the diagonal of JᵀJ
+
+
+class Structure:
+    """The sparsity of a problem.
+
+    Attributes:
+        counts: of the variables in each family.
+        sizes: of a step in one variable of each family.
+        slots: those of all the groups, in order.
+        offsets: where each family begins in a flat step, and last the step's length.
+        couplings: every two slots of one group.
+        eliminated: the family that a Schur complement would eliminate, if there is one.
+        kept: the other families.
+        links: the couplings of a kept family with the eliminated one.
+    """
+
+    def __init__(
+        self, counts: tuple[int, ...], sizes: tuple[int, ...], slots: tuple[BlockSlot, ...]
+    ) -> None:
+        self.counts = counts
+        self.sizes = sizes
+        self.slots = slots
+        self.offsets = np.cumsum([0, *np.multiply(counts, sizes)]).tolist()
+        self.couplings = [
+            Coupling(first, second)
+            for first, second in itertools.combinations(range(len(slots)), 2)
+            if slots[first].group == slots[second].group
+        ]
+
+        self.eliminated = self._choose_eliminated()
+        self.kept = [family for family in range(len(counts)) if family != self.eliminated]
+        self.links = []
+        for first, second in self.couplings:
+            if slots[second].family == self.eliminated:
+                self.links.append(EliminatedLink(kept=first, eliminated=second))
+            elif slots[first].family == self.eliminated:
+                self.links.append(EliminatedLink(kept=second, eliminated=first))
+
+        with jax.ensure_compile_time_eval():  # a structure outlives the trace that first needs it
+            picks = tuple(jax.device_put(slot.picks.array.astype(np.int32)) for slot in slots)
+        self.indices = Indices(picks, tuple(self.plan_by_row(slot.picks.array) for slot in slots))
+
+    @staticmethod
+    def plan_by_row(targets: np.ndarray) -> ProductPlan:
+        """Plan the product of each row's two blocks, to be added at that row's target."""
+        rows = np.arange(len(targets))
+        return plan_products(rows, rows, targets)
+
+    def index(self, slot: int) -> np.ndarray:
+        """Return the variable that a slot picks for each block."""
+        return self.slots[slot].picks.array
+
+    @property
+    def kept_size(self) -> int:
+        """The number of unknowns in the kept families."""
+        return sum(self.counts[family] * self.sizes[family] for family in self.kept)
+
+    def split(self, vector: Array) -> list[Array]:
+        """Cut a flat step into a [count, size] array for each family."""
+        spans = zip(self.offsets, self.offsets[1:], self.sizes, strict=False)
+        return [vector[first:last].reshape(-1, size) for first, last, size in spans]
+
+    def best_solver(self, on_cpu: bool) -> str:
+        """Return the linear solver that "auto" stands for."""
+        if self.eliminated is None or self.kept_size > _MIN_ELIMINATED_SHARE * self.offsets[-1]:
+            return "direct" if on_cpu else "cg"
+        # A point that n cameras see adds a product to the reduced system for each pair of them.
+        count = self.counts[self.eliminated]
+        seen = sum(np.bincount(self.index(link.eliminated), minlength=count) for link in self.links)
+        pairs = np.sum(np.square(seen)) / 2
+        return "schur" if self.kept_size <= _MAX_DENSE_SIZE and pairs <= _MAX_PAIRS else "cg"
+
+    def _choose_eliminated(self) -> int | None:
+        """Pick the largest family of which no residual takes two. Its JᵀJ is block diagonal."""
+        candidates = set(range(len(self.counts)))
+        for first, second in self.couplings:
+            if self.slots[first].family == self.slots[second].family:
+                candidates.discard(self.slots[first].family)
+        return max(
+            candidates, key=lambda family: self.counts[family] * self.sizes[family], default=None
+        )
+
+
+# Equal picks give the very same `Structure`, which then keys the compiled code.
+analyse = functools.lru_cache(maxsize=8)(Structure)
+
+
+@dataclass(frozen=True)
+class Jacobian:
+    """J, as its blocks for each slot."""
+
+    structure: Structure
+    indices: Indices
+    blocks: Sequence[Array]
+
+    def push(self, steps: Mapping[int, Array]) -> ByGroup:
+        """Return J times a step that is given for some families, and is zero in the others."""
+        rows: ByGroup = {}
+        for slot, pick, block in self._by_slot():
+            if slot.family in steps:
+                picked = jnp.take(steps[slot.family], pick, axis=0, mode="clip")
+                rows[slot.group] = rows.get(slot.group, 0) + times(block, picked)
+        return rows
+
+    def pull(self, rows: Mapping[int, Array], families: Iterable[int]) -> ByFamily:
+        """Return Jᵀ times residuals that are given for some groups, in these families."""
+        shapes = list(zip(self.structure.counts, self.structure.sizes, strict=True))
+        sums = {family: jnp.zeros(shapes[family], self.blocks[0].dtype) for family in families}
+        for slot, pick, block in self._by_slot():
+            if slot.family in sums and slot.group in rows:
+                terms = transposed_times(block, rows[slot.group])
+                sums[slot.family] = sums[slot.family].at[pick].add(terms, mode="promise_in_bounds")
+        return sums
+
+    def _by_slot(self) -> Iterable[tuple[BlockSlot, Array, Array]]:
+        return zip(self.structure.slots, self.indices.picks, self.blocks, strict=True)
+
+
+def join(parts: Mapping[int, Array]) -> Array:
+    """Flatten a vector that is given by family."""
+    return join_all(parts[family] for family in sorted(parts))
+
+
+def join_all(parts: Iterable[Array]) -> Array:
+    """Flatten arrays, end to end."""
+    return jnp.concatenate([part.reshape(-1) for part in parts])
 
 
 def plan_products(left: np.ndarray, right: np.ndarray, targets: np.ndarray) -> ProductPlan:
-    order = np.argsort(targets, kind="stable")
-    used, counts = np.unique(targets, return_counts=True)
+    """Plan to add, for each term, the product of the blocks `left` and `right` at its target."""
+    used_targets, term_counts = np.unique(targets, return_counts=True)
     tile = _MAX_TILE
-    while tile > 1 and np.sum(-(-counts // tile)) * tile > 1.3 * len(targets):
+    while tile > 1 and np.sum(_ceil_div(term_counts, tile)) * tile > _MOST_PADDED * len(targets):
         tile //= 2
-    tiles = -(-counts // tile)
-    needed = max(int(tiles.sum()), 1)
-    width = -(-needed // -(-needed * tile // _CHUNK_TERMS))
-    total = -(-needed // width) * width
-    places = ranges((np.cumsum(tiles) - tiles) * tile, counts)
+    tile_counts = _ceil_div(term_counts, tile)
 
-    def spread(values: np.ndarray) -> np.ndarray:
-        padded = np.full(total * tile, -1, np.int32)
-        padded[places] = values[order]
-        return padded.reshape(-1, width, tile)
+    needed_tiles = max(int(tile_counts.sum()), 1)
+    chunks = _ceil_div(needed_tiles * tile, _CHUNK_TERMS)
+    tiles_in_a_chunk = _ceil_div(needed_tiles, chunks)
+    all_tiles = _ceil_div(needed_tiles, tiles_in_a_chunk) * tiles_in_a_chunk
 
-    owners = np.zeros(total, np.int32)
-    owners[: tiles.sum()] = np.repeat(used, tiles)
+    by_target = np.argsort(targets, kind="stable")
+    places = ranges((np.cumsum(tile_counts) - tile_counts) * tile, term_counts)
+
+    def in_tiles(blocks: np.ndarray) -> np.ndarray:
+        padded = np.full(all_tiles * tile, -1, np.int32)
+        padded[places] = blocks[by_target]
+        return padded.reshape(-1, tiles_in_a_chunk, tile)
+
+    tile_targets = np.zeros(all_tiles, np.int32)
+    tile_targets[: tile_counts.sum()] = np.repeat(used_targets, tile_counts)
+    on_host = in_tiles(left), in_tiles(right), tile_targets.reshape(-1, tiles_in_a_chunk)
     with jax.ensure_compile_time_eval():
-        return jax.device_put(ProductPlan(spread(left), spread(right), owners.reshape(-1, width)))  # type: ignore[arg-type]
+        return ProductPlan(*jax.device_put(on_host))
 
 
 def add_products(total: Array, plan: ProductPlan, left: Array, right: Array) -> Array:
-    """Add to `total[target]` the product of each term. Blocks are [count, rows, columns]."""
+    """Add AᵀB to `total[target]` for each term. The blocks A and B are [count, rows, columns]."""
 
-    def one_tile(first: Array, second: Array, left: Array, right: Array) -> Array:
-        a, b = (
-            jnp.take(own, at, axis=0, mode="clip") for own, at in ((left, first), (right, second))
-        )
-        a = jnp.where(first[:, None, None] >= 0, a, 0)
-        return jnp.einsum("tki,tkj->ij", a, b, precision="highest")
+    def sum_of_tile(of_left: Array, of_right: Array, left: Array, right: Array) -> Array:
+        left = jnp.take(left, of_left, axis=0, mode="clip")
+        right = jnp.take(right, of_right, axis=0, mode="clip")
+        is_a_term = of_left[:, None, None] >= 0
+        return jnp.einsum("tki,tkj->ij", jnp.where(is_a_term, left, 0), right, precision="highest")
 
-    def add(total: Array, chunk: ProductPlan) -> tuple[Array, None]:
+    def add_chunk(total: Array, chunk: ProductPlan) -> tuple[Array, None]:
         arguments = chunk.left, chunk.right, left, right
-        products = map_by_kernel(one_tile, arguments, (True, True, False, False))
+        products = map_by_kernel(sum_of_tile, arguments, (True, True, False, False))
         return total.at[chunk.targets].add(products, mode="promise_in_bounds"), None
 
-    return lax.scan(add, total, plan)[0]
+    total, _ = lax.scan(add_chunk, total, plan)
+    return total
 
 
 def transposed_product(left: Array, right: Array) -> Array:
-    """AᵀB for each pair of blocks."""
+    """Return AᵀB for each pair of blocks."""
     if left.shape[1] >= _MIN_DOT_LENGTH:
         return jnp.einsum("nki,nkj->nij", left, right, precision="highest")
     terms = [left[:, k, :, None] * right[:, k, None, :] for k in range(left.shape[1])]
@@ -93,141 +269,20 @@ def transposed_product(left: Array, right: Array) -> Array:
 
 
 def times(blocks: Array, vectors: Array) -> Array:
-    """A v for each block."""
+    """Return A v for each block."""
     terms = [blocks[:, :, k] * vectors[:, k, None] for k in range(blocks.shape[2])]
     return sum(terms[1:], terms[0])
 
 
 def transposed_times(blocks: Array, vectors: Array) -> Array:
-    """Aᵀ v for each block."""
+    """Return Aᵀ v for each block."""
     return transposed_product(blocks, vectors[:, :, None])[:, :, 0]
 
 
-# Forming and factoring a dense reduced system beats CG up to about these sizes.
-_MAX_DENSE_SIZE, _MAX_PAIRS = 2500, 2 * 10**7
-_MIN_ELIMINATED_SHARE = 0.5
-
-
-class BlockSlot(NamedTuple):
-    group: int
-    family: int
-    picks: Integers
-
-
-class Coupling(NamedTuple):
-    """Off-diagonal blocks of JᵀJ: two slots of one group."""
-
-    first: int
-    second: int
-
-
-class Indices(NamedTuple):
-    """For each slot: its index, and the plan of its diagonal blocks."""
-
-    picks: tuple[Array, ...]
-    diagonals: tuple[ProductPlan, ...]
-
-
-class Structure:
-    def __init__(
-        self, counts: tuple[int, ...], sizes: tuple[int, ...], slots: tuple[BlockSlot, ...]
-    ) -> None:
-        self.counts, self.sizes, self.slots = counts, sizes, slots
-        self.offsets = np.cumsum([0, *np.multiply(counts, sizes)]).tolist()
-        self.couplings = [
-            Coupling(a, b)
-            for a, b in itertools.combinations(range(len(slots)), 2)
-            if slots[a].group == slots[b].group
-        ]
-        self.eliminated = self._choose_eliminated()
-        self.kept = [family for family in range(len(counts)) if family != self.eliminated]
-        # Each slot of a kept family that shares its group with the eliminated one, and that slot.
-        self.links = [
-            (a, b) if slots[b].family == self.eliminated else (b, a)
-            for a, b in self.couplings
-            if self.eliminated in (slots[a].family, slots[b].family)
-        ]
-        with jax.ensure_compile_time_eval():
-            picks = tuple(jax.device_put(slot.picks.array.astype(np.int32)) for slot in slots)
-        self.indices = Indices(picks, tuple(self.plan_by_row(s.picks.array) for s in slots))
-
-    @staticmethod
-    def plan_by_row(targets: np.ndarray) -> ProductPlan:
-        rows = np.arange(len(targets))
-        return plan_products(rows, rows, targets)
-
-    def index(self, slot: int) -> np.ndarray:
-        return self.slots[slot].picks.array
-
-    def split(self, vector: Array) -> list[Array]:
-        """A step as one [count, size] array for each family."""
-        spans = zip(self.offsets, self.offsets[1:], self.sizes, strict=False)
-        return [vector[first:last].reshape(-1, size) for first, last, size in spans]
-
-    def best_solver(self, on_cpu: bool) -> str:
-        reduced = sum(self.counts[family] * self.sizes[family] for family in self.kept)
-        if self.eliminated is None or reduced > _MIN_ELIMINATED_SHARE * self.offsets[-1]:
-            return "direct" if on_cpu else "cg"
-        seen = sum(
-            np.bincount(self.index(b), minlength=self.counts[self.eliminated])
-            for _, b in self.links
-        )
-        is_small = reduced <= _MAX_DENSE_SIZE and np.sum(np.square(seen)) / 2 <= _MAX_PAIRS
-        return "schur" if is_small else "cg"
-
-    def _choose_eliminated(self) -> int | None:
-        """The largest family of which no residual takes two, so that its JᵀJ is block diagonal."""
-        families = [(self.slots[a].family, self.slots[b].family) for a, b in self.couplings]
-        candidates = set(range(len(self.counts))) - {a for a, b in families if a == b}
-        return max(candidates, key=lambda f: self.counts[f] * self.sizes[f], default=None)
-
-
-analyse = functools.lru_cache(maxsize=8)(Structure)
-
-
-class Blocks(NamedTuple):
-    jacobians: tuple[Array, ...]  # for each slot, [residual blocks, rows, size]
-    diagonals: tuple[Array, ...]  # for each family, its blocks on the diagonal of JᵀJ
-
-
-@dataclass(frozen=True)
-class Jacobian:
-    structure: Structure
-    indices: Indices
-    blocks: Sequence[Array]
-
-    def push(self, steps: Mapping[int, Array]) -> dict[int, Array]:
-        """J times a step in some families, by group."""
-        rows: dict[int, Array] = {}
-        for slot, pick, block in zip(
-            self.structure.slots, self.indices.picks, self.blocks, strict=True
-        ):
-            if slot.family in steps:
-                picked = jnp.take(steps[slot.family], pick, axis=0, mode="clip")
-                rows[slot.group] = rows.get(slot.group, 0) + times(block, picked)
-        return rows
-
-    def pull(self, rows: Mapping[int, Array], families: Iterable[int]) -> dict[int, Array]:
-        """Jᵀ times rows given by group, in some families."""
-        counts, sizes, dtype = self.structure.counts, self.structure.sizes, self.blocks[0].dtype
-        sums = {family: jnp.zeros((counts[family], sizes[family]), dtype) for family in families}
-        for slot, pick, block in zip(
-            self.structure.slots, self.indices.picks, self.blocks, strict=True
-        ):
-            if slot.family in sums and slot.group in rows:
-                terms = transposed_times(block, rows[slot.group])
-                sums[slot.family] = sums[slot.family].at[pick].add(terms, mode="promise_in_bounds")
-        return sums
-
-
-def join(parts: Mapping[int, Array]) -> Array:
-    return jnp.concatenate([parts[family].reshape(-1) for family in sorted(parts)])
-
-
 def inverse_roots(blocks: Array, damping: Array, free: Array) -> Array:
-    """For each block, Q with Q Qᵀ = (block + damping)⁻¹, and zero in the rows that are not free."""
+    """Return for each block a Q with Q Qᵀ = (block + damping)⁻¹, with zeros in the held rows."""
 
-    def one(block: Array, damping: Array, free: Array) -> Array:
+    def of_one_block(block: Array, damping: Array, free: Array) -> Array:
         matrix = jnp.where(free[:, None] & free[None, :], block, 0)
         matrix += diagonal_matrix(jnp.where(free, damping, 1))
         identity = jnp.eye(len(free), dtype=block.dtype)
@@ -240,8 +295,18 @@ def inverse_roots(blocks: Array, damping: Array, free: Array) -> Array:
             result = triangle.back_substitute(list(identity)) * scale[None, :]
         return jnp.where(free[:, None], result, 0)
 
-    return map_by_kernel(one, (blocks, damping, free), (True, True, True))
+    return map_by_kernel(of_one_block, (blocks, damping, free), (True, True, True))
 
 
 def times_inverse(roots: Array, vectors: Array) -> Array:
+    """Return Q Qᵀ v for each of the `inverse_roots`."""
     return times(roots, transposed_times(roots, vectors))
+
+
+def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Return runs of consecutive integers, end to end."""
+    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
+
+
+def _ceil_div(number: AnyArray, divisor: int) -> AnyArray:
+    return -(-number // divisor)

@@ -1,8 +1,8 @@
-"""Checking a sparse problem, and turning it into a `ResidualProblem` for the loop.
+"""From a sparse problem as the caller stated it to a problem and inputs for the loop.
 
-The groups of a sparse problem that are constraints.
-
-A progress bar that a compiled loop updates.
+`prepare_sparse` checks the variables and the groups, analyses their sparsity, chooses a linear
+solver, and traces each group's function for one block. The result is a `SparseProblem`, which
+differs from a dense one in its `System`, its constraints and its progress bar.
 """
 
 import contextlib
@@ -11,7 +11,6 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +20,7 @@ from tqdm import tqdm
 
 from lmjax.core.damping import Nielsen
 from lmjax.core.manifolds import is_group, manifold_of
+from lmjax.core.named_types import AnyArray, Numbers, PyTree, Shape
 from lmjax.core.objective import Point
 from lmjax.core.options import Method, check_choice
 from lmjax.core.state import Penalty, State
@@ -36,73 +36,10 @@ from lmjax.problem.outcome import Solution
 from lmjax.problem.refusals import check_compatible
 from lmjax.problem.terms import POISSON, RICE
 from lmjax.sparse import schur, statement
-from lmjax.sparse.block_jacobian import BlockSlot, Structure, analyse
-from lmjax.sparse.sparse_system import Group, GroupInputs, SparseData, SparseSystem
+from lmjax.sparse.block_jacobian import BlockSlot, Structure, analyse, join_all
+from lmjax.sparse.sparse_system import Group, GroupInputs, GroupPenalty, SparseData, SparseSystem
 from lmjax.sparse.statement import Manifold, Residuals, Variables
 from lmjax.tracing.trace import Subject, trace
-
-
-class BlockConstraints(Constraints):
-    def __init__(self, system: SparseSystem) -> None:
-        self._bare = dataclasses.replace(system, penalties=(None,) * len(system.groups))
-        limits = {k: own.within for k, own in enumerate(system.data.groups) if own.within}
-        self._numbers = list(limits)
-        self.lower, self.upper = (_joined([pair[k] for pair in limits.values()]) for k in (0, 1))
-
-    def values(self, point: Point) -> Array:
-        return _joined([self._bare.group_values(k, jnp.asarray(point)) for k in self._numbers])
-
-    def sparse_slopes(self, x: Array, free: Array) -> Slopes:
-        groups = (self._bare.group_slopes(k, x) for k in self._numbers)
-        return Slopes([(jnp.where(free[places], rows, 0), places) for rows, places in groups])
-
-    def magnitude(self, x: Array) -> Array:
-        return self._bare.magnitude(x)
-
-
-def by_group(data: SparseData, penalty: Penalty | None) -> tuple[tuple[Array, ...] | None, ...]:
-    """With no penalty, the constraints have no weight."""
-    found, first = list[tuple[Array, ...] | None](), 0
-    for within in (group.within for group in data.groups):
-        if within is None:
-            found.append(None)
-            continue
-        shape = within[0].shape
-        cut = slice(first, first := first + math.prod(shape))
-        own = (
-            (a[cut].reshape(shape) for a in penalty[:2])
-            if penalty
-            else [jnp.zeros_like(within[0])] * 2
-        )
-        found.append((*within, *own))
-    return tuple(found)
-
-
-def _joined(parts: list[Array]) -> Array:
-    return jnp.concatenate([part.ravel() for part in parts])
-
-
-_bars: dict[int, tqdm] = {}
-_handles = itertools.count()
-
-
-@contextlib.contextmanager
-def progress_bar() -> Iterator[np.int32]:
-    """The handle that `show` takes."""
-    handle = next(_handles)
-    with tqdm(unit=" steps") as _bars[handle]:
-        try:
-            yield np.int32(handle)
-            jax.effects_barrier()
-        finally:
-            del _bars[handle]
-
-
-def show(handle: Any, steps: Any, cost: Any) -> None:
-    if (bar := _bars.get(int(handle))) is not None:
-        bar.set_postfix(cost=f"{float(cost):.7g}", refresh=False)
-        bar.update(int(steps) - bar.n)
-
 
 # A step is dear and the last digits are rarely wanted, so λ falls faster and the stop is sooner.
 _METHOD = Method(scaling="marquardt", damping=Nielsen(shrink=100), tau=1e-4)
@@ -110,93 +47,173 @@ _COST_TOL = 1e-5
 # The soft modes of a long chain lie far below any usual λ, which would freeze them.
 _DIRECT_TAU = 1e-10
 
+_bars: dict[int, tqdm] = {}  # by their handles
+_handles = itertools.count()
+
 
 @dataclass(frozen=True)
 class SparseProblem(ResidualProblem):
+    """The static part of a sparse problem. Its inputs have a `SparseData` as their data."""
+
     structure: Structure
-    manifolds: tuple[Manifold | None, ...]
+    manifolds: tuple[Manifold | None, ...]  # of each family
     groups: tuple[Group, ...]
 
     is_bare = False
-    is_structured = takes_last_step = True
+    is_structured = True
+    takes_last_step = True
 
     def structured_system(self, inputs: Inputs, method: Method) -> SparseSystem:
+        """Return the system that the loop runs on."""
         return SparseSystem(
-            self.structure,
-            self.layout,
-            self.manifolds,
-            self.groups,
-            method,
-            inputs.data,
-            inputs.start,
-            by_group(inputs.data, inputs.penalty),
+            structure=self.structure,
+            layout=self.layout,
+            manifolds=self.manifolds,
+            groups=self.groups,
+            method=method,
+            data=inputs.data,
+            start=inputs.start,
+            penalties=_penalty_of_each_group(inputs.data, inputs.penalty),
         )
 
-    def all_rules(self, inputs: Inputs) -> BlockConstraints:
+    def all_rules(self, inputs: Inputs) -> "BlockConstraints":
         return BlockConstraints(self.structured_system(inputs, self.settings.method))
 
     def observe(self, inputs: Inputs, state: State) -> None:
         if inputs.data.watcher is not None:
-            jax.debug.callback(show, inputs.data.watcher, state.steps, state.model.cost)
+            jax.debug.callback(_show_progress, inputs.data.watcher, state.steps, state.model.cost)
 
     def report(self, inputs: Inputs, stage: Stage, state: State) -> Solution:
+        """Return the solution, with its fixed values taken from the start."""
         x = self.layout.ravel(self.structured_system(inputs, stage.method).values(state.x))
         return super().report(inputs, stage, state._replace(x=x))
 
 
+class BlockConstraints(Constraints):
+    """The groups that have limits, as one flat vector of constraints."""
+
+    def __init__(self, system: SparseSystem) -> None:
+        # Without its penalties, a system gives the constraints' own values.
+        self._bare = dataclasses.replace(system, penalties=(None,) * len(system.groups))
+        groups = enumerate(system.data.groups)
+        limits = {number: group.within for number, group in groups if group.within}
+        self._numbers = list(limits)
+        self.lower = join_all(lower for lower, _ in limits.values())
+        self.upper = join_all(upper for _, upper in limits.values())
+
+    def values(self, point: Point) -> Array:
+        x = jnp.asarray(point)
+        return join_all(self._bare.group_values(number, x) for number in self._numbers)
+
+    def sparse_slopes(self, x: Array, free: Array) -> Slopes:
+        groups = (self._bare.group_slopes(number, x) for number in self._numbers)
+        return Slopes([(jnp.where(free[places], rows, 0), places) for rows, places in groups])
+
+    def magnitude(self, x: Array) -> Array:
+        return self._bare.magnitude(x)
+
+
+def _penalty_of_each_group(
+    data: SparseData, penalty: Penalty | None
+) -> tuple[GroupPenalty | None, ...]:
+    """Cut the flat penalty into the groups that are constraints. With none, they have no weight."""
+    penalties: list[GroupPenalty | None] = []
+    first = 0
+    for group in data.groups:
+        if group.within is None:
+            penalties.append(None)
+            continue
+        lower, upper = group.within
+        part = slice(first, first + lower.size)
+        first = part.stop
+        if penalty:
+            weights = penalty.weights[part].reshape(lower.shape)
+            shifts = penalty.shifts[part].reshape(lower.shape)
+        else:
+            weights = shifts = jnp.zeros_like(lower)
+        penalties.append(GroupPenalty(lower, upper, weights, shifts))
+    return tuple(penalties)
+
+
 def prepare_sparse(problem: statement.Problem, options: Options) -> tuple[SparseProblem, Inputs]:
+    """Check and trace a problem. Its families are numbered in the order of their names."""
     if not isinstance(problem, statement.Problem):
         raise TypeError(f"problem must be a lmjax.sparse.Problem, not {type(problem).__name__}.")
     names = sorted(problem.variables)
     families: list[Variables] = [problem.variables[name] for name in names]
-    values = {name: _as_rows(name, f.values) for name, f in zip(names, families, strict=True)}
+    values = {name: _checked_values(name, problem.variables[name].values) for name in names}
     leaves, tree = jax.tree.flatten(values)
-    groups = [g for k, g in enumerate(problem.residuals) if _count_blocks(k, g, names, leaves)]
+
+    groups = []
+    for number, group in enumerate(problem.residuals):
+        _check_group(f"residuals[{number}]", group, names, leaves)
+        if group._block_count:
+            groups.append(group)
     if not groups:
         raise ValueError("The problem has no residuals.")
-    dtype = arrays.working_dtype(jax.tree.leaves([leaves, [(g.data, g.shared) for g in groups]]))
+
+    group_arrays = [(group.data, group.shared) for group in groups]
+    dtype = arrays.working_dtype(jax.tree.leaves([leaves, group_arrays]))
     for name, leaf in zip(names, leaves, strict=True):
         arrays.warn_if_rounding_matters(leaf, dtype, repr(name))
     layout = Layout(tree, tuple(tuple(leaf.shape) for leaf in leaves), dtype)
 
     manifolds = tuple(family.manifold or manifold_of(family.values) for family in families)
-    sizes = [
-        m.size if m else math.prod(s[1:]) for m, s in zip(manifolds, layout.shapes, strict=True)
-    ]
-    slots = [
-        BlockSlot(k, names.index(n), index)
-        for k, g in enumerate(groups)
-        for n, index in g.variables
-    ]
-    structure = analyse(tuple(map(len, leaves)), tuple(sizes), tuple(slots))
+    structure = _structure_of(groups, names, manifolds, layout)
     method = _choose_method(options.method or Method(), structure, dtype)
-    traced = [_trace_group(group, layout) for group in groups]
-    rules = tuple(group.function for group, inputs in traced if inputs.within)
+    traced_groups = [_trace_group(group, layout) for group in groups]
+    static_groups, group_inputs = zip(*traced_groups, strict=True)
+    constraints = tuple(group.function for group, inputs in traced_groups if inputs.within)
     # The multipliers of constraints need all the digits of each round.
-    settled = settle(
-        dataclasses.replace(options, method=method), dtype, None if rules else _COST_TOL
-    )
+    cost_tol = None if constraints else _COST_TOL
+    settled = settle(dataclasses.replace(options, method=method), dtype, cost_tol)
+
     data = SparseData(
-        groups=tuple(inputs for _, inputs in traced),
+        groups=group_inputs,
         fixed=tuple(map(_fixed_mask, names, families, manifolds, layout.shapes)),
         indices=structure.indices,
         plans=schur.dense_plans(structure) if method.linear_solver == "schur" else None,
         watcher=None,
     )
-    static = tuple(group for group, _ in traced)
-    # The derivative rule asks one function whether it can run forward.
-    function = max((group.function for group in static), key=lambda f: f.is_reverse_only)
     start = tuple(cast(leaf, dtype) for leaf in leaves)
-    parts = structure, manifolds, static
-    lower, upper = _bounds(names, families, manifolds, layout) or (None, None)
-    return (
-        SparseProblem(layout, function, None, settled.settings, *parts, constraints=rules),
-        Inputs(start, data, settled.limits, lower, upper),
+    lower, upper = _bounds(names, families, manifolds, layout)
+    functions = [group.function for group in static_groups]
+    sparse_problem = SparseProblem(
+        layout=layout,
+        # The derivative rule asks this one function whether it can run forward.
+        function=max(functions, key=lambda function: function.is_reverse_only),
+        jacobian=None,
+        settings=settled.settings,
+        structure=structure,
+        manifolds=manifolds,
+        groups=static_groups,
+        constraints=constraints,
     )
+    return sparse_problem, Inputs(start, data, settled.limits, lower, upper)
+
+
+def _structure_of(
+    groups: list[Residuals],
+    names: list[str],
+    manifolds: tuple[Manifold | None, ...],
+    layout: Layout,
+) -> Structure:
+    """Return the analysed sparsity, which is cached by the contents of the index arrays."""
+    counts = tuple(shape[0] for shape in layout.shapes)
+    sizes = tuple(
+        manifold.size if manifold else math.prod(shape[1:])
+        for manifold, shape in zip(manifolds, layout.shapes, strict=True)
+    )
+    slots = tuple(
+        BlockSlot(number, names.index(name), index)
+        for number, group in enumerate(groups)
+        for name, index in group.variables
+    )
+    return analyse(counts, sizes, slots)
 
 
 def _choose_method(method: Method, structure: Structure, dtype: np.dtype) -> Method:
-    """Fields that the caller left at their dense defaults take the sparse ones."""
+    """Return the method with a linear solver, and with sparse defaults in place of dense ones."""
     check_choice(
         "linear_solver of a sparse problem", method.linear_solver, ("auto", "schur", "cg", "direct")
     )
@@ -207,44 +224,47 @@ def _choose_method(method: Method, structure: Structure, dtype: np.dtype) -> Met
         or method.scaling == "pooled"
     ):
         raise ValueError("A sparse problem takes no acceleration, chunk_rows, jacobian or pooling.")
-    unset = [n for n in ("scaling", "damping") if getattr(method, n) == getattr(Method, n)]
-    changes = {name: getattr(_METHOD, name) for name in unset}
-    if method.linear_solver == "auto":
-        changes["linear_solver"] = structure.best_solver(jax.default_backend() == "cpu")
+
+    changes = {}
+    for name in ("scaling", "damping"):
+        if getattr(method, name) == getattr(Method, name):
+            changes[name] = getattr(_METHOD, name)
+    solver: str = method.linear_solver
+    if solver == "auto":
+        solver = changes["linear_solver"] = structure.best_solver(jax.default_backend() == "cpu")
     if method.tau is Method.tau:  # and not an equal number that the caller gave
-        is_direct = changes.get("linear_solver", method.linear_solver) == "direct"
-        changes["tau"] = _DIRECT_TAU if is_direct else _METHOD.tau
+        changes["tau"] = _DIRECT_TAU if solver == "direct" else _METHOD.tau
     if method.linear_solver == "schur":
-        size = sum(structure.counts[f] * structure.sizes[f] for f in structure.kept)
+        size = structure.kept_size
         check_fits(
             size**2 * dtype.itemsize, f"A reduced system of size {size:,}", "Use 'cg' or 'direct'."
         )
     return dataclasses.replace(method, **changes)
 
 
-def _as_rows(name: str, values: Any) -> Any:
+def _checked_values(name: str, values: Numbers) -> PyTree:
+    """Return a family's values as an array or a batch of poses, with a row for each variable."""
     if not is_group(values):
         values = arrays.as_array(values, f"variables[{name!r}]")
     (leaf,) = jax.tree.leaves(values)
-    if leaf.ndim < (1 if leaf is values else 2) or 0 in leaf.shape:
+    least_rank = 2 if is_group(values) else 1
+    if leaf.ndim < least_rank or 0 in leaf.shape:
         raise ValueError(
             f"variables[{name!r}] needs a row for each variable, but has shape {leaf.shape}."
         )
     return values
 
 
-def _count_blocks(number: int, group: Residuals, names: list[str], leaves: list[Any]) -> int:
-    label = f"residuals[{number}]"
-    if (
-        not isinstance(group.data, tuple)
-        or not isinstance(group.shared, tuple)
-        or not group.variables
-    ):
+def _check_group(label: str, group: Residuals, names: list[str], leaves: list[AnyArray]) -> None:
+    """Raise unless the group picks variables that exist, and has a row of data for each block."""
+    has_tuples = isinstance(group.data, tuple) and isinstance(group.shared, tuple)
+    if not (has_tuples and group.variables):
         raise TypeError(f"{label} needs variables, and tuples for data and shared: data=(array,).")
     for name, index in group.variables:
         check_choice(f"{label} variables", name, names)
         count = len(leaves[names.index(name)])
-        if (outside := np.flatnonzero((index.array < 0) | (index.array >= count))).size:
+        outside = np.flatnonzero((index.array < 0) | (index.array >= count))
+        if outside.size:
             raise IndexError(
                 f"{label} picks {name!r}[{index.array[outside[0]]}] in block {outside[0]}, but "
                 f"the indices of {name!r} run from 0 to {count - 1}."
@@ -255,7 +275,6 @@ def _count_blocks(number: int, group: Residuals, names: list[str], leaves: list[
         raise ValueError(
             f"{label} needs one row a block in every index and data array, not {lengths}."
         )
-    return lengths[0][0]
 
 
 def _bounds(
@@ -263,80 +282,121 @@ def _bounds(
     families: list[Variables],
     manifolds: tuple[Manifold | None, ...],
     layout: Layout,
-) -> list[tuple[Any, ...]]:
+) -> tuple[tuple[Numbers, ...] | None, tuple[Numbers, ...] | None]:
+    """Return the lower and the upper bounds, each with an array or None for every family."""
     if all(family.bounds is None for family in families):
-        return []
+        return None, None
     check_compatible({"bounds of sparse variables": True, "poses": any(manifolds)})
     pairs = []
     for name, family, shape in zip(names, families, layout.shapes, strict=True):
-        pair, label = family.bounds or (None, None), f"bounds of {name!r}"
-        if len(pair) != 2:
+        label = f"bounds of {name!r}"
+        given = family.bounds or (None, None)
+        if len(given) != 2:
             raise ValueError(f"{label} must be a pair (lower, upper).")
-        pairs.append(
-            [a if a is None else cast(arrays.as_array(a, label), layout.dtype) for a in pair]
+        lower, upper = (
+            None if end is None else cast(arrays.as_array(end, label), layout.dtype)
+            for end in given
         )
-        for end in (end for end in pairs[-1] if end is not None):
-            arrays.check_broadcasts(end.shape, shape, label, "its values")
-        arrays.check_ordered(pairs[-1][0], pairs[-1][1], repr(name))
-    return list(zip(*pairs, strict=True))
+        for end in (lower, upper):
+            if end is not None:
+                arrays.check_broadcasts(end.shape, shape, label, "its values")
+        arrays.check_ordered(lower, upper, repr(name))
+        pairs.append((lower, upper))
+    lowers, uppers = zip(*pairs, strict=True)
+    return lowers, uppers
 
 
-def _fixed_mask(
-    name: str, family: Variables, manifold: Manifold | None, shape: tuple[int, ...]
-) -> Any:
+def _fixed_mask(name: str, family: Variables, manifold: Manifold | None, shape: Shape) -> AnyArray:
+    """Return a family's flags with a row for each variable, or None if it has none."""
     if family.fixed is None:
         return None
     fixed = arrays.as_array(family.fixed, f"fixed of {name!r}")
-    if fixed.dtype != bool or fixed.shape not in ((), shape[:1], *(() if manifold else (shape,))):
+    allowed_shapes = [(), shape[:1]]
+    if not manifold:  # a pose is fixed whole or not at all
+        allowed_shapes.append(shape)
+    if fixed.dtype != bool or fixed.shape not in allowed_shapes:
         raise ValueError(
             f"fixed of {name!r} must be booleans, one for each of its {shape[0]} variables, not "
             f"{fixed.dtype}{fixed.shape}."
         )
-    return (fixed if fixed.shape else jnp.broadcast_to(fixed, shape[:1])).reshape(shape[0], -1)
+    if not fixed.shape:
+        fixed = jnp.broadcast_to(fixed, shape[:1])
+    return fixed.reshape(shape[0], -1)
 
 
 def _trace_group(group: Residuals, layout: Layout) -> tuple[Group, GroupInputs]:
-    def convert(leaf: Any) -> Any:
-        array = arrays.as_array(leaf, "data")
-        is_inexact = array.dtype.kind in "fc"
-        dtype = arrays.like_dtype(array, layout.dtype) if is_inexact else array.dtype
-        return cast(array, safe_dtype(array, layout.dtype) if dtype.kind in "iu" else dtype)
+    """Trace a group's function for one block, and convert its data, its loss and its limits."""
 
-    def abstract(tree: Any, skip: int) -> Any:
-        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[skip:], a.dtype), tree)
+    def convert(leaf: Numbers) -> AnyArray:
+        array = arrays.as_array(leaf, "data")
+        if array.dtype.kind in "fc":
+            return cast(array, arrays.like_dtype(array, layout.dtype))
+        if array.dtype.kind in "iu":
+            return cast(array, safe_dtype(array, layout.dtype))
+        return cast(array, array.dtype)
+
+    def shapes_of(tree: PyTree, first_axis: int) -> PyTree:
+        return jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape[first_axis:], leaf.dtype), tree
+        )
+
+    def call(picked: PyTree, rows: PyTree, shared: PyTree) -> Array:
+        output = group.function(*picked, *rows, *shared)
+        return ravel_residual(jax.tree.map(jnp.asarray, output), layout.dtype)
 
     rows, shared = jax.tree.map(convert, (group.data, group.shared))
     picked = [layout.abstract()[name] for name, _ in group.variables]
-    shapes = abstract(picked, 1), abstract(rows, 1), abstract(shared, 0)
+    shapes = shapes_of(picked, 1), shapes_of(rows, 1), shapes_of(shared, 0)
     avals, tree = jax.tree.flatten(shapes)
-
-    def call(picked: Any, rows: Any, shared: Any) -> Array:
-        return ravel_residual(
-            jax.tree.map(jnp.asarray, group.function(*picked, *rows, *shared)), layout.dtype
-        )
-
     subject = Subject("a group's function", group.function, call)
-    graph, consts, *_ = trace(subject, (tree, tuple(avals)), lambda: shapes)
-    kind, loss = split_loss(group.loss, layout.dtype, graph.output.size)
-    if kind in (POISSON, RICE) or (kind and graph.output.size % kind.block):
+    traced = trace(subject, (tree, tuple(avals)), lambda: shapes)
+
+    size = traced.graph.output.size
+    kind, loss = split_loss(group.loss, layout.dtype, size)
+    if kind in (POISSON, RICE) or (kind and size % kind.block):
         raise ValueError(
             "A sparse loss must be a robust one, with a block that divides the residual."
         )
     check_compatible({"within": group.within is not None, "a loss": kind})
-    within = _limits(group, graph.output.size, layout.dtype)
-    return Group(graph, kind), GroupInputs(rows, shared, consts, loss, within)
+    within = _limits(group, size, layout.dtype)
+    return Group(traced.graph, kind), GroupInputs(rows, shared, traced.consts, loss, within)
 
 
 def _limits(group: Residuals, size: int, dtype: np.dtype) -> tuple[Array, Array] | None:
+    """Return the limits of a constraint as two [blocks, size] arrays, or None for another group."""
     if group.within is None:
         return None
     if not isinstance(group.within, tuple | list) or len(group.within) != 2:
         raise ValueError("within must be a pair (lower, upper).")
-    shape, ends = (len(group.variables[0][1].array), size), []
-    for end, absent in zip(group.within, (-np.inf, np.inf), strict=True):
-        end = cast(arrays.as_array(absent if end is None else end, "within"), dtype)
-        end = end[:, None] if end.ndim == size == 1 else end
+    shape = (group._block_count, size)
+
+    def for_each_value(end: Numbers, if_absent: float) -> AnyArray:
+        end = cast(arrays.as_array(if_absent if end is None else end, "within"), dtype)
+        if end.ndim == 1 and size == 1:  # then it has a limit for each block
+            end = end[:, None]
         arrays.check_broadcasts(end.shape, shape, "within", "the group's values")
-        ends.append(arrays.library(end).broadcast_to(end, shape))
-    arrays.check_ordered(ends[0], ends[1], "within")
-    return ends[0], ends[1]
+        return arrays.library(end).broadcast_to(end, shape)
+
+    lower, upper = map(for_each_value, group.within, (-np.inf, np.inf))
+    arrays.check_ordered(lower, upper, "within")
+    return lower, upper
+
+
+@contextlib.contextmanager
+def progress_bar() -> Iterator[np.int32]:
+    """Show a bar within the block, and yield the number by which compiled code can update it."""
+    handle = next(_handles)
+    with tqdm(unit=" steps") as _bars[handle]:
+        try:
+            yield np.int32(handle)
+            jax.effects_barrier()
+        finally:
+            del _bars[handle]
+
+
+def _show_progress(handle: AnyArray, steps: AnyArray, cost: AnyArray) -> None:
+    """Update a bar, unless it has been closed since."""
+    bar = _bars.get(int(handle))
+    if bar is not None:
+        bar.set_postfix(cost=f"{float(cost):.7g}", refresh=False)
+        bar.update(int(steps) - bar.n)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import sys
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from lmjax.core.linear.base import Linearization, epsilon
+from lmjax.core.named_types import Numbers
 from lmjax.core.options import Method, Stopping, check_choice
 from lmjax.inputs.keywords import DERIVATIVES, Options
 from lmjax.problem.definition import Inputs
@@ -18,6 +18,10 @@ from lmjax.running.dispatch import solve_one
 from lmjax.sparse.sparse_setup import SparseProblem, prepare_sparse, progress_bar
 from lmjax.sparse.statement import Integers, Problem
 from lmjax.tracing.jax_modes import with_own_settings
+
+_LIGHT_DAMPING = 64  # roundings of JᵀJ, under which a covariance is taken
+_HEAVY_DAMPING = 640
+_MOST_CHANGE = 0.1  # of a variance from the one to the other, if the data determine it
 
 
 @with_own_settings
@@ -62,9 +66,14 @@ def solve(
 
 @with_own_settings
 def covariance(
-    problem: Problem, solution: Solution, name: str, indices: Any, *, method: Method | None = None
+    problem: Problem,
+    solution: Solution,
+    name: str,
+    indices: Numbers,
+    *,
+    method: Method | None = None,
 ) -> Array:
-    """The marginal covariance of each chosen variable: [len(indices), size, size].
+    """Return the marginal covariance of each chosen variable: [len(indices), size, size].
 
     These are blocks of (JᵀJ)⁻¹, so the residuals must be divided by their standard deviations. On a
     manifold they are in the coordinates of a step. A fixed variable has zeros, one that the data or
@@ -79,7 +88,8 @@ def covariance(
     """
     check_choice("name", name, list(problem.variables))
     prepared, inputs = prepare_sparse(problem.with_params(solution.params), Options(method=method))
-    family, chosen = sorted(problem.variables).index(name), Integers(indices, "indices").array
+    family = sorted(problem.variables).index(name)
+    chosen = Integers(indices, "indices").array
     count = prepared.structure.counts[family]
     if ((chosen < 0) | (chosen >= count)).any():
         raise IndexError(f"The indices of {name!r} run from 0 to {count - 1}.")
@@ -89,41 +99,57 @@ def covariance(
 
 @jax.jit(static_argnums=(0, 1))
 def _marginals(problem: SparseProblem, family: int, inputs: Inputs, chosen: Array) -> Array:
-    x, size = problem.layout.ravel(inputs.start), problem.structure.sizes[family]
+    """Return the diagonal blocks of (JᵀJ)⁻¹ for the chosen variables, by a solve for each column.
+
+    JᵀJ may be singular, so it is damped a little. A variance that follows the damping is the
+    damping's and not the data's, and is reported as infinite.
+    """
+    x = problem.layout.ravel(inputs.start)
+    size = problem.structure.sizes[family]
     method = dataclasses.replace(
         problem.settings.method, cg_tol=epsilon(x) ** 0.6, cg_max_steps=10_000
     )
     system = problem.structured_system(inputs, method)
     model = system.linearize(x)
-    if problem.constraints:
+    if problem.constraints:  # stiff rows stand in for the active ones
         penalty = problem.all_rules(inputs).holding(x, system.movable(x), model, epsilon(x))
 
-        def under(share: float) -> Linearization:
-            own = inputs._replace(penalty=penalty._replace(weights=share * penalty.weights))
-            return problem.structured_system(own, method).linearize(x)
+        def with_rows_weighted_by(share: float) -> Linearization:
+            held = inputs._replace(penalty=penalty._replace(weights=share * penalty.weights))
+            return problem.structured_system(held, method).linearize(x)
 
-        model, softer = under(1), under(0.5)
+        model = with_rows_weighted_by(1)
+        softer_model = with_rows_weighted_by(0.5)
     places = problem.structure.offsets[family] + size * chosen[:, None] + jnp.arange(size)[None, :]
 
-    def blocks(damping: Array, model: Linearization = model) -> Array:
+    def blocks_under(damping: Array, model: Linearization = model) -> Array:
         solve = system.factor(model, damping * model.diagonal, model.diagonal > 0).solve
 
-        def block(own: Array) -> Array:
-            return lax.map(lambda k: solve(jnp.zeros_like(model.gradient).at[k].set(1))[own], own)
+        def column(place: Array) -> Array:
+            return solve(jnp.zeros_like(model.gradient).at[place].set(1))
+
+        def block(of_variable: Array) -> Array:
+            return lax.map(lambda place: column(place)[of_variable], of_variable)
 
         return lax.map(block, places)
 
-    # A variance that follows the damping is the damping's, and not the data's.
     rounding = epsilon(x)
     if method.linear_solver == "direct":  # which forms JᵀJ in float64
         rounding = max(rounding**2, sys.float_info.epsilon)
-    light, heavy = lax.map(blocks, jnp.array([64, 640], x.dtype) * rounding)
-    variances = [jnp.diagonal(found, axis1=1, axis2=2) for found in (light, heavy)]
-    if problem.constraints:  # the stiff rows give way by the inverse square of their weights
-        light += (light - blocks(jnp.asarray(64 * rounding, x.dtype), softer)) / 3
-        light = jnp.where(np.eye(size, dtype=bool), jnp.maximum(light, 0), light)
+    dampings = jnp.array([_LIGHT_DAMPING, _HEAVY_DAMPING], x.dtype) * rounding
+    blocks, damped_blocks = lax.map(blocks_under, dampings)
+    variances = jnp.diagonal(blocks, axis1=1, axis2=2)
+    change = jnp.abs(variances - jnp.diagonal(damped_blocks, axis1=1, axis2=2))
+    unknown = ~(change < _MOST_CHANGE * variances)
+
+    if problem.constraints:
+        # The stiff rows give way by the inverse square of their weights. At half the weight that
+        # is four times as much, so a third of the difference is what they give at the full one.
+        softer = blocks_under(jnp.asarray(_LIGHT_DAMPING * rounding, x.dtype), softer_model)
+        blocks += (blocks - softer) / 3
+        blocks = jnp.where(np.eye(size, dtype=bool), jnp.maximum(blocks, 0), blocks)
+
     fixed = inputs.data.fixed[family]
     held = jnp.broadcast_to(False if fixed is None else fixed[chosen], places.shape)
-    unknown = ~(jnp.abs(variances[0] - variances[1]) < 0.1 * variances[0])
-    result = jnp.where(unknown[:, :, None] | unknown[:, None, :], jnp.inf, (light + light.mT) / 2)
-    return jnp.where(held[:, :, None] | held[:, None, :], 0, result)
+    blocks = jnp.where(unknown[:, :, None] | unknown[:, None, :], jnp.inf, (blocks + blocks.mT) / 2)
+    return jnp.where(held[:, :, None] | held[:, None, :], 0, blocks)

@@ -1,4 +1,8 @@
-"""Stating a sparse problem: arrays of variables, and groups of residuals that pick from them."""
+"""Stating a sparse problem: arrays of variables, and groups of residuals that pick from them.
+
+These are the classes that a caller fills in. They are pytrees, whose leaves are the values and the
+data. Their index arrays set the sparsity, and so are static. Pickles name this module.
+"""
 
 import dataclasses
 import hashlib
@@ -10,7 +14,7 @@ import jax
 import numpy as np
 
 from lmjax.core.manifolds import Manifold as Manifold
-from lmjax.core.named_types import PyTree
+from lmjax.core.named_types import DType, Numbers, PyTree
 from lmjax.inputs import arrays
 
 _STATIC = {"static": True}
@@ -22,7 +26,7 @@ Manifold.__module__ = __name__  # the name in pickles
 class Integers:
     """A constant integer array that is compared by its contents, so it can key a cache."""
 
-    def __init__(self, values: Any, name: str) -> None:
+    def __init__(self, values: Numbers, name: str) -> None:
         if arrays.is_traced(values):
             raise TypeError(f"{name} sets the sparsity, so it must be concrete, not traced.")
         array = np.asarray(values)
@@ -32,7 +36,7 @@ class Integers:
         self.array.flags.writeable = False
         self._digest = hashlib.sha1(self.array.data, usedforsecurity=False).digest()
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DType = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.array, dtype, copy=copy)
 
     def __hash__(self) -> int:
@@ -59,11 +63,11 @@ class Variables:
         bounds: (lower, upper), each None or an array that broadcasts to `values`.
     """
 
-    values: Any
-    fixed: Any = None
+    values: Numbers
+    fixed: Numbers = None
     manifold: Manifold | None = field(default=None, metadata=_STATIC)
     labels: Any = field(default=None, metadata=_STATIC)
-    bounds: tuple[Any, Any] | None = None
+    bounds: tuple[Numbers, Numbers] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.labels, Integers | None):
@@ -73,7 +77,9 @@ class Variables:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Residuals:
-    """Residual k is `function(*picked variables, *rows k of data, *shared)`.
+    """A group of residuals with one function.
+
+    Block k of the group is `function(*picked variables, *rows k of data, *shared)`.
 
     Attributes:
         function: gives one block of residuals, in `jax.numpy`.
@@ -87,24 +93,30 @@ class Residuals:
 
     function: Callable[..., PyTree] = field(metadata=_STATIC)
     variables: Sequence[tuple[str, Any]] = field(metadata=_STATIC)
-    data: tuple[Any, ...] = ()
-    shared: tuple[Any, ...] = ()
+    data: tuple[PyTree, ...] = ()
+    shared: tuple[PyTree, ...] = ()
     loss: Any = field(default=None, metadata=_STATIC)
-    within: tuple[Any, Any] | None = None
+    within: tuple[Numbers, Numbers] | None = None
 
     def __post_init__(self) -> None:
         pairs = self.variables.items() if isinstance(self.variables, Mapping) else self.variables
-        picks = tuple(
-            (name, i if isinstance(i, Integers) else Integers(i, f"The index into {name!r}"))
-            for name, i in pairs
-        )
-        object.__setattr__(self, "variables", picks)
+        picks = []
+        for name, index in pairs:
+            if not isinstance(index, Integers):
+                index = Integers(index, f"The index into {name!r}")
+            picks.append((name, index))
+        object.__setattr__(self, "variables", tuple(picks))
+
+    @property
+    def _block_count(self) -> int:
+        _, index = self.variables[0]
+        return len(index.array)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Problem:
-    """A pytree of the values and the data. Its index arrays are static.
+    """A sparse problem. It is a pytree of the values and the data, with static index arrays.
 
     Args:
         variables: by name, each a `Variables` or a plain array.
@@ -124,19 +136,25 @@ class Problem:
         object.__setattr__(self, "residuals", tuple(groups))
 
     @property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> dict[str, PyTree]:
+        """The values of the variables, by name."""
         return {name: entry.values for name, entry in self.variables.items()}
 
-    def with_params(self, params: Mapping[str, Any]) -> "Problem":
-        """The same problem with other values.
+    def with_params(self, params: Mapping[str, PyTree]) -> "Problem":
+        """Return the same problem with other values.
 
         Args:
             params: by name, such as a solution's.
         """
-        changed = {n: dataclasses.replace(self.variables[n], values=v) for n, v in params.items()}
+        changed = {
+            name: dataclasses.replace(self.variables[name], values=values)
+            for name, values in params.items()
+        }
         return Problem({**self.variables, **changed}, self.residuals)
 
     def __repr__(self) -> str:
-        shapes = {name: np.shape(jax.tree.leaves(v)[0]) for name, v in self.params.items()}
-        counts = [len(group.variables[0][1].array) for group in self.residuals]
+        shapes = {
+            name: np.shape(jax.tree.leaves(values)[0]) for name, values in self.params.items()
+        }
+        counts = [group._block_count for group in self.residuals]
         return f"Problem(variables={shapes}, residual blocks={counts})"

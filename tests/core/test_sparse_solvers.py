@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from lmjax import Method
 from lmjax.inputs.keywords import Options
-from lmjax.sparse.host_cholesky import Multifrontal, tree_of_fronts
+from lmjax.sparse.multifrontal import Multifrontal, tree_of_fronts
 from lmjax.sparse.schur import cholesky
 from lmjax.sparse.sparse_setup import prepare_sparse
 from tests.small_blocks import (

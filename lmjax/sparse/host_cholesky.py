@@ -5,7 +5,7 @@ forms it, and a `Factorizer` factors it by whichever of two methods suits its pa
 and the symbolic analysis are done once for each pattern.
 
 Each array that goes to the host costs a transfer. So the damping also says which parameters are
-held: `with_held_marked` writes that, and `held_in` reads it.
+held: `with_held_marked` writes that, and `held_in` and `free_in` read it.
 """
 
 import contextlib
@@ -38,6 +38,10 @@ def with_held_marked(damping: Array, free: Array) -> Array:
 
 def held_in(marked_damping: np.ndarray) -> np.ndarray:
     return marked_damping < 0
+
+
+def free_in(marked_damping: np.ndarray) -> np.ndarray:
+    return marked_damping >= 0
 
 
 def direct_solver(

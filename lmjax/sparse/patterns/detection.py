@@ -1,12 +1,16 @@
-"""Reading from a trace which parameters each residual can depend on.
+"""Finding the pattern of a Jacobian from a trace, and colouring it.
 
-Every array is followed as a sparse matrix, with a row for each of its elements and a column for
-each parameter. An operation that has no rule mixes all that its operands depend on.
+`pattern_of` reads which parameters each residual can depend on. It follows every array of the trace
+as a sparse boolean matrix, with a row for each of the array's elements and a column for each
+parameter. A rule for each primitive gives the matrix of its result from those of its operands. An
+operation that has no rule mixes all that its operands depend on, which is never too little.
 
-A sparse Jacobian in a few passes: columns that share no row are taken together.
+`coloured` then gives the same *colour* to columns that share no row. One forward pass along all the
+columns of a colour gives each of their entries, so the Jacobian takes as many passes as colours.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -14,27 +18,40 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr
 from scipy import sparse
 
+from lmjax.core.named_types import AnyArray, PyTree
 from lmjax.tracing.graph import Graph, bind, operand_shapes
 from lmjax.tracing.jaxprs import has_own_derivative, walk
 from lmjax.tracing.pointwise import ELEMENTWISE
 
 Matrix: TypeAlias = sparse.csr_array
+# JAX's own types for these do not say that an operand has a shape.
+Equation: TypeAlias = Any  # of a jaxpr
+Atom: TypeAlias = Any  # an operand or a result of one
+
+_MAX_DENSE_ROWS = 32  # that are spared the colouring
+_DENSE_ROW = 32  # entries; and as many times those of the usual row
 
 
 class Dependence(NamedTuple):
-    depends: Matrix | None = None
-    known: Callable[[], Any] | None = None  # works it out, if it is wanted as an index
+    """What is known of one array of the trace. With neither field, it is data that may change."""
+
+    depends: Matrix | None = None  # [elements, parameters], if it depends on any
+    known: Callable[[], AnyArray] | None = None  # works its value out, if it is wanted as an index
 
 
 class _TooDense(Exception):
-    pass
+    """Some array depends on so much that no pattern would be worth having."""
 
 
 def pattern_of(graph: Graph, inputs: Sequence[Dependence], size: int, most: int) -> Matrix | None:
-    """Of the flat residual; or None if some array would have more than `most` entries."""
+    """Return the pattern of the Jacobian of the flat residual, by `size` parameters.
+
+    It is None if some array on the way would have more than `most` entries.
+    """
     reader = _DependenceReader(size, most)
     try:
         with jax.ensure_compile_time_eval():
@@ -43,51 +60,63 @@ def pattern_of(graph: Graph, inputs: Sequence[Dependence], size: int, most: int)
         return None
     blocks = []
     for value, atom in zip(results, graph.jaxpr.outvars, strict=True):
-        parts = 2 if atom.aval.dtype.kind == "c" else 1
+        parts = 2 if atom.aval.dtype.kind == "c" else 1  # a complex residual counts as two
         blocks.append(reader.rows(value, atom)[np.repeat(np.arange(atom.aval.size), parts)])
     return sparse.vstack(blocks, "csr")
 
 
-def constant(value: Any) -> Dependence:
+def constant(value: AnyArray) -> Dependence:
     return Dependence(known=lambda: value)
 
 
 def pushed(
-    function: Callable[..., Any], primals: Sequence[Any], tangents: Sequence[Any], by_reverse: bool
-) -> Any:
-    """The function's slope along the tangents.
+    function: Callable[..., PyTree],
+    primals: Sequence[Array],
+    tangents: Sequence[Array],
+    by_reverse: bool,
+) -> PyTree:
+    """Return the function's derivative along the tangents.
 
     One that has only a reverse rule has that too, since the pull-back of its pull-back is J.
     """
     if not by_reverse:
-        return jax.jvp(function, tuple(primals), tuple(tangents))[1]
+        _, slope = jax.jvp(function, tuple(primals), tuple(tangents))
+        return slope
     results, pull_back = jax.vjp(function, *primals)
-    return jax.vjp(pull_back, jax.tree.map(jnp.zeros_like, results))[1](tuple(tangents))[0]
+    _, push_forward = jax.vjp(pull_back, jax.tree.map(jnp.zeros_like, results))
+    (slope,) = push_forward(tuple(tangents))
+    return slope
 
 
 class _DependenceReader:
-    def __init__(self, size: int, most: int, is_in_a_rule: bool = False) -> None:
-        self.size, self.most, self.is_in_a_rule = size, most, is_in_a_rule
+    """The rules. Each returns a matrix for each result, or None to leave the work to `dense`."""
 
-    def read(self, jaxpr: Any, inputs: Sequence[Dependence]) -> list[Dependence]:
-        """Inside a derivative's rule, a function that meets a tangent is a plain linear one."""
-        if self.is_in_a_rule:
+    def __init__(self, size: int, most: int, is_in_a_rule: bool = False) -> None:
+        self.size = size  # the number of parameters
+        self.most = most  # entries of any one matrix
+        self.is_in_a_rule = is_in_a_rule  # of a custom derivative
+
+    def read(self, jaxpr: Jaxpr | ClosedJaxpr, inputs: Sequence[Dependence]) -> list[Dependence]:
+        """Follow the inputs through a jaxpr, and return what is known of its results."""
+        if self.is_in_a_rule:  # there, a function that meets a tangent is a plain linear one
             return walk(jaxpr, inputs, constant, self.apply)
         return walk(jaxpr, inputs, constant, self.apply, has_own_derivative)
 
-    def apply(self, equation: Any, operands: list[Dependence]) -> list[Dependence]:
+    def apply(self, equation: Equation, operands: list[Dependence]) -> list[Dependence]:
+        """Follow the operands through one equation. An integer has no slope, and so no matrix."""
         if all(value.depends is None for value in operands):
             return _without_parameters(equation, operands)
-        moves = [jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in equation.outvars]
-        if not any(moves):
-            return [Dependence()] * len(moves)
+        are_floats = [_is_float(result) for result in equation.outvars]
+        if not any(are_floats):
+            return [Dependence()] * len(are_floats)
+
         name = equation.primitive.name
-        rule = _RULES.get(
-            name, _DependenceReader.elementwise if name in ELEMENTWISE else _DependenceReader.dense
-        )
-        found = rule(self, equation, operands) or self.dense(equation, operands)
+        fallback = _DependenceReader.elementwise if name in ELEMENTWISE else _DependenceReader.dense
+        rule = _RULES.get(name, fallback)
+        matrices = rule(self, equation, operands) or self.dense(equation, operands)
         results = [
-            Dependence(own if flag else None) for own, flag in zip(found, moves, strict=True)
+            Dependence(matrix if is_float else None)
+            for matrix, is_float in zip(matrices, are_floats, strict=True)
         ]
         if name == "sort":  # known keys come out known
             count = equation.params["num_keys"]
@@ -95,163 +124,204 @@ class _DependenceReader:
                 results[:count] = _without_parameters(equation, operands[:count])[:count]
         return results
 
-    def rows(self, value: Dependence, atom: Any) -> Matrix:
-        empty = atom.aval.size, self.size
-        return Matrix(empty, dtype=bool) if value.depends is None else value.depends
+    def rows(self, value: Dependence, atom: Atom) -> Matrix:
+        """Return an array's matrix, which is empty if it depends on nothing."""
+        if value.depends is None:
+            return Matrix((atom.aval.size, self.size), dtype=bool)
+        return value.depends
 
     def taken(self, matrix: Matrix, places: np.ndarray) -> Matrix:
+        """Return these rows of a matrix, or give up if they would have too many entries."""
         if np.diff(matrix.indptr)[places.ravel()].sum() > self.most:
             raise _TooDense
         return matrix[places.ravel()]
 
-    def elementwise(self, equation: Any, operands: list[Dependence]) -> list[Matrix]:
+    def elementwise(self, equation: Equation, operands: list[Dependence]) -> list[Matrix]:
+        """Each element depends on all that the same element of any operand does."""
         shape = equation.outvars[0].aval.shape
-        terms = [
-            value.depends
-            if atom.aval.shape == shape
-            else self.taken(value.depends, np.broadcast_to(_numbers(atom.aval.shape), shape))
-            for value, atom in zip(operands, equation.invars, strict=True)
-            if value.depends is not None
-        ]
-        return [sum(terms[1:], terms[0])]
-
-    def dense(self, equation: Any, operands: list[Dependence]) -> list[Matrix]:
-        stacked = sparse.vstack([v.depends for v in operands if v.depends is not None], "csr")
-        every = _merged(stacked, np.zeros(stacked.shape[0], int), 1)
-        return [self.taken(every, np.zeros(v.aval.size, int)) for v in equation.outvars]
-
-    def moved(self, equation: Any, operands: list[Dependence]) -> list[Matrix] | None:
-        """The operation is run on the numbers of its operands' elements. Zero stands for none."""
-        blocks, arguments = [Matrix((1, self.size), dtype=bool)], []
+        terms = []
         for value, atom in zip(operands, equation.invars, strict=True):
-            if jnp.issubdtype(atom.aval.dtype, jnp.inexact):
-                arguments.append(sum(b.shape[0] for b in blocks) + _numbers(atom.aval.shape))
+            if value.depends is None:
+                continue
+            if atom.aval.shape == shape:
+                terms.append(value.depends)
+            else:
+                sources = np.broadcast_to(_numbers(atom.aval.shape), shape)
+                terms.append(self.taken(value.depends, sources))
+        return [_union(terms)]
+
+    def dense(self, equation: Equation, operands: list[Dependence]) -> list[Matrix]:
+        """Each element of each result depends on all that any element of any operand does."""
+        matrices = [value.depends for value in operands if value.depends is not None]
+        stacked = sparse.vstack(matrices, "csr")
+        everything = _merged(stacked, np.zeros(stacked.shape[0], int), 1)
+        return [self.taken(everything, np.zeros(atom.aval.size, int)) for atom in equation.outvars]
+
+    def moved(self, equation: Equation, operands: list[Dependence]) -> list[Matrix] | None:
+        """Follow an operation that only moves elements, by running it on their numbers.
+
+        The elements of all the operands are numbered from 1. Zero stands for a fill value.
+        """
+        blocks = [Matrix((1, self.size), dtype=bool)]
+        arguments = []
+        for value, atom in zip(operands, equation.invars, strict=True):
+            if _is_float(atom):
+                first_number = sum(block.shape[0] for block in blocks)
+                arguments.append(first_number + _numbers(atom.aval.shape))
                 blocks.append(self.rows(value, atom))
-            elif value.known is None:
+            elif value.known is None:  # an index that may change
                 return None
             else:
                 arguments.append(value.known())
-        by_numpy, params = _IN_NUMPY.get(equation.primitive.name), equation.params
-        params = params | ({"fill_value": 0} if "fill_value" in params else {})
-        places = [by_numpy(params, *arguments)] if by_numpy else bind(equation, params, *arguments)
-        stacked = sparse.vstack(blocks, "csr")
-        return [self.taken(stacked, np.asarray(own)) for own in places]
 
-    def sorted(self, equation: Any, operands: list[Dependence]) -> list[Matrix] | None:
-        """By keys that are known, as the knots of a periodic table are."""
+        params = equation.params
+        if "fill_value" in params:
+            params = params | {"fill_value": 0}
+        by_numpy = _IN_NUMPY.get(equation.primitive.name)
+        sources = [by_numpy(params, *arguments)] if by_numpy else bind(equation, params, *arguments)
+        stacked = sparse.vstack(blocks, "csr")
+        return [self.taken(stacked, np.asarray(of_result)) for of_result in sources]
+
+    def sorted(self, equation: Equation, operands: list[Dependence]) -> list[Matrix] | None:
+        """Follow a sort by keys that are known, as the knots of a periodic table are."""
         count = equation.params["num_keys"]
         if any(key.known is None for key in operands[:count]):
             return None
         keys = [key.known() for key in operands[:count]]  # type: ignore[misc]
-        places = bind(equation, equation.params, *keys, _numbers(np.shape(keys[0])))[-1]
-        rows = map(self.rows, operands, equation.invars)
-        return [self.taken(own, np.asarray(places)) for own in rows]
+        *_, order = bind(equation, equation.params, *keys, _numbers(np.shape(keys[0])))
+        matrices = map(self.rows, operands, equation.invars)
+        return [self.taken(matrix, np.asarray(order)) for matrix in matrices]
 
-    def reduced(self, equation: Any, operands: list[Dependence]) -> list[Matrix]:
-        (atom,), axes = equation.invars, equation.params["axes"]
-        return [_over(self.rows(operands[0], atom), atom.aval.shape, axes)]
-
-    def cumulative(self, equation: Any, operands: list[Dependence]) -> list[Matrix]:
-        (atom,), axes = equation.invars, [equation.params["axis"]]
-        lines = _over(self.rows(operands[0], atom), atom.aval.shape, axes)
-        return [self.taken(lines, _owners(atom.aval.shape, axes))]
-
-    def product(self, equation: Any, operands: list[Dependence]) -> list[Matrix]:
-        (summed, batch), shape = (
-            equation.params["dimension_numbers"],
-            equation.outvars[0].aval.shape,
-        )
-        terms, first = [], len(batch[0])
-        for value, atom, axes, shared in zip(operands, equation.invars, summed, batch, strict=True):
-            own = atom.aval.shape
-            free = [axis for axis in range(len(own)) if axis not in (*axes, *shared)]
-            if value.depends is not None:
-                kept = sorted([*shared, *free])
-                places = _numbers([own[a] for a in kept]).transpose(
-                    [kept.index(a) for a in (*shared, *free)]
-                )
-                spread = _broadcast(
-                    places, shape, [*range(len(shared)), *range(first, first + len(free))]
-                )
-                terms.append(self.taken(_over(value.depends, own, axes), spread))
-            first += len(free)
-        return [sum(terms[1:], terms[0])]
-
-    def scattered(self, equation: Any, operands: list[Dependence]) -> list[Matrix] | None:
-        """An element may also keep what it had, even where it is overwritten."""
-        (target, indices, updates), (atom, _, source) = operands, equation.invars
-        if indices.known is None:
-            return None
-        numbers, places = equation.params["dimension_numbers"], indices.known()
-
-        def add(values: Any) -> Any:
-            zeros = jnp.zeros(atom.aval.shape)
-            return lax.scatter_add(zeros, places, values, numbers, mode=equation.params["mode"])
-
-        with jax.enable_x64(True):
-            pull = jax.vjp(add, np.zeros(source.aval.shape))[1]
-            owners = np.asarray(pull(1.0 + _numbers(atom.aval.shape))[0]).astype(int).ravel()
+    def reduced(self, equation: Equation, operands: list[Dependence]) -> list[Matrix]:
+        """A sum, or its like, depends on all that its terms do."""
+        (atom,) = equation.invars
         return [
-            self.rows(target, atom)
-            + _merged(self.rows(updates, source), owners, atom.aval.size + 1)[1:]
+            _merged_over(self.rows(operands[0], atom), atom.aval.shape, equation.params["axes"])
         ]
 
-    def sparse_product(self, equation: Any, operands: list[Dependence]) -> list[Matrix] | None:
-        """Of a BCOO matrix and a vector or matrix."""
-        (entries, indices, dense), (first, second, third) = operands, equation.invars
-        is_plain = equation.params["dimension_numbers"] == (((1,), (0,)), ((), ()))
-        if not (
-            is_plain and indices.known and second.aval.shape[1:] == (2,) and first.aval.ndim == 1
-        ):
-            return None
-        (rows, columns), out = np.asarray(indices.known()).T, equation.outvars[0].aval
-        real = np.flatnonzero(
-            (rows < out.shape[0]) & (columns < third.aval.shape[0])
-        )  # not padding
-        read, written = _numbers(third.aval.shape)[columns[real]], _numbers(out.shape)[rows[real]]
-        terms = self.taken(self.rows(dense, third), read)
-        terms += self.taken(self.rows(entries, first), _broadcast(real, read.shape, [0]))
-        return [_merged(terms, written.ravel(), out.size)]
+    def cumulative(self, equation: Equation, operands: list[Dependence]) -> list[Matrix]:
+        """Each element of a running sum is taken to depend on its whole line."""
+        (atom,) = equation.invars
+        axes = [equation.params["axis"]]
+        lines = _merged_over(self.rows(operands[0], atom), atom.aval.shape, axes)
+        return [self.taken(lines, _owners(atom.aval.shape, axes))]
 
-    def convolved(self, equation: Any, operands: list[Dependence]) -> list[Matrix] | None:
-        """By a constant window. Each channel of the result may read all those of the signal."""
+    def product(self, equation: Equation, operands: list[Dependence]) -> list[Matrix]:
+        """An element of a matrix product depends on a row of one operand and a column of the other.
+
+        The result's axes are the batch axes, and then the free axes of each operand in turn.
+        """
+        summed_axes, batch_axes = equation.params["dimension_numbers"]
+        result_shape = equation.outvars[0].aval.shape
+        first_free = len(batch_axes[0])
+        terms = []
+        sides = zip(operands, equation.invars, summed_axes, batch_axes, strict=True)
+        for value, atom, summed, batch in sides:
+            shape = atom.aval.shape
+            free = [axis for axis in range(len(shape)) if axis not in (*summed, *batch)]
+            if value.depends is not None:
+                kept = sorted([*batch, *free])
+                lines = _numbers([shape[axis] for axis in kept])
+                lines = lines.transpose([kept.index(axis) for axis in (*batch, *free)])
+                axes_in_result = [*range(len(batch)), *range(first_free, first_free + len(free))]
+                sources = _broadcast(lines, result_shape, axes_in_result)
+                terms.append(self.taken(_merged_over(value.depends, shape, summed), sources))
+            first_free += len(free)
+        return [_union(terms)]
+
+    def scattered(self, equation: Equation, operands: list[Dependence]) -> list[Matrix] | None:
+        """An element depends on the updates that land on it, and may keep what it had too."""
+        target, indices, updates = operands
+        target_atom, _, updates_atom = equation.invars
+        if indices.known is None:
+            return None
+        places = indices.known()
+
+        def add(values: AnyArray) -> Array:
+            zeros = jnp.zeros(target_atom.aval.shape)
+            numbers = equation.params["dimension_numbers"]
+            return lax.scatter_add(zeros, places, values, numbers, mode=equation.params["mode"])
+
+        # The pull-back of the elements' numbers, from 1, tells where each update lands. One that is
+        # dropped gets zero.
+        with jax.enable_x64(True):
+            _, pull_back = jax.vjp(add, np.zeros(updates_atom.aval.shape))
+            (landings,) = pull_back(1.0 + _numbers(target_atom.aval.shape))
+            landings = np.asarray(landings).astype(int).ravel()
+        landed = _merged(self.rows(updates, updates_atom), landings, target_atom.aval.size + 1)
+        return [self.rows(target, target_atom) + landed[1:]]
+
+    def sparse_product(self, equation: Equation, operands: list[Dependence]) -> list[Matrix] | None:
+        """Follow the product of a plain BCOO matrix, with known indices, and a vector or matrix."""
+        entries, indices, dense = operands
+        entries_atom, indices_atom, dense_atom = equation.invars
+        is_matmul = equation.params["dimension_numbers"] == (((1,), (0,)), ((), ()))
+        is_plain = indices_atom.aval.shape[1:] == (2,) and entries_atom.aval.ndim == 1
+        if not (is_matmul and is_plain and indices.known):
+            return None
+
+        rows, columns = np.asarray(indices.known()).T
+        result = equation.outvars[0].aval
+        # Entries beyond the edges are padding.
+        real = np.flatnonzero((rows < result.shape[0]) & (columns < dense_atom.aval.shape[0]))
+        read = _numbers(dense_atom.aval.shape)[columns[real]]
+        written = _numbers(result.shape)[rows[real]]
+        terms = self.taken(self.rows(dense, dense_atom), read)
+        terms += self.taken(self.rows(entries, entries_atom), _broadcast(real, read.shape, [0]))
+        return [_merged(terms, written.ravel(), result.size)]
+
+    def convolved(self, equation: Equation, operands: list[Dependence]) -> list[Matrix] | None:
+        """Follow a convolution by a constant window. A channel may read all those of the signal."""
         signal, window = operands
-        params, out = equation.params, equation.outvars[0].aval
-        signal_shape, window_shape = (atom.aval.shape for atom in equation.invars)
+        params = equation.params
         if window.depends is not None or params["batch_group_count"] != 1:
             return None
-        of_signal, of_window, of_result = params["dimension_numbers"]
-        taps = [window_shape[axis] for axis in of_window[2:]]
-        if out.size * math.prod(taps) * signal_shape[of_signal[1]] > self.most:
+        signal_shape, window_shape = (atom.aval.shape for atom in equation.invars)
+        result = equation.outvars[0].aval
+        # Each of these lists the batch axis, the axis of the channels, and then those of space.
+        signal_axes, window_axes, result_axes = params["dimension_numbers"]
+        taps = [window_shape[axis] for axis in window_axes[2:]]
+        if result.size * math.prod(taps) * signal_shape[signal_axes[1]] > self.most:
             raise _TooDense
+
+        # The patches of the elements' numbers, from 1, tell what each place reads. Padding is zero.
         names = ("window_strides", "padding", "dimension_numbers", "lhs_dilation", "rhs_dilation")
         with jax.enable_x64(True):
             numbers = 1.0 + _numbers(signal_shape)
             patches = lax.conv_general_dilated_patches(
                 numbers, taps, **{name: params[name] for name in names}
             )
-        channel = of_result[1]
+        channel = result_axes[1]
         read = np.moveaxis(np.asarray(patches).round().astype(int), channel, -1)
-        count = read.size // read.shape[-1]
+        patch_size = read.shape[-1]
         stacked = sparse.vstack([Matrix((1, self.size), dtype=bool), signal.depends], "csr")
-        each = _merged(self.taken(stacked, read), np.arange(read.size) // read.shape[-1], count)
-        return [self.taken(each, _owners(out.shape, [channel]))]
+        patch_of_each = np.arange(read.size) // patch_size
+        by_place = _merged(self.taken(stacked, read), patch_of_each, read.size // patch_size)
+        return [self.taken(by_place, _owners(result.shape, [channel]))]
 
-    def branched(self, equation: Any, operands: list[Dependence]) -> list[Matrix]:
-        each = (self.read(branch, operands[1:]) for branch in equation.params["branches"])
-        found = zip(*(map(self.rows, results, equation.outvars) for results in each), strict=True)
-        return [sum(terms[1:], terms[0]) for terms in found]
+    def branched(self, equation: Equation, operands: list[Dependence]) -> list[Matrix]:
+        """A result of a `cond` depends on all that it does in any branch."""
+        _, *arguments = operands
+        by_branch = [
+            list(map(self.rows, self.read(branch, arguments), equation.outvars))
+            for branch in equation.params["branches"]
+        ]
+        return [_union(terms) for terms in zip(*by_branch, strict=True)]
 
-    def by_own_rule(self, equation: Any, operands: list[Dependence]) -> list[Matrix]:
-        """The Jacobian is what the rule says, which may read more than the function does."""
+    def by_own_rule(self, equation: Equation, operands: list[Dependence]) -> list[Matrix]:
+        """Follow a custom derivative, which may read more than its function does.
+
+        The rule is traced, and its tangents are followed in place of the operands.
+        """
         moving = [place for place, value in enumerate(operands) if value.depends is not None]
-        floats = [atom for atom in equation.outvars if jnp.issubdtype(atom.aval.dtype, jnp.inexact)]
+        floats = list(filter(_is_float, equation.outvars))
 
-        def slopes(primals: Sequence[Any], tangents: Sequence[Any]) -> Any:
-            def call(*moved: Any) -> list[Any]:
+        def slopes(primals: Sequence[Array], tangents: Sequence[Array]) -> list[Array]:
+            def call(*moved: Array) -> list[Array]:
                 arguments = dict(enumerate(primals)) | dict(zip(moving, moved, strict=True))
                 results = bind(equation, equation.params, *arguments.values())
-                return [a for a, b in zip(results, equation.outvars, strict=True) if b in floats]
+                pairs = zip(results, equation.outvars, strict=True)
+                return [result for result, atom in pairs if atom in floats]
 
             by_reverse = "vjp" in equation.primitive.name
             return pushed(call, [primals[place] for place in moving], tangents, by_reverse)
@@ -264,57 +334,79 @@ class _DependenceReader:
         inputs = [Dependence(known=value.known) for value in operands]
         inputs += [Dependence(operands[place].depends) for place in moving]
         results = _DependenceReader(self.size, self.most, is_in_a_rule=True).read(rule, inputs)
-        found = dict(zip(floats, results, strict=True))
-        return [self.rows(found.get(atom, Dependence()), atom) for atom in equation.outvars]
+        by_atom = dict(zip(floats, results, strict=True))
+        return [self.rows(by_atom.get(atom, Dependence()), atom) for atom in equation.outvars]
 
 
-def _without_parameters(equation: Any, operands: list[Dependence]) -> list[Dependence]:
+def _without_parameters(equation: Equation, operands: list[Dependence]) -> list[Dependence]:
+    """Follow an equation that no parameter reaches. Its results are known if its operands are."""
     if equation.effects or any(value.known is None for value in operands):
         return [Dependence()] * len(equation.outvars)
 
     @functools.cache
-    def results() -> Sequence[Any]:
+    def results() -> Sequence[AnyArray]:
         return bind(equation, equation.params, *(value.known() for value in operands))  # type: ignore[misc]
 
-    return [Dependence(known=lambda k=k: results()[k]) for k in range(len(equation.outvars))]  # type: ignore[misc]
+    def result(place: int) -> AnyArray:
+        return results()[place]
+
+    places = range(len(equation.outvars))
+    return [Dependence(known=functools.partial(result, place)) for place in places]
+
+
+def _is_float(atom: Atom) -> bool:
+    return jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+
+
+def _union(matrices: Sequence[Matrix]) -> Matrix:
+    return sum(matrices[1:], matrices[0])
 
 
 def _numbers(shape: Sequence[int]) -> np.ndarray:
+    """Return an array whose elements are their own flat numbers."""
     return np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
 
 
 def _broadcast(values: np.ndarray, shape: Sequence[int], axes: Sequence[int]) -> np.ndarray:
+    """Broadcast values to a shape in which their own axes are these."""
     new = [axis for axis in range(len(shape)) if axis not in axes]
     return np.broadcast_to(np.expand_dims(values, new), shape)
 
 
 def _merged(matrix: Matrix, owners: np.ndarray, count: int) -> Matrix:
-    """Row k is the union of the rows whose owner is k."""
+    """Return a matrix of `count` rows, in which row k is the union of the rows whose owner is k."""
     places = owners.ravel(), np.arange(owners.size)
     return Matrix((np.ones(owners.size, bool), places), (count, owners.size)) @ matrix
 
 
 def _owners(shape: Sequence[int], axes: Sequence[int]) -> np.ndarray:
+    """Return, for each element, the number of its result in a sum over these axes."""
     kept = [axis for axis in range(len(shape)) if axis not in axes]
     return _broadcast(_numbers([shape[axis] for axis in kept]), shape, kept)
 
 
-def _over(matrix: Matrix, shape: Sequence[int], axes: Sequence[int]) -> Matrix:
+def _merged_over(matrix: Matrix, shape: Sequence[int], axes: Sequence[int]) -> Matrix:
+    """Return the matrix of an array's sum over these axes."""
     count = math.prod(length for axis, length in enumerate(shape) if axis not in axes)
     return _merged(matrix, _owners(shape, axes), count)
 
 
-# JAX would compile each of these.
+def _slice(params: dict[str, Any], array: np.ndarray) -> np.ndarray:
+    strides = params["strides"] or [1] * array.ndim
+    return array[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
+
+
+# Moves that are done in NumPy, since JAX would compile each. Only a result's flat order counts.
 _IN_NUMPY: dict[str, Any] = {
-    "broadcast_in_dim": lambda p, a: _broadcast(a, p["shape"], p["broadcast_dimensions"]),
-    "concatenate": lambda p, *parts: np.concatenate(parts, p["dimension"]),
-    "reshape": lambda p, a: a.transpose(p["dimensions"] or range(a.ndim)),
-    "rev": lambda p, a: np.flip(a, p["dimensions"]),
-    "slice": lambda p, a: a[
-        tuple(map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * a.ndim))
-    ],
-    "squeeze": lambda p, a: a,
-    "transpose": lambda p, a: a.transpose(p["permutation"]),
+    "broadcast_in_dim": lambda params, array: _broadcast(
+        array, params["shape"], params["broadcast_dimensions"]
+    ),
+    "concatenate": lambda params, *parts: np.concatenate(parts, params["dimension"]),
+    "reshape": lambda params, array: array.transpose(params["dimensions"] or range(array.ndim)),
+    "rev": lambda params, array: np.flip(array, params["dimensions"]),
+    "slice": _slice,
+    "squeeze": lambda params, array: array,
+    "transpose": lambda params, array: array.transpose(params["permutation"]),
 }
 _MOVES = (
     "dynamic_slice",
@@ -346,12 +438,8 @@ _RULES: dict[str, Callable[..., list[Matrix] | None]] = {
 }
 
 
-_MAX_DENSE_ROWS = 32
-_DENSE_ROW = 32  # entries; and as many times those of the usual row
-
-
 class Colouring(NamedTuple):
-    """A pattern's entries are numbered row by row."""
+    """A pattern, with a colour for each column. Its *entries* are numbered row by row."""
 
     pattern: sparse.csr_array
     rows: np.ndarray  # of each entry
@@ -360,7 +448,7 @@ class Colouring(NamedTuple):
 
     @property
     def columns(self) -> np.ndarray:
-        """Of each entry."""
+        """The column of each entry."""
         return self.pattern.indices
 
     @property
@@ -368,10 +456,11 @@ class Colouring(NamedTuple):
         return int(self.colours.max()) + 1
 
     def matrix(self, entries: np.ndarray) -> sparse.csr_array:
+        """Return the Jacobian that has these entries."""
         return sparse.csr_array((entries, self.columns, self.pattern.indptr), self.pattern.shape)
 
     def places(self) -> np.ndarray:
-        """Of each entry, in the passes of the colours followed by the dense rows, all flattened."""
+        """Return where each entry lies in the flattened passes: the colours', then the rows'."""
         height, width = self.pattern.shape
         in_a_pass = self.colours[self.columns].astype(np.int64) * height + self.rows
         in_a_row = np.searchsorted(self.dense_rows, self.rows) * width + self.columns
@@ -380,20 +469,36 @@ class Colouring(NamedTuple):
 
 
 def coloured(pattern: sparse.csr_array, most: int, spares_rows: bool) -> Colouring | None:
-    """Greedily, in the order of the columns; None if that needs more than `most` colours."""
+    """Colour a pattern, or return None if that takes more than `most` colours.
+
+    A row of n entries forces n colours. With `spares_rows`, a few rows that are far denser than the
+    rest, such as a sum of all the unknowns, are therefore left out.
+    """
     pattern = sparse.csr_array(pattern, dtype=bool, copy=True)
     pattern.sum_duplicates()
     pattern.indices, pattern.indptr = sparse.safely_cast_index_arrays(pattern, np.int32)
+
     counts = np.diff(pattern.indptr)
     is_dense = counts > min(_DENSE_ROW * max(np.median(counts), 1), max(most, _DENSE_ROW))
     is_dense &= spares_rows and is_dense.sum() <= _MAX_DENSE_ROWS
     if counts[~is_dense].max(initial=0) > most:
         return None
-    columns = sparse.csc_array(pattern[~is_dense])
+    colours = _greedy_colours(sparse.csc_array(pattern[~is_dense]))
+    if max(colours) >= most:
+        return None
+    return Colouring(
+        pattern=pattern,
+        rows=np.repeat(np.arange(len(counts), dtype=np.int32), counts),
+        colours=np.array(colours, np.int32),
+        dense_rows=np.flatnonzero(is_dense),
+    )
+
+
+def _greedy_colours(columns: sparse.csc_array) -> list[int]:
+    """Give each column in turn the lowest colour that none of its rows has yet."""
     taken = [0] * columns.shape[0]  # for each row, a bit for each colour in it
     colours = []
-    ends = columns.indptr.tolist()
-    for first, last in zip(ends, ends[1:], strict=False):
+    for first, last in itertools.pairwise(columns.indptr.tolist()):
         rows = columns.indices[first:last].tolist()
         used = 0
         for row in rows:
@@ -402,7 +507,4 @@ def coloured(pattern: sparse.csr_array, most: int, spares_rows: bool) -> Colouri
         for row in rows:
             taken[row] |= lowest_unused
         colours.append(lowest_unused.bit_length() - 1)
-    if max(colours) >= most:
-        return None
-    of_entries = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-    return Colouring(pattern, of_entries, np.array(colours, np.int32), np.flatnonzero(is_dense))
+    return colours

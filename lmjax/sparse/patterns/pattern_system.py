@@ -1,6 +1,7 @@
 """A plain residual with a known pattern, as a `System` for the loop.
 
-The damped normal equations of a patterned Jacobian, solved on the host in float64.
+`PatternSystem` takes the Jacobian's entries in a pass for each colour, and keeps them as one flat
+array. On a CPU, `HostSteps` then solves the damped normal equations on the host, in float64.
 
 Conjugate gradients are far the cheaper where JᵀJ is well conditioned, as in deblurring, and never
 arrive where it is not, as on a long chain. The pattern tells what a factorisation would cost, but
@@ -28,13 +29,17 @@ from lmjax.core.state import System
 from lmjax.core.systems import WholeSystem
 from lmjax.problem.feasibility import check_fits, fits_in_memory
 from lmjax.sparse.block_jacobian import ranges
-from lmjax.sparse.host_cholesky import Factorizer
+from lmjax.sparse.host_cholesky import Factorizer, free_in, with_held_marked
 from lmjax.sparse.patterns.detection import Colouring, pushed
 from lmjax.tracing.host_function import host_call
 
-# Nanoseconds, which matter only as ratios.
-_CG_CALLS, _CG_ENTRY, _CG_UNKNOWN = 30_000, 2, 8  # of an iteration
-_PAIR, _OPERATION, _IN_A_COLUMN = 3, 0.1, 30  # of forming JᵀJ and factoring it
+# A model of the time that each way takes. These are nanoseconds, which matter only as ratios.
+_CG_CALLS = 30_000  # for an iteration of conjugate gradients, whatever its size
+_CG_ENTRY = 2  # and for each entry of J
+_CG_UNKNOWN = 8  # and for each unknown
+_PAIR = 3  # for each product of two entries, in forming JᵀJ
+_OPERATION = 0.1  # for each operation on the dense part of the factor
+_IN_A_COLUMN = 30  # for each entry of its thin part
 _USUAL_COLUMN = 33  # entries of the factor of a grid, outside its densest part
 _SHARE = 1 / 3  # of a factorisation's cost, that conjugate gradients may spend before it
 _FEWEST_ITERATIONS = 10  # that are worth a try
@@ -45,14 +50,20 @@ _PAIR_BYTES = 24
 _EXACT = 1e-8  # the error that iterations on the dense rows may leave
 _LEAST_DAMPING = 1e-13  # of the factor, whose rows may leave a direction to the dense ones
 
+_TOGETHER = 2**24  # entries that are worked out in one pass
+_VERDICT_TOLERANCE = 1e-2  # of conjugate gradients, for the step that decides convergence
+_DEAR_FACTOR = 2000  # iterations: a derivative needs fewer than this without one
+
 
 class FactorCost(NamedTuple):
+    """An estimate of what one factorisation takes."""
+
     iterations: float  # of conjugate gradients, in the same time
     memory: float  # bytes
 
 
 def factor_cost(colouring: Colouring) -> FactorCost:
-    """From the side s of the factor's densest part.
+    """Estimate the cost of factoring JᵀJ, from the side s of the factor's densest part.
 
     A band of n unknowns takes n s² operations and n s entries. Dissecting a grid that is s wide
     takes about 2 s³ and 8 s², for each of the n / s² squares that it is long. On grids of 2,000 to
@@ -68,12 +79,12 @@ def factor_cost(colouring: Colouring) -> FactorCost:
     operations = min(size * side**2, 2 * side**3 * squares)
     entries = min(size * side, 8 * side**2 * squares)
     time = _PAIR * pairs + _OPERATION * operations + _IN_A_COLUMN * size * min(side, _USUAL_COLUMN)
-    iteration = _CG_CALLS + _CG_ENTRY * colouring.pattern.nnz + _CG_UNKNOWN * size
-    return FactorCost(time / iteration, 8 * entries + _PAIR_BYTES * pairs)
+    of_an_iteration = _CG_CALLS + _CG_ENTRY * colouring.pattern.nnz + _CG_UNKNOWN * size
+    return FactorCost(time / of_an_iteration, 8 * entries + _PAIR_BYTES * pairs)
 
 
 def _separator_size(gram: sparse.csr_array) -> int:
-    """The band that a breadth-first order leaves, and the full columns."""
+    """Return the width of the band that a breadth-first order leaves, plus the full columns."""
     is_full = np.diff(gram.indptr) > _FULL_COLUMN * gram.shape[0] ** 0.5
     rest = gram[~is_full][:, ~is_full]
     if not rest.nnz:
@@ -88,6 +99,13 @@ def _without_dense_rows(colouring: Colouring, matrix: sparse.csr_array) -> spars
 
 
 class HostSteps:
+    """Solves the damped equations of one pattern, in NumPy.
+
+    Attributes:
+        can_factor: whether the factor would fit in memory.
+        allowance: how many iterations conjugate gradients get before it, which may be none.
+    """
+
     def __init__(self, colouring: Colouring, always_factors: bool) -> None:
         self.colouring = colouring
         self.cost = factor_cost(colouring)
@@ -97,6 +115,7 @@ class HostSteps:
 
     @property
     def summary(self) -> str:
+        """The method, as `last_backend` tells it."""
         if not self.can_factor:
             return "conjugate gradients"
         return "conjugate gradients or sparse Cholesky" if self.allowance else "sparse Cholesky"
@@ -104,24 +123,29 @@ class HostSteps:
     def solve(
         self, tolerance: float | None, limit: int, vectors: np.ndarray, entries: np.ndarray
     ) -> np.ndarray:
-        """With no `tolerance`, by the factor. `limit` is on the iterations if there can be none.
+        """Return the step.
 
-        The `vectors` come as one array, since each costs a transfer. They are the right side, the
-        damping, which is negative for a parameter that is held, and the diagonal of JᵀJ.
+        Args:
+            tolerance: of conjugate gradients. With none, the factor is used at once.
+            limit: on their iterations, if there can be no factor.
+            vectors: the right side, the damping with the held parameters marked, and the diagonal
+                of JᵀJ. They come as one array, since each would cost a transfer.
+            entries: of J.
         """
         right, damping, diagonal = vectors.astype(float, copy=False)
         jacobian = self.colouring.matrix(entries.astype(float, copy=False))
         transposed = jacobian.T
+        free = free_in(damping)
         system = DampedSystem(
-            lambda vector: transposed @ (jacobian @ vector), diagonal, np.abs(damping), damping >= 0
+            lambda vector: transposed @ (jacobian @ vector), diagonal, np.abs(damping), free
         )
         with np.errstate(all="ignore"):
             if tolerance and not self.can_factor:
                 return system.by_jacobi(right, tolerance, limit).solution
             if tolerance and self.allowance:
-                found = system.by_jacobi(right, tolerance, self.allowance)
-                if found.has_converged:
-                    return found.solution
+                iteration = system.by_jacobi(right, tolerance, self.allowance)
+                if iteration.has_converged:
+                    return iteration.solution
             if not len(self.colouring.dense_rows):
                 return self._factorizer.solve(right, damping, entries)
             return self._with_dense_rows(system, right, damping, entries)
@@ -129,9 +153,10 @@ class HostSteps:
     def _with_dense_rows(
         self, system: DampedSystem, right: np.ndarray, damping: np.ndarray, entries: np.ndarray
     ) -> np.ndarray:
-        """Each costs an iteration on the factor of the others.
+        """Solve by conjugate gradients, with the factor of the thin rows as the preconditioner.
 
-        Woodbury's identity would lose every digit where a dense row outweighs the rest.
+        Each dense row then costs one iteration. Woodbury's identity would lose every digit where a
+        dense row outweighs the rest.
         """
         thin = _without_dense_rows(self.colouring, self.colouring.matrix(entries**2))
         damping = np.where(system.free, damping + _LEAST_DAMPING * thin.sum(axis=0), damping)
@@ -140,12 +165,12 @@ class HostSteps:
             return self._factorizer.solve(rest, damping, entries)
 
         limit = 10 * (len(self.colouring.dense_rows) + 1)
-        found = conjugate_gradients(system.multiply, precondition, right, _EXACT, limit, True)  # type: ignore[arg-type]
-        return found.solution + 0 * found.energy  # NaN, if there was no factor
+        iteration = conjugate_gradients(system.multiply, precondition, right, _EXACT, limit, True)  # type: ignore[arg-type]
+        return iteration.solution + 0 * iteration.energy  # NaN, if there was no factor
 
     @functools.cached_property
     def _factorizer(self) -> Factorizer:
-        """Its analysis takes longer than many a whole solve by conjugate gradients."""
+        """It is built late, since its analysis takes longer than many a whole solve without it."""
         return Factorizer(_EntryProducts(self.colouring))
 
 
@@ -158,7 +183,9 @@ class _EntryProducts:
         # Each entry of J is paired with itself and with those after it in its row.
         entries = np.flatnonzero(~np.isin(colouring.rows, colouring.dense_rows))
         counts = colouring.pattern.indptr[1:][colouring.rows[entries]] - entries
-        left, right = np.repeat(entries, counts), ranges(entries, counts)
+        left = np.repeat(entries, counts)
+        right = ranges(entries, counts)
+        # The key of an entry of JᵀJ is column × size + row, so that sorting orders them by column.
         keys = colouring.columns[right].astype(np.int64) * size + colouring.columns[left]
         distinct = np.union1d(keys, np.arange(size) * (size + 1))
         self.columns, self.rows = np.divmod(distinct, size)
@@ -167,19 +194,17 @@ class _EntryProducts:
         self._partners = sparse.csr_array((left, places), (len(distinct), len(colouring.rows)))
 
     def values(self, entries: np.ndarray) -> np.ndarray:
+        """Return the entries of JᵀJ, from those of J."""
         entries = entries.astype(float, copy=False)
         partners = self._partners
         parts = entries.take(partners.data), partners.indices, partners.indptr
         return sparse.csr_array(parts, partners.shape) @ entries
 
 
-_TOGETHER = 2**24  # entries that are worked out in one pass
-_VERDICT_TOLERANCE = 1e-2  # of conjugate gradients, for the step that decides convergence
-_DEAR_FACTOR = 2000  # iterations: a derivative needs fewer than this without one
-
-
 @dataclass(frozen=True, eq=False)
 class Pattern:
+    """What a problem knows of its Jacobian's sparsity. It is static, and equal only to itself."""
+
     colouring: Colouring
     host: HostSteps | None  # with none, the steps are conjugate gradients in XLA
     # A host's own way to the entries. Otherwise the residual is differentiated.
@@ -187,7 +212,7 @@ class Pattern:
 
     @classmethod
     def of(cls, colouring: Colouring, solver: str) -> "Pattern":
-        """`solver` is "auto" or "direct"."""
+        """Return the pattern with the steps that suit this `solver`: "auto" or "direct"."""
         if solver == "auto" and jax.default_backend() != "cpu":
             return cls(colouring, None)
         host = HostSteps(colouring, always_factors=solver == "direct")
@@ -202,6 +227,7 @@ class Pattern:
 
     @property
     def summary(self) -> str:
+        """The pattern and its method, as `last_backend` tells them."""
         how = self.host.summary if self.host else "conjugate gradients"
         return f"a sparse Jacobian, solved by {how} (colours: {self.colouring.colour_count})"
 
@@ -209,23 +235,27 @@ class Pattern:
         return PatternSystem(objective, self, method.cg_tol, method.cg_max_steps)
 
     def without_callbacks(self) -> "Pattern":
+        """Return the pattern for a program that cannot call the host, as an exported one cannot."""
         return dataclasses.replace(self, host=None)
 
 
 @dataclass(frozen=True)
 class PatternSystem(WholeSystem):
-    """The linearisation keeps the entries of J, row by row."""
+    """A system whose linearisation keeps the entries of J, row by row."""
 
     pattern: Pattern
     tolerance: float  # of conjugate gradients
     limit: int  # on their iterations, if no factorisation can take over
-    is_explicit = has_cheap_gradient = False
+
+    is_explicit = False
+    has_cheap_gradient = False
     swift_steps = 10
 
     def least_damping(self, x: Array) -> float:
         return _LEAST_DAMPING if self.pattern.host else super().least_damping(x)
 
     def linearize(self, x: Array, is_early: Array | None = None) -> Linearization:
+        """Return the model at x, from the entries of J, weighted by the loss."""
         if self.pattern.entries_at:
             shape = jax.ShapeDtypeStruct(self.pattern.colouring.rows.shape, x.dtype)
             residual = self.objective.residual(x)
@@ -248,20 +278,23 @@ class PatternSystem(WholeSystem):
         return Factorization(solve(-model.gradient), solve)
 
     def undamped(self, *arguments: Any) -> tuple[Array, Array, Array]:  # type: ignore[override]
-        """An inexact step may miss the soft directions, in which much of the fall may lie."""
+        """Solve more exactly: a rough step may miss the soft directions and their fall."""
         stricter = dataclasses.replace(self, tolerance=min(self.tolerance, _VERDICT_TOLERANCE))
         return System.undamped(stricter, *arguments)
 
     def preconditioner(self, model: Linearization, free: Array) -> Operator:
+        """Return the factor, unless there is none or it is dear; and otherwise the diagonal."""
         host = self.pattern.host
-        if not (host and host.can_factor) or host.allowance and host.cost.iterations > _DEAR_FACTOR:
+        if not (host and host.can_factor):
+            return super().preconditioner(model, free)
+        if host.allowance and host.cost.iterations > _DEAR_FACTOR:
             return super().preconditioner(model, free)
         return self._solver(model, self.least_damping(model.cost) * model.diagonal, free, None)
 
     def _solver(
         self, model: Linearization, damping: Array, free: Array, tolerance: float | None
     ) -> Operator:
-        """With no `tolerance`, it is exact."""
+        """Return a solver of the damped system. With no `tolerance`, one on the host is exact."""
         if self.pattern.host is None:
             product = functools.partial(self.multiply, model)
             system = DampedSystem(product, model.diagonal, damping, free)
@@ -270,14 +303,19 @@ class PatternSystem(WholeSystem):
         step = jax.ShapeDtypeStruct(damping.shape, damping.dtype)
 
         def on_host(right: Array) -> Array:
-            vectors = jnp.where(free, right, 0), jnp.where(free, damping, -1), model.diagonal
+            vectors = jnp.where(free, right, 0), with_held_marked(damping, free), model.diagonal
             return host_call(solve, step, jnp.stack(vectors), model.factors)
 
         return on_host
 
     def _differentiate(self, x: Array) -> tuple[Array, Array]:
-        """One more pass, in a direction with no pattern, shows an entry that was left out: NaN."""
-        colouring, objective = self.pattern.colouring, self.objective
+        """Return the residual and the entries of J.
+
+        One more pass, along a probe that moves every parameter, checks the pattern. If the entries
+        do not add up to its slope, one was left out, and all are NaN.
+        """
+        colouring = self.pattern.colouring
+        objective = self.objective
         colours = _opaque(colouring.colours)
         probe = jnp.asarray(2 + scattered(len(x), x.dtype))
         box = objective.box
@@ -326,5 +364,5 @@ def _sums(terms: Array, owners: Array, count: int) -> Array:
 
 
 def _opaque(values: np.ndarray) -> Array:
-    """XLA would otherwise work on a large constant as it compiles."""
+    """Hide the values of a large constant from XLA, which would work on them as it compiles."""
     return lax.optimization_barrier(values)

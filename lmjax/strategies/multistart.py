@@ -1,5 +1,11 @@
-"""Many starts from a space-filling design, solved as one batch."""
+"""Many starts from a space-filling design, solved as one batch.
 
+The starts are scrambled Sobol points within the caller's ranges. Unlike the search of `fit`,
+this runs every start to its end, and returns all the results, ranked and with the distinct minima
+marked.
+"""
+
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.stats import qmc
 
-from lmjax.core.named_types import PyTree
+from lmjax.core.named_types import AnyArray, Numbers, PyTree
 from lmjax.fitting.description import describe
 from lmjax.fitting.lowering.templates import Lowered
 from lmjax.fitting.parameters.vectors import joined
@@ -27,9 +33,11 @@ from lmjax.running.checking import faithfully
 from lmjax.solving.solve import solve_batch
 from lmjax.tracing.jax_modes import with_own_settings
 
-_SAME = 1e-3  # of the range, in every parameter
+_SAME = 1e-3  # of the range: two results this close in every parameter are one minimum
 _IN_A_WIDE_RANGE = 10  # times a minimum's own size, which then stands in for the range
 _WIDE = 2  # decades: in such a range, half of the starts are even in the logarithm
+
+Result = Any  # a `Fit` or a `Solution`
 
 
 class MultiStart(NamedTuple):
@@ -41,17 +49,17 @@ class MultiStart(NamedTuple):
         is_distinct: marks the first run that reached each minimum.
     """
 
-    best: Any
-    runs: Any
+    best: Result
+    runs: Result
     is_distinct: Array
 
     @property
-    def minima(self) -> list[Any]:
+    def minima(self) -> list[Result]:
         """The distinct minima of a single problem, best first."""
         if self.is_distinct.ndim > 1:
             raise ValueError("In a batch, each fit has its own minima: use runs and is_distinct.")
         places = np.flatnonzero(self.is_distinct)
-        return [jax.tree.map(lambda leaf, k=k: leaf[k], self.runs) for k in places]
+        return [jax.tree.map(operator.itemgetter(place), self.runs) for place in places]
 
 
 @with_own_settings
@@ -64,7 +72,7 @@ def multistart(
     seed: int = 0,
     **options: Any,
 ) -> MultiStart:
-    """`lmjax.solve` from scrambled Sobol points.
+    """Run `lmjax.solve` from scrambled Sobol points.
 
     Args:
         residual: as for `lmjax.solve`.
@@ -75,8 +83,8 @@ def multistart(
         seed: of the scrambling.
         **options: go to the solver, as `bounds` do.
 
-    >>> found = multistart(lambda p: p**2 - 4, (-3.0, 3.0), starts=8)
-    >>> sorted(round(float(minimum.params), 4) for minimum in found.minima)
+    >>> result = multistart(lambda p: p**2 - 4, (-3.0, 3.0), starts=8)
+    >>> sorted(round(float(minimum.params), 4) for minimum in result.minima)
     [-2.0, 2.0]
     """
     leaves, tree = jax.tree.flatten(ranges[0])
@@ -88,23 +96,23 @@ def multistart(
     design = _design(low, high, starts, seed)
     axes = (0, *[None] * len(args))
     runs = solve_batch(residual, jax.vmap(layout.unravel)(design), args, in_axes=axes, **options)
-    found = jax.vmap(lambda params: layout.ravel(jax.tree.leaves(params)))(runs.params)
-    return _rank(runs, found, low, high)
+    ends = jax.vmap(lambda params: layout.ravel(jax.tree.leaves(params)))(runs.params)
+    return _rank(runs, ends, low, high)
 
 
 @with_own_settings
 @faithfully
 def multistart_fit(
     model: Callable[..., Any],
-    x: Any,
-    y: Any,
+    x: PyTree,
+    y: Numbers,
     ranges: Mapping[str, Any],
     *,
     starts: int = 64,
     seed: int = 0,
     **options: Any,
 ) -> MultiStart:
-    """`lmjax.fit` from scrambled Sobol points, for one curve or for each of a batch.
+    """Run `lmjax.fit` from scrambled Sobol points, for one curve or for each of a batch.
 
     Args:
         model: as for `lmjax.fit`.
@@ -116,79 +124,107 @@ def multistart_fit(
         seed: of the scrambling.
         **options: go to `lmjax.fit`.
     """
-    pairs = {name: r if isinstance(r, tuple | list) else (r, r) for name, r in ranges.items()}
-    calls = [
-        call_of(model, x, y, {n: pair[k] for n, pair in pairs.items()}, options) for k in (0, 1)
+    # The call is read twice, with the lowest starts and with the highest.
+    pairs = {
+        name: given if isinstance(given, tuple | list) else (given, given)
+        for name, given in ranges.items()
+    }
+    lowest = {name: pair[0] for name, pair in pairs.items()}
+    highest = {name: pair[1] for name, pair in pairs.items()}
+    description = describe(call_of(model, x, y, lowest, options))
+    from_highest = describe(call_of(model, x, y, highest, options))
+    choices = description.choices
+    check_compatible(
+        {"shared": choices.shared, "scale='mad'": choices.finds_scale, "multistart_fit": True}
+    )
+
+    pieces = pieces_of(description)
+    high_pieces = pieces_of(from_highest)
+    warn_of_pieces(pieces)
+    results = [
+        _fit_from_design(low.lowered, high.lowered, starts, seed)
+        for low, high in zip(pieces, high_pieces, strict=True)
     ]
-    descriptions = list(map(describe, calls))
-    choices = descriptions[0].choices
-    features = {"shared": choices.shared, "scale='mad'": choices.finds_scale}
-    check_compatible({**features, "multistart_fit": True})
-    lows, highs = map(pieces_of, descriptions)
-    warn_of_pieces(lows)
-    sides = zip(lows, highs, strict=True)
-    found = [_from_designs(a.lowered, b.lowered, starts, seed) for a, b in sides]
-    best, runs, is_distinct = map(list, zip(*found, strict=True))
-    every_run = with_labels(whole_fit(descriptions[0], lows, runs), None)
-    return MultiStart(whole_fit(descriptions[0], lows, best), every_run, merged(lows, is_distinct))
+    runs = whole_fit(description, pieces, [result.runs for result in results])
+    return MultiStart(
+        best=whole_fit(description, pieces, [result.best for result in results]),
+        runs=with_labels(runs, None),  # the axis of the starts has none
+        is_distinct=merged(pieces, [result.is_distinct for result in results]),
+    )
 
 
-def _from_designs(lowest: Lowered, highest: Lowered, count: int, seed: int) -> MultiStart:
-    prepared, unknown = lowest.prepared(), lowest.template.unknown
-    layout, names = prepared.problem.layout, prepared.problem.names
+def _fit_from_design(lowest: Lowered, highest: Lowered, count: int, seed: int) -> MultiStart:
+    """Fit one piece of a call from `count` starts between its lowest and its highest ones."""
+    batch = lowest.prepared()
+    unknown = lowest.template.unknown  # the names that have no range
+    layout = batch.problem.layout
 
-    def searched(seeks_all: bool) -> tuple[Any, ...]:
-        started = with_found_starts(prepared, unknown, seeks_all, lowest.description.proposals)
+    def search(seeks_all: bool) -> tuple[AnyArray, ...]:
+        started = with_found_starts(batch, unknown, seeks_all, lowest.description.proposals)
         return started.inputs.start
 
-    sought = searched(False)
+    def as_table(start: tuple[AnyArray, ...]) -> Array:
+        """Return the scalars of a start, on the last axis after those of the batch."""
+        shapes = (batch.shape + shape for shape in layout.shapes)
+        return joined(map(jnp.broadcast_to, map(whole, start), shapes), layout.shapes)
 
-    def corner(start: tuple[Any, ...]) -> Array:
-        triples = zip(names, sought, start, strict=True)
-        own = (whole(found if name in unknown else given) for name, found, given in triples)
-        shapes = (prepared.shape + shape for shape in layout.shapes)
-        return joined(map(jnp.broadcast_to, own, shapes), layout.shapes)
+    sought = search(seeks_all=False)
 
-    low, high = corner(prepared.inputs.start), corner(highest.inputs().start)
-    design, repeats = _design(low, high, count, seed).astype(layout.dtype), prepared.repeat(count)
-    if lowest.description.search:  # its find takes the first start's place
-        sought = searched(True)
-        design = design.at[..., 0, :].set(corner(sought))
+    def corner(start: tuple[AnyArray, ...]) -> Array:
+        triples = zip(batch.problem.names, sought, start, strict=True)
+        return as_table(tuple(ours if name in unknown else given for name, ours, given in triples))
+
+    low = corner(batch.inputs.start)
+    high = corner(highest.inputs().start)
+    design = _design(low, high, count, seed).astype(layout.dtype)
+    if lowest.description.search:  # what that finds takes the first start's place
+        design = design.at[..., 0, :].set(as_table(search(seeks_all=True)))
+
+    repeats = batch.repeat(count)
     runs = repeats.with_inputs(start=repeats.by_column(design)).solve()
-    found = _rank(runs, repeats.table(runs.params), low, high)
-    check_answers(lowest, found.best)
-    return found
+    result = _rank(runs, repeats.table(runs.params), low, high)
+    check_answers(lowest, result.best)
+    return result
 
 
 def _design(low: Array, high: Array, count: int, seed: int) -> Array:
+    """Return `count` starts for each fit, as [*batch, count, parameters]."""
     if count < 1:
         raise ValueError(f"starts must be at least 1, not {count}.")
-    if arrays.is_in_memory(width := high - low) and not np.all(np.isfinite(width) & (width >= 0)):
+    width = high - low
+    if arrays.is_in_memory(width) and not np.all(np.isfinite(width) & (width >= 0)):
         raise ValueError("ranges must be finite, with the lowest start first.")
-    points = qmc.Sobol(low.shape[-1], rng=seed).random_base2((count - 1).bit_length())[:count]
-    points = jnp.asarray(points, low.dtype).reshape((1,) * (low.ndim - 1) + points.shape)
-    low, high = low[..., None, :], high[..., None, :]
-    # Each half of a Sobol sequence fills the space by itself.
-    is_late = (np.arange(count) >= count // 2)[:, None]
-    return Range(low, high, _is_wide(low, high) & is_late).at(points)
+    shares = qmc.Sobol(low.shape[-1], rng=seed).random_base2((count - 1).bit_length())[:count]
+    shares = jnp.asarray(shares, low.dtype).reshape((1,) * (low.ndim - 1) + shares.shape)
+    low = low[..., None, :]
+    high = high[..., None, :]
+    # Each half of a Sobol sequence fills the space by itself, so the second can have another scale.
+    is_in_second_half = (np.arange(count) >= count // 2)[:, None]
+    return Range(low, high, is_logarithmic=_is_wide(low, high) & is_in_second_half).at(shares)
 
 
 def _is_wide(low: Array, high: Array) -> Array:
+    """Say whether a range has one sign, and spans enough decades for a logarithmic scale."""
     return (jnp.sign(low) * jnp.sign(high) > 0) & (jnp.abs(jnp.log10(high / low)) >= _WIDE)
 
 
 @jax.jit
-def _rank(runs: Any, found: Array, low: Array, high: Array) -> MultiStart:
-    if found.ndim > 2:
-        return lax.map(lambda one: _rank(*one), (runs, found, low, high), batch_size=256)
+def _rank(runs: Result, ends: Array, low: Array, high: Array) -> MultiStart:
+    """Sort each fit's runs, the converged ones first, and mark the first at each minimum.
+
+    `ends` has the flat parameters at which each run ended.
+    """
+    if ends.ndim > 2:
+        return lax.map(lambda of_a_fit: _rank(*of_a_fit), (runs, ends, low, high), batch_size=256)
     order = jnp.lexsort((lax.stop_gradient(runs.cost), ~runs.success))
-    runs, found = jax.tree.map(lambda leaf: leaf[order], (runs, found))
-    unit = jnp.where(high > low, high - low, jnp.abs(found[0]))
+    runs, ends = jax.tree.map(lambda leaf: leaf[order], (runs, ends))
+
+    # A parameter with no range is measured by its best value.
+    unit = jnp.where(high > low, high - low, jnp.abs(ends[0]))
     # In a wide range, the small minima are nearer to each other than any share of it.
-    own_size = jnp.maximum(jnp.abs(found), jnp.minimum(jnp.abs(low), jnp.abs(high)))
-    unit = jnp.where(_is_wide(low, high), jnp.minimum(unit, _IN_A_WIDE_RANGE * own_size), unit)[
-        None
-    ]
-    is_same = jnp.all(jnp.abs(found[:, None] - found[None, :]) <= _SAME * unit, axis=-1)
-    is_distinct = runs.success & ~jnp.any(jnp.tril(is_same, -1), axis=1)
+    size = jnp.maximum(jnp.abs(ends), jnp.minimum(jnp.abs(low), jnp.abs(high)))
+    unit = jnp.where(_is_wide(low, high), jnp.minimum(unit, _IN_A_WIDE_RANGE * size), unit)
+    is_same = jnp.all(jnp.abs(ends[:, None] - ends[None, :]) <= _SAME * unit[None], axis=-1)
+    repeats_a_better_run = jnp.any(jnp.tril(is_same, -1), axis=1)
+    is_distinct = runs.success & ~repeats_a_better_run
     return MultiStart(jax.tree.map(lambda leaf: leaf[0], runs), runs, is_distinct)

@@ -1,10 +1,10 @@
 """The result of `mixed_effects`. Pickles name this module."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from lmjax.core.named_types import Numbers
 from lmjax.core.status import Status
 from lmjax.fitting.labels import key_text
 from lmjax.fitting.parameters.vectors import flat_names
@@ -57,10 +57,10 @@ class Population:
         failed: the labels or places of the curves whose own fits failed.
     """
 
-    params: dict[str, Any]
-    stderr: dict[str, Any]
-    spread: dict[str, Any]
-    spread_stderr: dict[str, Any]
+    params: dict[str, Numbers]
+    stderr: dict[str, Numbers]
+    spread: dict[str, Numbers]
+    spread_stderr: dict[str, Numbers]
     correlation: np.ndarray
     noise: float | None
     log_likelihood: float
@@ -84,9 +84,12 @@ class Population:
         return " ".join(filter(None, [f"{self.status.name}. {ending}", self._of_failures()]))
 
     def _of_failures(self) -> str:
+        """Return the sentence on the curves that failed, if any did."""
         if not self.failed:
             return ""
-        names = ", ".join(self.failed[:_MOST_NAMED]) + ", ..." * (len(self.failed) > _MOST_NAMED)
+        names = ", ".join(self.failed[:_MOST_NAMED])
+        if len(self.failed) > _MOST_NAMED:
+            names += ", ..."
         text = f"Curves whose fits failed ({len(self.failed):,}): {names}. See curves.message."
         if self._left_out:
             text += f" Those with no finite likelihood ({self._left_out:,}) are left out."
@@ -99,34 +102,45 @@ class Population:
         return f"{self._heading()}\n{messages.table_text(self._table())}"
 
     def _heading(self) -> str:
+        """Return the verdict, and a line of figures about the whole."""
         count = np.sum(np.asarray(self.curves.status) != Status.SKIPPED)
         figures = f"{count:,} curves, {self.steps} steps, log likelihood {self.log_likelihood:.7g}"
         noise = "" if self.noise is None else f", noise {self.noise:.5g}"
         return f"{self.message}\n{figures}{noise}"
 
     def _table(self) -> messages.Table:
-        typical, errors = _scalars(self.params), _scalars(self.stderr)
-        spreads, spread_errors = _scalars(self.spread), _scalars(self.spread_stderr)
+        """Return a row for each scalar, with correlations only if there are any."""
+        errors = _scalars(self.stderr)
+        spreads = _scalars(self.spread)
+        spread_errors = _scalars(self.spread_stderr)
         is_correlated = np.any(np.tril(self.correlation, -1) != 0)
-        table = [["parameter", "typical", "stderr", "varies as", "spread", "stderr"]]
-        table[0] += [f"corr. {name}" for name in spreads if is_correlated]
-        for name, value in typical.items():
-            row = [name, f"{value:.6g}", f"{errors[name]:.3g}", "" if errors[name] else "fixed"]
+
+        heading = ["parameter", "typical", "stderr", "varies as", "spread", "stderr"]
+        if is_correlated:
+            heading += [f"corr. {name}" for name in spreads]
+        table = [heading]
+        for name, value in _scalars(self.params).items():
+            row = [name, f"{value:.6g}", f"{errors[name]:.3g}"]
             if name in spreads:
-                row[-1] = "lognormal" if name.partition("[")[0] in self._lognormal else "normal"
+                parameter, _, _ = name.partition("[")
+                row.append("lognormal" if parameter in self._lognormal else "normal")
                 row += [f"{spreads[name]:.4g}", f"{spread_errors[name]:.3g}"]
-                correlations = self.correlation[list(spreads).index(name)]
-                row += [f"{value:.2f}" for value in correlations if is_correlated]
-            table.append(row + [""] * (len(table[0]) - len(row)))
+                if is_correlated:
+                    row += [f"{value:.2f}" for value in self.correlation[list(spreads).index(name)]]
+            elif not errors[name]:
+                row.append("fixed")
+            table.append(row + [""] * (len(heading) - len(row)))
         return table
 
 
-def _scalars(by_name: dict[str, Any]) -> dict[str, float]:
+def _scalars(by_name: dict[str, Numbers]) -> dict[str, float]:
+    """Return the values by the names of their scalars, such as "height[2]"."""
     names = flat_names(by_name, list(map(np.shape, by_name.values())))
     return dict(zip(names, np.hstack(list(by_name.values())), strict=True))
 
 
 def names_of_failed(curves: Fit) -> tuple[str, ...]:
+    """Return the label or the place of each curve that was fitted and failed."""
     status = np.asarray(curves.status)
     places = np.flatnonzero(~np.asarray(curves.success) & (status != Status.SKIPPED))
     labels = curves._own_labels

@@ -1,6 +1,9 @@
 """Regularised inversion: minimise ½‖r‖² + ½β‖L(p - reference)‖².
 
 β belongs to the problem and shapes the answer. The solver's λ only shapes the path to it.
+
+An `_Inversion` appends √β L(p - reference) to the caller's residual, and hands that to `solve`.
+`regularized` does so for one β, `l_curve` for many, and `discrepancy` searches for one.
 """
 
 import math
@@ -16,7 +19,7 @@ from jax.typing import ArrayLike
 from scipy import sparse
 
 from lmjax.core.linear.base import matmul
-from lmjax.core.named_types import PyTree
+from lmjax.core.named_types import Numbers, PyTree
 from lmjax.core.options import Stopping
 from lmjax.core.state import select
 from lmjax.inputs import arrays
@@ -31,11 +34,16 @@ from lmjax.tracing.jax_modes import with_own_settings
 from lmjax.tracing.stand_ins.functions import sparse_product
 
 # The search for β, in factors of the β at which the data and the prior weigh the same.
-_FIRST, _LOWEST, _HIGHEST = math.log(1e2), math.log(1e-10), math.log(1e8)
+_FIRST = math.log(1e2)
+_LOWEST = math.log(1e-10)
+_HIGHEST = math.log(1e8)
 # From a start with less excess misfit, a loose solve may not move, and so not follow β.
 _STILL_SMOOTH = math.log(1.5)
 _MOST_FILLED = 0.05  # of a matrix: with more entries, a dense product is the faster
 _TOLERANCE = 1e-3  # on the misfit, relative
+_CROWDED = 0.02  # of the longest span of three points on an L-curve: a shorter one has no bend
+
+Operator = Any  # L: a function of the parameters, a dense or a sparse matrix, or None
 
 
 class Regularized(NamedTuple):
@@ -57,14 +65,17 @@ class Regularized(NamedTuple):
 
     @property
     def params(self) -> PyTree:
+        """The parameters of the solution."""
         return self.solution.params
 
     @property
     def success(self) -> Array:
+        """Whether the solve has converged, at a β that does what was asked."""
         return self.solution.success & (self.status == Crossing.FOUND.value)
 
     @property
     def message(self) -> str:
+        """How the solve, or the search for β, ended."""
         status = Crossing(int(self.status))
         if status == Crossing.FAILED and not self.solution.success:
             return self.solution.message
@@ -99,7 +110,7 @@ class LCurve(NamedTuple):
 
 
 def _as_matrix(operator: ArrayLike | sparse.sparray, size: int) -> Array | sparse.coo_array:
-    """A large one that is mostly zeros stays sparse, so that the solver sees its pattern."""
+    """Check the shape of L. A large one of mostly zeros stays sparse, to show its pattern."""
     is_plain = isinstance(operator, np.ndarray) or sparse.issparse(operator)
     matrix = operator if is_plain else jnp.asarray(operator)
     if len(np.shape(matrix)) != 2 or np.shape(matrix)[1] != size:
@@ -112,22 +123,29 @@ def _as_matrix(operator: ArrayLike | sparse.sparray, size: int) -> Array | spars
 
 
 class _Inversion:
+    """A residual with its prior, ready to be solved for any β."""
+
     def __init__(
         self,
         residual: Callable[..., PyTree],
         params: PyTree,
         args: tuple[Any, ...],
-        operator: Any,
+        operator: Operator,
         reference: PyTree,
         options: dict[str, Any],
     ) -> None:
         self.dtype = arrays.working_dtype(jax.tree.leaves((params, args)))
         self.start = jax.tree.map(lambda leaf: jnp.asarray(leaf, self.dtype), params)
-        self.residual, self.args, self.options = residual, args, options
-        size = ravel_pytree(self.start)[0].size
-        matrix = None if operator is None or callable(operator) else _as_matrix(operator, size)
+        self.residual = residual
+        self.args = args
+        self.options = options
+        matrix = None
+        if operator is not None and not callable(operator):
+            flat_start, _ = ravel_pytree(self.start)
+            matrix = _as_matrix(operator, flat_start.size)
 
         def prior(params: PyTree) -> Array:
+            """Return L(p - reference), flat."""
             if reference is not None:
                 params = jax.tree.map(jnp.subtract, params, jax.tree.broadcast(reference, params))
             flat = ravel_residual(operator(params) if callable(operator) else params, self.dtype)
@@ -135,30 +153,37 @@ class _Inversion:
                 return sparse_product(matrix, flat).astype(flat.dtype)
             return flat if matrix is None else matmul(matrix.astype(flat.dtype), flat)
 
+        def stacked(params: PyTree, root_beta: Array, *args: Any) -> WithPrior:
+            return WithPrior(residual(params, *args), root_beta * prior(params))
+
         self.prior = prior
-        self.stacked = lambda p, weight, *args: WithPrior(residual(p, *args), weight * prior(p))
+        self.stacked = stacked
 
     def data_residual(self, params: PyTree) -> Array:
         return ravel_residual(self.residual(params, *self.args), self.dtype)
 
-    def solve(self, beta: Any, start: PyTree) -> Regularized:
+    def solve(self, beta: Numbers, start: PyTree) -> Regularized:
+        """Solve for one β from this start, and measure both parts of the cost."""
         beta = jnp.asarray(beta, self.dtype)
         solution = solve(self.stacked, start, (jnp.sqrt(beta), *self.args), **self.options)
-        misfit, roughness = (
-            jnp.sum(f(solution.params) ** 2) for f in (self.data_residual, self.prior)
-        )
+        misfit = jnp.sum(self.data_residual(solution.params) ** 2)
+        roughness = jnp.sum(self.prior(solution.params) ** 2)
         status = jnp.where(solution.success, Crossing.FOUND.value, Crossing.FAILED.value)
         return Regularized(solution, beta, misfit, roughness, status.astype(jnp.int32))
 
     def log_balance(self) -> Array:
-        """log(‖J‖² / ‖L‖²) from one random projection of each, which frees β of units."""
+        """Return log(‖J‖² / ‖L‖²) at the start: the log β at which data and prior weigh the same.
 
-        def size(function: Callable[[PyTree], Array]) -> Array:
+        Each norm is estimated from one random projection. This frees the search for β of units.
+        """
+
+        def squared_norm(function: Callable[[PyTree], Array]) -> Array:
             values, pull_back = jax.vjp(function, self.start)
             probe = jax.random.normal(jax.random.key(0), values.shape, values.dtype)
-            return jnp.sum(ravel_pytree(pull_back(probe))[0] ** 2)
+            projection, _ = ravel_pytree(pull_back(probe))
+            return jnp.sum(projection**2)
 
-        balance = jnp.log(size(self.data_residual) / size(self.prior))
+        balance = jnp.log(squared_norm(self.data_residual) / squared_norm(self.prior))
         return lax.stop_gradient(jnp.where(jnp.isfinite(balance), balance, 0))
 
 
@@ -168,8 +193,8 @@ def regularized(
     params: PyTree,
     args: tuple[Any, ...] = (),
     *,
-    beta: Any,
-    operator: Any = None,
+    beta: Numbers,
+    operator: Operator = None,
     reference: PyTree = None,
     **options: Any,
 ) -> Regularized:
@@ -199,8 +224,8 @@ def discrepancy(
     params: PyTree,
     args: tuple[Any, ...] = (),
     *,
-    target: Any = None,
-    operator: Any = None,
+    target: Numbers = None,
+    operator: Operator = None,
     reference: PyTree = None,
     **options: Any,
 ) -> Regularized:
@@ -224,33 +249,37 @@ def discrepancy(
     if target is None:
         target = jax.eval_shape(inversion.data_residual, inversion.start).size
 
-    def evaluate(at: Array, points: tuple[PyTree, PyTree]) -> tuple[Array, Array, PyTree]:
-        """`points` are the start for the next solve, and the last solution."""
-        found = lax.stop_gradient(inversion.solve(jnp.exp(at), points[0]))
-        excess = lax.stop_gradient(jnp.log(found.misfit / target))
-        start = select(excess > _STILL_SMOOTH, found.params, points[0])
-        return excess, found.success, (start, found.params)
+    def evaluate(log_beta: Array, points: tuple[PyTree, PyTree]) -> tuple[Array, Array, PyTree]:
+        """Return log(misfit / target). `points` are the next start and the last solution."""
+        start, _ = points
+        trial = lax.stop_gradient(inversion.solve(jnp.exp(log_beta), start))
+        excess = lax.stop_gradient(jnp.log(trial.misfit / target))
+        next_start = select(excess > _STILL_SMOOTH, trial.params, start)
+        return excess, trial.success, (next_start, trial.params)
 
     balance = inversion.log_balance()
-    limits = balance + _LOWEST, balance + _HIGHEST
-    at, status, (_, last) = find_crossing(
+    start = lax.stop_gradient(inversion.start)
+    log_beta, status, (_, last_solution) = find_crossing(
         evaluate,
-        balance + _FIRST,
-        limits,
-        math.log(10),
-        _tolerance_under(options.get("stopping")),
-        (lax.stop_gradient(inversion.start),) * 2,
+        start=balance + _FIRST,
+        limits=(balance + _LOWEST, balance + _HIGHEST),
+        stride=math.log(10),
+        tolerance=_tolerance_under(options.get("stopping")),
+        payload=(start, start),
     )
-    found = inversion.solve(jnp.exp(at), last)
-    beta = jnp.where(status == Crossing.FOUND.value, found.beta, jnp.nan)
+    # One more solve, outside the search, gives the solution its derivatives.
+    result = inversion.solve(jnp.exp(log_beta), last_solution)
+    beta = jnp.where(status == Crossing.FOUND.value, result.beta, jnp.nan)
     advice = "the β that discrepancy chooses. Its other results have one, at a constant β."
-    return found._replace(
-        beta=without_derivative(beta, (found.misfit, target), advice), status=status
-    )
+    beta = without_derivative(beta, (result.misfit, target), advice)
+    return result._replace(beta=beta, status=status)
 
 
 def _tolerance_under(stopping: Stopping | None) -> float:
-    """A solve that stops early leaves the misfit uncertain by the root of its tolerance."""
+    """Return the tolerance on the misfit.
+
+    A solve that stops early leaves the misfit uncertain by the root of its `cost_tol`.
+    """
     cost_tol = stopping and stopping.cost_tol
     return max(_TOLERANCE, math.sqrt(cost_tol) if isinstance(cost_tol, float) else 0)
 
@@ -261,8 +290,8 @@ def l_curve(
     params: PyTree,
     args: tuple[Any, ...] = (),
     *,
-    betas: Any,
-    operator: Any = None,
+    betas: Numbers,
+    operator: Operator = None,
     reference: PyTree = None,
     **options: Any,
 ) -> LCurve:
@@ -282,21 +311,28 @@ def l_curve(
     if len(betas) < 3:
         raise ValueError("betas needs at least three values to show a corner.")
     inversion = _Inversion(residual, params, args, operator, reference, options)
-    found = [inversion.solve(betas[0], inversion.start)]
+    results = [inversion.solve(betas[0], inversion.start)]
     for beta in betas[1:]:
-        found.append(inversion.solve(beta, found[-1].params))
-    points = jax.tree.map(lambda *leaves: jnp.stack(leaves), *found)
+        results.append(inversion.solve(beta, results[-1].params))
+    points = jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
+    return LCurve(points, _corner_of(points))
 
-    # The signed curvature of the circle through each three neighbours. Where β no longer
-    # matters the points crowd together, and their bends mean nothing.
+
+def _corner_of(points: Regularized) -> Array:
+    """Return the index at which the circle through a point and its two neighbours is tightest.
+
+    Where β no longer matters the points crowd together, and their bends mean nothing.
+    """
     path = jnp.log(jnp.stack([points.misfit, points.roughness], axis=1))
-    before, after = path[1:-1] - path[:-2], path[2:] - path[1:-1]
+    before = path[1:-1] - path[:-2]
+    after = path[2:] - path[1:-1]
     sides = jnp.linalg.norm(jnp.stack([before, after, before + after]), axis=2)
     bend = (before[:, 1] * after[:, 0] - before[:, 0] * after[:, 1]) / jnp.prod(sides, axis=0)
-    counts = points.success[1:-1] & (sides[2] > 0.02 * jnp.max(sides[2]))
-    return LCurve(points, 1 + jnp.argmax(jnp.where(counts, bend, -jnp.inf)))
+    span = sides[2]
+    is_candidate = points.success[1:-1] & (span > _CROWDED * jnp.max(span))
+    return 1 + jnp.argmax(jnp.where(is_candidate, bend, -jnp.inf))
 
 
-def _check_betas(betas: Any) -> None:
+def _check_betas(betas: Numbers) -> None:
     if not arrays.is_traced(betas) and not np.all(np.asarray(betas) >= 0):
         raise ValueError("beta must be zero or positive.")

@@ -1,8 +1,10 @@
-"""`mixed_effects`: reading the call, and running the loop.
+"""`mixed_effects`: reading the call, choosing a first population, and running the ascent.
 
-A first population: its typical values, and spreads and a noise of the right size.
+The call is read and divided as one of `fit` is. Each piece then becomes a batch of *members*, whose
+unknowns are the curves' u. The package's docstring gives the model and its words.
 """
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -11,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from lmjax.core.named_types import Numbers, PyTree
 from lmjax.core.options import check_choice
 from lmjax.core.stopping import Limits
 from lmjax.fitting.batch import Batch
@@ -26,13 +29,18 @@ from lmjax.problem.messages import warn_caller
 from lmjax.problem.rows import whole
 from lmjax.running.batching import progress_bar
 from lmjax.running.checking import faithfully
-from lmjax.strategies.mixed.ascent import Ascent, Coordinates
+from lmjax.strategies.mixed.ascent import Ascent
+from lmjax.strategies.mixed.curvature import Coordinates
 from lmjax.strategies.mixed.laplace import Effects
 from lmjax.strategies.mixed.marginal import Marginal, as_members
 from lmjax.strategies.mixed.report import curve_fits, population_of
 from lmjax.strategies.population import Population
 from lmjax.tracing.jax_modes import with_own_settings
 
+_DISTRIBUTIONS = ("normal", "lognormal")
+_UNIT = 0.25  # of its first value: below this, a spread is stepped as it is, and not as a logarithm
+
+# Of the first population.
 _MOST_CANDIDATES = 16  # curves whose own starts are tried as the typical values
 _WIDEST_LOG = 1.0  # first spread of a logarithm
 _USUAL_SHARE = 0.3  # of a typical value: its first spread, if the data do not suggest one
@@ -41,84 +49,14 @@ _MAD = 1.483  # turns a median deviation into a standard one
 _FARTHEST = 30  # spreads, from which a curve's own start is tried
 
 
-class PopulationStart(NamedTuple):
-    vector: np.ndarray
-    own: np.ndarray | None  # z at each curve's own start, if they differ
-
-
-def first_population(marginal: Marginal, starts: np.ndarray) -> PopulationStart:
-    """`starts` has the locations at which each curve starts, or one row for all.
-
-    The residuals about the typical curve show the noise and the variation together. So the noise
-    starts at their size, and each spread at what would explain an equal share of them.
-    """
-    effects = marginal.effects
-    count = len(effects.random)
-    own = starts[:, effects.of_means] if len(starts) > 1 else None
-    locations = starts[0] if own is None else _best_typical(marginal, starts)
-
-    is_logarithm = np.isin(effects.random, effects.lognormal)
-    sizes = np.where(is_logarithm, 1, np.abs(locations[effects.of_means]))
-    sizes = np.where(sizes > 0, sizes, 1)
-    # Spreads that are too small to have an effect still show the information about z.
-    tiny = _TINY * sizes
-    probe = marginal.at(effects.vector(locations, tiny, 1.0), marginal.typical_u).shares
-    with warnings.catch_warnings(action="ignore"):  # of medians of nothing
-        points = np.where(probe.points > 0, probe.points, np.nan)
-        variance = np.nanmedian(2 * probe.misfit / points)
-        variance = variance if variance > 0 else 1.0
-        explained = variance if effects.has_noise_level else max(variance, 1)
-        information = np.diagonal(probe.information, axis1=1, axis2=2) / points[:, None]
-        spreads = tiny * np.sqrt(explained / count / np.nanmedian(information, axis=0))
-        if own is not None:
-            deviations = np.abs(own - np.nanmedian(own, axis=0))
-            spreads = np.fmax(spreads, _MAD * np.nanmedian(deviations, axis=0))
-
-    spreads = np.where(np.isfinite(spreads) & (spreads > 0), spreads, _USUAL_SHARE * sizes)
-    spreads = np.where(is_logarithm, np.minimum(spreads, _WIDEST_LOG), spreads)
-    return PopulationStart(effects.vector(locations, spreads, variance**0.5), own)
-
-
-def other_starts(
-    marginal: Marginal, start: PopulationStart, vector: np.ndarray
-) -> list[np.ndarray]:
-    """For each curve's u: the typical curve, and any start of its own."""
-    if start.own is None:
-        return [marginal.typical_u]
-    own = np.nan_to_num(marginal.u_for(start.own, vector))
-    return [marginal.typical_u, np.clip(own, -_FARTHEST, _FARTHEST)]
-
-
-def _best_typical(marginal: Marginal, starts: np.ndarray) -> np.ndarray:
-    """The median of the curves' starts; or, if they are too short to agree, one that suits all."""
-    usable = starts[np.isfinite(starts).all(axis=1)]
-    if not len(usable):
-        return starts[0]
-    places = np.linspace(0, len(usable) - 1, min(len(usable), _MOST_CANDIDATES), dtype=int)
-    candidates = [np.median(usable, axis=0), *usable[places]]
-    count = len(marginal.effects.random)
-
-    def misfit(locations: np.ndarray) -> tuple[int, float]:
-        vector = marginal.effects.vector(locations, np.zeros(count), 1.0)
-        shares = marginal.at(vector, marginal.typical_u).shares
-        costs = np.where(np.isnan(shares.own_cost), np.inf, shares.own_cost)[shares.points > 0]
-        return int(np.sum(np.isinf(costs))), float(np.median(costs))
-
-    return min(candidates, key=misfit)
-
-
-_DISTRIBUTIONS = ("normal", "lognormal")
-_UNIT = 0.25  # of its first value: below this, a spread is stepped as it is, and not as a logarithm
-
-
 @with_own_settings
 @faithfully
 @np.errstate(all="ignore")  # of curves that fail, and of trials that are refused
 def mixed_effects(
     model: Callable[..., Any],
-    x: Any,
-    y: Any,
-    p0: Any = None,
+    x: PyTree,
+    y: Numbers,
+    p0: Numbers = None,
     *,
     random: Mapping[str, str] | Sequence[str],
     correlated: bool = False,
@@ -143,8 +81,8 @@ def mixed_effects(
     >>> import numpy as np
     >>> rng, t = np.random.default_rng(0), np.arange(4.0)
     >>> y = rng.normal(rng.normal(5, 1, (500, 1)) + 2 * t, 0.5)
-    >>> found = mixed_effects(lambda t, level, slope: level + slope * t, t, y, random=["level"])
-    >>> [round(float(a), 1) for a in (found.params["slope"], found.spread["level"], found.noise)]
+    >>> study = mixed_effects(lambda t, level, slope: level + slope * t, t, y, random=["level"])
+    >>> [round(float(a), 1) for a in (study.params["slope"], study.spread["level"], study.noise)]
     [2.0, 1.0, 0.5]
     """
     note_fall(None)
@@ -167,8 +105,8 @@ def mixed_effects(
     is_wide = marginal.dtype.itemsize == 8 or jax.config.jax_enable_x64  # type: ignore[attr-defined]
     with jax.enable_x64(is_wide), progress_bar(None, progress, "step") as show:
         start = first_population(marginal, starts)
-        typical, *own = other_starts(marginal, start, start.vector)
-        first = marginal.with_lowest_minima(marginal.at(start.vector, typical), own)
+        typical, *further = other_starts(marginal, start, start.vector)
+        first = marginal.with_lowest_minima(marginal.at(start.vector, typical), further)
         coordinates = _coordinates(batches, effects, start.vector)
         ascent = Ascent(marginal, coordinates, first)
         summit = ascent.run(max_steps, lambda at: other_starts(marginal, start, at.vector), show)
@@ -183,7 +121,8 @@ def mixed_effects(
     return population
 
 
-def _read_random(random: Any) -> dict[str, str]:
+def _read_random(random: Mapping[str, str] | Sequence[str]) -> dict[str, str]:
+    """Return the distribution of each random parameter, by its name."""
     if isinstance(random, str):
         random = [random]
     if not isinstance(random, Mapping):
@@ -200,7 +139,10 @@ def _read_random(random: Any) -> dict[str, str]:
 
 
 def _check_call(description: Description, random: Mapping[str, str]) -> None:
-    functions, choices, known = description.functions, description.choices, description.known
+    """Raise for a parameter that cannot be random, or a keyword that suits no population."""
+    functions = description.functions
+    choices = description.choices
+    known = description.known
     for name in random:
         check_choice("random", name, description.parameters().order)
         if name in (functions.ties or ()) or name in (known.held or ()):
@@ -222,15 +164,17 @@ def _check_call(description: Description, random: Mapping[str, str]) -> None:
 
 
 def _with_every_curve(description: Description, random: Mapping[str, str]) -> Description:
-    """A prior, however wide, keeps the curves that have fewer points than parameters."""
+    """Add an infinitely wide prior, which keeps the curves with fewer points than parameters."""
     priors = dict.fromkeys(random, (0.0, np.inf))
     return description._replace(known=description.known._replace(priors=priors))
 
 
 def _check_batch(batch: Batch, piece: Piece, random: Mapping[str, str]) -> None:
-    problem, inputs = batch.problem, batch.inputs
+    """Raise for what a population cannot have, and that only the lowered inputs show."""
+    problem = batch.problem
+    inputs = batch.inputs
     leaves = list(map(whole, jax.tree.leaves(inputs)))
-    features = {
+    features: dict[str, object] = {
         refusals.MIXED_EFFECTS: True,
         "jit, vmap or grad": any(map(arrays.is_traced, leaves)),
         refusals.ROBUST_LOSS: inputs.loss,
@@ -242,9 +186,8 @@ def _check_batch(batch: Batch, piece: Piece, random: Mapping[str, str]) -> None:
     flags = [whole(flag) for flag in inputs.fixed or () if flag is not None]
     lognormal = [name for name, kind in random.items() if kind == "lognormal"]
     least = np.where(problem.scalars_among(lognormal), 0, -np.inf)
-    is_bounded = (batch.scalars_of("lower", -np.inf) > least) | (
-        batch.scalars_of("upper", np.inf) < np.inf
-    )
+    has_lower_bound = batch.scalars_of("lower", -np.inf) > least
+    is_bounded = has_lower_bound | (batch.scalars_of("upper", np.inf) < np.inf)
     features = {
         refusals.MIXED_EFFECTS: True,
         refusals.PARTLY_FIXED: not all(np.all(flag) for flag in flags),
@@ -254,18 +197,18 @@ def _check_batch(batch: Batch, piece: Piece, random: Mapping[str, str]) -> None:
 
 
 def _effects_of(batch: Batch, random: Mapping[str, str], is_correlated: bool) -> Effects:
+    """Return the layout of the population's vector."""
     problem = batch.problem
 
     def places(names: Sequence[str]) -> tuple[int, ...]:
-        each = (np.flatnonzero(problem.scalars_among([name])).tolist() for name in names)
-        return tuple(place for own in each for place in own)
+        by_name = (np.flatnonzero(problem.scalars_among([name])).tolist() for name in names)
+        return tuple(itertools.chain.from_iterable(by_name))
 
     flags = batch.inputs.fixed or [None] * len(problem.names)
+    free_names = [name for name, flag in zip(problem.names, flags, strict=True) if flag is None]
     return Effects(
         shapes=problem.layout.shapes,
-        free=places(
-            [name for name, flag in zip(problem.names, flags, strict=True) if flag is None]
-        ),
+        free=places(free_names),
         random=places(list(random)),
         lognormal=places([name for name, kind in random.items() if kind == "lognormal"]),
         is_correlated=is_correlated,
@@ -274,10 +217,11 @@ def _effects_of(batch: Batch, random: Mapping[str, str], is_correlated: bool) ->
 
 
 def _starts(pieces: list[Piece], batches: list[Batch], effects: Effects) -> np.ndarray:
-    """The locations at which each curve starts, or one row if they are all alike."""
+    """Return the locations at which each curve starts, or one row if they are all alike."""
     tables = []
     for piece, batch in zip(pieces, batches, strict=True):
-        description, unknown = piece.lowered.description, piece.lowered.template.unknown
+        description = piece.lowered.description
+        unknown = piece.lowered.template.unknown
         if unknown or description.search:
             positive = _with_positive_bounds(batch, effects)
             batch = with_found_starts(positive, unknown, description.search, description.proposals)
@@ -285,11 +229,11 @@ def _starts(pieces: list[Piece], batches: list[Batch], effects: Effects) -> np.n
     table = np.concatenate(tables)
     if np.all(table[:, effects.free] == table[:1, effects.free]):
         table = table[:1]
+
     problem = batches[0].problem
+    is_lognormal = np.isin(range(table.shape[1]), effects.lognormal)
     for name in problem.names:
-        values = table[
-            :, problem.scalars_among([name]) & np.isin(range(table.shape[1]), effects.lognormal)
-        ]
+        values = table[:, problem.scalars_among([name]) & is_lognormal]
         if values.size and np.all(values <= 0):
             raise ValueError(
                 f"{name!r} is lognormal, so its start must be positive, whether given or found. "
@@ -300,27 +244,104 @@ def _starts(pieces: list[Piece], batches: list[Batch], effects: Effects) -> np.n
 
 
 def _with_positive_bounds(batch: Batch, effects: Effects) -> Batch:
+    """Bound the lognormal parameters at zero, for the search that finds their starts."""
     if not effects.lognormal:
         return batch
     layout = batch.problem.layout
-    firsts = np.cumsum([0, *map(math.prod, layout.shapes)])
+    first_scalars = np.cumsum([0, *map(math.prod, layout.shapes)])
     given = batch.inputs.lower or [None] * len(layout.shapes)
     zero = np.zeros((), layout.dtype)
-    pairs = zip(firsts, given, strict=False)
-    return batch.with_inputs(lower=tuple(zero if at in effects.lognormal else a for at, a in pairs))
+    lower = tuple(
+        zero if first in effects.lognormal else bound
+        for first, bound in zip(first_scalars, given, strict=False)
+    )
+    return batch.with_inputs(lower=lower)
 
 
 def _coordinates(batches: list[Batch], effects: Effects, first: np.ndarray) -> Coordinates:
-    """A common parameter must keep the bounds of every curve."""
-    lower, upper = np.full(effects.size, -np.inf), np.full(effects.size, np.inf)
-    common = [number for number, place in enumerate(effects.free) if place not in effects.random]
-    places = [effects.free[number] for number in common]
-    lower[common] = np.max([np.max(own.scalars_of("lower", -np.inf), 0) for own in batches], 0)[
-        places
-    ]
-    upper[common] = np.min([np.min(own.scalars_of("upper", np.inf), 0) for own in batches], 0)[
-        places
-    ]
+    """Return the coordinates of the ascent. A common parameter keeps the bounds of every curve."""
+    lower_bounds = np.concatenate([batch.scalars_of("lower", -np.inf) for batch in batches])
+    upper_bounds = np.concatenate([batch.scalars_of("upper", np.inf) for batch in batches])
+    places = [effects.free[number] for number in effects.of_common]
+    lower = np.full(effects.size, -np.inf)
+    upper = np.full(effects.size, np.inf)
+    lower[effects.of_common] = np.max(lower_bounds, axis=0)[places]
+    upper[effects.of_common] = np.min(upper_bounds, axis=0)[places]
+
     spreads = np.diagonal(effects.root(first))
     units = _UNIT * np.array([spreads[row] for row, _ in effects.entries])
     return Coordinates(effects, units, lower, upper)
+
+
+class PopulationStart(NamedTuple):
+    """The first vector, and what each curve's own start suggests."""
+
+    vector: np.ndarray
+    z_of_curves: np.ndarray | None  # at each curve's own start, if those differ
+
+
+def first_population(marginal: Marginal, starts: np.ndarray) -> PopulationStart:
+    """Choose typical values, and spreads and a noise of the right size.
+
+    `starts` has the locations at which each curve starts, or one row for all.
+
+    The residuals about the typical curve show the noise and the variation together. So the noise
+    starts at their size, and each spread at what would explain an equal share of them.
+    """
+    effects = marginal.effects
+    count = len(effects.random)
+    z_of_curves = None
+    locations = starts[0]
+    if len(starts) > 1:
+        z_of_curves = starts[:, effects.of_means]
+        locations = _best_typical(marginal, starts)
+
+    is_logarithm = np.isin(effects.random, effects.lognormal)
+    sizes = np.where(is_logarithm, 1, np.abs(locations[effects.of_means]))
+    sizes = np.where(sizes > 0, sizes, 1)
+    # Spreads that are too small to have an effect still show the information about z.
+    tiny = _TINY * sizes
+    probe = marginal.at(effects.vector(locations, tiny, 1.0), marginal.typical_u).shares
+    with warnings.catch_warnings(action="ignore"):  # of medians of nothing
+        points = np.where(probe.points > 0, probe.points, np.nan)
+        variance = np.nanmedian(2 * probe.misfit / points)
+        variance = variance if variance > 0 else 1.0
+        explained = variance if effects.has_noise_level else max(variance, 1)
+        information = np.diagonal(probe.information, axis1=1, axis2=2) / points[:, None]
+        spreads = tiny * np.sqrt(explained / count / np.nanmedian(information, axis=0))
+        if z_of_curves is not None:
+            deviations = np.abs(z_of_curves - np.nanmedian(z_of_curves, axis=0))
+            spreads = np.fmax(spreads, _MAD * np.nanmedian(deviations, axis=0))
+
+    spreads = np.where(np.isfinite(spreads) & (spreads > 0), spreads, _USUAL_SHARE * sizes)
+    spreads = np.where(is_logarithm, np.minimum(spreads, _WIDEST_LOG), spreads)
+    return PopulationStart(effects.vector(locations, spreads, variance**0.5), z_of_curves)
+
+
+def other_starts(
+    marginal: Marginal, start: PopulationStart, vector: np.ndarray
+) -> list[np.ndarray]:
+    """Return starts for every curve's u: the typical curve, and any start of its own."""
+    if start.z_of_curves is None:
+        return [marginal.typical_u]
+    u = np.nan_to_num(marginal.u_for(start.z_of_curves, vector))
+    return [marginal.typical_u, np.clip(u, -_FARTHEST, _FARTHEST)]
+
+
+def _best_typical(marginal: Marginal, starts: np.ndarray) -> np.ndarray:
+    """Return the median of the curves' starts; or, if they disagree, the one that suits most."""
+    usable = starts[np.isfinite(starts).all(axis=1)]
+    if not len(usable):
+        return starts[0]
+    places = np.linspace(0, len(usable) - 1, min(len(usable), _MOST_CANDIDATES), dtype=int)
+    candidates = [np.median(usable, axis=0), *usable[places]]
+    count = len(marginal.effects.random)
+
+    def misfit(locations: np.ndarray) -> tuple[int, float]:
+        """Return how many curves have no finite cost there, and then the median cost."""
+        vector = marginal.effects.vector(locations, np.zeros(count), 1.0)
+        shares = marginal.at(vector, marginal.typical_u).shares
+        costs = np.where(np.isnan(shares.own_cost), np.inf, shares.own_cost)[shares.points > 0]
+        return int(np.sum(np.isinf(costs))), float(np.median(costs))
+
+    return min(candidates, key=misfit)

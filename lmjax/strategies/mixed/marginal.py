@@ -1,9 +1,11 @@
 """The marginal likelihood of all the curves, at one value of the population's vector.
 
-The curves of a population, as an ordinary batch of fits.
+The curves are fitted as an ordinary batch of *members*. A member's parameters are its u, each with
+a standard normal prior. The model's own parameters are tied to those, and the population's vector
+is a constant that the model and the ties close over. So a new vector compiles nothing.
 
-A member's parameters are its u, each with a standard normal prior. The model's own parameters are
-tied to those, and the population's vector is a constant that the model and the ties close over.
+`Marginal` fits the members and collects their shares. It also chooses their starts, and looks for
+better minima.
 """
 
 import dataclasses
@@ -12,14 +14,15 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
-from lmjax.core.named_types import Numbers, PyTree
+from lmjax.core.named_types import AnyArray, Numbers, PyTree
 from lmjax.core.options import Stopping
 from lmjax.core.state import State
 from lmjax.core.status import Status
@@ -38,18 +41,24 @@ from lmjax.tracing.promotion import FLOAT64, with_precision
 from lmjax.tracing.sameness.digest import intern
 
 _COST_TOL = 1e-13  # which leaves u within 1e-6 of its error
+_NOT_FITTED = [Status.SKIPPED, Status.INVALID_INPUT, Status.NONFINITE_START]
+_CLEARLY_LOWER = 1e-2  # of log likelihood
+_FARTHEST = 10  # spreads: no start is moved by more
+_SCATTERED = 32  # starts of a search for a curve's better minimum
+_REACH = 3.5  # spreads, within which they lie
+_WORST = 8  # curves, which show whether the search is worth making
 
 
 class Closure(NamedTuple):
     """What a member's model, or its ties, close over."""
 
-    vector: Any  # the population's
-    fixed: tuple[Any, ...]  # as for `Effects.parameters`
-    consts: tuple[Any, ...]  # of the caller's own function
+    vector: AnyArray  # the population's; as the first leaf, it is the first of the constants
+    fixed: tuple[Numbers, ...]  # as for `Effects.parameters`
+    consts: tuple[AnyArray, ...]  # of the caller's own function
 
 
 class Packed(NamedTuple):
-    """A member's result. Each array costs as much to hand over as a hundred fits do."""
+    """A member's result, in two arrays: each costs as much to hand over as a hundred fits do."""
 
     status: Array
     row: Array  # its steps, its u and its `Share`
@@ -66,9 +75,12 @@ class Unpacked(NamedTuple):
 
 @dataclass(frozen=True)
 class Member(CurveProblem):
+    """One curve's fit of its u, which reports its share of the likelihood."""
+
     effects: Effects = dataclasses.field(kw_only=True)
 
     def report(self, inputs: Inputs, stage: Stage, state: State) -> Packed:  # type: ignore[override]
+        """Return the fit's `Share`, packed."""
         inputs_at = functools.partial(in_population, without_priors(inputs), self.effects)
         vector = inputs.consts.function[0]
         share = share_of(self.unlifted().guarded(), inputs_at, vector, state.x)
@@ -76,10 +88,12 @@ class Member(CurveProblem):
         return Packed(state.status, jnp.concatenate([jnp.ravel(field) for field in fields]))
 
     def progress(self, result: Packed) -> Progress:
+        """Return how far a fit has come, for the next stage to go on from."""
         u = result.row[1 : 1 + len(self.names)]
         return Progress(u, result.row[0].astype(jnp.int32), result.status, None)
 
     def unpacked(self, status: np.ndarray, rows: np.ndarray) -> Unpacked:
+        """Cut the rows of many `Packed` results into their fields."""
         count = len(self.names)
         scalars = sum(map(math.prod, self.all_shapes)) - count
         shapes = (), (count,), *Share.shapes(count, self.effects.size, scalars)
@@ -92,21 +106,27 @@ class Member(CurveProblem):
 
 
 def as_members(curves: Batch, effects: Effects) -> Batch:
-    """In float64 if the model allows, since the population's curvature is taken by differences."""
-    problem, inputs = curves.problem, curves.inputs
+    """Turn a batch of curves into one of members.
+
+    It is in float64 if the model allows, since the population's curvature is taken by differences.
+    """
+    problem = curves.problem
+    inputs = curves.inputs
     dtype = problem.layout.dtype
     flags = inputs.fixed or [None] * len(inputs.start)
-    fixed = tuple(None if flag is None else a for a, flag in zip(inputs.start, flags, strict=True))
+    fixed = tuple(
+        None if flag is None else start for start, flag in zip(inputs.start, flags, strict=True)
+    )
     vector = np.ones(effects.size, dtype)
     of_model = Closure(vector, fixed, inputs.consts.function)
     of_ties = Closure(vector, fixed, inputs.data.tie_consts)
     shapes, tree = jax.tree.flatten(jax.tree.map(fit_aval, (of_model, of_ties, inputs.data.x)))
     member = _member_problem(problem, effects, tree, tuple(shapes))
 
-    standard = np.zeros((), dtype), np.ones((), dtype)
-    priors = Priors(dict.fromkeys(member.names, standard), None)
+    zero = np.zeros((), dtype)
+    priors = Priors(dict.fromkeys(member.names, (zero, np.ones((), dtype))), None)
     inputs = Inputs(
-        start=(standard[0],) * len(member.names),
+        start=(zero,) * len(member.names),
         data=inputs.data._replace(priors=priors, tie_consts=tuple(jax.tree.leaves(of_ties))),
         limits=inputs.limits,
         consts=inputs.consts._replace(function=tuple(jax.tree.leaves(of_model))),
@@ -123,15 +143,17 @@ def as_members(curves: Batch, effects: Effects) -> Batch:
 
 
 def in_population(inputs: Inputs, effects: Effects, vector: Numbers) -> Inputs:
-    """With another vector. For a whole batch, or for one curve in a trace."""
+    """Return the inputs under another vector, for a whole batch or for one curve in a trace."""
     data = inputs.data._replace(tie_consts=(vector, *inputs.data.tie_consts[1:]))
     if effects.has_noise_level:
-        data = data._replace(sigma=_times(data.sigma, vector[-1] / inputs.consts.function[0][-1]))
+        old_vector = inputs.consts.function[0]
+        data = data._replace(sigma=_times(data.sigma, vector[-1] / old_vector[-1]))
     consts = inputs.consts._replace(function=(vector, *inputs.consts.function[1:]))
     return inputs._replace(data=data, consts=consts)
 
 
-def _times(sigma: Any, level: Numbers) -> Any:
+def _times(sigma: Numbers, level: Numbers) -> Numbers:
+    """Scale sigma by a level of noise, in whichever form it has."""
     if sigma is None:
         return level
     if isinstance(sigma, Rows):
@@ -141,20 +163,25 @@ def _times(sigma: Any, level: Numbers) -> Any:
 
 @functools.lru_cache(maxsize=16)
 def _member_problem(
-    curve: CurveProblem, effects: Effects, tree: Any, shapes: tuple[Any, ...]
+    curve: CurveProblem, effects: Effects, tree: PyTreeDef, shapes: tuple[jax.ShapeDtypeStruct, ...]
 ) -> Member:
-    """`tree` and `shapes` are those of the model's `Closure`, the ties' and one curve's x."""
+    """Return a curve's problem in terms of u.
+
+    `tree` and `shapes` are those of the model's `Closure`, the ties' and one curve's x.
+    """
     of_model, of_ties, x = tree.unflatten(shapes)
     names = tuple(f"effect {number}" for number in range(len(effects.random)))
     layout = named_layout(((),) * len(names), curve.layout.dtype)
 
-    def model(closure: Closure, u: tuple[Any, ...], x: PyTree) -> PyTree:
+    def model(closure: Closure, u: tuple[Array, ...], x: PyTree) -> PyTree:
         parameters = effects.parameters(closure.vector, closure.fixed, u)
         return curve.function(closure.consts, parameters, x)
 
-    def ties(closure: Closure, u: tuple[Any, ...]) -> PyTree:
+    def ties(closure: Closure, u: tuple[Array, ...]) -> PyTree:
         parameters = effects.parameters(closure.vector, closure.fixed, u)
-        return *(curve.ties(closure.consts, parameters) if curve.ties else parameters), *u
+        if curve.ties:
+            parameters = curve.ties(closure.consts, parameters)
+        return *parameters, *u
 
     noise = curve.noise
     if effects.has_noise_level:
@@ -172,6 +199,7 @@ def _member_problem(
 
 
 def _graph_of(function: Callable[..., PyTree], *shapes: PyTree) -> Graph:
+    """Trace a function of lmjax's own."""
     closed, output = jax.make_jaxpr(function, return_shape=True)(*shapes)
     if closed.consts:
         return Graph(closed.jaxpr, output, own=closed.consts)
@@ -183,7 +211,8 @@ def _in_float64(problem: Member) -> Member:
     return dataclasses.replace(problem.in_float64(), result_dtype=None)
 
 
-def _widened(leaf: Any) -> Any:
+def _widened(leaf: AnyArray) -> AnyArray:
+    """Return an input with float64 in place of any narrower float."""
     dtype = with_precision(leaf.dtype, FLOAT64)
     if isinstance(leaf, Rows):
         array = np.asarray(leaf.array, dtype) if leaf.is_in_memory else leaf.array
@@ -191,16 +220,8 @@ def _widened(leaf: Any) -> Any:
     return np.asarray(leaf, dtype) if jnp.issubdtype(dtype, jnp.inexact) else leaf
 
 
-_NOT_FITTED = [Status.SKIPPED, Status.INVALID_INPUT, Status.NONFINITE_START]
-_CLEARLY_LOWER = 1e-2  # of log likelihood
-_FARTHEST = 10  # spreads: no start is moved by more
-_SCATTERED = 32  # starts of a search for a curve's better minimum
-_REACH = 3.5  # spreads, within which they lie
-_WORST = 8  # curves, which show whether the search is worth making
-
-
 class Evaluation(NamedTuple):
-    """Its arrays are NumPy's, with a row for each curve of each piece in turn."""
+    """The fits of all the curves under one vector, in NumPy, with a row for each curve."""
 
     vector: np.ndarray
     u: np.ndarray
@@ -211,20 +232,22 @@ class Evaluation(NamedTuple):
 
     @property
     def is_out_of_domain(self) -> np.ndarray:
-        """Whether it has none, though nothing is wrong with its data."""
+        """For each curve, whether it has no finite share though nothing is wrong with its data."""
         has_good_data = (self.shares.points > 0) & (self.shares.gaps == 0)
         return has_good_data & ~self.is_usable & (self.status != Status.INVALID_INPUT.value)
 
     @property
     def costs(self) -> np.ndarray:
-        """Each curve's own, by which its minima are ranked."""
+        """Each curve's own cost, by which its minima are ranked."""
         return np.where(self.is_usable, self.shares.own_cost, np.inf)
 
 
 class Marginal:
+    """The likelihood of a population. Its `pieces` are batches of members, taken end to end."""
+
     def __init__(self, pieces: list[Batch], effects: Effects) -> None:
-        """`pieces` are batches of members."""
-        self.pieces, self.effects = pieces, effects
+        self.pieces = pieces
+        self.effects = effects
         self.dtype = pieces[0].problem.layout.dtype
         sizes = [math.prod(piece.shape) for piece in pieces]
         self.count = sum(sizes)
@@ -232,15 +255,16 @@ class Marginal:
 
     @property
     def typical_u(self) -> np.ndarray:
+        """The u of the typical curve, zero, for every curve."""
         return np.zeros((self.count, len(self.effects.random)))
 
     def at(self, vector: np.ndarray, starts: np.ndarray) -> Evaluation:
-        """With each curve fitted from its row of `starts`."""
+        """Evaluate a vector, with each curve fitted from its row of `starts`."""
         vector = vector.astype(self.dtype)
         solutions = []
-        for piece, own in zip(self.pieces, self.by_piece(starts.astype(self.dtype)), strict=True):
+        for piece, rows in zip(self.pieces, self.by_piece(starts.astype(self.dtype)), strict=True):
             inputs = in_population(piece.inputs, self.effects, vector)
-            started = inputs._replace(start=piece.by_column(own))
+            started = inputs._replace(start=piece.by_column(rows))
             solutions.append(piece._replace(inputs=started).solve())
         member = self.pieces[0].problem
         assert isinstance(member, Member)
@@ -251,7 +275,7 @@ class Marginal:
         return Evaluation(vector.astype(float), u, shares, status, steps, is_usable)
 
     def near(self, old: Evaluation, vector: np.ndarray) -> Evaluation:
-        """From starts that follow the old solutions, as they would if the model were linear.
+        """Evaluate a vector from starts that follow the old solutions, as in a linear model.
 
         A curve with good data so keeps its parameters, and stays in its own minimum. One with poor
         data keeps its u.
@@ -262,46 +286,54 @@ class Marginal:
         return self.at(vector, np.where(np.isfinite(starts), starts, 0))
 
     def with_lowest_minima(self, old: Evaluation, all_starts: Iterable[np.ndarray]) -> Evaluation:
-        """The same object, unless some curve does clearly better from one of its other starts."""
-        u, costs = old.u, old.costs
+        """Move each curve that does clearly better from one of its other starts.
+
+        If none does, the result is `old` itself.
+        """
+        u = old.u
+        costs = old.costs
         for starts in all_starts:
-            found = self.at(old.vector, starts)
-            is_lower = found.costs < costs - _CLEARLY_LOWER
+            trial = self.at(old.vector, starts)
+            is_lower = trial.costs < costs - _CLEARLY_LOWER
             if is_lower.any():
-                u = np.where(is_lower[:, None], found.u, u)
-                costs = np.where(is_lower, found.costs, costs)
+                u = np.where(is_lower[:, None], trial.u, u)
+                costs = np.where(is_lower, trial.costs, costs)
         return old if u is old.u else self.at(old.vector, u)
 
     def with_searched_minima(self, old: Evaluation) -> Evaluation:
-        """Likewise, from starts all over the population, if they help the curves that fit worst."""
-        rng, levels = np.random.default_rng(0), np.linspace(-_REACH, _REACH, _SCATTERED)
+        """Do likewise from starts all over the population, if those help the worst curves."""
+        rng = np.random.default_rng(0)
+        levels = np.linspace(-_REACH, _REACH, _SCATTERED)
         starts = np.transpose([rng.permutation(levels) for _ in self.effects.random])
         misfits = np.where(old.is_usable, old.costs / old.shares.points, -np.inf)
         by_piece = zip(self.pieces, self.by_piece(misfits), self.by_piece(old.costs), strict=True)
-        for piece, own, costs in by_piece:
-            worst = np.argpartition(-own.ravel(), min(_WORST, own.size) - 1)[:_WORST]
+        for piece, misfit, costs in by_piece:
+            worst = np.argpartition(-misfit.ravel(), min(_WORST, misfit.size) - 1)[:_WORST]
             places = np.repeat(worst, _SCATTERED)
             few = Marginal([piece.take(places)], self.effects)
-            found = few.at(old.vector, np.tile(starts, (len(worst), 1)))
-            if np.any(found.costs < costs.ravel()[places] - _CLEARLY_LOWER):
+            trial = few.at(old.vector, np.tile(starts, (len(worst), 1)))
+            if np.any(trial.costs < costs.ravel()[places] - _CLEARLY_LOWER):
                 return self.with_lowest_minima(old, (self.typical_u + start for start in starts))
         return old
 
     def z_of(self, vector: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """Return z = μ + L u for each curve."""
         return vector[self.effects.of_means] + u @ self.effects.root(vector).T
 
     def u_for(self, z: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        """Return the u that gives each curve this z."""
         root = self.effects.root(vector)
         root += np.diag(np.diagonal(root) == 0)  # an entry of u that has no effect may be anything
         return (z - vector[self.effects.of_means]) @ np.linalg.inv(root).T
 
     def by_piece(self, rows: np.ndarray) -> list[np.ndarray]:
-        """Each with its piece's batch axes first."""
+        """Cut an array with a row for each curve into the pieces, with their batch axes."""
         pairs = zip(self.pieces, np.split(rows, self._ends), strict=True)
-        return [own.reshape(piece.shape + rows.shape[1:]) for piece, own in pairs]
+        return [part.reshape(piece.shape + rows.shape[1:]) for piece, part in pairs]
 
-    def _joined(self, by_piece: Sequence[Any]) -> np.ndarray:
+    def _joined(self, by_piece: Sequence[AnyArray]) -> np.ndarray:
+        """Undo `by_piece`, with floats in float64."""
         pairs = zip(self.pieces, map(np.asarray, by_piece), strict=True)
         rows = [values.reshape(-1, *values.shape[len(piece.shape) :]) for piece, values in pairs]
-        whole = np.concatenate(rows) if rows[1:] else rows[0]
+        whole = rows[0] if len(rows) == 1 else np.concatenate(rows)
         return whole.astype(float, copy=False) if whole.dtype.kind == "f" else whole

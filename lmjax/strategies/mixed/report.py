@@ -1,12 +1,18 @@
-"""From the end of the ascent to a `Population`."""
+"""From the end of the ascent to a `Population`.
+
+Every error of the population's follows from the summit's curvature, by the slopes of the quantity
+in the population's vector. A curve's own errors follow from the covariance of its u.
+"""
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from lmjax.core.named_types import AnyArray, DType, Numbers, Shape
 from lmjax.core.status import Status, is_success
 from lmjax.fitting.batch import Batch
 from lmjax.fitting.curve_problem import CurveProblem, Ending, Estimates
@@ -16,7 +22,8 @@ from lmjax.fitting.planning.pieces import Piece
 from lmjax.fitting.planning.run import whole_fit
 from lmjax.fitting.result import Fit, Mark
 from lmjax.problem.rows import whole
-from lmjax.strategies.mixed.ascent import Coordinates, Summit
+from lmjax.strategies.mixed.ascent import Summit
+from lmjax.strategies.mixed.curvature import Coordinates
 from lmjax.strategies.mixed.marginal import Marginal
 from lmjax.strategies.population import Population, names_of_failed
 
@@ -24,7 +31,7 @@ _AT_ZERO = 0.02  # of its error: a spread that is nearer zero than the ascent ca
 
 
 def _root_for(slopes: np.ndarray, coordinates: Coordinates, summit: Summit) -> np.ndarray:
-    """Of the covariance of quantities that have these rows of slopes in the population's vector."""
+    """Return a root of the covariance of quantities with these rows of slopes in the vector."""
     if summit.curvature is None:
         return np.full((len(slopes), 1), np.nan)
     return summit.curvature.root_for(slopes * coordinates.slopes(summit.evaluation.vector))
@@ -37,10 +44,13 @@ def _errors_of(slopes: np.ndarray, coordinates: Coordinates, summit: Summit) -> 
 def curve_fits(
     curve: CurveProblem, marginal: Marginal, coordinates: Coordinates, summit: Summit
 ) -> list[Fit]:
-    """For each piece: its members' fits, as those of the caller's own parameters."""
-    shares, effects = summit.evaluation.shares, marginal.effects
+    """Return the members' fits of each piece, in terms of the caller's own parameters."""
+    shares = summit.evaluation.shares
+    effects = marginal.effects
     covariance = np.einsum("nia,nja->nij", shares.slopes @ shares.covariance, shares.slopes)
-    common = [number for number, place in enumerate(effects.free) if place not in effects.random]
+
+    # A common parameter does not depend on u, and gets the population's error.
+    common = effects.of_common
     untied = np.flatnonzero(np.repeat(np.isin(curve.order, curve.names), _sizes(curve.all_shapes)))
     places = untied[[effects.free[number] for number in common]]
     of_common = _errors_of(np.eye(effects.size)[common], coordinates, summit)
@@ -63,10 +73,13 @@ def curve_fits(
     )
     counts = np.nan_to_num([status, summit.evaluation.steps, rank, dof]).astype(np.int32)
     fit = curve.as_fit(estimates, Ending._make([*counts, shares.misfit, None, None]))
+
     leaves, tree = jax.tree.flatten(dataclasses.replace(fit, known_noise=True))
-    leaves = [a.astype(curve.layout.dtype) if a.dtype.kind == "f" else a for a in leaves]
+    leaves = [
+        leaf.astype(curve.layout.dtype) if leaf.dtype.kind == "f" else leaf for leaf in leaves
+    ]
     by_piece = zip(*map(marginal.by_piece, leaves), strict=True)
-    return jax.device_put([jax.tree.unflatten(tree, own) for own in by_piece])
+    return jax.device_put([jax.tree.unflatten(tree, of_piece) for of_piece in by_piece])
 
 
 def population_of(
@@ -77,7 +90,9 @@ def population_of(
     coordinates: Coordinates,
     summit: Summit,
 ) -> Population:
-    effects, evaluation = coordinates.effects, summit.evaluation
+    """Gather the result. `fits` and `batches` are those of the pieces."""
+    effects = coordinates.effects
+    evaluation = summit.evaluation
     curves = whole_fit(description, pieces, fits)
     typical = _typical_values(batches, coordinates, summit)
     spreads, spread_errors, correlation = _variation(coordinates, summit)
@@ -106,28 +121,38 @@ def population_of(
     )
 
 
-def _sizes(shapes: Any) -> list[int]:
+def _sizes(shapes: Sequence[Shape]) -> list[int]:
     return list(map(math.prod, shapes))
 
 
-def _by_name(names: Any, shapes: Any, scalars: np.ndarray) -> dict[str, Any]:
-    return {name: own[()] for name, own in zip(names, parted(scalars, shapes), strict=True)}  # type: ignore[arg-type]
+def _by_name(
+    names: Sequence[str], shapes: Sequence[Shape], scalars: AnyArray
+) -> dict[str, Numbers]:
+    """Cut flat scalars into the parameters of these shapes."""
+    return {name: value[()] for name, value in zip(names, parted(scalars, shapes), strict=True)}
 
 
 class _Typical(NamedTuple):
-    params: dict[str, Any]
-    stderr: dict[str, Any]
+    """The typical values, with their errors and their covariance."""
+
+    params: dict[str, Numbers]
+    stderr: dict[str, Numbers]
     covariance: np.ndarray
 
 
 def _typical_values(batches: list[Batch], coordinates: Coordinates, summit: Summit) -> _Typical:
-    """What differs from curve to curve, by way of a fixed value, is left out."""
-    effects, problem = coordinates.effects, batches[0].problem
+    """Return the typical value of each parameter, tied ones too.
+
+    One that differs from curve to curve, by way of a fixed value, is left out.
+    """
+    effects = coordinates.effects
+    problem = batches[0].problem
     free = list(effects.free)
     locations = summit.evaluation.vector[: len(free)].copy()
     locations[effects.is_logarithm] = np.exp(locations[effects.is_logarithm])
-    # A row for each distinct set of fixed values.
-    table = np.concatenate([np.asarray(own.scalars_of("start", 0), float) for own in batches])
+
+    # A row of scalars for each curve, which differ only in their fixed values.
+    table = np.concatenate([np.asarray(batch.scalars_of("start", 0), float) for batch in batches])
     table[:, free] = locations
     slopes = np.zeros((table.shape[1], effects.size))
     slopes[free, range(len(free))] = np.where(effects.is_logarithm, locations, 1)
@@ -137,9 +162,9 @@ def _typical_values(batches: list[Batch], coordinates: Coordinates, summit: Summ
         slopes = np.asarray(problem.tie_slopes(inputs, rows[0])) @ slopes
         with_tied = jax.vmap(lambda row: problem.all_values(inputs, row))(rows)
         table = np.asarray(joined(with_tied, problem.all_shapes), float)
-    varies = _by_name(
-        problem.order, problem.all_shapes, np.any(table != table[0], axis=0) & ~np.isnan(table[0])
-    )
+
+    scalar_varies = np.any(table != table[0], axis=0) & ~np.isnan(table[0])
+    varies = _by_name(problem.order, problem.all_shapes, scalar_varies)
     kept = [name for name in problem.order if not np.any(varies[name])]
     is_kept = np.repeat(np.isin(problem.order, kept), _sizes(problem.all_shapes))
     root = _root_for(slopes[is_kept], coordinates, summit)
@@ -154,7 +179,10 @@ def _typical_values(batches: list[Batch], coordinates: Coordinates, summit: Summ
 def _variation(
     coordinates: Coordinates, summit: Summit
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The spreads, their errors and their correlations."""
+    """Return the spreads, their errors and their correlations.
+
+    A spread is the length of its row of L, and two correlate by the cosine of their rows.
+    """
     effects = coordinates.effects
     root = effects.root(summit.evaluation.vector)
     spreads = np.linalg.norm(root, axis=1)
@@ -170,9 +198,10 @@ def _variation(
     return np.where(is_zero, 0, spreads), errors, correlation
 
 
-def _as_one_fit(typical: _Typical, summit: Summit, cost: float, dtype: Any) -> Fit:
-    """With what `stats` asks of a fit by likelihood."""
-    shares, is_counted = summit.evaluation.shares, summit.evaluation.is_usable
+def _as_one_fit(typical: _Typical, summit: Summit, cost: float, dtype: DType) -> Fit:
+    """Return the population as one fit by likelihood, with all that `stats` asks of such a fit."""
+    shares = summit.evaluation.shares
+    is_counted = summit.evaluation.is_usable
     marks = np.full(len(Mark), np.nan)
     marks[Mark.POINTS] = np.sum(shares.mark[is_counted])
     rank = len(summit.evaluation.vector)
@@ -190,6 +219,6 @@ def _as_one_fit(typical: _Typical, summit: Summit, cost: float, dtype: Any) -> F
         "rank": rank,
         "dof": np.sum(shares.points[is_counted]) - rank,
     }
-    figures = jax.tree.map(lambda own: np.asarray(own, dtype), floats)
+    figures = jax.tree.map(lambda value: np.asarray(value, dtype), floats)
     figures |= jax.tree.map(np.int32, counts) | {"success": np.asarray(summit.status.success)}
     return Fit(tuple(typical.params), True, _of_noise=(), **figures)

@@ -1,4 +1,4 @@
-"""What a caller can say about how a batch runs, and how one ends early."""
+"""What a caller sees of a running batch: its options, its progress bar, and its end by Ctrl-C."""
 
 import contextlib
 import math
@@ -9,6 +9,7 @@ from typing import Any
 
 from jax.sharding import Mesh
 
+# Unless it is asked for, a progress bar appears only after so long.
 _QUIET_SECONDS = 2.0
 
 
@@ -17,9 +18,10 @@ class Batching:
     """Where a batch runs, and what it shows meanwhile.
 
     Attributes:
-        mesh: divide the fits among all of these devices. By default, the mesh that the data
-            is sharded over, if it is concrete and has one.
-        progress: a progress bar. By default one appears on a terminal after two seconds.
+        mesh: the devices among which the fits are divided. By default, it is the mesh that the
+            data is sharded over, if the data is concrete and has one.
+        progress: whether to show a progress bar. By default one appears on a terminal after two
+            seconds.
     """
 
     mesh: Mesh | None = None
@@ -30,15 +32,40 @@ class Batching:
             raise TypeError(f"mesh must be a jax.sharding.Mesh, not {self.mesh!r}.")
 
 
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a batch.
+
+    If the exception was not caught, it is `sys.last_value` in an interactive session.
+
+    Attributes:
+        result: holds the finished fits; the rest are UNFINISHED.
+        finished: how many fits had finished.
+    """
+
+    def __init__(self, result: Any, finished: int) -> None:
+        super().__init__(f"{finished:,} fits had finished. They are in this exception's .result.")
+        self.result = result
+
+
 @contextlib.contextmanager
 def progress_bar(
     count: int | None, progress: bool | None, unit: str = "fit"
 ) -> Iterator[Callable[[int], None]]:
-    """Gives a function to call with the number of fits, or other units, that have finished.
+    """Yield a function to call with the number of fits, or other units, that have finished.
 
     The bar is not made until it is due, since making one takes longer than many a batch.
+
+    Args:
+        count: the number of units in all, if that is known.
+        progress: as in `Batching`.
+        unit: the name of what is counted.
     """
-    delay = _QUIET_SECONDS if progress is None else 0.0 if progress else math.inf
+    if progress is None:
+        delay = _QUIET_SECONDS
+    elif progress:
+        delay = 0.0
+    else:
+        delay = math.inf
     begun = time.monotonic()
     bar = None
 
@@ -60,18 +87,3 @@ def progress_bar(
     finally:
         if bar is not None:
             bar.close()
-
-
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a batch.
-
-    If the exception was not caught, it is `sys.last_value` in an interactive session.
-
-    Attributes:
-        result: holds the finished fits; the rest are UNFINISHED.
-        finished: how many fits had finished.
-    """
-
-    def __init__(self, result: Any, finished: int) -> None:
-        super().__init__(f"{finished:,} fits had finished. They are in this exception's .result.")
-        self.result = result

@@ -1,19 +1,20 @@
 """Running a function of a chunk of rows on a whole batch, as searches and statistics do.
 
 On a CPU the function is one kernel, which calls a kernel for each of its maps, and which the disk
-cache keeps. The chunks go through `feeding`, as those of a batch of solves do.
+cache keeps. The chunks go through `feeding`, as those of a batch of solves do. Arrays that are
+traced cannot be fed from the host, and are sliced where they are.
 """
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax import Array
 from jax.sharding import Mesh
+from jax.tree_util import PyTreeDef
 
-from lmjax.core.named_types import PyTree
+from lmjax.core.named_types import AnyArray, PyTree
 from lmjax.kernel import availability, disk_cache
 from lmjax.kernel.availability import noting_falls
 from lmjax.kernel.compiled import Draft, Kernel, without_bookkeeping
@@ -23,137 +24,180 @@ from lmjax.kernel.row_map import drafting_ahead, row_shape
 from lmjax.problem.rows import Rows, pad, whole
 from lmjax.running import backends
 from lmjax.running.batching import Batching
-from lmjax.running.feeding import Work, fed
+from lmjax.running.feeding import Work, feed_batch
+from lmjax.running.program import LeafFunction, numbers_as_arrays
 from lmjax.running.sharding import across_devices, mesh_of
 from lmjax.running.workspaces import ChunkWorkspace
 from lmjax.tracing.jax_modes import is_traced
 from lmjax.tracing.sameness.digest import lasting_name
 
-_CHUNK_VALUES = 2**23  # that a chunk may work on
-_BRIEF_VALUES = 2**12  # so few are done before Ctrl-C could matter
+# A chunk may work on so many values.
+_CHUNK_VALUES = 2**23
+# So few values are done before Ctrl-C could matter.
+_BRIEF_VALUES = 2**12
 
 
 def map_chunks(
     function: Callable[..., PyTree],
     static: tuple[Hashable, ...],
     arguments: PyTree,
-    work: int,
+    values_per_fit: int,
     batching: Batching | None,
     backend: str,
     meanwhile: Callable[[], None] = lambda: None,
 ) -> PyTree:
-    """`function(*static, marks, chunk)` returns a row for each fit, and `marks` flags the `Rows`.
+    """Return the results of a function for every fit of a batch, computed chunk by chunk.
 
-    The result has the batch axes of those, and is NumPy's unless it is traced. `work` is how many
-    values a fit needs. `backend` is as in `Method`. `meanwhile` is called if LLVM must be waited
-    for, and may prepare what comes next.
+    Args:
+        function: is called as `function(*static, per_fit, chunk)`, and returns a row for each fit.
+            `chunk` is like `arguments`, with an array of rows in place of each `Rows`. `per_fit` is
+            like it too, and is true at those leaves.
+        static: the first arguments of the function, for which it is compiled.
+        arguments: a pytree whose leaves are `Rows`, or are shared by all fits.
+        values_per_fit: how many values a fit works on, which sets the length of a chunk.
+        batching: where the batch runs, and what it shows.
+        backend: as in `Method`.
+        meanwhile: is called if LLVM must be waited for, and may prepare what comes next.
+
+    Returns:
+        The results, with the batch axes of the `Rows`. They are NumPy's unless they are traced.
     """
+    batching = batching or Batching()
     leaves, tree = jax.tree.flatten(arguments)
-    leaves = [a if hasattr(a, "shape") else np.asarray(a, jax.typeof(a).dtype) for a in leaves]
-    rows, flags = [a for a in leaves if type(a) is Rows], tuple(type(a) is Rows for a in leaves)
-    batching, batch, count = batching or Batching(), rows[0].batch, rows[0].shape[0]
-    mesh = batching.mesh or mesh_of(map(whole, rows))
-    chunks = -(-count // max(_CHUNK_VALUES // work, 1))
-    size = -(-count // chunks)
+    leaves = numbers_as_arrays(leaves)
+    per_fit = tuple(type(leaf) is Rows for leaf in leaves)
+    rows = [leaf for leaf in leaves if type(leaf) is Rows]
+    count = rows[0].shape[0]
+
+    chunk_size = _equal_chunk_size(count, values_per_fit)
     shapes = tuple(
-        jax.ShapeDtypeStruct((size, *a.row_shape) if flag else a.shape, a.dtype)
-        for a, flag in zip(leaves, flags, strict=True)
+        jax.ShapeDtypeStruct((chunk_size, *leaf.row_shape) if has_rows else leaf.shape, leaf.dtype)
+        for leaf, has_rows in zip(leaves, per_fit, strict=True)
     )
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    mesh = batching.mesh or mesh_of(map(whole, rows))
     device = backends.default_device()
-    program = _program_for(function, static, tree, flags, shapes, x64, mesh, device)
+    program = _chunk_program_for(function, static, tree, per_fit, shapes, x64, mesh, device)
 
     if any(is_traced(whole(leaf)) for leaf in leaves):
-        arrays = [a.on_device() if flag else a for a, flag in zip(leaves, flags, strict=True)]
-        found = in_equal_chunks(program.jitted, arrays, flags, size)
+        arrays = [leaf.on_device() if type(leaf) is Rows else leaf for leaf in leaves]
+        results = in_equal_chunks(program.jitted, arrays, per_fit, chunk_size)
     else:
         is_plain_cpu = not (mesh or availability.platform or backends.is_accelerator(device))
         kernel = program.kernel(meanwhile) if is_plain_cpu and backend != "xla" else None
-        results = program.results
-        workspace = ChunkWorkspace(shapes, flags, program.compiled, kernel)
-        # XLA compiles under this thread's settings, and has threads of its own.
-        is_here = not kernel or count * work <= _BRIEF_VALUES
-        task = Work(jax.tree.leaves(results), size, [workspace], x64, device, is_here)
-        found = fed(task, leaves, batching.progress).arrays
-    shaped = [leaf.reshape(batch + leaf.shape[1:]) for leaf in found]
-    return jax.tree.unflatten(jax.tree.structure(program.results), shaped)
+        work = Work(
+            row_results=jax.tree.leaves(program.row_results),
+            capacity=chunk_size,
+            workspaces=[ChunkWorkspace(shapes, per_fit, program.compiled, kernel)],
+            x64=x64,
+            device=device,
+            # XLA compiles under this thread's settings, and has threads of its own.
+            is_in_this_thread=not kernel or count * values_per_fit <= _BRIEF_VALUES,
+        )
+        results = feed_batch(work, leaves, batching.progress).outputs
+
+    shaped = [leaf.reshape(rows[0].batch + leaf.shape[1:]) for leaf in results]
+    return jax.tree.unflatten(jax.tree.structure(program.row_results), shaped)
 
 
 def in_equal_chunks(
-    run: Callable[..., Sequence[Any]], arrays: Sequence[Any], flags: Sequence[bool], size: int
-) -> list[Any]:
-    """For arrays that are traced or on an accelerator, and so cannot be fed from the host."""
-    count, parts = next(len(a) for a, flag in zip(arrays, flags, strict=True) if flag), []
-    if count == size:
+    run: LeafFunction, arrays: Sequence[AnyArray], per_fit: Sequence[bool], chunk_size: int
+) -> list[AnyArray]:
+    """Call `run` on each chunk of the arrays, and join its results.
+
+    This is for arrays that are traced or on an accelerator, and so cannot be fed from the host. A
+    short last chunk is padded with copies of its last row.
+    """
+    pairs = list(zip(arrays, per_fit, strict=True))
+    count = next(len(array) for array, has_rows in pairs if has_rows)
+    if count == chunk_size:
         return list(run(*arrays))
-    for first in range(0, count, size):
-        rows = first + pad(count - first, size)[0]
-        parts.append(run(*(a[rows] if flag else a for a, flag in zip(arrays, flags, strict=True))))
-    return [jnp.concatenate(own)[:count] for own in zip(*parts, strict=True)]
+
+    chunk_results = []
+    for first in range(0, count, chunk_size):
+        offsets, _ = pad(count - first, chunk_size)
+        rows = first + offsets
+        chunk_results.append(
+            run(*(array[rows] if has_rows else array for array, has_rows in pairs))
+        )
+    return [jnp.concatenate(parts)[:count] for parts in zip(*chunk_results, strict=True)]
+
+
+def _equal_chunk_size(count: int, values_per_fit: int) -> int:
+    """Return the length that divides `count` fits most evenly among the fewest chunks."""
+    capacity = max(_CHUNK_VALUES // values_per_fit, 1)
+    chunk_count = -(-count // capacity)  # rounded up, as is the next
+    return -(-count // chunk_count)
 
 
 class _ChunkProgram:
-    """A function of one chunk's leaves, which gives the leaves of its results."""
+    """A function of the leaves of one chunk, in each of the forms in which it may run.
+
+    The `device` only keeps the programs for different ones apart in the cache.
+
+    Attributes:
+        jitted: the form that joins a trace of the caller's.
+        compiled: the form that XLA runs at once, even inside such a trace.
+    """
 
     def __init__(
         self,
         function: Callable[..., PyTree],
         static: tuple[Hashable, ...],
-        tree: Any,
-        flags: tuple[bool, ...],
+        tree: PyTreeDef,
+        per_fit: tuple[bool, ...],
         shapes: tuple[jax.ShapeDtypeStruct, ...],
         x64: bool,
         mesh: Mesh | None,
-        device: Any,
+        device: jax.Device,
     ) -> None:
-        """The `device` only keeps programs for different ones apart."""
-        self._key = function, static, tree, flags, [(a.shape, a.dtype) for a in shapes], x64
-        self._tree, self._shapes = tree, shapes
-        marks = tree.unflatten(flags)
-        bound = functools.partial(function, *static, marks)
-        size = next(shape.shape[0] for shape, flag in zip(shapes, flags, strict=True) if flag)
-        self._function: Any = across_devices(bound, mesh, marks, size) if mesh else jax.jit(bound)
-        self.compiled = noting_falls(self._compiled)
-        self.jitted = noting_falls(self._jitted)
-        self._results: PyTree = None
-        self._kernels: list[Kernel | None] = []  # empty until one has been tried
+        layout = [(leaf.shape, leaf.dtype) for leaf in shapes]
+        self._disk_key = (function, static, tree, per_fit, layout, x64)
+        self._tree = tree
+        self._shapes = shapes
 
-    def _jitted(self, *leaves: Any) -> list[Any]:
-        return jax.tree.leaves(self._function(self._tree.unflatten(leaves)))
+        per_fit_tree = tree.unflatten(per_fit)
+        of_chunk = functools.partial(function, *static, per_fit_tree)
+        if mesh:
+            chunk_size = shapes[per_fit.index(True)].shape[0]
+            self._function = across_devices(of_chunk, mesh, per_fit_tree, chunk_size)
+        else:
+            self._function = jax.jit(of_chunk)
 
-    def _compiled(self, *leaves: Any) -> list[Any]:
-        """It runs now, even inside a trace of the caller's."""
-        return jax.tree.leaves(self._executable(self._tree.unflatten(leaves)))
-
-    @functools.cached_property
-    def _traced(self) -> Any:
-        return self._function.trace(self._tree.unflatten(self._shapes))
-
-    @functools.cached_property
-    def _executable(self) -> Any:
-        return self._traced.lower().compile()
+        self.compiled = noting_falls(self._call_executable)
+        self.jitted = noting_falls(self._call_jitted)
+        self._row_results: PyTree = None
+        self._kernel: Kernel | None = None
+        self._has_tried_kernel = False
 
     @property
-    def results(self) -> PyTree:
-        """The shapes of one row's."""
-        if self._results is None:
-            self._results = jax.tree.map(
+    def row_results(self) -> PyTree:
+        """The shapes of one row's results. They come with a stored kernel, or else from a trace."""
+        if self._row_results is None:
+            self._row_results = jax.tree.map(
                 lambda leaf: row_shape(leaf, has_rows=True), self._traced.out_info
             )
-        return self._results
+        return self._row_results
 
     def kernel(self, meanwhile: Callable[[], None]) -> Kernel | None:
-        """None if it cannot be one. XLA then runs it, and may still call kernels for its maps."""
-        if not self._kernels:
-            self._kernels.append(self._new_kernel(meanwhile))
-        return self._kernels[0]
+        """Return the function as a kernel, or None if it cannot be one.
 
-    def _new_kernel(self, meanwhile: Callable[[], None]) -> Kernel | None:
+        XLA then runs it, and may still call kernels for its maps.
+        """
+        if not self._has_tried_kernel:
+            self._kernel = self._load_or_compile(meanwhile)
+            self._has_tried_kernel = True
+        return self._kernel
+
+    def _load_or_compile(self, meanwhile: Callable[[], None]) -> Kernel | None:
+        """Return the kernel from the disk cache; or else compile it, and store it there."""
         try:
-            name = lasting_name((self._key, host())) if disk_cache.is_on() else None
-            if name and (stored := disk_cache.load(name)):
-                image, self._results = stored
+            name = lasting_name((self._disk_key, host())) if disk_cache.is_on() else None
+            stored = disk_cache.load(name) if name else None
+            if stored:
+                image, self._row_results = stored
                 return Kernel(image)
+
             with without_bookkeeping(), drafting_ahead():
                 # Its own code only moves rows about. The work is in its callees.
                 per_row = [False] * len(self._shapes)
@@ -162,9 +206,24 @@ class _ChunkProgram:
             kernel = draft.kernel
         except UnsupportedError:
             return None
+
         if name:
-            disk_cache.store(name, (kernel.image, self.results))
+            disk_cache.store(name, (kernel.image, self.row_results))
         return kernel
 
+    def _call_jitted(self, *leaves: AnyArray) -> list[Array]:
+        return jax.tree.leaves(self._function(self._tree.unflatten(leaves)))
 
-_program_for = functools.lru_cache(maxsize=32)(_ChunkProgram)
+    def _call_executable(self, *leaves: AnyArray) -> list[Array]:
+        return jax.tree.leaves(self._executable(self._tree.unflatten(leaves)))
+
+    @functools.cached_property
+    def _traced(self) -> jax.stages.Traced:
+        return self._function.trace(self._tree.unflatten(self._shapes))
+
+    @functools.cached_property
+    def _executable(self) -> jax.stages.Compiled:
+        return self._traced.lower().compile()
+
+
+_chunk_program_for = functools.lru_cache(maxsize=32)(_ChunkProgram)

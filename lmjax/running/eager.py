@@ -1,132 +1,211 @@
 """Solving concrete inputs now: by the kernel if it can, and otherwise by XLA.
 
-One brief fit of concrete inputs, where the time goes on getting in and out of the kernel.
+`solve_now` chooses the way on a CPU, and `solve_on_device` where the default device is an
+accelerator. Batches and long fits go on to `feeding`.
+
+In one brief fit, the time goes on getting in and out of the kernel. Such a fit runs on a `Bench`,
+which is a set of buffers that stay bound to the kernels from one call to the next.
 """
 
 import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from lmjax.core.named_types import PyTree
+from lmjax.core.named_types import DType, PyTree, Shape
 from lmjax.core.status import Status
 from lmjax.kernel.compiled import Worker
 from lmjax.kernel.nodes import UnsupportedError
-from lmjax.problem.definition import Inputs, Stage
+from lmjax.problem.definition import Inputs, Result, Stage
 from lmjax.problem.planning import choose_stages
-from lmjax.problem.rows import Rows, copied
+from lmjax.problem.rows import Leaf, Rows, copied
 from lmjax.problem.stage_run import StageRun
 from lmjax.running import backends
 from lmjax.running.chunks import in_equal_chunks
 from lmjax.running.feeding import solve_in_chunks
-from lmjax.running.program import Program
+from lmjax.running.program import LeafFunction, Program
 from lmjax.running.workspaces import ChunkWorkspace, XlaWorkspace, chunk_capacity
 
 
-class Bench:
-    """Buffers that the kernels are bound to once. The results lie in a single block."""
-
-    def __init__(self, program: Program) -> None:
-        self.inputs = [np.empty(*shape) for shape in program.signature.shapes]
-        layout = tuple((leaf.shape, leaf.dtype) for leaf in program.result_leaves)
-        words, self.unpack = _unpacker(layout)
-        self.block = np.zeros(words[-1], np.uint32)
-        self.results = [
-            self.block[first:]
-            .view(np.uint8)[: math.prod(shape) * dtype.itemsize]
-            .view(dtype)
-            .reshape(1, *shape)
-            for first, (shape, dtype) in zip(words, layout, strict=False)
-        ]
-        self.status = self.results[program.status_place]
-        self.workers: list[Worker] = []
-
-    def solve(self, program: Program, leaves: Sequence[Any]) -> None:
-        """Into `results`. Raises `UnsupportedError`."""
-        for buffer, leaf in zip(self.inputs, leaves, strict=True):
-            buffer[...] = leaf
-        for number in range(len(program.stages)):
-            if number == len(self.workers):
-                self.workers.append(Worker(program.kernel(number)))
-                self.workers[-1].bind([*self.inputs, *self.results * (2 if number else 1)], 1)
-            self.workers[number].run_again()
-            if self.status[0]:
-                break
-
-    def copies(self) -> list[Any]:
-        """The results as JAX's arrays."""
-        return self.unpack(self.block.copy())  # XLA may read it after this has returned
-
-
-def solve_brief(program: Program, leaves: Sequence[Any]) -> list[Any]:
-    benches = program.compiled.setdefault(Bench, [])
-    try:
-        bench = benches.pop()
-    except IndexError:
-        program.kernel(0)
-        bench = Bench(program)
-    bench.solve(program, leaves)
-    results = bench.copies()
-    benches.append(bench)
-    return results
-
-
-@functools.lru_cache(maxsize=32)
-def _unpacker(layout: tuple[Any, ...]) -> tuple[list[int], Callable[[np.ndarray], list[Any]]]:
-    """Where each array begins, and a program that splits them: far cheaper than a transfer each."""
-    sizes = [-(-math.prod(shape) * dtype.itemsize // 4) for shape, dtype in layout]
-    words = [0, *itertools.accumulate(size + size % 2 for size in sizes)]
-
-    def piece(block: Any, first: int, size: int, shape: tuple[int, ...], dtype: np.dtype) -> Any:
-        own = lax.slice(block, [first], [first + size])
-        if dtype == np.bool_:
-            flags = lax.bitcast_convert_type(own, np.uint8).ravel()[: math.prod(shape)]
-            return lax.ne(flags, np.uint8(0)).reshape(shape)
-        return lax.bitcast_convert_type(own.reshape(shape + (2,) * (dtype.itemsize == 8)), dtype)
-
-    return words, jax.jit(
-        lambda block: [
-            piece(block, w, n, *own) for w, n, own in zip(words, sizes, layout, strict=False)
-        ]
-    )
-
-
-def solve_now(program: Program, leaves: Sequence[Any], progress: bool | None = None) -> list[Any]:
-    """On the CPU."""
+def solve_now(
+    program: Program, leaves: Sequence[Leaf], progress: bool | None = None
+) -> list[Array]:
+    """Solve on the CPU, and return the leaves of the result."""
     if not program.refusal:
         backends.record(program.problem, None)
         try:
+            if program.is_batch:
+                return solve_in_chunks(program, leaves, None, progress)
             # A bench has XLA compile a small program, which would not repay a global fit.
-            if not (program.is_batch or program.problem.members) and program.brief_count:
+            if not program.problem.members and program.brief_count:
                 return solve_brief(program, leaves)
-            return solve_in_chunks(program, leaves, None, progress if program.is_batch else False)
+            return solve_in_chunks(program, leaves, None, progress=False)
         except UnsupportedError:
-            pass
+            pass  # the program now has a refusal
+
     backends.record(program.problem, program.refusal)
     if program.is_batch:
         return solve_in_chunks(program, leaves, functools.partial(XlaWorkspace, program), progress)
-    with jax.enable_x64(program.x64):
-        inputs, result = program.signature.tree.unflatten(jax.device_put(copied(leaves))), None
-    for stage in choose_stages(program.problem):
-        if result is None or not result.status.item():
-            result = _in_parts(program, stage, inputs, result)
-    results, program.result_tree = jax.tree.flatten(result)  # which spares it a trace
+    return _solve_alone_by_xla(program, leaves)
+
+
+def solve_on_device(
+    program: Program, leaves: Sequence[Leaf], compiled: LeafFunction, progress: bool | None
+) -> list[Array]:
+    """Solve with an accelerator as the default device. `compiled` solves whole arrays on it."""
+    arrays = [leaf.array if isinstance(leaf, Rows) else leaf for leaf in leaves]
+    rows = [leaf for leaf in leaves if isinstance(leaf, Rows)]
+    count = rows[0].shape[0] if rows else 1
+
+    host = backends.host_device()
+    is_on_device = any(
+        isinstance(array, jax.Array) and array.devices() != {host} for array in arrays
+    )
+    is_backend_chosen = program.problem.settings.method.backend != "auto"
+    may_stay_on_host = host and not (is_on_device or is_backend_chosen or program.refusal)
+    if may_stay_on_host and count <= program.brief_count:
+        with jax.default_device(host):  # the trip would take longer than the fits
+            return solve_now(program, leaves, progress)
+    if not program.is_batch:
+        return compiled(*copied(leaves))
+
+    capacity = chunk_capacity(program, backends.default_device())
+    next_power_of_two = 1 << (count - 1).bit_length()  # so that few sizes are compiled
+    chunk_size = min(capacity, next_power_of_two)
+    per_fit = program.signature.per_fit
+
+    if all(leaf.is_in_memory for leaf in rows) and (is_on_device or count <= capacity):
+        inputs = [leaf.on_device() if isinstance(leaf, Rows) else copied(leaf) for leaf in leaves]
+        results = in_equal_chunks(compiled, inputs, per_fit, chunk_size)
+        return [leaf.reshape(*rows[0].batch, *leaf.shape[1:]) for leaf in results]
+
+    shapes = program.signature.of_chunk(chunk_size)
+    make_workspace = functools.partial(ChunkWorkspace, shapes, per_fit, compiled)
+    return solve_in_chunks(program, leaves, make_workspace, progress)
+
+
+def solve_brief(program: Program, leaves: Sequence[Leaf]) -> list[Array]:
+    """Solve a lone fit on one of the program's benches, which no other thread uses meanwhile."""
+    spare_benches = program.compiled.setdefault(Bench, [])
+    try:
+        bench = spare_benches.pop()
+    except IndexError:
+        program.kernel(0)  # raises before a bench is made, if there can be no kernel
+        bench = Bench(program)
+
+    bench.solve(program, leaves)
+    results = bench.copies()
+    spare_benches.append(bench)
     return results
 
 
-def _in_parts(program: Program, stage: Stage, inputs: Inputs, earlier: PyTree) -> PyTree:
-    """`run_stage`, whose review is half of its compilation and is seldom needed."""
+class Bench:
+    """The buffers for one fit at a time, to which the kernels of a program are bound only once.
+
+    Attributes:
+        results: the leaves of the latest result, each with an axis of one row. They are views of a
+            single block of 32-bit words.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self._inputs = [np.empty(shape, dtype) for shape, dtype in program.signature.shapes]
+
+        layout = tuple((leaf.shape, leaf.dtype) for leaf in program.result_leaves)
+        (*starts, block_length), self._unpack = _block_plan(layout)
+        self._block = np.zeros(block_length, np.uint32)
+        self.results = []
+        for start, (shape, dtype) in zip(starts, layout, strict=True):
+            byte_count = math.prod(shape) * dtype.itemsize
+            leaf_bytes = self._block[start:].view(np.uint8)[:byte_count]
+            self.results.append(leaf_bytes.view(dtype).reshape(1, *shape))
+
+        self._status = self.results[program.status_place]
+        self._workers: list[Worker] = []  # for each stage that some fit has reached
+
+    def solve(self, program: Program, leaves: Sequence[Leaf]) -> None:
+        """Solve a fit into `results`. This raises `UnsupportedError` if a stage has no kernel."""
+        for buffer, leaf in zip(self._inputs, leaves, strict=True):
+            buffer[...] = leaf
+
+        for stage in range(len(program.stages)):
+            if stage == len(self._workers):
+                worker = Worker(program.kernel(stage))
+                self._workers.append(worker)
+                results_so_far = self.results if stage > 0 else []
+                worker.bind([*self._inputs, *results_so_far, *self.results], 1)
+            self._workers[stage].run_again()
+            if self._status[0]:  # zero is UNFINISHED
+                break
+
+    def copies(self) -> list[Array]:
+        """Return the leaves of the latest result as JAX's arrays."""
+        return self._unpack(self._block.copy())  # XLA may read it after this has returned
+
+
+@functools.lru_cache(maxsize=32)
+def _block_plan(layout: tuple[tuple[Shape, DType], ...]) -> tuple[list[int], LeafFunction]:
+    """Lay out arrays of these shapes and dtypes in one block of 32-bit words.
+
+    Returns:
+        The word at which each array begins, followed by the length of the block; and a program that
+        splits a block into JAX's arrays, which is far cheaper than a transfer for each.
+    """
+    word_counts = [-(-math.prod(shape) * dtype.itemsize // 4) for shape, dtype in layout]
+    # Each array begins at an even word, and so is aligned for numbers of 8 bytes.
+    offsets = [0, *itertools.accumulate(count + count % 2 for count in word_counts)]
+
+    def unpack(block: Array) -> list[Array]:
+        arrays = []
+        for start, count, (shape, dtype) in zip(offsets, word_counts, layout, strict=False):
+            words = lax.slice(block, [start], [start + count])
+            arrays.append(_reinterpret(words, shape, dtype))
+        return arrays
+
+    return offsets, jax.jit(unpack)
+
+
+def _reinterpret(words: Array, shape: Shape, dtype: DType) -> Array:
+    """Return the array of this shape and dtype whose bytes these 32-bit words hold."""
+    if dtype == np.bool_:
+        flags = lax.bitcast_convert_type(words, np.uint8).ravel()[: math.prod(shape)]
+        return lax.ne(flags, np.uint8(0)).reshape(shape)
+    if dtype.itemsize == 8:  # each number takes two words
+        shape = (*shape, 2)
+    return lax.bitcast_convert_type(words.reshape(shape), dtype)
+
+
+def _solve_alone_by_xla(program: Program, leaves: Sequence[Leaf]) -> list[Array]:
+    """Solve a lone fit by XLA, which compiles a later stage only if the fit needs it."""
+    with jax.enable_x64(program.x64):
+        inputs = program.signature.tree.unflatten(jax.device_put(copied(leaves)))
+
+    result = None
+    for stage in choose_stages(program.problem):
+        if result is None or result.status.item() == Status.UNFINISHED:
+            result = _run_stage_in_parts(program, stage, inputs, result)
+
+    # Telling the program the tree of its result spares it a trace.
+    result_leaves, program.result_tree = jax.tree.flatten(result)
+    return result_leaves
+
+
+def _run_stage_in_parts(
+    program: Program, stage: Stage, inputs: Inputs, earlier: Result | None
+) -> Result:
+    """Do as `run_stage` does, but compile each of its parts when that is first needed.
+
+    The review is half of the compilation, and is seldom needed.
+    """
 
     def call(part: Callable[[StageRun, PyTree], PyTree], argument: PyTree) -> PyTree:
-        def bound(inputs: Inputs, argument: PyTree) -> PyTree:
+        def run_part(inputs: Inputs, argument: PyTree) -> PyTree:
             return part(StageRun(program.problem, stage, inputs), argument)
 
-        return program.xla_stage((stage, part), bound, inputs, argument)
+        return program.xla_stage((stage, part), run_part, inputs, argument)
 
     state = call(StageRun.begin, earlier)
     while state.status.item() == Status.UNFINISHED:
@@ -135,29 +214,3 @@ def _in_parts(program: Program, stage: Stage, inputs: Inputs, earlier: PyTree) -
             break
         state = call(StageRun.review, state)
     return call(StageRun.finish, state)
-
-
-def solve_on_device(
-    program: Program, leaves: Sequence[Any], compiled: Callable[..., Any], progress: bool | None
-) -> list[Any]:
-    """With an accelerator as the default device. `compiled` solves whole arrays on it."""
-    arrays = [leaf.array if isinstance(leaf, Rows) else leaf for leaf in leaves]
-    count = next((leaf.shape[0] for leaf in leaves if isinstance(leaf, Rows)), 1)
-    host, is_chosen = backends.host_device(), program.problem.settings.method.backend != "auto"
-    is_resident = any(isinstance(a, jax.Array) and a.devices() != {host} for a in arrays)
-    if host and not (is_resident or is_chosen or program.refusal) and count <= program.brief_count:
-        with jax.default_device(host):  # the trip would take longer than the fits
-            return solve_now(program, leaves, progress)
-    if not program.is_batch:
-        return compiled(*copied(leaves))
-    capacity = chunk_capacity(program, backends.default_device())
-    rows = [leaf for leaf in leaves if isinstance(leaf, Rows)]
-    size = min(capacity, 1 << (count - 1).bit_length())  # so that few sizes compile
-    flags = program.signature.per_fit
-    if not (all(leaf.is_in_memory for leaf in rows) and (is_resident or count <= capacity)):
-        shapes = program.signature.of_chunk(size)
-        workspace = functools.partial(ChunkWorkspace, shapes, flags, compiled)
-        return solve_in_chunks(program, leaves, workspace, progress)
-    whole = [leaf.on_device() if isinstance(leaf, Rows) else copied(leaf) for leaf in leaves]
-    found = in_equal_chunks(compiled, whole, flags, size)
-    return [leaf.reshape(*rows[0].batch, *leaf.shape[1:]) for leaf in found]

@@ -1,12 +1,16 @@
-"""A batch in XLA alone, for `jax.export`, for Windows and for models that the kernel cannot take.
+"""Solving a batch in XLA alone: for `jax.export`, for Windows, and for models with no kernel.
 
-A pass packs unfinished fits side by side, steps them until half have finished, and writes their
-states back. So at least half of its lanes do useful work, until no fit waits.
+Under a plain `vmap` every fit would take as many steps as the slowest. So the fits wait in a queue,
+and are run in *passes*. A pass packs unfinished fits side by side, one in each *lane*, steps them
+until half have finished, and writes their states back. The next pass fills the free lanes from the
+queue. So at least half of the lanes do useful work, until no fit waits.
+
+Throughout, `per_fit` is a pytree like the inputs, which is true at each leaf that has a row for
+each fit.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,55 +20,57 @@ from lmjax.core.linear import unrolled
 from lmjax.core.named_types import PyTree
 from lmjax.core.state import State, select
 from lmjax.core.status import Status
-from lmjax.problem.definition import Inputs, ResidualProblem, Stage
+from lmjax.problem.definition import Inputs, ResidualProblem, Result, Stage
 from lmjax.problem.planning import choose_stages
 from lmjax.problem.stage_run import StageRun, continued, run_stage
 from lmjax.tracing.jax_versions import BATCHED_LAPACK_MAY_HANG
 
-# Shares of the batch in a pass of the first stage and of a later one. Each has one width, since a
-# copy of the step for another would be compiled too.
-_FIRST_SHARE, _LATER_SHARE = 16, 256
-_NARROWEST = 256  # an accelerator takes as long over fewer lanes
-_SLOW_SHARE = 64  # a loop whose fits can be handed off does not wait for the last in so many
-_CPU_BYTES, _CPU_LANES = 2**20, 64  # a pass should stay in the cache
+# On an accelerator a pass has a lane for one fit in so many, in the first stage and in a later one.
+# Each stage has a single width, since a copy of the step for another would be compiled too.
+_FIRST_SHARE = 16
+_LATER_SHARE = 256
+# An accelerator takes as long over fewer lanes than this.
+_NARROWEST = 256
+# A loop whose fits can be handed off to the CPU does not wait for the last fit in so many.
+_SLOW_SHARE = 64
+
+# On a CPU a pass should stay in the cache, so it has at most so many bytes and lanes.
+_CPU_BYTES = 2**20
+_CPU_LANES = 64
 
 
-class _Pass(NamedTuple):
+class _LaneStates(NamedTuple):
+    """The lanes of one pass, as they are stepped."""
+
+    states: State  # of the fit in each lane
+    is_busy: Array  # whether that fit is still running
+    step_count: Array  # how many steps the pass has taken
+
+
+class _PassEnd(NamedTuple):
+    """What one pass leaves for the next."""
+
     fits: Array  # the row in each lane
-    busy: Array
-    taken: Array  # from the queue
+    is_busy: Array  # whether that row is still running
+    taken_count: Array  # how many rows have left the queue
     states: State  # of every row
-    lane_steps: Array
-
-
-def _width(problem: ResidualProblem, is_later: bool, capacity: int, platform: str) -> int:
-    if platform != "cpu":
-        share = _LATER_SHARE if is_later else _FIRST_SHARE
-        return max(capacity // share, min(capacity, _NARROWEST))
-    size, solver = problem.layout.size, problem.settings.method.linear_solver
-    calls_lapack = solver in ("svd", "dual") or (size > unrolled.MAX_SIZE and solver != "cg")
-    if calls_lapack and BATCHED_LAPACK_MAY_HANG:
-        return 1
-    lane_bytes = (problem.residual_count + size) * (size + 2) * problem.layout.dtype.itemsize
-    return max(1, min(_CPU_BYTES // lane_bytes, _CPU_LANES // (4 if is_later else 1), capacity))
-
-
-def solve_packed(
-    problem: ResidualProblem, inputs: Inputs, per_fit: Inputs, count: Any, platform: str
-) -> Any:
-    """Solve the first `count` rows of the inputs that are marked in `per_fit`."""
-    return solve_and_count(problem, inputs, per_fit, count, platform)[0]
+    lane_steps: Array  # the steps of all lanes so far, the idle ones included
 
 
 def solve_and_count(
-    problem: ResidualProblem, inputs: Inputs, per_fit: Inputs, count: Any, platform: str
-) -> tuple[Any, Array]:
-    """The results, and the steps of all lanes, the idle ones included."""
-    results, total = None, jnp.float32(0)
+    problem: ResidualProblem, inputs: Inputs, per_fit: Inputs, count: Array | int, platform: str
+) -> tuple[Result, Array]:
+    """Solve the first `count` rows of a batch, through every stage.
+
+    Returns:
+        The results; and the number of steps that all lanes took, the idle ones included.
+    """
+    results = None
+    total_steps = jnp.float32(0)
     for stage in choose_stages(problem, "batch"):
         results, lane_steps = solve_stage(problem, stage, inputs, per_fit, count, platform, results)
-        total += lane_steps
-    return results, total
+        total_steps += lane_steps
+    return results, total_steps
 
 
 def solve_stage(
@@ -72,167 +78,221 @@ def solve_stage(
     stage: Stage,
     inputs: Inputs,
     per_fit: Inputs,
-    count: Any,
+    count: Array | int,
     platform: str,
-    earlier: Any,
-) -> tuple[Any, Array]:
-    """As `solve_and_count`, for the fits that the `earlier` results, if any, leave unfinished."""
+    earlier: Result | None,
+) -> tuple[Result, Array]:
+    """Run one stage of `solve_and_count`, on the fits that `earlier` results leave unfinished."""
     pairs = zip(jax.tree.leaves(inputs), jax.tree.leaves(per_fit), strict=True)
-    capacity = next(len(leaf) for leaf, flag in pairs if flag)
+    capacity = next(len(leaf) for leaf, has_rows in pairs if has_rows)
     if problem.is_structured or problem.sparsity:
-        found = _one_by_one(problem, stage, inputs, per_fit, capacity, count, earlier)
-        return found, jnp.float32(0)
-    wanted = jnp.arange(capacity, dtype=jnp.int32) < count
+        results = _solve_one_by_one(problem, stage, inputs, per_fit, capacity, count, earlier)
+        return results, jnp.float32(0)
+
+    is_later = earlier is not None
+    is_wanted = jnp.arange(capacity, dtype=jnp.int32) < count
     if earlier is not None:
-        wanted &= earlier.status == Status.UNFINISHED.value
+        is_wanted &= earlier.status == Status.UNFINISHED.value
+    width = _lane_count(problem, is_later, capacity, platform)
+
     run = _BatchRun(problem, stage, inputs, per_fit)
-    width = _width(problem, earlier is not None, capacity, platform)
-    states = run.each(StageRun.begin, None, earlier)
-    waiting = wanted & run.each(StageRun.continues, None, states)
-    states, lane_steps = run.passes(states, waiting, width)
-    return run.finish(states, wanted, width, earlier), lane_steps
+    states = run.for_each(StageRun.begin, inputs, earlier)
+    is_waiting = is_wanted & run.for_each(StageRun.continues, inputs, states)
+    last_pass = run.run_passes(states, is_waiting, width)
+    return run.finish(last_pass.states, is_wanted, width, earlier), last_pass.lane_steps
 
 
-def solve_most(problem: ResidualProblem, inputs: Inputs, per_fit: Inputs) -> Any:
-    """The first stage as one pass of the whole batch, which leaves the slowest fits unfinished."""
+def solve_most(problem: ResidualProblem, inputs: Inputs, per_fit: Inputs) -> Result:
+    """Run the first stage as one pass of the whole batch, and leave the slowest fits unfinished."""
     run = _BatchRun(problem, choose_stages(problem, "batch")[0], inputs, per_fit)
-    states = run.each(StageRun.begin, None)
-    busy = run.each(StageRun.continues, None, states)
-    states, _, _ = run.steps(None, states, busy, enough=len(busy) // _SLOW_SHARE)
-    return run.each(StageRun.finish, None, states)
+    states = run.for_each(StageRun.begin, inputs)
+    is_busy = run.for_each(StageRun.continues, inputs, states)
+    lanes = run.step_lanes(inputs, states, is_busy, until_busy=len(is_busy) // _SLOW_SHARE)
+    return run.for_each(StageRun.finish, inputs, lanes.states)
 
 
-def _one_by_one(
+def queue_of(is_waiting: Array) -> tuple[Array, Array]:
+    """Return a queue of the rows that wait, and how many of them there are.
+
+    The queue is as long as the batch. Its unused places hold the index one past the last row.
+    """
+    nowhere = len(is_waiting)
+    rows = jnp.arange(nowhere, dtype=jnp.int32)
+    waiting_so_far = jnp.cumsum(is_waiting, dtype=jnp.int32)
+    empty_queue = jnp.full_like(waiting_so_far, nowhere)
+    places = jnp.where(is_waiting, waiting_so_far - 1, nowhere)
+    return empty_queue.at[places].set(rows, mode="drop"), waiting_so_far[-1]
+
+
+def _lane_count(problem: ResidualProblem, is_later: bool, capacity: int, platform: str) -> int:
+    """Return the width of the passes of a stage, in a batch of `capacity` rows."""
+    if platform != "cpu":
+        share = _LATER_SHARE if is_later else _FIRST_SHARE
+        return max(capacity // share, min(capacity, _NARROWEST))
+
+    size = problem.layout.size
+    solver = problem.settings.method.linear_solver
+    calls_lapack = solver in ("svd", "dual") or (size > unrolled.MAX_SIZE and solver != "cg")
+    if calls_lapack and BATCHED_LAPACK_MAY_HANG:
+        return 1
+
+    lane_bytes = (problem.residual_count + size) * (size + 2) * problem.layout.dtype.itemsize
+    most_lanes = _CPU_LANES // 4 if is_later else _CPU_LANES
+    return max(1, min(_CPU_BYTES // lane_bytes, most_lanes, capacity))
+
+
+def _solve_one_by_one(
     problem: ResidualProblem,
     stage: Stage,
     inputs: Inputs,
     per_fit: Inputs,
     capacity: int,
-    count: Any,
-    earlier: Any,
-) -> Any:
-    """Each fills the lanes by itself."""
+    count: Array | int,
+    earlier: Result | None,
+) -> Result:
+    """Run a stage on each row in turn, for fits so large that each fills the lanes by itself."""
 
-    @jax.jit
-    def solve(row: Array) -> Any:
-        one = jax.tree.map(lambda leaf, flag: leaf[row] if flag else leaf, inputs, per_fit)
+    @jax.jit  # traced once, for its shapes and for the loop
+    def solve(row: Array) -> Result:
+        row_inputs = jax.tree.map(
+            lambda leaf, has_rows: leaf[row] if has_rows else leaf, inputs, per_fit
+        )
         if earlier is None:
-            return run_stage(problem, stage, one)
-        return continued(problem, stage, one, jax.tree.map(lambda leaf: leaf[row], earlier))
+            return run_stage(problem, stage, row_inputs)
+        return continued(problem, stage, row_inputs, jax.tree.map(lambda leaf: leaf[row], earlier))
 
-    def add(row: Array, results: Any) -> Any:
-        return jax.tree.map(lambda whole, own: whole.at[row].set(own), results, solve(row))
+    def fill_row(row: Array, results: Result) -> Result:
+        return jax.tree.map(lambda leaf, value: leaf.at[row].set(value), results, solve(row))
 
     shapes = solve.eval_shape(jnp.int32(0))
-    blank = jax.tree.map(lambda a: jnp.zeros((capacity, *a.shape), a.dtype), shapes)
-    return lax.fori_loop(jnp.int32(0), jnp.asarray(count, jnp.int32), add, blank)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), jnp.asarray(count, jnp.int32), fill_row, blank)
+
+
+class _BatchRun(NamedTuple):
+    """One stage of a batch: what a `StageRun` is to a single fit."""
+
+    problem: ResidualProblem
+    stage: Stage
+    inputs: Inputs  # of every row
+    per_fit: Inputs
+
+    def inputs_of(self, fits: Array) -> Inputs:
+        """Return the inputs of the rows with these numbers."""
+        return jax.tree.map(
+            lambda leaf, has_rows: _take(leaf, fits) if has_rows else leaf,
+            self.inputs,
+            self.per_fit,
+        )
+
+    def for_each(self, method: Callable[..., PyTree], inputs: Inputs, *arguments: PyTree) -> PyTree:
+        """Map a method of `StageRun` over the rows of these inputs and of its arguments."""
+
+        def for_row(row_inputs: Inputs, row_arguments: tuple[PyTree, ...]) -> PyTree:
+            return method(StageRun(self.problem, self.stage, row_inputs), *row_arguments)
+
+        input_axes = jax.tree.map(lambda has_rows: 0 if has_rows else None, self.per_fit)
+        return jax.vmap(for_row, (input_axes, 0))(inputs, arguments)
+
+    def step_lanes(
+        self, inputs: Inputs, states: State, is_busy: Array, until_busy: Array | int
+    ) -> _LaneStates:
+        """Step the fits that have these inputs, until no more than `until_busy` still run."""
+
+        def advance_if_busy(run: StageRun, state: State, is_busy: Array) -> tuple[State, Array]:
+            state = select(is_busy, run.advance(state), state)
+            return state, is_busy & run.continues(state)
+
+        def step(lanes: _LaneStates) -> _LaneStates:
+            states, is_busy = self.for_each(advance_if_busy, inputs, lanes.states, lanes.is_busy)
+            return _LaneStates(states, is_busy, lanes.step_count + 1)
+
+        def goes_on(lanes: _LaneStates) -> Array:
+            return jnp.sum(lanes.is_busy, dtype=jnp.int32) > until_busy
+
+        return lax.while_loop(goes_on, step, _LaneStates(states, is_busy, jnp.float32(0)))
+
+    def run_passes(self, states: State, is_waiting: Array, width: int) -> _PassEnd:
+        """Step all the rows that wait until they stop, in passes of `width` lanes."""
+        queue, queue_length = queue_of(is_waiting)
+        nowhere = len(queue)
+
+        def run_pass(last: _PassEnd) -> _PassEnd:
+            # Each free lane takes the next row from the queue, while there is one.
+            places = last.taken_count + jnp.cumsum(~last.is_busy, dtype=jnp.int32) - 1
+            is_refilled = ~last.is_busy & (places < queue_length)
+            is_busy = last.is_busy | is_refilled
+            taken_count = last.taken_count + jnp.sum(is_refilled, dtype=jnp.int32)
+            new_fits = jnp.where(is_refilled, _take(queue, places), nowhere)
+            fits = jnp.where(last.is_busy, last.fits, new_fits)
+
+            # An empty lane repeats a real fit: rows past the end may hold anything.
+            sources = jnp.where(is_busy, fits, jnp.min(fits))
+            until_busy = jnp.where(taken_count < queue_length, width // 2, 0)
+            packed = _take(last.states, sources)
+            lanes = self.step_lanes(self.inputs_of(sources), packed, is_busy, until_busy)
+
+            return _PassEnd(
+                fits=fits,
+                is_busy=lanes.is_busy,
+                taken_count=taken_count,
+                lane_steps=last.lane_steps + lanes.step_count * width,
+                states=_put(last.states, fits, lanes.states),
+            )
+
+        def has_rows_left(last: _PassEnd) -> Array:
+            return queue_length - last.taken_count + jnp.sum(last.is_busy, dtype=jnp.int32) > 0
+
+        empty = _PassEnd(
+            fits=jnp.zeros(width, jnp.int32),
+            is_busy=jnp.zeros(width, bool),
+            taken_count=jnp.int32(0),
+            states=states,
+            lane_steps=jnp.float32(0),
+        )
+        return lax.while_loop(has_rows_left, run_pass, empty)
+
+    def finish(self, states: State, is_wanted: Array, width: int, earlier: Result | None) -> Result:
+        """Return the results of the wanted rows, which are made `width` at a time.
+
+        The other rows keep their `earlier` results, or have zeros if there are none.
+        """
+        queue, queue_length = queue_of(is_wanted)
+        nowhere = len(queue)
+
+        @jax.jit  # traced once, for its shapes and for the loop
+        def finish_rows(inputs: Inputs, row_states: State) -> Result:
+            return self.for_each(StageRun.finish, inputs, row_states)
+
+        def finish_block(first: Array) -> tuple[Array, Result]:
+            """Return the rows from this place of the queue onwards, and their results."""
+            places = first + jnp.arange(width, dtype=jnp.int32)
+            sources = _take(queue, jnp.minimum(places, queue_length - 1))
+            fits = jnp.where(places < queue_length, sources, nowhere)
+            return fits, finish_rows(self.inputs_of(sources), _take(states, sources))
+
+        def add_block(carry: tuple[Array, Result]) -> tuple[Array, Result]:
+            first, results = carry
+            return first + width, _put(results, *finish_block(first))
+
+        def has_rows_left(carry: tuple[Array, Result]) -> Array:
+            first, _ = carry
+            return first < queue_length
+
+        if earlier is None:
+            _, shapes = jax.eval_shape(finish_block, jnp.int32(0))
+            earlier = jax.tree.map(
+                lambda leaf: jnp.zeros((len(queue), *leaf.shape[1:]), leaf.dtype), shapes
+            )
+        _, results = lax.while_loop(has_rows_left, add_block, (jnp.int32(0), earlier))
+        return results
 
 
 def _take(tree: PyTree, fits: Array) -> PyTree:
+    """Return these rows of each leaf. An index past the end gives the last row."""
     return jax.tree.map(lambda leaf: jnp.take(leaf, fits, axis=0, mode="clip"), tree)
 
 
 def _put(tree: PyTree, fits: Array, rows: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf, own: leaf.at[fits].set(own, mode="drop"), tree, rows)
-
-
-def queue_of(waiting: Array) -> tuple[Array, Array]:
-    """The rows that wait, followed by one past the last row; and how many there are."""
-    rows, places = jnp.arange(len(waiting), dtype=jnp.int32), jnp.cumsum(waiting, dtype=jnp.int32)
-    queue = jnp.full_like(places, len(rows)).at[jnp.where(waiting, places - 1, len(rows))]
-    return queue.set(rows, mode="drop"), places[-1]
-
-
-class _BatchRun:
-    def __init__(
-        self, problem: ResidualProblem, stage: Stage, inputs: Inputs, per_fit: Inputs
-    ) -> None:
-        self.run, self.inputs, self.per_fit = (
-            functools.partial(StageRun, problem, stage),
-            inputs,
-            per_fit,
-        )
-
-    def rows(self, fits: Array) -> Inputs:
-        return jax.tree.map(
-            lambda leaf, flag: _take(leaf, fits) if flag else leaf, self.inputs, self.per_fit
-        )
-
-    def each(self, method: Callable[..., Any], rows: Inputs | None, *arguments: Any) -> Any:
-        axes = jax.tree.map(lambda flag: 0 if flag else None, self.per_fit)
-        mapped = jax.vmap(lambda one, own: method(self.run(one), *own), (axes, 0))
-        return mapped(self.inputs if rows is None else rows, arguments)
-
-    def steps(
-        self, rows: Inputs | None, states: State, busy: Array, enough: Array | int
-    ) -> tuple[State, Array, Array]:
-        """Until only `enough` lanes are busy. Gives the states, those flags and the step count."""
-
-        def advance(run: StageRun, state: State, busy: Array) -> tuple[State, Array]:
-            state = select(busy, run.advance(state), state)
-            return state, busy & run.continues(state)
-
-        def step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-            states, busy, count = carry
-            states, busy = self.each(advance, rows, states, busy)
-            return states, busy, count + 1
-
-        def goes_on(carry: tuple[State, Array, Array]) -> Array:
-            return jnp.sum(carry[1], dtype=jnp.int32) > enough
-
-        return lax.while_loop(goes_on, step, (states, busy, jnp.float32(0)))
-
-    def passes(self, states: State, waiting: Array, width: int) -> tuple[State, Array]:
-        queue, length = queue_of(waiting)
-        nowhere = len(queue)
-
-        def one_pass(last: _Pass) -> _Pass:
-            places = last.taken + jnp.cumsum(~last.busy, dtype=jnp.int32) - 1
-            new = ~last.busy & (places < length)
-            busy, taken = last.busy | new, last.taken + jnp.sum(new, dtype=jnp.int32)
-            fits = jnp.where(last.busy, last.fits, jnp.where(new, _take(queue, places), nowhere))
-            # An empty lane repeats a real fit: rows past the end may hold anything.
-            source = jnp.where(busy, fits, jnp.min(fits))
-            enough = jnp.where(taken < length, width // 2, 0)
-            packed = _take(last.states, source)
-            packed, busy, count = self.steps(self.rows(source), packed, busy, enough)
-            lane_steps = last.lane_steps + count * width
-            return _Pass(fits, busy, taken, _put(last.states, fits, packed), lane_steps)
-
-        first = _Pass(
-            jnp.zeros(width, jnp.int32),
-            jnp.zeros(width, bool),
-            jnp.int32(0),
-            states,
-            jnp.float32(0),
-        )
-        last = lax.while_loop(
-            lambda p: length - p.taken + jnp.sum(p.busy, dtype=jnp.int32) > 0,
-            one_pass,
-            first,
-        )
-        return last.states, last.lane_steps
-
-    def finish(self, states: State, wanted: Array, width: int, results: Any) -> Any:
-        """Put the results of the wanted rows among those of the others."""
-        queue, length = queue_of(wanted)
-
-        @jax.jit  # traced once, for its shapes and for the loop
-        def finished(rows: Inputs, own: State) -> Any:
-            return self.each(StageRun.finish, rows, own)
-
-        def block(first: Array) -> tuple[Array, Any]:
-            places = first + jnp.arange(width, dtype=jnp.int32)
-            source = _take(queue, jnp.minimum(places, length - 1))
-            return jnp.where(places < length, source, len(queue)), finished(
-                self.rows(source), _take(states, source)
-            )
-
-        if results is None:
-            shapes = jax.eval_shape(block, jnp.int32(0))[1]
-            results = jax.tree.map(lambda s: jnp.zeros((len(queue), *s.shape[1:]), s.dtype), shapes)
-        return lax.while_loop(
-            lambda carry: carry[0] < length,
-            lambda carry: (carry[0] + width, _put(carry[1], *block(carry[0]))),
-            (jnp.int32(0), results),
-        )[1]
+    """Return the tree with these rows of each leaf replaced. An index past the end is dropped."""
+    return jax.tree.map(lambda leaf, values: leaf.at[fits].set(values, mode="drop"), tree, rows)

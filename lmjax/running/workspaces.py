@@ -1,8 +1,14 @@
-"""What one thread needs to work on a chunk of a batch, by either back end.
+"""Workspaces: what one thread needs to work on the chunks of a batch, by either back end.
 
-Threads that have run out of chunks join the kernels that others are still running.
+`feeding` gives each of its threads a workspace, and uses these members of it:
 
-Hard fits cluster, as in one part of an image, so equal chunks are not equal work.
+- `work(take_chunks)` runs the thread's loop over chunks, and whatever is to follow that.
+- `solve(inputs, results)` writes the results of one chunk.
+- `stop()` is called from another thread, and sets `is_stopped`. Once it has returned, nothing more
+  is written.
+
+A `KernelWorkspace` runs the kernels of a solve on rows where they lie. The others run code that was
+compiled for one length of chunk, and so pad each chunk to that length.
 """
 
 import contextlib
@@ -10,65 +16,115 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
+from lmjax.core.named_types import AnyArray
 from lmjax.kernel.compiled import Kernel, Worker, aligned_empty, has_plain_rows
+from lmjax.problem.definition import ResidualProblem, Result, Stage
 from lmjax.problem.feasibility import device_memory
 from lmjax.problem.planning import choose_stages
 from lmjax.running.backends import default_device
 from lmjax.running.packing import solve_stage
-from lmjax.running.program import Program
+from lmjax.running.program import InputSignature, LeafFunction, Program
+
+# On a CPU a chunk has at most so many values and fits, which is a few milliseconds of work.
+_CPU_VALUES = 2**20
+_CPU_FITS = 8192
+
+_MAX_ACCELERATOR_FITS = 2**20
+# A wide pass on an accelerator may hold so many copies of a fit's Jacobian and state.
+_COPIES = 16
+# One chunk may take this share of an accelerator's memory. Two are in flight at a time.
+_MEMORY_SHARE = 0.25
+
+Arrays = Sequence[np.ndarray]
+
+
+def chunk_capacity(program: Program, device: "jax.Device | None") -> int:
+    """Return the number of fits in a chunk. With no device, it is for a CPU."""
+    problem = program.problem
+    if problem.is_structured or problem.sparsity:
+        return min(max(_CPU_VALUES // 16 // problem.residual_count, 1), _CPU_FITS)
+
+    # Beside its residuals, a fit has a square matrix, a history, and perhaps a longer input.
+    size = problem.layout.size
+    pairs = zip(program.signature.shapes, program.signature.per_fit, strict=True)
+    longest_row = max((math.prod(shape) for (shape, _), has_rows in pairs if has_rows), default=0)
+    surplus_input = max(longest_row - problem.residual_count, 0)
+    other_values = size**2 + 5 * problem.settings.history_length + surplus_input
+
+    if device is None or device.platform == "cpu":
+        fewest_fits = 64 if size <= 64 else 1
+        fits = _CPU_VALUES // (problem.residual_count + other_values)
+        return min(max(fits, fewest_fits), _CPU_FITS)
+
+    fit_values = problem.residual_count * (size + 2) + other_values
+    fit_bytes = _COPIES * fit_values * problem.layout.dtype.itemsize
+    fits = int(_MEMORY_SHARE * device_memory(device) / fit_bytes)
+    return max(1, min(fits, _MAX_ACCELERATOR_FITS))
 
 
 class Crew:
+    """The threads of one batch. Those that run out of chunks join the kernels that others run.
+
+    Hard fits cluster, as in one part of an image, so equal chunks are not equal work.
+    """
+
     def __init__(self) -> None:
         self._changed = threading.Condition()
-        self._owners = 0
-        self._open: dict[Worker, int] = {}  # with the number of its stage
-        self._helped: list[Worker] = []  # once for each helper
+        self._taking_count = 0  # of the threads that are still taking chunks
+        self._running: dict[Worker, int] = {}  # with the number of its stage
+        self._helped: list[Worker] = []  # once for each thread that helps it
 
     @contextlib.contextmanager
-    def on_own_chunks(self) -> Iterator[None]:
-        """While any thread is, there may be more to help with."""
+    def taking_chunks(self) -> Iterator[None]:
+        """Mark this thread as taking chunks. While any is, there may be more to help with."""
         with self._changed:
-            self._owners += 1
+            self._taking_count += 1
         try:
             yield
         finally:
             with self._changed:
-                self._owners -= 1
+                self._taking_count -= 1
                 self._changed.notify_all()
 
     def run(self, worker: Worker, stage: int) -> None:
-        """Returns when all the rows that it is bound to are written, whoever took them."""
+        """Run a worker's job, and return when all of its rows are written, whoever took them."""
         with self._changed:
-            self._open[worker] = stage
+            self._running[worker] = stage
             self._changed.notify_all()
         try:
             worker.run()
         finally:
             with self._changed:
-                del self._open[worker]
+                del self._running[worker]
                 self._changed.wait_for(lambda: worker not in self._helped)
 
-    def help(self, own_worker: Callable[[int], Worker]) -> None:
-        """Until no thread has a chunk. `own_worker` gives this thread's for a stage."""
-        while found := self._wait_for_rows():
-            worker, stage = found
+    def help_others(self, worker_for: Callable[[int], Worker]) -> None:
+        """Join the jobs of other threads, until none of them has a chunk.
+
+        `worker_for` gives this thread's worker for a stage.
+        """
+        while job := self._wait_for_rows():
+            busy_worker, stage = job
             try:
-                own_worker(stage).join(worker)
+                worker_for(stage).join(busy_worker)
             finally:
                 with self._changed:
-                    self._helped.remove(worker)
+                    self._helped.remove(busy_worker)
                     self._changed.notify_all()
 
     def _wait_for_rows(self) -> tuple[Worker, int] | None:
+        """Sign up to help a worker with rows left, and return it with the number of its stage.
+
+        Return None once no thread is taking chunks.
+        """
         with self._changed:
-            while self._owners:
-                for worker, stage in self._open.items():
+            while self._taking_count:
+                for worker, stage in self._running.items():
                     if worker.has_rows_left:
                         self._helped.append(worker)
                         return worker, stage
@@ -76,164 +132,180 @@ class Crew:
         return None
 
 
-_CPU_VALUES, _CPU_FITS = 2**20, 8192  # a chunk is a few milliseconds of work
-_MAX_ACCELERATOR_FITS = 2**20
-_COPIES = 16  # of a fit's Jacobian and state that a wide pass may hold
-_MEMORY_SHARE = 0.25  # for one chunk; two are in flight
-
-Arrays = Sequence[np.ndarray]
-
-
-def chunk_capacity(program: Program, device: Any) -> int:
-    problem, size = program.problem, program.problem.layout.size
-    pairs = zip(program.signature.shapes, program.signature.per_fit, strict=True)
-    largest = max((math.prod(shape) for (shape, _), flag in pairs if flag), default=0)
-    if problem.is_structured or problem.sparsity:
-        return min(max(_CPU_VALUES // 16 // problem.residual_count, 1), _CPU_FITS)
-    own = size**2 + 5 * problem.settings.history_length + max(largest - problem.residual_count, 0)
-    if device is None or device.platform == "cpu":
-        return min(
-            max(_CPU_VALUES // (problem.residual_count + own), 64 if size <= 64 else 1), _CPU_FITS
-        )
-    fit_bytes = (
-        _COPIES * (problem.residual_count * (size + 2) + own) * problem.layout.dtype.itemsize
-    )
-    return max(
-        1, min(int(_MEMORY_SHARE * device_memory(device) / fit_bytes), _MAX_ACCELERATOR_FITS)
-    )
-
-
 class KernelWorkspace:
-    """The kernel reads the caller's memory and writes the results in place."""
+    """A workspace whose kernels read the caller's memory, and write the results in place."""
 
     def __init__(self, program: Program) -> None:
-        self._kernel, self._stages = program.kernel, range(len(program.stages))
-        self._flags, self._status = program.signature.per_fit, program.status_place
-        self._workers: dict[int, Worker] = {}
-        self._writing, self.crew = threading.Lock(), Crew()
+        self._program = program
+        self._status_place = program.status_place
+        self._workers: dict[int, Worker] = {}  # by the number of the stage
+        self._writing = threading.Lock()
+        self.crew = Crew()
         self.is_stopped = False
 
-    def work(self, own_chunks: Callable[[], None]) -> None:
-        with self.crew.on_own_chunks():
-            own_chunks()
-        self.crew.help(self.worker)
-
-    def worker(self, stage: int) -> Worker:
-        if stage not in self._workers:
-            self._workers[stage] = Worker(self._kernel(stage))
-        return self._workers[stage]
+    def work(self, take_chunks: Callable[[], None]) -> None:
+        """Take chunks until none is left, and then help the other threads with theirs."""
+        with self.crew.taking_chunks():
+            take_chunks()
+        self.crew.help_others(self._worker_for)
 
     def solve(self, inputs: Arrays, results: Arrays) -> None:
-        pairs = zip(inputs, self._flags, strict=True)
-        inputs = [a if has_plain_rows(a, flag) else np.array(a, order="C") for a, flag in pairs]
-        for number in self._stages:
-            if self.is_stopped or number and results[self._status].all():
+        """Run the stages on a chunk, until each of its fits has a status."""
+        inputs = [
+            array if has_plain_rows(array, has_rows) else np.array(array, order="C")
+            for array, has_rows in zip(inputs, self._program.signature.per_fit, strict=True)
+        ]
+        for stage in range(len(self._program.stages)):
+            is_later = stage > 0
+            # A status of zero is UNFINISHED.
+            if self.is_stopped or (is_later and results[self._status_place].all()):
                 break
-            worker = self.worker(number)
+
+            worker = self._worker_for(stage)
+            results_so_far = results if is_later else ()
             with self._writing:
                 if not self.is_stopped:
-                    worker.bind([*inputs, *results, *(results if number else ())], len(results[0]))
-                    self.crew.run(worker, number)
+                    worker.bind([*inputs, *results_so_far, *results], len(results[0]))
+                    self.crew.run(worker, stage)
                     worker.release()
 
     def stop(self) -> None:
-        """From another thread. Once this returns, nothing more is written."""
+        """Stop the kernels, and wait until they write no more."""
         self.is_stopped = True
         for worker in list(self._workers.values()):
             worker.stop()
         with self._writing:
             pass
 
+    def _worker_for(self, stage: int) -> Worker:
+        if stage not in self._workers:
+            self._workers[stage] = Worker(self._program.kernel(stage))
+        return self._workers[stage]
+
 
 class _PaddedWorkspace:
-    """Copies rows into buffers of one length, so that a new size of batch compiles nothing."""
+    """A workspace that copies rows into buffers of one length, so that no new size is compiled.
 
-    def __init__(self, shapes: Sequence[Any], flags: Sequence[bool]) -> None:
-        """`shapes` are those of a whole chunk's inputs, and `flags` marks those with rows."""
-        self._shapes, self._flags = shapes, flags
-        self._buffers: dict[int, np.ndarray] = {}
-        self._writing, self.is_stopped = threading.Lock(), False
+    Args:
+        shapes: those of the inputs of a full chunk.
+        per_fit: marks the inputs that have rows.
+    """
 
-    def work(self, own_chunks: Callable[[], None]) -> None:
-        own_chunks()
+    def __init__(self, shapes: Sequence[jax.ShapeDtypeStruct], per_fit: Sequence[bool]) -> None:
+        self._shapes = shapes
+        self._per_fit = per_fit
+        self._buffers: dict[int, np.ndarray] = {}  # by the place of the input
+        self._writing = threading.Lock()
+        self.is_stopped = False
+
+    def work(self, take_chunks: Callable[[], None]) -> None:
+        take_chunks()
 
     def solve(self, inputs: Arrays, results: Arrays) -> None:
-        count, arrays = len(results[0]), list(inputs)
-        for place in np.flatnonzero(self._flags).tolist():
-            arrays[place] = self._padded(place, inputs[place])
-        found = jax.device_get(self._run(arrays, count))
-        with self._writing:
-            for whole, part in zip(results, () if self.is_stopped else found, strict=False):
-                whole[:] = part[:count]
+        """Pad a chunk, run it, and copy out the results of its real rows."""
+        count = len(results[0])
+        padded_inputs = list(inputs)
+        for place in np.flatnonzero(self._per_fit).tolist():
+            padded_inputs[place] = self._pad(place, inputs[place])
 
-    def _padded(self, place: int, rows: np.ndarray) -> np.ndarray:
-        """With copies of the last row."""
+        padded_results = jax.device_get(self._run(padded_inputs, count))
+        with self._writing:
+            if not self.is_stopped:
+                for result, padded in zip(results, padded_results, strict=True):
+                    result[:] = padded[:count]
+
+    def stop(self) -> None:
+        """Drop any chunk that is still running, without waiting for it."""
+        with self._writing:
+            self.is_stopped = True
+
+    def _pad(self, place: int, rows: np.ndarray) -> np.ndarray:
+        """Return the buffer of an input, filled with these rows and then copies of the last."""
         if place not in self._buffers:
-            shape = self._shapes[place]
-            self._buffers[place] = aligned_empty(shape.shape, shape.dtype)
+            full = self._shapes[place]
+            self._buffers[place] = aligned_empty(full.shape, full.dtype)
+
         buffer = self._buffers[place]
         buffer[: len(rows)] = rows
         buffer[len(rows) :] = rows[-1]
         return buffer
 
-    def stop(self) -> None:
-        """A chunk that is still running is dropped, and not waited for."""
-        with self._writing:
-            self.is_stopped = True
-
-    def _run(self, arrays: Arrays, count: int) -> list[Any]:
+    def _run(self, inputs: Arrays, count: int) -> list[AnyArray]:
+        """Return the results of a full chunk, of which only the first `count` rows are real."""
         raise NotImplementedError
 
 
 class ChunkWorkspace(_PaddedWorkspace):
-    """For a function of a whole chunk, as a kernel of one row or else as XLA has compiled it."""
+    """A workspace for a function of a whole chunk.
+
+    It runs `kernel`, to which the chunk is a single row. With none, it calls `compiled`, which is
+    the same function as XLA has compiled it.
+    """
 
     def __init__(
         self,
-        shapes: Sequence[Any],
-        flags: Sequence[bool],
-        compiled: Callable[..., Any],
+        shapes: Sequence[jax.ShapeDtypeStruct],
+        per_fit: Sequence[bool],
+        compiled: LeafFunction,
         kernel: Kernel | None = None,
     ) -> None:
-        super().__init__(shapes, flags)
-        self._compiled, self._worker = compiled, Worker(kernel) if kernel else None
+        super().__init__(shapes, per_fit)
+        self._compiled = compiled
+        self._worker = Worker(kernel) if kernel else None
 
     def stop(self) -> None:
+        """Stop the kernel, if there is one, and drop its chunk."""
         if self._worker:
             self._worker.stop()
         super().stop()
 
-    def _run(self, arrays: Arrays, count: int) -> list[Any]:
+    def _run(self, inputs: Arrays, count: int) -> list[AnyArray]:
         if self._worker is None:
-            return self._compiled(*arrays)
-        outputs = self._worker.kernel.shapes[len(arrays) :]
-        results = [np.empty((1, *shape), dtype) for shape, dtype, _ in outputs]
-        self._worker.bind([*(np.require(a, requirements=["C", "A"]) for a in arrays), *results], 1)
+            return self._compiled(*inputs)
+
+        output_shapes = self._worker.kernel.shapes[len(inputs) :]
+        results = [np.empty((1, *shape), dtype) for shape, dtype, _ in output_shapes]
+        contiguous = [np.require(array, requirements=["C", "A"]) for array in inputs]
+        self._worker.bind([*contiguous, *results], 1)
         self._worker.run()
         return [result[0] for result in results]
 
 
 class XlaWorkspace(_PaddedWorkspace):
-    """On a CPU. A later stage is compiled when a fit first needs it."""
+    """A workspace for solves by XLA on a CPU. A later stage is compiled when a fit needs it."""
 
     def __init__(self, program: Program) -> None:
         signature = program.signature
         super().__init__(signature.of_chunk(chunk_capacity(program, None)), signature.per_fit)
         self._program = program
 
-    def _run(self, arrays: Arrays, count: int) -> list[Any]:
-        program, found = self._program, None
+    def _run(self, inputs: Arrays, count: int) -> list[AnyArray]:
+        program = self._program
+        results: Result = None
         for stage in choose_stages(program.problem, "batch"):
-            if found is None or not (self.is_stopped or np.asarray(found.status)[:count].all()):
-                solve = functools.partial(_solve_chunk, program.problem, program.signature, stage)
-                found = program.xla_stage(
-                    (default_device(), stage), solve, arrays, np.int32(count), found
-                )
-        return jax.tree.leaves(found)
+            is_later = results is not None
+            # A status of zero is UNFINISHED.
+            if is_later and (self.is_stopped or np.asarray(results.status)[:count].all()):
+                break
+
+            solve = functools.partial(_solve_chunk, program.problem, program.signature, stage)
+            key = (default_device(), stage)
+            results = program.xla_stage(key, solve, inputs, np.int32(count), results)
+        return jax.tree.leaves(results)
+
+
+Workspace = KernelWorkspace | _PaddedWorkspace
 
 
 def _solve_chunk(
-    problem: Any, signature: Any, stage: Any, leaves: Any, count: Any, earlier: Any
-) -> Any:
-    inputs, per_fit = map(signature.tree.unflatten, (leaves, signature.per_fit))
-    return solve_stage(problem, stage, inputs, per_fit, count, "cpu", earlier)[0]
+    problem: ResidualProblem,
+    signature: InputSignature,
+    stage: Stage,
+    leaves: Sequence[Array],
+    count: Array,
+    earlier: Result | None,
+) -> Result:
+    """Run one stage on the first `count` rows of a chunk's flattened inputs."""
+    inputs = signature.tree.unflatten(leaves)
+    results, _ = solve_stage(problem, stage, inputs, signature.per_fit_tree, count, "cpu", earlier)
+    return results

@@ -1,1 +1,1 @@
-"""Lower: from the structure of a description to a problem, and a way to bind its numbers."""
+"""Lowering the structure of a description to a problem, and to a way to bind its numbers."""

@@ -1,92 +1,112 @@
-"""A table as x, in the form in which the model reads it."""
+"""A table as x, in the form in which the model reads it.
+
+A model may read a table by the names of its columns, or as a matrix. `as_columns` finds out which,
+by calling the model on a stand-in that notes what is asked of it. The answer is `Columns` or a
+`Matrix`. Both are pytrees, so they are traced and batched as any other x is.
+"""
 
 import contextlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from lmjax.core.named_types import Numbers, PyTree
 from lmjax.inputs import arrays
 from lmjax.inputs.given import Given, take_apart
 from lmjax.tracing.jax_modes import with_keys
 
+# A table of any library's, such as pandas or Polars.
+Table = Any
+
 
 @jax.tree_util.register_pytree_node_class
-class Columns(tuple[Any, ...]):
-    """A tuple that also gives `x["dose"]`, `x.dose`, and `x[["a", "b"]]` as a matrix."""
+class Columns(tuple[Numbers, ...]):
+    """A tuple of columns that also gives `x["dose"]`, `x.dose`, and `x[["a", "b"]]` as a matrix."""
 
-    _names: tuple[Any, ...]
+    _names: tuple[Hashable, ...]
 
     @classmethod
-    def of(cls, names: Iterable[Any], columns: Iterable[Any]) -> "Columns":
-        found = cls(columns)
-        found._names = tuple(names)
-        return found
+    def of(cls, names: Iterable[Hashable], columns: Iterable[Numbers]) -> "Columns":
+        """Return these columns under these names."""
+        table = cls(columns)
+        table._names = tuple(names)
+        return table
 
-    def __getitem__(self, name: Any) -> Any:
-        if isinstance(name, list):
-            return arrays.library(*self).stack([self[one] for one in name], axis=1)
-        if isinstance(name, str) and name not in self._names:
-            raise KeyError(f"x has no column {name!r}. It has {list(self._names)}.")
-        return super().__getitem__(self._names.index(name) if isinstance(name, str) else name)
+    def __getitem__(self, key: Any) -> Numbers:
+        if isinstance(key, list):
+            return arrays.library(*self).stack([self[name] for name in key], axis=1)
+        if isinstance(key, str):
+            if key not in self._names:
+                raise KeyError(f"x has no column {key!r}. It has {list(self._names)}.")
+            key = self._names.index(key)
+        return super().__getitem__(key)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Numbers:
         if name.startswith("_") or name not in self._names:
             raise AttributeError(f"x has no column {name!r}.")
         return self[name]
 
-    def tree_flatten(self) -> tuple[Sequence[Any], Sequence[Any]]:
+    def tree_flatten(self) -> tuple[Sequence[Numbers], Sequence[Hashable]]:
         return tuple(self), self._names
 
     tree_unflatten = of
 
 
 class Matrix(NamedTuple):
-    """A whole table, held with its points last as every other x is."""
+    """A whole table, held transposed so that its points are last, as those of every other x are."""
 
-    transposed: Any
+    transposed: Numbers
 
 
-def as_model_sees(x: Any) -> Any:
+def as_model_sees(x: PyTree) -> PyTree:
+    """Return x as the model gets it, with a `Matrix` upright and any random keys restored."""
     if type(x) is np.ndarray:
         return x
     return x.transposed.T if type(x) is Matrix else with_keys(x)
 
 
-def is_table(x: Any) -> bool:
+def is_table(x: object) -> bool:
     return hasattr(x, "columns") and not isinstance(x, Columns)
 
 
-class _Probe:
-    """A table that notes which of its columns are read."""
-
-    def __init__(self, table: Any) -> None:
-        self._table, self._asked = table, dict[str, None]()
-
-    def __getitem__(self, name: Any) -> Any:
-        if isinstance(name, list):
-            return np.stack([self[one] for one in name], axis=1)
-        if not isinstance(name, str):
-            raise TypeError("The model reads x as a matrix.")
-        self._asked[name] = None
-        return take_apart(self._table[name], f"x[{name!r}]").filled().copy()
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name not in self._table.columns:
-            raise AttributeError(name)
-        return self[name]
-
-
-def as_columns(table: Any, call: Callable[[Any], Any]) -> Columns | Matrix:
-    """The columns that `call` reads by name, or if it reads none, the whole table."""
+def as_columns(table: Table, call: Callable[[Table], object]) -> Columns | Matrix:
+    """Return the columns that `call` reads by name, or the whole table if it reads none."""
     probe = _Probe(table)
     with contextlib.suppress(Exception):  # the fit itself will meet it, and say more
         call(probe)
-    for name in probe._asked.keys() - set(table.columns):
-        raise KeyError(f"x has no column {name!r}. It has {list(table.columns)}.")
-    if probe._asked:
-        return Columns.of(probe._asked, (table[name] for name in probe._asked))
-    index = table.index if hasattr(table, "iloc") else None
-    values = arrays.as_array(table, "x").T
-    return Matrix(Given("x", values, None if index is None else (None, index)))
+
+    names = probe._asked
+    missing = names.keys() - set(table.columns)
+    if missing:
+        raise KeyError(f"x has no column {missing.pop()!r}. It has {list(table.columns)}.")
+    if names:
+        return Columns.of(names, (table[name] for name in names))
+
+    indexes = (None, table.index) if hasattr(table, "iloc") else None
+    return Matrix(Given("x", arrays.as_array(table, "x").T, indexes=indexes))
+
+
+class _Probe:
+    """A stand-in for a table, which notes the columns that are read.
+
+    Its own attributes begin with an underscore, since any other name may be that of a column.
+    """
+
+    def __init__(self, table: Table) -> None:
+        self._table = table
+        self._asked: dict[str, None] = {}  # a set that keeps its order
+
+    def __getitem__(self, key: object) -> np.ndarray:
+        if isinstance(key, list):
+            return np.stack([self[name] for name in key], axis=1)
+        if not isinstance(key, str):
+            raise TypeError("The model reads x as a matrix.")
+        self._asked[key] = None
+        return take_apart(self._table[key], f"x[{key!r}]").filled().copy()
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        if name.startswith("_") or name not in self._table.columns:
+            raise AttributeError(name)
+        return self[name]

@@ -1,8 +1,15 @@
-"""The caller's function for the noise, and the parameters that it adds to a fit."""
+"""The caller's function for the noise, and the parameters that it adds to a fit.
+
+There are two kinds. A function given as `sigma` returns the width of each point's noise, from the
+model's values, which are the means. A `Likelihood` given as `loss` returns the logarithm of each
+point's density. The further arguments of either are fitted, unless `given` supplies them.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+
+import jax
 
 from lmjax.core.named_types import Numbers
 from lmjax.tracing.numpy_calls import as_one_array, call_traced
@@ -33,48 +40,67 @@ class Likelihood:
 
 
 class NoiseArguments(NamedTuple):
-    """What the function takes beside its parameters. Each array has a value for each point."""
+    """What the function takes beside its parameters. Each array has a value for each point.
 
-    y: Numbers  # None for a function that gives the widths
+    Attributes:
+        y: the data. None for a function that gives the widths.
+        means: the model's values.
+        given: the arguments that the caller has supplied, by name.
+    """
+
+    y: Numbers
     means: Numbers
     given: dict[str, Numbers]
 
 
 class NoiseFunction(NamedTuple):
-    function: Callable[..., Any]
-    is_density: bool  # or else it gives the widths, from the means
-    given: tuple[str, ...] = ()  # the arguments that are known, and so are no parameters
+    """The caller's function for the noise.
+
+    Attributes:
+        function: as the caller wrote it.
+        is_density: whether it gives the logarithm of a density. If not, it gives the widths.
+        given: the names of the arguments that are known, and so are no parameters.
+    """
+
+    function: Callable[..., Numbers]
+    is_density: bool
+    given: tuple[str, ...] = ()
 
     @property
     def role(self) -> str:
+        """What messages call it."""
         return "the likelihood" if self.is_density else "sigma"
 
     def subject(self, names: tuple[str, ...]) -> Subject:
-        """A function of the values of these parameters, and of `NoiseArguments`."""
+        """Return it as a function of the values of these parameters, and of `NoiseArguments`."""
 
         def call(values: tuple[Numbers, ...], points: NoiseArguments) -> Numbers:
-            own = dict(zip(names, values, strict=True))
+            params = dict(zip(names, values, strict=True))
             leading = (points.y, points.means) if self.is_density else (points.means,)
-            return as_one_array(call_traced(self.function, *leading, **own, **points.given))
+            return as_one_array(call_traced(self.function, *leading, **params, **points.given))
 
         return Subject(self.role, self.function, call)
 
     def traced(
-        self, names: tuple[str, ...], own: tuple[Any, ...], points: NoiseArguments
+        self,
+        names: tuple[str, ...],
+        params: tuple[jax.ShapeDtypeStruct, ...],
+        points: NoiseArguments,
     ) -> UserFunction:
-        """`own` and `points` hold the shapes and types of its arguments."""
-        key = names, own, points.means, tuple(points.given.items())
-        return trace(self.subject(names), key, lambda: (own, points))
+        """Trace it, on the shapes and dtypes that `params` and `points` hold."""
+        key = names, params, points.means, tuple(points.given.items())
+        return trace(self.subject(names), key, lambda: (params, points))
 
 
-def noise_function_in(sigma: Any, loss: Any, given: Any) -> NoiseFunction | None:
+def noise_function_in(sigma: object, loss: object, given: object) -> NoiseFunction | None:
+    """Return the function for the noise in these arguments of `fit`, if they hold one."""
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"given must be a dict from names of arguments to values, not {given!r}.")
     names = tuple(given or ())
     if isinstance(loss, Likelihood):
-        return NoiseFunction(loss.log_density, True, names)
+        return NoiseFunction(loss.log_density, is_density=True, given=names)
     if callable(sigma):
-        return NoiseFunction(sigma, False, names)
+        return NoiseFunction(sigma, is_density=False, given=names)
     if names:
         raise ValueError(
             "given holds arguments of a Likelihood or of a function as sigma, and this fit has "

@@ -1,1 +1,4 @@
-"""Read: from arrays, labelled arrays, tables or lists to plain arrays with the points last."""
+"""Reading a call's arrays, labelled arrays, tables or lists as plain arrays with the points last.
+
+This is the first step of a fit. Labels and units are settled here, and nowhere later.
+"""

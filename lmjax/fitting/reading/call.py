@@ -8,14 +8,18 @@ from lmjax.core.options import Method, Stopping, Unrolled
 from lmjax.inputs.constraint_args import Constraint
 from lmjax.running.batching import Batching
 
+# The caller's function of x and of named parameters.
 Model = Callable[..., Any]
-Argument = Any  # numbers in any form that `fit` documents: arrays, labelled, with units, or names
+# Numbers in any form that `fit` documents: arrays, labelled, with units, or names of columns.
+Argument = Any
 
 # The keywords that may have a value for each point.
 OF_POINTS = ("sigma", "mask", "x_sigma", "given")
 
 
 class Call(NamedTuple):
+    """One call of `fit`, not yet checked. Each field is the argument of that name."""
+
     model: Model
     x: Argument
     y: Argument
@@ -48,11 +52,13 @@ class Call(NamedTuple):
 
 
 def call_of(
-    model: Model, x: Argument, y: Argument, p0: Argument, keywords: Mapping[str, Any]
+    model: Model, x: Argument, y: Argument, p0: Argument, keywords: Mapping[str, Argument]
 ) -> Call:
-    """For the functions that pass their keywords on to `fit`."""
-    known = Call._fields[4:]
-    for name in (name for name in keywords if name not in known):
-        hints = "".join(f" Did you mean {n!r}?" for n in difflib.get_close_matches(name, known, 1))
-        raise TypeError(f"{name!r} is not one of the keywords of lmjax.fit.{hints}")
+    """Return the `Call` of a function that passes its keywords on to `fit`, or refuse a keyword."""
+    allowed = Call._fields[4:]  # all that come after p0
+    for name in keywords:
+        if name not in allowed:
+            nearest = difflib.get_close_matches(name, allowed, n=1)
+            hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+            raise TypeError(f"{name!r} is not one of the keywords of lmjax.fit.{hint}")
     return Call(model, x, y, p0, **keywords)

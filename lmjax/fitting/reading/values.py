@@ -1,7 +1,12 @@
-"""Starts, bounds and the other values that may differ from fit to fit, as plain arrays."""
+"""Reading starts, bounds and the other values that may differ from fit to fit.
+
+`starts_by_name` first gives `p0`, in any of its forms, as a dict. `read_known` then makes a plain
+array of each start, bound, prior and limit. One that has labels is laid along the batch axes of y,
+and one that has a unit is converted to the unit of its parameter's start.
+"""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,48 +22,109 @@ from lmjax.inputs.arrays import Untyped
 from lmjax.inputs.constraint_args import EachFit, as_list
 from lmjax.inputs.given import Given, has_dims, take_apart
 
-EVERY = "*"  # in place of a name, for a bound on all the parameters
-_PLAIN = frozenset({bool, int, float, np.float32, np.float64})
-_OF_RESULTS = "cost reduced_chi_square dof rank loss_scale steps success status ambiguous".split()  # noqa: SIM905
-
+# A value for each of some parameters, by their names.
 ByName = dict[str, Numbers | Vector]
+
+# This stands in place of a name, for a bound on all the parameters.
+EVERY = "*"
+# The usual scalars, which can have no labels and no unit.
+_PLAIN = frozenset({bool, int, float, np.float32, np.float64})
+# The columns of a table of results that are neither parameters nor their errors.
+_OF_RESULTS = "cost reduced_chi_square dof rank loss_scale steps success status ambiguous".split()  # noqa: SIM905
 
 
 class Known(NamedTuple):
-    """What a call says beside its points. Each array may have axes of the batch."""
+    """What a call says beside its points. Each array may have axes of the batch.
+
+    Attributes:
+        starts: those that were given, and the values at which parameters are fixed.
+        held: true where a parameter keeps its start.
+        lower: the lower bounds.
+        upper: the upper bounds.
+        priors: the mean and the width of each parameter that has a prior.
+        limits: the lower and the upper limit of each constraint.
+        loss_scale: the scale of a robust loss.
+        skipped: true for a fit that is not wanted.
+        prior_whiteners: for each set of names whose priors are correlated, L⁻¹ in one flat row,
+            where L Lᵀ is their correlation.
+    """
 
     starts: ByName
-    held: ByName | None = None  # true where a parameter keeps its start
+    held: ByName | None = None
     lower: ByName | None = None
     upper: ByName | None = None
-    priors: dict[str, tuple[Numbers, Numbers]] | None = None  # a mean and a width
-    limits: tuple[tuple[Numbers, Numbers], ...] | None = None  # of each constraint
+    priors: dict[str, tuple[Numbers, Numbers]] | None = None
+    limits: tuple[tuple[Numbers, Numbers], ...] | None = None
     loss_scale: Numbers = None
-    skipped: Numbers = None  # true for a fit that is not wanted
+    skipped: Numbers = None
     prior_whiteners: dict[tuple[str, ...], Vector] | None = None
 
 
 def starts_by_name(signature: ModelSignature, p0: Argument, fixed: Argument) -> dict[str, Argument]:
-    """With the values in `fixed` among them, and without those that are to be sought."""
-    starts = {} if p0 is None else _by_name(signature, p0)
-    if fixed is not None and isinstance(fixed, Mapping):
+    """Return the starts, with the values in `fixed` among them.
+
+    Without `p0` they are the model's defaults. A start of None for a parameter that has no default
+    is left out, and so is sought.
+    """
+    starts = signature.defaults if p0 is None else _p0_as_dict(signature, p0)
+    if fixed is not None and isinstance(fixed, Mapping):  # the first test is the quicker
         held = fixed_values(fixed)
-        starts = (signature.defaults if p0 is None else held) | starts | held
-    elif p0 is None:
-        starts = signature.defaults
-    return {n: v for n, v in starts.items() if v is not None or n not in signature.required}
+        if p0 is not None:
+            starts = held | starts  # their names come first
+        starts = starts | held
+    return {
+        name: start
+        for name, start in starts.items()
+        if start is not None or name not in signature.required
+    }
 
 
 def fixed_values(fixed: Argument) -> dict[str, Argument]:
-    """Those that are given as values, and so need no start."""
-    pairs = fixed.items() if isinstance(fixed, Mapping) else ()
-    for name, text in (pair for pair in pairs if isinstance(pair[1], str)):
-        raise TypeError(
-            f"fixed[{name!r}] is the text {text!r}. Write True or False without quotes, a "
-            "number, or for a tie a function of the parameters, such as lambda p: p['a'] / 2. "
-            "The name of a column needs data=."
+    """Return the entries of `fixed` that are values, not flags or ties, and so need no start."""
+    if not isinstance(fixed, Mapping):
+        return {}
+    for name, value in fixed.items():
+        if isinstance(value, str):
+            raise TypeError(
+                f"fixed[{name!r}] is the text {value!r}. Write True or False without quotes, a "
+                "number, or for a tie a function of the parameters, such as lambda p: p['a'] / 2. "
+                "The name of a column needs data=."
+            )
+    return {
+        name: value for name, value in fixed.items() if not (callable(value) or _is_flag(value))
+    }
+
+
+def read_known(
+    call: Call, starts: Mapping[str, Argument], signature: ModelSignature, frame: Frame | None
+) -> Known:
+    """Return what a call says beside its points, with each value laid along the batch of y."""
+    reader = _ValueReader(frame)
+    starts = {name: reader.read(value, "p0", name) for name, value in starts.items()}
+
+    held = lower = upper = priors = limits = loss_scale = whiteners = None
+    if call.bounds is not None:
+        lower, upper = reader.read_bounds(call, starts, signature)
+    if call.priors is not None:
+        priors, whiteners = one_by_one(call.priors, starts)
+    if call.fixed is not None:
+        held = reader.read_flags(call.fixed) or None
+    priors = reader.read_priors(priors) if priors else None
+    if call.constraints:
+        limits = tuple(
+            (reader.read_limit(constraint.lower), reader.read_limit(constraint.upper))
+            for constraint in as_list(call.constraints)
         )
-    return {name: value for name, value in pairs if not callable(value) and not _is_flag(value)}
+    if call.loss is not None:
+        loss_scale = reader.read_loss_scale(call)
+    return Known(
+        starts, held, lower, upper, priors, limits or None, loss_scale, prior_whiteners=whiteners
+    )
+
+
+def plain_starts(starts: Mapping[str, Argument]) -> ByName:
+    """Return starts as plain arrays, without laying them along any batch."""
+    return {name: _ValueReader(None).read(value, "p0", name) for name, value in starts.items()}
 
 
 def _is_flag(value: Argument) -> bool:
@@ -66,104 +132,99 @@ def _is_flag(value: Argument) -> bool:
     return bool(given.values.dtype == np.bool_)
 
 
-def _by_name(signature: ModelSignature, p0: Argument) -> dict[str, Argument]:
+def _p0_as_dict(signature: ModelSignature, p0: Argument) -> dict[str, Argument]:
+    """Return the starts in a sequence, a `Fit`, a DataArray, a mapping or a table, by name."""
     if type(p0) in (list, tuple, np.ndarray):
         return from_sequence(signature, p0)
     if isinstance(p0, Fit):
-        return _from_fit(p0)
+        return _starts_from_fit(p0)
     if has_dims(p0) and p0.dims:  # by a coordinate of the names, or else by its last axis
-        names = set(signature.named)
-        dim = next((d for d in p0.dims if d in p0.indexes and set(p0.indexes[d]) <= names), None)
-        if dim is not None:
-            return {name: p0.sel({dim: name}, drop=True) for name in p0.indexes[dim]}
-        p0 = [p0[..., k] for k in range(p0.shape[-1])]
+        for dim in p0.dims:
+            if dim in p0.indexes and set(p0.indexes[dim]) <= set(signature.named):
+                return {name: p0.sel({dim: name}, drop=True) for name in p0.indexes[dim]}
+        return from_sequence(signature, p0)
     if not hasattr(p0, "keys"):
         return from_sequence(signature, p0)
+
     starts = {name: p0[name] for name in p0.keys()}  # noqa: SIM118
     if hasattr(p0, "columns") and "status" in starts:  # a table of results
-        extra = {*_OF_RESULTS, *(f"{name}_stderr" for name in starts)} - {*signature.named}
-        starts = {name: value for name, value in starts.items() if name not in extra}
+        errors = [f"{name}_stderr" for name in starts]
+        not_parameters = {*_OF_RESULTS, *errors} - set(signature.named)
+        starts = {name: value for name, value in starts.items() if name not in not_parameters}
     return starts
 
 
-def _from_fit(fit: Fit) -> dict[str, Any]:
-    labels, starts = fit._own_labels, {}
-    value: Any
+def _starts_from_fit(fit: Fit) -> dict[str, Argument]:
+    """Return the parameters of an earlier fit under its labels, so that they follow those of y."""
+    labels = fit._own_labels
+    starts = {}
+    value: Argument
     for (name, value), shape in zip(fit.params.items(), fit._shapes, strict=True):
         if labels:
+            # The axis of a vector has no labels, and is named after its parameter.
+            indexes = (*labels.indexes, *[None] * len(shape))
             dims = None if labels.coords is None else (*labels.dims, *[name] * len(shape))
-            value = Given(f"p0[{name!r}]", value, (*labels.indexes, *[None] * len(shape)), dims)
+            value = Given(f"p0[{name!r}]", value, indexes=indexes, dims=dims)
         starts[name] = Vector(value) if shape else value
     return starts
 
 
-def read_known(
-    call: Call, starts: Mapping[str, Argument], signature: ModelSignature, frame: Frame | None
-) -> Known:
-    """Each value is laid along the batch axes of y, in the unit of its parameter's start."""
-    reader = _ValueReader(frame)
-    plain = {name: reader.plain(value, "p0", name) for name, value in starts.items()}
-    lower, upper = (None, None) if call.bounds is None else reader.bounds(call, plain, signature)
-    priors, whiteners = (None, None) if call.priors is None else one_by_one(call.priors, plain)
-    return Known(
-        plain,
-        None if call.fixed is None else reader.flags(call.fixed) or None,
-        lower,
-        upper,
-        reader.priors(priors) if priors else None,
-        call.constraints
-        and tuple((reader.limit(c.lower), reader.limit(c.upper)) for c in as_list(call.constraints))
-        or None,
-        None if call.loss is None else reader.loss_scale(call),
-        prior_whiteners=whiteners,
-    )
-
-
-def plain_starts(starts: Mapping[str, Argument]) -> ByName:
-    return {name: _ValueReader(None).plain(value, "p0", name) for name, value in starts.items()}
-
-
 class _ValueReader:
-    def __init__(self, frame: Frame | None) -> None:
-        self.frame, self.starts = frame, dict[str, Given]()
+    """Makes plain arrays of one call's values. It must read the starts first, for their units."""
 
-    def plain(self, value: Argument, argument: str, name: str, is_spread: bool = False) -> Any:
+    def __init__(self, frame: Frame | None) -> None:
+        self.frame = frame
+        self.starts: dict[str, Given] = {}  # those that may have a unit
+
+    def read(
+        self, value: Argument, argument: str, name: str, is_spread: bool = False
+    ) -> Numbers | Vector:
+        """Return `argument[name]` along the batch, and in the unit of that parameter's start.
+
+        `is_spread` says that the value is a difference, as the width of a prior is.
+        """
         kind = type(value)
-        if kind in _PLAIN or kind is np.ndarray and value.dtype.kind in "biuf":
+        if kind in _PLAIN or (kind is np.ndarray and value.dtype.kind in "biuf"):
             return value
         if kind is Vector:
-            return Vector(self.plain(value.values, argument, name, is_spread))
+            return Vector(self.read(value.values, argument, name, is_spread))
+
         given = self._along_batch(take_apart(value, f"{argument}[{name!r}]"))
         if argument == "p0":
             self.starts[name] = given
         start = self.starts.get(name) or Given(f"p0[{name!r}]", None)
-        found = given.in_unit_of(start, is_spread).filled()
-        # Python's numbers leave the precision open.
-        is_open = kind is list and all(type(item) in (int, float) for item in value)
-        return found.view(Untyped) if is_open else found
+        values = given.in_unit_of(start, is_spread).filled()
 
-    def flags(self, fixed: Argument) -> ByName:
+        # Python's numbers leave the precision open.
+        is_untyped = kind is list and all(type(item) in (int, float) for item in value)
+        return values.view(Untyped) if is_untyped else values
+
+    def read_flags(self, fixed: Argument) -> ByName:
+        """Return where each parameter in `fixed` keeps its start. Ties are left out."""
         if not isinstance(fixed, Mapping):
-            return dict.fromkeys([fixed] if isinstance(fixed, str) else fixed, True)
+            names = [fixed] if isinstance(fixed, str) else fixed
+            return dict.fromkeys(names, True)
         return {
-            name: self.plain(value, "fixed", name) if _is_flag(value) else True
+            name: self.read(value, "fixed", name) if _is_flag(value) else True
             for name, value in fixed.items()
             if not callable(value)
         }
 
-    def bounds(self, call: Call, starts: ByName, signature: ModelSignature) -> list[ByName]:
-        bounds, ties = call.bounds, ties_in(call.fixed)
-        if isinstance(bounds, Mapping):
-            pairs = {
-                n: as_pair(pair, f"bounds[{n!r}]", "lower, upper") for n, pair in bounds.items()
-            }
-            sides = [{name: pair[k] for name, pair in pairs.items()} for k in (0, 1)]
+    def read_bounds(self, call: Call, starts: ByName, signature: ModelSignature) -> list[ByName]:
+        """Return the lower bounds and the upper, from a pair for each name or one pair for all."""
+        ties = ties_in(call.fixed)
+        if isinstance(call.bounds, Mapping):
+            lower = {}
+            upper = {}
+            for name, pair in call.bounds.items():
+                lower[name], upper[name] = as_pair(pair, f"bounds[{name!r}]", "lower, upper")
+            sides = [lower, upper]
         else:
-            pair = as_pair(
-                bounds, "bounds, unless it is a dict {name: (lower, upper)},", "lower, upper"
-            )
+            label = "bounds, unless it is a dict {name: (lower, upper)},"
+            pair = as_pair(call.bounds, label, "lower, upper")
             names = signature.order(starts, ties)
-            sides = [self._side(side, names) for side in pair]
+            sides = [_side_by_name(side, names) for side in pair]
+
         for name in ties:
             ends = [side.pop(name, None) for side in sides]
             if any(end is not None and not np.all(np.isinf(end)) for end in ends):
@@ -172,35 +233,29 @@ class _ValueReader:
                     f"depends on, or pass constraints=[lmjax.Constraint(lambda p: p[{name!r}], "
                     "lower, upper)]."
                 )
-        return [
-            {n: end if end is None else self.plain(end, "bounds", n) for n, end in side.items()}
-            for side in sides
-        ]
 
-    def _side(self, side: Argument, names: tuple[str, ...]) -> ByName:
-        if side is None or type(side) in _PLAIN:
-            return {EVERY: side}
-        if hasattr(side, "keys"):
-            return {name: side[name] for name in side.keys()}  # noqa: SIM118
-        if not isinstance(side, list | tuple):
-            if np.ndim(side) == 0:
-                has_unit = take_apart(side, "bounds").unit is not None
-                return dict.fromkeys(names if has_unit else [EVERY], side)
-            side = [side[k, ...] for k in range(len(side))]
-        if len(side) != len(names):
-            raise ValueError(f"bounds has {len(side)} values on one side, for parameters {names}.")
-        return dict(zip(names, side, strict=True))
+        for side in sides:
+            for name, end in side.items():
+                if end is not None:
+                    side[name] = self.read(end, "bounds", name)
+        return sides
 
-    def priors(self, priors: Argument) -> dict[str, tuple[Numbers, Numbers]]:
+    def read_priors(self, priors: Mapping[str, Argument]) -> dict[str, tuple[Numbers, Numbers]]:
+        """Return the mean and the width of each prior."""
         pairs = {
-            n: as_pair(p, f"priors[{n!r}]", "mean, standard deviation") for n, p in priors.items()
+            name: as_pair(prior, f"priors[{name!r}]", "mean, standard deviation")
+            for name, prior in priors.items()
         }
         return {
-            name: (self.plain(mean, "priors", name), self.plain(width, "priors", name, True))
+            name: (
+                self.read(mean, "priors", name),
+                self.read(width, "priors", name, is_spread=True),
+            )
             for name, (mean, width) in pairs.items()
         }
 
-    def limit(self, limit: Argument) -> Numbers:
+    def read_limit(self, limit: Argument) -> Numbers:
+        """Return one limit of a constraint, as an `EachFit` if labels lay it along the batch."""
         if limit is None or type(limit) in _PLAIN:
             return limit
         given = take_apart(limit, "a limit in constraints")
@@ -208,17 +263,40 @@ class _ValueReader:
         values = laid.in_unit_of(Given("a constraint's value", None)).filled()
         return values if laid is given else EachFit(values)
 
-    def loss_scale(self, call: Call) -> Numbers:
+    def read_loss_scale(self, call: Call) -> Numbers:
+        """Return the scale of the loss, which is in the unit of y unless residuals are weighted."""
         scale = call.loss.scale if isinstance(call.loss, Loss) else 1.0
-        if type(scale) in _PLAIN or isinstance(scale, str):  # which is found later
-            return 1.0 if isinstance(scale, str) else scale
-        is_weighted = call.sigma is not None or call.data_covariance is not None
-        like = Given("a weighted residual" if is_weighted else "y", None)
+        if isinstance(scale, str):  # it is found later
+            return 1.0
+        if type(scale) in _PLAIN:
+            return scale
+
+        if call.sigma is not None or call.data_covariance is not None:
+            residual = Given("a weighted residual", None)
+        else:
+            residual = self.frame.y if self.frame else Given("y", None)
         laid = self._along_batch(take_apart(scale, "the scale of loss"))
-        return laid.in_unit_of(
-            like if is_weighted or not self.frame else self.frame.y, True
-        ).filled()
+        return laid.in_unit_of(residual, is_spread=True).filled()
 
     def _along_batch(self, given: Given) -> Given:
-        frame = self.frame
-        return frame and frame.points is not None and frame.laid_along(given, frame.batch) or given
+        """Lay a value along the batch axes of y, if labels say how. If not, return it as it is."""
+        if self.frame is None or self.frame.points is None:
+            return given
+        return self.frame.laid_along(given, self.frame.batch) or given
+
+
+def _side_by_name(side: Argument, names: tuple[str, ...]) -> ByName:
+    """Return one side of `bounds=(lower, upper)` as a new dict. `names` are all the parameters."""
+    if side is None or type(side) in _PLAIN:
+        return {EVERY: side}
+    if hasattr(side, "keys"):
+        return {name: side[name] for name in side.keys()}  # noqa: SIM118
+    if not isinstance(side, list | tuple):
+        if np.ndim(side) == 0:
+            # A quantity must be converted to the unit of each start in turn.
+            has_unit = take_apart(side, "bounds").unit is not None
+            return dict.fromkeys(names if has_unit else [EVERY], side)
+        side = [side[i, ...] for i in range(len(side))]
+    if len(side) != len(names):
+        raise ValueError(f"bounds has {len(side)} values on one side, for parameters {names}.")
+    return dict(zip(names, side, strict=True))

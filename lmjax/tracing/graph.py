@@ -1,4 +1,8 @@
-"""A traced function as a hashable value, so that equal functions share compiled code."""
+"""A traced function as a hashable value, so that equal functions share compiled code.
+
+`sameness.digest.intern` gives equal traces the same `Graph`, which can then be a static argument or
+the key of a cache. The small functions after it serve all code that reads a jaxpr.
+"""
 
 import functools
 import types
@@ -8,37 +12,50 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.extend import core
+from jax.extend.core import JaxprEqn, jaxprs_in_params
 
-from lmjax.core.named_types import PyTree
-from lmjax.tracing import replacements
+from lmjax.core.named_types import AnyArray, DType, PyTree, Shape
 from lmjax.tracing.jax_modes import marked, varying, without_casts
 from lmjax.tracing.jax_versions import may_be_searchsorted
-from lmjax.tracing.jaxprs import rewritten
-from lmjax.tracing.replacements import with_computed_places
+from lmjax.tracing.jaxprs import AnyJaxpr, Atom, rewritten
+from lmjax.tracing.replacements import INCOMPLETE_GAMMAS, with_all_derivatives, with_computed_places
 
+# The name of the primitive that calls a Python function on the host.
 HOST_PRIMITIVE = "lmjax_python"
-_MAX_SHORT = 500  # equations
+
+# A graph of more equations than this is long.
+_MAX_SHORT = 500
 
 
 class Graph:
-    """A jaxpr whose first inputs are the arrays that it closed over. Compared by identity."""
+    """A jaxpr whose first inputs are the arrays that it closed over. It is compared by identity.
+
+    Attributes:
+        jaxpr: takes the constants in `own`, then those that callers pass, and then the arguments.
+        output: a pytree of the results' shapes and dtypes.
+        own: constants that never change, and that callers do not pass.
+        digest: what it was interned under, if it is a trace of the caller's function and not
+            derived from one.
+        is_trace_of: the code objects of JAX functions that have passed their check against it.
+        primitives: the names of all the primitives in it, at any depth.
+    """
 
     def __init__(
-        self, jaxpr: Any, output: PyTree, own: Sequence[Any] = (), digest: Hashable = None
+        self, jaxpr: AnyJaxpr, output: PyTree, own: Sequence[AnyArray] = (), digest: Hashable = None
     ) -> None:
-        """`own` are constants that never change, and that callers do not pass."""
-        self.digest = digest  # if it is a trace of the caller's, and not derived from one
-        self.is_trace_of: set[types.CodeType] = set()  # JAX code that has passed its check
         jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-        self.own, self._marks = own, [varying(variable.aval) for variable in jaxpr.invars]
-        self.jaxpr = without_casts(jaxpr) if any(self._marks) else jaxpr
-        self.output = output  # a pytree of shapes and dtypes
+        self._marks = [varying(variable.aval) for variable in jaxpr.invars]
+        self.jaxpr: AnyJaxpr = without_casts(jaxpr) if self.is_marked else jaxpr
+        self.output = output
+        self.own = own
+        self.digest = digest
+        self.is_trace_of: set[types.CodeType] = set()
         self.primitives = frozenset(primitives_in(jaxpr))
 
     def __call__(self, consts: Sequence[Array], *arguments: PyTree) -> PyTree:
         leaves = [*self.own, *consts, *jax.tree.leaves(arguments)]
         if self.is_marked:
+            # The jaxpr needs the marks that it was traced with, but the solve around it has none.
             results = jax.core.eval_jaxpr(self.jaxpr, (), *map(marked, leaves, self._marks))
             results = list(map(marked, results))
         else:
@@ -46,26 +63,28 @@ class Graph:
         return jax.tree.unflatten(jax.tree.structure(self.output), results)
 
     @functools.cached_property
-    def faster(self) -> core.Jaxpr:
-        """The jaxpr to run, as apart from the one to read."""
+    def faster(self) -> AnyJaxpr:
+        """The jaxpr to run, with the changes of `replacements`. `jaxpr` is the one to read."""
         jaxpr = self.jaxpr
         if any(map(may_be_searchsorted, equations_in(jaxpr))):
             jaxpr = rewritten(jaxpr, with_computed_places)
-        if self.primitives & replacements.PRIMITIVES:
-            jaxpr = rewritten(jaxpr, replacements.with_all_derivatives)
+        if self.primitives & INCOMPLETE_GAMMAS:
+            jaxpr = rewritten(jaxpr, with_all_derivatives)
         return jaxpr
 
     @property
     def is_marked(self) -> bool:
-        """Whether it varies over the axes of a `shard_map`."""
+        """Whether any of its inputs varies over the axes of a `shard_map`."""
         return any(self._marks)
 
     @property
     def is_on_host(self) -> bool:
+        """Whether it calls a Python function that could not be traced."""
         return HOST_PRIMITIVE in self.primitives
 
     @property
     def is_reverse_only(self) -> bool:
+        """Whether it has a `custom_vjp`, which forward mode cannot differentiate."""
         return any(name.startswith("custom_vjp") for name in self.primitives)
 
     @property
@@ -81,43 +100,50 @@ class Graph:
 
     @functools.cached_property
     def has_loops(self) -> bool:
-        """A scan over integers, such as a binary search, is short and has no derivative."""
-        return any(
-            e.primitive.name == "while"
-            or (
-                e.primitive.name == "scan"
-                and any(jax.dtypes.issubdtype(v.aval.dtype, np.inexact) for v in e.outvars)
-            )
-            for e in equations_in(self.jaxpr)
-        )
+        """Whether it has a `while_loop`, or a `scan` with floating-point results."""
+        return any(map(_is_loop, equations_in(self.jaxpr)))
 
 
-def equations_in(jaxpr: Any) -> Iterator[Any]:
+def _is_loop(equation: JaxprEqn) -> bool:
+    """Count no scan over integers, such as a binary search. It is short, and has no derivative."""
+    if equation.primitive.name == "scan":
+        dtypes = map(dtype_of, equation.outvars)
+        return any(jax.dtypes.issubdtype(dtype, np.inexact) for dtype in dtypes)
+    return equation.primitive.name == "while"
+
+
+def equations_in(jaxpr: AnyJaxpr) -> Iterator[Any]:
+    """Yield every `JaxprEqn` of a jaxpr, each followed by those of the jaxprs inside it."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in core.jaxprs_in_params(equation.params):
+        for inner in jaxprs_in_params(equation.params):
             yield from equations_in(inner)
 
 
-def primitives_in(jaxpr: Any) -> Iterator[str]:
+def primitives_in(jaxpr: AnyJaxpr) -> Iterator[str]:
     return (equation.primitive.name for equation in equations_in(jaxpr))
 
 
-def bind(equation: Any, params: dict[str, Any], *operands: Any) -> Sequence[Any]:
+def bind(equation: JaxprEqn, params: dict[str, Any], *operands: AnyArray) -> Sequence[AnyArray]:
+    """Apply an equation's primitive with these parameters, and return a list of its results."""
     primitive = equation.primitive
     results = primitive.bind(*operands, **primitive.get_bind_params(params))
     return results if primitive.multiple_results else [results]
 
 
-def shape_of(atom: core.Var | core.Literal) -> tuple[int, ...]:
+def shape_of(atom: Atom) -> Shape:
     return atom.aval.shape  # type: ignore[attr-defined]
 
 
-def operand_shapes(equation: Any) -> tuple[Any, ...]:
-    return tuple(jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars)
+def dtype_of(atom: Atom) -> DType:
+    return atom.aval.dtype  # type: ignore[attr-defined]
 
 
-def hashable_params(equation: Any) -> Hashable:
+def operand_shapes(equation: JaxprEqn) -> tuple[jax.ShapeDtypeStruct, ...]:
+    return tuple(jax.ShapeDtypeStruct(shape_of(atom), dtype_of(atom)) for atom in equation.invars)
+
+
+def hashable_params(equation: JaxprEqn) -> Hashable:
     return tuple((key, hashable(value)) for key, value in equation.params.items())
 
 
@@ -125,7 +151,8 @@ class Identity(int):
     """An `id`, which means nothing in another process."""
 
 
-def hashable(value: Any) -> Hashable:
+def hashable(value: object) -> Hashable:
+    """Return a parameter of an equation, or its identity if it cannot be hashed."""
     try:
         hash(value)
     except TypeError:

@@ -1,33 +1,37 @@
-"""Running lmjax's own code under JAX's default settings, whatever the caller has chosen.
+"""Shielding lmjax's own code from the ways in which a caller may be using JAX.
 
-Telling values that JAX is tracing from concrete ones.
+A caller may have changed JAX's settings, to raise at a NaN for example. Public functions therefore
+run under the defaults, by `with_own_settings`.
 
-Hiding from a solve which values `shard_map` has marked as varying from device to device.
+A caller may pass typed random keys among a function's inputs. Compiled code carries each as its
+plain 32-bit words, in a `KeyWords`.
 
-The marks would have to agree across each loop and branch. A solve never communicates, so they
-are taken off its inputs and put back on its results.
-
-Random keys among a function's inputs, which compiled code carries as their plain words.
+A caller may be inside a `shard_map`, which marks the values that vary from device to device. Those
+marks would have to agree across each loop and branch of a solve. A solve never communicates, so
+`call_unmarked` takes them off its inputs and puts them back on its results.
 """
 
 import contextlib
 import functools
 import operator
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from jax import lax
-from jax.extend import core
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
-from lmjax.core.named_types import PyTree
-from lmjax.tracing.jaxprs import rewritten
+from lmjax.core.named_types import AnyArray, PyTree
+from lmjax.tracing.jaxprs import Aval, rewritten
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+
+# The names of the axes of a mesh over which a value varies.
+_MeshAxes = frozenset[Hashable]
 
 # NaN marks a rejected step and a failed fit's errors, and data must reach the kernel's memory.
 _DEFAULTS = {
@@ -37,19 +41,27 @@ _DEFAULTS = {
     "numpy_dtype_promotion": "standard",
     "numpy_rank_promotion": "allow",
 }
-_GUARDS = [
+_TRANSFER_GUARDS = [
     f"transfer_guard_{way}" for way in ("host_to_device", "device_to_host", "device_to_device")
 ]
-_read = operator.attrgetter(*(f"jax_{name}" for name in (*_DEFAULTS, *_GUARDS)))
-_USUAL = (*_DEFAULTS.values(), None, None, None)
 
+# Every public call reads all of those settings at once, and compares them with their usual values.
+_read_settings = operator.attrgetter(*(f"jax_{name}" for name in (*_DEFAULTS, *_TRANSFER_GUARDS)))
+_USUAL_SETTINGS = (*_DEFAULTS.values(), None, None, None)
 
-# By thread. Compiled code cannot raise what a function on the host has raised, so it waits here.
+# Compiled code cannot raise what a function on the host has raised. The exception waits here, under
+# the id of the calling thread, until the public call ends.
 deferred_errors: dict[int, BaseException] = {}
+
+# The identity, which changes only the mesh axes over which its operand is said to vary.
+_mark_p = Primitive("lmjax_mark")
 
 
 def with_own_settings(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """For a public function. XLA reads NumPy's memory in place, so this waits for its results."""
+    """Make a public function run under JAX's default settings, and wait for its results.
+
+    XLA reads NumPy's memory in place, so the caller must not get its arrays back any sooner.
+    """
     unwaited = without_waiting(function)
 
     @functools.wraps(function)
@@ -60,12 +72,15 @@ def with_own_settings(function: Callable[_Arguments, _Result]) -> Callable[_Argu
 
 
 def without_waiting(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """For one that gives XLA only copies of the caller's arrays."""
+    """Make a public function run under JAX's default settings, and raise any deferred error.
+
+    This is for a function that gives XLA only copies of the caller's arrays, and so need not wait.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         try:
-            if _read(jax.config) == _USUAL:
+            if _read_settings(jax.config) == _USUAL_SETTINGS:
                 return function(*args, **kwargs)
             with contextlib.ExitStack() as stack:
                 stack.enter_context(jax.transfer_guard("allow"))
@@ -79,49 +94,58 @@ def without_waiting(function: Callable[_Arguments, _Result]) -> Callable[_Argume
     return wrapped
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
 class KeyWords(NamedTuple):
-    """For a key that is words already. A subclass for each generator stands for a typed one."""
+    """A random key as its plain 32-bit words.
 
-    words: Any
+    This class stands for a key that was given as words. A typed key has a subclass for its
+    generator, so that the structure of a pytree tells which generator that is.
+    """
 
-    def key(self) -> Any:
+    words: AnyArray
+
+    def key(self) -> Array:
         return self.words
 
 
 @functools.cache
-def _words_of(impl: str) -> type[KeyWords]:
+def _words_class_for(generator: str) -> type[KeyWords]:
     class TypedKeyWords(KeyWords):
-        def key(self) -> Any:
-            return jax.random.wrap_key_data(self.words, impl=impl)
+        def key(self) -> Array:
+            return jax.random.wrap_key_data(self.words, impl=generator)
 
     return TypedKeyWords
 
 
-def is_key(value: Any) -> bool:
+def is_key(value: object) -> bool:
+    """Return whether a value is a typed key, as `jax.random.key` makes."""
     return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def is_raw_key(value: Any) -> bool:
-    """As `jax.random.PRNGKey` makes them."""
+    """Return whether a value holds pairs of 32-bit words, as `jax.random.PRNGKey` makes."""
     return getattr(value, "dtype", None) is np.dtype(np.uint32) and value.shape[-1:] == (2,)
 
 
-def as_words(key: Any) -> KeyWords:
-    return _words_of(str(jax.random.key_impl(key)))(jax.random.key_data(key))
+def as_words(key: Array) -> KeyWords:
+    words_class = _words_class_for(str(jax.random.key_impl(key)))
+    return words_class(jax.random.key_data(key))
 
 
 def without_keys(tree: PyTree) -> PyTree:
+    """Return a pytree with a `KeyWords` in place of each typed key."""
     if not any(map(is_key, jax.tree.leaves(tree))):
         return tree
     return jax.tree.map(lambda leaf: as_words(leaf) if is_key(leaf) else leaf, tree)
 
 
 def with_keys(tree: PyTree) -> PyTree:
-    def is_words(node: Any) -> bool:
+    """Return a pytree with the key in place of each `KeyWords`."""
+
+    def is_words(node: object) -> bool:
         return isinstance(node, KeyWords)
 
     if not any(map(is_words, jax.tree.leaves(tree, is_words))):
@@ -129,65 +153,70 @@ def with_keys(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda node: node.key() if is_words(node) else node, tree, is_leaf=is_words)
 
 
-def with_plain_consts(closed: Any) -> Any:
-    """A closed jaxpr that closes over words in place of keys."""
+def with_plain_consts(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """Return the same function as a jaxpr that closes over words in place of typed keys."""
     if not any(map(is_key, closed.consts)):
         return closed
     consts = without_keys(closed.consts)
 
-    def run(*arguments: Any) -> list[Any]:
+    def run(*arguments: Array) -> list[Array]:
         return jax.core.eval_jaxpr(closed.jaxpr, with_keys(consts), *arguments)
 
     return jax.make_jaxpr(run)(*closed.in_avals)
 
 
-_mark_p = core.Primitive("lmjax_mark")
-
-
-def varying(aval: Any) -> frozenset[Any]:
+def varying(aval: Aval) -> _MeshAxes:
+    """Return the mesh axes over which `shard_map` has marked a value as varying."""
     return aval.manual_axis_type.varying
 
 
-def marked(value: Any, axes: frozenset[Any] = frozenset()) -> Any:
-    """The same value, said to vary over these axes and no others."""
-    return value if varying(jax.typeof(value)) == axes else _mark_p.bind(value, axes=axes)
+def marked(value: AnyArray, axes: _MeshAxes = frozenset()) -> AnyArray:
+    """Return the same value, marked as varying over these mesh axes and no others."""
+    if varying(jax.typeof(value)) == axes:
+        return value
+    return _mark_p.bind(value, axes=axes)
 
 
-def call_unmarked(function: Callable[..., Any], *arguments: Any) -> Any:
+def call_unmarked(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """Call a function on arguments without their marks, and give its results all of those marks."""
     traced = filter(is_traced, jax.tree.leaves(arguments))
     axes = frozenset().union(*(varying(jax.typeof(leaf)) for leaf in traced))
     if not axes:
         return function(*arguments)
 
-    def unmarked(leaf: Any) -> Any:
+    def unmarked(leaf: AnyArray) -> AnyArray:
         if not is_traced(leaf):
             return leaf
         missing = tuple(axes - varying(jax.typeof(leaf)))
-        # The cast's transpose sums a shared input's cotangent over the devices.
-        return marked(lax.pcast(leaf, missing, to="varying") if missing else leaf)
+        if missing:
+            # The cast's transpose sums a shared input's cotangent over the devices.
+            leaf = lax.pcast(leaf, missing, to="varying")
+        return marked(leaf)
 
     results = function(*jax.tree.map(unmarked, arguments))
     return jax.tree.map(lambda leaf: marked(leaf, axes), results)
 
 
-def without_casts(jaxpr: Any) -> Any:
-    """A mark in place of each cast, since `call_unmarked` does the summing."""
+def without_casts(jaxpr: Jaxpr) -> Jaxpr:
+    """Return a jaxpr with a mark in place of each cast to varying.
 
-    def change(equation: Any) -> Any:
+    The transpose of a cast would sum over the devices, which `call_unmarked` already does.
+    """
+
+    def change(equation: JaxprEqn) -> JaxprEqn:
         if equation.primitive.name != "pvary":
             return equation
-        return equation.replace(
-            primitive=_mark_p, params={"axes": varying(equation.outvars[0].aval)}
-        )
+        axes = varying(equation.outvars[0].aval)
+        return equation.replace(primitive=_mark_p, params={"axes": axes})
 
     return rewritten(jaxpr, change)
 
 
 @_mark_p.def_abstract_eval
-def _marked_type(aval: Any, *, axes: frozenset[Any]) -> Any:
-    sharding = aval.sharding.update(mesh=jax.sharding.get_abstract_mesh())
+def _marked_type(aval: Aval, *, axes: _MeshAxes) -> Aval:
     return aval.update(
-        sharding=sharding, manual_axis_type=aval.manual_axis_type.update(varying=axes)
+        sharding=aval.sharding.update(mesh=jax.sharding.get_abstract_mesh()),
+        manual_axis_type=aval.manual_axis_type.update(varying=axes),
     )
 
 

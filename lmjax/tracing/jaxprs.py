@@ -1,6 +1,8 @@
-"""The one walk through a jaxpr, for all that read one with values of their own.
+"""Reading and rewriting jaxprs, the lists of equations in which JAX records a trace.
 
-Changing some equations of a jaxpr, at any depth.
+`walk` is the one interpreter of a jaxpr. Its caller decides what flows along the equations: arrays,
+orders of magnitude, sets of inputs, or anything else. `rewritten` changes some of the equations, at
+any depth of nesting.
 """
 
 from collections.abc import Callable, Sequence
@@ -8,39 +10,52 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
-from jax.extend import core
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
+from lmjax.core.named_types import AnyArray, PyTree
 from lmjax.tracing.jax_versions import scan_counts
 
+# A `Jaxpr` or a `ClosedJaxpr`. Which of them an equation holds depends on its primitive, and from
+# JAX 0.12 they are one class.
+AnyJaxpr = Any
+
+# An operand of an equation.
+Atom = Var | Literal
+
+# JAX's abstract value, which has the shape and the dtype of an array but not its numbers.
+Aval = Any
+
 _Value = TypeVar("_Value")
+
+# The primitives that run one inner jaxpr once, on their own operands.
 _CALLS = ("jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call")
 
 
-def body_of(equation: Any) -> Any:
-    """The jaxpr that a call runs once on its own operands, or None for any other equation."""
-    params = equation.params
-    return (
-        params.get("call_jaxpr", params.get("jaxpr")) if equation.primitive.name in _CALLS else None
-    )
-
-
 def walk(
-    closed: Any,
+    closed: AnyJaxpr,
     inputs: Sequence[_Value],
-    constant: Callable[[Any], _Value],
-    apply: Callable[[Any, list[_Value]], Sequence[_Value]],
-    takes_whole: Callable[[Any, list[_Value]], bool] = lambda equation, operands: False,
+    constant: Callable[[AnyArray], _Value],
+    apply: Callable[[JaxprEqn, list[_Value]], Sequence[_Value]],
+    takes_whole: Callable[[JaxprEqn, list[_Value]], bool] = lambda equation, operands: False,
 ) -> list[_Value]:
-    """`apply` meets each equation in turn. A call is entered, unless it `takes_whole` that one."""
-    jaxpr = getattr(closed, "jaxpr", closed)
+    """Run a jaxpr on values of the caller's own kind, and return the values of its outputs.
+
+    Args:
+        constant: gives the value of a literal, or of an array that the jaxpr closes over.
+        apply: gives the values of an equation's results from those of its operands.
+        takes_whole: says whether a call goes to `apply` as one equation. Otherwise the walk enters
+            the call's body.
+    """
+    jaxpr = without_consts(closed)
     values = [*map(constant, getattr(closed, "consts", ())), *inputs]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
 
-    def read(atom: Any) -> _Value:
-        return constant(atom.val) if isinstance(atom, core.Literal) else known[atom]
+    def read(atom: Atom) -> _Value:
+        return constant(atom.val) if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:
-        body, operands = body_of(equation), list(map(read, equation.invars))
+        body = body_of(equation)
+        operands = list(map(read, equation.invars))
         if body is None or takes_whole(equation, operands):
             results = apply(equation, operands)
         else:
@@ -49,41 +64,71 @@ def walk(
     return list(map(read, jaxpr.outvars))
 
 
-def has_own_derivative(equation: Any, operands: object = None) -> bool:
-    return bool(equation.primitive.name.startswith("custom_"))
+def without_consts(closed: AnyJaxpr) -> AnyJaxpr:
+    """Return the `Jaxpr` inside a `ClosedJaxpr`. A plain `Jaxpr` is returned as it is."""
+    return getattr(closed, "jaxpr", closed)
+
+
+def body_of(equation: JaxprEqn) -> AnyJaxpr | None:
+    """Return the jaxpr that a call runs once on its operands, or None for any other equation."""
+    if equation.primitive.name not in _CALLS:
+        return None
+    return equation.params.get("call_jaxpr", equation.params.get("jaxpr"))
+
+
+def has_own_derivative(equation: JaxprEqn, operands: object = None) -> bool:
+    """Return whether an equation has a custom derivative rule, which its body does not show.
+
+    It ignores `operands`, which let it serve as the `takes_whole` of a walk.
+    """
+    return equation.primitive.name.startswith("custom_")
 
 
 def scanned(
-    equation: Any, operands: Sequence[Any], run: Callable[[Any, list[Any]], tuple[Any, Any]]
-) -> tuple[list[Any], Any]:
-    """A `scan` with its body evaluated by `run`, and what else that gave on each trip, stacked."""
-    constants, carries = scan_counts(equation)
+    equation: JaxprEqn,
+    operands: Sequence[AnyArray],
+    run: Callable[[ClosedJaxpr, list[AnyArray]], tuple[Sequence[AnyArray], PyTree]],
+) -> tuple[list[AnyArray], PyTree]:
+    """Run a `scan` equation, with `run` to evaluate its body.
+
+    Args:
+        run: takes the body and its inputs, and returns the body's results and one extra value.
+
+    Returns:
+        The results of the equation, and the extra values of all the trips, stacked.
+    """
+    const_count, carry_count = scan_counts(equation)
     params = equation.params
 
-    def trip(carried: list[Any], rows: list[Any]) -> tuple[Any, Any]:
-        results, extra = run(params["jaxpr"], [*operands[:constants], *carried, *rows])
-        return list(results[:carries]), (results[carries:], extra)
+    def trip(carried: list[AnyArray], rows: list[AnyArray]) -> tuple[list[AnyArray], PyTree]:
+        results, extra = run(params["jaxpr"], [*operands[:const_count], *carried, *rows])
+        return list(results[:carry_count]), (results[carry_count:], extra)
 
-    firsts = list(operands[constants : constants + carries])
-    rows = list(operands[constants + carries :])
-    lasts, (outputs, extras) = lax.scan(trip, firsts, rows, params["length"], params["reverse"])
-    return [*lasts, *outputs], extras
+    initial = list(operands[const_count : const_count + carry_count])
+    rows = list(operands[const_count + carry_count :])
+    final, (outputs, extras) = lax.scan(trip, initial, rows, params["length"], params["reverse"])
+    return [*final, *outputs], extras
 
 
-def rewritten(value: Any, change: Callable[[Any], Any]) -> Any:
-    """`value` is a jaxpr, or any parameter of an equation. `change` maps equation to equation."""
-    if isinstance(value, core.Jaxpr):
-        inner = (
-            e.replace(params={name: rewritten(own, change) for name, own in e.params.items()})
-            for e in value.eqns
-        )
-        return value.replace(eqns=list(map(change, inner)))
-    if isinstance(value, core.ClosedJaxpr):
+def rewritten(value: Any, change: Callable[[JaxprEqn], JaxprEqn]) -> Any:
+    """Return a jaxpr with `change` applied to each of its equations, the innermost first.
+
+    `value` may also be any parameter of an equation. One that holds no jaxpr is returned as it is.
+    """
+    if isinstance(value, Jaxpr):
+        equations = []
+        for equation in value.eqns:
+            params = {name: rewritten(param, change) for name, param in equation.params.items()}
+            equations.append(change(equation.replace(params=params)))
+        return value.replace(eqns=equations)
+    if isinstance(value, ClosedJaxpr):
         return value.replace(jaxpr=rewritten(value.jaxpr, change))
-    return tuple(rewritten(own, change) for own in value) if type(value) is tuple else value
+    if type(value) is tuple:
+        return tuple(rewritten(item, change) for item in value)
+    return value
 
 
-def as_call(jitted: Callable[..., Any], equation: Any) -> Any:
-    """An equation that calls this function in place of the given one."""
+def as_call(jitted: Callable[..., PyTree], equation: JaxprEqn) -> JaxprEqn:
+    """Return an equation that calls `jitted`, with the operands and results of the given one."""
     (call,) = jax.make_jaxpr(jitted)(*(atom.aval for atom in equation.invars)).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)

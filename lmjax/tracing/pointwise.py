@@ -2,21 +2,27 @@
 
 The axis of the points is followed through every operation. One that has no rule here, or that
 reaches along that axis, ends the proof.
+
+`is_same_but_longer` also walks in step through a *twin*: a trace of the same function on another
+number of points. That catches what one trace cannot show, such as a use of `len(x)`.
 """
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from jax.extend import core
+from jax.extend.core import JaxprEqn, Literal, Var
 
-from lmjax.tracing.graph import Graph
+from lmjax.tracing.graph import Graph, dtype_of, shape_of
 from lmjax.tracing.jax_versions import is_searchsorted, scan_counts
-from lmjax.tracing.jaxprs import body_of, walk
+from lmjax.tracing.jaxprs import AnyJaxpr, body_of, walk, without_consts
 
-Axis = int | None  # where the points lie in an array, if it has them
+# The axis along which the points lie in an array, or None if it does not have them.
+Axis = int | None
+
+_Item = TypeVar("_Item")
 
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
@@ -27,220 +33,287 @@ ELEMENTWISE = frozenset(
     shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient
     sub tan tanh xor zeta""".split()  # noqa: SIM905
 )
+_REDUCTIONS = """argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod
+    reduce_sum""".split()  # noqa: SIM905
 
 
-class _Mixes(Exception):
-    pass
+class _ProofFails(Exception):
+    """An operation may mix the points, or differs from its twin."""
 
 
 @functools.lru_cache(maxsize=128)
 def is_pointwise(graph: Graph, axes: tuple[Axis, ...], along: int = 0) -> bool:
-    """`axes` has an entry for each of the last inputs, and `along` is the axis of the result."""
+    """Return whether each point of a graph's result depends on that point of its inputs alone.
+
+    Args:
+        axes: the axis of the points in each of the graph's last inputs. The others have none.
+        along: the axis of the points in the result.
+    """
+    of_other_inputs = (None,) * (len(graph.jaxpr.invars) - len(axes))
     try:
-        others = (None,) * (len(graph.jaxpr.invars) - len(axes))
-        return _follow(graph.jaxpr, (*others, *axes)) in ([along], [None])
-    except _Mixes:
+        return _follow(graph.jaxpr, (*of_other_inputs, *axes)) in ([along], [None])
+    except _ProofFails:
         return False
 
 
 @functools.lru_cache(maxsize=128)
 def is_same_but_longer(graph: Graph, longer: Graph) -> bool:
-    """Whether two traces are one pointwise function, on different numbers of points."""
+    """Return whether two traces are one pointwise function, on different numbers of points."""
     try:
-        pairs = _paired(graph.jaxpr.invars, longer.jaxpr.invars)
-        axes = [_longer_axis(a.aval, b.aval) for a, b in pairs]
-        found = _follow(graph.jaxpr, axes, longer.jaxpr)
-        return found == [None] or set(found) == {0}
-    except _Mixes:
+        axes = _longer_axes(graph.jaxpr.invars, longer.jaxpr.invars)
+        result_axes = _follow(graph.jaxpr, axes, longer.jaxpr)
+    except _ProofFails:
         return False
+    return result_axes == [None] or set(result_axes) == {0}
 
 
-def _require(holds: Any) -> None:
-    if not holds:
-        raise _Mixes
+def _require(condition: object) -> None:
+    if not condition:
+        raise _ProofFails
 
 
-def _paired(first: Sequence[Any], second: Sequence[Any]) -> list[tuple[Any, Any]]:
+def _paired(first: Sequence[_Item], second: Sequence[_Item]) -> list[tuple[_Item, _Item]]:
     _require(len(first) == len(second))
     return list(zip(first, second, strict=True))
 
 
-def _longer_axis(aval: Any, other: Any) -> Axis:
-    axes = [axis for axis, (a, b) in enumerate(_paired(aval.shape, other.shape)) if a != b]
-    _require(aval.dtype == other.dtype and len(axes) <= 1)
-    return axes[0] if axes else None
+def _longer_axes(variables: Sequence[Var], twins: Sequence[Var]) -> list[Axis]:
+    """Return for each variable the one axis, if any, along which its twin has another length."""
+    result: list[Axis] = []
+    for variable, twin in _paired(variables, twins):
+        lengths = _paired(shape_of(variable), shape_of(twin))
+        axes = [axis for axis, (length, other) in enumerate(lengths) if length != other]
+        _require(dtype_of(variable) == dtype_of(twin) and len(axes) <= 1)
+        result.append(axes[0] if axes else None)
+    return result
 
 
-def _follow(closed: Any, axes: Sequence[Axis], twin: Any = None) -> list[Axis]:
-    """With a `twin`, every array that is longer there must be one that has the points."""
-    for pair in _paired(getattr(closed, "consts", ()), getattr(twin, "consts", ())) if twin else ():
-        _require(np.array_equal(*pair))
-    jaxpr, twin = getattr(closed, "jaxpr", closed), getattr(twin, "jaxpr", twin)
-    others = (other for _, other in _paired(jaxpr.eqns, (twin or jaxpr).eqns))
+def _follow(closed: AnyJaxpr, axes: Sequence[Axis], twin: AnyJaxpr | None = None) -> list[Axis]:
+    """Return the axis of the points in each output of a jaxpr, from that in each input.
 
-    def apply(equation: Any, own: list[Axis]) -> list[Axis]:
-        return _results(equation, own, next(others) if twin else None)
-
-    return walk(closed, axes, lambda _: None, apply, lambda *_: True)  # a twin's calls go in step
-
-
-def _results(equation: Any, axes: list[Axis], twin: Any) -> list[Axis]:
-    name, longer = equation.primitive.name, list[Axis]()
+    With a `twin`, every array that is longer there must be one that has the points.
+    """
+    twin_equations = []
     if twin:
-        _check_alike(equation, twin)
-        longer = [_longer_axis(a.aval, b.aval) for a, b in _paired(equation.outvars, twin.outvars)]
-    if (body := body_of(equation)) is not None:
-        found = _follow(body, axes, twin and body_of(twin))
-    elif name in _WITH_BODIES:
-        found = _WITH_BODIES[name](equation, axes, twin)
-    elif all(axis is None for axis in axes):
-        found = longer if twin and name == "broadcast_in_dim" else [None] * len(equation.outvars)
-    else:
+        for consts in _paired(getattr(closed, "consts", ()), getattr(twin, "consts", ())):
+            _require(np.array_equal(*consts))
+        twin_equations = without_consts(twin).eqns
+        _require(len(without_consts(closed).eqns) == len(twin_equations))
+    remaining = iter(twin_equations)
+
+    def apply(equation: JaxprEqn, operand_axes: list[Axis]) -> list[Axis]:
+        return _follow_equation(equation, operand_axes, next(remaining, None))
+
+    # Calls are taken whole, so that the twin's equations stay in step.
+    return walk(closed, axes, lambda _: None, apply, takes_whole=lambda *_: True)
+
+
+def _follow_equation(equation: JaxprEqn, axes: list[Axis], twin: JaxprEqn | None) -> list[Axis]:
+    """Return the axis of the points in each result of an equation, from that in each operand."""
+    name = equation.primitive.name
+    longer_axes: list[Axis] = []
+    if twin:
+        _require_alike(equation, twin)
+        longer_axes = _longer_axes(equation.outvars, twin.outvars)
+
+    body = body_of(equation)
+    if body is not None:
+        result_axes = _follow(body, axes, twin and body_of(twin))
+    elif name in _CONTROL_FLOW:
+        result_axes = _CONTROL_FLOW[name](equation, axes, twin.params if twin else {})
+    elif any(axis is not None for axis in axes):
         _require(name in ELEMENTWISE or name in _RULES)
-        found = [_RULES.get(name, _common)(equation, *axes)] * len(equation.outvars)
-    _require(not twin or found == longer)
-    return found
+        result_axes = [_RULES.get(name, _elementwise)(equation, *axes)] * len(equation.outvars)
+    elif twin and name == "broadcast_in_dim":  # it may repeat one value for every point
+        result_axes = longer_axes
+    else:
+        result_axes = [None] * len(equation.outvars)
+
+    _require(not twin or result_axes == longer_axes)
+    return result_axes
 
 
-def _check_alike(equation: Any, twin: Any) -> None:
-    """Numbers that are written into the trace, such as len(x), must be the same."""
+def _require_alike(equation: JaxprEqn, twin: JaxprEqn) -> None:
+    """Require the same primitive, and the same numbers written into the trace, such as len(x)."""
     _require(equation.primitive is twin.primitive)
-    for a, b in _paired(equation.invars, twin.invars):
-        _require(isinstance(a, core.Literal) == isinstance(b, core.Literal))
-        _require(not isinstance(a, core.Literal) or np.array_equal(a.val, b.val, equal_nan=True))
+    for atom, other in _paired(equation.invars, twin.invars):
+        _require(isinstance(atom, Literal) == isinstance(other, Literal))
+        if isinstance(atom, Literal) and isinstance(other, Literal):
+            _require(np.array_equal(atom.val, other.val, equal_nan=True))
     for name in ("y", "length", "start_indices"):
         _require(equation.params.get(name) == twin.params.get(name))
 
 
-def _common(equation: Any, *axes: Axis) -> int:
-    found = {axis for axis in axes if axis is not None}
-    _require(len(found) == 1)
-    return found.pop()
+def _common(axes: Sequence[Axis]) -> Axis:
+    """Return the axis on which all arrays that have the points agree, or None if none has them."""
+    distinct = {axis for axis in axes if axis is not None}
+    _require(len(distinct) <= 1)
+    return distinct.pop() if distinct else None
 
 
-def _apart_from(key: str, are_dropped: bool = False) -> Callable[..., int]:
-    def rule(equation: Any, *axes: Axis) -> int:
-        axis, others = _common(equation, *axes), np.atleast_1d(equation.params[key]).tolist()
-        _require(axis not in others)
-        return axis - are_dropped * sum(other < axis for other in others)
+# Each of the next rules takes an equation and the axis of the points in each operand, at least one
+# of which has them. It returns their axis in the results.
+
+
+def _elementwise(equation: JaxprEqn, *axes: Axis) -> int:
+    axis = _common(axes)
+    assert axis is not None
+    return axis
+
+
+def _apart_from(param: str, are_dropped: bool = False) -> Callable[..., int]:
+    """Return the rule for an operation along the axes in `param`, which must not be the points'.
+
+    Args:
+        are_dropped: whether those axes are missing from the result.
+    """
+
+    def rule(equation: JaxprEqn, *axes: Axis) -> int:
+        axis = _elementwise(equation, *axes)
+        touched = np.atleast_1d(equation.params[param]).tolist()
+        _require(axis not in touched)
+        if are_dropped:
+            return axis - sum(other < axis for other in touched)
+        return axis
 
     return rule
 
 
-def _whole(equation: Any, axis: Axis, *starts: Axis) -> int:
-    """A slice must keep every point."""
-    _require(axis is not None and set(starts) <= {None})
-    assert axis is not None
-    _require(equation.invars[0].aval.shape[axis] == equation.outvars[0].aval.shape[axis])
+def _stack(equation: JaxprEqn, *axes: Axis) -> int:
+    axis = _elementwise(equation, *axes)
+    return axis + 1 if equation.params["axis"] <= axis else axis
+
+
+def _slice(equation: JaxprEqn, axis: Axis, *of_starts: Axis) -> int:
+    """Require that a slice keeps every point, and that its start does not depend on them."""
+    if axis is None or any(start is not None for start in of_starts):
+        raise _ProofFails
+    _require(shape_of(equation.invars[0])[axis] == shape_of(equation.outvars[0])[axis])
     return axis
 
 
-def _pad(equation: Any, axis: Axis, filler: Axis) -> int:
+def _pad(equation: JaxprEqn, axis: Axis, of_filler: Axis) -> int:
     _require(axis is not None and not any(equation.params["padding_config"][axis]))
-    return _common(equation, axis, filler)
+    return _elementwise(equation, axis, of_filler)
 
 
-def _reshape(equation: Any, axis: int) -> int:
-    old, new = equation.invars[0].aval.shape, equation.outvars[0].aval.shape
-    found = [
-        a
-        for a, n in enumerate(new)
-        if (math.prod(new[:a]), n) == (math.prod(old[:axis]), old[axis])
-    ]
-    _require(found and equation.params["dimensions"] is None)
-    return found[0]
+def _reshape(equation: JaxprEqn, axis: int) -> int:
+    """Require a new axis with the length of the points', and with as many elements before it."""
+    _require(equation.params["dimensions"] is None)
+    old_shape = shape_of(equation.invars[0])
+    new_shape = shape_of(equation.outvars[0])
+    count_before = math.prod(old_shape[:axis])
+    for new_axis, length in enumerate(new_shape):
+        if length == old_shape[axis] and math.prod(new_shape[:new_axis]) == count_before:
+            return new_axis
+    raise _ProofFails
 
 
-def _product(equation: Any, *axes: Axis) -> int:
-    summed, shared = equation.params["dimension_numbers"]
-    sides = zip(equation.invars, summed, shared, strict=True)
-    found, first = list[Axis](), len(shared[0])
-    for axis, (atom, own_summed, own_shared) in zip(axes, sides, strict=True):
-        free = [a for a in range(atom.aval.ndim) if a not in (*own_summed, *own_shared)]
-        places = {a: k for k, a in enumerate(own_shared)} | {
-            a: first + k for k, a in enumerate(free)
-        }
-        _require(axis is None or axis in places)
-        found.append(places.get(axis))
-        first += len(free)
-    return _common(equation, *found)
+def _product(equation: JaxprEqn, *axes: Axis) -> int:
+    """Require that a `dot_general` does not sum over the points.
+
+    Its result has the batch axes first, and then the free axes of each operand in turn.
+    """
+    all_summed, all_batch = equation.params["dimension_numbers"]
+    first_free = len(all_batch[0])
+    result_axes: list[Axis] = []
+    for axis, atom, summed, batch in zip(axes, equation.invars, all_summed, all_batch, strict=True):
+        free = [other for other in range(len(shape_of(atom))) if other not in (*summed, *batch)]
+        _require(axis not in summed)
+        if axis in batch:
+            result_axes.append(list(batch).index(axis))
+        elif axis is not None:
+            result_axes.append(first_free + free.index(axis))
+        first_free += len(free)
+    return _elementwise(equation, *result_axes)
 
 
-def _gather(equation: Any, table: Axis, indices: Axis) -> int:
-    numbers, shape = equation.params["dimension_numbers"], equation.outvars[0].aval.shape
-    if indices is None:  # some columns of x
-        assert table is not None
-        dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
-        _require(table not in (*dropped, *numbers.start_index_map))
-        axis = numbers.offset_dims[table - sum(a < table for a in dropped)]
-        _require(shape[axis] == equation.invars[0].aval.shape[table])
-        return axis
-    _require(table is None and indices < equation.invars[1].aval.ndim - 1)
-    return [axis for axis in range(len(shape)) if axis not in numbers.offset_dims][indices]
+def _gather(equation: JaxprEqn, of_table: Axis, of_indices: Axis) -> int:
+    """Allow a look-up in a fixed table at each point, or a choice of some columns of x."""
+    numbers = equation.params["dimension_numbers"]
+    shape = shape_of(equation.outvars[0])
+    if of_indices is not None:
+        _require(of_table is None and of_indices < len(shape_of(equation.invars[1])) - 1)
+        index_axes = [axis for axis in range(len(shape)) if axis not in numbers.offset_dims]
+        return index_axes[of_indices]
+
+    assert of_table is not None
+    dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
+    _require(of_table not in (*dropped, *numbers.start_index_map))
+    axis = numbers.offset_dims[of_table - sum(other < of_table for other in dropped)]
+    _require(shape[axis] == shape_of(equation.invars[0])[of_table])
+    return axis
 
 
-def _search(equation: Any, *axes: Axis) -> int:
+def _search(equation: JaxprEqn, *axes: Axis) -> int:
+    """Allow `searchsorted` in one fixed row of knots."""
     _require(is_searchsorted(equation))
-    _require(equation.invars[0].aval.ndim == 1 and axes[0] is None)
-    return _common(equation, *axes)
+    _require(len(shape_of(equation.invars[0])) == 1 and axes[0] is None)
+    return _elementwise(equation, *axes)
+
+
+# The rules for control flow also take the parameters of the twin's equation, or an empty dict.
 
 
 def _settled(trip: Callable[[list[Axis]], list[Axis]], carried: list[Axis]) -> list[Axis]:
-    """What a loop carries may gain the points on a later trip."""
+    """Return the axes of what a loop carries, which may gain the points only on a later trip."""
     for _ in range(len(carried) + 1):
-        pairs = zip(carried, trip(carried), strict=False)
-        carried = [None if (a, b) == (None, None) else _common(None, a, b) for a, b in pairs]
+        carried = list(map(_common, zip(carried, trip(carried), strict=False)))
     return carried
 
 
-def _scan(equation: Any, axes: list[Axis], twin: Any) -> list[Axis]:
-    constants, count = scan_counts(equation)
-    _require(0 not in axes[constants + count :])
-    rows = [axis and axis - 1 for axis in axes[constants + count :]]
+def _scan(equation: JaxprEqn, axes: list[Axis], twin_params: dict[str, Any]) -> list[Axis]:
+    """Require that a `scan` does not run along the points."""
+    const_count, carry_count = scan_counts(equation)
+    of_scanned = axes[const_count + carry_count :]
+    _require(0 not in of_scanned)
+    of_rows = [None if axis is None else axis - 1 for axis in of_scanned]
 
     def trip(carried: list[Axis]) -> list[Axis]:
-        own = [*axes[:constants], *carried, *rows]
-        return _follow(equation.params["jaxpr"], own, twin and twin.params["jaxpr"])
+        inputs = [*axes[:const_count], *carried, *of_rows]
+        return _follow(equation.params["jaxpr"], inputs, twin_params.get("jaxpr"))
 
-    carried = _settled(trip, axes[constants : constants + count])
-    return carried + [None if axis is None else axis + 1 for axis in trip(carried)[count:]]
+    carried = _settled(trip, axes[const_count : const_count + carry_count])
+    of_stacked = [None if axis is None else axis + 1 for axis in trip(carried)[carry_count:]]
+    return carried + of_stacked
 
 
-def _while(equation: Any, axes: list[Axis], twin: Any) -> list[Axis]:
-    params, others = equation.params, twin.params if twin else {}
-    tests, both = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+def _while(equation: JaxprEqn, axes: list[Axis], twin_params: dict[str, Any]) -> list[Axis]:
+    """Follow a `while_loop`. If its test has the points, so does all that it carries."""
+    test_const_count = equation.params["cond_nconsts"]
+    const_count = test_const_count + equation.params["body_nconsts"]
+
+    def follow(param: str, inputs: list[Axis]) -> list[Axis]:
+        return _follow(equation.params[param], inputs, twin_params.get(param))
 
     def trip(carried: list[Axis]) -> list[Axis]:
-        (own,) = _follow(params["cond_jaxpr"], axes[:tests] + carried, others.get("cond_jaxpr"))
-        moved = _follow(params["body_jaxpr"], axes[tests:both] + carried, others.get("body_jaxpr"))
-        return [own if axis is None else axis for axis in moved]
+        (of_test,) = follow("cond_jaxpr", axes[:test_const_count] + carried)
+        moved = follow("body_jaxpr", axes[test_const_count:const_count] + carried)
+        return [of_test if axis is None else axis for axis in moved]
 
-    return _settled(trip, axes[both:])
+    return _settled(trip, axes[const_count:])
 
 
-def _cond(equation: Any, axes: list[Axis], twin: Any) -> list[Axis]:
+def _cond(equation: JaxprEqn, axes: list[Axis], twin_params: dict[str, Any]) -> list[Axis]:
+    """Require that the branches of a `cond` agree on the axis of the points in each result."""
     branches = equation.params["branches"]
-    pairs = _paired(branches, twin.params["branches"] if twin else [None] * len(branches))
-    found = zip(*(_follow(branch, axes[1:], other) for branch, other in pairs), strict=True)
-    return [None if set(own) == {None} else _common(None, *own) for own in found]
+    twins = twin_params.get("branches", [None] * len(branches))
+    by_branch = [_follow(branch, axes[1:], twin) for branch, twin in _paired(branches, twins)]
+    return list(map(_common, zip(*by_branch, strict=True)))
 
 
-_WITH_BODIES = {"scan": _scan, "while": _while, "cond": _cond}
+_CONTROL_FLOW = {"scan": _scan, "while": _while, "cond": _cond}
 _RULES: dict[str, Callable[..., int]] = {
-    **{
-        f"reduce_{kind}": _apart_from("axes", True)
-        for kind in ("sum", "prod", "max", "min", "and", "or")
-    },
-    **dict.fromkeys(("argmax", "argmin"), _apart_from("axes", True)),
+    **dict.fromkeys(_REDUCTIONS, _apart_from("axes", are_dropped=True)),
     **dict.fromkeys(("cumsum", "cumprod", "cummax", "cummin", "split"), _apart_from("axis")),
     **dict.fromkeys(("concatenate", "sort"), _apart_from("dimension")),
-    **dict.fromkeys(("slice", "dynamic_slice"), _whole),
+    **dict.fromkeys(("slice", "dynamic_slice"), _slice),
     "rev": _apart_from("dimensions"),
-    "squeeze": _apart_from("dimensions", True),
-    "unstack": _apart_from("axis", True),
-    "stack": lambda e, *axes: _common(e, *axes) + (e.params["axis"] <= _common(e, *axes)),
-    "broadcast_in_dim": lambda e, axis: e.params["broadcast_dimensions"][axis],
-    "transpose": lambda e, axis: list(e.params["permutation"]).index(axis),
+    "squeeze": _apart_from("dimensions", are_dropped=True),
+    "unstack": _apart_from("axis", are_dropped=True),
+    "stack": _stack,
+    "broadcast_in_dim": lambda equation, axis: equation.params["broadcast_dimensions"][axis],
+    "transpose": lambda equation, axis: list(equation.params["permutation"]).index(axis),
     "pad": _pad,
     "reshape": _reshape,
     "dot_general": _product,

@@ -20,6 +20,7 @@ from jax.extend import core
 from lmjax.core.named_types import PyTree
 from lmjax.tracing.graph import Graph, Identity, bind, hashable, operand_shapes
 from lmjax.tracing.jax_modes import is_traced
+from lmjax.tracing.jaxprs import AnyJaxpr, Atom, without_consts
 
 _RULE_PARAMS = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")  # made anew by each trace
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, np.dtype, enum.Enum)
@@ -28,77 +29,100 @@ _SELF_DESCRIBING = ("jax", "jaxlib")
 _graphs: weakref.WeakValueDictionary[Hashable, Graph] = weakref.WeakValueDictionary()
 
 
-def intern(jaxpr: Any, output: PyTree) -> Graph:
+def intern(jaxpr: core.Jaxpr, output: PyTree) -> Graph:
+    """Return the one `Graph` for all the traces that do what this one does."""
     digest = _digest_of(jaxpr, output)
     return _graphs.get(digest) or _graphs.setdefault(digest, Graph(jaxpr, output, digest=digest))
 
 
 def lasting_name(value: object) -> str | None:
-    """For graphs, and records that hold them: a name that is the same in every process."""
+    """Return a name that is the same in every process, for a graph or a record that holds some.
+
+    It is None if the value holds anything whose behaviour no text gives.
+    """
     try:
         return hashlib.sha256("\0".join(_words(value)).encode()).hexdigest()
     except _NamelessError:
         return None
 
 
-def _digest_of(jaxpr: Any, output: PyTree) -> Hashable:
+def _digest_of(jaxpr: core.Jaxpr, output: PyTree) -> Hashable:
     return _Digests(with_rules=True).of_jaxpr(jaxpr), jax.tree.structure(output)
 
 
 class _Digests:
+    """The digests of the parts of one trace.
+
+    With rules, a custom derivative is traced too, so that its digest says what it does.
+    """
+
     def __init__(self, with_rules: bool) -> None:
-        self.with_rules, self._known = with_rules, dict[Any, Hashable]()
+        self.with_rules = with_rules
+        self._known: dict[AnyJaxpr, Hashable] = {}
 
-    def of_jaxpr(self, jaxpr: Any) -> Hashable:
-        numbers: dict[Any, int] = {}
+    def of_jaxpr(self, jaxpr: core.Jaxpr) -> Hashable:
+        """Return the equations, with each variable replaced by its type and a running number."""
+        numbers: dict[Atom, int] = {}
 
-        def name(atom: Any) -> Hashable:
+        def name(atom: Atom) -> Hashable:
             if isinstance(atom, core.Literal):
                 return atom.aval, np.asarray(atom.val).tobytes()
             return atom.aval, numbers.setdefault(atom, len(numbers))
 
         inputs = tuple(map(name, jaxpr.constvars)), tuple(map(name, jaxpr.invars))
-        equations = tuple(
-            (e.primitive, self._of_params(e), tuple(map(name, [*e.invars, *e.outvars])))
-            for e in jaxpr.eqns
-        )
-        return inputs, equations, tuple(map(name, jaxpr.outvars))
+        equations = []
+        for equation in jaxpr.eqns:
+            params = self._of_params(equation)
+            variables = tuple(map(name, [*equation.invars, *equation.outvars]))
+            equations.append((equation.primitive, params, variables))
+        return inputs, tuple(equations), tuple(map(name, jaxpr.outvars))
 
-    def _of_params(self, equation: Any) -> Hashable:
+    def _of_params(self, equation: core.JaxprEqn) -> Hashable:
+        """Return an equation's parameters, with the digest of any custom rule in place of that."""
         params = equation.params
-        own = tuple((n, self.of_value(v)) for n, v in params.items() if n not in _RULE_PARAMS)
-        return (own, _rule(equation)) if self.with_rules and len(own) < len(params) else own
+        plain = tuple(
+            (name, self.of_value(value))
+            for name, value in params.items()
+            if name not in _RULE_PARAMS
+        )
+        has_a_rule = len(plain) < len(params)
+        return (plain, _rule(equation)) if self.with_rules and has_a_rule else plain
 
     def of_value(self, value: Any) -> Hashable:
+        """Return a hashable form of a parameter. A jaxpr among them is digested once."""
         if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
             if value not in self._known:
                 consts = tuple(map(_of_constant, getattr(value, "consts", ())))
-                self._known[value] = self.of_jaxpr(getattr(value, "jaxpr", value)), consts
+                self._known[value] = self.of_jaxpr(without_consts(value)), consts
             return self._known[value]
         return tuple(map(self.of_value, value)) if isinstance(value, tuple) else hashable(value)
 
 
 def _of_constant(const: Any) -> Hashable:
+    """Return a hash of an array, or its identity if it has no bytes to read."""
     try:
         return hashlib.blake2b(np.asarray(const).tobytes()).digest()
     except TypeError:  # a tracer or a random key, which the jaxpr keeps alive
         return Identity(id(const))
 
 
-def _rule(equation: Any) -> Hashable:
-    """What a custom derivative does, or else its identity."""
+def _rule(equation: core.JaxprEqn) -> Hashable:
+    """Return the digest of what a custom derivative does, or else its identity."""
     params = equation.params
     shapes = operand_shapes(equation)
-    places = [k for k, shape in enumerate(shapes) if jnp.issubdtype(shape.dtype, jnp.inexact)]
-    places = [k for k in places if k >= params["num_consts"]]
+    places = [  # of the operands that have derivatives
+        place
+        for place, shape in enumerate(shapes)
+        if place >= params["num_consts"] and jnp.issubdtype(shape.dtype, jnp.inexact)
+    ]
 
-    def derivative(*operands: Any) -> Any:
-        def call(*moving: Any) -> Any:
+    def derivative(*operands: jax.Array) -> PyTree:
+        def call(*moving: jax.Array) -> list[jax.Array]:
             merged = dict(enumerate(operands)) | dict(zip(places, moving, strict=True))
             results = bind(equation, params, *merged.values())
             return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)]
 
-        moving = tuple(operands[k] for k in places)
+        moving = tuple(operands[place] for place in places)
         if "bwd" not in params:
             return jax.jvp(call, moving, jax.tree.map(jnp.copy, moving))
         results, pull_back = jax.vjp(call, *moving)
@@ -114,10 +138,13 @@ def _rule(equation: Any) -> Hashable:
 
 
 class _NamelessError(Exception):
+    """A value has no text that is the same in every process."""
+
     pass
 
 
 def _words(value: Any) -> Iterator[str]:
+    """Yield the text of a value, piece by piece."""
     kind = type(value)
     package = kind.__module__.partition(".")[0]
     yield kind.__qualname__
@@ -148,6 +175,6 @@ def _words(value: Any) -> Iterator[str]:
 
 
 def _is_our_own(function: types.FunctionType) -> bool:
-    """One that the top level of a module of lmjax defines, and that so holds no state."""
+    """Say whether the top level of a module of lmjax defines a function, with no state."""
     is_of_a_module = function.__qualname__.isidentifier() and not vars(function)
     return is_of_a_module and function.__module__.startswith("lmjax.")

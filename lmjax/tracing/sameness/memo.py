@@ -1,6 +1,10 @@
 """The one cache of what has been worked out from the caller's functions: traces and templates.
 
-A cache whose key is known only after its value, which `functools.lru_cache` cannot serve.
+A `Memo` holds the entries for some functions in their present state, as the watch sees it. When a
+value that they read changes, so does the state, and the next `Memo` starts empty.
+
+`LatestUsed` is the bounded cache underneath. `functools.lru_cache` cannot serve, since a key here
+may be known only after its value.
 """
 
 import threading
@@ -11,30 +15,40 @@ from lmjax.tracing.sameness.watch import state_of
 
 _Value = TypeVar("_Value")
 
+_STATES = 128
+_ENTRIES = 512  # of each state; a loop over curves has a template for each length
+
 
 class LatestUsed(Generic[_Value]):
-    """It keeps at least the `size` entries that were used last, and at most twice as many."""
+    """A cache of at least the `size` entries that were used last, and at most twice as many.
+
+    Entries go into a young generation. When that is full it becomes the old one, and the entries
+    that nothing has asked for since it last was are dropped.
+    """
 
     def __init__(self, size: int) -> None:
-        self._size, self._lock = size, threading.Lock()
+        self._size = size
+        self._lock = threading.Lock()
         self._young: dict[Hashable, _Value] = {}
         self._old: dict[Hashable, _Value] = {}
 
     def get(self, key: Hashable) -> _Value | None:
+        """Return the value, or None. One that has grown old is made young again."""
         value = self._young.get(key)
-        if value is None and (value := self._old.get(key)) is not None:
-            self.put(key, value)
+        if value is None:
+            value = self._old.get(key)
+            if value is not None:
+                self.put(key, value)
         return value
 
     def put(self, key: Hashable, value: _Value) -> None:
+        """Store a value, which must not be None."""
         with self._lock:
             if len(self._young) >= self._size:
-                self._young, self._old = {}, self._young
+                self._old = self._young
+                self._young = {}
             self._young[key] = value
 
-
-_STATES = 128
-_ENTRIES = 512  # of each state; a loop over curves has a template for each length
 
 _memos = LatestUsed[LatestUsed[Any]](_STATES)
 
@@ -53,7 +67,7 @@ class Memo:
         return self._entries.get(key) if self._entries else None
 
     def put(self, key: Hashable, value: object) -> None:
-        """`value` must not hold the functions, which would then never be freed."""
+        """Store a value. It must not hold the functions, which would then never be freed."""
         if self.state is None:
             return
         if self._entries is None:
@@ -62,7 +76,9 @@ class Memo:
         self._entries.put(key, value)
 
     def follow(self) -> bool:
-        """After lmjax has called the functions. Returns whether that changed their state.
+        """File the entries under the state that a call of the functions has left, if that is new.
+
+        It returns whether the state has changed.
 
         A function may count its calls, and is the same function for all that. It is then not plain,
         so its answers are checked.

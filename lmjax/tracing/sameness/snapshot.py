@@ -21,22 +21,25 @@ _MAX_ITEMS = 64  # of a tuple; a longer one holds data
 
 
 def snapshot(value: _Value) -> _Value:
-    """Of a function, or of those in a tuple, a dict, a partial or one of lmjax's own objects."""
+    """Copy a function, or those in a tuple, a dict, a partial or one of lmjax's own objects."""
     return _Copier().copy(value)
 
 
 class _Copier:
+    """One snapshot, which copies each function once."""
+
     def __init__(self) -> None:
         self._functions: dict[types.FunctionType, types.FunctionType] = {}  # they may be recursive
 
     def copy(self, value: Any) -> Any:
+        """Copy a value that is or holds the caller's functions. Return any other as it is."""
         kind = type(value)
         if kind is types.FunctionType and not bytecode.is_pure(value.__globals__.get("__name__")):
             return self._functions.get(value) or self._function(value)
         if kind is types.MethodType:
             return types.MethodType(self.copy(value.__func__), value.__self__)
         if kind is functools.partial:
-            keywords = {name: self.copy(own) for name, own in value.keywords.items()}
+            keywords = {name: self.copy(item) for name, item in value.keywords.items()}
             return functools.partial(self.copy(value.func), *self.copy(value.args), **keywords)
         is_ours = kind.__module__.startswith("lmjax.")
         if kind is tuple and len(value) <= _MAX_ITEMS:
@@ -44,21 +47,24 @@ class _Copier:
         if is_ours and isinstance(value, tuple):
             return kind(*map(self.copy, value))
         if kind is dict and value and all(map(callable, value.values())):  # as ties are
-            return {key: self.copy(own) for key, own in value.items()}
+            return {key: self.copy(item) for key, item in value.items()}
         if is_ours and (dataclasses.is_dataclass(kind) or callable(value)):
             record = copy.copy(value)
-            vars(record).update({name: self.copy(own) for name, own in vars(value).items()})
+            vars(record).update({name: self.copy(item) for name, item in vars(value).items()})
             return record
         return value
 
     def _function(self, function: types.FunctionType) -> types.FunctionType:
-        code, cells = function.__code__, function.__closure__ or ()
+        """Copy a function with new cells, and with new globals that hold only what it reads."""
+        code = function.__code__
+        cells = function.__closure__ or ()
         scope = {"__name__": function.__globals__.get("__name__"), "__builtins__": builtins}
         new_cells = tuple(types.CellType() for _ in cells)
         copied = types.FunctionType(
             code, scope, function.__name__, function.__defaults__, new_cells
         )
-        self._functions[function] = copied
+
+        self._functions[function] = copied  # first, since it may refer to itself
         copied.__kwdefaults__ = function.__kwdefaults__
         vars(copied).update(vars(function))
         for name in reads_of(code).global_names:

@@ -9,6 +9,10 @@ attributes whose names some code loads. Of a dict, a list or an array that is on
 by constants, as in `scan["delay"]`, it follows those parts. So data that merely lie beside a
 setting cost nothing. If the walk meets what it cannot see into, such as a file or the inside of a
 `functools.cache`, the function has no state, and is traced at each call.
+
+A *state* is a flat tuple of *words*, which the walk writes as it meets each value. A *label* is the
+name or the constant key by which code gets at a value, as `bytecode` reads it. This runs at every
+call of lmjax, so its main loop avoids calls and allocations where it can.
 """
 
 import builtins
@@ -28,7 +32,11 @@ from lmjax.tracing.jax_modes import is_traced
 from lmjax.tracing.sameness import bytecode
 from lmjax.tracing.sameness.bytecode import MEMBERS, WHOLE, Item, Label, Reads, reads_of
 
-_MAX_VALUES, _MAX_BYTES = 5000, 2**26  # beyond these, tracing is cheaper than watching
+# Beyond these, tracing is cheaper than watching.
+_MAX_VALUES = 5000
+_MAX_BYTES = 2**26
+
+# Values that enter the state as they are.
 _BY_VALUE = frozenset(
     {*map(type, (None, ..., NotImplemented)), bool, int, str, bytes, range, jax.tree_util.PyTreeDef}
 )
@@ -37,8 +45,9 @@ _SCALARS = (int, float, complex, str, bytes)  # from which an enum or the caller
 _UNBOUND = (types.MethodDescriptorType, types.WrapperDescriptorType)  # such as `int.__format__`
 _CONTAINERS = (dict, list, tuple, type(None))
 _FORMATTERS = ("format", "format_map")  # whose templates may name any attribute
-_BACK_DOORS = ("__subclasses__", "__globals__", "__closure__")
-_INERT = ("getset_descriptor", "member_descriptor", "_tuplegetter")
+_BACK_DOORS = ("__subclasses__", "__globals__", "__closure__")  # through which anything is reached
+_INERT = ("getset_descriptor", "member_descriptor", "_tuplegetter")  # they hold no values
+# For each kind of wrapper, the attributes that hold what it wraps.
 _WRAPPERS: dict[type, tuple[str, ...]] = {
     functools.cached_property: ("func",),
     type(jax.jit(abs)): ("__wrapped__",),
@@ -47,7 +56,7 @@ _WRAPPERS: dict[type, tuple[str, ...]] = {
     classmethod: ("__func__",),
     slice: ("start", "stop", "step"),
 }
-_OF_A_LAYOUT = ("shape", "ndim", "size", "dtype")
+_OF_A_LAYOUT = ("shape", "ndim", "size", "dtype")  # which read none of an array's elements
 _CONSTRUCTORS = dict.fromkeys(("__new__", "__init__", "__post_init__"))
 # Special methods that give no numbers. A dataclass's own would read every field.
 _IDLE_METHODS = frozenset(
@@ -58,13 +67,16 @@ _PLAIN_BASES = ("object", "ABC", "Generic", "Protocol", "SimpleNamespace")  # th
 _HEAP_TYPE = 1 << 9  # the flag of a class that was made at run time
 
 _counter = itertools.count()
-_serials: dict[int, tuple[weakref.ref[object], int]] = {}
+_serials: dict[int, tuple[weakref.ref[object], int]] = {}  # by the id of each live object
 
 Reached = tuple[Any, Label | None]  # a value, and its label if code alone can get at it
 
 
 def state_of(*roots: object) -> Hashable | None:
-    """Equal for roots that must behave alike. None if they may read what can change unseen."""
+    """Return a key that is equal for roots that must behave alike.
+
+    It is None if they may read something that can change unseen.
+    """
     try:
         return _Walk(roots).state()
     except _UnknownError:
@@ -72,7 +84,10 @@ def state_of(*roots: object) -> Hashable | None:
 
 
 def is_plain(*roots: object) -> bool:
-    """Whether the roots reach nothing but JAX, NumPy's ufuncs, and code that only calls those."""
+    """Say whether the roots reach only JAX, NumPy's ufuncs, and code that only calls those.
+
+    Such a function does to plain arrays what it does to traced ones, so its trace needs no check.
+    """
     walk = _Walk(roots, met=[])
     try:
         walk.state()
@@ -84,19 +99,30 @@ def is_plain(*roots: object) -> bool:
 
 @functools.lru_cache(256)
 def beside_the_leaves(tree: jax.tree_util.PyTreeDef) -> tuple[object, ...]:
-    """What a function gets with a pytree: the classes of its nodes, and their static fields."""
+    """Return the classes of a pytree's nodes and their static fields, which a function gets too."""
     kind, static = tree.node_data() or (type(None), None)
-    own = () if kind in _CONTAINERS else (kind, static)
-    changeable = (part for part in own if part is not None and not bytecode.is_published(part))
+    of_this_node = () if kind in _CONTAINERS else (kind, static)
+    changeable = (
+        part for part in of_this_node if part is not None and not bytecode.is_published(part)
+    )
     return tuple(itertools.chain(changeable, *map(beside_the_leaves, tree.children())))
 
 
 def held_lightly(value: object) -> Callable[[], Any]:
-    """For a cache under a state. What the state names is alive whenever that state is met."""
-    return _serials[id(value)][0] if id(value) in _serials else lambda: value
+    """Return a getter for a value, which holds it weakly if a state names it.
+
+    A cache under a state must not keep that value alive, and need not: it is alive whenever that
+    state is met.
+    """
+    if id(value) not in _serials:
+        return lambda: value
+    reference, _ = _serials[id(value)]
+    return reference
 
 
 class _UnknownError(Exception):
+    """The walk has met something that it cannot see into, or too much."""
+
     pass
 
 
@@ -108,7 +134,7 @@ class _Namespace:
     is_data: bool = True  # false for a library's module, in which reflection finds nothing new
     compared_as: tuple[Label | None, ...] = ()  # the labels of an object that `==` reads whole
     is_hashable: bool = False
-    taken: set[str] = field(default_factory=set)
+    taken: set[str] = field(default_factory=set)  # the names that have been queued
     is_taken_whole: bool = False
 
 
@@ -122,13 +148,17 @@ class _Container:
 
 
 class _Walk:
-    """Any code that it finds later may ask for more of what it has met, so it goes in rounds."""
+    """One walk from some roots to all that they may read.
+
+    Code that it finds late may ask for more of a namespace or a container that it met early. So it
+    goes in rounds, until a round asks for nothing new.
+    """
 
     def __init__(self, roots: Iterable[object], met: list[object] | None = None) -> None:
         self.waiting: list[Reached] = [(root, _label_of_root(root)) for root in roots]
-        self.met = met
+        self.met = met  # if it is a list, every value that the walk meets
         self.words: list[object] = []
-        self.codes: list[Reads] = []
+        self.codes: list[Reads] = []  # of the caller's own functions
         self.names: dict[str, None] = {}  # that any of the code loads
         self.reflects = False  # whether some code may read any attribute
         self.namespaces: list[_Namespace] = []
@@ -137,9 +167,13 @@ class _Walk:
         self.byte_count = 0
 
     def state(self) -> Hashable:
-        words, waiting = self.words, self.waiting
+        """Walk, and return the words."""
+        words = self.words
+        waiting = self.waiting
+        # The place among the words at which each value was first met, with and without its label.
+        # The value is held too, so that its id is not reused.
         seen: dict[Hashable, tuple[int, object]] = {}
-        while waiting or self.has_news and self._take_more():
+        while waiting or (self.has_news and self._take_more()):
             value, label = waiting.pop()
             if self.met is not None:
                 self.met.append(value)
@@ -148,12 +182,14 @@ class _Walk:
             elif callable(value) and bytecode.is_published(value):
                 words.append(id(value))
                 if id(value) in bytecode.REFLECTIVE:
-                    self.reflects = self.has_news = True
+                    self.reflects = True
+                    self.has_news = True
             elif (id(value), label) in seen:
-                words += "again", seen[id(value), label][0]
+                place, _ = seen[id(value), label]
+                words += "again", place
             else:
                 self.has_news = True
-                first_place = seen.setdefault(id(value), (len(words), value))[0]
+                first_place, _ = seen.setdefault(id(value), (len(words), value))
                 seen[id(value), label] = len(words), value
                 words += self._visit(value, label), first_place, len(waiting)
                 if len(seen) + len(waiting) > 2 * _MAX_VALUES:
@@ -161,7 +197,7 @@ class _Walk:
         return tuple(words)
 
     def _take_more(self) -> bool:
-        """Queues the parts that the code so far asks for. Returns whether there are any."""
+        """Queue the parts that the code so far asks for, and say whether there are any."""
         self.has_news = False
         if "type" in self.names or "__class__" in self.names:
             self.names |= _CONSTRUCTORS
@@ -175,7 +211,9 @@ class _Walk:
         return bool(self.waiting)
 
     def _take_attributes(self, namespace: _Namespace) -> None:
-        entries, taken = namespace.entries, namespace.taken
+        """Queue the attributes that some code names, or all if it may read them without a name."""
+        entries = namespace.entries
+        taken = namespace.taken
         if namespace.is_taken_whole:
             return
         if namespace.is_data and (self.reflects or self._may_compare(namespace)):
@@ -188,16 +226,18 @@ class _Walk:
         self.words.append(tuple(wanted))
 
     def _may_compare(self, namespace: _Namespace) -> bool:
-        """Whether an object may be used as a key, or beside `==`, which read all of its fields."""
+        """Say whether an object may be used as a key, or beside `==`, which read all its fields."""
         is_passed_on = any(WHOLE in self._parts_of(label) for label in namespace.compared_as)
-        return is_passed_on and (namespace.is_hashable or any(c.compares for c in self.codes))
+        return is_passed_on and (namespace.is_hashable or any(code.compares for code in self.codes))
 
     def _parts_of(self, label: Label | None) -> list[Label | None]:
+        """Return every part that the code so far takes from a value with this label."""
         if label is None:
             return [WHOLE]
         return [part for code in self.codes for part in code.parts.get(label, ())]
 
     def _take_parts(self, container: _Container) -> None:
+        """Queue the parts of a container that some code takes, or the whole if it must."""
         for part in self._parts_of(container.label):
             if part not in container.taken and WHOLE not in container.taken:
                 reached = _part_of(container.value, part)
@@ -207,11 +247,11 @@ class _Walk:
                 self.waiting.append(reached or (container.value, None))
 
     def _follow(self, values: Iterable[object]) -> None:
-        """These are read by a library, or in a way that gives them no label."""
+        """Queue values that a library reads, or that are read in a way that gives them no label."""
         self.waiting += zip(values, itertools.repeat(None))
 
     def _visit(self, value: Any, label: Label | None) -> Hashable:
-        """What the value itself adds to the state. Its parts are left waiting."""
+        """Return what the value itself adds to the state, and queue its parts."""
         kind = type(value)
         if kind is types.FunctionType:
             return self._function(value)
@@ -231,11 +271,7 @@ class _Walk:
         if isinstance(value, type):
             return self._class(value, is_called=label != "__class__")
         if kind is types.MethodType:
-            variables = _variables_of(value.__func__)
-            is_named = variables and value.__func__.__code__.co_argcount
-            first_argument = variables[0] if is_named else None
-            self.waiting += (value.__func__, None), (value.__self__, first_argument)
-            return "method"
+            return self._method(value)
         if kind is functools.partial:
             return self._partial(value)
         if kind in _UNBOUND:
@@ -248,26 +284,40 @@ class _Walk:
         if kind is types.BuiltinMethodType and not isinstance(value.__self__, types.ModuleType):
             self._follow([value.__self__])
             return value.__qualname__
-        return kind.__name__ if kind.__name__ in _INERT else self._instance(value, label)
+        if kind.__name__ in _INERT:
+            return kind.__name__
+        return self._instance(value, label)
+
+    def _method(self, method: types.MethodType) -> Hashable:
+        """Queue a method's function, and its object under the name that the function gives it."""
+        variables = _variables_of(method.__func__)
+        is_named = variables and method.__func__.__code__.co_argcount
+        first_argument = variables[0] if is_named else None
+        self.waiting += (method.__func__, None), (method.__self__, first_argument)
+        return "method"
 
     def _function(self, function: types.FunctionType) -> Hashable:
-        code, scope = function.__code__, function.__globals__
+        """Queue a function's closure and defaults. Unless it is a library's, add its code too."""
+        code = function.__code__
+        scope = function.__globals__
         reads = reads_of(code)
         given: list[Reached] = []
         if function.__closure__:
             given += zip(map(_contents, function.__closure__), code.co_freevars, strict=True)
-        if defaults := function.__defaults__:
+        if function.__defaults__:
             names = code.co_varnames[: code.co_argcount]
-            given += zip(reversed(defaults), reversed(names), strict=False)
+            given += zip(reversed(function.__defaults__), reversed(names), strict=False)
         if function.__kwdefaults__:
             given += [(value, name) for name, value in function.__kwdefaults__.items()]
         if function.__dict__:
             given.append((function.__dict__, None))
+
         if bytecode.is_pure(scope.get("__name__")):
             if function.__name__ in bytecode.IMPURE_NAMES:
                 raise _UnknownError
             self._follow(value for value, _ in given)
             return reads.serial
+
         if reads.imports:
             raise _UnknownError
         self.codes.append(reads)
@@ -279,7 +329,7 @@ class _Walk:
         return reads.serial
 
     def _partial(self, partial: functools.partial[Any]) -> Hashable:
-        """A keyword of the caller's own function is one of that function's variables."""
+        """Queue a partial's arguments. A keyword of the caller's own function labels its value."""
         variables = _variables_of(partial.func)
         self._follow([partial.func, *partial.args])
         for name, value in partial.keywords.items():
@@ -287,7 +337,9 @@ class _Walk:
         return "partial", *partial.keywords
 
     def _module(self, module: types.ModuleType) -> Hashable:
-        name, entries = module.__name__, vars(module)
+        """Note a module as a namespace, unless what it gives may change unseen."""
+        name = module.__name__
+        entries = vars(module)
         is_dynamic = "__getattr__" in entries and not bytecode.is_pure(name)
         if is_dynamic or name.startswith(bytecode.IMPURE_MODULES):
             raise _UnknownError
@@ -295,6 +347,7 @@ class _Walk:
         return name
 
     def _array(self, array: np.ndarray) -> Hashable:
+        """Return the words of an array that is used whole, with a hash of its elements."""
         self.byte_count += array.nbytes
         if self.byte_count > _MAX_BYTES:
             raise _UnknownError
@@ -302,6 +355,7 @@ class _Walk:
         return array.shape, array.dtype, hashlib.sha256(content.data).digest()
 
     def _class(self, kind: type, is_called: bool) -> Hashable:
+        """Note the members of a class and its bases. Constructors count only if it is called."""
         self._follow([type(kind)])  # a metaclass lends it attributes and special methods
         for base in kind.__mro__:
             if bytecode.is_pure(base.__module__):
@@ -309,7 +363,7 @@ class _Walk:
             members = {
                 name: member
                 for name, member in vars(base).items()
-                if callable(member) and name != "__repr__" or not name.startswith(("__", "_abc"))
+                if (callable(member) and name != "__repr__") or not name.startswith(("__", "_abc"))
             }
             if not _is_read_by_name(kind):
                 self._follow(members.values())
@@ -326,6 +380,7 @@ class _Walk:
         return _serial(kind)
 
     def _instance(self, value: Any, label: Label | None) -> Hashable:
+        """Queue the items and the class of any other object, and note its attributes."""
         kind = type(value)
         if isinstance(value, dict | types.MappingProxyType):
             self._follow([*value, *value.values()])
@@ -342,22 +397,25 @@ class _Walk:
         attributes = slots | getattr(value, "__dict__", {})
         if _is_read_by_name(kind):
             labels = () if kind.__eq__ is object.__eq__ else (label, "self")
-            self.namespaces.append(_Namespace(attributes, True, labels, kind.__hash__ is not None))
+            is_hashable = kind.__hash__ is not None
+            self.namespaces.append(
+                _Namespace(attributes, compared_as=labels, is_hashable=is_hashable)
+            )
         else:
             self._follow([attributes])
         return "instance"
 
 
 def _label_of_root(root: object) -> Label | None:
-    """lmjax only calls a callable object, and so its own methods are all that read it."""
+    """Return "self" for a callable object. lmjax only calls it, so only its methods read it."""
     return "self" if callable(root) and not isinstance(root, tuple) else None
 
 
 def _part_of(container: Any, part: Label | None) -> Reached | None:
-    """None if the part may depend on the whole."""
+    """Return one part of a container, or None if that part may depend on the whole."""
     kind = type(container)
     if isinstance(part, Item):
-        is_sequence = kind in (list, tuple) or kind is np.ndarray and container.ndim > 0
+        is_sequence = kind in (list, tuple) or (kind is np.ndarray and container.ndim > 0)
         if kind is dict:
             return container.get(part.key, ...), part
         if is_sequence and type(part.key) is int and -len(container) <= part.key < len(container):
@@ -366,13 +424,13 @@ def _part_of(container: Any, part: Label | None) -> Reached | None:
         return (tuple(container), None) if part in (MEMBERS, "keys") else None
     elif part is not None:
         is_field = type(getattr(kind, part, None)).__name__ == "_tuplegetter"
-        if is_field or kind is np.ndarray and part in _OF_A_LAYOUT:
+        if is_field or (kind is np.ndarray and part in _OF_A_LAYOUT):
             return getattr(container, part), part
     return None
 
 
 def _variables_of(function: object) -> tuple[str, ...]:
-    """The arguments that the caller's own function takes by name."""
+    """Return the arguments that the caller's own function takes by name."""
     if type(function) is not types.FunctionType:
         return ()
     if bytecode.is_pure(function.__globals__.get("__name__")):
@@ -384,7 +442,7 @@ def _variables_of(function: object) -> tuple[str, ...]:
 
 
 def _is_read_by_name(kind: type) -> bool:
-    """Whether all the code that knows a class's attributes is code that the watch reads."""
+    """Say whether all the code that knows a class's attributes is code that the watch reads."""
     return not jax.tree_util.is_tree_node(kind) and all(
         base.__name__ in _PLAIN_BASES or not bytecode.is_pure(base.__module__)
         for base in kind.__mro__
@@ -392,19 +450,22 @@ def _is_read_by_name(kind: type) -> bool:
 
 
 def _serial(value: object) -> int:
-    """A number that, unlike an id, no later object gets."""
+    """Return a number for an object that, unlike its id, no later object gets."""
     key = id(value)
     if key not in _serials:
         _serials[key] = weakref.ref(value, functools.partial(_serials.pop, key)), next(_counter)
-    return _serials[key][1]
+    _, serial = _serials[key]
+    return serial
 
 
 def _is_python(kind: type) -> bool:
+    """Say whether a class was written in Python, so that its objects' state is in attributes."""
     has_c_state = isinstance(vars(kind).get("__new__"), types.BuiltinFunctionType)
     return not has_c_state and bool(kind.__flags__ & _HEAP_TYPE)
 
 
 def _slots_of(kind: type) -> list[str]:
+    """Return the names of the slots of a class and its bases."""
     members = (pair for base in kind.__mro__[:-1] for pair in vars(base).items())
     return [
         name
@@ -414,6 +475,7 @@ def _slots_of(kind: type) -> list[str]:
 
 
 def _contents(cell: types.CellType) -> object:
+    """Return what a cell of a closure holds."""
     try:
         return cell.cell_contents
     except ValueError:  # it is not filled yet

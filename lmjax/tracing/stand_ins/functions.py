@@ -1,14 +1,17 @@
-"""Convolutions, `np.poly1d`, `np.vectorize` and products with sparse matrices.
+"""Stand-ins for the distributions of `scipy.stats`, convolutions, and a few objects of NumPy's.
 
-The distributions of `scipy.stats`.
+While a function is traced, `numpy_calls` puts each of `STAND_INS` in the place of its original. A
+stand-in takes that original first, and then the original's own arguments. Traced arrays reach it
+*wrapped* for NumPy's protocols, and it wraps its result again.
 
-Each has its standard form in methods such as `_pdf`, most of them in plain NumPy. What cannot be
-traced is the code around those, which checks the arguments and the support.
+A distribution has its standard form in methods such as `_pdf`, most of them in plain NumPy, and
+those are traced as they are. What cannot be traced is SciPy's code around them, which checks the
+arguments and the support, and that is what is written again here.
 """
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -17,118 +20,139 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import special, stats
 
+from lmjax.core.named_types import AnyArray, Numbers
 from lmjax.tracing.numpy_arrays import NeedsValuesError, log_ndtr, unwrapped, wrapped
 
-# The standard forms that SciPy does not write in plain NumPy.
-_FORMS: dict[tuple[str, str], Callable[..., Any]] = {
-    ("beta", "logpdf"): lambda z, a, b: (
-        special.xlogy(a - 1, z)
-        + special.xlog1py(b - 1, -z)
-        + special.gammaln(a + b)
-        - special.gammaln(a)
-        - special.gammaln(b)
-    ),
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
+Distribution = Any  # one of SciPy's, whose private methods are read
+
+# Above both of these, a convolution is faster by Fourier transforms.
+_MOST_PRODUCTS = 2**16
+_MOST_TAPS = 100
+
+
+def _beta_logpdf(z: Array, a: Array, b: Array) -> Array:
+    kernel = special.xlogy(a - 1, z) + special.xlog1py(b - 1, -z)
+    return kernel + special.gammaln(a + b) - special.gammaln(a) - special.gammaln(b)
+
+
+def _lognormal_logpdf(z: Array, s: Array) -> Array:
+    logarithm = jnp.log(jnp.where(z > 0, z, 1))
+    return jnp.where(z > 0, stats.norm.logpdf(logarithm, 0, s) - logarithm, -jnp.inf)
+
+
+# The standard forms that SciPy does not write in plain NumPy. Their arguments have SciPy's names.
+_FORMS: dict[tuple[str, str], Callable[..., Array]] = {
+    ("beta", "logpdf"): _beta_logpdf,
     ("binom", "logpmf"): stats.binom.logpmf,
     ("cauchy", "logpdf"): stats.cauchy.logpdf,
     ("exponnorm", "logpdf"): lambda z, k: (0.5 / k - z) / k + log_ndtr(z - 1 / k) - jnp.log(k),
     ("fisk", "logpdf"): lambda z, c: jnp.log(c) + special.xlogy(c - 1, z) - 2 * jnp.log1p(z**c),
-    ("lognorm", "logpdf"): lambda z, s: jnp.where(
-        z > 0, stats.norm.logpdf(log := jnp.log(jnp.where(z > 0, z, 1)), 0, s) - log, -jnp.inf
-    ),
+    ("lognorm", "logpdf"): _lognormal_logpdf,
     ("nbinom", "logpmf"): stats.nbinom.logpmf,
     ("skewnorm", "logpdf"): lambda z, a: np.log(2) + stats.norm.logpdf(z) + log_ndtr(a * z),
     ("t", "logpdf"): stats.t.logpdf,
 }
-# Below the support, and above it.
+# The value of each kind of method below the support, and above it.
 _OUTSIDE = {"pdf": (0.0, 0.0), "pmf": (0.0, 0.0), "cdf": (0.0, 1.0), "sf": (1.0, 0.0)}
 
 
-def _standard(distribution: Any, method: str, z: Any, shapes: Any) -> Any:
-    is_scipys = type(distribution).__module__.startswith("scipy.")
-    form = (
-        _FORMS.get((distribution.name, "log" + method.removeprefix("log"))) if is_scipys else None
+def _distribution_method(
+    method: str, _: object, distribution: Distribution, x: Numbers, *args: Any, **keywords: Any
+) -> AnyArray:
+    """Stand in for a method such as `pdf` or `logsf`. Invalid arguments give NaN, as in SciPy."""
+    shapes, loc, scale = unwrapped(distribution._parse_args(*args, **keywords))
+    shapes = [1.0 * jnp.asarray(shape) for shape in shapes]
+    x = unwrapped(x)
+    if not isinstance(x, np.ndarray):  # NumPy's keeps its digits beside loc
+        x = jnp.asarray(x)
+    z = jnp.asarray((x - loc) / scale)
+
+    value = _standard_form_anywhere(distribution, method, z, shapes)
+    if method == "pdf":
+        value = value / scale
+    elif method == "logpdf":
+        value = value - jnp.log(scale)
+    is_valid = _are_valid(distribution, shapes) & (scale > 0) & ~jnp.isnan(z)
+    return wrapped(jnp.where(is_valid, value, np.nan))
+
+
+def _standard_form_anywhere(
+    distribution: Distribution, method: str, z: Array, shapes: list[Array]
+) -> Array:
+    """Return the standard form inside its support, at its ends and beyond them."""
+    kind = method.removeprefix("log")
+    is_logarithm = kind != method
+    low, high = unwrapped(distribution._get_support(*wrapped(shapes)))
+    constant = jnp.where(z <= low, *_OUTSIDE[kind])
+    if is_logarithm:
+        constant = jnp.log(constant)
+    is_smooth = (low < z) & (z < high)
+    if kind == "pmf":
+        is_smooth = (low <= z) & (z <= high) & (z == jnp.floor(z))
+
+    # SciPy counts the ends of most densities as inside. The value there may be 0 or ∞, by way of
+    # a logarithm of zero that leaves no derivative.
+    if kind == "pdf":
+        finite_ends = [end for end in (low, high) if isinstance(end, Array) or np.isfinite(end)]
+        for end in finite_ends:
+            held_end, held_shapes = lax.stop_gradient((1.0 * jnp.asarray(end), shapes))
+            is_inside = unwrapped(distribution._support_mask(*wrapped([held_end, *held_shapes])))
+            at_end = _standard_form(distribution, method, held_end, held_shapes)
+            is_usual = jnp.isfinite(at_end if is_logarithm else jnp.log(at_end))
+            is_smooth |= (z == end) & is_inside & is_usual
+            constant = jnp.where((z == end) & is_inside, at_end, constant)
+
+    # Any other point is worked out at one inside, so that its derivative stays finite.
+    inner = jnp.where(
+        low > -np.inf, jnp.minimum(low + 1, (low + high) / 2), jnp.minimum(high - 1, 0)
     )
-    if form is None and _is_a_generic_logarithm(distribution, method):
-        return jnp.log(_standard(distribution, method.removeprefix("log"), z, shapes))
-    if form is None:
-        return unwrapped(getattr(distribution, f"_{method}")(*wrapped([z, *shapes])))
-    return form(z, *shapes) if method.startswith("log") else jnp.exp(form(z, *shapes))
+    if kind == "pmf":
+        inner = jnp.floor(inner)
+    value = _standard_form(distribution, method, jnp.where(is_smooth, z, inner), shapes)
+    return jnp.where(is_smooth, value, constant)
 
 
-def _is_a_generic_logarithm(distribution: Any, method: str) -> bool:
-    """SciPy's own looks for the median first, which cannot be traced."""
+def _standard_form(
+    distribution: Distribution, method: str, z: Array, shapes: Sequence[Array]
+) -> Array:
+    """Return a method's value inside the support, at a location of 0 and a scale of 1."""
+    kind = method.removeprefix("log")
+    if type(distribution).__module__.startswith("scipy."):  # a subclass may have changed it
+        form = _FORMS.get((distribution.name, "log" + kind))
+        if form:
+            logarithm = form(z, *shapes)
+            return jnp.exp(logarithm) if method == kind else logarithm
+    if _is_a_generic_logarithm(distribution, method):
+        return jnp.log(_standard_form(distribution, kind, z, shapes))
+    return unwrapped(getattr(distribution, f"_{method}")(*wrapped([z, *shapes])))
+
+
+def _is_a_generic_logarithm(distribution: Distribution, method: str) -> bool:
+    """Say whether SciPy has only its fallback, whose search for the median cannot be traced."""
     is_generic = getattr(distribution, f"_{method}").__qualname__.startswith("rv_continuous")
     return is_generic and method in ("logcdf", "logsf")
 
 
-def _are_valid(distribution: Any, shapes: list[Any]) -> Any:
+def _are_valid(distribution: Distribution, shapes: list[Array]) -> AnyArray:
+    """Say whether the shape parameters are allowed. By default they must be positive."""
     if distribution._argcheck.__qualname__.startswith("rv_generic"):  # which takes plain arrays
         return functools.reduce(operator.and_, (shape > 0 for shape in shapes), True)
     return unwrapped(distribution._argcheck(*wrapped(shapes)))
 
 
-def _method(method: str, _: Any, distribution: Any, x: Any, *args: Any, **keywords: Any) -> Any:
-    shapes, loc, scale = unwrapped(distribution._parse_args(*args, **keywords))
-    shapes = [1.0 * jnp.asarray(shape) for shape in shapes]
-    x = unwrapped(x)
-    x = x if isinstance(x, np.ndarray) else jnp.asarray(x)  # NumPy's keeps its digits beside loc
-    z = jnp.asarray((x - loc) / scale)
-    found = _anywhere(distribution, method, z, shapes)
-    if method == "pdf":
-        found = found / scale
-    elif method == "logpdf":
-        found = found - jnp.log(scale)
-    is_valid = _are_valid(distribution, shapes) & (scale > 0) & ~jnp.isnan(z)
-    return wrapped(jnp.where(is_valid, found, np.nan))
-
-
-def _anywhere(distribution: Any, method: str, z: Array, shapes: list[Array]) -> Array:
-    """The standard form inside its support, at its ends and beyond them."""
-    kind = method.removeprefix("log")
-    low, high = unwrapped(distribution._get_support(*wrapped(shapes)))
-    constant = jnp.where(z <= low, *_OUTSIDE[kind])
-    if kind != method:
-        constant = jnp.log(constant)
-    is_smooth = (low < z) & (z < high)
-    if kind == "pmf":
-        is_smooth = (low <= z) & (z <= high) & (z == jnp.floor(z))
-    # SciPy counts the ends of most densities as inside. The value there may be 0 or ∞, by way of
-    # a logarithm of zero that leaves no derivative.
-    ends = [end for end in (low, high) if isinstance(end, Array) or np.isfinite(end)]
-    for end in ends if kind == "pdf" else ():
-        held_end, held_shapes = lax.stop_gradient((1.0 * jnp.asarray(end), shapes))
-        counts = unwrapped(distribution._support_mask(*wrapped([held_end, *held_shapes])))
-        at_end = _standard(distribution, method, held_end, held_shapes)
-        is_usual = jnp.isfinite(at_end if kind != method else jnp.log(at_end))
-        is_smooth |= (z == end) & counts & is_usual
-        constant = jnp.where((z == end) & counts, at_end, constant)
-    # Any other point is worked out at one inside, so that its derivative stays finite.
-    inner = jnp.where(
-        low > -np.inf, jnp.minimum(low + 1, (low + high) / 2), jnp.minimum(high - 1, 0)
-    )
-    inner = jnp.floor(inner) if kind == "pmf" else inner
-    found = _standard(distribution, method, jnp.where(is_smooth, z, inner), shapes)
-    return jnp.where(is_smooth, found, constant)
-
-
-_DISTRIBUTION_METHODS: dict[tuple[str, str], Callable[..., Any]] = {
-    ("scipy.stats", f"{family}.{method}"): functools.partial(_method, method)
-    for family, kinds in (("rv_continuous", ("pdf", "cdf", "sf")), ("rv_discrete", ("pmf",)))
-    for kind in kinds
-    for method in (kind, f"log{kind}")
-}
-
-
-if TYPE_CHECKING:
-    from scipy.sparse import sparray
-
-_MOST_PRODUCTS, _MOST_TAPS = 2**16, 100  # above both, Fourier transforms are the faster
-
-
 def _convolve(
-    _: Any, in1: Any, in2: Any, mode: str = "full", method: Any = None, axes: Any = None
-) -> Any:
-    first, second = (1.0 * jnp.asarray(unwrapped(a)) for a in (in1, in2))
+    _: object,
+    in1: Numbers,
+    in2: Numbers,
+    mode: str = "full",
+    method: object = None,
+    axes: object = None,
+) -> AnyArray:
+    """Stand in for SciPy's convolutions, by cutting the part that `mode` asks from the full one."""
+    first, second = (1.0 * jnp.asarray(unwrapped(array)) for array in (in1, in2))
     if axes is not None or mode not in ("full", "same", "valid"):
         raise NeedsValuesError("A convolution is traced over all its axes.")
     full = _convolver(first, second)(first, second)
@@ -139,7 +163,8 @@ def _convolve(
 
 
 def _convolver(first: Array, second: Array) -> Callable[[Array, Array], Array]:
-    """A short window is applied directly, which also keeps its sparsity in the trace."""
+    """Choose a method. The direct one suits a short window, whose sparsity it keeps."""
+    # JAX convolves directly only if one array is nowhere longer than the other.
     is_inside = len(set(np.sign(np.subtract(first.shape, second.shape))) - {0}) < 2
     is_short = min(first.size, second.size) <= _MOST_TAPS
     if is_inside and (is_short or first.size * second.size <= _MOST_PRODUCTS):
@@ -148,26 +173,29 @@ def _convolver(first: Array, second: Array) -> Callable[[Array, Array], Array]:
 
 
 def _polynomial(
-    _: Any, polynomial: Any, c_or_r: Any, r: bool = False, variable: Any = None
+    _: object, polynomial: np.poly1d, c_or_r: Numbers, r: bool = False, variable: object = None
 ) -> None:
+    """Stand in for the constructor of `np.poly1d`, from coefficients or with `r` from roots."""
     values = jnp.atleast_1d(jnp.asarray(unwrapped(c_or_r)))
     vars(polynomial)["coeffs"] = wrapped(jnp.poly(values) if r else values)
 
 
-def _vectorized(_: Any, function: Any, *args: Any, **keywords: Any) -> Any:
+def _vectorized(_: object, function: np.vectorize, *args: Numbers, **keywords: Numbers) -> AnyArray:
+    """Stand in for a call of an `np.vectorize`, by `jnp.vectorize` of the same function."""
     if function.excluded or function.signature:
         raise NeedsValuesError("np.vectorize is traced without `excluded` and `signature`.")
 
-    def one(*values: Any) -> Any:
-        own = wrapped(values)
-        named = dict(zip(keywords, own[len(args) :], strict=True))
-        return unwrapped(function.pyfunc(*own[: len(args)], **named))
+    def of_scalars(*scalars: Array) -> Array:
+        values = wrapped(scalars)
+        named = dict(zip(keywords, values[len(args) :], strict=True))
+        return unwrapped(function.pyfunc(*values[: len(args)], **named))
 
-    return wrapped(jnp.vectorize(one)(*map(jnp.asarray, unwrapped([*args, *keywords.values()]))))
+    arrays = map(jnp.asarray, unwrapped([*args, *keywords.values()]))
+    return wrapped(jnp.vectorize(of_scalars)(*arrays))
 
 
 def sparse_product(matrix: "sparray", dense: Array) -> Array:
-    """Entry by entry, which keeps its sparsity in the trace."""
+    """Multiply entry by entry, which keeps the matrix's sparsity in the trace."""
     if dense.shape[:1] != matrix.shape[1:] or dense.ndim > 2:
         raise ValueError(f"A matrix of shape {matrix.shape} cannot multiply one of {dense.shape}.")
     entries = matrix.tocoo()
@@ -175,14 +203,22 @@ def sparse_product(matrix: "sparray", dense: Array) -> Array:
     return jnp.zeros((matrix.shape[0], *dense.shape[1:]), terms.dtype).at[entries.row].add(terms)
 
 
-def _times_sparse(_: Any, matrix: Any, other: Any) -> Any:
+def _times_sparse(original: object, matrix: "sparray", other: AnyArray) -> AnyArray:
     return wrapped(sparse_product(matrix, jnp.asarray(unwrapped(other))))
 
 
-def _sparse_times(_: Any, matrix: Any, other: Any) -> Any:
-    return _times_sparse(_, matrix.T, other.T).T
+def _sparse_times(original: object, matrix: "sparray", other: AnyArray) -> AnyArray:
+    return _times_sparse(original, matrix.T, other.T).T
 
 
+_DISTRIBUTION_METHODS: dict[tuple[str, str], Callable[..., Any]] = {
+    ("scipy.stats", f"{family}.{method}"): functools.partial(_distribution_method, method)
+    for family, kinds in (("rv_continuous", ("pdf", "cdf", "sf")), ("rv_discrete", ("pmf",)))
+    for kind in kinds
+    for method in (kind, f"log{kind}")
+}
+
+# By the module and the name of the original.
 STAND_INS: dict[tuple[str, str], Callable[..., Any]] = {
     **_DISTRIBUTION_METHODS,
     **{("scipy.signal", name): _convolve for name in ("convolve", "fftconvolve", "oaconvolve")},

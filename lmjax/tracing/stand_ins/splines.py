@@ -1,6 +1,10 @@
-"""SciPy's splines in one dimension. Their knots are fixed; x and the values may be traced.
+"""Stand-ins for SciPy's splines in one dimension. Their knots are fixed; x and y may be traced.
 
-A spline is linear in its values, so one through traced values is built on the identity matrix.
+A spline is linear in its values. So one through traced values is built by SciPy on the identity
+matrix, which gives a spline for each knot, and is their sum with the values as weights.
+
+Every kind is evaluated in one way, by `_piecewise`. A stand-in takes its original first, and then
+the original's own arguments.
 """
 
 import functools
@@ -13,22 +17,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lmjax.core.named_types import AnyArray, Numbers
 from lmjax.tracing.numpy_arrays import NeedsValuesError, unwrapped, wrapped
 
 _ENDS = ("clamped", "natural", "not-a-knot")  # the conditions that keep it linear
-_EXTENSIONS = {"extrapolate": 0, "zeros": 1, "raise": 2, "const": 3}
-_NO_FILLS = (np.nan, np.nan)
+_NO_FILLS = (np.nan, np.nan)  # the values below the first knot and above the last
+
+# FITPACK's numbers for what a spline does beyond its knots.
+_EXTRAPOLATE, _ZEROS, _RAISE, _CONSTANT = range(4)
+_EXTENSIONS = {"extrapolate": _EXTRAPOLATE, "zeros": _ZEROS, "raise": _RAISE, "const": _CONSTANT}
+
+Spline = Any  # one of SciPy's objects, which may have become a `ThroughTracedValues`
 
 
 class _WeightedSplines(NamedTuple):
     """The sum of some splines, each times a value. With no values, `basis` is a plain spline."""
 
-    basis: Any
+    basis: Spline
     values: Array | None = None
 
 
 class ThroughTracedValues:
-    """It answers for SciPy's object, which would give those of the identity matrix in silence."""
+    """A spline through traced values, which takes over the attributes of SciPy's object.
+
+    That object would answer for the identity matrix, in silence.
+    """
 
     __slots__ = ()
 
@@ -37,7 +50,7 @@ class ThroughTracedValues:
             return object.__getattribute__(self, name)
         basis, values = _parts_of(self)
         if name in ("derivative", "antiderivative"):
-            return lambda *a, **named: _through(getattr(basis, name)(*a, **named), values)
+            return lambda *args, **named: _through(getattr(basis, name)(*args, **named), values)
         if name == "integrate":
             return functools.partial(_integral, self)
         if name in ("x", "t", "k", "extrapolate"):  # which the values do not change
@@ -47,38 +60,42 @@ class ThroughTracedValues:
             "called, and has derivative, antiderivative and integrate."
         )
 
-    def __call__(self, x: Any, *args: Any, **keywords: Any) -> Any:
-        is_table = type(_parts_of(self).basis).__name__ == "interp1d"
-        return (_interp1d if is_table else _call)(None, self, x, *args, **keywords)
+    def __call__(self, x: Numbers, *args: Any, **keywords: Any) -> Any:
+        if type(_parts_of(self).basis).__name__ == "interp1d":
+            return _interp1d(None, self, x, *args, **keywords)
+        return _call(None, self, x, *args, **keywords)
 
 
-def _through(basis: Any, values: Array | None, spline: Any = None) -> Any:
-    """`spline` is an empty object of SciPy's that is to become it, if there is one already."""
+def _through(basis: Spline, values: Array | None, spline: Spline = None) -> Any:
+    """Return the spline that weights the basis by the values.
+
+    `spline` is an empty object of SciPy's that is to become it, if there is one already.
+    """
     kind: Any = type(basis)
     if spline is None:
         spline = object.__new__(_traced_class(kind))
     else:
         spline.__class__ = _traced_class(kind)
-    vars(spline)["parts"] = _WeightedSplines(basis, values)
+    spline.__dict__["parts"] = _WeightedSplines(basis, values)
     return spline
 
 
 @functools.cache
 def _traced_class(kind: type) -> type:
-    """SciPy's class comes first, so that the objects have its layout."""
+    """Return a traced subclass. SciPy's class comes first, so the objects have its layout."""
     ours = {name: vars(ThroughTracedValues)[name] for name in ("__getattribute__", "__call__")}
     return type(kind.__name__, (kind, ThroughTracedValues), {"__slots__": (), **ours})
 
 
-def _parts_of(spline: Any) -> _WeightedSplines:
-    return (
-        vars(spline)["parts"]
-        if isinstance(spline, ThroughTracedValues)
-        else _WeightedSplines(spline)
-    )
+def _parts_of(spline: Spline) -> _WeightedSplines:
+    """Return the basis and the values of a spline, traced or not."""
+    if isinstance(spline, ThroughTracedValues):
+        return vars(spline)["parts"]
+    return _WeightedSplines(spline)
 
 
-def _require(holds: Any) -> None:
+def _require(holds: object) -> None:
+    """Stop the trace unless a condition holds, so that the model runs on the host."""
     if not holds:
         raise NeedsValuesError(
             "A spline is traced with one value at each knot, a linear, quadratic or cubic kind, "
@@ -87,7 +104,7 @@ def _require(holds: Any) -> None:
 
 
 def _built(original: Any, *args: Any, **keywords: Any) -> Any:
-    """For a constructor, or for a function that makes a spline."""
+    """Stand in for a constructor, or for a function that makes a spline, given traced values."""
     bound = inspect.signature(original).bind(*args, **keywords)
     given = bound.arguments
     values = jnp.asarray(unwrapped(given["y"]))
@@ -96,6 +113,8 @@ def _built(original: Any, *args: Any, **keywords: Any) -> Any:
     given |= {"y": np.eye(len(values)), "axis": 0}
     if "self" not in given:
         return _through(original(*bound.args, **bound.kwargs), values)
+
+    # A constructor builds the basis in a second object, and the caller's becomes the traced one.
     spline = given["self"]
     given["self"] = object.__new__(type(spline))
     original(*bound.args, **bound.kwargs)
@@ -103,7 +122,10 @@ def _built(original: Any, *args: Any, **keywords: Any) -> Any:
     return None
 
 
-def _integral(spline: Any, a: Any, b: Any, extrapolate: Any = None) -> Any:
+def _integral(
+    spline: Spline, a: Numbers, b: Numbers, extrapolate: bool | str | None = None
+) -> AnyArray:
+    """Integrate a spline through traced values, between limits that may be traced too."""
     basis, values = _parts_of(spline)
     if not any(isinstance(unwrapped(end), Array) for end in (a, b)):
         return wrapped(basis.integrate(a, b, extrapolate) @ values)
@@ -113,14 +135,14 @@ def _integral(spline: Any, a: Any, b: Any, extrapolate: Any = None) -> Any:
 
 
 def _piecewise(
-    parts: _WeightedSplines, x: Any, order: int, extrapolate: Any, fills: Any = _NO_FILLS
-) -> Any:
-    """By its Taylor series at the knot below each x."""
+    parts: _WeightedSplines, x: Numbers, order: int, extrapolate: bool | str, fills: Any = _NO_FILLS
+) -> AnyArray:
+    """Evaluate the derivative of this order, by its Taylor series at the knot below each x."""
     spline = parts.basis
-    if hasattr(spline, "t"):
+    if hasattr(spline, "t"):  # a B-spline
         degree = spline.k
         knots = np.unique(spline.t[degree : len(spline.t) - degree])
-    else:
+    else:  # piecewise polynomials
         degree = len(spline.c) - 1
         knots = np.asarray(spline.x)
     orders = range(order, max(degree, order) + 1)
@@ -136,36 +158,46 @@ def _piecewise(
     if len(knots) > 2:
         place = jnp.searchsorted(knots[1:-1], x, side="right")
     step = x - jnp.asarray(knots, x.dtype)[place]
-    found = series[-1][place]
+    value = series[-1][place]
     for row in series[-2::-1]:
-        found = found * step + row[place]
+        value = value * step + row[place]
     if not extrapolate:
-        found = jnp.where(x < low, fills[0], jnp.where(x > high, fills[1], found))
-    return wrapped(found)
+        below, above = fills
+        value = jnp.where(x < low, below, jnp.where(x > high, above, value))
+    return wrapped(value)
 
 
-def _call(_: Any, spline: Any, x: Any, nu: int = 0, extrapolate: Any = None) -> Any:
-    extrapolate = spline.extrapolate if extrapolate is None else extrapolate
+def _call(
+    _: object, spline: Spline, x: Numbers, nu: int = 0, extrapolate: bool | str | None = None
+) -> AnyArray:
+    """Stand in for a call of a `BSpline` or a `PPoly`."""
+    if extrapolate is None:
+        extrapolate = spline.extrapolate
     return _piecewise(_parts_of(spline), x, nu, extrapolate)
 
 
-def _splev(_: Any, x: Any, tck: Any, der: int = 0, ext: int = 0) -> Any:
+def _splev(_: object, x: Numbers, tck: Any, der: int = 0, ext: int = 0) -> AnyArray:
+    """Stand in for `splev`. Where that would raise, it gives NaN."""
     from scipy.interpolate import BSpline
 
     _require(isinstance(tck, BSpline) or isinstance(tck[1], np.ndarray))
     spline = tck if isinstance(tck, BSpline) else BSpline(*tck)
-    ext = 0 if der and ext == 3 else ext  # as FITPACK's derivatives do
+    if der and ext == _CONSTANT:  # as FITPACK's derivatives do
+        ext = _EXTRAPOLATE
     ends = unwrapped(spline(spline.t[[spline.k, -spline.k - 1]], der))
-    fills = {0: None, 1: (0.0, 0.0), 2: _NO_FILLS, 3: ends}[ext]
-    return _piecewise(_parts_of(spline), x, der, ext == 0, fills)
+    fills = {_EXTRAPOLATE: None, _ZEROS: (0.0, 0.0), _RAISE: _NO_FILLS, _CONSTANT: ends}[ext]
+    return _piecewise(_parts_of(spline), x, der, ext == _EXTRAPOLATE, fills)
 
 
-def _univariate(_: Any, spline: Any, x: Any, nu: int = 0, ext: Any = None) -> Any:
-    ext = spline.ext if ext is None else ext
+def _univariate(_: object, spline: Spline, x: Numbers, nu: int = 0, ext: Any = None) -> AnyArray:
+    """Stand in for a call of a `UnivariateSpline`."""
+    if ext is None:
+        ext = spline.ext
     return _splev(None, x, spline._eval_args, nu, _EXTENSIONS.get(ext, ext))
 
 
-def _interp1d(_: Any, interpolant: Any, x: Any) -> Any:
+def _interp1d(_: object, interpolant: Spline, x: Numbers) -> AnyArray:
+    """Stand in for a call of an `interp1d`, by the spline that it amounts to."""
     from scipy.interpolate import make_interp_spline
 
     table, values = _parts_of(interpolant)
@@ -176,7 +208,7 @@ def _interp1d(_: Any, interpolant: Any, x: Any) -> Any:
         spline = type(spline)(spline.t, spline.c[:, 0], spline.k)
     fills: Any = _NO_FILLS
     if not (table._extrapolate or table.bounds_error):
-        fills = [np.ravel(a)[0] for a in (table._fill_value_below, table._fill_value_above)]
+        fills = [np.ravel(fill)[0] for fill in (table._fill_value_below, table._fill_value_above)]
     return _piecewise(_WeightedSplines(spline, values), x, 0, table._extrapolate, fills)
 
 

@@ -45,6 +45,7 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, result: Any, finished: int) -> None:
         super().__init__(f"{finished:,} fits had finished. They are in this exception's .result.")
         self.result = result
+        self.finished = finished
 
 
 @contextlib.contextmanager

@@ -134,9 +134,9 @@ class Bench:
         for stage in range(len(program.stages)):
             if stage == len(self._workers):
                 worker = Worker(program.kernel(stage))
-                self._workers.append(worker)
                 results_so_far = self.results if stage > 0 else []
                 worker.bind([*self._inputs, *results_so_far, *self.results], 1)
+                self._workers.append(worker)  # last, so that Ctrl-C leaves none that is unbound
             self._workers[stage].run_again()
             if self._status[0]:  # zero is UNFINISHED
                 break

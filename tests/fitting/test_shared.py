@@ -236,3 +236,10 @@ def test_rates_that_merge_are_no_success_and_a_far_baseline_is():
         return height * jnp.exp(-rate * (t - 1e3)) + floor + slope * t
 
     assert lmjax.fit(sloping, T + 1e3, Y, {"rate": 1}, shared="rate").success.all()
+
+
+def test_an_axis_may_be_an_integer_of_numpys():
+    t, rates = np.linspace(0, 4, 20), np.array([0.4, 0.9])
+    y = np.arange(1.0, 4)[:, None] * np.exp(-rates[:, None, None] * t)
+    fit = lmjax.fit(lambda t, a, k: a * jnp.exp(-k * t), t, y, [1, 1], shared={"k": np.int64(0)})
+    assert_allclose(fit.params["k"][:, 0], rates, 1e-6)

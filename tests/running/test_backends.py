@@ -115,7 +115,7 @@ def test_ctrl_c_stops_a_model_that_never_returns(y, press_ctrl_c):
     press_ctrl_c(0.3)
     with pytest.raises(lmjax.Interrupted) as caught:
         lmjax.fit(endless, T + 1, y, [1, 1], method=PLAIN)
-    assert (caught.value.result.status == Status.UNFINISHED).all()
+    assert (caught.value.result.status == Status.UNFINISHED).all() and caught.value.finished == 0
 
 
 @pytest.mark.slow

@@ -82,8 +82,8 @@ def _keys_of_factors(choice: Argument, call: Call) -> list[Argument]:
 def _factor(call: Call, curves: Curves, argument: str, key: Argument) -> Factor:
     """Return the factor of a key: the number of an axis, a name, or a label for each curve."""
     labels = curves.labels
-    if isinstance(key, int):
-        return key
+    if isinstance(key, int | np.integer):
+        return int(key)
     if isinstance(key, str):
         if curves.groups and call.by is not None:
             return _factor_of_column(call, curves.groups, argument, key)

@@ -1,4 +1,9 @@
-"""The scale of a robust loss: finding it from the residuals, and warning if it is far from them."""
+"""The scale of a robust loss: finding it from the residuals, and warning if it is far from them.
+
+Under `scale="mad"` the scale is c × median |r| / 0.6745. The quotient estimates the standard
+deviation of Gaussian noise, and the constant c makes the loss 95% efficient on such noise. The
+residuals r depend on the scale, so the fit is repeated until the two agree.
+"""
 
 import dataclasses
 import math
@@ -19,81 +24,108 @@ from lmjax.inputs import arrays
 from lmjax.problem.definition import Inputs
 from lmjax.problem.messages import warn_caller
 
-EFFICIENCY = 0.95  # for Gaussian noise, of a loss whose scale is found
-# In standard deviations: the scales at which each loss has it.
+# The efficiency, for Gaussian noise, of a loss whose scale is found.
+EFFICIENCY = 0.95
+# The scale at which each loss has that efficiency, in standard deviations.
 _TUNING = {"huber": 1.345, "soft_l1": 1.287, "cauchy": 2.385, "arctan": 2.571, "tukey": 4.685}
+# That which is taken for any other loss.
 _USUAL_TUNING = 2.0
-_MEDIAN_SIZE = 0.6745  # of a standard normal number
-_ROUNDS, _SETTLED = 20, 1e-4  # the second is a relative change of the scale
-_EXACT = 100  # roundings of the data: a smaller residual is no noise
-_TOO_SMALL = 1.5  # scales: with a larger median residual, most points count as outliers
-_TOO_LARGE = 100  # times the residuals: with a larger scale, the loss does nothing
-_COST_OF_OUTLIERS = 0.15  # for each point: under any loss, too small a scale costs more
-_SAMPLE = 8  # fits that are looked at
+# The median size of a standard normal number.
+_MEDIAN_SIZE = 0.6745
+# The most refits. They stop sooner once no scale changes by more than the share `_SETTLED`.
+_MAX_REFITS = 20
+_SETTLED = 1e-4
+# A residual of less than this many roundings of the data is no noise.
+_EXACT_ROUNDINGS = 100
 
+# With a median residual of more than this many scales, most points count as outliers.
+_TOO_SMALL = 1.5
+# With a scale of more than this many times the residuals, the loss does nothing.
+_TOO_LARGE = 100
+# Under any loss, too small a scale costs more than this for each point.
+_COST_OF_OUTLIERS = 0.15
+# The most fits by which a warning judges.
+_SAMPLE = 8
+
+# Solves the pieces of a call, and returns a fit for each.
 Solver = Callable[[Sequence[Batch]], list[Fit]]
 
 
 def with_first_scale(prepared: Batch) -> Batch:
-    """That of the data themselves, under which no point is an outlier yet."""
-    return prepared.with_scale(prepared.map(_spread_of_data))
+    """Give the loss the scale of the data themselves, under which no point is an outlier yet."""
+    return prepared.with_scale(prepared.map(_size_of_data))
 
 
-def at_their_own_scales(
+def refit_until_scales_settle(
     solve: Solver, pieces: Sequence[Batch], fits: list[Fit], linked: Linked | None = None
 ) -> list[Fit]:
-    """Fitted again until the scale is that of the residuals. Curves that are linked share one."""
-    kind = pieces[0].problem.settings.loss
-    assert kind
-    tuning = _TUNING.get(kind.function, _USUAL_TUNING) / _MEDIAN_SIZE  # type: ignore[arg-type]
+    """Fit the pieces again until each scale is that of its residuals, and return the last fits.
+
+    Curves that are `linked` share a scale. Traced fits take the greatest number of refits.
+    """
+    loss = pieces[0].problem.settings.loss
+    assert loss
+    tuning = _TUNING.get(loss.function, _USUAL_TUNING) / _MEDIAN_SIZE  # type: ignore[arg-type]
 
     def scales_for(fits: list[Fit]) -> list[Array]:
-        found = [started.map(_sizes) for started in map(Batch.started_at, pieces, fits)]
-        xp = arrays.library(*filter(arrays.is_traced, jax.tree.leaves(found)))
-        sizes, floors = ([xp.asarray(a) for a in own] for own in zip(*found, strict=True))
-        shares = [xp.asarray(f.rank) / xp.maximum(xp.asarray(f.dof + f.rank), 1) for f in fits]
-        typical = _of_families(linked, sizes, shares) if linked else map(_typical, sizes, shares)
-        scales = (xp.maximum(tuning * a, floor) for a, floor in zip(typical, floors, strict=True))
-        return [jnp.asarray(xp.where(a > 0, a, 1), floors[0].dtype) for a in scales]
+        return _scales_of_residuals(pieces, fits, linked, tuning)
 
-    def refitted(fits: list[Fit], scales: list[Array]) -> list[Fit]:
-        fits = [dataclasses.replace(fit, loss_scale=s) for fit, s in zip(fits, scales, strict=True)]
+    def refit(fits: list[Fit], scales: list[Array]) -> list[Fit]:
+        rescaled = [
+            dataclasses.replace(fit, loss_scale=scale)
+            for fit, scale in zip(fits, scales, strict=True)
+        ]
+        refitted = solve(list(map(Batch.started_at, pieces, rescaled)))
         return [
             dataclasses.replace(
                 new, steps=new.steps + old.steps, ambiguous=old.ambiguous, loss_scale=old.loss_scale
             )
-            for old, new in zip(fits, solve(list(map(Batch.started_at, pieces, fits))), strict=True)
+            for old, new in zip(rescaled, refitted, strict=True)
         ]
 
-    fits = refitted(fits, scales_for(fits))
+    fits = refit(fits, scales_for(fits))
     if any(map(arrays.is_traced, jax.tree.leaves(fits))):
-        return lax.fori_loop(1, _ROUNDS, lambda _, own: refitted(own, scales_for(own)), fits)
-    for _ in range(1, _ROUNDS):
-        pairs = zip(scales := scales_for(fits), fits, strict=True)
-        if all(np.allclose(new, np.asarray(fit.loss_scale), _SETTLED, 0) for new, fit in pairs):
+        return lax.fori_loop(1, _MAX_REFITS, lambda _, fits: refit(fits, scales_for(fits)), fits)
+
+    for _ in range(1, _MAX_REFITS):
+        scales = scales_for(fits)
+        is_settled = all(
+            np.allclose(scale, np.asarray(fit.loss_scale), rtol=_SETTLED, atol=0)
+            for scale, fit in zip(scales, fits, strict=True)
+        )
+        if is_settled:
             break
-        fits = refitted(fits, scales)
+        fits = refit(fits, scales)
     return fits
 
 
 def warn_of_scale(lowered: Lowered, fit: Fit) -> None:
-    """Where a robust loss has the default scale, which is 1 in whatever units."""
+    """Warn if the residuals are far from a loss's default scale, which is 1 in whatever units."""
     scale = lowered.description.known.loss_scale
     if type(scale) is not float or scale != 1 or not arrays.is_in_memory(fit.cost):
         return
-    is_robust = lowered.template.problem.settings.loss is not None
-    if not (is_robust and fit.loss_scale is None and len(rows := sample_of(fit.success))):
+    problem = lowered.template.problem
+    if problem.settings.loss is None or fit.loss_scale is not None:
         return
-    square = np.median(np.ravel(fit.reduced_chi_square)[rows])
-    if square > _COST_OF_OUTLIERS:
+    rows = sample_of(fit.success)
+    if not len(rows):
+        return
+
+    mean_square = np.median(np.ravel(fit.reduced_chi_square)[rows])
+    if mean_square > _COST_OF_OUTLIERS:
+        # The scale may be too small, or a few outliers may be dear. The median residual tells.
         prepared = lowered.prepared().started_at(fit)
-        sizes = [prepared.row(row).map(_sizes)[0] for row in rows.tolist()]
-        size = np.nanmedian(sizes)
+        measured = [prepared.row(row).map(_residual_sizes) for row in rows.tolist()]
+        size = np.nanmedian([sizes for sizes, _ in measured])
         is_far = size > _TOO_SMALL
     else:
-        data = np.abs(np.asarray(fit._fingerprint).reshape(fit.cost.size, -1)[rows, Mark.POINTS])
-        rounding = np.finfo(np.float32).eps * data.max() / lowered.template.problem.residual_count
-        is_far = _EXACT * rounding < (size := square**0.5) < 1 / _TOO_LARGE
+        # The scale may be too large, unless the data are exact.
+        fingerprints = np.asarray(fit._fingerprint).reshape(fit.cost.size, -1)
+        data_size = np.abs(fingerprints[rows, Mark.POINTS]).max()
+        rounding = np.finfo(np.float32).eps * data_size / problem.residual_count
+        size = mean_square**0.5
+        is_far = _EXACT_ROUNDINGS * rounding < size < 1 / _TOO_LARGE
+
     if is_far:
         warn_caller(
             f"The loss has its default scale of 1, but the residuals are near {size:.2g}. "
@@ -102,56 +134,106 @@ def warn_of_scale(lowered: Lowered, fit: Fit) -> None:
 
 
 def sample_of(is_wanted: Numbers) -> np.ndarray:
-    """The flat places of a few of the flagged fits, evenly spread, by which a warning judges."""
+    """Return the flat indices of a few flagged fits, evenly spread, by which a warning judges."""
     rows = np.flatnonzero(is_wanted)
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), _SAMPLE), dtype=int)]
 
 
-def _sizes(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array]:
-    """Of each block of residuals, or NaN if it is not used; and the least that is no rounding."""
+def _size_of_data(problem: CurveProblem, inputs: Inputs) -> Array:
+    """Return the root mean square of a fit's data in the units of its residual, or 1 for zeros."""
+    size = problem.signal(inputs) / math.sqrt(problem.residual_count)
+    return jnp.where(size > 0, size, 1)
+
+
+def _scales_of_residuals(
+    pieces: Sequence[Batch], fits: list[Fit], linked: Linked | None, tuning: float
+) -> list[Array]:
+    """Return each piece's scales: `tuning` times the typical residual, but above rounding."""
+    measured = [started.map(_residual_sizes) for started in map(Batch.started_at, pieces, fits)]
+    xp = arrays.library(*filter(arrays.is_traced, jax.tree.leaves(measured)))
+    sizes = [xp.asarray(piece_sizes) for piece_sizes, _ in measured]
+    floors = [xp.asarray(floor) for _, floor in measured]
+    fitted_shares = [
+        xp.asarray(fit.rank) / xp.maximum(xp.asarray(fit.dof + fit.rank), 1) for fit in fits
+    ]
+    if linked:
+        typical_sizes = _typical_sizes_of_families(linked, sizes, fitted_shares)
+    else:
+        typical_sizes = list(map(_typical_size, sizes, fitted_shares))
+
+    scales = []
+    for typical_size, floor in zip(typical_sizes, floors, strict=True):
+        scale = xp.maximum(tuning * typical_size, floor)
+        scales.append(jnp.asarray(xp.where(scale > 0, scale, 1), floors[0].dtype))
+    return scales
+
+
+def _residual_sizes(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array]:
+    """Return the size of each block of a fit's residuals, and the least size that is no rounding.
+
+    A block is what the loss takes as one point. One that is not used has the size NaN.
+    """
     assert problem.settings.loss
-    block, rounding = problem.settings.loss.block, problem.resolution * problem.signal(inputs)
+    block = problem.settings.loss.block
+    rounding = problem.resolution * problem.signal(inputs)
     residual = problem.residual(inputs, problem.layout.ravel(inputs.start))
-    used = jnp.repeat(problem.used_points(inputs.data).ravel(), 1 + problem.is_complex)
-    sizes = (
-        jnp.abs(residual) if block == 1 else jnp.linalg.norm(residual.reshape(-1, block), axis=1)
-    )
+    residuals_per_point = 2 if problem.is_complex else 1
+    used = jnp.repeat(problem.used_points(inputs.data).ravel(), residuals_per_point)
+
+    if block == 1:
+        sizes = jnp.abs(residual)
+    else:
+        sizes = jnp.linalg.norm(residual.reshape(-1, block), axis=1)
     sizes = jnp.where(used.reshape(-1, block).any(1), sizes, jnp.nan)
-    return sizes, _EXACT * rounding / math.sqrt(problem.residual_count)
+    return sizes, _EXACT_ROUNDINGS * rounding / math.sqrt(problem.residual_count)
 
 
-def _spread_of_data(problem: CurveProblem, inputs: Inputs) -> Array:
-    spread = problem.signal(inputs) / math.sqrt(problem.residual_count)
-    return jnp.where(spread > 0, spread, 1)
+def _typical_sizes_of_families(
+    linked: Linked, sizes: list[Array], fitted_shares: list[Array]
+) -> list[Array]:
+    """Return, for each curve, the `_typical_size` of its whole family. Lists run over pieces."""
+    xp = arrays.library(*sizes)
+    length = max(piece_sizes.shape[-1] for piece_sizes in sizes)
+    padded = []
+    for piece_sizes in sizes:
+        rows = piece_sizes.reshape(-1, piece_sizes.shape[-1])
+        padded.append(xp.pad(rows, ((0, 0), (0, length - rows.shape[1])), constant_values=np.nan))
+
+    call_order = np.argsort(np.concatenate(linked.places), kind="stable")
+    curve_sizes = xp.concatenate(padded)[call_order]
+    curve_shares = xp.concatenate([shares.ravel() for shares in fitted_shares])[call_order]
+
+    by_family = []
+    for families in linked.families:
+        pooled = xp.where(families.is_real[..., None], curve_sizes[families.curves], np.nan)
+        pooled = pooled.reshape(len(families.curves), -1)
+        share = xp.max(xp.where(families.is_real, curve_shares[families.curves], 0), axis=1)
+        by_family.append(_typical_size(pooled, share))
+
+    by_curve = xp.concatenate(by_family)[linked.family_numbers()]
+    return [
+        by_curve[places].reshape(shares.shape)
+        for places, shares in zip(linked.places, fitted_shares, strict=True)
+    ]
 
 
-def _of_families(linked: Linked, sizes: list[Array], shares: list[Array]) -> list[Array]:
-    """`_typical` of each family, for each of its curves. The lists run over the pieces."""
-    xp, length = arrays.library(*sizes), max(own.shape[-1] for own in sizes)
-    rows = [own.reshape(-1, own.shape[-1]) for own in sizes]
-    rows = [xp.pad(a, ((0, 0), (0, length - a.shape[1])), constant_values=np.nan) for a in rows]
-    order = np.argsort(np.concatenate(linked.places), kind="stable")
-    table = xp.concatenate(rows)[order]
-    share = xp.concatenate([own.ravel() for own in shares])[order]
-    found = []
-    for curves, is_real, *_ in linked.families:
-        together = xp.where(is_real[..., None], table[curves], np.nan).reshape(len(curves), -1)
-        found.append(_typical(together, xp.max(xp.where(is_real, share[curves], 0), axis=1)))
-    of_curves = xp.concatenate(found)[linked.family_numbers()]
-    return [of_curves[k].reshape(own.shape) for k, own in zip(linked.places, shares, strict=True)]
-
-
-def _typical(sizes: Array, fitted_share: Array) -> Array:
-    """The median along the last axis, without NaN; or on a short curve a size somewhat above it.
+def _typical_size(sizes: Array, fitted_share: Array) -> Array:
+    """Return the median along the last axis, without NaN, or on a short curve a size above it.
 
     A fit can pass through as many points as it has parameters. If that is near half of them, the
-    median would shrink to nothing, round by round. So twice that many sizes lie below this one,
+    median would shrink to nothing, refit by refit. So twice that many sizes lie below this one,
     though it is no higher than the median of those that the fit cannot remove.
+
+    Args:
+        fitted_share: the rank of the fit, as a share of its points.
     """
     xp = arrays.library(sizes)
-    ordered, count = xp.sort(sizes), xp.sum(~xp.isnan(sizes), -1)
+    ordered = xp.sort(sizes)
+    count = xp.sum(~xp.isnan(sizes), -1)
     removed = xp.round(fitted_share * count).astype(count.dtype)
-    twice = xp.clip(4 * removed, count - 1, count + removed - 1)  # the place, from zero
-    places = xp.stack([twice // 2, (twice + 1) // 2], -1)
-    places = xp.clip(places, 0, xp.maximum(count - 1, 0)[..., None])
-    return xp.mean(xp.take_along_axis(ordered, places, -1), -1)
+
+    # The wanted index may lie halfway between two, so it is worked out doubled.
+    doubled_index = xp.clip(4 * removed, count - 1, count + removed - 1)
+    neighbours = xp.stack([doubled_index // 2, (doubled_index + 1) // 2], -1)
+    neighbours = xp.clip(neighbours, 0, xp.maximum(count - 1, 0)[..., None])
+    return xp.mean(xp.take_along_axis(ordered, neighbours, -1), -1)

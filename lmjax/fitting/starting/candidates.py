@@ -1,25 +1,30 @@
-"""One fit's candidates: drawn where the model's trace suggests, and completed by least squares.
+"""The candidates of one fit's search: how they are drawn, completed and costed.
 
-Values for the parameters of the noise that suit a candidate's residuals.
+A candidate is a value for every scalar of the parameters. The nonlinear scalars are *drawn*: from
+the range that a ready-made curve proposes, or else where the hints from the model's trace suggest.
+A position is drawn among the x, a frequency at a peak of the data's spectrum, a phase within a
+turn, and anything else around its likely size. Priors and bounds then have their say.
 
-The frequencies at which data are strongest.
+The candidate is then *completed*. Its linear parameters are solved for by least squares, and the
+parameters of its noise are made to suit its residuals. Under a robust loss the data first lose
+their spikes, so that points which the loss will ignore do not decide a start.
 
-Keeping the points that a robust loss will ignore from deciding a start.
+Throughout, a *place* is the index of a scalar among all the parameters' scalars.
 """
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lmjax.core.bounds import Box
 from lmjax.core.linear.base import epsilon, reciprocal
 from lmjax.core.linear.dense import coefficients, combined, linear_parts
+from lmjax.core.named_types import AnyArray
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.noise import kinds
 from lmjax.fitting.noise.likelihoods import WholeLikelihood, counts_of, filled, means_at
@@ -28,356 +33,503 @@ from lmjax.problem.definition import Inputs
 from lmjax.problem.planning import choose_objective
 from lmjax.tracing.magnitudes import hints_for
 
-_SPREAD = 0.3  # decades, of the draws for a density's parameters
+# The roundings that a model's value is taken to hold. An angle adds one for each of its radians.
+ROUNDINGS = 16
+
+# Thresholds on `Draw.kind`, which share out the draws among the ways of making them.
+# Below this, a position is put where the data, or what is left of them, are furthest from zero.
+_AT_THE_EXTREME = 0.25
+# Above this, a parameter that has a prior is drawn from it.
+_BY_PRIOR = 0.4
+# Between `_AT_THE_EXTREME` and this, a parameter that has two bounds is drawn between them.
+_IN_THE_BOX = 0.5
+# Below this, a position, a frequency or a phase is drawn as such. The rest go by size.
+_BY_ROLE = 0.8
+# Above this, a draw all but ignores the hints, which a loop in the model may hide.
+_ANYTHING = 0.9
+
+# The standard deviation, in decades, of a draw that ignores the hints.
+_WIDE_SPREAD = 4.0
+# The same for the parameters of a density that the caller wrote.
+_DENSITY_SPREAD = 0.3
+
+# How many times the parameters of the noise's widths are rescaled to suit the residuals.
 _REFINEMENTS = 2
-_MOST_ELASTICITY = 1.01  # of a width: with more, the parameter is no scale of it
+# If ∂ log(width) / ∂ log(parameter) reaches this, the parameter is no scale of that width.
+_MAX_ELASTICITY = 1.01
+# A mean count is lifted to this share of the data's mean, so that no stray count is impossible.
+_LEAST_MEAN = 0.02
+
+# How many peaks of the spectrum are offered as frequencies.
+_PEAKS = 6
+# The spectrum is taken this much finer than its resolution, so that a phase holds across the data.
+_OVERSAMPLING = 4
+# The most points to which the data are resampled for it.
+_MAX_GRID = 2**16
+
+# A running median takes this many points on each side, so that a spike may be two points wide.
+_NEIGHBOURS = 2
+# A spike lies this many times further from the running median than a typical point does.
+_SPIKE = 5
 
 
-def with_noise_values(
+class Draw(NamedTuple):
+    """The random numbers that make a candidate. Each field has an entry for each scalar.
+
+    Attributes:
+        kind: uniform in (0, 1). It chooses the way in which the scalar is drawn.
+        share: uniform in (0, 1). It says how far along a range the value lies.
+        normal: standard normal.
+        sign: 1 or -1.
+        is_redrawn: whether the scalar is drawn anew. Otherwise it keeps its parent's value.
+    """
+
+    kind: AnyArray
+    share: AnyArray
+    normal: AnyArray
+    sign: AnyArray
+    is_redrawn: AnyArray
+
+
+class Candidates:
+    """Makes and costs the candidates of one fit.
+
+    Attributes:
+        objective: the fit's whole cost.
+        box: its bounds, or None.
+        start: the scalars of its start, which hold the values of whatever is not sought.
+        used: marks the points that count.
+        y: the data, with zeros at the other points.
+        hints: what the trace suggests about the sought parameters, indexed by `roles.hint_of`.
+    """
+
+    def __init__(self, problem: CurveProblem, roles: Roles, inputs: Inputs) -> None:
+        self.problem = problem
+        self.roles = roles
+        self.inputs = inputs
+        self.objective = choose_objective(problem, inputs)
+        self.box = problem.box(inputs)
+        self.start = problem.layout.ravel(inputs.start)
+        self.used = problem.used_points(inputs.data)
+        self.y = jnp.where(self.used, inputs.data.y, 0)
+
+        # None marks an input of the trace as unknown.
+        starts = zip(problem.layout.unravel(self.start), roles.is_sought, strict=True)
+        parameters = [None if is_sought else value for value, is_sought in starts]
+        x_leaves = jax.tree.leaves(problem.finite_x(inputs.data))
+        leaves = [*problem.function.own, *inputs.consts.function, *parameters, *x_leaves]
+        self.hints = hints_for(problem.function, leaves, self.y)
+
+    @property
+    def phases(self) -> list[int]:
+        """The places of the drawn scalars that are phases."""
+        return [
+            place for place in self.roles.drawn if self.roles.hint_of[place] in self.hints.phases
+        ]
+
+    @property
+    def shaping(self) -> list[int]:
+        """The places of the widths, the rates, and all else that is drawn and is no phase."""
+        return [place for place in self.roles.drawn if place not in self.phases]
+
+    def draw_point(self, draw: Draw, parent: Array | None, leftover: Array | None) -> list[Array]:
+        """Return the scalars of a new candidate, which is still to be completed.
+
+        Args:
+            parent: the point that gives the scalars which are not redrawn. With None, all are.
+            leftover: what the best point so far leaves of the data, if that may be looked at.
+        """
+        point = list(self.start if parent is None else parent)
+        ranges = self._proposed_ranges()
+        for place in self.roles.drawn:
+            scalar_draw = Draw(*(field[place] for field in draw))
+            proposed = ranges.get(self.roles.name_of(place))
+            if proposed:
+                sign = jnp.sign(scalar_draw.normal) if proposed.takes_either_sign else 1
+                value = sign * proposed.at(scalar_draw.share)
+            else:
+                by_size = self._draw_by_size(place, scalar_draw)
+                value = self._draw_by_role(place, scalar_draw, by_size, leftover)
+
+            value = self._draw_from_prior(place, scalar_draw, value.astype(self.start.dtype))
+            if self.box is not None:
+                value = _move_inside(
+                    value, self.box.lower[place], self.box.upper[place], scalar_draw
+                )
+            if parent is not None:
+                value = jnp.where(scalar_draw.is_redrawn, value, point[place])
+            point[place] = value
+        return point
+
+    def complete(self, point: list[Array], draw: Draw | None = None) -> tuple[Array, Array]:
+        """Solve for a point's linear parameters, and return the whole point with its cost.
+
+        A new candidate comes with its `draw`, and gets values for the parameters of its noise too.
+        """
+        point, residual = self._solve_linear_parameters(list(point), draw)
+        if draw is not None:
+            point = _with_noise_values(
+                self.problem, self.inputs, point, self.roles.is_sought, draw.normal
+            )
+        if residual is None or not self.problem.noise.is_least_squares or self.inputs.data.priors:
+            return jnp.stack(point), self.cost(jnp.stack(point))
+        return jnp.stack(point), nan_to_infinity(self.objective.cost_of(residual))
+
+    def cost(self, point: Array) -> Array:
+        """Return the whole cost at a point, with infinity in place of NaN."""
+        return nan_to_infinity(self.objective.measure(point)[0])
+
+    def cost_with_rounding(self, cost: Array, roundings: Array) -> Array:
+        """Return the most that this many roundings of the model's values can make of a cost.
+
+        They can lengthen the residual by roundings × ε ‖y‖, and the cost is ½ ‖r‖².
+        """
+        blur = roundings * epsilon(cost) * self.problem.signal(self.inputs)
+        return (jnp.sqrt(2 * cost) + blur) ** 2 / 2
+
+    def leftover_of(self, point: Array | None) -> Array:
+        """Return the data less a point's curve, or less their mean if the point is None or NaN."""
+        leftover = self.y - jnp.sum(self.y) / jnp.sum(self.used)
+        if point is not None:
+            misfit = self.y - self.problem.predict(self.inputs, point)
+            leftover = jnp.where(jnp.isnan(point[0]), leftover, misfit)
+        leftover = jnp.where(self.used, leftover, 0).real
+        return leftover if self.inputs.loss is None else self._despike(leftover)
+
+    def aliased_angle(self, point: Array) -> Array:
+        """Return the largest angle that an aliased wave sweeps across the data, or zero if none.
+
+        A wave is aliased if it turns by more than half a circle from point to point, on average.
+        """
+        largest = jnp.zeros((), point.dtype)
+        for place in self.roles.drawn:
+            wave = self._wave(place)
+            if wave:
+                carrier, power = wave
+                angle = jnp.ptp(carrier) * jnp.abs(point[place]) ** power
+                is_aliased = angle > np.pi * (carrier.size - 1)
+                largest = jnp.maximum(largest, jnp.where(is_aliased, angle, 0))
+        return largest
+
+    @property
+    def _has_valid_x(self) -> Array:
+        """Marks the points among which positions are drawn. Padding may hold any x."""
+        return self.used if self.roles.has_x_per_fit else jnp.ones_like(self.used)
+
+    def _proposed_ranges(self) -> dict[str, Range]:
+        """Return the ranges that ready-made curves propose, by the parameters' full names."""
+        if not self.roles.terms:
+            return {}
+        x = jax.tree.map(lambda leaf: leaf.astype(self.start.dtype), self.inputs.data.x)
+        extent = Extent.of(x, self._has_valid_x)
+        return {
+            term.prefix + name: proposed
+            for term in self.roles.terms
+            for name, proposed in term.ranges(extent).items()
+        }
+
+    def _draw_by_size(self, place: int, draw: Draw) -> Array:
+        """Draw a value whose logarithm is normal about the size that the hints suggest."""
+        hint = self.roles.hint_of[place]
+        # A phase of many thousand turns is no new candidate, and has lost its digits.
+        is_wide = (draw.kind > _ANYTHING) & (hint not in self.hints.phases)
+        spread = jnp.where(is_wide, _WIDE_SPREAD, self.hints.spreads[hint])
+        decades = (self.hints.centres[hint] + spread * draw.normal).astype(self.start.dtype)
+        return draw.sign * jnp.exp(math.log(10) * decades)
+
+    def _draw_by_role(
+        self, place: int, draw: Draw, by_size: Array, leftover: Array | None
+    ) -> Array:
+        """Draw a frequency, a position or a phase as such. Anything else stays `by_size`."""
+        hint = self.roles.hint_of[place]
+        wave = self._wave(place)
+        if wave:
+            value = self._draw_frequency(*wave, draw, leftover)
+        elif hint in self.hints.positions:
+            value = self._draw_position(self.hints.positions[hint], draw, leftover)
+        elif hint in self.hints.phases:
+            value = self.hints.phases[hint] * (draw.share - 0.5)
+        else:
+            value = by_size
+        return jnp.where(draw.kind < _BY_ROLE, value, by_size).astype(by_size.dtype)
+
+    def _draw_frequency(
+        self, carrier: Array, power: float, draw: Draw, leftover: Array | None
+    ) -> Array:
+        """Draw the p of an angle carrier × p^power, at a peak of the leftover's spectrum."""
+        if leftover is None:
+            leftover = self.leftover_of(None)
+        rates = _strongest_rates(carrier.ravel(), leftover.ravel())
+        rank = (draw.share**3 * len(rates)).astype(jnp.int32)  # the cube favours the strongest
+        sign = draw.sign if self.problem.is_complex else 1
+        return rates[rank] ** (1 / power) * sign
+
+    def _draw_position(self, positions: Array, draw: Draw, leftover: Array | None) -> Array:
+        """Draw evenly across these positions, or else where the leftover is largest."""
+        is_valid = self._has_valid_x.ravel() if positions.size == self.used.size else True
+        low, high = ends_of(positions.ravel(), is_valid)
+        value = Range(low, high, is_logarithmic=False).at(draw.share)
+        if leftover is None or positions.size != leftover.size:
+            return value
+        extreme = positions.ravel()[jnp.argmax(jnp.abs(leftover))]
+        return jnp.where(draw.kind < _AT_THE_EXTREME, extreme, value)
+
+    def _draw_from_prior(self, place: int, draw: Draw, otherwise: Array) -> Array:
+        """Draw from the scalar's prior, if it has one and the draw is of that kind."""
+        priors = self.inputs.data.priors
+        sizes = self.roles.sizes
+        parameter = int(np.repeat(np.arange(len(sizes)), sizes)[place])
+        name = self.problem.names[parameter]
+        if priors is None or name not in priors.terms:
+            return otherwise
+
+        element = place - sum(sizes[:parameter])
+        mean, width = (
+            jnp.broadcast_to(array, sizes[parameter])[element] for array in priors.terms[name]
+        )
+        value = mean + width * draw.normal
+        return jnp.where(jnp.isfinite(value) & (draw.kind > _BY_PRIOR), value, otherwise)
+
+    def _wave(self, place: int) -> tuple[Array, float] | None:
+        """Return the carrier and the power of a frequency, if its angle runs along the data."""
+        wave = self.hints.waves.get(self.roles.hint_of[place])
+        if not wave:
+            return None
+        carrier, _ = wave
+        return wave if carrier.size == self.y.size else None
+
+    def _solve_linear_parameters(
+        self, point: list[Array], draw: Draw | None
+    ) -> tuple[list[Array], Array | None]:
+        """Put the best linear values into a point, and return it with its weighted residual.
+
+        The residual is None if no parameter is linear. It takes x as exact.
+        """
+        places = self.roles.linear
+        if not places:
+            return point, None
+        # Each is solved for in units of its likely size, since the squares of a model in SI units
+        # can leave float32's range.
+        units = [
+            10.0 ** jnp.asarray(self.hints.centres[self.roles.hint_of[place]], self.start.dtype)
+            for place in places
+        ]
+
+        def point_with(values: Sequence[Array] | Array) -> list[Array]:
+            changed = list(point)
+            for place, value, unit in zip(places, values, units, strict=True):
+                changed[place] = value * unit
+            return changed
+
+        def residual(values: Sequence[Array], inputs: Inputs) -> Array:
+            return self.problem.weighted_difference(inputs, point_with(values))
+
+        zeros = [jnp.zeros_like(unit) for unit in units]
+        offset, slopes = linear_parts(lambda values: residual(values, self.inputs), zeros)
+        values = self._best_linear_values(slopes, offset, functools.partial(residual, zeros))
+
+        if draw is not None and self.inputs.data.x_sigma:  # a line may be best past the vertical
+            values *= jnp.stack([draw.sign[place] for place in places])
+        if self.box is not None:
+            clipped = [
+                jnp.clip(value, self.box.lower[place] / unit, self.box.upper[place] / unit)
+                for place, value, unit in zip(places, values, units, strict=True)
+            ]
+            values = jnp.stack(clipped)
+        return point_with(values), offset + combined(slopes, values)
+
+    def _best_linear_values(
+        self, slopes: list[Array], offset: Array, offset_for: Callable[[Inputs], Array]
+    ) -> Array:
+        """Return the values that minimise ‖offset + Σ value × slope‖, as far as the noise allows.
+
+        A Poisson mean is kept positive, and under a robust loss the data lose their spikes first.
+
+        Args:
+            offset_for: gives the offset for other inputs.
+        """
+        if self.problem.noise.kind == kinds.POISSON:
+            counts = counts_of(self.problem, self.inputs.data)
+            return _lift_mean(slopes, coefficients(slopes, -offset), offset + counts, counts)
+        if self.inputs.loss is not None and not self.problem.is_complex:
+            despiked = self.inputs.data._replace(y=self._despike(self.y))
+            offset = offset_for(self.inputs._replace(data=despiked))
+        return coefficients(slopes, -offset)
+
+    def _despike(self, values: Array) -> Array:
+        """Remove spikes, in the order of the first array of x that has a value for each point."""
+        x_leaves = jax.tree.leaves(self.inputs.data.x)
+        x = next((leaf for leaf in x_leaves if leaf.shape == (values.size,)), None)
+        return _without_spikes(x, values.ravel(), self.used.ravel()).reshape(values.shape)
+
+
+def nan_to_infinity(cost: Array) -> Array:
+    return jnp.where(jnp.isnan(cost), jnp.inf, cost)
+
+
+def _move_inside(value: Array, low: Array, high: Array, draw: Draw) -> Array:
+    """Bring a drawn value within its bounds.
+
+    A value outside them is mirrored in zero, or else measured inwards from the nearer bound. With
+    two finite bounds, one that is still outside is drawn between them, as are some of the rest.
+    """
+    value = jnp.where((value < low) | (value > high), -value, value)
+    below_high = jnp.where(value > high, high - jnp.abs(value), value)
+    value = jnp.where(value < low, low + jnp.abs(value), below_high)
+
+    between = Range(low, high, is_logarithmic=(low > 0) & (draw.normal > 0)).at(draw.share)
+    is_outside = (value < low) | (value > high)
+    is_drawn_between = is_outside | ((draw.kind < _IN_THE_BOX) & (draw.kind > _AT_THE_EXTREME))
+    return jnp.where(jnp.isfinite(high - low) & is_drawn_between, between, value)
+
+
+def _lift_mean(slopes: Sequence[Array], values: Array, baseline: Array, counts: Array) -> Array:
+    """Add enough of the flattest curve that the slopes can make to keep a Poisson mean positive.
+
+    The mean is baseline + Σ value × slope. The new values are returned.
+    """
+    flat_values = coefficients(slopes, jnp.ones_like(slopes[0]))
+    flat_curve = combined(slopes, flat_values)
+    mean = combined(slopes, values) + baseline
+    shortfall = jnp.where(flat_curve > 0, _LEAST_MEAN * jnp.mean(counts) - mean / flat_curve, 0)
+    return values + flat_values * jnp.max(shortfall, initial=0)
+
+
+def _with_noise_values(
     problem: CurveProblem,
     inputs: Inputs,
     point: list[Array],
     is_sought: Sequence[bool],
     normal: Array,
 ) -> list[Array]:
-    """`is_sought` is by name, and `normal` has a random number for each scalar."""
-    noise, data = problem.noise, inputs.data
+    """Return a point with values that suit its residuals for the sought parameters of the noise.
+
+    The trace of the caller's function gives their sizes: those at which widths are as large as the
+    residuals, or at which a density's value is of order one. The parameters of widths are then
+    refined, and those of a density are scattered about their sizes.
+
+    Args:
+        is_sought: a flag for each parameter.
+        normal: a standard normal number for each scalar.
+    """
+    noise = problem.noise
     if not isinstance(noise, WholeLikelihood) or noise.graph is None:
         return point
-    flags = dict(zip(problem.names, is_sought, strict=True))
-    if not (sought := [name for name in noise.names if flags.get(name)]):
+    is_sought_by_name = dict(zip(problem.names, is_sought, strict=True))
+    sought = [name for name in noise.names if is_sought_by_name.get(name)]
+    if not sought:
         return point
+
+    data = inputs.data
     y = filled(problem, data, data.y)
     mean = means_at(problem, inputs, point)
-    pairs = zip(noise.names, noise.own_values(problem, inputs, point), strict=True)
-    leaves = [*noise.graph.own, *data.noise_consts, *(None if n in sought else a for n, a in pairs)]
-    leaves += jax.tree.leaves(noise.arguments(problem, data, mean))
-    is_general = noise.kind == kinds.DENSITY
-    hints = hints_for(noise.graph, leaves, jnp.ones_like(y) if is_general else y - mean)
+    values = zip(noise.names, noise.own_values(problem, inputs, point), strict=True)
+    parameters = [None if name in sought else value for name, value in values]
+    arguments = jax.tree.leaves(noise.arguments(problem, data, mean))
+    leaves = [*noise.graph.own, *data.noise_consts, *parameters, *arguments]
+    is_density = noise.kind == kinds.DENSITY
+    hints = hints_for(noise.graph, leaves, jnp.ones_like(y) if is_density else y - mean)
+
     sizes = list(map(math.prod, problem.layout.shapes))
-    box, point = problem.box(inputs), list(point)
-    places: list[int] = []
+    spread = _DENSITY_SPREAD if is_density else 0.0
+    box = problem.box(inputs)
+    point = list(point)
+    places = []
     for name, centre in zip(sought, hints.centres, strict=True):
-        number = problem.names.index(name)
-        places += (own := range(sum(sizes[:number]), sum(sizes[: number + 1])))
-        for j in own:
-            point[j] = 10 ** (centre + is_general * _SPREAD * normal[j]).astype(y.dtype)
-    for _ in range(0 if is_general else _REFINEMENTS):
-        point = _refined(problem, inputs, point, places, y - mean)
+        parameter = problem.names.index(name)
+        first = sum(sizes[:parameter])
+        for place in range(first, first + sizes[parameter]):
+            point[place] = 10 ** (centre + spread * normal[place]).astype(y.dtype)
+            places.append(place)
+
+    if not is_density:
+        for _ in range(_REFINEMENTS):
+            point = _rescale_widths(problem, inputs, point, places, y - mean)
     if box is not None:
-        for j in places:
-            point[j] = jnp.clip(point[j], box.lower[j], box.upper[j])
+        for place in places:
+            point[place] = jnp.clip(point[place], box.lower[place], box.upper[place])
     return point
 
 
-def _refined(
-    problem: CurveProblem,
-    inputs: Inputs,
-    point: list[Array],
-    places: list[int],
-    gap: Array,
+def _rescale_widths(
+    problem: CurveProblem, inputs: Inputs, point: list[Array], places: list[int], misfit: Array
 ) -> list[Array]:
-    """Each scale is made to suit the points whose widths it governs."""
+    """Return a point in which each scale at these places suits the points whose widths it governs.
 
-    def log_widths(j: int, value: Array) -> Array:
-        changed = [*point[:j], value, *point[j + 1 :]]
+    With widths w and elasticities e = ∂ log w / ∂ log p, a scalar p is multiplied by
+    √(Σ e (misfit / w)² / Σ e). It is left alone unless every e lies between 0 and about 1.
+    """
+
+    def log_widths(place: int, value: Array) -> Array:
+        changed = list(point)
+        changed[place] = value
         return jnp.log(problem.noise.widths(problem, inputs, changed))
 
-    found = list(point)
-    for j in places:
-        logs, shares = jax.jvp(functools.partial(log_widths, j), (point[j],), (point[j],))
-        factor = jnp.sqrt(jnp.sum(shares * (gap * jnp.exp(-logs)) ** 2) / jnp.sum(shares))
-        is_scale = (jnp.min(shares) >= 0) & (jnp.max(shares) < _MOST_ELASTICITY) & (factor > 0)
-        found[j] = point[j] * jnp.where(is_scale, factor, 1)
-    return found
+    rescaled = list(point)
+    for place in places:
+        value = point[place]
+        logs, elasticities = jax.jvp(functools.partial(log_widths, place), (value,), (value,))
+        squared_scores = (misfit * jnp.exp(-logs)) ** 2
+        factor = jnp.sqrt(jnp.sum(elasticities * squared_scores) / jnp.sum(elasticities))
+        is_scale = (jnp.min(elasticities) >= 0) & (jnp.max(elasticities) < _MAX_ELASTICITY)
+        rescaled[place] = value * jnp.where(is_scale & (factor > 0), factor, 1)
+    return rescaled
 
 
-_PEAKS = 6
-_FINER = 4  # than the spectrum's resolution, so that a phase holds across the data
-_MAX_GRID = 2**16
+def _strongest_rates(x: Array, values: Array) -> Array:
+    """Return the rates at which the values oscillate most, the strongest first.
 
-
-def strongest_rates(places: Array, values: Array) -> Array:
-    """In radians for each unit of `places`, up to the sampling limit, the strongest first.
-
-    Each is followed by its half, for a wave that is squared.
+    They are in radians for each unit of x, up to the sampling limit. Each is followed by its half,
+    for a wave that is squared.
     """
-    count = min(len(places), _MAX_GRID)
-    places, values = lax.sort((places, values))
-    span = places[-1] - places[0]
-    even = _resampled(
-        places, values, places[0] + span * np.linspace(0, 1, count, dtype=places.dtype)
-    )
-    length = max(_FINER << (count - 1).bit_length(), 4 * _PEAKS)
-    power = jnp.abs(jnp.fft.rfft(even, length))
-    middle = power[1:-1]
-    peaks = jnp.where((middle >= power[:-2]) & (middle >= power[2:]), middle, 0)
-    rates = (lax.top_k(peaks, _PEAKS)[1] + 1) * (2 * np.pi * (count - 1) / length) / span
+    count = min(len(x), _MAX_GRID)
+    x, values = lax.sort((x, values))
+    span = x[-1] - x[0]
+    grid = x[0] + span * np.linspace(0, 1, count, dtype=x.dtype)
+    resampled = _interpolate(x, values, grid)
+
+    next_power_of_two = 1 << (count - 1).bit_length()
+    length = max(_OVERSAMPLING * next_power_of_two, 4 * _PEAKS)
+    spectrum = jnp.abs(jnp.fft.rfft(resampled, length))
+    interior = spectrum[1:-1]
+    is_peak = (interior >= spectrum[:-2]) & (interior >= spectrum[2:])
+    _, peaks = lax.top_k(jnp.where(is_peak, interior, 0), _PEAKS)
+
+    rates = (peaks + 1) * (2 * np.pi * (count - 1) / length) / span
     return jnp.stack([rates, rates / 2], axis=1).ravel()
 
 
-def _resampled(places: Array, values: Array, grid: Array) -> Array:
-    """`jnp.interp` would gain a branch for even knots, and so be repeated for each candidate."""
-    after = jnp.searchsorted(places, grid, "right", method="scan_unrolled")
-    after = jnp.clip(after, 1, len(places) - 1)
-    gap = places[after] - places[after - 1]
-    share = (grid - places[after - 1]) * reciprocal(gap, gap > 0)
+def _interpolate(x: Array, values: Array, grid: Array) -> Array:
+    """Interpolate linearly from a sorted x to a grid.
+
+    `jnp.interp` would gain a branch for even knots, and so be repeated for each candidate.
+    """
+    after = jnp.searchsorted(x, grid, "right", method="scan_unrolled")
+    after = jnp.clip(after, 1, len(x) - 1)
+    gap = x[after] - x[after - 1]
+    share = (grid - x[after - 1]) * reciprocal(gap, gap > 0)
     return values[after - 1] + share * (values[after] - values[after - 1])
 
 
-_NEIGHBOURS = 2  # on each side, so that a spike may be two points wide
-_SPIKE = 5  # times the typical distance from the neighbours' median
+def _without_spikes(x: Array | None, y: Array, used: Array) -> Array:
+    """Return y with each spike replaced by the running median there.
 
-
-def without_spikes(x: Array | None, y: Array, used: Array | None) -> Array:
-    """Each spike is replaced by its neighbours' median. With no x, they are those in the array."""
+    Neighbours are those in x, or with no x those in the array.
+    """
     if len(y) <= 2 * _NEIGHBOURS:
         return y
-    places = jnp.arange(len(y), dtype=jnp.int32)
-    keys = places.astype(y.dtype) if x is None else x
-    order = jnp.argsort(keys if used is None else jnp.where(used, keys, jnp.inf))
-    last = len(y) - 1 if used is None else jnp.sum(used, dtype=jnp.int32) - 1
-    centres = jnp.clip(places, _NEIGHBOURS, last - _NEIGHBOURS)
+    indices = jnp.arange(len(y), dtype=jnp.int32)
+    keys = indices.astype(y.dtype) if x is None else x
+    order = jnp.argsort(jnp.where(used, keys, jnp.inf))
+    last_used = jnp.sum(used, dtype=jnp.int32) - 1
+
+    centres = jnp.clip(indices, _NEIGHBOURS, last_used - _NEIGHBOURS)
     ordered = y[order]
-    windows = jnp.stack([ordered[centres + k] for k in range(-_NEIGHBOURS, _NEIGHBOURS + 1)], 1)
+    shifts = range(-_NEIGHBOURS, _NEIGHBOURS + 1)
+    windows = jnp.stack([ordered[centres + shift] for shift in shifts], 1)
     median = jnp.sort(windows, axis=1)[:, _NEIGHBOURS]
-    gaps = jnp.where(places <= last, jnp.abs(ordered - median), jnp.inf)
-    typical = jnp.sort(gaps)[3 * last // 4]  # many a point is its own median
-    return jnp.where(gaps > _SPIKE * typical, median, ordered)[jnp.argsort(order)]
 
-
-# Shares of the draws, by the `kind` of each.
-_BY_ROLE = 0.8  # among the positions, or at a peak of the spectrum; the rest go by size
-_AT_THE_EXTREME = 0.25  # a position where the data, or what is left of them, are furthest out
-_ANYTHING = 0.9  # above this a draw ignores the hints, which a loop in the model may hide
-_IN_THE_BOX = 0.5  # below this, between two bounds
-_BY_PRIOR = 0.4  # above this, from a prior
-_WIDE = 4.0  # decades: the spread of a draw that ignores the hints
-_LEAST_MEAN = 0.02  # of the mean count: a background that no stray count finds impossible
-
-ROUNDINGS = 16  # in a model's value; an angle adds one for each of its radians
-
-
-class Draw(NamedTuple):
-    """Random numbers, each with an entry for each parameter."""
-
-    kind: Any  # uniform
-    place: Any  # uniform
-    normal: Any
-    sign: Any
-    is_redrawn: Any  # or else it is the parent's
-
-
-class Candidates:
-    def __init__(self, problem: CurveProblem, roles: Roles, inputs: Inputs) -> None:
-        self.problem, self.roles, self.inputs = problem, roles, inputs
-        self.objective, self.box = choose_objective(problem, inputs), problem.box(inputs)
-        data, self.start = inputs.data, problem.layout.ravel(inputs.start)
-        self.used = problem.used_points(data)
-        self.y = jnp.where(self.used, data.y, 0)
-        values = zip(problem.layout.unravel(self.start), roles.is_sought, strict=True)
-        known = [*inputs.consts.function, *(None if is_sought else a for a, is_sought in values)]
-        leaves = [*problem.function.own, *known, *jax.tree.leaves(problem.finite_x(data))]
-        self.hints = hints_for(problem.function, leaves, self.y)
-
-    @property
-    def _is_placed(self) -> Array:
-        """The points among which positions are drawn. Padding may hold any x."""
-        return self.used if self.roles.has_own_x else jnp.ones_like(self.used)
-
-    def _proposed_ranges(self) -> dict[str, Range]:
-        if not self.roles.terms:
-            return {}
-        x = jax.tree.map(lambda a: a.astype(self.start.dtype), self.inputs.data.x)
-        extent = Extent.of(x, self._is_placed)
-        return {
-            term.prefix + name: values
-            for term in self.roles.terms
-            for name, values in term.ranges(extent).items()
-        }
-
-    @property
-    def phases(self) -> list[int]:
-        return [j for j in self.roles.drawn if self.roles.owners[j] in self.hints.phases]
-
-    @property
-    def shaping(self) -> list[int]:
-        """The places of the widths, rates and all else that is drawn and is no phase."""
-        return [j for j in self.roles.drawn if j not in self.phases]
-
-    def drawn(self, draw: Draw, parent: Array | None, left: Array | None) -> list[Array]:
-        """`left` is what the best point so far leaves of the data, if it may be looked at."""
-        point, ranges = list(self.start if parent is None else parent), self._proposed_ranges()
-        for j in self.roles.drawn:
-            own = Draw(*(field[j] for field in draw))
-            if proposed := ranges.get(self.roles.name_of(j)):
-                sign = jnp.sign(own.normal) if proposed.takes_either_sign else 1
-                value = sign * proposed.at(own.place)
-            else:
-                value = self._by_role(j, own, self._by_size(j, own), left)
-            value = self._by_prior(j, own, value.astype(self.start.dtype))
-            value = (
-                value
-                if self.box is None
-                else _inside(Box(*(end[j] for end in self.box)), value, own)
-            )
-            point[j] = value if parent is None else jnp.where(own.is_redrawn, value, point[j])
-        return point
-
-    def completed(self, point: list[Array], draw: Draw | None = None) -> tuple[Array, Array]:
-        """With its linear parameters solved for, and if it is new its noise; and its cost."""
-        point, residual = self._with_linear_values(list(point), draw)
-        problem = self.problem
-        if draw is not None:
-            point = with_noise_values(
-                problem, self.inputs, point, self.roles.is_sought, draw.normal
-            )
-        if residual is None or not problem.noise.is_least_squares or self.inputs.data.priors:
-            return jnp.stack(point), self.cost(jnp.stack(point))
-        return jnp.stack(point), _or_infinity(self.objective.cost_of(residual))
-
-    def _with_linear_values(
-        self, point: list[Array], draw: Draw | None
-    ) -> tuple[list[Array], Array | None]:
-        """And the weighted residual there, if that was found on the way."""
-        if not (places := self.roles.linear):
-            return point, None
-        # Scaled, since the squares of a model in SI units can leave float32's range.
-        units = [
-            10.0 ** jnp.asarray(self.hints.centres[self.roles.owners[j]], self.start.dtype)
-            for j in places
-        ]
-
-        def residual(values: Sequence[Array], inputs: Inputs) -> Array:
-            changed = {
-                j: value * unit for j, value, unit in zip(places, values, units, strict=True)
-            }
-            own = [changed.get(j, a) for j, a in enumerate(point)]
-            return self.problem.weighted_difference(inputs, own)  # with x taken as exact
-
-        zeros = [jnp.zeros_like(unit) for unit in units]
-        rest, rows = linear_parts(lambda values: residual(values, self.inputs), zeros)
-        values = self._best_values(rows, rest, functools.partial(residual, zeros))
-        if draw is not None and self.inputs.data.x_sigma:  # a line may be best past the vertical
-            values *= jnp.stack([draw.sign[j] for j in places])
-        if self.box is not None:
-            values = jnp.stack(
-                [
-                    jnp.clip(v, self.box.lower[j] / u, self.box.upper[j] / u)
-                    for v, u, j in zip(values, units, places, strict=True)
-                ]
-            )
-        for j, value, unit in zip(places, values, units, strict=True):
-            point[j] = value * unit
-        return point, rest + combined(rows, values)
-
-    def cost(self, point: Array) -> Array:
-        return _or_infinity(self.objective.measure(point)[0])
-
-    def blurred(self, cost: Array, roundings: Array) -> Array:
-        """The most that this many roundings of the model's values can make of a cost."""
-        blur = roundings * epsilon(cost) * self.problem.signal(self.inputs)
-        return (jnp.sqrt(2 * cost) + blur) ** 2 / 2
-
-    def left_by(self, point: Array | None) -> Array:
-        """The data less this point's curve, if it has one, or else less their mean."""
-        left = self.y - jnp.sum(self.y) / jnp.sum(self.used)
-        if point is not None:
-            gap = self.y - self.problem.predict(self.inputs, point)
-            left = jnp.where(jnp.isnan(point[0]), left, gap)
-        left = jnp.where(self.used, left, 0).real
-        return left if self.inputs.loss is None else self._calm(left)
-
-    def aliased_angle(self, point: Array) -> Array:
-        """The whole angle of a wave that turns by over half a circle between points, or zero."""
-        found = jnp.zeros((), point.dtype)
-        for j in self.roles.drawn:
-            if wave := self._wave(j):
-                angle = jnp.ptp(wave[0]) * jnp.abs(point[j]) ** wave[1]
-                found = jnp.maximum(found, jnp.where(angle > np.pi * (wave[0].size - 1), angle, 0))
-        return found
-
-    def _best_values(self, rows: list[Array], rest: Array, rest_for: Any) -> Array:
-        if self.problem.noise.kind == kinds.POISSON:
-            counts = counts_of(self.problem, self.inputs.data)
-            return _lifted(rows, coefficients(rows, -rest), rest + counts, counts)
-        if self.inputs.loss is not None and not self.problem.is_complex:
-            rest = rest_for(
-                self.inputs._replace(data=self.inputs.data._replace(y=self._calm(self.y)))
-            )
-        return coefficients(rows, -rest)
-
-    def _calm(self, values: Array) -> Array:
-        x = next(
-            (a for a in jax.tree.leaves(self.inputs.data.x) if a.shape == (values.size,)), None
-        )
-        return without_spikes(x, values.ravel(), self.used.ravel()).reshape(values.shape)
-
-    def _by_size(self, j: int, draw: Draw) -> Array:
-        owner = self.roles.owners[j]
-        # A phase of many thousand turns is no new candidate, and has lost its digits.
-        is_wide = (draw.kind > _ANYTHING) & (owner not in self.hints.phases)
-        spread = jnp.where(is_wide, _WIDE, self.hints.spreads[owner])
-        decades = (self.hints.centres[owner] + spread * draw.normal).astype(self.start.dtype)
-        return draw.sign * jnp.exp(math.log(10) * decades)
-
-    def _by_role(self, j: int, draw: Draw, by_size: Array, left: Array | None) -> Array:
-        owner, value = self.roles.owners[j], by_size
-        if wave := self._wave(j):
-            rates = strongest_rates(
-                wave[0].ravel(), (self.left_by(None) if left is None else left).ravel()
-            )
-            value = rates[(draw.place**3 * len(rates)).astype(jnp.int32)] ** (1 / wave[1])
-            value *= draw.sign if self.problem.is_complex else 1
-        elif owner in self.hints.phases and owner not in self.hints.positions:
-            value = self.hints.phases[owner] * (draw.place - 0.5)
-        elif owner in self.hints.positions:
-            places = self.hints.positions[owner]
-            is_placed = self._is_placed.ravel() if places.size == self.used.size else True
-            value = Range(*ends_of(places.ravel(), is_placed), False).at(draw.place)
-            if left is not None and places.size == left.size:
-                value = jnp.where(
-                    draw.kind < _AT_THE_EXTREME, places.ravel()[jnp.argmax(jnp.abs(left))], value
-                )
-        return jnp.where(draw.kind < _BY_ROLE, value, by_size).astype(by_size.dtype)
-
-    def _by_prior(self, j: int, draw: Draw, otherwise: Array) -> Array:
-        priors, sizes = self.inputs.data.priors, self.roles.sizes
-        owner = int(np.repeat(np.arange(len(sizes)), sizes)[j])
-        if priors is None or (name := self.problem.names[owner]) not in priors.terms:
-            return otherwise
-        mean, width = (
-            jnp.broadcast_to(a, sizes[owner])[j - sum(sizes[:owner])] for a in priors.terms[name]
-        )
-        value = mean + width * draw.normal
-        return jnp.where(jnp.isfinite(value) & (draw.kind > _BY_PRIOR), value, otherwise)
-
-    def _wave(self, j: int) -> tuple[Array, float] | None:
-        wave = self.hints.waves.get(self.roles.owners[j])
-        return wave if wave and wave[0].size == self.y.size else None
-
-
-def _inside(box: Box, value: Array, draw: Draw) -> Array:
-    """A value outside the bounds is mirrored in zero, or else measured from the nearer one."""
-    low, high = box
-    value = jnp.where((value < low) | (value > high), -value, value)
-    value = jnp.where(
-        value < low, low + jnp.abs(value), jnp.where(value > high, high - jnp.abs(value), value)
-    )
-    between = Range(low, high, (low > 0) & (draw.normal > 0)).at(draw.place)
-    is_spread = (
-        (value < low) | (value > high) | (draw.kind < _IN_THE_BOX) & (draw.kind > _AT_THE_EXTREME)
-    )
-    return jnp.where(jnp.isfinite(high - low) & is_spread, between, value)
-
-
-def _lifted(rows: Sequence[Array], values: Array, rest: Array, counts: Array) -> Array:
-    """With enough of the flattest curve that the rows can make to keep the mean positive."""
-    flat = coefficients(rows, jnp.ones_like(rows[0]))
-    lift, mean = combined(rows, flat), combined(rows, values) + rest
-    missing = jnp.where(lift > 0, _LEAST_MEAN * jnp.mean(counts) - mean / lift, 0)
-    return values + flat * jnp.max(missing, initial=0)
-
-
-def _or_infinity(cost: Array) -> Array:
-    return jnp.where(jnp.isnan(cost), jnp.inf, cost)
+    distances = jnp.where(indices <= last_used, jnp.abs(ordered - median), jnp.inf)
+    # The upper quartile, because many a point is its own median.
+    typical = jnp.sort(distances)[3 * last_used // 4]
+    return jnp.where(distances > _SPIKE * typical, median, ordered)[jnp.argsort(order)]

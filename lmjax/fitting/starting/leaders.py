@@ -1,8 +1,14 @@
-"""Starts for a global fit. A few curves of each level, its leaders, propose the shared values.
+"""Starts for a global fit, in which a few curves propose the values of the shared parameters.
 
-The search fits each leader alone. With its values for the shared parameters, the search then finds
-every curve's own, and that is one start. The first leader is the mean of its level's curves, which
-has less noise than any, and has each term that some have.
+A *level* is a set of curves that have one value of a shared parameter, and its *leaders* are a few
+of them, which the search fits alone. With a leader's values for the shared parameters, the search
+then finds the local ones of every curve, which are those that are not shared. That is one start.
+
+The first leader is the mean of its level's curves, which has less noise than any, and has each term
+that some have.
+
+A *table* has a row for each curve of the call and a column for each scalar. Levels differ from one
+parameter to the next, so leaders too are given as a table, of the curve that leads for each entry.
 """
 
 import itertools
@@ -21,22 +27,43 @@ from lmjax.fitting.starting.rounds import Found, Sought, in_usual_forms, search_
 from lmjax.inputs.arrays import library_of
 from lmjax.problem.rows import whole
 
-_PLACES, _FEW_PLACES = (0.5, 0.15, 0.85), (0.7,)  # of the other leaders among a level's curves
-_LAST_PLACE = 1 - 1e-9
-_STANDS_OUT = 4  # times the median cost in its level: a curve that the shared values do not suit
-_LARGE = 2**18  # points in all, above which each proposal is dear
+# The leaders that follow the mean lie at these quantiles of their level's curves.
+_QUANTILES = (0.5, 0.15, 0.85)
+# These serve instead for a fit that is large or is traced.
+_FEW_QUANTILES = (0.7,)
+# The quantile that picks the last curve of a level.
+_LAST_QUANTILE = 1 - 1e-9
+# With more points than this in all, a fit is large, and each proposal is dear.
+_LARGE = 2**18
+# The shared values do not suit a curve whose cost is this many times the median in its level.
+_STANDS_OUT = 4
 
 
 class GlobalStart(NamedTuple):
-    """The arrays have a row for each curve of the call."""
+    """One start of a global fit. The arrays have a value for each curve of the call.
+
+    Attributes:
+        linked: the fit, with that start.
+        has_rival: whether the curve's local parameters have a second minimum, about as good.
+        steps: how many its searches took.
+    """
 
     linked: Linked
-    has_rival: Numbers  # among the values of its own parameters
-    steps: Numbers  # that its searches took
+    has_rival: Numbers
+    steps: Numbers
 
 
 class Leaders:
-    """A shared parameter that has a start keeps it, unless the search `seeks_all`."""
+    """Proposes the starts of one global fit.
+
+    A shared parameter that has a start keeps it, unless the search `seeks_all`.
+
+    Attributes:
+        count: the number of curves.
+        sought: what the search of a leader is asked for.
+        shared_names: those of the sought parameters that are shared.
+        local_names: those of the others.
+    """
 
     def __init__(
         self,
@@ -45,157 +72,209 @@ class Leaders:
         seeks_all: bool,
         proposals: tuple[ProposedTerm, ...],
     ) -> None:
-        self.linked, self.count = linked, sum(map(len, linked.places))
+        self.linked = linked
+        self.count = sum(map(len, linked.places))
         names = sought_in(linked.pieces[0], unknown, seeks_all)
         levels = tuple(sorted(linked.level_numbers.items()))
         self.sought = Sought(names, proposals, levels=levels, global_count=self.count)
-        self.shared = tuple(name for name in names if name in linked.levels)
-        self.own = tuple(name for name in names if name not in linked.levels)
+        self.shared_names = tuple(name for name in names if name in linked.levels)
+        self.local_names = tuple(name for name in names if name not in linked.levels)
 
     @property
-    def draws_own_values(self) -> bool:
-        """If not, a curve's own values follow from the shared ones by linear algebra."""
-        return bool(set(self.own) - set(self.linked.projected))
+    def draws_local_values(self) -> bool:
+        """Whether local values need a search. If not, they follow from the shared ones linearly."""
+        return bool(set(self.local_names) - set(self.linked.projected))
 
     def starts(self) -> Iterator[GlobalStart]:
-        """For a fit in which some shared parameter is sought."""
-        leaders = [self._curves_at(place) for place in self._places()]
-        found = self._searched(self.linked, self.sought.names, np.unique(leaders), leaders[0])
-        yield from self._proposed(found, [leaders[0] + self.count, *leaders])
+        """Yield the starts of a fit in which some shared parameter is sought."""
+        leaders = [self._curves_at(quantile) for quantile in self._leader_quantiles()]
+        results = self._search_alone(self.linked, self.sought.names, np.unique(leaders), leaders[0])
+        level_means = leaders[0] + self.count  # their rows follow those of the curves
+        yield from self._starts_from(results, [level_means, *leaders])
 
     def starts_for_misfits(self, costs: np.ndarray) -> Iterator[GlobalStart]:
-        """Led by the curve of each level that has the highest cost so far, if one stands out."""
+        """Yield starts led by each level's curve of the highest cost, if any curve stands out."""
         table = np.repeat(costs[:, None], len(self.linked.scalars), axis=1)
         if np.any(table > _STANDS_OUT * self._medians(table)):
-            worst = self._curves_at(_LAST_PLACE, table)
-            found = self._searched(self.linked, self.sought.names, np.unique(worst))
-            yield from self._proposed(found, [worst])
+            worst = self._curves_at(_LAST_QUANTILE, table)
+            results = self._search_alone(self.linked, self.sought.names, np.unique(worst))
+            yield from self._starts_from(results, [worst])
 
-    def _proposed(self, found: Found, leaders: list[np.ndarray]) -> Iterator[GlobalStart]:
-        """From the best and the next best minimum of each. The first start bears their steps."""
-        xp = library_of(found)
-        steps = xp.maximum(found.steps[: self.count], found.steps[self.count :])
-        for curves, rank in itertools.product(leaders, range(found.points.shape[1])):
-            table = xp.take_along_axis(found.points[:, rank], curves, 0)
-            start = self.completed(self._started(self.linked, table, self.sought.names))
+    def find_local_values(self, linked: Linked) -> GlobalStart:
+        """Return a start with the best local values of each curve, for the shared ones it has."""
+        if not self.draws_local_values:
+            return GlobalStart(linked, np.zeros(self.count, bool), np.zeros(self.count, np.int32))
+        results = self._search_alone(linked, self.local_names, np.arange(self.count))
+        of_curves = Found._make(field[: self.count] for field in results)
+        started = _started_in(linked, of_curves.points[:, 0], self.local_names)
+        return GlobalStart(started, of_curves.has_rival, of_curves.steps)
+
+    def in_usual_form(self, solved: Linked) -> Linked | None:
+        """Return the fit started in its usual form, or None if it is known to be in that form.
+
+        Each curve proposes a form, with like terms in order and the usual signs. Where that changes
+        shared values, as when a slope changes sign and the top and the bottom change places, all
+        the curves of a level must do what most of them do.
+        """
+        old = solved.table("start")
+        forms = [in_usual_forms(piece, self.sought) for piece in solved.pieces]
+        proposed = solved.in_call_order(forms)
+        xp = library_of(old, proposed)
+        is_shared = solved.is_common[None, :]
+        moves_shared = xp.any((proposed != old) & is_shared, 1, keepdims=True)
+        moves_shared = xp.broadcast_to(moves_shared, old.shape)
+
+        # The median of flags is the majority. If most curves move shared values, a local value is
+        # negated where most negate it, and kept where most keep it.
+        with_majority = xp.where(self._medians(proposed == -old), -old, proposed)
+        with_majority = xp.where(self._medians(proposed == old), old, with_majority)
+        # If not, a curve takes its own form only if that leaves the shared values alone.
+        alone = xp.where(moves_shared, old, proposed)
+        local_values = xp.where(self._medians(moves_shared), with_majority, alone)
+
+        table = xp.where(is_shared, self._medians(proposed), local_values)
+        if xp is np and np.array_equal(table, old):
+            return None
+        return _started_in(solved, table, self.sought.names)
+
+    def _starts_from(self, results: Found, leaders: list[np.ndarray]) -> Iterator[GlobalStart]:
+        """Yield a start from the best and from the next best minimum of each table of leaders.
+
+        The first start bears the steps of all the leaders' searches.
+        """
+        xp = library_of(results)
+        steps = xp.maximum(results.steps[: self.count], results.steps[self.count :])
+        for curves, rank in itertools.product(leaders, range(results.points.shape[1])):
+            table = xp.take_along_axis(results.points[:, rank], curves, 0)
+            start = self.find_local_values(_started_in(self.linked, table, self.sought.names))
             yield start._replace(steps=start.steps + steps)
             steps = xp.zeros_like(steps)
 
-    def in_usual_form(self, solved: Linked) -> Linked | None:
-        """With like terms in order and the usual signs; or None if it is known to have them.
-
-        Each curve proposes a form. Where that changes shared values, as when a slope changes sign
-        and the top and the bottom change places, all the curves of a level must follow most.
-        """
-        old = solved.table("start")
-        own = solved.in_call_order([in_usual_forms(piece, self.sought) for piece in solved.pieces])
-        xp, is_common = library_of(old, own), solved.is_common[None, :]
-        moves = xp.broadcast_to(xp.any((own != old) & is_common, 1, keepdims=True), old.shape)
-        together = xp.where(self._medians(own == -old), -old, own)
-        together = xp.where(self._medians(own == old), old, together)
-        of_each = xp.where(self._medians(moves), together, xp.where(moves, old, own))
-        table = xp.where(is_common, self._medians(own), of_each)
-        if xp is np and np.array_equal(table, old):
-            return None
-        return self._started(solved, table, self.sought.names)
-
-    def _medians(self, table: Numbers) -> Numbers:
-        """Of each scalar, over the curves of its level."""
-        return library_of(table).take_along_axis(table, self._curves_at(0.5, table), 0)
-
-    def _places(self) -> tuple[float, ...]:
+    def _leader_quantiles(self) -> tuple[float, ...]:
+        """Return the quantiles of the leaders, which are fewer if each is dear."""
         pieces = self.linked.pieces
         points = sum(math.prod(piece.shape) * piece.problem.residual_count for piece in pieces)
         is_traced = library_of([jax.tree.map(whole, piece.inputs) for piece in pieces]) is not np
-        return _FEW_PLACES if points > _LARGE or is_traced else _PLACES
+        return _FEW_QUANTILES if points > _LARGE or is_traced else _QUANTILES
 
-    def _curves_at(self, place: float, keys: Numbers | None = None) -> Numbers:
-        """For each scalar of each curve, the curve at this place in its level.
+    def _medians(self, table: Numbers) -> Numbers:
+        """Replace each entry of a table by the median over the curves of its level."""
+        return library_of(table).take_along_axis(table, self._curves_at(0.5, table), 0)
 
-        They are in the order of the call, or else in that of a table of `keys`. A scalar that is
-        not shared goes by the first level.
+    def _curves_at(self, quantile: float, keys: Numbers | None = None) -> Numbers:
+        """Return a table of the curve that lies at this quantile in each entry's level.
+
+        The curves are in the order of the call, or else in that of a table of `keys`. A scalar that
+        is not shared goes by the levels of the first shared parameter.
         """
-        xp, levels, columns = library_of(keys), self.linked.levels, []
-        for number, name in enumerate(self.linked.scalars):
-            codes = levels.get(name, next(iter(levels.values())))
-            order = xp.lexsort((codes,) if keys is None else (keys[:, number], codes))
-            sizes = np.bincount(codes)
-            places = np.cumsum(sizes) - sizes + (place * sizes).astype(int)
-            columns.append(order[places[codes]])
+        xp = library_of(keys)
+        columns = []
+        for column, name in enumerate(self.linked.scalars):
+            codes = self.linked.levels.get(name, _first_level_codes(self.linked))
+            order = xp.lexsort((codes,) if keys is None else (keys[:, column], codes))
+            level_sizes = np.bincount(codes)
+            level_starts = np.cumsum(level_sizes) - level_sizes
+            ranks = level_starts + (quantile * level_sizes).astype(int)
+            columns.append(order[ranks[codes]])
         return xp.stack(columns, 1)
 
-    def completed(self, linked: Linked) -> GlobalStart:
-        """With the best values of each curve's own parameters, for the shared ones that it has."""
-        if not self.draws_own_values:
-            return GlobalStart(linked, np.zeros(self.count, bool), np.zeros(self.count, np.int32))
-        found = self._searched(linked, self.own, np.arange(self.count))
-        points, has_rival, steps = (field[: self.count] for field in found)
-        return GlobalStart(self._started(linked, points[:, 0], self.own), has_rival, steps)
-
-    def _searched(
+    def _search_alone(
         self,
         linked: Linked,
         names: tuple[str, ...],
         curves: np.ndarray,
         as_means: np.ndarray | tuple[()] = (),
     ) -> Found:
-        """Of these curves, each alone; and of others, each with the mean of its level as its data.
+        """Search some curves, each alone, for the named parameters. Other shared ones are held.
 
-        The result has a row for each curve of the call, and then one for the mean of each.
+        Args:
+            curves: those that are searched with their own data.
+            as_means: those that are searched with the mean of their level as their data.
+
+        Returns:
+            A row for each curve of the call, and then one for the mean of each. Rows that were not
+            searched have no steps, and mean nothing otherwise.
         """
         held = [name for name in linked.levels if name not in names]
-        parts: list[Found] = []
+        results: list[Found] = []
         rows: list[np.ndarray] = []
         for piece, places in zip(linked.pieces, linked.places, strict=True):
-            plain, pooled = (np.flatnonzero(np.isin(places, own)) for own in (curves, as_means))
-            if not len(chosen := np.append(plain, pooled)):
+            plain = np.flatnonzero(np.isin(places, curves))
+            pooled = np.flatnonzero(np.isin(places, as_means))
+            chosen = np.append(plain, pooled)
+            if not len(chosen):
                 continue
-            alone = _holding(piece, held).take(chosen)
-            if len(pooled):
-                means = _level_means(piece, next(iter(linked.levels.values()))[places], pooled)
-                y = [whole(alone.inputs.data.y)[: len(plain)], means]
-                alone = alone.with_data(y=alone.per_fit(library_of(y).concatenate(y)))
-            parts.append(search_starts(alone, self.sought._replace(names=names)))
-            rows += places[plain], places[pooled] + self.count
-        xp = library_of(parts)
-        points, has_rival, steps = jax.tree.map(lambda *own: xp.concatenate(own), *parts)
-        # A curve that has no points, or no finite cost, takes the start of one that has.
-        is_lost = xp.isnan(points).any((1, 2))
-        points = xp.where(is_lost[:, None, None], points[xp.argmin(is_lost)], points)
-        sources = np.full(2 * self.count, -1)
-        sources[np.concatenate(rows)] = np.arange(len(points))
-        steps = xp.where(sources >= 0, steps[sources], 0)
-        return Found(xp.nan_to_num(points, nan=1)[sources], has_rival[sources], steps)
 
-    @staticmethod
-    def _started(linked: Linked, table: Numbers, names: Collection[str]) -> Linked:
-        pairs = zip(linked.pieces, linked.places, strict=True)
-        return linked.with_pieces(
-            [
-                piece.started_in(table[places].reshape(*piece.shape, -1), names)
-                for piece, places in pairs
-            ]
-        )
+            batch = _with_fixed(piece, held).take(chosen)
+            if len(pooled):
+                means = _level_means(piece, _first_level_codes(linked)[places], pooled)
+                y_parts = [whole(batch.inputs.data.y)[: len(plain)], means]
+                batch = batch.with_data(y=batch.per_fit(library_of(y_parts).concatenate(y_parts)))
+            results.append(search_starts(batch, self.sought._replace(names=names)))
+            rows += [places[plain], places[pooled] + self.count]
+        return _scatter_results(results, np.concatenate(rows), 2 * self.count)
+
+
+def _scatter_results(results: list[Found], rows: np.ndarray, row_count: int) -> Found:
+    """Join the results of several searches, and put them at these rows of a longer one."""
+    xp = library_of(results)
+    joined = jax.tree.map(lambda *parts: xp.concatenate(parts), *results)
+    # A curve that has no points, or no finite cost, takes the start of one that has.
+    is_lost = xp.isnan(joined.points).any((1, 2))
+    points = xp.where(is_lost[:, None, None], joined.points[xp.argmin(is_lost)], joined.points)
+
+    sources = np.full(row_count, -1)  # a row that was not searched repeats the last that was
+    sources[rows] = np.arange(len(points))
+    return Found(
+        points=xp.nan_to_num(points, nan=1)[sources],
+        has_rival=joined.has_rival[sources],
+        steps=xp.where(sources >= 0, joined.steps[sources], 0),
+    )
+
+
+def _first_level_codes(linked: Linked) -> np.ndarray:
+    """Return each curve's level in the first shared parameter."""
+    return next(iter(linked.levels.values()))
+
+
+def _started_in(linked: Linked, table: Numbers, names: Collection[str]) -> Linked:
+    """Return a global fit in which the named parameters start from their values in a table."""
+    pieces = [
+        piece.started_in(table[places].reshape(*piece.shape, -1), names)
+        for piece, places in zip(linked.pieces, linked.places, strict=True)
+    ]
+    return linked.with_pieces(pieces)
 
 
 def _level_means(piece: Batch, codes: np.ndarray, curves: np.ndarray) -> Numbers:
-    """Of y, for the levels of these curves. They mean little unless the curves have one x."""
+    """Return the mean of y, point by point, over the level of each of these curves of a piece.
+
+    The means say little unless the curves have one x.
+
+    Args:
+        codes: the level of each curve of the piece.
+    """
     data = piece.take(np.arange(len(codes))).inputs.data
-    y, mask = whole(data.y), True if data.mask is None else whole(data.mask)
+    y = whole(data.y)
+    mask = True if data.mask is None else whole(data.mask)
     xp = library_of(y, mask)
     is_used = xp.isfinite(y) & mask
-    totals, counts = (
-        by_owner("add", own.astype(y.dtype), codes, codes.max() + 1, 0)[codes[curves]]
-        for own in (xp.where(is_used, y, 0), is_used)
-    )
+
+    def sum_over_level(values: Numbers) -> Numbers:
+        return by_owner("add", values.astype(y.dtype), codes, codes.max() + 1, 0)[codes[curves]]
+
+    totals = sum_over_level(xp.where(is_used, y, 0))
+    counts = sum_over_level(is_used)
     return totals / xp.where(counts == 0, 1, counts)
 
 
-def _holding(piece: Batch, names: Sequence[str]) -> Batch:
+def _with_fixed(piece: Batch, names: Sequence[str]) -> Batch:
+    """Return a piece in which the named parameters too keep their starts."""
     if not names:
         return piece
-    flags = piece.inputs.fixed or [None] * len(piece.problem.names)
-    pairs = zip(piece.problem.names, flags, strict=True)
-    return piece.with_inputs(
-        fixed=tuple(np.ones((), bool) if name in names else flag for name, flag in pairs)
+    old_flags = piece.inputs.fixed or [None] * len(piece.problem.names)
+    flags = tuple(
+        np.ones((), bool) if name in names else flag
+        for name, flag in zip(piece.problem.names, old_flags, strict=True)
     )
+    return piece.with_inputs(fixed=flags)

@@ -1,6 +1,10 @@
-"""What a ready-made curve tells the search: where the parameters of each of its terms lie.
+"""What the search knows of the parameters before it draws any.
 
-Which parameters the search draws, and which it solves for.
+A ready-made curve *proposes* where the parameters of each of its terms lie: given the `Extent` of
+x, a `ProposedTerm` returns a `Range` for each width and rate. `Roles` says, for any model, which
+parameters the search draws and which it solves for.
+
+A *place* is the index of a scalar among all the parameters' scalars.
 """
 
 import functools
@@ -23,7 +27,13 @@ from lmjax.tracing.properties import Group, Input, jointly_linear, like_terms
 
 
 class Extent(NamedTuple):
-    """Of a curve's x. With several coordinates, it is that of the widest."""
+    """How far a curve's x reaches. With several coordinates, it is that of the widest.
+
+    Attributes:
+        span: the highest x less the lowest.
+        highest: the highest x.
+        points: the number of points, used or not.
+    """
 
     span: Array
     highest: Array
@@ -31,62 +41,88 @@ class Extent(NamedTuple):
 
     @classmethod
     def of(cls, x: PyTree, is_used: Array) -> "Extent":
-        def ends(leaf: Array) -> tuple[Array, Array]:
+        """Measure x at the points that are used."""
+
+        def ends_of_coordinates(leaf: Array) -> tuple[Array, Array]:
             if leaf.size % is_used.size:  # one axis of a grid
                 return ends_of(leaf.reshape(1, -1), True, axis=1)
             return ends_of(leaf.reshape(-1, is_used.size), is_used.ravel(), axis=1)
 
-        low, high = map(jnp.concatenate, zip(*map(ends, jax.tree.leaves(x)), strict=True))
+        lows, highs = zip(*map(ends_of_coordinates, jax.tree.leaves(x)), strict=True)
+        low = jnp.concatenate(lows)
+        high = jnp.concatenate(highs)
         widest = jnp.argmax(high - low)
-        return cls((high - low)[widest], high[widest], is_used.size)
+        return cls(span=(high - low)[widest], highest=high[widest], points=is_used.size)
 
 
 class Range(NamedTuple):
+    """An interval from which a parameter is drawn.
+
+    Attributes:
+        low: its lower end.
+        high: its upper end.
+        is_logarithmic: whether draws are even in the logarithm, rather than in the value.
+        takes_either_sign: whether the search gives each draw a random sign.
+    """
+
     low: Array | float
     high: Array | float
     is_logarithmic: ArrayLike = True
     takes_either_sign: bool = False
 
     def at(self, share: ArrayLike) -> Array:
-        """The value that lies this share of the way from `low` to `high`."""
-        low, high = (jnp.where(self.is_logarithmic, end, 1) for end in (self.low, self.high))
-        even = self.low + (self.high - self.low) * share
-        return jnp.where(self.is_logarithmic, low * (high / low) ** share, even)
+        """Return the value that lies this share of the way from `low` to `high`."""
+        # The ends of a linear range may be zero or negative, so 1 stands in for them in the power.
+        low = jnp.where(self.is_logarithmic, self.low, 1)
+        high = jnp.where(self.is_logarithmic, self.high, 1)
+        linear = self.low + (self.high - self.low) * share
+        return jnp.where(self.is_logarithmic, low * (high / low) ** share, linear)
 
 
+# Gives the ranges of a term's parameters, by their names without the term's prefix.
 Ranges = Callable[[Extent], Mapping[str, Range]]
 
 
 class ProposedTerm(NamedTuple):
-    """For one term. Its positions and frequencies need no range, since its trace shows them."""
+    """What one term of a ready-made curve tells the search.
+
+    Attributes:
+        prefix: stands before each of its parameters' names.
+        names: those of its nonlinear parameters, with the prefix.
+        ranges: gives their ranges. Positions and frequencies need none, as the trace shows them.
+        candidates: how many candidates leave no valley of the cost out.
+        has_aliases: whether it is a wave, whose aliases only a run can tell from the truth.
+    """
 
     prefix: str
-    names: tuple[str, ...]  # of its nonlinear parameters, with the prefix
-    ranges: Ranges  # by the names without it
-    candidates: int  # so many leave no valley out
-    has_aliases: bool  # as a wave has, which only a run can tell from the truth
-
-
-def ends_of(values: Array, is_used: ArrayLike, axis: int | None = None) -> tuple[Array, Array]:
-    """The lowest and the highest that are used and finite."""
-    counts = jnp.isfinite(values) & is_used
-    return (
-        jnp.min(values, axis, initial=jnp.inf, where=counts),
-        jnp.max(values, axis, initial=-jnp.inf, where=counts),
-    )
+    names: tuple[str, ...]
+    ranges: Ranges
+    candidates: int
+    has_aliases: bool
 
 
 @dataclass(frozen=True)
 class Roles:
-    """What the search does with the parameters. The tuples have an entry for each name."""
+    """What the search does with each parameter. It is static, and keys the compiled search.
+
+    Attributes:
+        names: those of the parameters. The next four fields have an entry for each.
+        is_sought: whether the search finds its value.
+        is_linear: whether it is sought, and is solved for by least squares rather than drawn.
+        is_share: whether it is linear while those are held, as f is in a (f g + (1 - f) h).
+        sizes: the number of its scalars.
+        proposals: what the terms of a ready-made curve propose.
+        has_x_per_fit: whether each fit has its own x. If not, all share their candidates' curves.
+        like_terms: the groups of terms that may change places, as two decays in a sum can.
+    """
 
     names: tuple[str, ...]
     is_sought: tuple[bool, ...]
-    is_linear: tuple[bool, ...]  # and sought
-    is_share: tuple[bool, ...]  # linear while those are held, as f is in a (f g + (1 - f) h)
+    is_linear: tuple[bool, ...]
+    is_share: tuple[bool, ...]
     sizes: tuple[int, ...]
     proposals: tuple[ProposedTerm, ...]
-    has_own_x: bool  # whether each fit has; otherwise all share their candidates' curves
+    has_x_per_fit: bool
     like_terms: tuple[Group, ...]
 
     @classmethod
@@ -98,28 +134,46 @@ class Roles:
         proposals: tuple[ProposedTerm, ...],
         levels: Mapping[str, int],
     ) -> "Roles":
-        """Parameters that are shared by different `levels` cannot change places."""
-        names, graph = problem.names, problem.function
-        flags = tuple(name in sought for name in names)
-        of_model = tuple(name in sought and name not in (problem.of_noise or ()) for name in names)
-        first = len(graph.own) + len(inputs.consts.function)
-        linear = jointly_linear(graph, first, len(flags), of_model)
-        others = tuple(flag and not own for flag, own in zip(of_model, linear, strict=True))
-        shares = jointly_linear(graph, first, len(flags), others)
-        sizes = tuple(map(math.prod, problem.layout.shapes))
-        has_own_x = any(isinstance(leaf, Rows) for leaf in jax.tree.leaves(inputs.data.x))
+        """Read the roles from the model's trace.
+
+        Args:
+            levels: for each shared parameter of a global fit, a number for the way in which it is
+                shared. Parameters that are shared in different ways cannot change places.
+        """
+        names = problem.names
+        graph = problem.function
+        first_parameter = len(graph.own) + len(inputs.consts.function)
+        noise_names = problem.of_noise or ()
+        is_sought_in_model = tuple(name in sought and name not in noise_names for name in names)
+
+        is_linear = jointly_linear(graph, first_parameter, len(names), is_sought_in_model)
+        is_nonlinear = tuple(
+            in_model and not linear
+            for in_model, linear in zip(is_sought_in_model, is_linear, strict=True)
+        )
+        is_share = jointly_linear(graph, first_parameter, len(names), is_nonlinear)
+
         parameters = tuple(
             Input(
-                kind=(levels.get(name), is_linear) if is_sought else None,
+                kind=(levels.get(name), linear) if in_model else None,
                 scalars=tuple(np.flatnonzero(problem.scalars_among([name])).tolist()),
             )
-            for name, is_sought, is_linear in zip(names, of_model, linear, strict=True)
+            for name, in_model, linear in zip(names, is_sought_in_model, is_linear, strict=True)
         )
-        groups = like_terms(graph, first, parameters)
-        return cls(names, flags, linear, shares, sizes, proposals, has_own_x, groups)
+        return cls(
+            names=names,
+            is_sought=tuple(name in sought for name in names),
+            is_linear=is_linear,
+            is_share=is_share,
+            sizes=tuple(map(math.prod, problem.layout.shapes)),
+            proposals=proposals,
+            has_x_per_fit=any(isinstance(leaf, Rows) for leaf in jax.tree.leaves(inputs.data.x)),
+            like_terms=like_terms(graph, first_parameter, parameters),
+        )
 
     @property
-    def have_like_terms_amplitudes(self) -> bool:
+    def like_terms_have_amplitudes(self) -> bool:
+        """Whether some group of like terms has a linear parameter in each term."""
         return any(set(group[0]) & set(self.linear) for group in self.like_terms)
 
     def name_of(self, place: int) -> str:
@@ -127,21 +181,36 @@ class Roles:
 
     @functools.cached_property
     def terms(self) -> dict[ProposedTerm, list[int]]:
-        """The places that are drawn for each proposal that has any."""
-        found = {p: [j for j in self.drawn if self.name_of(j) in p.names] for p in self.proposals}
-        return {proposal: places for proposal, places in found.items() if places}
+        """The places that are drawn for each proposed term that has any."""
+        places_by_term = {}
+        for term in self.proposals:
+            places = [place for place in self.drawn if self.name_of(place) in term.names]
+            if places:
+                places_by_term[term] = places
+        return places_by_term
 
     @functools.cached_property
     def linear(self) -> list[int]:
+        """The places of the scalars that are solved for."""
         return np.flatnonzero(np.repeat(self.is_linear, self.sizes)).tolist()
 
     @functools.cached_property
     def drawn(self) -> list[int]:
-        flags = np.array(self.is_sought) & ~np.array(self.is_linear)
-        return np.flatnonzero(np.repeat(flags, self.sizes)).tolist()
+        """The places of the scalars that are sought and are not linear."""
+        is_drawn = np.array(self.is_sought) & ~np.array(self.is_linear)
+        return np.flatnonzero(np.repeat(is_drawn, self.sizes)).tolist()
 
     @functools.cached_property
-    def owners(self) -> dict[int, int]:
-        """For each scalar that is sought, the place of its name among those that are."""
-        names = np.repeat(np.cumsum(self.is_sought) - 1, self.sizes)
-        return {j: int(names[j]) for j in (*self.linear, *self.drawn)}
+    def hint_of(self) -> dict[int, int]:
+        """For each sought place, its parameter's index among the sought ones, and so in `Hints`."""
+        indices = np.repeat(np.cumsum(self.is_sought) - 1, self.sizes)
+        return {place: int(indices[place]) for place in (*self.linear, *self.drawn)}
+
+
+def ends_of(values: Array, is_used: ArrayLike, axis: int | None = None) -> tuple[Array, Array]:
+    """Return the lowest and the highest of the values that are used and finite."""
+    is_counted = jnp.isfinite(values) & is_used
+    return (
+        jnp.min(values, axis, initial=jnp.inf, where=is_counted),
+        jnp.max(values, axis, initial=-jnp.inf, where=is_counted),
+    )

@@ -1,12 +1,18 @@
 """One fit's runs from several starts: making them, keeping the best, and choosing among equals.
 
-Of the points that give one curve, the one that a person would write.
+A *run* is a few steps of the loop from one candidate. The search keeps its best runs in a *pool*,
+in order of cost. At the end the first is the start, and it has a *rival* if the pool holds another
+minimum that fits about as well.
+
+Many points may draw one curve, with other signs, other phases, or like terms in another order.
+`in_usual_form` turns a point into the one that a person would write. It proves no symmetry: it
+tries each change, and keeps those that leave the cost as it is.
 """
 
 import dataclasses
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,269 +22,385 @@ from jax import Array, lax
 from lmjax.core.bounds import Box
 from lmjax.core.linear.base import epsilon
 from lmjax.core.loop import is_running
+from lmjax.core.named_types import AnyArray, DType
 from lmjax.core.status import is_success
 from lmjax.fitting.curve_problem import CurveProblem
-from lmjax.fitting.starting.candidates import ROUNDINGS, Candidates
+from lmjax.fitting.starting.candidates import ROUNDINGS, Candidates, nan_to_infinity
 from lmjax.problem.definition import Inputs
 from lmjax.problem.planning import choose_stages, choose_system
 from lmjax.problem.stage_run import StageRun, first_penalty
 from lmjax.tracing.properties import Term
 
-_COST_SLACK = 1e-6  # of the cost, by which a run of the search may miss its minimum
+# A run takes at most this many steps, after which the best go on in the next round.
+_RUN_STEPS = 40
+# The least `cost_tol` of a run, which need only be ranked.
+_RANKING_COST_TOL = 1e-7
+# The share of the cost by which a run may miss its minimum.
+_COST_SLACK = 1e-6
+# The cost of a run above the sampling limit is multiplied by this, so that its equal below wins.
+_ALIAS_PENALTY = 1.01
 
-
-class _SymmetryChange(NamedTuple):
-    sources: Any  # for each parameter, the place from which it takes its value
-    is_made_positive: Any
-    is_turned: Any
-    sign: Any = 1  # of the phase that is turned
-    turns: Any = 0  # added to it
-    # An exchange is wanted if the first of these parameters is the larger.
-    earlier: Any = 0
-    later: Any = 0
-
-
-def in_usual_form(candidates: Candidates, point: Array, cost: Array) -> Array:
-    """As far as that costs nothing: with positive widths, rates and heights, with small phases,
-    and with like terms in ascending order.
-    """
-    if candidates.problem.constraints:  # which any such change may break
-        return point
-    cost *= 1 + _COST_SLACK
-    places, box, hints = np.arange(len(point)), candidates.box, candidates.hints
-    is_phase, is_shaping, is_linear = (
-        np.isin(places, own)
-        for own in (candidates.phases, candidates.shaping, candidates.roles.linear)
-    )
-    periods = jnp.array(
-        [hints.phases[candidates.roles.owners[j]] if own else 1 for j, own in enumerate(is_phase)],
-        point.dtype,
-    )
-    lowest = -periods / 2
-    if box is not None:
-        lowest = jnp.maximum(jnp.minimum(lowest, box.upper - periods), box.lower)
-    radians = jnp.max(jnp.where(is_phase, 2 * np.pi * jnp.abs(point) / periods, 0))
-    ceiling = candidates.blurred(cost, ROUNDINGS + radians)
-
-    changes, exchanges = _changes_of_sign(is_shaping, is_phase), _exchanges(candidates)
-    is_exchanging, roles, with_shares = bool(exchanges), candidates.roles, None
-    if is_exchanging and any(roles.is_share):
-        as_linear = dataclasses.replace(roles, is_linear=roles.is_share)
-        with_shares = Candidates(candidates.problem, as_linear, candidates.inputs)
-
-    def oddness(point: Array) -> Array:
-        """One negative width or rate outweighs all heights."""
-        is_far = is_phase & ((point < lowest) | (point > lowest + periods))
-        return jnp.sum((point < 0) * (len(places) * is_shaping + is_linear)) + jnp.sum(is_far)
-
-    def attempt(point: Array, change: _SymmetryChange) -> tuple[Array, None]:
-        turned = (change.sign * point + change.turns * periods - lowest) % periods + lowest
-        changed = jnp.where(change.is_made_positive, jnp.abs(point), point)
-        changed = jnp.where(change.is_turned, turned, changed)
-        if is_exchanging:
-            changed = changed[change.sources]
-        changed = changed if box is None else box.clip(changed)
-        solved, solved_cost = candidates.completed(list(changed))
-        found = jnp.where(solved_cost <= ceiling, solved, point)
-        if with_shares:
-            solved, solved_cost = with_shares.completed(list(changed))
-            found = jnp.where(solved_cost <= ceiling, solved, found)
-        found = jnp.where(candidates.cost(changed) <= ceiling, changed, found)
-        is_gain = oddness(found) < oddness(point)
-        if is_exchanging:
-            is_gain |= point[change.earlier] > point[change.later]
-        return jnp.where(is_gain, found, point), None
-
-    return lax.scan(attempt, point, _stacked([*changes, *exchanges], point.dtype))[0]
-
-
-def _changes_of_sign(is_shaping: np.ndarray, is_phase: np.ndarray) -> list[_SymmetryChange]:
-    """In the order in which they are tried."""
-    single, none = np.eye(len(is_phase), dtype=bool), np.zeros_like(is_phase)
-    shaping, phases = single[is_shaping], single[is_phase]
-    change = functools.partial(_SymmetryChange, np.arange(len(none)))
-    return [
-        *(change(none, phase) for phase in phases),
-        change(is_shaping, none),
-        *(change(own, none) for own in shaping if len(shaping) > 1),
-        *(change(own, phase, sign=-1) for own in shaping for phase in phases),
-        *(change(own, phase, turns=0.5) for own in (none, *shaping) for phase in phases),
-    ]
-
-
-def _exchanges(candidates: Candidates) -> list[_SymmetryChange]:
-    """Of each pair of like terms, which sorts them."""
-    size, found = len(candidates.start), []
-    none = np.zeros(size, bool)
-    for group in candidates.roles.like_terms:
-        if (key := _key_of(candidates, group[0])) is None:
-            continue
-        for earlier, later in itertools.combinations(group, 2):
-            sources = np.arange(size)
-            sources[[*earlier, *later]] = [*later, *earlier]
-            found.append(
-                _SymmetryChange(sources, none, none, earlier=earlier[key], later=later[key])
-            )
-    return found
-
-
-def _key_of(candidates: Candidates, term: Term) -> int | None:
-    """Which of its scalars orders a term: its position, its frequency, or else the first."""
-    shaping, hints = [place for place in term if place in candidates.shaping], candidates.hints
-    owners = candidates.roles.owners
-    positions = [place for place in shaping if owners[place] in hints.positions]
-    positions += [place for place in shaping if owners[place] in hints.waves]
-    return term.index((positions or shaping)[0]) if shaping else None
-
-
-def _stacked(changes: list[_SymmetryChange], dtype: np.dtype) -> _SymmetryChange:
-    dtypes: Any = np.int32, bool, bool, dtype, dtype, np.int32, np.int32
-    return _SymmetryChange._make(map(np.array, zip(*changes, strict=True), dtypes))
-
-
-_STEPS = 40  # for a run, after which the best go on in the next round
-_RANKING_COST_TOL = 1e-7  # cost_tol for a run, which need only be ranked
-_ALIAS = 1.01  # times the cost of a run above the sampling limit, so that its equal below wins
-AS_GOOD = 4  # in χ²: two standard errors
-_UNEQUAL = 0.05  # of that: costs that differ by more are those of no symmetry
-_BETWEEN = 0.41  # of the way to another minimum: not half, where an even row of them has a third
-DISTINCT, _SAME = 0.05, 1e-3  # of a parameter
+# A fit is about as good as the best if its χ² is within this, which is two standard errors.
+AS_GOOD = 4
+# Costs that differ by more than this share of that margin are not those of a symmetry.
+_UNEQUAL = 0.05
+# Two values of a parameter are distinct if they differ by this share.
+DISTINCT = 0.05
+# Two values, or two curves, are the same if they differ by less than this share.
+_SAME = 1e-3
+# A ridge is looked for this share of the way to another minimum. It is not a half, where an evenly
+# spaced row of minima has a third.
+_BETWEEN = 0.41
 
 
 class Runs(NamedTuple):
+    """The end of one run, or with a first axis those of a pool.
+
+    Attributes:
+        points: the scalars of the parameters.
+        costs: the cost there, which is infinite for a failure or an empty place.
+        are_minima: whether the run converged.
+        steps: how many it took. In a pool, the first entry has those of all the runs so far.
+    """
+
     points: Array
     costs: Array
     are_minima: Array
-    steps: Array  # in a pool, the first has those of all the runs so far
+    steps: Array
+
+
+class _SymmetryChange(NamedTuple):
+    """A change of the scalars that may leave the curve as it is.
+
+    Attributes:
+        sources: for each scalar, the place from which it takes its value.
+        is_made_positive: marks the scalars that lose their sign.
+        is_turned: marks the phase that is turned, and brought within its usual range.
+        sign: multiplies that phase.
+        turns: are then added to it.
+        earlier: with `later`, the places by which two like terms are ordered. Their exchange is
+            wanted if the earlier holds the larger value.
+    """
+
+    sources: AnyArray
+    is_made_positive: AnyArray
+    is_turned: AnyArray
+    sign: AnyArray = 1
+    turns: AnyArray = 0
+    earlier: AnyArray = 0
+    later: AnyArray = 0
 
 
 def run_from(problem: CurveProblem, inputs: Inputs, point: Array) -> Runs:
-    """Steps of the first stage, in parameters that are divided by their starts."""
-    free = dataclasses.replace(problem, constraints=())
-    stage = choose_stages(free, "kernel")[0]._replace(is_wide=False, repairs=False)
+    """Take a few steps of the first stage from a point, in parameters divided by their starts."""
+    unconstrained = dataclasses.replace(problem, constraints=())
+    stage = choose_stages(unconstrained, "kernel")[0]._replace(is_wide=False, repairs=False)
     if problem.constraints:  # the first round's penalty tells a feasible minimum from another
-        model = choose_system(free, stage, inputs).linearize(point)
+        model = choose_system(unconstrained, stage, inputs).linearize(point)
         inputs = inputs._replace(penalty=first_penalty(problem, inputs, point, model))
-    loop, unit = StageRun(problem, stage, inputs).loop, jnp.where(point == 0, 1, jnp.abs(point))
-    box, whole = loop.box and Box(*(end / unit for end in loop.box)), loop.system.objective  # type: ignore[attr-defined]
+    loop = StageRun(problem, stage, inputs).loop
+
+    units = jnp.where(point == 0, 1, jnp.abs(point))
+    box = None if loop.box is None else Box(*(end / units for end in loop.box))
+    unscaled = loop.system.objective  # type: ignore[attr-defined]
 
     def residual(scaled: Array) -> Array:
-        return whole.residual([a * b for a, b in zip(scaled, unit, strict=True)])
+        return unscaled.residual([value * unit for value, unit in zip(scaled, units, strict=True)])
 
-    objective = dataclasses.replace(whole, residual=residual, box=box)
+    objective = dataclasses.replace(unscaled, residual=residual, box=box)
     loop = dataclasses.replace(
         loop,
         system=dataclasses.replace(loop.system, objective=objective),  # type: ignore[type-var]
         box=box,
         limits=loop.limits._replace(
             cost_tol=jnp.maximum(loop.limits.cost_tol, _RANKING_COST_TOL),
-            max_steps=jnp.asarray(_STEPS, point.dtype),
+            max_steps=jnp.asarray(_RUN_STEPS, point.dtype),
         ),
     )
-    last = lax.while_loop(is_running, loop.advance, loop.begin(point / unit))
-    cost = jnp.where(jnp.isnan(last.model.cost), jnp.inf, last.model.cost)
-    return Runs(last.x * unit, cost, is_success(last.status), last.steps)
+
+    last = lax.while_loop(is_running, loop.advance, loop.begin(point / units))
+    cost = nan_to_infinity(last.model.cost)
+    return Runs(
+        points=last.x * units, costs=cost, are_minima=is_success(last.status), steps=last.steps
+    )
 
 
-def with_aliases_behind(candidates: Candidates, run: Runs) -> Runs:
-    """The rounding of a large angle is a second noise, which by luck can lower the cost."""
+def penalise_alias(candidates: Candidates, run: Runs) -> Runs:
+    """Raise the cost of a run that ended above the sampling limit, and count it as no minimum.
+
+    The rounding of a large angle is a second noise, which by luck can lower the cost. So the run is
+    charged the most that this rounding could add, and a little more.
+    """
     angle = candidates.aliased_angle(run.points)
-    unlucky = _ALIAS * candidates.blurred(run.costs, angle)
-    costs = jnp.where(angle > 0, unlucky, run.costs)
+    penalised = _ALIAS_PENALTY * candidates.cost_with_rounding(run.costs, angle)
+    costs = jnp.where(angle > 0, penalised, run.costs)
     return run._replace(costs=costs, are_minima=run.are_minima & (angle == 0))
 
 
-def best_of(pool: Runs, more: Runs) -> Runs:
-    """As many as the pool has, by cost. A repeat of the run before it goes last."""
-    both = jax.tree.map(lambda *own: jnp.concatenate(own), pool, more)
-    costs, order = lax.sort((both.costs, jnp.arange(len(both.costs), dtype=jnp.int32)))
-    is_repeat = jnp.diff(costs, prepend=-jnp.inf) <= _RANKING_COST_TOL * costs
-    ordered = jnp.abs(both.points[order])
-    is_repeat &= jnp.all(jnp.abs(ordered - jnp.roll(ordered, 1, 0)) <= DISTINCT * ordered, axis=1)
-    kept = lax.sort((is_repeat, order))[1][: len(pool.costs)]
-    steps = jnp.where(np.arange(len(kept)) == 0, jnp.sum(both.steps, dtype=jnp.int32), 0)
-    return jax.tree.map(lambda leaf: leaf[kept], both)._replace(steps=steps)
+def merge_into_pool(pool: Runs, new_runs: Runs) -> Runs:
+    """Return the best of all these runs, as many as the pool has, in order of cost.
+
+    A run that repeats the one before it, in its cost and in its sizes, goes last.
+    """
+    runs = jax.tree.map(lambda *parts: jnp.concatenate(parts), pool, new_runs)
+    costs, order = lax.sort((runs.costs, jnp.arange(len(runs.costs), dtype=jnp.int32)))
+
+    has_same_cost = jnp.diff(costs, prepend=-jnp.inf) <= _RANKING_COST_TOL * costs
+    sizes = jnp.abs(runs.points[order])
+    has_same_sizes = jnp.all(jnp.abs(sizes - jnp.roll(sizes, 1, 0)) <= DISTINCT * sizes, axis=1)
+    _, repeats_last = lax.sort((has_same_cost & has_same_sizes, order))
+
+    kept = repeats_last[: len(pool.costs)]
+    steps = jnp.where(np.arange(len(kept)) == 0, jnp.sum(runs.steps, dtype=jnp.int32), 0)
+    return jax.tree.map(lambda leaf: leaf[kept], runs)._replace(steps=steps)
 
 
-def chosen(candidates: Candidates, runs: Runs) -> tuple[Array, Array]:
-    """Of runs in order of cost: the start or NaN, and the next best; and if there is a rival."""
-    point, cost = runs.points[0], runs.costs[0]
-    is_other = _are_other_minima(candidates, point, cost, runs)
-    is_as_good = runs.costs <= _as_good(candidates, cost) + _rounding(candidates)
-    point = in_usual_form(candidates, point, cost)
-    following = jnp.where(jnp.isfinite(runs.costs[1]), runs.points[1], point)
-    points = jnp.where(jnp.isfinite(cost), jnp.stack([point, following]), jnp.nan)
+def choose_starts(candidates: Candidates, pool: Runs) -> tuple[Array, Array]:
+    """Return the best and the next best point of a pool, and whether the best has a rival.
+
+    The best is in its usual form. Both are NaN if no run has a finite cost.
+    """
+    best = pool.points[0]
+    cost = pool.costs[0]
+    is_other = _are_other_minima(candidates, best, cost, pool)
+    is_as_good = pool.costs <= _highest_as_good(candidates, cost) + _cost_rounding(candidates)
+
+    best = in_usual_form(candidates, best, cost)
+    next_best = jnp.where(jnp.isfinite(pool.costs[1]), pool.points[1], best)
+    points = jnp.where(jnp.isfinite(cost), jnp.stack([best, next_best]), jnp.nan)
     return points, jnp.any(is_other & is_as_good)
 
 
-def distinct_minima(candidates: Candidates, runs: Runs, count: int) -> Array:
-    """The caller's start, and then the lowest that are apart from all before them, or else NaN."""
+def distinct_minima(candidates: Candidates, pool: Runs, count: int) -> Array:
+    """Return `count` points: the caller's start, and then the pool's other minima, lowest first.
 
-    def take(carry: tuple[Array, Array, Array], _: None) -> tuple[Any, Array]:
+    Each is apart from all those before it. NaN fills the rows for which none is left.
+    """
+    # The latest point, its cost, and flags for the runs that are apart from all before it.
+    Carry = tuple[Array, Array, Array]
+
+    def take_next(carry: Carry, _: None) -> tuple[Carry, Array]:
         point, cost, is_left = carry
-        is_left &= _are_other_minima(candidates, point, cost, runs)
-        place = jnp.argmax(is_left)
-        following = jnp.where(jnp.any(is_left), runs.points[place], jnp.nan)
-        return (following, runs.costs[place], is_left), point
+        is_left &= _are_other_minima(candidates, point, cost, pool)
+        lowest = jnp.argmax(is_left)
+        next_point = jnp.where(jnp.any(is_left), pool.points[lowest], jnp.nan)
+        return (next_point, pool.costs[lowest], is_left), point
 
-    first = candidates.start, candidates.cost(candidates.start), runs.are_minima
-    return lax.scan(take, first, length=count)[1]
+    first = candidates.start, candidates.cost(candidates.start), pool.are_minima
+    _, points = lax.scan(take_next, first, length=count)
+    return points
 
 
-def _rounding(candidates: Candidates) -> Array:
-    """Of a cost."""
+def in_usual_form(candidates: Candidates, point: Array, cost: Array) -> Array:
+    """Return a point in its usual form, as far as that costs nothing.
+
+    The usual form has positive widths, rates and heights, phases within half a turn of zero, and
+    like terms in ascending order.
+    """
+    if candidates.problem.constraints:  # which any such change may break
+        return point
+    roles = candidates.roles
+    box = candidates.box
+    places = np.arange(len(point))
+    is_phase = np.isin(places, candidates.phases)
+    is_shaping = np.isin(places, candidates.shaping)
+    # One negative width or rate outweighs all the heights.
+    sign_weights = np.where(is_shaping, len(places), np.isin(places, roles.linear))
+
+    cost *= 1 + _COST_SLACK
+    periods, lowest = _usual_phase_ranges(candidates, point.dtype)
+    radians = jnp.max(jnp.where(is_phase, 2 * np.pi * jnp.abs(point) / periods, 0))
+    ceiling = candidates.cost_with_rounding(cost, ROUNDINGS + radians)
+
+    exchanges = _exchanges(candidates)
+    # After a change the linear parameters may have to be solved for again, and after an exchange
+    # the shares, as f in a (f g + (1 - f) h).
+    completers = [candidates]
+    if exchanges and any(roles.is_share):
+        shares_as_linear = dataclasses.replace(roles, is_linear=roles.is_share)
+        completers.append(Candidates(candidates.problem, shares_as_linear, candidates.inputs))
+
+    def oddness(point: Array) -> Array:
+        """Measure how far a point's signs and phases are from the usual ones."""
+        is_far_phase = is_phase & ((point < lowest) | (point > lowest + periods))
+        return jnp.sum((point < 0) * sign_weights) + jnp.sum(is_far_phase)
+
+    def try_change(point: Array, change: _SymmetryChange) -> tuple[Array, None]:
+        turned = (change.sign * point + change.turns * periods - lowest) % periods + lowest
+        changed = jnp.where(change.is_made_positive, jnp.abs(point), point)
+        changed = jnp.where(change.is_turned, turned, changed)
+        if exchanges:
+            changed = changed[change.sources]
+        if box is not None:
+            changed = box.clip(changed)
+
+        # Of the versions that cost no more, the last is taken.
+        equivalent = point
+        for completer in completers:
+            completed, completed_cost = completer.complete(list(changed))
+            equivalent = jnp.where(completed_cost <= ceiling, completed, equivalent)
+        equivalent = jnp.where(candidates.cost(changed) <= ceiling, changed, equivalent)
+
+        is_gain = oddness(equivalent) < oddness(point)
+        if exchanges:
+            is_gain |= point[change.earlier] > point[change.later]
+        return jnp.where(is_gain, equivalent, point), None
+
+    changes = [*_changes_of_sign(is_shaping, is_phase), *exchanges]
+    point, _ = lax.scan(try_change, point, _stack_changes(changes, point.dtype))
+    return point
+
+
+def _usual_phase_ranges(candidates: Candidates, dtype: DType) -> tuple[Array, Array]:
+    """Return each scalar's period, and the lower end of its usual range, which is one period long.
+
+    The range is centred on zero, unless bounds move it. What is no phase gets a period of 1.
+    """
+    period_list: list[Array | int] = [1] * len(candidates.start)
+    for place in candidates.phases:
+        period_list[place] = candidates.hints.phases[candidates.roles.hint_of[place]]
+    periods = jnp.array(period_list, dtype)
+
+    lowest = -periods / 2
+    box = candidates.box
+    if box is not None:
+        lowest = jnp.maximum(jnp.minimum(lowest, box.upper - periods), box.lower)
+    return periods, lowest
+
+
+def _changes_of_sign(is_shaping: np.ndarray, is_phase: np.ndarray) -> list[_SymmetryChange]:
+    """Return the changes of sign and of phase, in the order in which they are tried."""
+    single_masks = np.eye(len(is_phase), dtype=bool)
+    shaping_masks = single_masks[is_shaping]
+    phase_masks = single_masks[is_phase]
+    nothing = np.zeros_like(is_phase)
+    change = functools.partial(_SymmetryChange, np.arange(len(nothing)))
+
+    # Each phase is brought into its range.
+    changes = [change(nothing, phase) for phase in phase_masks]
+    # The widths and rates are made positive, all together and then singly.
+    changes.append(change(is_shaping, nothing))
+    if len(shaping_masks) > 1:
+        changes += [change(shaping, nothing) for shaping in shaping_masks]
+    # A frequency changes sign with its phase: cos(-ωx + φ) = cos(ωx - φ).
+    for shaping, phase in itertools.product(shaping_masks, phase_masks):
+        changes.append(change(shaping, phase, sign=-1))
+    # A height changes sign with half a turn: -a cos(θ) = a cos(θ + π).
+    for shaping, phase in itertools.product((nothing, *shaping_masks), phase_masks):
+        changes.append(change(shaping, phase, turns=0.5))
+    return changes
+
+
+def _exchanges(candidates: Candidates) -> list[_SymmetryChange]:
+    """Return an exchange for each pair of like terms. Tried in turn, they sort the terms."""
+    size = len(candidates.start)
+    nothing = np.zeros(size, bool)
+    exchanges = []
+    for group in candidates.roles.like_terms:
+        key = _sorting_key(candidates, group[0])
+        if key is None:
+            continue
+        for earlier, later in itertools.combinations(group, 2):
+            sources = np.arange(size)
+            sources[[*earlier, *later]] = [*later, *earlier]
+            exchanges.append(
+                _SymmetryChange(sources, nothing, nothing, earlier=earlier[key], later=later[key])
+            )
+    return exchanges
+
+
+def _sorting_key(candidates: Candidates, term: Term) -> int | None:
+    """Return the index within a term of the scalar that orders it, or None if it has none.
+
+    That is its position, or else its frequency, or else its first width or rate.
+    """
+    shaping = [place for place in term if place in candidates.shaping]
+    if not shaping:
+        return None
+    hint_of = candidates.roles.hint_of
+    positions = [place for place in shaping if hint_of[place] in candidates.hints.positions]
+    frequencies = [place for place in shaping if hint_of[place] in candidates.hints.waves]
+    return term.index((positions or frequencies or shaping)[0])
+
+
+def _stack_changes(changes: list[_SymmetryChange], dtype: DType) -> _SymmetryChange:
+    """Return the changes as one record, whose fields have a first axis to scan over."""
+    dtypes = _SymmetryChange(
+        sources=np.int32,
+        is_made_positive=bool,
+        is_turned=bool,
+        sign=dtype,
+        turns=dtype,
+        earlier=np.int32,
+        later=np.int32,
+    )
+    fields = zip(*changes, strict=True)
+    return _SymmetryChange._make(map(np.array, fields, dtypes))
+
+
+def _cost_rounding(candidates: Candidates) -> Array:
+    """Return the cost that rounding alone may leave, where the model fits exactly."""
     signal = candidates.problem.signal(candidates.inputs)
     return (ROUNDINGS * epsilon(candidates.start) * signal) ** 2
 
 
-def _as_good(candidates: Candidates, cost: Array) -> Array:
-    """The highest cost that the data do not tell from this one."""
+def _highest_as_good(candidates: Candidates, cost: Array) -> Array:
+    """Return the highest cost that the data do not tell from this one."""
     dof = (jnp.sum(candidates.used) - len(candidates.start)).astype(cost.dtype)
     return cost + AS_GOOD / 2 * candidates.problem.unit_of_cost(cost, dof)
 
 
-def _are_other_minima(candidates: Candidates, point: Array, cost: Array, runs: Runs) -> Array:
-    """For each run, whether it ended at a minimum that a ridge parts from this point."""
-    as_good, box = _as_good(candidates, cost), candidates.box
+def _are_other_minima(candidates: Candidates, point: Array, cost: Array, pool: Runs) -> Array:
+    """Return, for each run, whether it ended at another minimum than this point.
 
-    def is_other(other: Array, own: Array) -> Array:
-        is_apart = _differ(candidates, point, other) | _draw_other_curves(candidates, point, other)
+    It must differ by more than a symmetry, and a ridge of the cost must lie between the two.
+    """
+    as_good = _highest_as_good(candidates, cost)
+    box = candidates.box
+
+    def is_other(other: Array, other_cost: Array) -> Array:
+        is_apart = _values_differ(candidates, point, other)
+        is_apart |= _curves_differ(candidates, point, other)
         # A prior or a bound can tell apart what the curve cannot, such as two signs of a width.
-        is_apart |= jnp.abs(own - cost) > _UNEQUAL * (as_good - cost) + _rounding(candidates)
+        cost_margin = _UNEQUAL * (as_good - cost) + _cost_rounding(candidates)
+        is_apart |= jnp.abs(other_cost - cost) > cost_margin
         if box is not None:
             is_apart |= jnp.any(box.has_inside(point) != box.has_inside(other))
-        between = candidates.completed(list(point + _BETWEEN * (other - point)))[1]
-        return is_apart & (between > jnp.maximum(as_good, own))
 
-    return runs.are_minima & jax.vmap(is_other)(runs.points, runs.costs)
+        _, cost_between = candidates.complete(list(point + _BETWEEN * (other - point)))
+        return is_apart & (cost_between > jnp.maximum(as_good, other_cost))
 
-
-def _draw_other_curves(candidates: Candidates, first: Array, second: Array) -> Array:
-    """As peaks at 1,000 and 1,020 do, or at -5 and 5, though their parameters look alike."""
-    ours, theirs = (
-        candidates.problem.weighted_difference(candidates.inputs, point)
-        for point in (first, second)
-    )
-    rounding = (_SAME * candidates.problem.length_of_data(candidates.inputs)) ** 2
-    return jnp.sum((ours - theirs) ** 2) > jnp.mean(ours**2) + rounding
+    return pool.are_minima & jax.vmap(is_other)(pool.points, pool.costs)
 
 
-def _differ(candidates: Candidates, first: Array, second: Array) -> Array:
-    """By more than signs or the order of like terms.
+def _curves_differ(candidates: Candidates, first: Array, second: Array) -> Array:
+    """Return whether two points draw curves that differ, in all, by more than one point's noise.
+
+    Peaks at 1,000 and 1,020 do, or at -5 and 5, though their parameters look alike.
+    """
+    problem = candidates.problem
+    first_residual = problem.weighted_difference(candidates.inputs, first)
+    second_residual = problem.weighted_difference(candidates.inputs, second)
+    rounding = (_SAME * problem.length_of_data(candidates.inputs)) ** 2
+    return jnp.sum((first_residual - second_residual) ** 2) > jnp.mean(first_residual**2) + rounding
+
+
+def _values_differ(candidates: Candidates, first: Array, second: Array) -> Array:
+    """Return whether two points differ by more than signs, phases or the order of like terms.
 
     Like terms take their amplitudes with them. Rates that change places alone are another answer.
     """
-    shaping, phases = np.array(candidates.shaping, int), np.array(candidates.phases, int)
-    rest, linear = (
-        np.setdiff1d(np.arange(len(first)), phases),
-        np.array(candidates.roles.linear, int),
-    )
+    shaping = np.array(candidates.shaping, int)
+    linear = np.array(candidates.roles.linear, int)
+    non_phases = np.setdiff1d(np.arange(len(first)), np.array(candidates.phases, int))
 
-    def are_apart(a: Array, b: Array, share: float = DISTINCT) -> Array:
-        return jnp.any(jnp.abs(a - b) > share * jnp.maximum(a, b))
+    def are_apart(sizes: Array, other_sizes: Array, share: float = DISTINCT) -> Array:
+        return jnp.any(jnp.abs(sizes - other_sizes) > share * jnp.maximum(sizes, other_sizes))
 
-    a, b = jnp.abs(first), jnp.abs(second)
-    is_reordered = ~are_apart(jnp.sort(a[rest]), jnp.sort(b[rest]))
-    has_amplitudes = len(linear) > 2 or candidates.roles.have_like_terms_amplitudes
-    is_reordered &= are_apart(a[linear], b[linear], _SAME) | has_amplitudes
-    return are_apart(a[shaping], b[shaping]) & ~is_reordered
+    first = jnp.abs(first)
+    second = jnp.abs(second)
+    is_permuted = ~are_apart(jnp.sort(first[non_phases]), jnp.sort(second[non_phases]))
+    has_amplitudes = len(linear) > 2 or candidates.roles.like_terms_have_amplitudes
+    takes_amplitudes = are_apart(first[linear], second[linear], _SAME) | has_amplitudes
+    is_reordered = is_permuted & takes_amplitudes
+    return are_apart(first[shaping], second[shaping]) & ~is_reordered

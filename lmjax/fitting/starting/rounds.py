@@ -1,24 +1,28 @@
-"""The search: candidates are drawn in blocks, and the best of each block is run downhill.
+"""The search for starts over a batch of fits, round by round.
 
-Later rounds draw a few neighbouring parameters of the best runs anew, which finds a model's terms
-one after another.
+In a round, candidates are drawn in blocks, and the best of each block is run downhill. The best
+runs so far are kept in a pool. Later rounds take their *parents* from it, and draw a few
+neighbouring parameters anew, which finds a model's terms one after another. The random numbers are
+fixed, and are the same for every fit, so the search is deterministic.
 
-Running the search for a prepared fit.
+The entry points take a prepared `Batch`, choose an `Effort` for it, and hand it chunk by chunk to
+one of `search`, `minima` and `usual_forms`, which are traced. In those, `marks` is like `inputs`,
+and is true at the leaves that have a row for each fit.
 """
 
 import dataclasses
 import functools
 import math
 import statistics
-from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Hashable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lmjax.core.named_types import Numbers, PyTree
+from lmjax.core.named_types import AnyArray, DType, Numbers, PyTree, Shape
 from lmjax.core.options import Method
 from lmjax.fitting.batch import Batch
 from lmjax.fitting.curve_problem import CurveProblem
@@ -28,12 +32,12 @@ from lmjax.fitting.starting.candidates import Candidates, Draw
 from lmjax.fitting.starting.proposals import ProposedTerm, Roles
 from lmjax.fitting.starting.ranking import (
     Runs,
-    best_of,
-    chosen,
+    choose_starts,
     distinct_minima,
     in_usual_form,
+    merge_into_pool,
+    penalise_alias,
     run_from,
-    with_aliases_behind,
 )
 from lmjax.inputs.arrays import library
 from lmjax.kernel.row_map import map_by_kernel
@@ -44,54 +48,222 @@ from lmjax.running.chunks import map_chunks
 from lmjax.running.dispatch import compile_ahead
 from lmjax.tracing.host_function import with_exceptions_as_nan
 
-_FEW_FITS, _MANY_FITS = 16, 4096
-_NEGATIVE_SHARE = 0.25  # of the draws
-_PARENTS = 4  # the best runs, from which later rounds start
-_PASSES = 3  # over the terms of a sum, at most
-_PROGRESS = 1e-3  # of the cost: a round that gains less has found nothing new
+# The search spends less on each fit in a batch of more than the first, and again above the second.
+_FEW_FITS = 16
+_MANY_FITS = 4096
+
+# The share of the drawn signs that are negative.
+_NEGATIVE_SHARE = 0.25
+# The normal draws are taken from this many quantiles.
+_QUANTILES = 1024
+# Later rounds start from this many of the best runs.
+_PARENTS = 4
+# The most passes over the terms of a sum of ready-made curves.
+_PASSES = 3
+# A round that lowers the cost by less than this share has found nothing new.
+_PROGRESS = 1e-3
+
+
+class Sought(NamedTuple):
+    """What a search is asked for.
+
+    Attributes:
+        names: those of the parameters to find.
+        proposals: what the terms of a ready-made curve propose.
+        has_start: whether the caller's start is among the candidates.
+        levels: if the curves belong to a global fit, the items of its `level_numbers`.
+        global_count: the number of curves in that fit, or zero if there is none.
+    """
+
+    names: tuple[str, ...]
+    proposals: tuple[ProposedTerm, ...]
+    has_start: bool = False
+    levels: tuple[tuple[str, int], ...] = ()
+    global_count: int = 0
+
+
+class Found(NamedTuple):
+    """What a search found. Each field begins with the batch axes.
+
+    Attributes:
+        points: the best and the next best point, each with all the scalars, or else NaN.
+        has_rival: whether another minimum is about as good as the best.
+        steps: how many all its runs took.
+    """
+
+    points: Numbers
+    has_rival: Numbers
+    steps: Numbers
 
 
 class Effort(NamedTuple):
+    """How much a search spends on each fit, and how that work is laid out.
+
+    Attributes:
+        blocks: the number of blocks in a round, and so of its runs.
+        block_size: the number of candidates in a block.
+        rounds: the most rounds. With none, the best candidate is the start, and is not run here.
+        by_candidate: whether the lanes of a vector take the candidates of one fit, rather than one
+            fit each.
+        by_term: whether each round draws one term of a ready-made curve anew.
+        explores: whether it also seeks minima that are not the easiest to find.
+    """
+
     blocks: int
     block_size: int
-    rounds: int  # at most; with none, the best candidate is the start, and is not run here
-    by_candidate: bool  # whether lanes take the candidates of one fit, and not one fit each
-    by_term: bool = False  # whether each round draws one term of a ready-made curve anew
-    explores: bool = False  # whether it also seeks minima that are not the easiest to find
+    rounds: int
+    by_candidate: bool = False
+    by_term: bool = False
+    explores: bool = False
 
     @classmethod
-    def of(cls, count: int, drawn: int) -> "Effort":
-        """A large batch cannot afford, for each fit, what a person waiting for one can."""
-        if not drawn:
-            return cls(1, 1, 1, False)
-        if count <= _FEW_FITS:
-            return cls(16 if drawn < 3 else 32, 64, 4 * drawn, True)
-        if count <= _MANY_FITS:
-            return cls(16, 32, 1 if drawn < 2 else 2 * drawn, False)
-        return cls(min(4 * drawn, 16), 16 if drawn < 2 else 32, 1 if drawn < 3 else drawn, False)
+    def of(cls, fit_count: int, drawn_count: int) -> "Effort":
+        """Return the effort for a model with this many drawn scalars.
+
+        A large batch cannot afford, for each fit, what a person waiting for one can.
+        """
+        if not drawn_count:
+            return cls(blocks=1, block_size=1, rounds=1)
+        if fit_count <= _FEW_FITS:
+            blocks = 16 if drawn_count < 3 else 32
+            return cls(blocks=blocks, block_size=64, rounds=4 * drawn_count, by_candidate=True)
+        if fit_count <= _MANY_FITS:
+            return cls(blocks=16, block_size=32, rounds=1 if drawn_count < 2 else 2 * drawn_count)
+        return cls(
+            blocks=min(4 * drawn_count, 16),
+            block_size=16 if drawn_count < 2 else 32,
+            rounds=1 if drawn_count < 3 else drawn_count,
+        )
 
     @classmethod
-    def of_terms(cls, count: int, terms: Collection[ProposedTerm], needs_runs: bool) -> "Effort":
-        """Proposed candidates lie so densely that few need to be run, or none."""
-        is_few, candidates = count <= _FEW_FITS, max(term.candidates for term in terms)
-        if len(terms) == 1 and not (needs_runs or any(term.has_aliases for term in terms)):
-            return cls(1, candidates, 0, is_few, True)
-        rounds = 1 if len(terms) == 1 else _PASSES * len(terms)
-        return cls(8 if is_few else 2, candidates // 2, rounds, is_few, True)
+    def of_terms(
+        cls, fit_count: int, terms: Collection[ProposedTerm], needs_runs: bool
+    ) -> "Effort":
+        """Return the effort for a ready-made curve.
 
-    def for_leaders(self, count: int) -> "Effort":
-        """For a few curves of a larger global fit, which will itself take them further."""
-        rounds = self.rounds if self.by_term else -(-self.rounds // 2)
-        return self._replace(rounds=rounds, by_candidate=count <= _FEW_FITS)
+        Its candidates lie so densely that few need to be run, or for one term that is no wave none.
+        """
+        is_few = fit_count <= _FEW_FITS
+        candidates = max(term.candidates for term in terms)
+        needs_runs = needs_runs or any(term.has_aliases for term in terms)
+        if len(terms) == 1 and not needs_runs:
+            return cls(blocks=1, block_size=candidates, rounds=0, by_candidate=is_few, by_term=True)
+        return cls(
+            blocks=8 if is_few else 2,
+            block_size=candidates // 2,
+            rounds=1 if len(terms) == 1 else _PASSES * len(terms),
+            by_candidate=is_few,
+            by_term=True,
+        )
 
     @classmethod
-    def on_host(cls, drawn: int) -> "Effort":
-        """Each candidate is a call of Python."""
-        return cls(8, 32, drawn + 1, False)
+    def on_host(cls, drawn_count: int) -> "Effort":
+        """Return the effort for a model on the host, where each candidate is a call of Python."""
+        return cls(blocks=8, block_size=32, rounds=drawn_count + 1)
+
+    def for_leaders(self, leader_count: int) -> "Effort":
+        """Return this effort for a few curves of a global fit, which will take them further."""
+        rounds = self.rounds if self.by_term else math.ceil(self.rounds / 2)
+        return self._replace(rounds=rounds, by_candidate=leader_count <= _FEW_FITS)
+
+
+def sought_in(prepared: Batch, unknown: tuple[str, ...], seeks_all: bool) -> tuple[str, ...]:
+    """Return the names of the `unknown` parameters, or with `seeks_all` of all that are free."""
+    names = prepared.problem.names
+    fixed = dict(zip(names, prepared.inputs.fixed or [None] * len(names), strict=True))
+    for name in unknown:
+        if fixed[name] is not None:
+            raise ValueError(
+                f"{name!r} is fixed, so p0 is missing a start for it, or fixed a value."
+            )
+    return tuple(name for name in names if fixed[name] is None and (seeks_all or name in unknown))
+
+
+def search_starts(prepared: Batch, sought: Sought, is_solved_next: bool = False) -> Found:
+    """Search for the starts of every fit in a batch.
+
+    Args:
+        is_solved_next: whether the batch will be solved from those starts. If so, that solve is
+            compiled while LLVM works on the search.
+    """
+    batch = prepared.shape
+    layout = prepared.problem.layout
+    placeholder = Found(
+        points=np.broadcast_to(np.zeros((), layout.dtype), (*batch, 2, layout.size)),
+        has_rival=np.zeros(batch, bool),
+        steps=np.zeros(batch, np.int32),
+    )
+    if not sought.names:
+        return placeholder
+
+    roles = roles_of(prepared, sought)
+    searched_count = math.prod(batch)
+    fit_count = sought.global_count or searched_count
+    compares_minima = sought.has_start or sought.global_count > 0
+    effort = _choose_effort(prepared, roles, fit_count, compares_minima)
+    if searched_count < fit_count and not prepared.problem.function.is_on_host:
+        effort = effort.for_leaders(searched_count)
+
+    def compile_solve() -> None:
+        if is_solved_next:
+            compile_ahead(prepared.problem, started_at_best(prepared, placeholder).inputs)
+
+    static = roles, effort, sought.has_start
+    return Found._make(_run_in_chunks(search, prepared, static, effort.blocks, compile_solve))
+
+
+def with_found_starts(
+    prepared: Batch, unknown: tuple[str, ...], seeks_all: bool, proposals: tuple[ProposedTerm, ...]
+) -> Batch:
+    """Return a batch that starts from what a search finds for the parameters of `sought_in`."""
+    names = sought_in(prepared, unknown, seeks_all)
+    search_result = search_starts(
+        prepared, Sought(names, proposals, has_start=seeks_all and not unknown)
+    )
+    return started_at_best(prepared, search_result) if names else prepared
+
+
+def started_at_best(prepared: Batch, search_result: Found) -> Batch:
+    """Return a batch that starts from the best points of a search.
+
+    A fixed value stays the caller's own, so that derivatives reach it.
+    """
+
+    def new_start(value: Numbers, old_start: Numbers, is_fixed: Numbers) -> Numbers:
+        if is_fixed is not None:
+            arguments = whole(is_fixed), whole(old_start), value
+            value = library(*arguments).where(*arguments).astype(value.dtype)
+        return prepared.per_fit(value)
+
+    values = parted(search_result.points[..., 0, :], prepared.problem.layout.shapes)
+    fixed = prepared.inputs.fixed or [None] * len(values)
+    return prepared.with_inputs(start=tuple(map(new_start, values, prepared.inputs.start, fixed)))
+
+
+def minima_of(prepared: Batch, proposals: tuple[ProposedTerm, ...], count: int) -> Numbers:
+    """Return `count` points for each fit: its start, the other minima that a search meets, NaN."""
+    roles = roles_of(prepared, Sought(sought_in(prepared, (), seeks_all=True), proposals))
+    if not roles.drawn:
+        start = prepared.scalars_of("start", 0).reshape(*prepared.shape, 1, -1)
+        first_only = np.where(np.arange(count) == 0, 1, np.nan).astype(start.dtype)
+        return start * first_only[:, None]
+    effort = _choose_effort(prepared, roles, math.prod(prepared.shape), compares_minima=True)
+    static = roles, effort._replace(explores=True), count
+    return _run_in_chunks(minima, prepared, static, effort.blocks)
+
+
+def in_usual_forms(prepared: Batch, sought: Sought) -> Numbers:
+    """Return the scalars of each fit's start, in the form that a search would give them."""
+    return _run_in_chunks(usual_forms, prepared, (roles_of(prepared, sought),))
+
+
+def roles_of(prepared: Batch, sought: Sought) -> Roles:
+    levels = dict(sought.levels)
+    return Roles.of(prepared.problem, prepared.inputs, sought.names, sought.proposals, levels)
 
 
 def plain_problem(problem: CurveProblem) -> CurveProblem:
-    """With none of the options that only the last fit needs."""
+    """Return a problem with none of the options that only the last fit needs."""
     method = problem.settings.method
     settings = problem.settings._replace(
         method=Method(jacobian=method.jacobian, backend=method.backend),
@@ -101,305 +273,49 @@ def plain_problem(problem: CurveProblem) -> CurveProblem:
     return dataclasses.replace(problem, settings=settings, jacobian=None, chunking=None)
 
 
-def search(
-    problem: CurveProblem,
-    roles: Roles,
-    effort: Effort,
-    has_start: bool,
-    marks: Inputs,
-    inputs: Inputs,
-) -> tuple[Array, Array, Array]:
-    """For each fit, what `chosen` gives, and the steps. `marks` flags the leaves with rows."""
-    inputs = lax.stop_gradient(inputs)
-    batch, count = _SearchBatch(problem, roles, effort, inputs, marks), len(inputs.data.y)
-    if not effort.rounds:
-        draws = jax.tree.map(lambda a: a[0], _draws(roles, effort, problem.layout.dtype))
-        best = batch.best_candidates(None, draws, False)
-        return jnp.repeat(best, 2, 1), jnp.zeros(count, bool), jnp.zeros(count, jnp.int32)
-    return batch.map(
-        lambda one, runs: (*chosen(Candidates(problem, roles, one), runs), runs.steps[0]),
-        (inputs, _best_runs(batch, has_start)),
-        (marks, True),
-    )
+def _choose_effort(prepared: Batch, roles: Roles, fit_count: int, compares_minima: bool) -> Effort:
+    """Choose how much to spend on each fit.
+
+    Args:
+        compares_minima: whether the caller has other minima to compare, or wants a second.
+    """
+    problem = prepared.problem
+    data = prepared.inputs.data
+    if problem.function.is_on_host:
+        return Effort.on_host(len(roles.drawn))
+
+    drawn = roles.drawn
+    if problem.of_noise and problem.noise.kind != kinds.DENSITY:
+        # The parameters of the widths follow from the residuals, so they need no draws.
+        drawn = [place for place in drawn if roles.name_of(place) not in problem.of_noise]
+    if not drawn:
+        # With errors in x, the signs of the linear parameters are still drawn.
+        return Effort.of(fit_count, drawn_count=1 if data.x_sigma else 0)
+
+    proposed_count = sum(map(len, roles.terms.values()))
+    if len(drawn) == proposed_count:
+        needs_runs = bool(compares_minima or data.priors or data.x_sigma or problem.constraints)
+        return Effort.of_terms(fit_count, roles.terms, needs_runs)
+    return Effort.of(fit_count, len(drawn))
 
 
-def minima(
-    problem: CurveProblem, roles: Roles, effort: Effort, count: int, marks: Inputs, inputs: Inputs
-) -> Array:
-    """For each fit, what `distinct_minima` gives."""
-    inputs = lax.stop_gradient(inputs)
-    batch = _SearchBatch(problem, roles, effort, inputs, marks)
-    return batch.map(
-        lambda one, runs: distinct_minima(Candidates(problem, roles, one), runs, count),
-        (inputs, _best_runs(batch, has_start=False)),
-        (marks, True),
-    )
-
-
-def usual_forms(problem: CurveProblem, roles: Roles, marks: Inputs, inputs: Inputs) -> Array:
-    """For each fit, its start `in_usual_form`."""
-
-    def of_one(one: Inputs) -> Array:
-        candidates = Candidates(problem, roles, one)
-        return in_usual_form(candidates, candidates.start, candidates.cost(candidates.start))
-
-    backend = problem.settings.method.backend
-    return map_by_kernel(of_one, (lax.stop_gradient(inputs),), (marks,), backend)
-
-
-def _best_runs(batch: "_SearchBatch", has_start: bool) -> Runs:
-    """Of each fit, after all the rounds."""
-    problem, roles, effort, inputs, _ = batch
-    count, size, dtype = len(inputs.data.y), problem.layout.size, problem.layout.dtype
-    draws = _draws(roles, effort, dtype)
-    pool = Runs(
-        jnp.full((count, max(effort.blocks, 2), size), jnp.nan, dtype),
-        jnp.full((count, max(effort.blocks, 2)), jnp.inf, dtype),
-        jnp.zeros((count, max(effort.blocks, 2)), bool),
-        jnp.zeros((count, max(effort.blocks, 2)), jnp.int32),
-    )
-    first = 0 if effort.by_candidate else 1
-    if first:  # with no parents, what the fits share is worked out once
-        pool = batch.improved(pool, jax.tree.map(lambda a: a[0], draws), has_start, is_first=True)
-
-    def one_round(carry: tuple[Array, Array, Runs]) -> tuple[Array, Array, Runs]:
-        number, idle, pool = carry
-        better = batch.improved(
-            pool, jax.tree.map(lambda a: jnp.asarray(a)[number], draws), has_start & (number == 0)
-        )
-        has_gained = jnp.any(~(better.costs[:, 0] >= (1 - _PROGRESS) * pool.costs[:, 0]))
-        return number + 1, jnp.where(has_gained, 0, idle + 1), better
-
-    patience = len(roles.terms if effort.by_term else roles.drawn)
-
-    def goes_on(carry: tuple[Array, Array, Runs]) -> Array:
-        return (carry[0] < effort.rounds) & (carry[1] < max(patience, 1))
-
-    if effort.rounds > first:
-        pool = lax.while_loop(goes_on, one_round, (jnp.int32(first), jnp.int32(0), pool))[2]
-    return pool
-
-
-class _SearchBatch(NamedTuple):
-    problem: CurveProblem
-    roles: Roles
-    effort: Effort
-    inputs: Inputs
-    marks: Inputs
-
-    def map(self, function: Callable[..., PyTree], arguments: PyTree, marks: PyTree) -> PyTree:
-        return map_by_kernel(function, arguments, marks, self.problem.settings.method.backend)
-
-    def best_candidates(self, parents: Array | None, draws: Draw, uses_start: Any) -> Array:
-        """Of each block of each fit. The caller's start, if it is used, takes the first's place."""
-        if not self.effort.by_candidate:
-            arguments = self.inputs, parents, draws, uses_start
-            return self.map(self._proposed, arguments, (self.marks, True, False, False))
-        rows = jax.tree.map(lambda a, own: a if own else None, self.inputs, self.marks)
-        return lax.map(
-            lambda own: self._proposed(self._with(own[0]), own[1], draws, uses_start),
-            (rows, parents),
-        )
-
-    def improved(self, pool: Runs, draws: Draw, uses_start: Any, is_first: bool = False) -> Runs:
-        """One round."""
-        blocks, parents = self.effort.blocks, None if is_first else pool.points[:, :_PARENTS]
-        points = self.best_candidates(parents, draws, uses_start)
-        repeated = jax.tree.map(
-            lambda a, own: jnp.repeat(a, blocks, 0) if own else a, self.inputs, self.marks
-        )
-        runs = self.map(
-            self._run, (repeated, points.reshape(-1, points.shape[-1])), (self.marks, True)
-        )
-        runs = jax.tree.map(lambda a: a.reshape(-1, blocks, *a.shape[1:]), runs)
-        return self.map(best_of, (pool, runs), (True, True))
-
-    def _run(self, one: Inputs, point: Array) -> Runs:
-        run = run_from(self.problem, one, point)
-        return with_aliases_behind(Candidates(self.problem, self.roles, one), run)
-
-    def _with(self, rows: Inputs) -> Inputs:
-        return jax.tree.map(lambda whole, own: whole if own is None else own, self.inputs, rows)
-
-    def _proposed(self, one: Inputs, parents: Array | None, draws: Draw, uses_start: Any) -> Array:
-        """The best candidate of each block."""
-        blocks, size = self.effort.blocks, self.effort.block_size
-        # Half of the blocks work on the best run, and the first goes on with it.
-        lineage = np.repeat(
-            np.arange(blocks) // 2 % _PARENTS * (np.arange(blocks) % 2), size
-        ).astype(np.int32)
-
-        def candidate(one: Inputs, parents: Array | None, draw: Draw, line: Any) -> Any:
-            own, parent, left = Candidates(self.problem, self.roles, one), None, None
-            if parents is not None:
-                is_orphan, left = jnp.isnan(parents[line, 0]), own.left_by(parents[0])
-                parent = jnp.where(is_orphan, own.start, parents[line])
-                draw = draw._replace(is_redrawn=draw.is_redrawn | is_orphan)
-            return own.completed(own.drawn(draw, parent, left), draw)
-
-        if self.effort.by_candidate:
-            points, costs = self.map(
-                candidate, (one, parents, draws, lineage), (False, False, True, True)
-            )
-        else:
-            points, costs = jax.vmap(candidate, (None, None, 0, 0))(one, parents, draws, lineage)
-        costs = costs.reshape(blocks, size)
-        if self.effort.explores:  # the best of a whole block is much the same in every block
-            is_left_out = (np.arange(blocks) >= blocks / 2)[:, None] & (np.arange(size) >= 2)
-            costs = jnp.where(is_left_out, jnp.inf, costs)
-        best = jnp.argmin(costs, axis=1) + size * np.arange(blocks)
-        first = (
-            points[best[0]]
-            if parents is None
-            else jnp.where(jnp.isnan(parents[0]), points[best[0]], parents[0])
-        )
-        first = jnp.where(uses_start, self.problem.layout.ravel(one.start), first)
-        return jnp.where((np.arange(blocks) == 0)[:, None], first, points[best])
-
-
-@functools.lru_cache(maxsize=16)
-def _draws(roles: Roles, effort: Effort, dtype: Any) -> Draw:
-    """The same for every fit, with axes of rounds, candidates and parameters."""
-    rng = np.random.default_rng(0)
-    shape = max(effort.rounds, 1), effort.blocks, effort.block_size, sum(roles.sizes)
-
-    def even() -> np.ndarray:
-        """A Latin hypercube in each block."""
-        ranks = rng.permuted(np.broadcast_to(np.arange(shape[2])[:, None], shape), axis=2)
-        return (ranks + rng.uniform(0.01, 0.99, shape)) / shape[2]
-
-    # A block keeps its signs, so that a good valley on the wrong side cannot win them all.
-    signs = np.where(rng.random((*shape[:2], 1, shape[3])) < _NEGATIVE_SHARE, -1, 1)
-    signs[:, 0], signs[:, 1:2] = 1, -1
-    is_redrawn = _redrawn(roles, effort, shape, rng)
-    levels = [statistics.NormalDist().inv_cdf((k + 0.5) / 1024) for k in range(1024)]
-    fields = (
-        even(),
-        even(),
-        np.take(levels, (1024 * even()).astype(int)),
-        np.broadcast_to(signs, shape),
-    )
-    flat = shape[0], math.prod(shape[1:3]), shape[3]
-    return Draw._make([*(a.reshape(flat).astype(dtype) for a in fields), is_redrawn.reshape(flat)])
-
-
-def _redrawn(
-    roles: Roles, effort: Effort, shape: tuple[int, ...], rng: np.random.Generator
-) -> np.ndarray:
-    """The terms take turns. Where none are known, a few neighbouring parameters stand for one."""
-    flags, terms = np.zeros(shape, bool), list(roles.terms.values())
-    drawn = np.array(roles.drawn, int)
-    for round, block in np.ndindex(shape[:2]) if len(drawn) else ():
-        if effort.by_term:
-            places = np.array(terms[round % len(terms)])
-        else:
-            width = rng.choice([1, 2, 3, len(drawn)])
-            places = np.roll(drawn, rng.integers(len(drawn)))[:width]
-        flags[round, block][:, places] = True
-    return flags
-
-
-class Sought(NamedTuple):
-    """What a search is asked for."""
-
-    names: tuple[str, ...]
-    proposals: tuple[ProposedTerm, ...]
-    has_start: bool = False  # whether the caller's start is among the candidates
-    # If the curves belong to a global fit: its `level_numbers`, and how many curves it has.
-    levels: tuple[tuple[str, int], ...] = ()
-    global_count: int = 0
-
-
-class Found(NamedTuple):
-    """With the batch axes first."""
-
-    points: Numbers  # the best and the next best, each with all the scalars; or NaN
-    has_rival: Numbers  # whether another minimum is about as good
-    steps: Numbers
-
-
-def sought_in(prepared: Batch, unknown: tuple[str, ...], seeks_all: bool) -> tuple[str, ...]:
-    """The names of the parameters that have no start, or else of all that are not fixed."""
-    names = prepared.problem.names
-    flags = dict(zip(names, prepared.inputs.fixed or [None] * len(names), strict=True))
-    for name in (name for name in unknown if flags[name] is not None):
-        raise ValueError(f"{name!r} is fixed, so p0 is missing a start for it, or fixed a value.")
-    return tuple(name for name in names if flags[name] is None and (seeks_all or name in unknown))
-
-
-def search_starts(prepared: Batch, sought: Sought, is_solved_next: bool = False) -> Found:
-    """If it `is_solved_next` from those starts, that is compiled while LLVM works on the search."""
-    batch, layout = prepared.shape, prepared.problem.layout
-    points = np.broadcast_to(np.zeros((), layout.dtype), (*batch, 2, layout.size))
-    nothing = Found(points, np.zeros(batch, bool), np.zeros(batch, np.int32))
-    if not sought.names:
-        return nothing
-    roles, count = roles_of(prepared, sought), sought.global_count or math.prod(batch)
-    compares = sought.has_start or sought.global_count > 0
-    effort = _effort(prepared.problem, prepared.inputs, roles, count, compares)
-    if math.prod(batch) < count and not prepared.problem.function.is_on_host:
-        effort = effort.for_leaders(math.prod(batch))
-
-    def meanwhile() -> None:
-        if is_solved_next:
-            compile_ahead(prepared.problem, started_at_best(prepared, nothing).inputs)
-
-    static = roles, effort, sought.has_start
-    return Found._make(_run(search, prepared, static, effort.blocks, meanwhile))
-
-
-def with_found_starts(
-    prepared: Batch, unknown: tuple[str, ...], seeks_all: bool, proposals: tuple[ProposedTerm, ...]
-) -> Batch:
-    names = sought_in(prepared, unknown, seeks_all)
-    found = search_starts(prepared, Sought(names, proposals, has_start=seeks_all and not unknown))
-    return started_at_best(prepared, found) if names else prepared
-
-
-def started_at_best(prepared: Batch, found: Found) -> Batch:
-    """A fixed value stays the caller's own, so that derivatives reach it."""
-
-    def start(value: Numbers, old: Any, is_fixed: Any) -> Any:
-        if is_fixed is not None:
-            arguments = whole(is_fixed), whole(old), value
-            value = library(*arguments).where(*arguments).astype(value.dtype)
-        return prepared.per_fit(value)
-
-    values = parted(found.points[..., 0, :], prepared.problem.layout.shapes)
-    flags = prepared.inputs.fixed or [None] * len(values)
-    return prepared.with_inputs(start=tuple(map(start, values, prepared.inputs.start, flags)))
-
-
-def minima_of(prepared: Batch, proposals: tuple[ProposedTerm, ...], count: int) -> Numbers:
-    """This many rows for each fit: its start, the other minima that a search meets, and NaN."""
-    roles = roles_of(prepared, Sought(sought_in(prepared, (), seeks_all=True), proposals))
-    if not roles.drawn:
-        start = prepared.scalars_of("start", 0).reshape(*prepared.shape, 1, -1)
-        return start * np.where(np.arange(count) == 0, 1, np.nan).astype(start.dtype)[:, None]
-    effort = _effort(prepared.problem, prepared.inputs, roles, math.prod(prepared.shape), True)
-    return _run(minima, prepared, (roles, effort._replace(explores=True), count), effort.blocks)
-
-
-def in_usual_forms(prepared: Batch, sought: Sought) -> Numbers:
-    """The scalars of each fit's start, in the form that a search would give them."""
-    return _run(usual_forms, prepared, (roles_of(prepared, sought),))
-
-
-def roles_of(prepared: Batch, sought: Sought) -> Roles:
-    levels = dict(sought.levels)
-    return Roles.of(prepared.problem, prepared.inputs, sought.names, sought.proposals, levels)
-
-
-def _run(
+def _run_in_chunks(
     function: Callable[..., PyTree],
     prepared: Batch,
-    static: tuple[Any, ...],
+    static: tuple[Hashable, ...],
     copies: int = 1,
     meanwhile: Callable[[], None] = lambda: None,
 ) -> PyTree:
-    """A function of `rounds`, a chunk at a time. It makes so many copies of each fit's data."""
-    problem, inputs = plain_problem(prepared.problem), prepared.inputs
-    data, consts = inputs.data._replace(y=as_rows(inputs.data.y)), inputs.consts
+    """Return `function(problem, *static, marks, inputs)` for a batch, a chunk at a time.
+
+    Args:
+        copies: how many copies of each fit's data the function makes.
+        meanwhile: work to do while the function is being compiled.
+    """
+    problem = plain_problem(prepared.problem)
+    inputs = prepared.inputs
+    data = inputs.data._replace(y=as_rows(inputs.data.y))
+    consts = inputs.consts
     if problem.function.is_on_host:  # where an exception at a wild candidate is no error
         consts = consts._replace(function=with_exceptions_as_nan(consts.function))
     return map_chunks(
@@ -413,17 +329,281 @@ def _run(
     )
 
 
-def _effort(
-    problem: CurveProblem, inputs: Inputs, roles: Roles, count: int, compares: bool
-) -> Effort:
-    """The search `compares` minima if its caller has others, or wants a second."""
-    if problem.function.is_on_host:
-        return Effort.on_host(len(roles.drawn))
-    drawn = roles.drawn
-    if problem.of_noise and problem.noise.kind != kinds.DENSITY:
-        # The parameters of the widths follow from the residuals, so they need no draws.
-        drawn = [j for j in drawn if roles.name_of(j) not in problem.of_noise]
-    if drawn and len(drawn) == sum(map(len, roles.terms.values())):
-        has_more_terms = inputs.data.priors or inputs.data.x_sigma or problem.constraints
-        return Effort.of_terms(count, roles.terms, bool(compares or has_more_terms))
-    return Effort.of(count, len(drawn) or bool(inputs.data.x_sigma))
+def search(
+    problem: CurveProblem,
+    roles: Roles,
+    effort: Effort,
+    has_start: bool,
+    marks: Inputs,
+    inputs: Inputs,
+) -> tuple[Array, Array, Array]:
+    """Search a chunk of fits, and return the fields of `Found`."""
+    chunk = _SearchChunk(problem, roles, effort, lax.stop_gradient(inputs), marks)
+    if not effort.rounds:
+        draws = _draws_of_first_round(_random_draws(roles, effort, problem.layout.dtype))
+        best = chunk.best_candidates(None, draws, uses_start=False)
+        count = len(inputs.data.y)
+        return jnp.repeat(best, 2, 1), jnp.zeros(count, bool), jnp.zeros(count, jnp.int32)
+
+    def conclude(fit_inputs: Inputs, pool: Runs) -> tuple[Array, Array, Array]:
+        points, has_rival = choose_starts(Candidates(problem, roles, fit_inputs), pool)
+        return points, has_rival, pool.steps[0]
+
+    return chunk.map(conclude, (chunk.inputs, chunk.run_rounds(has_start)), (marks, True))
+
+
+def minima(
+    problem: CurveProblem, roles: Roles, effort: Effort, count: int, marks: Inputs, inputs: Inputs
+) -> Array:
+    """Search a chunk of fits, and return the `distinct_minima` of each."""
+    chunk = _SearchChunk(problem, roles, effort, lax.stop_gradient(inputs), marks)
+
+    def conclude(fit_inputs: Inputs, pool: Runs) -> Array:
+        return distinct_minima(Candidates(problem, roles, fit_inputs), pool, count)
+
+    return chunk.map(conclude, (chunk.inputs, chunk.run_rounds(has_start=False)), (marks, True))
+
+
+def usual_forms(problem: CurveProblem, roles: Roles, marks: Inputs, inputs: Inputs) -> Array:
+    """Return the start of each fit of a chunk in its usual form."""
+
+    def usual_start(fit_inputs: Inputs) -> Array:
+        candidates = Candidates(problem, roles, fit_inputs)
+        return in_usual_form(candidates, candidates.start, candidates.cost(candidates.start))
+
+    backend = problem.settings.method.backend
+    return map_by_kernel(usual_start, (lax.stop_gradient(inputs),), (marks,), backend)
+
+
+class _RoundsState(NamedTuple):
+    """What the loop over rounds carries.
+
+    Attributes:
+        number: that of the next round, from zero.
+        idle_rounds: how many rounds in a row have improved no fit.
+        pools: the best runs of each fit.
+    """
+
+    number: Array
+    idle_rounds: Array
+    pools: Runs
+
+
+class _SearchChunk(NamedTuple):
+    """The search of one chunk of fits, as it is traced."""
+
+    problem: CurveProblem
+    roles: Roles
+    effort: Effort
+    inputs: Inputs
+    marks: Inputs
+
+    def map(self, function: Callable[..., PyTree], arguments: PyTree, marks: PyTree) -> PyTree:
+        return map_by_kernel(function, arguments, marks, self.problem.settings.method.backend)
+
+    def run_rounds(self, has_start: bool) -> Runs:
+        """Return the pool of each fit after the last round.
+
+        The rounds stop early once as many in a row have gained nothing as there are terms, or else
+        drawn scalars.
+        """
+        effort = self.effort
+        draws = _random_draws(self.roles, effort, self.problem.layout.dtype)
+        pools = self._empty_pools()
+        first_round = 0
+        if not effort.by_candidate:
+            # With no parents, what the fits share is worked out once.
+            pools = self._run_round(pools, None, _draws_of_first_round(draws), has_start)
+            first_round = 1
+        if effort.rounds <= first_round:
+            return pools
+
+        patience = max(len(self.roles.terms if effort.by_term else self.roles.drawn), 1)
+
+        def goes_on(state: _RoundsState) -> Array:
+            return (state.number < effort.rounds) & (state.idle_rounds < patience)
+
+        def advance(state: _RoundsState) -> _RoundsState:
+            round_draws = jax.tree.map(lambda field: jnp.asarray(field)[state.number], draws)
+            uses_start = has_start & (state.number == 0)
+            parents = state.pools.points[:, :_PARENTS]
+            improved = self._run_round(state.pools, parents, round_draws, uses_start)
+            is_idle = improved.costs[:, 0] >= (1 - _PROGRESS) * state.pools.costs[:, 0]
+            has_gained = jnp.any(~is_idle)
+            return _RoundsState(
+                number=state.number + 1,
+                idle_rounds=jnp.where(has_gained, 0, state.idle_rounds + 1),
+                pools=improved,
+            )
+
+        first = _RoundsState(number=jnp.int32(first_round), idle_rounds=jnp.int32(0), pools=pools)
+        return lax.while_loop(goes_on, advance, first).pools
+
+    def best_candidates(
+        self, parents: Array | None, draws: Draw, uses_start: Array | bool
+    ) -> Array:
+        """Return the point from which to run, for each block of each fit."""
+        if not self.effort.by_candidate:
+            arguments = self.inputs, parents, draws, uses_start
+            return self.map(self._best_of_blocks, arguments, (self.marks, True, False, False))
+
+        # The lanes are kept for the candidates, so the fits take turns.
+        def best_for_fit(per_fit: tuple[Inputs, Array | None]) -> Array:
+            row, fit_parents = per_fit
+            fit_inputs = jax.tree.map(
+                lambda common, leaf: common if leaf is None else leaf, self.inputs, row
+            )
+            return self._best_of_blocks(fit_inputs, fit_parents, draws, uses_start)
+
+        rows = jax.tree.map(
+            lambda leaf, has_rows: leaf if has_rows else None, self.inputs, self.marks
+        )
+        return lax.map(best_for_fit, (rows, parents))
+
+    def _empty_pools(self) -> Runs:
+        """Return a pool for each fit, with room for a round's runs and at least for two."""
+        layout = self.problem.layout
+        shape = len(self.inputs.data.y), max(self.effort.blocks, 2)
+        return Runs(
+            points=jnp.full((*shape, layout.size), jnp.nan, layout.dtype),
+            costs=jnp.full(shape, jnp.inf, layout.dtype),
+            are_minima=jnp.zeros(shape, bool),
+            steps=jnp.zeros(shape, jnp.int32),
+        )
+
+    def _run_round(
+        self, pools: Runs, parents: Array | None, draws: Draw, uses_start: Array | bool
+    ) -> Runs:
+        """Run the best candidate of each block downhill, and return the pools with those runs."""
+        blocks = self.effort.blocks
+
+        def repeat_for_blocks(leaf: Array, has_rows: bool) -> Array:
+            return jnp.repeat(leaf, blocks, 0) if has_rows else leaf
+
+        points = self.best_candidates(parents, draws, uses_start)
+        run_inputs = jax.tree.map(repeat_for_blocks, self.inputs, self.marks)
+        run_starts = points.reshape(-1, points.shape[-1])
+        runs = self.map(self._run_downhill, (run_inputs, run_starts), (self.marks, True))
+        runs = jax.tree.map(lambda leaf: leaf.reshape(-1, blocks, *leaf.shape[1:]), runs)
+        return self.map(merge_into_pool, (pools, runs), (True, True))
+
+    def _run_downhill(self, fit_inputs: Inputs, point: Array) -> Runs:
+        run = run_from(self.problem, fit_inputs, point)
+        return penalise_alias(Candidates(self.problem, self.roles, fit_inputs), run)
+
+    def _best_of_blocks(
+        self, fit_inputs: Inputs, parents: Array | None, draws: Draw, uses_start: Array | bool
+    ) -> Array:
+        """Return the best candidate of each block of one fit.
+
+        The first block gives way to the caller's start if that is used, or else to the best run so
+        far, which so goes on.
+        """
+        blocks = self.effort.blocks
+        block_size = self.effort.block_size
+        block_numbers = np.arange(blocks)
+        # The even blocks work on the best run, and the odd ones take the parents in turn.
+        block_parents = np.where(block_numbers % 2, block_numbers // 2 % _PARENTS, 0)
+        parent_ranks = np.repeat(block_parents, block_size).astype(np.int32)
+
+        arguments = fit_inputs, parents, draws, parent_ranks
+        if self.effort.by_candidate:
+            points, costs = self.map(self._make_candidate, arguments, (False, False, True, True))
+        else:
+            points, costs = jax.vmap(self._make_candidate, (None, None, 0, 0))(*arguments)
+
+        costs = costs.reshape(blocks, block_size)
+        if self.effort.explores:
+            # The best of a whole block is much the same in every block, so the second half of the
+            # blocks choose between just two candidates.
+            is_left_out = (block_numbers >= blocks / 2)[:, None] & (np.arange(block_size) >= 2)
+            costs = jnp.where(is_left_out, jnp.inf, costs)
+        best = jnp.argmin(costs, axis=1) + block_size * block_numbers
+
+        first = points[best[0]]
+        if parents is not None:
+            first = jnp.where(jnp.isnan(parents[0]), first, parents[0])
+        first = jnp.where(uses_start, self.problem.layout.ravel(fit_inputs.start), first)
+        return jnp.where((block_numbers == 0)[:, None], first, points[best])
+
+    def _make_candidate(
+        self, fit_inputs: Inputs, parents: Array | None, draw: Draw, parent_rank: AnyArray
+    ) -> tuple[Array, Array]:
+        """Return one candidate and its cost. If its parent is still NaN, all of it is drawn."""
+        candidates = Candidates(self.problem, self.roles, fit_inputs)
+        if parents is None:
+            return candidates.complete(candidates.draw_point(draw, None, None), draw)
+
+        is_orphan = jnp.isnan(parents[parent_rank, 0])
+        leftover = candidates.leftover_of(parents[0])
+        parent = jnp.where(is_orphan, candidates.start, parents[parent_rank])
+        draw = draw._replace(is_redrawn=draw.is_redrawn | is_orphan)
+        return candidates.complete(candidates.draw_point(draw, parent, leftover), draw)
+
+
+@functools.lru_cache(maxsize=16)
+def _random_draws(roles: Roles, effort: Effort, dtype: DType) -> Draw:
+    """Return all the random numbers of a search, with axes of rounds, candidates and scalars."""
+    rng = np.random.default_rng(0)
+    rounds = max(effort.rounds, 1)
+    scalar_count = sum(roles.sizes)
+    shape = rounds, effort.blocks, effort.block_size, scalar_count
+
+    def stratified() -> np.ndarray:
+        """Return uniform numbers that form a Latin hypercube in each block."""
+        strata = np.broadcast_to(np.arange(effort.block_size)[:, None], shape)
+        ranks = rng.permuted(strata, axis=2)
+        return (ranks + rng.uniform(0.01, 0.99, shape)) / effort.block_size
+
+    def join_blocks(values: np.ndarray) -> np.ndarray:
+        return values.reshape(rounds, effort.blocks * effort.block_size, scalar_count)
+
+    # A block keeps its signs, so that a good valley on the wrong side cannot win them all. The
+    # first block is all positive, and the second, if there is one, all negative.
+    is_negative = rng.random((rounds, effort.blocks, 1, scalar_count)) < _NEGATIVE_SHARE
+    signs = np.where(is_negative, -1, 1)
+    signs[:, 0] = 1
+    signs[:, 1:2] = -1
+
+    is_redrawn = _choose_redrawn(roles, effort, shape, rng)
+    kind = stratified()
+    share = stratified()
+    quantiles = [statistics.NormalDist().inv_cdf((i + 0.5) / _QUANTILES) for i in range(_QUANTILES)]
+    normal = np.take(quantiles, (_QUANTILES * stratified()).astype(int))
+    return Draw(
+        kind=join_blocks(kind).astype(dtype),
+        share=join_blocks(share).astype(dtype),
+        normal=join_blocks(normal).astype(dtype),
+        sign=join_blocks(np.broadcast_to(signs, shape)).astype(dtype),
+        is_redrawn=join_blocks(is_redrawn),
+    )
+
+
+def _draws_of_first_round(draws: Draw) -> Draw:
+    return jax.tree.map(lambda field: field[0], draws)
+
+
+def _choose_redrawn(
+    roles: Roles, effort: Effort, shape: Shape, rng: np.random.Generator
+) -> np.ndarray:
+    """Flag the scalars that each block of each round draws anew.
+
+    The terms take turns. Where none are known, a few neighbouring scalars stand for one.
+
+    Args:
+        shape: that of the result, with axes of rounds, blocks, candidates and scalars.
+    """
+    is_redrawn = np.zeros(shape, bool)
+    if not roles.drawn:
+        return is_redrawn
+
+    terms = list(roles.terms.values())
+    drawn = np.array(roles.drawn, int)
+    for round_number, block in np.ndindex(shape[:2]):
+        if effort.by_term:
+            places = np.array(terms[round_number % len(terms)])
+        else:
+            width = rng.choice([1, 2, 3, len(drawn)])
+            places = np.roll(drawn, rng.integers(len(drawn)))[:width]
+        is_redrawn[round_number, block][:, places] = True
+    return is_redrawn

@@ -11,6 +11,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from lmjax.core import refusals
 from lmjax.core.damping import RULES, SCALINGS, Rule
 from lmjax.core.named_types import Numbers, PyTree
 
@@ -85,11 +86,14 @@ class Method:
             if value is not None and not (isinstance(value, _NUMBER) and value > 0):
                 raise ValueError(f"{name} must be a positive number, not {value!r}.")
 
-        is_autodiff = self.jacobian in _AUTODIFF_MODES
-        if self.linear_solver == "cg" and not is_autodiff:
-            raise ValueError("linear_solver='cg' forms no Jacobian, so leave jacobian='auto'.")
-        if self.chunk_rows and (self.linear_solver in ("dual", "cg") or callable(self.jacobian)):
-            raise ValueError("chunk_rows needs 'cholesky', 'qr' or 'svd', and no given Jacobian.")
+        refusals.check_compatible(
+            {
+                f"linear_solver={self.linear_solver!r}": True,
+                "chunk_rows": self.chunk_rows,
+                refusals.GIVEN_JACOBIAN: self.jacobian not in _AUTODIFF_MODES,
+                refusals.OWN_JACOBIAN: callable(self.jacobian),
+            }
+        )
 
     @property
     def rule(self) -> Rule:

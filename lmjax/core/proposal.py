@@ -5,6 +5,10 @@ valley.
 
 `hasty_factor` and `next_stretch` are where the quick stage departs from the textbook to save steps.
 No stopping test relies on them.
+
+The curvature is always JᵀJ. A secant model of the part that this leaves out saves a third of the
+steps where the residuals stay large, as in Brown and Dennis's problem, but it loses one in a
+hundred fits from careless starts.
 """
 
 import jax.numpy as jnp

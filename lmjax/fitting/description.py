@@ -20,6 +20,7 @@ import numpy as np
 from lmjax.core.losses import Loss
 from lmjax.core.named_types import Numbers
 from lmjax.core.options import Method, Stopping, Unrolled
+from lmjax.core.refusals import LIKELIHOOD, TERM_LOSSES, check_compatible
 from lmjax.fitting.parameters.columns import Columns, Matrix, Table, as_columns, is_table
 from lmjax.fitting.parameters.model_tracing import named_layout, trace_model
 from lmjax.fitting.parameters.names import (
@@ -53,7 +54,6 @@ from lmjax.inputs import arrays
 from lmjax.inputs.arrays import check_flag
 from lmjax.inputs.constraint_args import as_list
 from lmjax.inputs.keywords import check_kind
-from lmjax.problem.refusals import LIKELIHOOD, TERM_LOSSES, check_compatible
 from lmjax.running.batching import Batching
 from lmjax.tracing.jax_modes import KeyWords, is_raw_key, without_keys
 

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import jax
 
+from lmjax.core import refusals
 from lmjax.problem.definition import ResidualProblem
 from lmjax.problem.planning import choose_stages
-from lmjax.problem.refusals import OWN_JACOBIAN, UNROLLED, check_compatible
 
 # How many copies of a matrix are alive at once.
 _COPIES = 3
@@ -37,23 +37,23 @@ def check_feasible(problem: ResidualProblem) -> None:
             f"linear_solver={solver!r} is for problems of lmjax.sparse, "
             "and large ones whose Jacobian is sparse."
         )
-    if function.is_reverse_only and (solver == "cg" or method.jacobian == "forward"):
-        raise ValueError(
-            "The function has only a reverse rule (custom_vjp), and forward mode was asked "
-            "for. Use Method(jacobian='reverse'), with a linear_solver other than 'cg'."
-        )
-    if solver == "cg" and (problem.is_unrolled or "while" in function.primitives):
-        raise ValueError("linear_solver='cg' cannot be unrolled, nor reverse a while_loop.")
-    check_compatible(
-        {
-            "constraints": problem.constraints,
-            "poses": problem.layout.chart,
-            "chunk_rows": problem.chunking,
-            OWN_JACOBIAN: problem.jacobian,
-            UNROLLED: problem.is_unrolled,
+    features = {
+        "constraints": problem.constraints,
+        "poses": problem.layout.chart,
+        refusals.OWN_JACOBIAN: problem.jacobian,
+        refusals.UNROLLED: problem.is_unrolled,
+    }
+    refusals.check_compatible(
+        features
+        | {
             f"linear_solver={solver!r}": True,
+            "jacobian='forward'": method.jacobian == "forward",
+            refusals.REVERSE_ONLY: function.is_reverse_only,
+            refusals.WHILE_LOOP: "while" in function.primitives,
         }
     )
+    # Chunks are checked apart from the solver: those that lmjax made unasked do go with "dual".
+    refusals.check_compatible(features | {"chunk_rows": problem.chunking})
 
     if solver != "cg":
         _check_dense_fits(problem, solver)

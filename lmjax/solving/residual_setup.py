@@ -18,6 +18,7 @@ import numpy as np
 
 from lmjax.core.manifolds import Chart
 from lmjax.core.named_types import AnyArray, Numbers, PyTree
+from lmjax.core.refusals import TERM_LOSSES, check_compatible
 from lmjax.inputs import arrays
 from lmjax.inputs.constraint_args import Constraint, ConstraintReader, as_list, check_limits
 from lmjax.inputs.keywords import Options, limits_for, settle, split_loss
@@ -26,7 +27,6 @@ from lmjax.problem.chunking import chunked
 from lmjax.problem.definition import Consts, Inputs, ResidualProblem
 from lmjax.problem.layout import Layout, real_count
 from lmjax.problem.messages import warn_of_host
-from lmjax.problem.refusals import TERM_LOSSES, check_compatible
 from lmjax.problem.rows import Rows, fit_aval, fit_shape, one_row, whole
 from lmjax.problem.terms import POISSON, RICE, LossInputs, LossKind, LossOfEachTerm, WithPrior
 from lmjax.running.checking import Point, points_to_check, verify

@@ -25,6 +25,7 @@ from lmjax.core.losses import Influence
 from lmjax.core.manifolds import is_group
 from lmjax.core.named_types import AnyArray, Numbers, PyTree
 from lmjax.core.options import Method, Stopping, Unrolled
+from lmjax.core.refusals import TERM_LOSSES, check_compatible
 from lmjax.core.state import State
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import check_flag
@@ -36,7 +37,6 @@ from lmjax.problem.definition import Inputs, ResidualProblem, Stage
 from lmjax.problem.feasibility import check_fits
 from lmjax.problem.linearisation import finish_errors, inverse_at, variance_factor
 from lmjax.problem.outcome import Solution
-from lmjax.problem.refusals import TERM_LOSSES, check_compatible
 from lmjax.problem.rows import Rows
 from lmjax.problem.terms import LossOfEachTerm
 from lmjax.running.batching import Batching

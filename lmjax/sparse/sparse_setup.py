@@ -23,6 +23,7 @@ from lmjax.core.manifolds import is_group, manifold_of
 from lmjax.core.named_types import AnyArray, Numbers, PyTree, Shape
 from lmjax.core.objective import Point
 from lmjax.core.options import Method, check_choice
+from lmjax.core.refusals import CHOSEN_JACOBIAN, SPARSE, check_compatible
 from lmjax.core.state import Penalty, State
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import safe_dtype
@@ -33,7 +34,6 @@ from lmjax.problem.definition import Inputs, ResidualProblem, Stage
 from lmjax.problem.feasibility import check_fits
 from lmjax.problem.layout import Layout, ravel_residual
 from lmjax.problem.outcome import Solution
-from lmjax.problem.refusals import check_compatible
 from lmjax.problem.terms import POISSON, RICE
 from lmjax.sparse import schur, statement
 from lmjax.sparse.block_jacobian import BlockSlot, Structure, analyse, join_all
@@ -217,13 +217,15 @@ def _choose_method(method: Method, structure: Structure, dtype: np.dtype) -> Met
     check_choice(
         "linear_solver of a sparse problem", method.linear_solver, ("auto", "schur", "cg", "direct")
     )
-    if (
-        method.acceleration
-        or method.chunk_rows
-        or method.jacobian != "auto"
-        or method.scaling == "pooled"
-    ):
-        raise ValueError("A sparse problem takes no acceleration, chunk_rows, jacobian or pooling.")
+    check_compatible(
+        {
+            SPARSE: True,
+            "acceleration": method.acceleration,
+            "chunk_rows": method.chunk_rows,
+            CHOSEN_JACOBIAN: method.jacobian != "auto",
+            "scaling='pooled'": method.scaling == "pooled",
+        }
+    )
 
     changes = {}
     for name in ("scaling", "damping"):

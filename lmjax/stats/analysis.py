@@ -24,6 +24,7 @@ from jax import Array
 
 from lmjax.core.named_types import Numbers, PyTree, Shape
 from lmjax.core.options import check_choice
+from lmjax.core.refusals import check_compatible
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.description import describe
 from lmjax.fitting.labels import key_text
@@ -39,7 +40,6 @@ from lmjax.fitting.sharing.families import between
 from lmjax.inputs import arrays
 from lmjax.inputs.given import Given, take_apart
 from lmjax.problem.definition import Inputs
-from lmjax.problem.refusals import check_compatible
 from lmjax.stats import propagation
 from lmjax.stats.bootstrap import Bootstrap, bootstrap_of
 from lmjax.stats.derived_values import derived_of

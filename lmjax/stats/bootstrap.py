@@ -23,6 +23,7 @@ from jax import Array
 from scipy.special import ndtri
 
 from lmjax.core.bounds import Box
+from lmjax.core.refusals import check_compatible
 from lmjax.fitting.batch import Batch
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.parameters.vectors import joined, parted
@@ -31,7 +32,6 @@ from lmjax.fitting.reading.call import Argument
 from lmjax.fitting.result import Fit, flat, named
 from lmjax.fitting.sharing.families import fits_of, solve_runs
 from lmjax.problem.definition import Inputs
-from lmjax.problem.refusals import check_compatible
 from lmjax.problem.rows import whole
 from lmjax.stats.derived_values import Derived
 from lmjax.stats.propagation import Interval

@@ -19,6 +19,7 @@ from lmjax.core.bounds import movable
 from lmjax.core.linear.base import matmul
 from lmjax.core.linear.inverse import column_scales
 from lmjax.core.named_types import AnyArray
+from lmjax.core.refusals import check_compatible
 from lmjax.core.status import Status
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.parameters.vectors import flat_names
@@ -27,7 +28,6 @@ from lmjax.fitting.result import Fit
 from lmjax.problem import messages
 from lmjax.problem.definition import Inputs
 from lmjax.problem.linearisation import answer_stage, by_qr
-from lmjax.problem.refusals import check_compatible
 from lmjax.running.derivatives.hessians import whitened_at
 from lmjax.running.derivatives.stationary import Stationary
 from lmjax.stats.revisit import Fitted, SolvedPiece, revisit

@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
 
+from lmjax.core import refusals
 from lmjax.core.bounds import Box, movable
 from lmjax.core.linear.base import diagonal_of, epsilon
 from lmjax.core.status import Status
@@ -29,7 +30,6 @@ from lmjax.fitting.parameters.vectors import flat_names
 from lmjax.fitting.priors import as_matrix
 from lmjax.fitting.result import Fit
 from lmjax.inputs import arrays
-from lmjax.problem import refusals
 from lmjax.problem.definition import Inputs
 from lmjax.problem.planning import choose_objective
 from lmjax.stats.revisit import Fitted, SolvedPiece

@@ -26,9 +26,9 @@ from jax import Array, lax
 
 from lmjax.core.linear.base import epsilon, root
 from lmjax.core.named_types import Numbers, PyTree
+from lmjax.core.refusals import NEIGHBOURS, check_compatible
 from lmjax.fitting.result import Fit
 from lmjax.problem.layout import Layout
-from lmjax.problem.refusals import NEIGHBOURS, check_compatible
 from lmjax.solving.crossing import bisected
 from lmjax.stats.propagation import Estimate, NewNoise, PerFitNoise, model_at, predicted
 from lmjax.stats.spread import Propagated, Spread, allowance_of, propagated, warn_if_rounded_away

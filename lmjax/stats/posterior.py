@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lmjax.core import refusals
 from lmjax.core.bounds import Box, movable
 from lmjax.core.linear.base import diagonal_matrix, diagonal_of, epsilon, matmul, reciprocal
 from lmjax.core.linear.inverse import DEPENDENT, invert_definite
@@ -31,7 +32,7 @@ from lmjax.fitting.result import Fit, named
 from lmjax.fitting.starting.rounds import minima_of
 from lmjax.inputs import arrays
 from lmjax.kernel.row_map import map_by_kernel
-from lmjax.problem import messages, refusals
+from lmjax.problem import messages
 from lmjax.problem.definition import Inputs
 from lmjax.problem.planning import choose_objective
 from lmjax.problem.rows import Rows, as_rows, whole

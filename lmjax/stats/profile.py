@@ -21,6 +21,7 @@ from jax import Array, lax
 
 from lmjax.core.bounds import Box
 from lmjax.core.linear.base import epsilon
+from lmjax.core.refusals import DERIVED_PROFILE, check_compatible
 from lmjax.core.status import Status, is_success
 from lmjax.fitting.batch import Batch
 from lmjax.fitting.parameters.vectors import parted
@@ -31,7 +32,6 @@ from lmjax.fitting.starting.rounds import plain_problem
 from lmjax.problem.constraints import ConstraintArrays
 from lmjax.problem.definition import Inputs
 from lmjax.problem.layout import Layout
-from lmjax.problem.refusals import DERIVED_PROFILE, check_compatible
 from lmjax.solving.crossing import Crossing
 from lmjax.stats.derived_values import Derived
 from lmjax.stats.profile_search import Ends, HeldRefit, Profiles, for_both_ends

@@ -21,6 +21,7 @@ from jax import Array
 
 from lmjax.core.linear.base import root
 from lmjax.core.named_types import AnyArray, Numbers, PyTree, Shape
+from lmjax.core.refusals import LIKELIHOOD, NO_SIGMA, check_compatible
 from lmjax.fitting.description import table_as_x
 from lmjax.fitting.noise import kinds
 from lmjax.fitting.noise.distributions import Distribution, distribution_of
@@ -35,7 +36,6 @@ from lmjax.fitting.result import Fit, Mark, flat, named
 from lmjax.inputs import arrays
 from lmjax.inputs.given import take_apart
 from lmjax.problem.layout import Layout
-from lmjax.problem.refusals import LIKELIHOOD, NO_SIGMA, check_compatible
 from lmjax.running.checking import Point, faithfully, rows_to_check, verify
 from lmjax.stats.spread import Propagated, Spread, allowance_of, propagated, warn_if_rounded_away
 from lmjax.stats.tallies import fit_in

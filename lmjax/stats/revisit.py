@@ -23,6 +23,7 @@ from jax import Array
 
 from lmjax.core.bounds import movable
 from lmjax.core.named_types import AnyArray, Numbers, PyTree, Shape
+from lmjax.core.refusals import LIKELIHOOD, ROBUST_LOSS
 from lmjax.fitting.batch import Batch
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.description import Functions, describe
@@ -38,7 +39,6 @@ from lmjax.fitting.sharing.families import Linked, by_owner
 from lmjax.inputs import arrays
 from lmjax.problem.definition import Inputs
 from lmjax.problem.planning import choose_objective
-from lmjax.problem.refusals import LIKELIHOOD, ROBUST_LOSS
 from lmjax.problem.rows import whole
 from lmjax.running.checking import faithfully
 from lmjax.running.derivatives.gate import without_derivative

@@ -16,6 +16,7 @@ from jax import Array, lax
 from scipy.stats import qmc
 
 from lmjax.core.named_types import AnyArray, Numbers, PyTree
+from lmjax.core.refusals import check_compatible
 from lmjax.fitting.description import describe
 from lmjax.fitting.lowering.templates import Lowered
 from lmjax.fitting.parameters.vectors import joined
@@ -27,7 +28,6 @@ from lmjax.fitting.starting.proposals import Range
 from lmjax.fitting.starting.rounds import with_found_starts
 from lmjax.inputs import arrays
 from lmjax.problem.layout import Layout
-from lmjax.problem.refusals import check_compatible
 from lmjax.problem.rows import whole
 from lmjax.running.checking import faithfully
 from lmjax.solving.solve import solve_batch

@@ -18,6 +18,7 @@ from jax.interpreters import partial_eval
 from lmjax.core.linear.dense import coefficients, combined, linear_parts
 from lmjax.core.named_types import AnyArray, Numbers, PyTree
 from lmjax.core.objective import Point
+from lmjax.core.refusals import check_compatible
 from lmjax.core.state import State
 from lmjax.core.status import is_success
 from lmjax.fitting.batch import Batch
@@ -31,7 +32,6 @@ from lmjax.fitting.reading.call import call_of
 from lmjax.fitting.result import Fit
 from lmjax.problem.definition import Inputs, ResidualProblem, Stage
 from lmjax.problem.outcome import Solution
-from lmjax.problem.refusals import check_compatible
 from lmjax.problem.rows import fit_shape
 from lmjax.running.checking import faithfully
 from lmjax.running.dispatch import solve_many, solve_one

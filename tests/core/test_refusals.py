@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from lmjax.problem.refusals import REFUSALS
+from lmjax.core.refusals import REFUSALS
 
 PAGE = Path(__file__).parents[2] / "docs/limits.md"
 ABOVE_THE_ROWS = "|---|---|---|\n"

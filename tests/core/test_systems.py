@@ -67,3 +67,33 @@ def test_what_cannot_work_is_refused():
         lmjax.solve(lambda p: jnp.cumsum(p) - 1, np.zeros(2_000_000))
     with pytest.raises(ValueError, match="chunk_rows needs the data in args"):
         lmjax.solve(lambda p: FEATURES @ p, np.zeros(20), method=Method(chunk_rows=8))
+
+
+@jax.custom_vjp
+def doubled_in_reverse_only(p):
+    return 2 * p
+
+
+doubled_in_reverse_only.defvjp(lambda p: (2 * p, None), lambda _, slope: (2 * slope,))
+
+
+def doubled_in_a_loop(p):
+    return jax.lax.while_loop(lambda s: s[0] < 1, lambda s: (s[0] + 1, 2 * s[1]), (0, p))[1]
+
+
+@pytest.mark.parametrize(
+    ("residual", "method", "derivative", "other"),
+    [
+        (jnp.sin, {"linear_solver": "cg"}, lmjax.Unrolled(3), "unrolled derivatives"),
+        (doubled_in_a_loop, {"linear_solver": "cg"}, None, "a function with a while_loop"),
+        (jnp.sin, {"linear_solver": "cg", "jacobian": "finite"}, None, "a Jacobian of your own"),
+        (jnp.sin, {"linear_solver": "dual", "chunk_rows": 2}, None, "linear_solver='dual'"),
+        (jnp.sin, {"jacobian": jnp.diag, "chunk_rows": 2}, None, "a Jacobian of your own"),
+        (doubled_in_reverse_only, {"linear_solver": "cg"}, None, "linear_solver='cg'"),
+        (doubled_in_reverse_only, {"jacobian": "forward"}, None, "jacobian='forward'"),
+    ],
+)
+def test_a_method_that_cannot_serve_is_refused_by_name(residual, method, derivative, other):
+    keywords = {"derivative": derivative} if derivative else {}
+    with pytest.raises(ValueError, match=f"cannot be combined with {other}"):
+        lmjax.solve(residual, np.ones(4), method=Method(**method), **keywords)

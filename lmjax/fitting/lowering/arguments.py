@@ -23,6 +23,7 @@ from jax.scipy.linalg import solve_triangular
 
 from lmjax.core.named_types import DType, Numbers, PyTree, Shape
 from lmjax.core.options import check_choice
+from lmjax.core.refusals import NEIGHBOURS, check_compatible
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.noise.gaussian import Column, Distances
 from lmjax.fitting.noise.interface import Noise
@@ -39,7 +40,6 @@ from lmjax.inputs.given import Slices
 from lmjax.inputs.slots import Slot, cast
 from lmjax.problem.definition import Inputs
 from lmjax.problem.layout import Layout
-from lmjax.problem.refusals import NEIGHBOURS, check_compatible
 from lmjax.problem.rows import Leaf, Rows, fit_shape
 from lmjax.problem.terms import POISSON, RICE
 from lmjax.tracing.pointwise import is_pointwise

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
+from lmjax.core import refusals
 from lmjax.core.losses import Loss
 from lmjax.core.named_types import Numbers, Shape
 from lmjax.core.options import check_choice
@@ -43,7 +44,6 @@ from lmjax.inputs import arrays
 from lmjax.inputs.arrays import without_products
 from lmjax.inputs.keywords import Options, limits_for, settle
 from lmjax.inputs.slots import Binding, Slot, Slots
-from lmjax.problem import refusals
 from lmjax.problem.chunking import chunked, one_example
 from lmjax.problem.definition import Consts, Inputs
 from lmjax.problem.rows import fit_shape

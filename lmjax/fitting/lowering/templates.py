@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from lmjax.core.named_types import Numbers
+from lmjax.core.refusals import MISSING_X, NEIGHBOURS, check_compatible
 from lmjax.fitting.batch import Batch
 from lmjax.fitting.curve_problem import CurveProblem, has_points
 from lmjax.fitting.description import Description, Functions
@@ -21,7 +22,6 @@ from lmjax.inputs import arrays
 from lmjax.inputs.constraint_args import check_limits
 from lmjax.problem.definition import Inputs
 from lmjax.problem.messages import warn_caller
-from lmjax.problem.refusals import MISSING_X, NEIGHBOURS, check_compatible
 from lmjax.problem.rows import whole
 from lmjax.tracing.sameness.memo import Memo
 from lmjax.tracing.sameness.watch import beside_the_leaves

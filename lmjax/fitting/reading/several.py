@@ -20,13 +20,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from lmjax.core.named_types import AnyArray, Numbers, PyTree
+from lmjax.core.refusals import SEVERAL, check_compatible
 from lmjax.fitting.labels import Labels
 from lmjax.fitting.parameters.columns import as_model_sees
 from lmjax.fitting.parameters.names import call_model, signature_of
 from lmjax.fitting.reading.call import Argument, Call, Model
 from lmjax.fitting.result import Fit
 from lmjax.inputs import arrays
-from lmjax.problem.refusals import SEVERAL, check_compatible
 from lmjax.problem.rows import pad
 from lmjax.tracing.numpy_calls import as_one_array, call_traced, name_of
 

@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 from lmjax.core.options import check_choice
+from lmjax.core.refusals import GROUPS, check_compatible
 from lmjax.fitting.labels import Labels
 from lmjax.fitting.parameters.columns import Columns, Table
 from lmjax.fitting.reading.arranging import arrays_in, each_array, read_arrays
@@ -27,7 +28,6 @@ from lmjax.fitting.reading.points import Curves, Groups, YForm
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import Untyped
 from lmjax.inputs.given import Given, has_dims, joined, take_apart
-from lmjax.problem.refusals import GROUPS, check_compatible
 
 # One column of a table, as its library gives it. That of a Dataset may have several axes.
 TableColumn = Any

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.named_types import Numbers
+from lmjax.core.refusals import CORRELATED, MIXED_SHARING, check_compatible
 from lmjax.fitting.batch import Batch
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.parameters.model_tracing import named_layout
@@ -33,7 +34,6 @@ from lmjax.problem.feasibility import check_feasible
 from lmjax.problem.linearisation import as_at_the_answer
 from lmjax.problem.messages import warn_caller
 from lmjax.problem.outcome import Solution
-from lmjax.problem.refusals import CORRELATED, MIXED_SHARING, check_compatible
 from lmjax.problem.rows import Rows, map_rows, mark_rows, whole
 from lmjax.running.dispatch import solve_many, solve_one
 from lmjax.tracing.properties import jointly_linear

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from lmjax.core import refusals
 from lmjax.core.named_types import Numbers, PyTree
 from lmjax.core.options import check_choice
 from lmjax.core.stopping import Limits
@@ -24,7 +25,6 @@ from lmjax.fitting.reading.call import call_of
 from lmjax.fitting.starting.rounds import with_found_starts
 from lmjax.inputs import arrays
 from lmjax.kernel.availability import note_fall
-from lmjax.problem import refusals
 from lmjax.problem.messages import warn_caller
 from lmjax.problem.rows import whole
 from lmjax.running.batching import progress_bar

@@ -1,31 +1,68 @@
-"""The features that do not go together, and why. docs/limits.md shows this table."""
+"""The features that do not go together, and why.
+
+A feature is an option, a form of data or a property of the caller's function, and is known by the
+words that the error uses for it. Wherever a call's features become known, they are passed to
+`check_compatible`. docs/limits.md shows the table, and `python -m tests.core.test_refusals`
+writes it there.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
 
 class Refusal(NamedTuple):
+    """`feature` cannot be combined with any one of the `others`."""
+
     feature: str
     others: tuple[str, ...]
     reason: str
 
 
-OWN_JACOBIAN, UNROLLED = "a Jacobian of your own", "unrolled derivatives"
-POISSON_LOSS, GROUPS = "the Poisson loss", "by= or a list of curves"
-IMAGES, MISSING_X = "a curve of several axes", "a missing x"
-RICIAN_LOSS, ROBUST_LOSS = "the Rician loss", "a robust loss"
-NOISE_FUNCTION, LIKELIHOOD = "a function as sigma", "a Likelihood"
-CORRELATED, MIXED_SHARING = "a correlated prior", "names that are shared in different ways"
-EVIDENCE, POSTERIOR = "log_evidence", "a posterior"
+# A feature that is one keyword goes by that keyword. The others are named here, so that the table
+# and the checks spell them alike.
+
+# Forms of data
+GROUPS = "by= or a list of curves"
+IMAGES = "a curve of several axes"
+MISSING_X = "a missing x"
+
+# Models
 SEVERAL = "several models"
-MIXED_EFFECTS, RANDOM_BOUNDS = "mixed_effects", "bounds on a random parameter"
-PARTLY_FIXED = "a parameter that is fixed only in part"
-TERM_LOSSES = "a loss for each term"
-DERIVED_PROFILE = "the profile of a function of several parameters"
-NO_SIGMA = "a prediction band or invert without sigma"
 ON_HOST = "a model that cannot be traced"
 NEIGHBOURS = "a model that reads other points' x"
+OWN_JACOBIAN = "a Jacobian of your own"
+REVERSE_ONLY = "a function with only a reverse rule (custom_vjp)"
+WHILE_LOOP = "a function with a while_loop"
+SPARSE = "a problem of lmjax.sparse"
+
+# Noise and losses
+POISSON_LOSS = "the Poisson loss"
+RICIAN_LOSS = "the Rician loss"
+ROBUST_LOSS = "a robust loss"
+TERM_LOSSES = "a loss for each term"
+NOISE_FUNCTION = "a function as sigma"
+LIKELIHOOD = "a Likelihood"
 _NOISE_MODELS = (NOISE_FUNCTION, RICIAN_LOSS, LIKELIHOOD)
+
+# Parameters
+CORRELATED = "a correlated prior"
+MIXED_SHARING = "names that are shared in different ways"
+RANDOM_BOUNDS = "bounds on a random parameter"
+PARTLY_FIXED = "a parameter that is fixed only in part"
+
+# Methods
+UNROLLED = "unrolled derivatives"
+CG = "linear_solver='cg'"
+DUAL = "linear_solver='dual'"
+CHOSEN_JACOBIAN = "a jacobian other than 'auto'"
+GIVEN_JACOBIAN = "a Jacobian of your own or by differences"
+
+# Questions about a fit
+EVIDENCE = "log_evidence"
+POSTERIOR = "a posterior"
+MIXED_EFFECTS = "mixed_effects"
+DERIVED_PROFILE = "the profile of a function of several parameters"
+NO_SIGMA = "a prediction band or invert without sigma"
 
 REFUSALS = (
     Refusal("sigma", ("data_covariance",), "the covariance holds the variances already"),
@@ -94,8 +131,25 @@ REFUSALS = (
     ),
     Refusal(
         "constraints",
-        (UNROLLED, "linear_solver='cg'", "linear_solver='dual'"),
+        (UNROLLED, CG, DUAL),
         "their multipliers need a factored JᵀJ and as many rounds as it takes",
+    ),
+    Refusal(CG, (GIVEN_JACOBIAN,), "it forms no Jacobian. Leave jacobian='auto'"),
+    Refusal(CG, (UNROLLED, WHILE_LOOP), "a loop of unknown length cannot be run in reverse"),
+    Refusal(
+        REVERSE_ONLY,
+        (CG, "jacobian='forward'"),
+        "these need forward mode. Use jacobian='reverse', with another linear_solver",
+    ),
+    Refusal(
+        "chunk_rows",
+        (CG, DUAL, OWN_JACOBIAN),
+        "lmjax linearises each chunk itself, for 'cholesky', 'qr' or 'svd'",
+    ),
+    Refusal(
+        SPARSE,
+        ("acceleration", "chunk_rows", CHOSEN_JACOBIAN, "scaling='pooled'"),
+        "it is linearised and scaled block by block",
     ),
     Refusal(
         "shared",
@@ -169,7 +223,16 @@ REFUSALS = (
 
 
 def check_compatible(features: Mapping[str, object]) -> None:
-    """`features` is true for each one that a call has."""
-    for feature, others, reason in REFUSALS:
-        for other in filter(features.get, others if features.get(feature) else ()):
-            raise ValueError(f"{feature} cannot be combined with {other}: {reason}.")
+    """Raise if a call has two features that do not go together.
+
+    `features` maps a feature to something that is true if the call has it. One that is left out
+    counts as absent.
+    """
+    for refusal in REFUSALS:
+        if not features.get(refusal.feature):
+            continue
+        for other in refusal.others:
+            if features.get(other):
+                raise ValueError(
+                    f"{refusal.feature} cannot be combined with {other}: {refusal.reason}."
+                )

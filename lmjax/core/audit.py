@@ -13,7 +13,17 @@ in three stages:
 
 The probes move along a valley, which is a direction that J ignores; along a ridge, which is the way
 along a kink; and in the suspects, which are the parameters that may have caused the trouble.
-`stopping` explains the words effect, reach and noise.
+
+Some words recur, of which `stopping` and `squares` say more:
+
+    effect  of parameter j: |xⱼ| ‖Jⱼ‖, which is its size in the units of the residual
+    reach   the length of the vector of all effects
+    noise   how far rounding can move the cost
+    peak    the largest ‖Jⱼ‖² that the fit has seen
+    signal  the length of the data, in the units of the residual
+    square  a parameter that enters as p², and so has no slope at zero
+    level   said of a point whose cost is the present one, to within the noise
+    wall    where the cost overflows, or the model leaves its domain
 """
 
 from typing import NamedTuple
@@ -45,9 +55,10 @@ _LEFT_ON_A_KINK = 1e-3  # the share of the cost that may be left where no probe 
 _ACROSS_A_KINK = 1000  # a step whose fall is this many times the noise surely crosses the kink
 _FARTHEST_ACROSS = 0.1  # of the Gauss-Newton step, so that the other gradient is still a neighbour
 _TO_A_WALL = 1e-2  # of the reach: derivatives overflow this much sooner than values do
-_BESIDE_A_WALL = 0.1  # a λ that holds back only what nearly parallel columns would do
+_BESIDE_A_WALL = 0.1  # a λ that shortens a step much only where columns are nearly parallel
 
-# The probes along the ridge, as multiples of its step. The long ones end a crawl.
+# The probes along the ridge, as multiples of its step. The long ones are for a fit that crawls,
+# its cost hardly falling over many steps.
 _RIDGE = (1, 0.3, 0.05, 0.005, 30, 1e3, 3e4)
 # The probes along the valley, as changes in the logarithm of the parameter that moves most.
 _VALLEY = (0.05, -0.05, 0.1, -0.1, 1, -1, 4, -4, 10, -10, 18, -18)
@@ -157,7 +168,8 @@ def audited(loop: Loop, state: State, may_go_on: bool) -> State:
             step=verdict.step,
             predicted=state.model.cost - verdict.cost,
         ),
-        damping=jnp.full_like(verdict.cost, jnp.nan),  # which also has the loop take a level step
+        # The loop sets λ anew. With bounds, NaN also has it take the step if the cost stays level.
+        damping=jnp.full_like(verdict.cost, jnp.nan),
         scale=jnp.zeros_like(state.scale),
         status=first_that_holds((is_out_of_steps, Status.MAX_STEPS), otherwise=Status.UNFINISHED),
     )
@@ -167,6 +179,7 @@ def audited(loop: Loop, state: State, may_go_on: bool) -> State:
 def is_in_doubt(loop: Loop, state: State) -> Array:
     """Return whether `audited` has anything to ask. If not, it changes nothing."""
     stop = describe(loop, state)
+    # A fit that has a spectrum may have a valley too, so it is always audited once it converges.
     has_suspects: Array | bool = True
     if stop.columns is None:
         has_suspects = jnp.any(stop.vanished | _resting_at_zero(stop)) & stop.is_inexact
@@ -308,7 +321,9 @@ def _valley_of(stop: Stop, is_promised: Array) -> Array:
     if stop.columns is not None:
         null_vector = jnp.where(stop.is_inexact, stop.columns.null, 0)
         valley = jnp.where(is_promised, stop.columns.step, null_vector)
-    elif system.is_explicit:  # the solver could not resolve a direction, which may be a minimum
+    elif system.is_explicit:
+        # With no spectrum, the undamped step stands for the direction that the solver could not
+        # resolve. The fit may yet be at a minimum along it.
         valley = when(_has_status(state, Status.PRECISION_LIMIT), undamped_step, valley)
 
     parts = jnp.abs(valley) * jnp.sqrt(state.model.diagonal)
@@ -341,7 +356,8 @@ def ridge_of(stop: Stop) -> KinkRidge:
         fall_left=jnp.full_like(stop.noise, jnp.inf),
         is_wall=jnp.array(False),
     )
-    # With no matrix, the fall that a kink at zero promises can pass for lost precision.
+    # A system that is too large for a matrix may report a kink at zero as PRECISION_LIMIT. So it
+    # counts as stalled if it is stuck with a column that is weak, but not zero.
     has_weak_column = jnp.any(stop.vanished & (state.model.diagonal > 0))
     has_kink_at_zero = has_weak_column & (not stop.loop.system.is_explicit)
     is_stall = _has_status(state, Status.STALLED) | (_is_stuck(state) & has_kink_at_zero)
@@ -493,6 +509,7 @@ class _Route:
         is_telling = (number < self.alone_end) | (self.alone_end == _VALLEY_END)
 
         off_zero, turn = self._leaving_zero(number)
+        # A parameter leaves zero upwards, unless its upper bound forbids that.
         inward = 1 if self.box is None else jnp.where(self.box.upper > 0, 1, -1)
         step = jnp.where(off_zero, inward * bisection.size, step)
 
@@ -551,6 +568,7 @@ def _run_probes(stop: Stop, questions: Questions) -> Findings:
 
     def examine(carry: _AuditState) -> _AuditState:
         probe = route.probe(carry.number, carry.bisection)
+        # Amplitudes are solved for anew only after the probes of the ridge and the valley.
         linear = None if refitted is None else refitted & (carry.number >= _VALLEY_END)
         survey = loop.system.survey(_point_at(loop, state.x, probe.step), questions.counted, linear)
         rise = survey.cost - state.model.cost
@@ -588,7 +606,8 @@ def _add_findings(
 
     sides = jnp.arange(_NUDGES, dtype=jnp.int32)
     is_nudge = (sides == probe.change)[:, None] & (probe.moved & probe.is_telling)[None, :]
-    # One that rises as it leaves zero is at a minimum, unless a lower point is found too.
+    # If the cost rises as a parameter leaves zero, that counts for both of its nudges. It is then
+    # at a minimum, unless a lower point is found too.
     is_nudge |= (probe.off_zero & (rise > stop.noise))[None, :]
 
     has_column = False if survey.model is None else survey.model.diagonal > 0
@@ -613,6 +632,7 @@ def _refitted_amplitudes(loop: Loop, questions: Questions) -> Array | None:
         return None
     box = loop.box
     is_unbounded = True if box is None else jnp.isinf(box.lower) & jnp.isinf(box.upper)
+    # A suspect that is not counted is one whose column has vanished.
     return loop.amplitudes & is_unbounded & jnp.all(questions.counted | ~questions.suspects)
 
 
@@ -655,6 +675,7 @@ def have_terms_merged(stop: Stop, valley: Array, findings: Findings) -> Array:
     loop = stop.loop
     model = stop.state.model
     faint_rise = stop.noise + (_CLEAR_RISE * loop.limits.cost_tol + LEAST_FALL) * model.cost
+    # The first two rises are on either side of the stop, and the next two are twice as far.
     is_clear = findings.valley[:2] > faint_rise
     is_square = _SQUARE_LAW * findings.valley[:2] > findings.valley[2:]
     is_bowl = jnp.all(is_clear & is_square)
@@ -663,6 +684,7 @@ def have_terms_merged(stop: Stop, valley: Array, findings: Findings) -> Array:
 
     parts = jnp.abs(valley) * jnp.sqrt(model.diagonal)
     effects = loop.system.magnitude(stop.state.x) * jnp.sqrt(model.diagonal)
+    # Each term's effect is weighted by its part in the valley, as a share of the largest part.
     return is_bowl & (jnp.max(parts * effects) < CANCELLING * loop.signal * jnp.max(parts))
 
 

@@ -5,6 +5,9 @@ or a `BatchRegion` that follows the way in which an array is stored. Each thread
 piece, reads it, and has its workspace write the results. Meanwhile the calling thread shows the
 progress, and can take Ctrl-C.
 
+These pieces are units of reading, and are not the padded pieces of `fitting`. A *workspace* is what
+one thread needs to run a chunk, by either back end. A `Program` holds a problem's compiled code.
+
 Solves enter at `solve_in_chunks`, and searches and statistics at `feed_batch`.
 """
 
@@ -34,8 +37,8 @@ from lmjax.tracing.jax_versions import BATCHED_LAPACK_MAY_HANG
 
 # Fewer fits than this are not worth another thread.
 MIN_FITS_PER_THREAD = 8
-# Chunks of rows that are in memory are so many times longer. The kernel reads such rows in place,
-# and can be stopped within a chunk.
+# If all rows are in memory, the kernel's chunks are this many times the usual length. It reads such
+# rows in place, and can be stopped within a chunk.
 _IN_MEMORY_FACTOR = 8
 # A larger block of a stored array is divided, and so is read more than once.
 _MAX_REGION_BYTES = 2**29
@@ -161,6 +164,7 @@ def _feed_solves(
     if by_kernel and all(leaf.is_in_memory for leaf in rows):
         capacity *= _IN_MEMORY_FACTOR
 
+    # A batch that is sure to end soon needs neither threads nor a way to take Ctrl-C.
     is_brief = by_kernel and count <= program.brief_count and not progress
     thread_count = 1 if is_brief else _thread_count(program, device, count, capacity)
     make_workspace = make_workspace or functools.partial(_kernel_workspace, program, Crew())
@@ -186,7 +190,8 @@ def _thread_count(program: Program, device: "jax.Device | None", count: int, cap
     if program.problem.function.is_on_host:  # Python runs one at a time anyway
         return 1
     if device and is_accelerator(device):  # one sends the next chunk while the other's runs
-        return max(1, min(2, count // (capacity // 2 + 1)))
+        over_half_a_chunk = capacity // 2 + 1  # the least that is worth a thread
+        return max(1, min(2, count // over_half_a_chunk))
     if device and program.problem.constraints and BATCHED_LAPACK_MAY_HANG:
         return 1  # the first penalties of a chunk come from one batch of factorisations
 
@@ -195,8 +200,12 @@ def _thread_count(program: Program, device: "jax.Device | None", count: int, cap
 
 
 def _kernel_workspace(program: Program, crew: Crew) -> KernelWorkspace:
-    """Return a workspace in this crew, which is reused from an earlier batch if one is spare."""
-    program.kernel(0)  # raises here, before any thread starts, if there can be no kernel
+    """Return a workspace, which is reused from an earlier batch if one is spare.
+
+    It joins `crew`, the threads of this batch, which help each other once the chunks run out.
+    """
+    # Compiling the first stage raises here, before any thread starts, if there can be no kernel.
+    program.kernel(0)
     try:
         workspace = program.spare_workspaces.pop()
     except IndexError:
@@ -226,7 +235,8 @@ class Feeding:
             self._skipped = work.program.signature.tree.unflatten(self._leaves).skipped
 
         self._pieces = _divide_batch(self._leaves, self._count, work.capacity, len(work.workspaces))
-        self._waiting = iter(self._pieces)  # each thread takes its next piece from here
+        # Each thread takes its next piece from here. Under the GIL, that needs no lock.
+        self._waiting = iter(self._pieces)
         self._finished: list[Piece] = []
         self.finished_count = 0
         self._counting = threading.Lock()
@@ -285,6 +295,7 @@ class Feeding:
         return jax.device_put(shaped, may_alias=True)
 
     def _run(self, workspace: Workspace) -> None:
+        """Do one thread's part: its own pieces, and then any help that its workspace can give."""
         workspace.work(functools.partial(self._solve_pieces, workspace))
 
     def _solve_pieces(self, workspace: Workspace) -> None:
@@ -355,6 +366,7 @@ def _divide_batch(
     If some arrays are stored in blocks, the pieces are whole blocks of the largest. Otherwise they
     are equal spans of at most `capacity` rows, with as many for each thread.
     """
+    # Only an array that needs no broadcasting has blocks along each axis of the batch.
     stored = [
         leaf
         for leaf in leaves

@@ -63,13 +63,14 @@ def across_devices(
         mesh=mesh,
         in_specs=(jax.tree.map(spec_for, per_fit),),
         out_specs=divided,
-        check_vma=False,
+        check_vma=False,  # JAX is not to track which values vary from device to device
     )
 
     def solve(inputs: PyTree) -> PyTree:
         results = solve_shards(jax.tree.map(pad_and_place, inputs, per_fit))
         if not padding:
             return results
+        # Without the padding the devices do not divide the rows, so each gets all the results.
         return jax.tree.map(lambda leaf: place(leaf, replicated)[:count], results)
 
     return jax.jit(solve)

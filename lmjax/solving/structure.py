@@ -4,9 +4,10 @@ A plain residual of many parameters says nothing of its structure, but its trace
 residual depends on few parameters, the problem gets a `Pattern`, and its Jacobian then takes a few
 passes. If instead it is a map over examples, as a network's is, it is cut into chunks of them.
 
-A pattern may depend on the values of some arrays, such as indices or the places of an `interp`.
+A pattern may depend on the values of some arrays, such as indices or the abscissae of an `interp`.
 Those are said to *decide* it. Two caches remember which arrays decide, and the pattern for their
-values, so that new values of any other array detect nothing again.
+values, so that a change in any other array needs no new detection. An array's *place* is its index
+in the list of the function's constants and data.
 """
 
 import contextlib
@@ -43,7 +44,7 @@ _CHUNK_ENTRIES = 2**22  # of the Jacobian of one chunk of examples
 _CHEAP_STEP = 2**31  # operations of a dense step, dozens of which take as long as compiling
 
 _deciding_places = LatestUsed[list[int]](8)  # among a function's constants and data
-_patterns = LatestUsed[tuple[Pattern | None]](8)  # in a tuple, so that "none" can be remembered
+_patterns = LatestUsed[tuple[Pattern | None]](8)  # in a tuple, to tell None from a cache miss
 
 
 def with_structure(
@@ -55,7 +56,7 @@ def with_structure(
     pattern = _cached_pattern(problem, inputs)
     if pattern:
         return dataclasses.replace(problem, sparsity=pattern), inputs
-    if problem.function.is_reverse_only:
+    if problem.function.is_reverse_only:  # it has a `custom_vjp`, and is left whole
         return problem, inputs
     with contextlib.suppress(TypeError, ValueError, UntraceableError):  # it has no examples
         return _by_examples(problem, inputs, arguments, residual)
@@ -86,10 +87,11 @@ def _cached_pattern(problem: ResidualProblem, inputs: Inputs) -> Pattern | None:
         remembered = _patterns.get((key, _digest(leaves, deciding)))
         if remembered:
             return remembered[0]
-        # Each new pattern is compiled, which a small problem with ever new places would not repay.
-        has_new_places = any(np.asarray(leaves[place]).dtype.kind == "f" for place in deciding)
+        # Floats that decide, such as abscissae, may be new at every call. Each new pattern is
+        # compiled, which a small problem would not repay.
+        do_floats_decide = any(np.asarray(leaves[place]).dtype.kind == "f" for place in deciding)
         is_cheap = problem.residual_count * problem.layout.size**2 < _CHEAP_STEP
-        if has_new_places and is_cheap and solver == "auto":
+        if do_floats_decide and is_cheap and solver == "auto":
             return None
 
     pattern, deciding = _detect_pattern(problem, leaves, are_known, len(inputs.consts.function))
@@ -144,9 +146,13 @@ def _detect_pattern(
         matrix = pattern_of(function, inputs, size, most_entries)
     if matrix is None:
         return None, sorted(deciding)
-    colouring = coloured(matrix, size // _MIN_GAIN, "while" not in function.primitives)
-    solver = problem.settings.method.linear_solver
-    return colouring and Pattern.of(colouring, solver), sorted(deciding)
+
+    # Dense rows that are spared the colouring take reverse mode, which cannot pass a `while`.
+    can_reverse = "while" not in function.primitives
+    colouring = coloured(matrix, most=size // _MIN_GAIN, spares_rows=can_reverse)
+    if colouring is None:
+        return None, sorted(deciding)
+    return Pattern.of(colouring, problem.settings.method.linear_solver), sorted(deciding)
 
 
 def _by_examples(
@@ -164,8 +170,8 @@ def _by_examples(
     # The rows will be in the order of the examples, which blocks, terms and priors would notice.
     loss = problem.settings.loss
     is_loss_rowwise = loss is None or (isinstance(loss, LossKind) and loss.block == 1)
-    has_data_alone = problem.data_count == problem.residual_count
-    if not (has_same_consts and is_loss_rowwise and has_data_alone):
+    has_no_prior = problem.data_count == problem.residual_count
+    if not (has_same_consts and is_loss_rowwise and has_no_prior):
         return problem, inputs
     if not is_same_but_longer(example.graph, problem.function):
         return problem, inputs
@@ -175,7 +181,8 @@ def _by_examples(
     if rows < size:  # the step is then solved with J Jᵀ, which needs all the rows at once
         examples_in_a_chunk = total
     else:
-        examples_in_a_chunk = max(_CHUNK_ENTRIES // size * total // rows, 1)
+        rows_in_a_chunk = _CHUNK_ENTRIES // size
+        examples_in_a_chunk = max(rows_in_a_chunk * total // rows, 1)
     of_one_example = dataclasses.replace(problem, function=example.graph)
     problem = chunked(problem, of_one_example, axes, total, examples_in_a_chunk)
     return problem, inputs._replace(consts=inputs.consts._replace(example=example.consts))

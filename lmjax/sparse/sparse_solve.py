@@ -19,9 +19,12 @@ from lmjax.sparse.sparse_setup import SparseProblem, prepare_sparse, progress_ba
 from lmjax.sparse.statement import Integers, Problem
 from lmjax.tracing.jax_modes import with_own_settings
 
-_LIGHT_DAMPING = 64  # roundings of JᵀJ, under which a covariance is taken
+# Two values of λ, as multiples of the relative rounding error of JᵀJ. The covariance is taken under
+# the light one. The heavy one only shows which variances depend on λ.
+_LIGHT_DAMPING = 64
 _HEAVY_DAMPING = 640
-_MOST_CHANGE = 0.1  # of a variance from the one to the other, if the data determine it
+# A variance that changes by this share or more between the two is not determined by the data.
+_MOST_CHANGE = 0.1
 
 
 @with_own_settings
@@ -88,6 +91,7 @@ def covariance(
     """
     check_choice("name", name, list(problem.variables))
     prepared, inputs = prepare_sparse(problem.with_params(solution.params), Options(method=method))
+    # A family is one array of variables. `prepare_sparse` numbers them in the order of their names.
     family = sorted(problem.variables).index(name)
     chosen = Integers(indices, "indices").array
     count = prepared.structure.counts[family]
@@ -106,12 +110,15 @@ def _marginals(problem: SparseProblem, family: int, inputs: Inputs, chosen: Arra
     """
     x = problem.layout.ravel(inputs.start)
     size = problem.structure.sizes[family]
+    # Here the linear solves are the answer, and not just a step, so CG must be accurate.
     method = dataclasses.replace(
         problem.settings.method, cg_tol=epsilon(x) ** 0.6, cg_max_steps=10_000
     )
     system = problem.structured_system(inputs, method)
     model = system.linearize(x)
-    if problem.constraints:  # stiff rows stand in for the active ones
+    if problem.constraints:
+        # Each active constraint becomes a stiff row: a residual of great weight, which holds it on
+        # its limit.
         penalty = problem.all_rules(inputs).holding(x, system.movable(x), model, epsilon(x))
 
         def with_rows_weighted_by(share: float) -> Linearization:
@@ -134,13 +141,13 @@ def _marginals(problem: SparseProblem, family: int, inputs: Inputs, chosen: Arra
         return lax.map(block, places)
 
     rounding = epsilon(x)
-    if method.linear_solver == "direct":  # which forms JᵀJ in float64
+    if method.linear_solver == "direct":  # it forms JᵀJ in float64, so J's rounding counts as ε²
         rounding = max(rounding**2, sys.float_info.epsilon)
     dampings = jnp.array([_LIGHT_DAMPING, _HEAVY_DAMPING], x.dtype) * rounding
     blocks, damped_blocks = lax.map(blocks_under, dampings)
     variances = jnp.diagonal(blocks, axis1=1, axis2=2)
     change = jnp.abs(variances - jnp.diagonal(damped_blocks, axis1=1, axis2=2))
-    unknown = ~(change < _MOST_CHANGE * variances)
+    unknown = ~(change < _MOST_CHANGE * variances)  # true for NaN too
 
     if problem.constraints:
         # The stiff rows give way by the inverse square of their weights. At half the weight that

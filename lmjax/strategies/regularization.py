@@ -37,7 +37,8 @@ from lmjax.tracing.stand_ins.functions import sparse_product
 _FIRST = math.log(1e2)
 _LOWEST = math.log(1e-10)
 _HIGHEST = math.log(1e8)
-# From a start with less excess misfit, a loose solve may not move, and so not follow β.
+# A solution becomes the search's next start only if its misfit is above this factor of the target.
+# From a start nearer the target, a solve with loose tolerances may stop at once, whatever β is.
 _STILL_SMOOTH = math.log(1.5)
 _MOST_FILLED = 0.05  # of a matrix: with more entries, a dense product is the faster
 _TOLERANCE = 1e-3  # on the misfit, relative
@@ -270,6 +271,8 @@ def discrepancy(
     # One more solve, outside the search, gives the solution its derivatives.
     result = inversion.solve(jnp.exp(log_beta), last_solution)
     beta = jnp.where(status == Crossing.FOUND.value, result.beta, jnp.nan)
+    # To differentiate β raises an error that ends with this advice. β is declared to depend on the
+    # misfit and the target, so that a derivative by any input reaches it.
     advice = "the β that discrepancy chooses. Its other results have one, at a constant β."
     beta = without_derivative(beta, (result.misfit, target), advice)
     return result._replace(beta=beta, status=status)
@@ -327,6 +330,8 @@ def _corner_of(points: Regularized) -> Array:
     before = path[1:-1] - path[:-2]
     after = path[2:] - path[1:-1]
     sides = jnp.linalg.norm(jnp.stack([before, after, before + after]), axis=2)
+    # The circle's curvature is twice the cross product over the product of the triangle's sides.
+    # As β falls the path runs left and then up, so the corner turns clockwise, which is positive.
     bend = (before[:, 1] * after[:, 0] - before[:, 0] * after[:, 1]) / jnp.prod(sides, axis=0)
     span = sides[2]
     is_candidate = points.success[1:-1] & (span > _CROWDED * jnp.max(span))

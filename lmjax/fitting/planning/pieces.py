@@ -4,8 +4,9 @@ Arrays are one piece. Curves of different lengths lie end to end, with `Groups` 
 and become a few padded batches. Arrays are first laid out in that way too, if they must lose points
 whose x is missing.
 
-A curve is padded with masked points, but only if the trace proves that its model's other points
-cannot tell. Otherwise each length is a piece, or each curve calls the model on just its own points.
+A curve is padded with masked points, but only if the trace proves that this leaves the model's
+values at the real points as they were. Otherwise each length is a piece, or each curve calls the
+model on just its own points.
 
 If the caller gave the model a `guess`, it is asked for the starts of each piece.
 """
@@ -78,7 +79,7 @@ def pieces_of(description: Description) -> list[Piece]:
     if description.curves.groups is None:
         lowered = lower(_with_guesses(description))
         grouped = _as_groups(lowered)
-        if grouped is None:
+        if grouped is None:  # as usual, the arrays need lose no points
             return [Piece(lowered)]
         description = grouped
     return _Division(description).pieces()
@@ -87,6 +88,7 @@ def pieces_of(description: Description) -> list[Piece]:
 def merged(pieces: Sequence[Piece], results: Sequence[PyTree]) -> PyTree:
     """Join a result for each piece, with its batch axis first, into that of the call."""
     groups = pieces[0].groups
+    # A single piece has its curves in order, so with one batch axis its result is already right.
     if groups is None or len(pieces) == len(groups.batch) == 1:
         return results[0]
     order = np.argsort(np.concatenate([piece.curves for piece in pieces]))
@@ -160,7 +162,7 @@ class _Division:
 
         probe = self._probe(int(self.groups.lengths.max()))
         self.is_on_host = probe.template.problem.function.is_on_host
-        if not probe.template.problem.fills_x:
+        if not probe.template.problem.fills_x:  # a masked NaN in x might reach other points
             self._drop_missing_x()
 
         # A curve with too few points is masked whole, and goes with the shortest of the others.
@@ -184,6 +186,7 @@ class _Division:
         pieces = []
         for length_class, is_safe in zip(classes, can_pad, strict=True):
             parts = [length_class] if is_safe else self._split_by_length(length_class.curves)
+            # Either padding is safe, or the parts have none.
             pieces += [self._piece(part, can_pad=True) for part in parts]
         return pieces
 
@@ -240,7 +243,7 @@ class _Division:
         while len(waiting):
             lengths = self.lengths[waiting]
             length = int(lengths[0])
-            if lengths[0] != lengths[-1]:
+            if lengths[0] != lengths[-1]:  # curves that are all of one length need no padding
                 length = math.ceil(length / _ROUNDED_TO) * _ROUNDED_TO
 
             padded_points = length * np.arange(1, len(lengths) + 1)
@@ -261,6 +264,7 @@ class _Division:
         """Return whether traces at a class's least and greatest length prove padding safe."""
         if self.is_on_host:
             return False
+        # The proof follows the axis whose length differs, so it needs two different lengths.
         shortest = max(int(self.lengths[length_class.curves].min()), 2)
         longest = max(length_class.length, shortest + 1)
         try:
@@ -284,6 +288,7 @@ class _Division:
             return xp.moveaxis(xp.take(array, rows, -1, mode="clip"), -2, 0)
 
         def repeat_if_scalar(leaf: Numbers) -> Numbers:
+            """Give a scalar in x a batch axis, as `x_per_fit` says that every leaf has one."""
             return leaf if leaf.shape else leaf * np.ones(len(rows), leaf.dtype)
 
         points = jax.tree.map(gather, self.points)
@@ -356,7 +361,11 @@ def _known_for_curves(known: Known, batch: Shape, curves: np.ndarray) -> Known:
     """Return the starts, bounds and so on of some curves, given by their flat indices."""
 
     def select(array: Numbers, kept_axes: int = 0) -> Numbers:
-        """Take as many first axes for those of the batch as can be, but not the last kept ones."""
+        """Return the curves' rows of an array, or the whole array if it has no batch axes.
+
+        Its batch axes are the longest run of first axes that broadcasts to the batch. The last
+        `kept_axes` are never among them.
+        """
         shape = np.shape(array)
         xp = arrays.library(array)
         for batch_rank in range(len(shape) - kept_axes, 0, -1):
@@ -389,7 +398,7 @@ def _with_per_curve_lengths(description: Description, lengths: np.ndarray) -> De
     variants = tuple(Variant(description.functions.model, length) for length in distinct.tolist())
     model = Variants(variants, width=points.y.shape[-1])
 
-    # Each curve's variant number becomes a further array of x, which is exact.
+    # Each curve's variant number becomes a further array of x. It has no error, so no x_sigma.
     x_sigma = points.x_sigma and (*points.x_sigma, None)
     points = points._replace(x=with_variant_numbers((points.x,), variant_numbers), x_sigma=x_sigma)
     return description._replace(
@@ -421,6 +430,7 @@ def _with_guesses(description: Description) -> Description:
     if not (arrays.is_in_memory(y) or arrays.is_traced(y)):
         y = np.asarray(y)
     mask = points.mask
+    # `guess` is given the mask only if that picks points, and not if it masks whole curves.
     masks_points = (
         mask is not None and arrays.broadcasts(mask.shape, y.shape) and mask.shape[-1:] != (1,)
     )

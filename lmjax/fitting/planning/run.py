@@ -53,7 +53,7 @@ def fit_described(description: Description) -> Fit:
 @faithfully
 def fit_pieces(description: Description) -> tuple[list[Piece], list[Fit]]:
     """Divide a call into pieces, and return them with a fit of each."""
-    note_fall(None)
+    note_fall(None)  # forget why the last call, if any, fell back from the kernel to XLA
     pieces = pieces_of(description)
     warn_of_pieces(pieces)
     if description.levels:
@@ -68,6 +68,8 @@ def fit_piece(lowered: Lowered) -> Fit:
     """
     fit = None
     if is_small_and_alone(lowered):
+        # Two shortcuts: a padded length whose kernel is shared, and buffers that are already bound
+        # to it. The second gives None if it cannot take the call.
         lowered = in_length_class(lowered)
         fit = solve_on_bench(lowered)
     if fit is None:
@@ -86,6 +88,7 @@ def whole_fit(description: Description, pieces: list[Piece], fits: list[Fit]) ->
         fit = dataclasses.replace(merged(pieces, without_history), history=fits[0].history)
     else:
         fit = merged(pieces, fits)
+    # If curves have different models, a parameter that a curve's model lacks becomes NaN.
     fit = fit_without_lacking(description.functions.model, fit)
     return with_labels(fit, description.curves.labels)
 
@@ -123,7 +126,7 @@ def linked_pieces(pieces: list[Piece], prepared: list[Batch]) -> Linked:
 def warn_of_pieces(pieces: list[Piece]) -> None:
     """Give the warnings that lowering left, first that of any function which runs on the host."""
     template = pieces[0].lowered.template
-    if not template.is_reusable:
+    if not template.is_reusable:  # a reusable one has no function on the host
         warn_of_host(function.cause for function in template.functions)
     for piece in pieces:
         piece.lowered.warn()
@@ -132,7 +135,8 @@ def warn_of_pieces(pieces: list[Piece]) -> None:
 def check_answers(lowered: Lowered, fit: Fit) -> None:
     """Raise if a doubtful trace and its function differ, so that `faithfully` starts again.
 
-    They are compared at a few of the solutions, or if those are traced at the start.
+    They are compared at a few of the solutions. If the solutions are not at hand, as under `jit`,
+    they are compared at the start instead.
     """
     in_doubt = {
         function.role: function for function in lowered.template.functions if function.doubt.is_open
@@ -225,9 +229,10 @@ def _subjects_to_check(lowered: Lowered, fit: Fit) -> Iterator[tuple[Subject, li
 def _model_points(lowered: Lowered, fit: Fit, x: PyTree) -> list[Point]:
     """Return the values of the parameters and of x at which the model is checked."""
     problem = lowered.template.problem
+    # The fit reports the tied parameters too, but a point has only those that were solved for.
     values = [fit.params[name] for name in problem.names] if problem.ties else fit._values
     is_plain = not lowered.template.batch and type(x) is np.ndarray and x.dtype.kind == "f"
-    if is_plain and arrays.is_in_memory(values[0]):  # a small lone fit has no time for more
+    if is_plain and arrays.is_in_memory(values[0]):  # a shortcut, to keep a small lone fit quick
         return [Point(tuple(map(np.asarray, values)), x)]
 
     inputs = lowered.inputs()

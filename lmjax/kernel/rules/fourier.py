@@ -35,6 +35,7 @@ def _fft(translator: Translator, equation: JaxprEqn, x: LazyArray) -> LazyArray 
     if equation.params["fft_type"] != lax.FftType.FFT or len(lengths) > 1 or radices is None:
         return written_in_jax(_any_transform)(translator, equation, x)
 
+    # The routine works along the last axis, between a copy of x and a spare array like it.
     values, spare = call_routine(stockham, lengths, x, filled=[(x.shape, x.type)], rank=1)
     return values if len(radices) % 2 == 0 else spare
 
@@ -58,9 +59,14 @@ def stockham(code: Code, length: int, values: Cells, spare: Cells) -> None:
     Each pass fills the other array, in an order that leaves nothing to sort at the end. So the
     result is in `values` after an even number of passes, and in `spare` after an odd number. In
     both arrays, real and imaginary parts alternate.
+
+    A pass joins `radix` transforms of length `done` into one, in each of its groups. It reads
+    `values` with the axes [member, group, frequency], and writes `spare` with the axes
+    [group, output, frequency].
     """
     roots_of_unity = np.exp(-2j * np.pi * np.arange(length) / length).view(float)
-    roots = code.table(roots_of_unity.astype("f" if "float" in values.type else "d"))
+    is_single = "float" in values.type  # LLVM's types are "float" and "double"
+    roots = code.table(roots_of_unity.astype("f" if is_single else "d"))
 
     done = 1  # the length of the transforms that the passes so far have made
     for radix in _radices_of(length) or ():
@@ -152,6 +158,7 @@ def _forward(x: Array) -> Array:
         return lax.fft(x, lax.FftType.FFT, (length,))
 
     padded = _next_quick_length(2 * length - 1)
+    # The chirp repeats as k² grows by 2n, so the remainder keeps the angle small and accurate.
     chirp = np.exp(-1j * np.pi * (np.arange(length) ** 2 % (2 * length)) / length)
     at_negative_lags = np.flip(chirp[1:])
     window = np.concatenate([chirp, np.zeros(padded - 2 * length + 1), at_negative_lags]).conj()

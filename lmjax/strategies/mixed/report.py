@@ -1,7 +1,12 @@
 """From the end of the ascent to a `Population`.
 
-Every error of the population's follows from the summit's curvature, by the slopes of the quantity
-in the population's vector. A curve's own errors follow from the covariance of its u.
+A curve's random parameters are μ + L u, with u standard normal. The *ascent* maximises the marginal
+likelihood over the population's *vector*, which has a *location* for each free scalar (its value,
+or its μ), then the entries of L, and last any level of noise. The `Summit` is where that ended.
+
+The error of a quantity of the population follows from the Hessian at the summit, and from the
+quantity's derivatives by the vector, which are called its *slopes*. A curve's own errors follow
+from the covariance of its u, which is part of its `Share` of the likelihood.
 """
 
 import dataclasses
@@ -31,7 +36,11 @@ _AT_ZERO = 0.02  # of its error: a spread that is nearer zero than the ascent ca
 
 
 def _root_for(slopes: np.ndarray, coordinates: Coordinates, summit: Summit) -> np.ndarray:
-    """Return a root of the covariance of quantities with these rows of slopes in the vector."""
+    """Return R such that R Rᵀ is the covariance of some quantities, or NaN if the ascent failed.
+
+    `slopes` has a row for each quantity. The chain rule takes them from the vector to the ascent's
+    coordinates, in which the Hessian is held.
+    """
     if summit.curvature is None:
         return np.full((len(slopes), 1), np.nan)
     return summit.curvature.root_for(slopes * coordinates.slopes(summit.evaluation.vector))
@@ -44,23 +53,25 @@ def _errors_of(slopes: np.ndarray, coordinates: Coordinates, summit: Summit) -> 
 def curve_fits(
     curve: CurveProblem, marginal: Marginal, coordinates: Coordinates, summit: Summit
 ) -> list[Fit]:
-    """Return the members' fits of each piece, in terms of the caller's own parameters."""
+    """Return a fit of each piece's curves, in the caller's parameters and not in u."""
     shares = summit.evaluation.shares
     effects = marginal.effects
     covariance = np.einsum("nia,nja->nij", shares.slopes @ shares.covariance, shares.slopes)
 
     # A common parameter does not depend on u, and gets the population's error.
-    common = effects.of_common
-    untied = np.flatnonzero(np.repeat(np.isin(curve.order, curve.names), _sizes(curve.all_shapes)))
-    places = untied[[effects.free[number] for number in common]]
-    of_common = _errors_of(np.eye(effects.size)[common], coordinates, summit)
-    covariance[:, places, places] = of_common**2
+    # `effects` counts only the scalars that are not tied, while the covariance has them all.
+    in_vector = effects.of_common
+    among_untied = [effects.free[number] for number in in_vector]
+    is_untied = np.repeat(np.isin(curve.order, curve.names), _sizes(curve.all_shapes))
+    among_all = np.flatnonzero(is_untied)[among_untied]
+    common_errors = _errors_of(np.eye(effects.size)[in_vector], coordinates, summit)
+    covariance[:, among_all, among_all] = common_errors**2
 
     is_converged = is_success(summit.evaluation.status)  # type: ignore[arg-type]
     covariance[~is_converged] = np.nan
     errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
     status = np.where(shares.points > 0, summit.evaluation.status, Status.SKIPPED)
-    rank = np.full(marginal.count, len(effects.random))
+    rank = np.full(marginal.count, len(effects.random))  # a curve fits only its u
     # As in any fit, the priors count as points if there are none to spare.
     dof = np.where(shares.points > rank, shares.points - rank, shares.points)
     marks: Any = np.full((marginal.count, len(Mark)), np.nan)
@@ -72,7 +83,11 @@ def curve_fits(
         marks=marks,
     )
     counts = np.nan_to_num([status, summit.evaluation.steps, rank, dof]).astype(np.int32)
-    fit = curve.as_fit(estimates, Ending._make([*counts, shares.misfit, None, None]))
+    status, steps, rank, dof = counts
+    ending = Ending(
+        status=status, steps=steps, rank=rank, dof=dof, misfit=shares.misfit, influence=None
+    )
+    fit = curve.as_fit(estimates, ending)
 
     leaves, tree = jax.tree.flatten(dataclasses.replace(fit, known_noise=True))
     leaves = [
@@ -156,7 +171,7 @@ def _typical_values(batches: list[Batch], coordinates: Coordinates, summit: Summ
     table[:, free] = locations
     slopes = np.zeros((table.shape[1], effects.size))
     slopes[free, range(len(free))] = np.where(effects.is_logarithm, locations, 1)
-    if problem.ties:
+    if problem.ties:  # a tied parameter is kept only if all curves agree, so the first gives slopes
         inputs = jax.tree.map(whole, batches[0].row(0).inputs)
         rows = table.astype(problem.layout.dtype)
         slopes = np.asarray(problem.tie_slopes(inputs, rows[0])) @ slopes
@@ -186,8 +201,10 @@ def _variation(
     effects = coordinates.effects
     root = effects.root(summit.evaluation.vector)
     spreads = np.linalg.norm(root, axis=1)
+    # A row of zeros has no direction, so it takes that of its diagonal entry.
     units = np.where(spreads[:, None] > 0, root, np.eye(len(root)))
     units /= np.linalg.norm(units, axis=1, keepdims=True)
+    # The gradient of a row's length is its unit vector. In the vector, L follows the locations.
     slopes = np.zeros((len(root), effects.size))
     for number, (row, column) in enumerate(effects.entries, len(effects.free)):
         slopes[row, number] = units[row, column]
@@ -221,4 +238,4 @@ def _as_one_fit(typical: _Typical, summit: Summit, cost: float, dtype: DType) ->
     }
     figures = jax.tree.map(lambda value: np.asarray(value, dtype), floats)
     figures |= jax.tree.map(np.int32, counts) | {"success": np.asarray(summit.status.success)}
-    return Fit(tuple(typical.params), True, _of_noise=(), **figures)
+    return Fit(names=tuple(typical.params), known_noise=True, _of_noise=(), **figures)

@@ -333,7 +333,8 @@ def _corner_of(points: Regularized) -> Array:
     # The circle's curvature is twice the cross product over the product of the triangle's sides.
     # As β falls the path runs left and then up, so the corner turns clockwise, which is positive.
     bend = (before[:, 1] * after[:, 0] - before[:, 0] * after[:, 1]) / jnp.prod(sides, axis=0)
-    span = sides[2]
+    # A misfit or a roughness of zero has no logarithm, and so no place on the curve.
+    span = jnp.where(jnp.isfinite(sides).all(axis=0), sides[2], 0)
     is_candidate = points.success[1:-1] & (span > _CROWDED * jnp.max(span))
     return 1 + jnp.argmax(jnp.where(is_candidate, bend, -jnp.inf))
 

@@ -96,6 +96,19 @@ def test_the_discrepancy_principle_against_the_closed_form():
 
 
 @pytest.mark.slow
+def test_a_point_with_no_roughness_does_not_move_the_corner():
+    gains = np.logspace(0, -4, 12)
+    y = gains + 1e-2 * np.cos(2.0 * np.arange(12))
+
+    def beta_at_the_corner(betas):
+        curve = strategies.l_curve(lambda p: gains * p - y, np.zeros(12), betas=betas)
+        return curve.points.beta[curve.corner]
+
+    betas = np.logspace(1, -9, 11)
+    assert beta_at_the_corner(np.append(betas, 1e300)) == beta_at_the_corner(betas)
+
+
+@pytest.mark.slow
 def test_the_l_curve_trades_misfit_for_roughness():
     betas = np.geomspace(1e-6, 1e5, 23)
     points, corner = strategies.l_curve(residual, np.zeros(15), (0.05,), betas=betas, **PRIOR)

@@ -35,7 +35,10 @@ _FLOAT_SUFFIXES = {"float": "f32", "double": "f64"}
 
 
 def scalar_type(type: str) -> str:
-    """Return LLVM's type for the name of a NumPy dtype. Its integers have no sign."""
+    """Return LLVM's type for the name of a NumPy dtype.
+
+    Signed and unsigned integers have the same type, since LLVM leaves the sign to each instruction.
+    """
     return _NAMED_TYPES.get(type) or f"i{8 * np.dtype(type).itemsize}"
 
 
@@ -282,7 +285,10 @@ class Fragment:
     lines: list[str] = field(default_factory=list)
 
     def free_names(self) -> list[str]:
-        """Return the names of the values and labels that it uses, less the values that it makes."""
+        """Return the names of the values that it uses and does not make.
+
+        The labels that it branches to are among them, since they too begin with %.
+        """
         text = "\n".join([*self.stack, *self.lines])
         defined = set(re.findall(r"^(%\w+) =", text, re.MULTILINE))
         used = dict.fromkeys(re.findall(r"%\w+", text))
@@ -400,6 +406,7 @@ class Code:
         """Return a constant array, which is part of the module. A flag takes a byte."""
         type = "i8" if values.dtype == bool else scalar_type(values.dtype.name)
         name = f"@values{len(self.module.definitions)}"
+        # In a string of LLVM's, each byte is a backslash and two hexadecimal digits.
         escaped = "\\" + values.tobytes().hex("\\") if values.size else ""
         definition = f'{name} = private constant [{values.nbytes} x i8] c"{escaped}", align 8'
         self.module.definitions[name] = definition

@@ -1,7 +1,8 @@
 """The jobs that kernels are given, and the Python threads that run and compile kernels.
 
-A `Job` tells a kernel where its rows are, and which of them are still to do. The threads on one
-batch share it, and each claims a few rows at a time.
+A *row* is one item of a batch, such as one fit. A `Job` tells a kernel where its rows are, and
+which of them are still to do. The threads on one batch share it, and each claims a few rows at a
+time.
 
 Python's threads here are kept, and wait for further work, since a new one would often start on a
 core that is already busy.
@@ -47,7 +48,7 @@ class Job(enum.IntEnum):
     COUNT = 1  # the number of rows
     CLAIM = 2  # how many rows a thread takes at a time
     STOP = 3  # set to make the kernel return at once
-    OWNER = 4  # from here, three words for whoever made the job
+    OWNER = 4  # from here, three words that the job's maker defines, as `xla_call` and `callees` do
     OPERANDS = 7  # an address and a stride in bytes for each input, and then for each output
 
 
@@ -109,7 +110,7 @@ def in_turn(task: Callable[[], Result]) -> Future[Result]:
 
     def run() -> None:
         wait(earlier)
-        earlier.clear()
+        earlier.clear()  # so that this task does not keep the earlier one's result alive
         try:
             future.set_result(task())
         except BaseException as error:

@@ -1,11 +1,13 @@
 """A sparse problem as a `System` for the loop.
 
+A *family* is one array of variables, such as the cameras of a bundle adjustment. A *group* is one
+function, which gives a *block* of residuals for each of its rows of data. A *slot* is one argument
+of a group, and *picks* a variable from a family for each block.
+
 The loop's x is every family's values, flattened. A step may be shorter than that, since a pose has
 fewer coordinates than numbers. Each group's function is differentiated for one block, and mapped
 over the blocks by the kernel. The damped system then goes to one of three solvers: the Schur
 complement, formed or not, or a sparse Cholesky factor on the host.
-
-`block_jacobian` explains the words *family*, *group* and *slot*.
 """
 
 import functools
@@ -44,7 +46,8 @@ from lmjax.sparse.host_cholesky import direct_solver
 from lmjax.sparse.statement import Manifold
 from lmjax.tracing.graph import Graph
 
-# Bundles and graphs have free directions, which rounding makes indefinite below this λ.
+# A bundle or a pose graph can move as a whole at no cost, so its JᵀJ is singular. Below this λ,
+# rounding makes the damped matrix indefinite.
 _LEAST_DAMPING = 1e-10
 
 
@@ -62,11 +65,14 @@ class GroupInputs(NamedTuple):
     shared: PyTree
     consts: tuple[Array, ...]  # what its function closes over
     loss: LossInputs | None
-    within: tuple[Array, Array] | None = None  # of a constraint, with a row for each block
+    within: tuple[Array, Array] | None = None  # a constraint's limits, with a row for each block
 
 
 class GroupPenalty(NamedTuple):
-    """What turns the values of a constraint into residuals. Each has a row for each block."""
+    """The limits of a constraint, and the weights and shifts of its augmented Lagrangian.
+
+    They turn the constraint's values into residuals. Each has a row for each block.
+    """
 
     lower: Array
     upper: Array
@@ -196,7 +202,7 @@ class SparseSystem(System):
         jacobian = Jacobian(structure, self.data.indices, jacobians)
         return Linearization(
             cost=cost,
-            gradient=join(jacobian.pull(residuals, range(len(values)))),
+            gradient=join(jacobian.pull(residuals, range(len(values)))),  # Jᵀr, in every family
             diagonal=join_all(jnp.diagonal(blocks, axis1=1, axis2=2) for blocks in diagonals),
             factors=Blocks(tuple(jacobians), tuple(diagonals)),
         )
@@ -270,11 +276,12 @@ class SparseSystem(System):
 
             sizes = [self.structure.sizes[family] for family in families]
             steps = [jnp.zeros(size, self.layout.dtype) for size in sizes]
-            # A reverse pass for each residual pays only if there are far fewer than unknowns.
+            # Reverse mode takes a pass for each residual, and is chosen only if there are at least
+            # four unknowns to each. JAX cannot take it through a `while`.
             shape, _ = jax.eval_shape(residual_after, steps)
-            is_tall = 4 * shape.size > sum(sizes)
+            has_many_residuals = 4 * shape.size > sum(sizes)
             has_loop = "while" in group.function.primitives
-            is_forward = has_loop or (is_tall and not group.function.is_reverse_only)
+            is_forward = has_loop or (has_many_residuals and not group.function.is_reverse_only)
             differentiate = jax.jacfwd if is_forward else jax.jacrev
             blocks, residual = differentiate(residual_after, has_aux=True)(steps)
 
@@ -293,7 +300,7 @@ class SparseSystem(System):
             self._pick(number, self.data.fixed),
             self._rows(number),
         )
-        return map_by_kernel(of_one_block, arguments, (True, True, True))
+        return map_by_kernel(of_one_block, arguments, (True, True, True))  # map over all three
 
     def _rows(self, number: int) -> tuple[PyTree, GroupPenalty | None]:
         """Return all that a group has a row of for each block."""

@@ -9,7 +9,10 @@ the reading is the mean of n measurements whose variance is σ².
 
 The interval is Fieller's: it holds the x at which the reading lies within the prediction band. That
 is where the reading's score, which is its distance from the curve as a standard normal number, is
-no larger than the factor of an interval. Each end is found from the grid and by bisection too.
+no larger than the *factor*, which is half the width of an interval in standard errors. Each end is
+found from the grid and by bisection too.
+
+A variance is *rounded away* where rounding error would decide it, and it is then NaN.
 
 Bisection has no derivative, so each result is given that of the equation which it solves.
 """
@@ -120,6 +123,7 @@ class _StandardCurve(NamedTuple):
         if not self.graph.is_on_host:
             _, slope = jax.jvp(self.value, (x,), (jnp.ones_like(x),))
             return slope
+        # The usual step of a central difference, ∛ε times a scale, here ten spacings of the grid.
         step = epsilon(x) ** (1 / 3) * grid_spacing * 10
         return (self.value(x + step) - self.value(x - step)) / (2 * step)
 
@@ -223,10 +227,14 @@ def _grid_places(
 
 
 def _places_outside(inside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return places below these and places above them, at distances that grow geometrically."""
+    """Return places below these and places above them, at distances that grow geometrically.
+
+    The nearest is a thousandth of their span away.
+    """
     distances = np.ptp(inside) * np.logspace(-3, _REACH_DECADES, _GRID_SIZE)
     below = inside[0] - distances
     if inside[0] > 0:  # a curve of doses may end at zero, so that is neared geometrically too
+        # These stop at 10^-0.1, or 0.8, of the first place, so as not to repeat it.
         below = np.r_[below, 0, inside[0] * np.logspace(-_REACH_DECADES, -0.1, _GRID_SIZE)]
     return np.unique(below), inside[-1] + distances
 
@@ -273,6 +281,8 @@ def _invert_batch(
         heights = _until_it_turns(on_grid.value, span)
 
         def invert_reading(y: Array, width: Array, replicates: Array) -> tuple[Estimate, Array]:
+            # `width` is the size of this reading's noise, or a factor on the function that gives
+            # it.
             reading_noise = noise.for_fit(row.noise._replace(factors=width))
             reading = Readings(values=y, noise=reading_noise, replicates=replicates)
             score = functools.partial(_score_of_reading, reading)
@@ -363,12 +373,14 @@ def _find_crossing(
 
     low, high = bisected(is_before_crossing, places[bracket], places[bracket + 1])
 
-    # A step or a pole is no crossing. A model whose terms cancel has their rounding, not only y's.
+    # A step or a pole is no crossing.
     rise = jnp.abs(heights[bracket + 1] - heights[bracket])
+    # Allow 8 roundings of y, and 2 of the terms, which may be far larger if they cancel.
     rounding = epsilon(y) * (8 * jnp.abs(y) + 2 * curve.size_of_terms(places[bracket]))
     is_met = jnp.abs(curve.value(high) - curve.value(low)) <= _JUMP_SHARE * rise + rounding
     # A curve that only nears y meets it at last by rounding, and then has no slope.
     is_met &= rise > 2 * epsilon(y) * jnp.abs(y)
+    # Nor is there one x if the curve is level at y between two places.
     is_met &= ~jnp.any((heights[1:] == y) & (heights[:-1] == y))
 
     x = jnp.where((jnp.sum(crosses) == 1) & is_met, low, jnp.nan)
@@ -390,7 +402,7 @@ def _nearest_inside(
 ) -> Array:
     """Return the place nearest to x at which the reading lies within the band, or NaN.
 
-    That is x itself, unless the noise is biased, as that of a weak magnitude is.
+    That is x itself, unless the noise is biased, as Rician noise is for a weak signal.
     """
     distances = jnp.where(jnp.abs(grid_scores) <= factor, jnp.abs(places - x), jnp.inf)
     nearest = jnp.where(jnp.min(distances) < jnp.inf, places[jnp.argmin(distances)], jnp.nan)

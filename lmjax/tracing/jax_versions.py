@@ -2,6 +2,9 @@
 
 It is gathered here so that a new release of JAX has one place to break. `equinox_forms` does the
 same for Equinox, and `kernel.xla_layout` for XLA's C interface.
+
+Later versions keep some functions *whole*: as one `call_hi_primitive` equation, which names the
+function in its parameter `_prim`, and not as a call of a jaxpr.
 """
 
 from typing import Any
@@ -25,6 +28,7 @@ def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
     params = equation.params
     if "num_carry" in params:
         return params["num_consts"], params["num_carry"]
+    # Later versions give no counts, but a tree `ft_in` that groups the operands.
     constants, carried, _ = params["ft_in"].update(equation.invars).unpack()
     return len(list(constants)), len(list(carried))
 
@@ -68,7 +72,7 @@ def equation_of_dce(arguments: tuple[Any, ...]) -> Any:
 
 
 def is_for_export(context: _LoweringContext) -> bool:
-    """Return whether the program being lowered may leave this process, and so its kernels."""
+    """Return whether the program being lowered may leave this process, where its kernels are."""
     return context.module_context.lowering_parameters.for_export
 
 

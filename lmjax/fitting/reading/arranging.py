@@ -5,7 +5,14 @@ that is only a conversion. Otherwise it finds the axes of y along which the poin
 `Frame` lays each other argument along y, in the order of its labels and in its unit.
 
 x may be one array, or a dict or tuple of them. `each_array` and the functions beside it walk
-through x, and give each array the name that messages use, such as `x['dose']`.
+through x, and give each array the name that messages use, such as `x['dose']`. A table as x
+is either `Columns`, a tuple whose arrays have names, or a `Matrix`, one array held transposed.
+
+`take_apart` makes a `Given` of an argument, which holds its numbers apart from its labels, its unit
+and its *gaps*, the places where a masked array has no value. That class is not the caller's
+`given=`, which holds the known arguments of a function for the noise. A *spread* is a standard
+deviation, such as `x_sigma`. `x_per_fit` says whether x begins with the batch axes of y, or with
+how many of them.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -32,6 +39,7 @@ NamedAxes = Hashable | list[Hashable]
 def read_arrays(call: Call) -> Curves:
     """Return the curves of a call whose y is one array, of any kind."""
     x = call.x
+    # For x, y and sigma: whether it has no dtype, and so leaves the precision open.
     untyped = type(x) is list, type(call.y) is list, not hasattr(call.sigma, "dtype")
     x_sigma = None
     if call.x_sigma is not None:
@@ -167,8 +175,9 @@ def _dimensions_shared_with_x(
     if x_per_fit or len(shared) == 1:
         return shared[-1:]
 
-    # The coordinates of an image come as a set of like arrays. One array alone, or a scalar for
-    # each row beside another array, could as well mean a batch.
+    # Several shared dimensions may mean one fit of an image, or a batch of curves. They are taken
+    # for an image if each array spans as many of them, as its coordinates would. The caller must
+    # choose if the arrays span different numbers, or if one alone has only dimensions of y.
     counts = [len(dims) for dims in shared_by_array if dims]
     is_alone = len(counts) == 1 and all(set(x.dims or ()) <= set(y_dims) for x in xs)
     if is_alone or min(counts) < max(counts):
@@ -257,6 +266,7 @@ def _lay_out(call: Call, x_sigma: dict[str, Argument] | None) -> tuple[Curves, l
 
     def read_spread(value: Argument, array_of_x: Given) -> Numbers:
         spread = take_apart(value, "x_sigma").in_unit_of(array_of_x, is_spread=True)
+        # A spread of one axis is the same for every fit, even where x is not.
         return _lay_x(spread, frame, len(spread.shape) > 1 and x_per_fit).filled()
 
     points = Points(
@@ -317,6 +327,7 @@ def _lay_x(leaf: Given, frame: Frame, x_per_fit: bool | int) -> Given:
     if frame.points is None:
         return leaf
     axes = frame.order if x_per_fit else frame.points
+    # For each axis of the array, the axis of y that its labels match, or None if y lacks it.
     y_axes = frame.axes_of(leaf, axes, frame.points)
     if y_axes is None or set(y_axes) == {None}:  # labels say nothing of how it lies
         return frame.like_y(leaf) if x_per_fit and leaf.shape == frame.y.shape else leaf
@@ -390,6 +401,7 @@ def _x_sigma_by_name(x_sigma: Argument, x: PyTree, name: str = "x") -> dict[str,
     if x_sigma is None:
         return {}
     if keys is None or not isinstance(x_sigma, dict):
+        # `_named_arrays` calls this part of x "x", so its true name is put in place of that.
         return {name + inner.removeprefix("x"): x_sigma for inner, _ in _named_arrays(x)}
 
     spreads: dict[str, Argument] = {}

@@ -85,6 +85,7 @@ class Variants:
         def padded_curve(number: int) -> Numbers:
             model = self.model_of(number)
             variant_x = self.x_of(number, x)
+            # The parameters come by position or by name, and are passed on as they came.
             if values:
                 curve = as_one_array(call_traced(model, as_model_sees(variant_x), *values))
             else:
@@ -94,6 +95,7 @@ class Variants:
             padding = xp.zeros(self.width - length, curve.dtype)
             return xp.concatenate([xp.broadcast_to(curve, length), padding])
 
+        # x ends with the number of this row's variant. Unless it is JAX's, Python can choose.
         wanted = as_one_array(x[-1])[0]
         if not isinstance(wanted, jax.Array):
             return padded_curve(int(wanted))
@@ -168,7 +170,7 @@ def as_one_model(call: Call) -> Call:
         raise ValueError("With several models, each y must be one curve, of one axis.")
     lengths = tuple(map(len, ys))
     width = max(lengths)
-    places, is_real = pad(np.array(lengths), width)
+    places, is_real = pad(np.array(lengths), width)  # the padding repeats a curve's last point
 
     def padded_rows(argument: Argument, name: str) -> Argument:
         if argument is None:
@@ -196,7 +198,7 @@ def as_one_model(call: Call) -> Call:
         model=Variants(variants, width, keys),
         x=with_variant_numbers(xs, np.arange(len(keys))),
         p0=p0,
-        x_per_fit=1,
+        x_per_fit=1,  # x now begins with one batch axis, that of the models
         y=padded_rows(call.y, "y"),
         sigma=padded_rows(call.sigma, "sigma"),
         mask=is_real if call.mask is None else padded_rows(call.mask, "mask") * is_real,

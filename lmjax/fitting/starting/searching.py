@@ -1,8 +1,15 @@
 """Solving from the caller's start and from those that a search finds, and keeping the best.
 
 An ordinary fit is solved from the search's best start, and from the caller's if that is complete.
-A global fit has several starts, from its `Leaders`. Each gets a *trial* of a few steps, and only
-the best goes on to the end. The others still show whether the fit is ambiguous.
+
+In a *global fit* the curves share some parameters, and the rest are *local* to each curve. It has
+several starts, from its `Leaders`, which are a few curves that are fitted alone to propose the
+shared values. Each start gets a *trial* of a few steps, and only the best goes on to the end. The
+others still show whether the fit is *ambiguous*, with a second minimum that is about as good. Where
+the search itself meets such a minimum, that is called a *rival*.
+
+*Like terms* are terms of a model that can change places, such as two peaks of one shape. Of the
+equal fits that this allows, the *usual form* has like terms in order, and the usual signs.
 
 `the_better` is the one rule by which the results of any two starts are compared.
 """
@@ -44,7 +51,8 @@ _SAME_COST_ROUNDINGS = 8
 _TRIAL_STEPS = 30
 # After this many trials in a row have returned to the best cost, no more starts are tried.
 _CONFIRMATIONS = 2
-# The difference in log likelihood that curves which run away may leave between equal fits.
+# The usual form is kept if its log likelihood is within this of the other's. Equal fits may differ
+# by so much where the parameters of some curves run away.
 _NO_WORSE = 0.05
 # The shared values of two minima lie more than this many standard errors apart.
 _APART = 3
@@ -171,13 +179,16 @@ def _with_search_fields(fit: Fit, is_ambiguous: Numbers, steps: Numbers) -> Fit:
 
 
 def _run_trials(leaders: Leaders) -> list[_GlobalAttempt]:
-    """Try the leaders' starts until the best cost is confirmed, and then those of any misfits."""
+    """Try the leaders' starts until the best cost is confirmed.
+
+    If some curve then fits far worse than the rest, also try starts that the worst curves lead.
+    """
     trials: list[_GlobalAttempt] = []
     repeats = 0
     for start in leaders.starts():
         trial = _run_trial(start)
-        # Where local rates can be taken for the shared ones, a wrong minimum is met as often as the
-        # right one, and a repeat confirms nothing.
+        # Local parameters that need a search, such as rates of decay, can be taken for the shared
+        # ones. A wrong minimum is then met as often as the right one, so a repeat confirms nothing.
         can_confirm = bool(trials) and not leaders.draws_local_values
         if can_confirm and _is_repeat(_best_solutions(trials), trial.solutions):
             repeats += 1
@@ -298,6 +309,7 @@ def _is_another_minimum(leaders: Leaders, best: Solution, other: Solution) -> Nu
         is_far = gaps > margins[..., :, None]
     is_missing = xp.all(is_far | ~_may_change_places(leaders), axis=-1) & linked.is_common
 
+    # `AS_GOOD` is a difference in χ², which is twice one in log likelihood.
     unit = _unit_of_cost(linked, best)
     is_as_good = other.success & (other.cost <= best.cost + AS_GOOD / 2 * unit)
     return is_as_good & xp.any(is_missing, axis=(-2, -1))

@@ -1,7 +1,8 @@
 """Rules for sorting, by a network whose comparisons do not depend on the values.
 
-So all lanes take one path. The keys become signed integers, a routine finds their order, and each
-operand is then read in that order.
+So all lanes take one path. The keys become signed integers, and `merge_exchange` finds their order.
+It is a *routine*, which writes LLVM's loops over memory directly. Each operand is then read in that
+order.
 """
 
 import math
@@ -45,12 +46,13 @@ def _sort(translator: Translator, equation: JaxprEqn, *operands: LazyArray) -> l
 
     rows = stacked([as_integer_row(key.stored()) for key in keys], axis=len(batch_axes))
     *batch, key_count, length = rows.shape
-    filled = [((*batch, length), INDEX)]
+    filled = [((*batch, length), INDEX)]  # the shape and type of the order, which the routine fills
     _, order = call_routine(merge_exchange, (key_count, length), rows, filled=filled)
 
     def source(index: Index) -> Index:
         """Return the index that an element of the result had before the sort."""
         in_batch = (index[batch_axis] for batch_axis in batch_axes)
+        # Every index that is read from memory is clamped, so that no kernel leaves its buffers.
         position = clamped(order.at((*in_batch, index[axis])), length)
         return (*index[:axis], position, *index[axis + 1 :])
 
@@ -77,7 +79,7 @@ def _top_k(x: Array, *, k: int, axis: int) -> tuple[Array, Array]:
         bits = lax.bitcast_convert_type(x, f"i{x.dtype.itemsize}")
         key = jnp.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
 
-    descending = ~key
+    descending = ~key  # this reverses the order, and unlike negation it cannot overflow
     positions = lax.broadcasted_iota(jnp.int32, x.shape, axis)
     _, values, positions = lax.sort((descending, x, positions), axis)
     return lax.slice_in_dim(values, 0, k, axis=axis), lax.slice_in_dim(positions, 0, k, axis=axis)
@@ -97,6 +99,7 @@ def merge_exchange(code: Code, key_count: int, length: int, keys: Cells, order: 
         bit, wanted, distance = (table[number * 3 + field] for field in range(3))
         for i in code.each(0, code.constant(length) - distance):
             with code.when((i & bit).eq(wanted)):
+                # The last of these rows decides first, and `order` comes first to break ties.
                 key_rows = [keys.after(row * length) for row in reversed(range(key_count))]
                 _order_pair([order, *key_rows], i, distance)
 

@@ -33,8 +33,10 @@ _BOUNDS = {
     "rho": (-0.999, 0.999),
 }
 _DOMAINS = dict.fromkeys(_START, quotes.POSITIVE) | {"rho": quotes.CORRELATION}
-_PRICE_DOUBT = 1e-4  # of the forward: a price whose error may be larger is NaN
-_VOLATILITY_DOUBT = 1e-3  # of the volatility: likewise
+# A price is NaN if its error may be more than this share of the forward.
+_PRICE_DOUBT = 1e-4
+# An implied volatility is NaN if its error may be more than this share of itself.
+_VOLATILITY_DOUBT = 1e-3
 
 
 class _Surface(TypedDict):
@@ -187,6 +189,7 @@ def _volatility(
 ) -> Array:
     """Return each implied volatility, or NaN where it is in doubt. This is the fitted model."""
     moneyness, value, error = _values(surface, Heston(v0, kappa, theta, sigma, rho))
+    # The deviation is the volatility times √expiry. A value near its own error is given none.
     deviation = black_scholes.deviation(moneyness, jnp.where(value > 4 * error, value, jnp.nan))
     # An error in the value moves the deviation by that error over vega.
     is_sure = error < _VOLATILITY_DOUBT * deviation * black_scholes.vega(moneyness, deviation)
@@ -195,7 +198,10 @@ def _volatility(
 
 
 def _values(surface: _Surface, model: Heston) -> tuple[Array, Array, Array]:
-    """Return each contract's log(F/K), its time value, and a bound on that value's error."""
+    """Return each contract's log(F/K), its time value, and a bound on that value's error.
+
+    F is the forward and K the strike. The time value is what `black_scholes.time_value` defines.
+    """
     moneyness = jnp.log(surface["forward"] / surface["strike"])
     value, error = time_value(model, moneyness.ravel(), surface["expiries"], surface["group"])
     return moneyness, value.reshape(moneyness.shape), error.reshape(moneyness.shape)

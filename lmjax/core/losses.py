@@ -183,18 +183,18 @@ def poisson(counts: Array, mean: Array, resolution: float) -> Weighted:
 
     A negative mean is NaN where something was counted. In an empty channel the best mean may be
     zero, as around a dim spot with no background. There a negative mean meets a wall instead: the
-    steep parabola μ² / 2w. Steps can follow that, and rounding can cross it. The curvature of an
-    empty channel is at most 1 / w.
+    steep parabola μ² / 2h. Steps can follow that, and rounding can cross it. The curvature of an
+    empty channel is at most 1 / h.
 
     Args:
-        resolution: the ε of the results. The width w is 4ε times the largest count, or 1e-7 if that
-            is more.
+        resolution: the ε of the results. The wall's width h is 4ε times the largest count, or 1e-7
+            if that is more.
     """
     has_counts = counts > 0
     safe_counts = jnp.where(has_counts, counts, 1)
     ratio = jnp.where(has_counts, mean / safe_counts, 1)
-    # The second term puts back what rounding the ratio lost, as log1p would.
     log_ratio = jnp.log(ratio)
+    # This is zero but for rounding. It puts back the digits that the ratio lost, as log1p would.
     log_ratio += jnp.where(has_counts, (mean - counts) / safe_counts - (ratio - 1), 0)
 
     wall_width = jnp.maximum(_WALL_ROUNDINGS * resolution * jnp.max(safe_counts), _WALL_WIDTH)
@@ -205,7 +205,7 @@ def poisson(counts: Array, mean: Array, resolution: float) -> Weighted:
     variance = jnp.where(has_counts | (mean > wall_width), mean, wall_width)
     information = reciprocal(variance, variance > 0)
     return Weighted(
-        cost=jnp.abs(jnp.sum(terms)),
+        cost=jnp.abs(jnp.sum(terms)),  # a sum near zero may fall just below it
         slope=1 + (below_zero - counts) * information,
         weight=root(information),
     )

@@ -81,7 +81,10 @@ def as_list(constraints: object) -> list[Constraint]:
 
 
 def check_limits(rules: Sequence[ConstraintArrays]) -> None:
-    """Raise if the limits of any constraint are crossed or NaN."""
+    """Raise if the limits of any constraint are crossed or NaN, in any fit of a batch.
+
+    `rules` has the arrays of each constraint, as `Inputs.rules` does.
+    """
     for i, constraint in enumerate(rules):
         _check_ordered(whole(constraint.lower), whole(constraint.upper), f"constraints[{i}]")
 
@@ -119,7 +122,7 @@ class ConstraintReader:
             host: how to run a function that cannot be traced. Without it, such a function raises.
         """
         if host:
-            host = host.of_parameters()
+            host = host.of_parameters()  # a constraint's function takes no data
         signature = (self.layout, self.key)
 
         traces = []
@@ -155,7 +158,8 @@ class ConstraintReader:
     def _read_limit(self, limit: Numbers, shape: Shape, label: str) -> Leaf:
         """Return the limit of a result of this shape: as `Rows` if it has axes of the batch."""
         batch = self.batch
-        if isinstance(limit, EachFit):  # put the result's axes that it lacks after the batch's
+        if isinstance(limit, EachFit):
+            # Add an axis of length 1, after the batch's, for each axis of the result that it lacks.
             missing_count = len(batch) + len(shape) - limit.values.ndim
             batch_axes = (slice(None),) * len(batch)
             limit = limit.values[batch_axes + (np.newaxis,) * missing_count]

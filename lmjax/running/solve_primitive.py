@@ -147,7 +147,7 @@ def _lower_for_cpu(
     context: LoweringRuleContext, *operands: MlirValue, program: Program
 ) -> Sequence[MlirValue]:
     """Lower to a call of each stage's kernel, or else to XLA's plan."""
-    if availability.platform == "cuda":
+    if availability.platform == "cuda":  # a test has asked the CPU to take a GPU's plan
         return _lower_for_device("cuda", context, *operands, program=program)
     try:
         _check_not_for_export(context)
@@ -158,6 +158,7 @@ def _lower_for_cpu(
     backends.record(program.problem, None)
 
     count = math.prod(_batch_shape(program, context.avals_in))
+    # This is the fewest fits that are worth a thread. `brief_count` of them take almost no time.
     min_share = max(program.brief_count, MIN_FITS_PER_THREAD)
     results = lower_call(context, first_kernel, operands, count, min_share)
 
@@ -252,8 +253,8 @@ def _lower_for_xla(
 def _with_backend(context: LoweringRuleContext) -> LoweringRuleContext:
     """Return a context in which a callback can be lowered, even for a card that is only described.
 
-    The program for such a card is compiled and never run. JAX wants a backend's name to lower a
-    callback, and such a compiler cannot be handed one.
+    Such a card is not in this machine, so its program is compiled and never run. JAX wants a
+    backend's name to lower a callback, and the compiler for such a card cannot be handed one.
     """
     module = context.module_context
     try:
@@ -291,6 +292,8 @@ def _solve_and_hand_off(program: Program, first_stage: LeafFunction, *leaves: Ar
         return words
 
     def send_waiting() -> Array:
+        # The queue's unused places hold `count`, which is clipped on reading and dropped on
+        # writing.
         fits = queue[:room]
         arrays = [
             jnp.take(array, fits, axis=0, mode="clip") if has_rows else array

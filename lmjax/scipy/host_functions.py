@@ -19,10 +19,15 @@ from lmjax.sparse.patterns.detection import Colouring
 
 OfPoint = Callable[[np.ndarray], AnyArray]  # a residual or a Jacobian, as a function of x alone
 
-STEP = float(np.finfo(float).eps) ** (1 / 3)  # relative, unless the caller gives one
-_SEEN = 1e-3  # times that share of a row's terms: a smaller change is mostly rounding
-_GROWTH = 1e3  # of a step whose effect is not seen
-_AT_ZERO = 1e-6  # stands in for the size of a parameter that is zero, until its step has grown
+# The step as a share of its parameter, unless the caller gives one.
+STEP = float(np.finfo(float).eps) ** (1 / 3)
+# A step is lost if it changes its rows by under `_SEEN` × `STEP` of the terms that they add up,
+# since so small a change is mostly rounding.
+_SEEN = 1e-3
+# A step that is lost grows by this factor, and is tried again.
+_GROWTH = 1e3
+# This stands in for the size of a parameter that is zero, until its step has grown.
+_AT_ZERO = 1e-6
 
 _already_hinted: set[object] = set()
 
@@ -46,7 +51,7 @@ def hint_once(function: Callable[..., Any], cause: str) -> None:
 def with_overflow_as_nan(function: OfPoint, size: int) -> OfPoint:
     """Return the function with NaN for its `size` residuals wherever it overflows.
 
-    `math` raises at a far point that SciPy would never try, as those of lmjax's audit are.
+    lmjax's audit tries far points that SciPy never would, and there Python's `math` may raise.
     """
 
     def forgiving(x: np.ndarray) -> np.ndarray:
@@ -119,7 +124,7 @@ class Differences:
             for colour in np.unique(colouring.colours[ends != x]):
                 point = np.where(colouring.colours == colour, ends, x)
                 by_colour[colour] = self.residual(point) - base
-            of_this_side = by_colour.ravel()[colouring.places()]
+            of_this_side = by_colour.ravel()[colouring.places()]  # the change for each entry
             is_finite = np.isfinite(of_this_side)
             change += sign * np.where(is_finite, of_this_side, 0)
             width += is_finite * np.abs(ends - x)[colouring.columns]
@@ -138,7 +143,7 @@ def _is_lost(
 
 
 def _every_entry(height: int, width: int) -> Colouring:
-    """Return the colouring of a dense Jacobian."""
+    """Return the colouring of a dense Jacobian, in which each column has a colour of its own."""
     pattern = sparse.csr_array(np.ones((height, width), bool))
     rows = np.repeat(np.arange(height), width)
     return Colouring(pattern, rows, np.arange(width), np.array([], int))

@@ -231,7 +231,8 @@ def is_well_conditioned(model: Linearization, movable: Array, unroll: bool) -> A
     They do if the pivot of each movable column is over √ε of its entry on the diagonal.
     """
     gram = gram_of(model)
-    if unroll:  # as for the errors, so that a kernel factors it once for both
+    if unroll:
+        # The standard errors use the same elimination, so that a kernel does it once for both.
         pivots = jnp.stack(unrolled.eliminate(gram, jnp.zeros_like(model.diagonal)).pivots)
     else:
         gram += diagonal_matrix((~movable).astype(gram.dtype))
@@ -281,8 +282,9 @@ def _upper(matrix: Array) -> Array:
 
 
 def _unrolled_upper(matrix: Array, diagonal: Array) -> Array:
-    """Do as `_upper` does, by Gram-Schmidt, where R = diag(√pivots) U.
+    """Do as `_upper` does, by Gram-Schmidt.
 
+    That gives a unit triangular U and pivots with JᵀJ = Uᵀ diag(pivots) U, so R = diag(√pivots) U.
     A column that lies within 4ε of its own length from the span of those before it gets a row of
     zeros. `diagonal` holds the squared lengths.
     """
@@ -317,6 +319,7 @@ def coefficients(columns: Sequence[Array], target: Array) -> Array:
     equations = Cholesky().condense(no_cost, columns if are_few else jnp.stack(columns), target)
 
     gram = equations.factors
+    # A column counts as dependent if its pivot is below its floor, and so is lost in rounding.
     floors = DEPENDENT * epsilon(target) * diagonal_of(gram)
     if are_few:
         return unrolled.eliminate(gram, floors).solve(equations.gradient)

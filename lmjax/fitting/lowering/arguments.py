@@ -5,8 +5,9 @@ from one of whole fits. The `with_...` functions each add one feature to a probl
 squares: another noise, errors in x, or priors. `whitener` turns the covariance of a curve's points
 into the matrix that makes their noise independent.
 
-All of these work on slots, which have shapes and dtypes but no values. Only the whitener's own
-arithmetic sees numbers, when the template is bound.
+All of these work on *slots*, which stand for the call's arrays, with their shapes and dtypes but no
+values. The *template* is the problem with slots in its inputs, and each call *binds* its numbers to
+them. Only the whitener's own arithmetic sees numbers, and it runs then.
 """
 
 import dataclasses
@@ -88,7 +89,10 @@ class RowReader(NamedTuple):
     def by_name(
         self, values: Mapping[str, Numbers] | None, argument: str, dtype: np.dtype
     ) -> PyTree:
-        """Return a tuple with a value, or None, for each parameter. Unknown names are refused."""
+        """Return a tuple with a value, or None, for each parameter. Unknown names are refused.
+
+        A value under the key `EVERY` serves each parameter that has none of its own.
+        """
         if values is None:
             return None
         for name in values.keys() - {EVERY}:
@@ -148,6 +152,7 @@ def with_priors(problem: CurveProblem, inputs: Inputs, known: Known, batch: RowR
         mean, width = (batch.value(value, f"priors[{name!r}]", shape, dtype) for value in pair)
         terms[name] = mean, width
 
+    # Priors that are correlated have L⁻¹ as one flat row, where L Lᵀ is their correlation.
     whiteners = {}
     for names, flat in (known.prior_whiteners or {}).items():
         label = f"The covariance in priors[{names}]"

@@ -107,13 +107,15 @@ def trace_somehow(
     """
     attempt = functools.partial(trace_model, function, parameters, layout, x_tree, x_avals)
     is_known = known_x is not None and not any(map(is_traced, jax.tree.leaves(known_x)))
-    if is_known and distrust.get().keeps_x:  # a check has failed, so x itself is tried first
+    # If `running/checking.py` found that a trace in float32 did not give the model's own values, x
+    # itself is tried first, with all its digits.
+    if is_known and distrust.get().keeps_x:
         with contextlib.suppress(Exception):
             return attempt(known_x=known_x), True
 
     try:
         return attempt(), False
-    except OutOfRangeError:
+    except OutOfRangeError:  # a constant does not fit in float32, which is the caller's to mend
         raise
     except Exception as error:
         failure = error
@@ -246,7 +248,9 @@ def _batch_axes_of_x(shapes: list[Shape], y_shape: Shape, x_per_fit: bool | int)
     if not x_per_fit:
         return 0
     counts = range(len(y_shape) - 1, 0, -1) if x_per_fit is True else [x_per_fit]
-    for quantifier in (all, any):  # the second lets an array have one number for each fit
+    # First ask that all the arrays keep an axis for the points. Failing that, ask it of any one, so
+    # that another may have one number for each fit.
+    for quantifier in (all, any):
         for count in counts:
             begin_as_y = all(shape[:count] == y_shape[:count] for shape in shapes)
             if shapes and begin_as_y and quantifier(len(shape) > count for shape in shapes):

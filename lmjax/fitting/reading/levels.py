@@ -26,7 +26,7 @@ from lmjax.inputs.given import has_dims
 
 # Codes that broadcast to the batch, or the number of one of its axes.
 Factor = np.ndarray | int
-# The factors of one parameter, which are crossed. With none, all the curves have one value.
+# The factors that together define one parameter's levels. With none, all the curves have one value.
 Level = tuple[Factor, ...]
 
 # The largest ratio between the sizes of families that run as one batch.
@@ -143,6 +143,8 @@ def _along_batch(
 class Families(NamedTuple):
     """Families of about one size, padded to the same. Each array has a row for each family.
 
+    A *part* is the curves of the call that are padded to one length. Each has its own columns here.
+
     Attributes:
         curves: the places of its curves in the call, part after part. The padding repeats one.
         is_real: false for the padding.
@@ -171,6 +173,7 @@ def families_of(levels: np.ndarray, parts: Sequence[np.ndarray]) -> list[Familie
     # A curve links its first unknown to each of its others. The families are the components.
     family_of_unknown = np.zeros(total, int)
     if counts.max() > 1:
+        # Each edge is coded as one number, from × total + to, so that repeats can be dropped.
         edges = np.unique(unknowns[:, :1] * total + unknowns)
         graph = sparse.coo_array((np.ones(len(edges)), np.divmod(edges, total)), (total, total))
         _, family_of_unknown = connected_components(graph, directed=False)

@@ -85,7 +85,7 @@ def settle(options: Options, dtype: np.dtype, cost_tol: float | None = None) -> 
     method = options.method or _DEFAULT_METHOD
     stopping = options.stopping or _DEFAULT_STOPPING
 
-    derivative: str | int
+    derivative: str | int  # a name, or the number of unrolled steps
     schedule = None
     if isinstance(options.derivative, Unrolled):
         max_steps = options.derivative.steps
@@ -123,7 +123,7 @@ def limits_for(
     By default, a function on the host is solved only as far as its differences can see.
     """
     stopping = stopping or _DEFAULT_STOPPING
-    if any(traced.cause for traced in traces):
+    if any(traced.cause for traced in traces):  # a `cause` says why one runs on the host
         eps = float(jnp.finfo(dtype).eps)
         defaults: dict[str, Any] = {
             name: max(tolerance, eps)

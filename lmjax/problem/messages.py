@@ -124,5 +124,6 @@ def warn_of_host(causes: Iterable[str | None]) -> None:
     """
     cause = next(filter(None, causes), None)
     if cause:
+        # "Until then" refers to the change that the cause asks the caller to make.
         message = f"{cause} Until then it runs in Python, with derivatives by differences."
         warn_caller(message, PerformanceWarning)

@@ -1,7 +1,8 @@
 """The loop's `init` and `step`, for callers who write the loop themselves.
 
 An `Iterate` wraps the loop's own state, together with the problem and its inputs. There is one
-stage, the last that `solve` would run, and its verdict is added whenever a step stops the loop.
+stage, the last that `solve` would run. Whenever a step stops the loop, that stage's *verdict* is
+added, which is the final status after the audit.
 """
 
 from collections.abc import Callable
@@ -130,6 +131,8 @@ def init(
     options = Options(
         bounds=bounds, fixed=fixed, loss=loss, method=method, stopping=stopping, history=history
     )
+    # The problem runs after this call has returned, when the caller may change its arrays. So it
+    # `is_kept`, and its inputs are copied.
     setup = prepare(residual, params, args, options, is_kept=True)
     setup.check()
     setup.warn()
@@ -158,6 +161,7 @@ def first_iterate(problem: ResidualProblem, inputs: Inputs) -> Iterate:
 
 
 def _last_stage(problem: ResidualProblem, inputs: Inputs) -> StageRun:
+    """Return the run of the one stage, on the problem whose derivatives take 0 × ∞ as zero."""
     return StageRun(problem.guarded(), plain_stage(problem), inputs)
 
 

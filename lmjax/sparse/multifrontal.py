@@ -25,9 +25,10 @@ from lmjax.kernel.assembly import WORD, Cells, Module
 from lmjax.kernel.machine import MachineCode, ObjectCode
 from lmjax.sparse.block_jacobian import ranges
 
-# Costs beside the arithmetic, in floating-point operations.
+# These are the overheads of a front, each as the floating-point operations that take as long.
+# One is for its calls from Python, and the other for moving one entry to its parent.
 _CALLS_OF_A_FRONT = 4e5
-_MOVING_AN_ENTRY = 20  # to the parent
+_MOVING_AN_ENTRY = 20
 
 
 class Front(NamedTuple):
@@ -48,10 +49,17 @@ class Tree(NamedTuple):
 
 
 def tree_of_fronts(first: np.ndarray, second: np.ndarray, widths: np.ndarray) -> Tree:
-    """Analyse a matrix of blocks of these widths, with a block wherever `first` meets `second`."""
+    """Choose an order and the fronts for a symmetric matrix of blocks.
+
+    Args:
+        first: the row of each block that is not zero, counted in blocks.
+        second: its column. A block stands for its mirror image too.
+        widths: how many variables each column of blocks has.
+    """
     blocks, below = _pattern_of_factor(first, second, len(widths))
     ordered_widths = widths[blocks]
     sizes = ordered_widths.tolist()
+    # The height of a column of blocks is the number of the factor's rows below its diagonal block.
     heights = [int(ordered_widths[rows].sum()) for rows in below]
     plain_work = sum(size * (size + rest) ** 2 for size, rest in zip(sizes, heights, strict=True))
 
@@ -75,6 +83,7 @@ def tree_of_fronts(first: np.ndarray, second: np.ndarray, widths: np.ndarray) ->
             children[below[column][0]].append(column)
 
     # Number the variables anew, so that those of each front lie together.
+    # A front's head is the column that absorbed its others.
     heads = [column for column in range(len(blocks)) if members[column]]
     front_numbers = {head: number for number, head in enumerate(heads)}
     sequence = np.concatenate([members[head] for head in heads])
@@ -116,9 +125,9 @@ def _work(size: int, boundary: int) -> float:
 class _FrontMemory(NamedTuple):
     """The three parts of a front's matrix, and the calls that add its children's updates."""
 
-    root: np.ndarray  # [eliminated, eliminated]
-    link: np.ndarray  # [eliminated, boundary]
-    update: np.ndarray  # [boundary, boundary]
+    root: np.ndarray  # [eliminated, eliminated], which becomes its own Cholesky factor
+    link: np.ndarray  # [eliminated, boundary], which becomes the factor's entries beside that
+    update: np.ndarray  # [boundary, boundary], which the parent adds
     gathers: list[Callable[[], None]]  # each leaves the child's update as zeros
 
 
@@ -201,6 +210,7 @@ def _updates(fronts: list[Front]) -> Iterator[np.ndarray]:
     spare: list[np.ndarray] = []
     for front in fronts:
         side = len(front.boundary)
+        # Spare memory will do if it is large enough, and is for a square of at most twice the side.
         fitting = [i for i, memory in enumerate(spare) if side**2 <= len(memory) <= 4 * side**2]
         memory = spare.pop(fitting[-1]) if fitting else np.zeros(side**2)
         owned.append(memory)
@@ -236,6 +246,8 @@ def _extend_add_routine() -> tuple[Callable[..., None], MachineCode]:
         side, in_panel, panel_width, update_width = arguments[4:]
         for i in code.each(0, side):
             row = Cells(source.at(i * side), "double")
+            # The row's entries before `middle` go to the panel, and the rest to the update, whose
+            # rows and columns are the front's less `panel_width`.
             middle = in_panel.at_most(i + 1)
             for target, start, first, last in (
                 (panel, places[i] * panel_width, 0, middle),

@@ -33,9 +33,12 @@ from lmjax.running.checking import faithfully
 from lmjax.solving.solve import solve_batch
 from lmjax.tracing.jax_modes import with_own_settings
 
-_SAME = 1e-3  # of the range: two results this close in every parameter are one minimum
-_IN_A_WIDE_RANGE = 10  # times a minimum's own size, which then stands in for the range
-_WIDE = 2  # decades: in such a range, half of the starts are even in the logarithm
+# Two results are one minimum if, in every parameter, they are within this share of the range.
+_SAME = 1e-3
+# In a wide range, this many times a minimum's own size stands in for the range, if that is less.
+_IN_A_WIDE_RANGE = 10
+# A range of this many decades is wide, and half of its starts are spread evenly in the logarithm.
+_WIDE = 2
 
 Result = Any  # a `Fit` or a `Solution`
 
@@ -160,6 +163,7 @@ def _fit_from_design(lowest: Lowered, highest: Lowered, count: int, seed: int) -
     layout = batch.problem.layout
 
     def search(seeks_all: bool) -> tuple[AnyArray, ...]:
+        """Return the start that the search finds: for all parameters, or those with no range."""
         started = with_found_starts(batch, unknown, seeks_all, lowest.description.proposals)
         return started.inputs.start
 
@@ -171,13 +175,14 @@ def _fit_from_design(lowest: Lowered, highest: Lowered, count: int, seed: int) -
     sought = search(seeks_all=False)
 
     def corner(start: tuple[AnyArray, ...]) -> Array:
+        """Return one end of the ranges. A parameter with none has the search's start at both."""
         triples = zip(batch.problem.names, sought, start, strict=True)
         return as_table(tuple(ours if name in unknown else given for name, ours, given in triples))
 
     low = corner(batch.inputs.start)
     high = corner(highest.inputs().start)
     design = _design(low, high, count, seed).astype(layout.dtype)
-    if lowest.description.search:  # what that finds takes the first start's place
+    if lowest.description.search:  # the search's own best start replaces the first of the design
         design = design.at[..., 0, :].set(as_table(search(seeks_all=True)))
 
     repeats = batch.repeat(count)
@@ -215,6 +220,8 @@ def _rank(runs: Result, ends: Array, low: Array, high: Array) -> MultiStart:
     `ends` has the flat parameters at which each run ended.
     """
     if ends.ndim > 2:
+        # This is a batch. Ranking compares every pair of a fit's runs, so take only some fits at
+        # once.
         return lax.map(lambda of_a_fit: _rank(*of_a_fit), (runs, ends, low, high), batch_size=256)
     order = jnp.lexsort((lax.stop_gradient(runs.cost), ~runs.success))
     runs, ends = jax.tree.map(lambda leaf: leaf[order], (runs, ends))

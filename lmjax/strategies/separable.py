@@ -45,14 +45,14 @@ class _Projected(ResidualProblem):
     whole: CurveProblem
     linear: tuple[int, ...]  # the places of the linear parameters among those of the whole
 
-    is_bare = False
+    is_bare = False  # it is more than the caller's own residual
 
     @property
     def residual_count(self) -> int:
         return self.whole.residual_count
 
     def amplitudes(self, inputs: Inputs) -> None:
-        """There are none left among the unknowns."""
+        """Return None, since the parameters named as linear are no longer among the unknowns."""
         return None
 
     def with_members(self, change: Callable[[Any], Any]) -> Self:
@@ -129,7 +129,7 @@ def separable_fit(
     """
     linear = [linear] if isinstance(linear, str) else list(linear)
     description = describe(call_of(model, x, y, dict.fromkeys(linear, 0.0) | dict(p0), options))
-    if description.levels:  # a global fit projects them by itself
+    if description.levels:  # a fit with shared parameters projects out the linear ones itself
         return fit_described(description)
     pieces = pieces_of(description)
     warn_of_pieces(pieces)
@@ -190,7 +190,7 @@ def _solve_projected(prepared: Batch, linear: list[str]) -> Solution:
         fixed=nonlinear(given.fixed),
         skipped=given.skipped,
     )
-    if not whole.function.is_on_host:  # of which no trace can tell
+    if not whole.function.is_on_host:  # a function on the host has no trace to check
         _check_linear(problem, inputs, linear)
     if prepared.shape:
         return solve_many(problem, inputs, prepared.batching)

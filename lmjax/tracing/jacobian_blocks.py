@@ -3,7 +3,8 @@
 In `exp(-(x[:, None] - centres) ** 2)`, column k of the result depends on `centres[k]` alone. One
 array of the result's shape therefore holds its derivatives by all the centres, if we note whose
 derivative each element is: its *owner*. That pair is a `Block`, and an array's `Tangent` is a sum
-of blocks. Where an element depends on several parameters, a block has several *layers*.
+of blocks. Where an element depends on several parameters, a block has several *layers*, each an
+array of that shape with owners of its own. A sum over the centres has one layer for each centre.
 
 After those two come the pieces from which `jacobian_columns` builds its rules. `MOVES` says what
 the operations that only move elements do to the owners. `summed` and `Product` handle sums and
@@ -61,7 +62,7 @@ class Block:
 
     @property
     def pattern(self) -> Hashable:
-        """A key that is equal for blocks that can be added element by element."""
+        """A key that is equal for blocks with the same owners, which can so be added directly."""
         return self.depth, self.owners.shape, self.owners.tobytes()
 
     def changes_along(self, axis: int) -> bool:
@@ -352,7 +353,7 @@ class Product:
         return summed(terms, self.summed_axes, parameter_count)
 
     def of_block(self, side: int, block: Block, shape: Shape, other: Array) -> Block:
-        """Return the elementwise product's block. `other` is the operand that does not move."""
+        """Return the elementwise product's block. `other` is the operand that is held constant."""
         owners = np.asarray(self._aligned(side, block.owners, block.depth))
         values = jnp.asarray(self._aligned(side, block.values(shape), block.depth))
         factor = jnp.asarray(self._aligned(1 - side, other))

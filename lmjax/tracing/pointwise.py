@@ -49,6 +49,7 @@ def is_pointwise(graph: Graph, axes: tuple[Axis, ...], along: int = 0) -> bool:
         axes: the axis of the points in each of the graph's last inputs. The others have none.
         along: the axis of the points in the result.
     """
+    # A result whose axis is None does not depend on the points at all, which passes too.
     of_other_inputs = (None,) * (len(graph.jaxpr.invars) - len(axes))
     try:
         return _follow(graph.jaxpr, (*of_other_inputs, *axes)) in ([along], [None])
@@ -140,6 +141,7 @@ def _require_alike(equation: JaxprEqn, twin: JaxprEqn) -> None:
         _require(isinstance(atom, Literal) == isinstance(other, Literal))
         if isinstance(atom, Literal) and isinstance(other, Literal):
             _require(np.array_equal(atom.val, other.val, equal_nan=True))
+    # These are the exponent of `integer_pow`, the trips of a `scan`, and the start of a `slice`.
     for name in ("y", "length", "start_indices"):
         _require(equation.params.get(name) == twin.params.get(name))
 
@@ -257,6 +259,7 @@ def _search(equation: JaxprEqn, *axes: Axis) -> int:
 
 def _settled(trip: Callable[[list[Axis]], list[Axis]], carried: list[Axis]) -> list[Axis]:
     """Return the axes of what a loop carries, which may gain the points only on a later trip."""
+    # Each trip that changes anything gives the points to one more value, so this many suffice.
     for _ in range(len(carried) + 1):
         carried = list(map(_common, zip(carried, trip(carried), strict=False)))
     return carried

@@ -24,6 +24,7 @@ class Scan(NamedTuple):
 
 
 def decay(echo_time: Array, s0: Array, t2: Array) -> Array:
+    """Return the MRI signal, which falls from `s0` with the tissue's relaxation time T2."""
     return s0 * jnp.exp(-echo_time / t2)
 
 

@@ -4,13 +4,15 @@ An iteration, `Loop.advance`, has two halves:
 
 1. `evaluate` linearises at the proposed point, compares the fall in cost with the predicted one,
    moves there or stays, and updates the scale D and the damping λ.
-2. `plan` solves for the next step, and runs the stopping tests on it.
+2. `plan` solves (JᵀJ + λD) δ = -g for the next step δ, and runs the stopping tests on it. Here g is
+   the gradient, and the *scale* D is a diagonal matrix that gives each parameter its own damping.
 
 A start is a proposal that is always taken. So the caller's function is compiled once, and a fit
 that has converged never evaluates its last, negligible step.
 
 The loop of the quick stage is called hasty. It departs from the textbook to save steps (see
-`proposal`), and leaves the hard fits to the careful stage.
+`proposal`), and leaves the hard fits to the careful stage. The *noise* of the cost is the change in
+it that rounding alone can make. `State` says what each field that the loop carries holds.
 """
 
 import functools
@@ -38,13 +40,15 @@ _MAX_BLUR = 1e-3
 # A step is accelerated only if it predicts a fall of this many times the noise of the cost.
 _CLEAR_FALL = 100
 
-# In a system's `swift_steps`, a gain ratio above the first multiplies λ by the second.
+# A system whose solves are dear lets λ fall faster in its first few steps, its `swift_steps`. In
+# those, a gain ratio above `_FULL_GAIN` multiplies λ by `_SWIFT_FACTOR`.
 _FULL_GAIN = 0.99
 _SWIFT_FACTOR = 1 / 30
 
-# Amplitudes that are this many times too large or small are put right before the rest move,
+# An amplitude is a parameter in which the residual is linear. Those that are this many times too
+# large or too small are put right before the rest move.
 _FAR = 10
-# but a small one only if that would remove this share of the cost.
+# A small one is put right first only if that would remove this share of the cost.
 _WORTHWHILE_FALL = 0.1
 
 
@@ -64,7 +68,8 @@ class Loop:
         amplitudes: marks the parameters in which the residual is linear.
         is_quadratic: whether the cost is ½Σr², with no loss.
         learns_curvature: whether D is raised to the curvature that JᵀJ leaves out.
-        start: that of the whole solve, if the solve may end at a root that is neared slowly.
+        start: the first x of the whole solve. If it is given, the loop may stop while it is still
+            crawling towards r = 0, as it does where J is singular at that root.
     """
 
     system: System
@@ -148,6 +153,7 @@ class Loop:
             scale=scale,
             peak=peak,
             rejections=jnp.where(is_taken, 0, state.rejections + 1),
+            # Real progress allows `plan` another sweep through the sizes of λ.
             swept=state.swept & ~(is_taken & ~is_blurred),
             fresh=jnp.array(False),
             is_early=steps < _EARLY_STEPS if self.is_hasty else None,
@@ -197,7 +203,8 @@ class Loop:
     def _noise(self, x: Array, model: Linearization) -> Array:
         """Return the change in cost below which a fall means nothing.
 
-        In a wider dtype than the data's, a kink is not worth more digits than the data have.
+        In a wider dtype than the data's, it is raised by the data's resolution. A minimum on a kink
+        of the cost is not worth finding to more digits than the data have.
         """
         noise = stopping.cost_noise(self.system, x, model)
         if self.resolution and self.resolution > epsilon(x):
@@ -297,10 +304,13 @@ class Loop:
     def _propose(self, state: State, unblocked: Array, noise: Array) -> Proposal:
         """Choose which parameters move, and solve for their step."""
         stepping = self._stepping_parameters(state, unblocked & (state.model.diagonal > 0))
-        bound_for_zero = None
+
+        # A parameter that enters by its square has no curvature in JᵀJ near zero. If its step would
+        # overshoot, it is left out of the solve and moved straight to zero.
+        going_to_zero = None
         if not self.is_hasty and squares.are_possible(self.system, state):
-            bound_for_zero = stepping & squares.overshoots_zero(state, self.box)
-            stepping &= ~bound_for_zero
+            going_to_zero = stepping & squares.overshoots_zero(state, self.box)
+            stepping &= ~going_to_zero
 
         proposal = propose(
             self.system,
@@ -312,9 +322,9 @@ class Loop:
             accelerate_above=self._acceleration_threshold(state, noise),
             stretch=state.stretch,
         )
-        if bound_for_zero is None:
+        if going_to_zero is None:
             return proposal
-        return squares.move_to_zero(proposal, state, bound_for_zero)
+        return squares.move_to_zero(proposal, state, going_to_zero)
 
     def _stepping_parameters(self, state: State, free: Array) -> Array:
         """Mark the free parameters, or the amplitudes alone while those are far off in size.
@@ -370,7 +380,10 @@ class Loop:
         return stopping.check(situation)
 
     def _next_milestone(self, state: State) -> tuple[Array, Array]:
-        """Return the size of x and the cost, as of the last milestone. A hasty loop has none."""
+        """Return the size of x and the cost, as of the last milestone.
+
+        The stopping tests judge slow progress against these. A hasty loop has no milestones.
+        """
         if self.is_hasty:
             return state.milestone
         here = (self.system.magnitude(state.x), state.model.cost)

@@ -21,7 +21,8 @@ from lmjax.core.named_types import AnyArray, PyTree
 
 # The most sweeps of Jacobi's method. It converges quadratically, and needs about six.
 _MAX_SWEEPS = 40
-# After a sweep whose couplings are all below ε to this power, none is left above rounding.
+# A coupling is the off-diagonal element that one rotation removes. A sweep roughly squares them, so
+# after one whose couplings are all below ε to this power, none is left above rounding.
 _SETTLED_POWER = 0.75
 
 # A function that applies one step's rotations to the columns of a matrix.
@@ -106,7 +107,8 @@ def triangular_solve(
 ) -> Array:
     """Return X in A X = B, or in X A = B, for the `triangle` A and the `targets` B."""
     rows = _indices(len(triangle))
-    if transpose_a == left_side:  # X A = B is solved as Aᵀ Xᵀ = Bᵀ
+    # X A = B is solved as Aᵀ Xᵀ = Bᵀ. That transposes A, as `transpose_a` does, and the two cancel.
+    if transpose_a == left_side:
         triangle = triangle.T
         lower = not lower
     if conjugate_a:
@@ -245,6 +247,7 @@ def svd(matrix: Array, *, full_matrices: bool, compute_uv: bool) -> tuple[Array,
 
     # Unlike a division by the lengths, a QR factorisation gives a basis where the rank is low too.
     basis, upper = qr(matrix[:, order], full_matrices=full_matrices)
+    # Where R's diagonal is negative, Q's column is reversed, and so V's must be too.
     signs = jnp.where(jnp.diagonal(upper).real < 0, -1, 1)
     return -negated_values, basis, (vectors[:size, order] * signs).conj().T
 

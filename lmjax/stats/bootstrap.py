@@ -9,6 +9,7 @@ An interval lies between two percentiles of the replicates, widened about their 
 
 Here z is the normal quantile, and t is Student's for the degrees of freedom with which the size of
 the noise is known. A family is a set of curves that the shared parameters of a global fit link.
+A *part* is one piece of the call, with the results of its curves.
 """
 
 import dataclasses
@@ -62,7 +63,7 @@ class Bootstrap(NamedTuple):
 class _NewData:
     """A function that draws new sets of y for one curve.
 
-    It keys compiled code, so it is a class whose instances are equal if their samples are.
+    It keys compiled code, so it is a class: two instances are equal if they draw as many sets.
     """
 
     samples: int
@@ -137,6 +138,7 @@ def bootstrap_of(fitted: Fitted, level: float, samples: int, seed: int) -> Boots
         return _summarise(part, replicates[part.number], is_family_usable[curves], level)
 
     result = fitted.each(summarise_part)
+    # In a fit of several models, a curve gets NaN for a parameter that its own model lacks.
     return result._replace(
         stderr=fitted.without_lacking(result.stderr),
         intervals=fitted.without_lacking(result.intervals),
@@ -208,27 +210,28 @@ def _redraw_priors(fit: Fit, repeats: Batch, owners: dict[str, np.ndarray], key:
     shapes = repeats.problem.shapes_by_name
     samples = repeats.shape[-1]
 
-    scores = {}
+    deviates = {}  # standard normal numbers, by parameter
     for number, name in enumerate(priors.terms):
         keys = _keys_for(jax.random.fold_in(key, 1 + number), owners[name].ravel())
         shape = (samples, math.prod(shapes[name]))
         rows = jax.vmap(jax.random.normal, (0, None, None))(keys, shape, fit.cost.dtype)
-        scores[name] = rows.reshape(repeats.shape + shapes[name])
+        deviates[name] = rows.reshape(repeats.shape + shapes[name])
 
-    # The inverse of a group's whitener gives independent scores the group's correlation.
+    # A group of correlated priors has a whitener, the matrix that makes their deviates independent.
+    # Its inverse so gives independent ones the group's correlation.
     for group, whitener in (priors.whiteners or {}).items():
         group_shapes = [shapes[name] for name in group]
-        independent = joined([scores[name] for name in group], group_shapes)
+        independent = joined([deviates[name] for name in group], group_shapes)
         root = jnp.linalg.inv(as_matrix(whole(whitener)))
         root = jnp.broadcast_to(root, (*independent.shape, independent.shape[-1]))
         correlated = jnp.sum(root * independent[..., None, :], -1)
-        scores.update(zip(group, parted(correlated, group_shapes), strict=True))
+        deviates.update(zip(group, parted(correlated, group_shapes), strict=True))
 
     terms = {}
     for name, (_, width) in priors.terms.items():
         centre = jnp.expand_dims(jnp.nan_to_num(fit.params[name]), fit.cost.ndim)
         finite_width = jnp.where(jnp.isinf(whole(width)), 0, whole(width))
-        terms[name] = (repeats.per_fit(centre + scores[name] * finite_width), width)
+        terms[name] = (repeats.per_fit(centre + deviates[name] * finite_width), width)
     return priors._replace(terms=terms)
 
 
@@ -246,6 +249,7 @@ def _summarise(
     is_usable = _is_usable(fit.success, replicates.success)[..., None]
     is_kept = jnp.where(is_shared[..., None, :], is_family_usable[..., None], is_usable)
     values = jnp.where(is_kept, flat(fit, replicates.params), jnp.nan)
+    # This raises if the replicates come near bounds or constraints that differ from the fit's.
     part.check_reach(jnp.where(is_usable, prepared.table(replicates.params), jnp.nan))
 
     local_student = _allowance(fit, prepared.problem).student_quantile(level)
@@ -290,7 +294,8 @@ def _allowance(fit: Fit, problem: CurveProblem, is_shared: bool = False) -> Allo
 
     dof = fit.dof.astype(fit.cost.dtype)
     if fit._of_noise:
-        # The usual inflation allows for a fitted noise, whose level takes nothing from the dof.
+        # The noise has fitted parameters, and the usual inflation already allows for those. The
+        # rank counts its level, which takes nothing from the residuals, so that dof is given back.
         inflation = usual.inflation
         dof_of_level = 1
     else:

@@ -81,6 +81,7 @@ def eliminate(matrix: Array, floors: Array | None = None, free: Array | None = N
     for j in range(len(matrix)):
         pivot = matrix[0, 0]
         if floors is not None:
+            # Unlike `>`, this test keeps a pivot that is NaN, which so reaches the result.
             inverse_pivot = reciprocal(pivot, ~(jnp.abs(pivot) <= floors[j]))
         else:
             positive = jnp.where(pivot > 0, pivot, jnp.nan)
@@ -102,6 +103,7 @@ def orthogonalize(matrix: Array, floors: Array) -> Triangle:
     for j in range(len(floors)):
         column = matrix[:, :1]
         products = jnp.sum(column * matrix, axis=0)  # the first is the pivot
+        # As in `eliminate`, a pivot that is NaN is kept.
         inverse_pivot = reciprocal(products[0], ~(products[0] <= floors[j]))
         row = products[1:] * inverse_pivot
         matrix = matrix[:, 1:] - column * row[None, :]

@@ -31,7 +31,7 @@ class Groups(NamedTuple):
         lengths: the number of points in each curve.
         batch: the shape of the batch that the curves make.
         sort_x: whether each curve is to be sorted by x. None sorts only where the order matters,
-            and says so.
+            and then warns the caller.
     """
 
     order: np.ndarray
@@ -163,7 +163,7 @@ class Points(NamedTuple):
         y: the data, with the points on the last axes.
         sigma: the uncertainty of y, which broadcasts to it.
         mask: the caller's, which may select points or whole fits.
-        present: false where an argument has a gap of its own. It broadcasts to y.
+        present: false where a masked array has no value, or a NaN is omitted. It broadcasts to y.
         x_sigma: the uncertainty of each array of x, or None for one that is exact.
         covariance: that of the points of a curve.
         given: the known arguments of the caller's function for the noise. Each broadcasts to y.
@@ -204,7 +204,7 @@ class Curves(NamedTuple):
 
     @property
     def chosen_rank(self) -> int | None:
-        """How many axes the caller has named as those of the points, if y has no labels."""
+        """How many axes the caller's `axis` names. None without it, or if the batch has labels."""
         if self.frame and self.frame.is_chosen and not self.labels:
             return len(self.frame.points or ())
         return None

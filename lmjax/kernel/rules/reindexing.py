@@ -3,6 +3,11 @@
 They cost nothing at run time, since they only change the index at which the operand is looked at.
 Much of the work here is to carry the operand's *walks* over to the result, so that an axis which
 was one loop stays one, and pieces that were joined are still visited one by one.
+
+A walk says how an axis is best visited. It divides the axis into *runs*, each of which becomes one
+copy of the code: a loop, or plain code if it has one position. An axis is *written out* if none of
+its runs is a loop, as is usual up to the length `SHORT`. A *look* at a `LazyArray` works out its
+element at one index, and a *stored* array is worked out once and kept in memory.
 """
 
 import bisect
@@ -69,7 +74,7 @@ def transposed(x: LazyArray, order: Sequence[int]) -> LazyArray:
     shape = [x.shape[axis] for axis in order]
     walks = [x.walks[axis] for axis in order]
     result = LazyArray(x.graph, shape, x.type, element, walks)
-    result.work = x.work
+    result.work = x.work  # a look at it repeats as many operations as a look at x
     return result
 
 
@@ -132,7 +137,7 @@ def joined(pieces: Sequence[LazyArray], axis: int) -> LazyArray:
         number = bisect.bisect(edges, lowest) - 1
         if number != bisect.bisect(edges, highest) - 1:
             return whole.stored().at(index)
-        within = index[axis] + -starts[number]
+        within = index[axis] + -starts[number]  # a position has no subtraction
         return pieces[number].at(_replaced(index, axis, within))
 
     walks = finest([_replaced(piece.walks, axis, None) for piece in pieces])
@@ -297,6 +302,7 @@ def _broadcast(translator: Translator, equation: JaxprEqn, x: LazyArray) -> Lazy
         for axis, length, walk in zip(axes, x.shape, x.walks, strict=True)
         if length == shape[axis]
     }
+    # If x is dear to work out and is repeated often, it is stored first.
     source = x.for_repeats([length for axis, length in enumerate(shape) if axis not in kept])
 
     def element(index: Index) -> Element:

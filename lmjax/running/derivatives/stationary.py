@@ -76,7 +76,10 @@ class Stationary:
         return dataclasses.replace(self, x=x)
 
     def with_lead(self, lead: Array, model: Linearization | None) -> "Stationary":
-        """Return the point with the linear effect of a step added to r, as in `Objective`."""
+        """Return the point with J times the step `lead` added to r, as if the data had changed.
+
+        With Gauss-Newton's last step as the lead, a point near the minimum is a true minimum.
+        """
         return dataclasses.replace(self, inputs=self.inputs._replace(lead=lead), model=model)
 
     def frozen(self) -> "Stationary":

@@ -5,7 +5,10 @@ scores estimates it for nothing (Berndt, Hall, Hall and Hausman, 1974), and serv
 near. The true Hessian then takes over, for the last steps and for the errors.
 
 The code minimises minus the log likelihood, which it calls the cost. A step's *length* is -gᵀδ,
-which is the square of its length in standard errors.
+which is the square of its length in standard errors. A curve's *share* is its term of the cost, and
+its *score* is the gradient of that term. The likelihood is *rough* if it has jumps, as it does if
+the model has kinks. A *location* is the centre of a parameter in the population, and a *spread* is
+how widely the curves vary about that.
 """
 
 from collections.abc import Callable
@@ -24,22 +27,36 @@ from lmjax.strategies.mixed.curvature import (
 )
 from lmjax.strategies.mixed.marginal import Evaluation, Marginal
 
-# Lengths of a Newton step.
+# The ascent has converged once Newton's step is shorter than this.
 _CONVERGED = 1e-6
-_CLOSE = 1e-2  # the true Hessian takes over; and if rounding stops the steps here, that is enough
-_AMONG_JUMPS = 1.0  # is enough if the likelihood is rough
-_SAME_HESSIAN = 1e-5  # times the curves: over such a step it changes by a few parts in 1,000
+# Below this length the true Hessian takes over. If rounding then stops the steps, that is enough.
+_CLOSE = 1e-2
+# If the likelihood is rough, it is enough for the steps to stop below this length.
+_AMONG_JUMPS = 1.0
+# The Hessian is kept over a length of this times the number of curves, in which it changes by a few
+# parts in 1,000.
+_SAME_HESSIAN = 1e-5
 
-_MANY_CURVES = 20  # for each parameter, before their scores can stand in for the Hessian
-_STEPS_BY_SCORES = 25  # after which they evidently cannot
-_LONGEST_STEP = 1.0  # in a coordinate that is a logarithm
+# The scores stand in for the Hessian only if there are this many curves for each parameter.
+_MANY_CURVES = 20
+# If this many steps by the scores have not come close, they evidently cannot stand in for it.
+_STEPS_BY_SCORES = 25
+# The most that one step may change a coordinate that is a logarithm.
+_LONGEST_STEP = 1.0
+# The most tries at shortening a step, or at damping it.
 _HALVINGS = 12
-# These two go by the bytes of a float.
-_NUDGES = {4: 3e-2, 8: 1e-3}  # of what one curve can resolve: the move for a difference
-_FLAT = {4: 1e-3, 8: 1e-6}  # a curvature, in the scaled Hessian, that may be zero
-_CLEARLY_LOWER = 1e-3  # of log likelihood
-_VAGUE = 10  # times a location's size: an error that may be a plateau's
-_LEVEL = 1e-2  # of log likelihood: a loss at that distance, where it should be a half
+
+# The move for a finite difference, as a fraction of what one curve can resolve. The key, here and
+# in `_FLAT`, is the number of bytes in a float.
+_NUDGES = {4: 3e-2, 8: 1e-3}
+# An eigenvalue of the scaled Hessian that is this small may be zero.
+_FLAT = {4: 1e-3, 8: 1e-6}
+# A move off a saddle must lower the cost by this much.
+_CLEARLY_LOWER = 1e-3
+# A location whose error is this many times its size may lie on a plateau.
+_VAGUE = 10
+# It does if a move by that error raises the cost by less than this, where it should by a half.
+_LEVEL = 1e-2
 
 
 class Summit(NamedTuple):
@@ -52,7 +69,7 @@ class Summit(NamedTuple):
 
 
 class Ascent:
-    """It minimises the sum of the curves' shares, and `here` is how far it has come.
+    """A search for the least sum of the curves' shares. `here` is how far it has come.
 
     A curve counts from when it first has a finite share. A trial that loses one is refused.
     """
@@ -94,6 +111,7 @@ class Ascent:
     def _summit(self, status: Status, hessian: np.ndarray) -> Summit:
         """Judge where the steps have ended. Only a peak, of all the data, is a success."""
         scores = self._scores(self.here)
+        # Along a ridge no curve's likelihood changes, so the curvature there is set to zero.
         inside = self._curvature(hessian, self._gradient(self.here)).without_ridges(scores)
         if self.here.is_out_of_domain.any():
             return Summit(self.here, Status.NONFINITE_START, self.steps, None)
@@ -103,7 +121,9 @@ class Ascent:
         # As in any fit, a parameter on its bound has the error that it would have without one.
         is_movable = self.coordinates.lower < self.coordinates.upper
         whole = Curvature.of(hessian, is_movable, inside.flat)
-        if np.any(whole.values < -_LEVEL):  # which then must not spoil the errors of the others
+        # But the cost may bend down across a bound. Such parameters are then cut loose from the
+        # others, so as not to spoil their errors.
+        if np.any(whole.values < -_LEVEL):
             is_inside = self.coordinates.room(self.point) > 0
             is_kept = np.outer(is_inside, is_inside) | np.eye(len(hessian), dtype=bool)
             whole = Curvature.of(hessian * is_kept, is_movable, inside.flat)
@@ -265,8 +285,8 @@ class Ascent:
             return False
         direction = curvature.directions[:, 0] / np.sqrt(-curvature.values[0])
         direction = self._shortened(-np.copysign(1, gradient @ direction) * direction)
-        for share in (1, 1 / 4):
-            trial = self._at(self.point + share * direction)
+        for fraction in (1, 1 / 4):
+            trial = self._at(self.point + fraction * direction)
             if self._gain(trial) > _CLEARLY_LOWER:
                 self.here = trial
                 self.steps += 1
@@ -281,9 +301,9 @@ class Ascent:
         point = self.point
         coordinates = self.coordinates
         scores = self._scores(self.here)
-        share = len(scores) ** -0.5 if is_rough else _NUDGES[self._itemsize]
+        fraction = len(scores) ** -0.5 if is_rough else _NUDGES[self._itemsize]
         sizes = coordinates.sizes(point, self._first_point)
-        moves = even_moves(scores, sizes, coordinates, point, share)
+        moves = even_moves(scores, sizes, coordinates, point, fraction)
         # A move must survive the rounding of the vector to the dtype of the fits.
         least = 8 * np.spacing(np.abs(point).astype(self.marginal.dtype))
         along_axes = np.diagonal(moves)

@@ -6,6 +6,12 @@ is computed in a loop that it does not change with.
 
 A value that varies between lanes is a vector. Any other stays a scalar, and is spread over the
 lanes where it meets a vector.
+
+A *pass* is a loop over an axis, and a *trip* is one run of its body. It computes *folds*: sums,
+other reductions, or stores. Trips that are written *abreast* have their instructions interleaved,
+so that the processor can overlap them. A *product table* is a fold of all the sums Σₖ aᵢₖ bⱼₖ,
+where those are too many for the registers. Its factors are stored `TILE` trips at a time, as a
+*tile*, and then multiplied.
 """
 
 import contextlib
@@ -43,7 +49,7 @@ class Emitter:
             trip. That is how Ctrl-C stops a kernel.
         interleaves: Whether several trips of a pass may be written abreast.
         known: The `Value` of each node that has been written, or None for an effect or a constant.
-        counters: The bits of the loops that are open.
+        counters: A bit mask, with one bit set for each loop that is open.
     """
 
     def __init__(
@@ -265,7 +271,10 @@ class Emitter:
                 self.storage.store(table.tile, table.place(number), row_start, value)
 
     def _where_counted(self, value: Value, otherwise: Value | float) -> Value:
-        """Return `value` in the lanes that this trip counts, which here are all of them."""
+        """Return `value` in the lanes that this trip counts, which here are all of them.
+
+        A subclass in `driver` overrides this, since some of its lanes repeat points.
+        """
         return value
 
     # Sequential loops and routines.

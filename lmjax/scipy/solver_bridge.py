@@ -138,8 +138,12 @@ def _by_tracing(
     observe: Observer | None,
     sparsity: SparseWay | None,
 ) -> Outcome:
-    """Solve with a compiled trace of the function, or raise `UntraceableError`."""
-    # As separate scalars, amplitudes can be told from the other parameters.
+    """Solve with a compiled trace of the function, or raise `UntraceableError`.
+
+    `setup.check` raises if the trace does not give what the function does, and `faithfully` then
+    starts this call again.
+    """
+    # As separate scalars, the parameters in which the residual is linear can be told from the rest.
     split = tuple if len(x0) <= MAX_SMALL_SIZE else np.asarray
     options = dataclasses.replace(
         options, bounds=options.bounds and tuple(map(split, options.bounds))
@@ -166,7 +170,7 @@ def _by_tracing(
     else:
         raise failure
 
-    if observe:  # which must not see the steps of another function
+    if observe:  # it must not see the steps of a wrong trace, so that is checked at the start too
         setup.check()
     problem = setup.problem
     if sparsity and not problem.sparsity:  # the trace does not show it

@@ -19,9 +19,12 @@ from lmjax.solving.structure import MIN_SIZE
 from lmjax.sparse.patterns.detection import Colouring, coloured
 from lmjax.sparse.patterns.pattern_system import Pattern
 
-_MAX_DENSE = 2**26  # entries of `result.jac`
-_AGREEMENT = 1e-2  # of a row's size, between two ways to a difference
-_MOST_SUSPECTS = 8  # rows that are tried one by one
+# With more entries than this, `result.jac` stays a sparse matrix.
+_MAX_DENSE = 2**26
+# A residual's change may differ by this share of its row's size from what the entries predict.
+_AGREEMENT = 1e-2
+# Of the rows that differ by more, at most this many are tried one by one.
+_MOST_SUSPECTS = 8
 
 
 @dataclass
@@ -81,15 +84,16 @@ class SparseWay:
     def thin_row(self, x: np.ndarray) -> int | None:
         """Return a residual that depends on a variable which its row of the pattern leaves out.
 
-        One is suspected if a difference along a direction with no pattern disagrees with the
-        entries. Curvature or noise can do that too, so it is then proved by moving only the others.
+        All the variables are moved at once, by irregular amounts. A residual is suspected if its
+        change disagrees with the entries. Curvature or noise can do that too, so it is then proved
+        by moving only the variables that its row leaves out.
         """
         if self.jacobian:
             return None
         differences = self.differences
         entries, steps = differences.entries_and_steps(self.colouring, x)
         matrix = self.colouring.matrix(entries)
-        direction = steps * (2 + scattered(len(x), float)) / 3
+        direction = steps * (2 + scattered(len(x), float)) / 3  # from ⅓ to all of each step
         low = differences.moved(x, -direction)
         high = differences.moved(x, direction)
         at_high = differences.residual(high)
@@ -143,7 +147,7 @@ def _pattern_of(matrix: AnyArray) -> sparse.csr_array:
 
 
 def _coloured(pattern: sparse.csr_array) -> Colouring:
-    """Colour a pattern, however many colours that takes."""
+    """Colour a pattern, with even its densest rows, however many colours that takes."""
     colouring = coloured(pattern, pattern.shape[1] + 1, spares_rows=False)
     assert colouring
     return colouring

@@ -88,6 +88,7 @@ def _run(closed: AnyJaxpr, operands: Sequence[AnyArray]) -> Outcome:
         failed = _either(failed, raised)
         return results
 
+    # Each call reaches `apply` as one equation, so that its rule decides whether to enter it.
     results = walk(closed, operands, lambda constant: constant, apply, takes_whole=lambda *_: True)
     return results, failed
 
@@ -186,6 +187,7 @@ def _while(equation: JaxprEqn, *operands: AnyArray) -> Outcome:
         (is_going,), _ = _run(params["cond_jaxpr"], [*test_consts, *values])
         return is_going & ~failed if can_raise else is_going
 
+    # A loop that cannot raise carries None for its flag, since JAX would make an array of `False`.
     initial: Outcome = list(operands[const_count:]), False if can_raise else None
     results, failed = lax.while_loop(goes_on, trip, initial)
     return results, failed if can_raise else False

@@ -4,7 +4,9 @@
 
 `warn_of_widths` says when a function as sigma gives widths that are far from the residuals. Such a
 function gives the noise itself, but people often write one for relative weights, as `mean` for
-1 / Y². The likelihood then shrinks the curve, to shrink the widths.
+1 / Y². The likelihood then shrinks the curve, to shrink the widths. With `mean` and exact
+data, it settles where y / mean is the golden ratio. Each residual is then 0.62 widths, and the
+reduced χ² is 0.38.
 
 Both look only at results that are in memory, and only at a sample of a large batch.
 """
@@ -163,7 +165,10 @@ def _coarsely_rounded(fit: Fit, slips: np.ndarray | None, y: Numbers, sigma: Num
 
 
 def _moments_of_scores(problem: CurveProblem, inputs: Inputs) -> tuple[Array, Array, Array]:
-    """Return the mean of a fit's scores, the sum of their squares about it, and their number."""
+    """Return the mean of a fit's scores, the sum of their squares about it, and their number.
+
+    A score is a residual in units of its width.
+    """
     scores = problem.noise.scores(problem, inputs, problem.layout.ravel(inputs.start))
     used = problem.used_points(inputs.data).ravel()
     mean = jnp.mean(scores, where=used)

@@ -2,7 +2,8 @@
 
 Curves of many lengths are padded to a few *length classes*, so that they share a kernel, and a new
 length compiles nothing. And from its second call on, a template's numbers go straight into the
-buffers of a `Bench`, to which its kernel is bound only once.
+buffers of a `Bench`, which has room for one fit's inputs and results. Its kernel is bound to those
+buffers only once.
 
 What is known about each template is kept in a `_LonePlan`, for as long as the template lives.
 """
@@ -54,7 +55,10 @@ class _BoundKernel:
         self.latest = program.result_tree.unflatten(leaf[0, ...] for leaf in self.bench.results)
 
     def run(self, lowered: Lowered) -> Fit | None:
-        """Solve a call in the buffers, or return None if it must run in full."""
+        """Solve a call in the buffers, or return None if it must run in full.
+
+        It must if the program is gone, the kernel has refused it, or another thread is in here.
+        """
         program = self.program()
         if program is None or program.refusal or not self.lock.acquire(blocking=False):
             return None
@@ -136,6 +140,7 @@ def solve_on_bench(lowered: Lowered) -> Fit | None:
         leaves, tree = jax.tree.flatten(lowered.prepared().inputs)
         program = program_of(lowered.template.problem, tree, leaves)
         is_on_accelerator = backends.is_accelerator(backends.default_device())
+        # A `brief_count` above zero says that a fit is sure to be too quick to need Ctrl-C.
         if program.brief_count and not is_on_accelerator:
             plan.kernel = _BoundKernel(program)
     return plan.kernel.run(lowered) if plan.kernel else None

@@ -65,6 +65,7 @@ def _triangular_solve(
 def _lu(translator: Translator, equation: JaxprEqn, x: LazyArray) -> list[LazyArray]:
     """Return L and U in one matrix, the row of each pivot, and the order of the rows."""
     _, pivots, order = equation.outvars
+    # The routine fills two new arrays of these shapes and types, beside its copy of x.
     filled = [(shape_of(pivots), INDEX), (shape_of(order), INDEX)]
     return call_routine(routines.lu, x.shape[-2:], x, filled=filled)
 
@@ -73,6 +74,7 @@ def _qr(translator: Translator, equation: JaxprEqn, x: LazyArray) -> list[LazyAr
     """Return Q, from a JAX function, and R, from a routine."""
     q_variable, r_variable = equation.outvars
     *batch, rows, columns = x.shape
+    # The routine works down a column in strips, so zeros fill each one up to a whole number.
     padded_rows = routines.padded_rows(rows)
     zero = x.graph.constant(0, x.type)
     padding = LazyArray(x.graph, (*batch, padded_rows - rows, columns), x.type, lambda _: zero)
@@ -86,7 +88,7 @@ def _qr(translator: Translator, equation: JaxprEqn, x: LazyArray) -> list[LazyAr
     if translator.is_read(q_variable):
         q, _ = written_in_jax(matrix_functions.qr)(translator, equation, x)
     else:
-        q, _ = unsupported(translator, equation, x)
+        q, _ = unsupported(translator, equation, x)  # a stand-in, which raises only if it is read
     return [q, r]
 
 

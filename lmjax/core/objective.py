@@ -308,6 +308,7 @@ def finite_differences(
 
         spacing = relative_spacing * jnp.where(x[j] == 0, 1, jnp.abs(x[j]))
         yes = jnp.array(True)
+        # `value` only lends its shape to the slope, which the first try replaces.
         first = _DifferenceTry(spacing=spacing, slope=value, should_try=yes, is_first=yes)
         return lax.while_loop(lambda carry: carry.should_try, try_spacing, first).slope
 

@@ -5,7 +5,8 @@ solve, which is put off until the damped step is small. Each test is a compariso
 and only the cost target has units. `_judge` lists the tests in their order of precedence.
 
 Slow trouble, such as a parameter that runs away, shows only over many steps. Every 32nd step is a
-milestone, at which the state is compared with that at the milestone before.
+milestone, at which the state is compared with that at the milestone before. The steps between two
+milestones are a *window*. A *hasty* loop is that of the quick stage.
 
 Three quantities recur:
 
@@ -42,7 +43,7 @@ _INEXACT = 1e4  # above this many times the cost of rounding, what is left is re
 # Damping that gets in the way.
 _HIDDEN = 100  # an undamped fall of this many times the damped one shows that λ hides progress
 _FLAT_REJECTIONS = 2  # after more than these, a flat cost under the least λ will not get better
-_MANY_COLUMNS = 64  # with no more than these, the audit has a QR factor that shows any fall
+_MANY_COLUMNS = 64  # up to this many columns, the audit has a QR factor that shows any fall
 
 # What a window of steps between two milestones shows.
 _WINDOW = 32  # its length, which must be a power of two
@@ -415,6 +416,7 @@ def _may_be_endless(situation: Situation) -> Array:
     system = situation.system
     state = situation.state
     box = situation.box
+    # A state has a `penalty` if the problem has constraints.
     if situation.signal is None or state.penalty or not system.is_explicit:
         return jnp.array(False)
 
@@ -439,6 +441,7 @@ def _is_aimed_beyond_infinity(system: System, state: State, undamped_step: Array
     A sigmoid that is fitted to its foot alone is the usual case. Its cost would take another
     hundred steps to stop falling.
     """
+    # Only a hasty loop has `is_early`, and that loop ends before its first milestone.
     if state.is_early is not None or not system.is_explicit:
         return jnp.array(False)
     position = system.coordinates(state.x)

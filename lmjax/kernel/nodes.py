@@ -3,7 +3,7 @@
 Each operation is a `Node`, and Python's operators on nodes make further nodes. Asking twice for
 the same operation on the same arguments gives the same object, so `is` compares two expressions.
 A node's type is the name of a NumPy dtype, or `EFFECT` for a node that has no value and only
-changes memory or orders the changes.
+changes memory or orders the changes. A *trip* is one run of a loop's body.
 
 A node's `op` is the name of an arithmetic operation, or one of these:
 
@@ -37,7 +37,7 @@ INDEX = "int32"
 EFFECT = "effect"
 
 # The most steps that a translation may take. With LLVM's part they last some fifteen seconds, which
-# is about what XLA then takes. A step is one look at an element of an array.
+# is about what XLA then takes. A step is one request for an element of an array.
 BUDGET = 3_000_000
 # Writing a node out and compiling it take as long as this many steps.
 _STEPS_OF_A_NODE = 12
@@ -145,7 +145,10 @@ class Node:
 
     @property
     def fold_kind(self) -> Any:
-        """How a "fold" combines its terms: a key of `COMBINE`, "each", or a `ProductTable`."""
+        """How a "fold" combines its terms: a key of `COMBINE`, "each", or a `ProductTable`.
+
+        The kind "each" combines nothing, and only runs an effect on each trip.
+        """
         return self.data[1]
 
     def like(self, value: "Operand") -> "Node":

@@ -26,7 +26,8 @@ def check_feasible(problem: ResidualProblem) -> None:
     """Raise if the problem's options cannot work, or if its matrices cannot fit in memory."""
     if problem.settings.loss and not problem.is_structured:
         problem.settings.loss.check_blocks(problem.data_count)
-    if problem.is_structured or problem.sparsity:  # it was checked as it was set up
+    # A problem of `lmjax.sparse`, or one with a sparse pattern, was checked as it was set up.
+    if problem.is_structured or problem.sparsity:
         return
 
     function = problem.function
@@ -63,6 +64,7 @@ def _check_dense_fits(problem: ResidualProblem, solver: str) -> None:
     """Raise unless there is room for J, or for one chunk of it, and for the matrix to factor."""
     rows = problem.chunking.size if problem.chunking else problem.residual_count
     columns = problem.layout.size
+    # The "dual" solver is for fewer residuals than parameters, and factors the smaller matrix.
     factored_size = min(rows, columns) if solver == "dual" else columns
     check_fits(
         (rows * columns + factored_size**2) * problem.layout.dtype.itemsize,

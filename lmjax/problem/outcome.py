@@ -53,6 +53,7 @@ class Solution:
         return messages.status_text(self.status)
 
     def __repr__(self) -> str:
+        # Under a trace or after a tree map, the leaves may not be numbers at all.
         if not messages.is_printable((self.cost, self.status, self.steps)):
             return f"Solution(params={self.params}, cost={self.cost}, status={self.status})"
         if np.ndim(self.status):
@@ -93,7 +94,10 @@ def _abridge(leaf: Array) -> str:
 
 
 def _with_bare_numbers(tree: PyTree) -> PyTree:
-    """Return a pytree that prints each array as its numbers alone, without `Array(...)`."""
+    """Return a pytree that prints each array as its numbers alone, without `Array(...)`.
+
+    A pose, which `is_group` recognises, is kept whole and prints in its own way.
+    """
     if not messages.is_printable(tree):
         return tree
 

@@ -50,6 +50,7 @@ def last_backend() -> Backend | None:
     Backend(name='kernel', reason=None)
     """
     backend = getattr(_latest, "backend", None)
+    # Some part of a solve that the kernel took may still have fallen back to XLA.
     fallback_reason = latest_fall()
     if fallback_reason and backend is _KERNEL:
         return Backend("xla", fallback_reason)
@@ -99,7 +100,8 @@ def host_device() -> "jax.Device | None":
 def simulating(platform: availability.Platform) -> Iterator[None]:
     """Make the CPU take the plans of another platform within this block.
 
-    For "cuda", the caller must stand something in for the launch of PTX by `jax.ffi`.
+    For "cuda", the kernel is written as PTX, NVIDIA's assembly language, and launched by `jax.ffi`.
+    No GPU is there to run it, so the caller must replace that launch.
     """
     lowers_anew = platform == "cuda"
     _switch_platform(platform, lowers_anew)

@@ -125,6 +125,7 @@ class Analysis:
             for number, (fit, piece) in enumerate(zip(fits, pieces, strict=True))
         ]
         self._whole = Fitted(pieces, parts)
+        # This holds a snapshot of the caller's functions, and checks that they are still as fitted.
         self._kept = KeptFunctions(self._whole)
         self._whole_fit = whole_fit(description, pieces, fits)
 
@@ -473,6 +474,7 @@ class Analysis:
     def _model(self) -> Model:
         """The model as it was fitted, without what was wrapped around it for a batch."""
         model = self._kept.functions().model
+        # `Variants` wraps several models as one, and each curve picks its own from it.
         if type(model) is not Variants:
             return model
         if not model.keys:  # one model, for curves of several lengths
@@ -560,10 +562,10 @@ class Analysis:
     def _new_noise(
         self, shape: Shape, shape_at_once: Shape, sigma: Argument, x: Argument = None
     ) -> NewNoise:
-        """Return the noise of new points, in the terms of `propagation.noise_from_function`.
+        """Return the noise of new points, which have this shape after the batch axes.
 
         With no sigma it is the fit's, if that holds for other points too: if it was a function, or
-        one number.
+        one number. Such a function is called on points of the shape `shape_at_once`.
         """
         points = self._curves.points
         function = self._kept.functions().noise

@@ -7,7 +7,7 @@ the modes. A share of the jumps then comes from a `FarProposal`, which may land 
 bounds.
 
 Coordinates are in standard errors from the best point, and the energy is minus the logarithm of
-the posterior density.
+the posterior density. The *effort* is the number of pairs of steps for each draw that is kept.
 
 It is all written so that the kernel can run a fit in each lane of a vector. That is why rows are
 picked by selects, and why the summary needs only sums and counts, and no sort.
@@ -29,7 +29,8 @@ CHAINS = 4
 
 # The warm-up has this many windows, after each of which the proposals are renewed.
 _WINDOWS = 4
-# For each unit of effort, a window has this many pairs of steps for each parameter, or the least.
+# For each unit of effort, a window has this many pairs of steps for each parameter, but no fewer
+# than `_MIN_WINDOW_STEPS` in all.
 _WINDOW_STEPS_PER_PARAMETER = 6
 _MIN_WINDOW_STEPS = 25
 # This share of the covariance from before a window is kept, so that a stuck chain only narrows it.
@@ -122,6 +123,7 @@ class FarProposal(NamedTuple):
         """Return the proposal for these bounds, which may be infinite."""
 
         def share_for(bound: Array) -> Array:
+            # Draws crowd only toward a true bound that is over one standard error from the mode.
             is_real_and_far = jnp.isfinite(bound) & (jnp.abs(bound) > 1)
             return jnp.where(is_real_and_far, _BOUND_SHARE, 0).astype(box.lower.dtype)
 
@@ -276,6 +278,7 @@ class Sampler(NamedTuple):
         While it is warming up, a chain jumps by its own proposal alone, and so keeps to its mode.
         """
         size = len(self.free)
+        # Each of the two steps takes a uniform for every coordinate, and two more.
         random_state, uniforms = _uniforms(chain.random_state, 2 * size + 4, chain.point.dtype)
         for_jump, for_walk = uniforms[: 2 * size].reshape(2, size)
         for_choice, for_stride, to_accept_jump, to_accept_walk = uniforms[2 * size :]
@@ -299,7 +302,8 @@ class Sampler(NamedTuple):
         chain = self._accept_or_stay(chain, target, to_accept_jump * density_ratio)
 
         # Uniform numbers between -1 and 1 have a variance of a third. The stride varies from step
-        # to step, since short ones serve a narrow bend.
+        # to step, between 0.1 and 1.4 of the best for a Gaussian, since short ones serve a narrow
+        # bend.
         length = _WALK_SCALE * (3 / size) ** 0.5 * (0.1 + 1.3 * for_stride)
         direction = matmul(_select_row(local.roots, number), self.free * (2 * for_walk - 1))
         return self._accept_or_stay(chain, chain.point + length * direction, to_accept_walk)

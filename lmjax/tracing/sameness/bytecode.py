@@ -1,5 +1,8 @@
 """What the watch can know of a function's code without running it.
 
+The *watch*, in `watch.py`, records all the values that a function may read. That record is the
+function's *state*, and a trace is reused only while the state is the same.
+
 For the caller's own code, `reads_of` goes through the bytecode. It lists the names that the code
 loads, and the parts that it takes from each value at once, as `scan["delay"]` takes one item.
 
@@ -21,6 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+# The cache of `reads_of` is emptied when it holds this many code objects.
 _MAX_CODES = 4096
 # The instructions that load a global, and those that load an attribute.
 _VARIABLES = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS")
@@ -45,6 +49,7 @@ IMPURE_MODULES = ("numpy.random", "scipy.io")
 _OF_DATACLASSES = (dataclasses.asdict, dataclasses.astuple, dataclasses.replace)
 _BY_NAME = (operator.attrgetter, operator.methodcaller, dir, hasattr)
 REFLECTIVE = frozenset(map(id, _OF_DATACLASSES + _BY_NAME))
+# The modules in which a ufunc is looked up by its name.
 _UFUNC_HOMES = ("numpy", "scipy.special._ufuncs")
 # With these alone, code does to NumPy's arrays what it does to traced ones.
 _PLAIN_LIBRARIES = ("jax", "jaxlib", "jaxlie", "diffrax", "equinox", "flax", "lmjax", "functools")
@@ -202,7 +207,11 @@ def is_published(value: object) -> bool:
 
 
 def is_plain(value: object) -> bool:
-    """Say whether a function is JAX's, a ufunc of NumPy's, or code that could only call those."""
+    """Say whether a value, taken by itself, lets the code that uses it be plain.
+
+    A pure library's function does if it is a ufunc of NumPy's, or is among the plain libraries or
+    builtins. Any other Python function does if its own code is plain. Other values always do.
+    """
     if not callable(value) or any(value is builtin for builtin in _PLAIN_BUILTINS):
         return True
     if isinstance(value, np.ufunc):

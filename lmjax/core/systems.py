@@ -6,6 +6,9 @@ gradients. `ChartedSystem` wraps any of them for parameters that hold poses.
 
 `System` says what each method returns. Sparse problems and global fits have systems of their own,
 in higher layers.
+
+To *condense* J and r is to reduce them to the form that a solver keeps, such as JᵀJ and Jᵀr. The
+result is the model. A system `is_explicit` if a matrix of parameters by parameters is affordable.
 """
 
 import math

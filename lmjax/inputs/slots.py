@@ -86,6 +86,7 @@ class Slots:
     def constant(self, value: Numbers) -> Slot:
         """Return a new slot whose value is the same at every call."""
         dtype = value.dtype if hasattr(value, "dtype") else jax.typeof(value).dtype
+        # `held_lightly` gives a getter, which does not keep alive a value that keys a cache.
         return self.derived(held_lightly(value), sources=[], shape=np.shape(value), dtype=dtype)
 
     def _stand_in(self, place: int, number: Numbers) -> Slot:
@@ -94,7 +95,7 @@ class Slots:
             return Slot(self, place, shape=(), dtype=np.dtype(type(number)), weak_type=True)
 
         slot = Slot(self, place, shape=tuple(number.shape), dtype=number.dtype)
-        if type(number) is Untyped:  # it is bound as a plain array
+        if type(number) is Untyped:  # an array of Python's numbers, which is bound as a plain one
             slot = self.derived(np.asarray, [slot], slot.shape, slot.dtype)
         return dataclasses.replace(slot, weak_type=getattr(number, "weak_type", False))
 

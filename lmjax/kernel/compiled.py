@@ -9,6 +9,11 @@ A function takes these forms on its way:
 
 A `Worker` then runs a kernel on one thread. Kernels are named by a hash of their code, so equal
 ones are compiled and loaded once.
+
+A *row* is one place along the first axis of the arrays, such as one fit of a batch. A *job* is the
+record of a run, from which threads *claim* a few rows at a time. A thread works on those in its
+*pool* of lanes, and a `Round` is the graph that starts, advances and finishes them there. A
+*callee* is a kernel that another kernel calls.
 """
 
 import contextlib

@@ -26,7 +26,7 @@ def check_feasible(problem: ResidualProblem) -> None:
     """Raise if the problem's options cannot work, or if its matrices cannot fit in memory."""
     if problem.settings.loss and not problem.is_structured:
         problem.settings.loss.check_blocks(problem.data_count)
-    # A problem of `lmjax.sparse`, or one with a sparse pattern, was checked as it was set up.
+    # A problem of `lmjax.sparse`, a global fit, or one with a pattern was checked as it was set up.
     if problem.is_structured or problem.sparsity:
         return
 

@@ -137,7 +137,12 @@ def _differ(first: Numbers, second: Numbers) -> bool:
 def _smile(
     contracts: Sequence[Array], alpha: Numbers, beta: Numbers, rho: Numbers, nu: Numbers
 ) -> Array:
-    """Return the lognormal volatility of each contract, by Hagan's expansion."""
+    """Return the lognormal volatility of each contract, by Hagan's expansion.
+
+    Its leading term is `level`, which is α / (FK)^((1 - beta) / 2) for the forward F and the strike
+    K. `shape` bends that into a smile. `skew` corrects it away from the money, and `drift` corrects
+    it to first order in the expiry.
+    """
     forward, strike, expiry = contracts
     moneyness = jnp.log(forward / strike)
     level = alpha * jnp.exp((beta - 1) / 2 * jnp.log(forward * strike))

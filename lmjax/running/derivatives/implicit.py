@@ -11,7 +11,8 @@ conditioned, or that has a singular point. The careful one has the fit's own pre
 rank, and gives NaN only where they cannot tell the derivative.
 
 `with_implicit_derivative` attaches the rule to a solver, of a lone fit or of a batch. The rule maps
-`_result_tangents` over the fits.
+`_result_tangents` over the fits by a `RowMap`. That tries the quick form first, and runs the
+careful one for the fits that got NaN.
 """
 
 import enum
@@ -149,6 +150,7 @@ def _has_brief_form(problem: ResidualProblem) -> bool:
     if problem.is_structured or problem.sparsity or not problem.function.is_long:
         return False
     work = problem.layout.size**2 * problem.residual_count
+    # `by_turns` says that the solve too differentiates in a loop over the parameters.
     return work <= _MAX_BRIEF_WORK and plain_stage(problem, "kernel").by_turns
 
 
@@ -183,12 +185,13 @@ def _result_tangents(
     has_answer = jnp.all(result.success)
     if problem.settings.derivative == "last_point":
         has_answer |= jnp.all(result.status == Status.MAX_STEPS.value)
+    # The gate changes no value, but lets no derivative of any order through a fit that failed.
     x, inputs = gate(has_answer, (problem.position(result), inputs))
     tangents = {place: jnp.where(has_answer, tangent, 0) for place, tangent in tangents.items()}
 
     is_quick = form is DerivativeForm.QUICK
     problem = problem.for_derivatives()
-    if not is_quick:
+    if not is_quick:  # take the precision of the last stage, and guard the derivatives
         problem, (x, inputs, tangents) = as_at_the_answer(problem, (x, inputs, tangents))
     problem, has_true_rules = twice_differentiable(problem, inputs, x)
     # A curve of a global fit that has failed alone stays as it is.
@@ -260,6 +263,8 @@ class _Motion:
             step = self._step_under_penalty(point, forced_step)
             return _SolutionStep(point, step, is_trusted=jnp.array(True))
 
+        # The quick form inverts H as it stands. The careful one solves in coordinates that whiten
+        # J, or by conjugate gradients if no matrix is affordable.
         if form is DerivativeForm.QUICK:
             hessian = hessians.formed_solver(point)
         elif point.system().is_explicit:
@@ -417,7 +422,7 @@ def _solve_with_ridge(operator: Operator, right: Array) -> Array:
 
     A small ridge allows for repeated constraints.
     """
-    ridge = epsilon(right) ** 0.6  # and the tolerance of the solve
+    ridge = epsilon(right) ** 0.6  # it serves as the tolerance of the solve too
 
     def with_ridge(vector: Array) -> Array:
         return operator(vector) + ridge * vector

@@ -32,8 +32,11 @@ Matrix: TypeAlias = sparse.csr_array
 Equation: TypeAlias = Any  # of a jaxpr
 Atom: TypeAlias = Any  # an operand or a result of one
 
-_MAX_DENSE_ROWS = 32  # that are spared the colouring
-_DENSE_ROW = 32  # entries; and as many times those of the usual row
+# Dense rows are left out of the colouring only if there are at most this many.
+_MAX_DENSE_ROWS = 32
+# A row is dense if it has over this many times the entries of the median row. It is dense too if it
+# has over this many entries, and more than there may be colours.
+_DENSE_ROW = 32
 
 
 class Dependence(NamedTuple):
@@ -503,7 +506,7 @@ def _greedy_colours(columns: sparse.csc_array) -> list[int]:
         used = 0
         for row in rows:
             used |= taken[row]
-        lowest_unused = ~used & (used + 1)
+        lowest_unused = ~used & (used + 1)  # adding 1 carries into the lowest clear bit
         for row in rows:
             taken[row] |= lowest_unused
         colours.append(lowest_unused.bit_length() - 1)

@@ -70,7 +70,7 @@ class Arguments:
         return with_keys(jax.tree.unflatten(self.tree, leaves))
 
     def avoid_wrapping(self, function: ResidualFunction, layout: Layout) -> None:
-        """Turn the integers that the function multiplies into floats, lest they wrap around."""
+        """Turn the integers that the function multiplies into floats, lest they overflow."""
         originals = self.values
         leaves = [_as_input(value, layout.dtype) for value in originals]
         if not any(_kind_of(leaf) == "i" for leaf in leaves):
@@ -89,6 +89,8 @@ class Arguments:
 
     def example_axes(self, graph: Graph) -> tuple[ExampleAxes, int]:
         """Return the axis of examples of each value, and the number of examples.
+
+        An example is one row of the data, and `chunk_rows` takes a few of them at a time.
 
         All leaves of the residual must begin with an axis of one length, which is that number. A
         value has an axis of examples if it begins with that length too.
@@ -149,6 +151,7 @@ class Arguments:
                 return output
             return as_columns(output, jacobian_of.output, layout)
 
+        # The function also gets the static leaves, and the classes and static fields of the nodes.
         return Subject(
             role=JACOBIAN if jacobian_of else RESIDUAL,
             function=function,

@@ -44,10 +44,14 @@ _CODES = {
 }
 _FAILED = -3  # SciPy has no code for a plateau or a stall
 
-_ROUGH_STEP = 1e-2  # a relative step of differences above which a shorter one is tried too
-_LONGEST_STEP = 0.3  # the loosest `step_tol` that a long step of differences can excuse
-_LEFT_BY_NOISE = 0.02  # of the cost: a fall that a noisy function may promise, and not give
-_MOST_STEPS = 2**31 - 2  # they are counted in 32 bits
+# If the caller's relative step of differences is longer than this, this one is tried too.
+_ROUGH_STEP = 1e-2
+# A solve by differences that is stuck takes their relative step as its `step_tol`, up to this.
+_LONGEST_STEP = 0.3
+# A noisy function may promise a fall of this share of the cost, and not give it.
+_LEFT_BY_NOISE = 0.02
+# Steps are counted in 32 bits.
+_MOST_STEPS = 2**31 - 2
 
 # These replace the messages of lmjax that would name its own options.
 _MESSAGES = {

@@ -3,6 +3,10 @@
 `prepare_sparse` checks the variables and the groups, analyses their sparsity, chooses a linear
 solver, and traces each group's function for one block. The result is a `SparseProblem`, which
 differs from a dense one in its `System`, its constraints and its progress bar.
+
+A *family* is one named array of variables. A *group* is one of the caller's `Residuals`: a function
+that is applied many times, each time to a few variables and one row of data. Each application is a
+*block*. A group that has `within` is a constraint, whose values must lie between those two limits.
 """
 
 import contextlib
@@ -59,9 +63,9 @@ class SparseProblem(ResidualProblem):
     manifolds: tuple[Manifold | None, ...]  # of each family
     groups: tuple[Group, ...]
 
-    is_bare = False
-    is_structured = True
-    takes_last_step = True
+    is_bare = False  # it is more than one residual function of the caller's
+    is_structured = True  # it brings its own `System`
+    takes_last_step = True  # under its loose `cost_tol`, that step still gains digits
 
     def structured_system(self, inputs: Inputs, method: Method) -> SparseSystem:
         """Return the system that the loop runs on."""
@@ -80,6 +84,7 @@ class SparseProblem(ResidualProblem):
         return BlockConstraints(self.structured_system(inputs, self.settings.method))
 
     def observe(self, inputs: Inputs, state: State) -> None:
+        """Update the progress bar, if there is one. The `watcher` is its handle."""
         if inputs.data.watcher is not None:
             jax.debug.callback(_show_progress, inputs.data.watcher, state.steps, state.model.cost)
 
@@ -204,6 +209,7 @@ def _structure_of(
         manifold.size if manifold else math.prod(shape[1:])
         for manifold, shape in zip(manifolds, layout.shapes, strict=True)
     )
+    # A slot is one argument of a group's function, with the variable that each block picks for it.
     slots = tuple(
         BlockSlot(number, names.index(name), index)
         for number, group in enumerate(groups)

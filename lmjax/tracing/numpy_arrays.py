@@ -22,9 +22,10 @@ from jax import Array
 from lmjax.core.named_types import AnyArray, DType, Numbers, PyTree
 from lmjax.tracing import special_functions
 
-# `np.asarray` may take an argument of this many values apart, such as the parameters.
+# `np.asarray` of a traced array gives an array of objects, with a traced scalar in each place. An
+# argument of the caller's function, such as the parameters, may have this many values for that.
 _MAX_ARGUMENT_PIECES = 16
-# It may take anything else apart into this many. Each costs operations of its own in the trace.
+# Any other array may have this many. Each costs operations of its own in the trace.
 _MAX_PIECES = 2048
 
 # JAX's module for each of NumPy's, and its function for the `reduce` method of each ufunc.
@@ -411,7 +412,8 @@ _spence.defjvps(
     lambda tangent, _, x: tangent * jnp.where(x == 1, -1, jnp.log(x) / jnp.where(x == 1, 1, 1 - x))
 )
 
-# By the name of SciPy's ufunc, the counterparts that are not simply JAX's of the same name.
+# By the name of SciPy's ufunc, the counterparts that are not simply JAX's of the same name. Here
+# and above, `1.0 * x` turns an integer into a float.
 _SPECIAL: dict[str, Callable[..., Array]] = {
     "psi": jax.scipy.special.digamma,
     "_zeta": lambda s, q: jax.scipy.special.zeta(_fixed(s, "zeta"), q),

@@ -2,8 +2,8 @@
 
 Each is a formula under `with_start`, which names its linear parameters, a function for the ranges
 in which its widths and rates are sought, and how many candidates the search draws. A range follows
-the `Extent` of x, so it suits any units. Positions and frequencies need no range, since the search
-reads them from the trace.
+the `Extent` of x, which is its span, its highest value and its number of points, so it suits any
+units. Positions and frequencies need no range, since the search reads them from the trace.
 
 Pickled sums of curves name the functions that give the ranges, so those keep their names.
 """
@@ -134,6 +134,7 @@ def _waves(x: Extent) -> dict[str, Range]:
     return {"rate": Range(0.3 / x.span, 6 / x.span)}
 
 
+# Other frequencies, its aliases, match a wave at the points. Only a run tells them from the truth.
 @with_start(("amplitude", "offset"), _waves, 128, has_aliases=True)
 def damped_sine(
     x: Numbers,
@@ -277,6 +278,6 @@ def _weideman_coefficients(terms: int) -> tuple[float, list[float]]:
     scale = math.sqrt(terms / math.sqrt(2))
     angles = np.pi * np.arange(1 - 2 * terms, 2 * terms) / (2 * terms)
     t = scale * np.tan(angles / 2)
-    samples = np.exp(-np.minimum(t**2, 600)) * (scale**2 + t**2)
+    samples = np.exp(-np.minimum(t**2, 600)) * (scale**2 + t**2)  # capped, lest it underflow
     waves = np.cos(np.outer(np.arange(terms, 0, -1), angles))
     return scale, (waves @ samples / (4 * terms)).tolist()

@@ -7,8 +7,8 @@ near. The true Hessian then takes over, for the last steps and for the errors.
 The code minimises minus the log likelihood, which it calls the cost. A step's *length* is -gᵀδ,
 which is the square of its length in standard errors. A curve's *share* is its term of the cost, and
 its *score* is the gradient of that term. The likelihood is *rough* if it has jumps, as it does if
-the model has kinks. A *location* is the centre of a parameter in the population, and a *spread* is
-how widely the curves vary about that.
+the model has kinks. A *location* is a parameter's common value, or its centre in the population. A
+*spread* is how widely the curves vary about that centre.
 """
 
 from collections.abc import Callable

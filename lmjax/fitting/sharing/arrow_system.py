@@ -1,11 +1,18 @@
-"""Curves with some parameters in common: a block-arrow system, solved by its Schur complement.
+"""The linear algebra of a global fit, whose JᵀJ has the shape of a block arrow.
 
-Own parameters that enter linearly are solved for at every point, and are not damped. That is
-Kaufman's variable projection (Hong, Zach and Fitzgibbon, 2017).
+A curve's local parameters meet those of other curves only through the shared ones. In the order of
+a table (see `curve_set`), one curve's part of JᵀJ, its *Gram matrix*, is
 
-The blocks of a global fit's (JᵀJ)⁻¹, by the Schur complement.
+    [ C  Bᵀ ]   shared scalars
+    [ B  A  ]   local scalars
 
-What a global fit asks of each curve. Vectors and matrices are in the order of a table.
+Each curve eliminates its local scalars, which leaves C - BᵀA⁻¹B. The sum of those over the curves
+is the Schur complement, a small matrix over the common unknowns. So the time of a step grows only
+in proportion to the number of curves. `ArrowSystem` solves for steps in that way, and
+`block_inverses` finds the blocks of (JᵀJ)⁻¹. `OneCurve` holds what they ask of each curve.
+
+Local parameters that enter linearly are *projected*: they are solved for at every point, and are
+not damped. That is Kaufman's variable projection (Hong, Zach and Fitzgibbon, 2017).
 """
 
 import functools
@@ -14,7 +21,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
@@ -38,273 +44,260 @@ from lmjax.fitting.sharing.curve_set import CurveSet, FamilyForm, pick
 from lmjax.problem.definition import Inputs, Stage
 from lmjax.problem.planning import choose_objective, is_small
 
-
-class Inverses(NamedTuple):
-    """The first three have a row for each curve, in the model's order."""
-
-    blocks: Array
-    undetermined: Array
-    reach: Array  # how its parameters follow its common ones
-    common: Array
-    rank: Array
+# For a curve with up to this many scalars, each sum of JᵀJ is written out separately.
+_MAX_SEPARATE = 12
+# An elimination of up to this size is written out. XLA takes long to compile a larger one.
+_MAX_WRITTEN_OUT = 4
 
 
-def keep_half_the_digits(curves: CurveSet, inverses: Inverses, diagonal: Array) -> Array:
-    """For each scalar of each curve, by how much the others inflate its variance."""
-    variances = jnp.diagonal(inverses.blocks, axis1=1, axis2=2)
-    return variances * curves.in_model_order(diagonal) < epsilon(variances) ** -0.5
+class CurveQuadratic(NamedTuple):
+    """One curve's share of the quadratic model of the cost, in the order of a table."""
 
-
-def block_inverses(curves: CurveSet, grams: Array, free: Array) -> Inverses:
-    shared, tolerance = curves.form.shared_count, DEPENDENT * epsilon(grams)
-    back = np.argsort(curves.form.order).tolist()
-
-    def reduce(gram: Array, free: Array) -> tuple[Inverse, Array, Array, Array]:
-        gram = jnp.where(free[:, None] & free[None, :], gram, 0)
-        own, sides = gram[shared:, shared:], gram[shared:, :shared]
-        nothing = Inverse(own, jnp.int32(0), free[shared:])
-        inverse = invert_gram(own, tolerance * diagonal_of(own)) if len(own) else nothing
-        pull = matmul(inverse.matrix, sides)
-        return inverse, pull, gram[:shared, :shared] - matmul(sides.T, pull), diagonal_of(gram)
-
-    def assemble(own: Inverse, pull: Array, diagonal: Array, *common: Array) -> tuple[Array, ...]:
-        reach = jnp.concatenate([jnp.eye(shared, dtype=pull.dtype), -pull])
-        block = matmul(reach, matmul(common[0], reach.T)) + jnp.pad(own.matrix, (shared, 0))
-        follows = reach**2 * diagonal[:, None] > tolerance * diagonal[None, :shared]
-        unknown = jnp.any(follows & common[1][None, :], 1)
-        unknown |= jnp.concatenate([common[1], own.undetermined]) | (diagonal_of(block) < 0)
-        return pick(block, back, back), pick(unknown, back), pick(reach, back)
-
-    own, pull, parts, diagonals = curves.map(reduce, grams, curves.table(free))
-    floors = tolerance * curves.summed(diagonals[:, :shared])
-    reduced = curves.summed_blocks(parts)
-    if len(floors) <= unrolled.MAX_SIZE:  # XLA would take seconds to compile it
-        common = jax.tree.map(lambda a: a[0], curves.map(invert_gram, reduced[None], floors[None]))
-    else:
-        common = invert_by_sweeps(reduced, floors)
-    seen = curves.spread_blocks(common.matrix), curves.spread(common.undetermined)
-    rank = jnp.sum(own.rank, dtype=jnp.int32) + common.rank
-    blocks, undetermined, reach = curves.map(assemble, own, pull, diagonals, *seen)
-    return Inverses(blocks, undetermined, reach, common.matrix, rank)
-
-
-_MAX_SEPARATE = 12  # parameters, up to which the sums of JᵀJ are written out
-
-
-class Shares(NamedTuple):
     cost: Array
-    gradient: Array
-    gram: Array
+    gradient: Array  # Jᵀr
+    gram: Array  # JᵀJ
 
 
 class CurveSums(NamedTuple):
-    """What a curve's data add to the figures of its family."""
+    """A curve's *tally*: what its data add to the figures of its family."""
 
-    cost: Array
-    reported_cost: Array
-    misfit: Array
+    cost: Array  # as the loop sees it
+    reported_cost: Array  # as the caller does
+    misfit: Array  # half of χ²
     influence: Influence
-    points: Array
+    points: Array  # how many are in use
 
 
-@dataclass(frozen=True)
-class OneCurve:
-    form: FamilyForm
+class Inverses(NamedTuple):
+    """Parts of a family's (JᵀJ)⁻¹. The first three have a row for each curve, in model order."""
 
-    def measure(self, curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Array, Array]:
-        objective, point = _of_data(curve, inputs, point)
-        return objective.measure(point)  # type: ignore[arg-type]
-
-    def slope(self, curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Array, Array]:
-        """The cost and its gradient, in a form that can be differentiated."""
-        objective, x = choose_objective(curve, without_priors(inputs)), jnp.stack(point)
-        return objective.measure(x)[0], pick(objective.gradient(x), self.form.order)
-
-    def of_data(self, curve: CurveProblem, inputs: Inputs, point: Point) -> Shares:
-        return _shares(*_of_data(curve, inputs, point), self.form.order)
-
-    def of_priors(self, curve: CurveProblem, inputs: Inputs, point: Point) -> Shares:
-        scores = functools.partial(curve.scores, inputs)
-        objective = Objective(scores, "forward", True, curve.box(inputs))
-        return _shares(objective, jnp.stack(point), self.form.order)
-
-    def of_penalty(self, curve: CurveProblem, inputs: Inputs, point: Point, *own: Array) -> Shares:
-        """`own` are its weights and shifts."""
-        rules, is_used = curve.rules(inputs), curve.point_count(inputs.data) > 0
-
-        def rows(x: Point) -> Array:
-            return jnp.where(is_used, rules.penalty_rows(rules.values(x), *own), 0)
-
-        objective = Objective(rows, "reverse", True, curve.box(inputs))
-        return _shares(objective, jnp.stack(point), self.form.order)
-
-    def settled(self, curve: CurveProblem, inputs: Inputs, point: Point, flags: Array) -> Array:
-        """The own parameters, with the best values for those that are flagged."""
-        order, linear = (
-            self.form.order,
-            [j for j, is_so in enumerate(self.form.is_projected) if is_so],
-        )
-        is_free, point = pick(flags, [order.index(j) for j in linear]), list(point)
-        for j, flag in zip(linear, is_free, strict=True):
-            point[j] = jnp.where(flag, 0, point[j])  # a start far too large would cancel digits
-
-        def residual_at(values: list[Array]) -> Array:
-            changes = dict(zip(linear, values, strict=True))
-            return curve.residual(inputs, [changes.get(j, old) for j, old in enumerate(point)])
-
-        residual, columns = linear_parts(residual_at, [point[j] for j in linear])
-        free = [jnp.where(flag, column, 0) for column, flag in zip(columns, is_free, strict=True)]
-        for j, change in zip(linear, coefficients(free, -residual), strict=True):
-            point[j] += change
-        return jnp.stack([point[j] for j in order[self.form.shared_count :]])
-
-    def examined(
-        self, curve: CurveProblem, inputs: Inputs, point: Point
-    ) -> tuple[Array, CurveSums]:
-        """With the information that its data hold."""
-        x, order = jnp.stack(point), self.form.order
-        if (information := curve.noise.information(curve, inputs, x)) is not None:
-            gram = pick(information, order, order)
-        else:  # without a robust loss's weights
-            gram = self.of_data(curve, inputs._replace(loss=None), point).gram
-        cost, count = self.measure(curve, inputs, point)[0], curve.point_count(inputs.data)
-        misfit = curve.noise.misfit(curve, inputs, x, cost)
-        influence = curve.influence(inputs, x, misfit)
-        return gram, CurveSums(
-            cost, curve.reported_cost(inputs.data, cost), misfit, influence, count
-        )
+    blocks: Array  # the curve's block of the inverse
+    undetermined: Array  # marks the scalars that have no variance there
+    reach: Array  # how each scalar follows the shared ones, as the local ones adapt to them
+    common: Array  # the block of the common unknowns, which is the inverse of the Schur complement
+    rank: Array  # of the whole of JᵀJ
 
 
-# The same object each time, so that its methods are equal, and each is traced once.
-one_curve_of = functools.lru_cache(maxsize=64)(OneCurve)
+class _FamilyCost(NamedTuple):
+    """A family's cost of data and priors. Its gradient is `growth` × (data + weight × priors)."""
+
+    total: Array
+    growth: Array
+    weight_of_priors: Array
 
 
-def point_count(curve: CurveProblem, inputs: Inputs, _: Point) -> Array:
-    return curve.point_count(inputs.data)
+class _EliminatedCurve(NamedTuple):
+    """A curve's Gram matrix after its local scalars have been eliminated."""
 
-
-def signal(curve: CurveProblem, inputs: Inputs, _: Point) -> Array:
-    return curve.signal(inputs)
-
-
-def _of_data(curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Objective, Point]:
-    stage = Stage(curve.settings.method, by_columns=is_small(curve))
-    objective = choose_objective(curve, without_priors(inputs), stage)
-    return objective, point if objective.mode == "columns" else jnp.stack(point)
-
-
-def _shares(objective: Objective, point: Point, places: list[int]) -> Shares:
-    cost, columns, residual = objective.linearize(point)  # type: ignore[arg-type]
-    chosen = [columns[place] for place in places]
-    is_few = len(places) <= _MAX_SEPARATE
-    model = Cholesky().condense(cost, chosen if is_few else jnp.stack(chosen), residual)
-    return Shares(cost, model.gradient, model.factors)
-
-
-_MAX_WRITTEN_OUT = 4  # XLA takes long to compile a larger elimination
+    local_inverse: Inverse  # A⁻¹
+    pull: Array  # A⁻¹B
+    reduced: Array  # C - BᵀA⁻¹B
+    diagonal: Array  # of the whole Gram matrix
 
 
 @dataclass(frozen=True)
 class ArrowSystem(System):
-    """The linearisation keeps each curve's own JᵀJ."""
+    """The `System` of a family of curves. The `factors` of its model are their Gram matrices.
+
+    Attributes:
+        curves: the family.
+        can_move: for each unknown, whether any point depends on it and its bounds leave it room.
+        is_projected: for each unknown, whether it is solved for at every point.
+        dof: the degrees of freedom, against which priors are weighed if the noise is not known.
+        penalty: the state of the augmented Lagrangian, if there are constraints.
+        holding: what is held or left out after the curves were fitted alone; see `refits`.
+    """
 
     curves: CurveSet
-    can_move: Array  # for each unknown
-    is_projected: Array  # likewise
-    dof: Array  # against which priors are weighed, if the noise is not known
+    can_move: Array
+    is_projected: Array
+    dof: Array
     penalty: Penalty | None = None
     holding: Holding | None = None
+
     is_explicit = False
     has_cheap_gradient = False  # XLA would compile the model for it
 
-    def movable(self, x: Array) -> Array:
-        return self.can_move & ~self.holding.is_held if self.holding else self.can_move
+    @property
+    def one_curve(self) -> "OneCurve":
+        return _one_curve_of(self.curves.form)
 
     @property
-    def one(self) -> OneCurve:
-        return one_curve_of(self.curves.form)
-
-    @property
-    def counted(self) -> CurveSet:
+    def counted_curves(self) -> CurveSet:
         """The curves, of which any that is left out gives zeros, as one that only pads does."""
         members = self.curves.members
         if self.holding:
             members = members._replace(is_real=members.is_real & ~self.holding.is_left_out)
         return CurveSet(self.curves.form, members)
 
-    def tallied(self, x: Array) -> tuple[Array, CurveSums]:
-        """Each curve's information and its tally. The steps' own kernel serves if it can."""
-        curves, first = self.counted, self.curves.form.parts[0].curve
-        if first.settings.loss or not first.noise.is_least_squares:
-            grams, tally = curves.each(self.one.examined, x)
-        else:
-            costs, _, grams = curves.each(self.one.of_data, x)
-            points = curves.each(point_count, None, by_xla=True)
-            influence = Influence(2 * costs, points.astype(costs.dtype))
-            tally = CurveSums(costs, costs, costs, influence, points)
-        if self.holding:
-            tally = select(self.holding.is_left_out, self.holding.tallies, tally)
-        return grams, tally
+    @property
+    def has_priors(self) -> bool:
+        return self.curves.members.parts[0].data.priors is not None
 
     @property
-    def largest(self) -> float:
-        """A parameter that runs away stops here, where the dtype of the results can hold it."""
-        curve = self.curves.form.parts[0].curve
+    def largest_value(self) -> float:
+        """The size at which a parameter that runs away stops, so that a result can hold it."""
+        curve = self.curves.form.first_curve
         return float(jnp.finfo(curve.result_dtype or curve.layout.dtype).max)
 
+    # The cost and its derivatives.
+
+    def measure(self, x: Array) -> tuple[Array, Array]:
+        costs, largest_residuals = self.counted_curves.each(self.one_curve.measure, x)
+        cost = self._family_cost(costs, self._of_priors(x)).total
+        if self.penalty:
+            cost = cost + jnp.sum(self.of_penalty(x).cost)
+        return cost, jnp.max(largest_residuals)
+
+    def gradient(self, x: Array) -> Array:
+        costs, gradients = self.counted_curves.each(
+            self.one_curve.cost_and_gradient, x, by_xla=True
+        )
+        priors = self._of_priors(x, by_xla=True)
+        family = self._family_cost(costs, priors)
+
+        if priors:
+            gradients = gradients + family.weight_of_priors * priors.gradient
+        gradients = family.growth * gradients
+        if self.penalty:
+            gradients = gradients + self.of_penalty(x).gradient
+        return self.curves.collect(gradients)
+
+    def linearize(self, x: Array, is_early: Array | None = None) -> Linearization:
+        data = self.counted_curves.each(self.one_curve.of_data, x)
+        priors = self._of_priors(x)
+        family = self._family_cost(data.cost, priors)
+
+        cost = family.total
+        gradients = data.gradient
+        grams = data.gram
+        if priors:
+            gradients = gradients + family.weight_of_priors * priors.gradient
+            grams = grams + family.weight_of_priors * priors.gram
+        gradients = family.growth * gradients
+        grams = family.growth * grams
+
+        if self.penalty:
+            penalty = self.of_penalty(x)
+            cost = cost + jnp.sum(penalty.cost)
+            gradients = gradients + penalty.gradient
+            grams = grams + penalty.gram
+
+        if self.holding:  # by selects, since the columns of held parameters may have overflowed
+            moves = self.curves.table(~self.holding.is_held)
+            gradients = jnp.where(moves, gradients, 0)
+            grams = jnp.where(moves[:, :, None] & moves[:, None, :], grams, 0)
+
+        # The diagonal of a flattened matrix is every (size + 1)th entry.
+        size = grams.shape[1]
+        diagonal = self.curves.collect(grams.reshape(-1, size * size)[:, :: size + 1])
+        gradient = self.curves.collect(gradients)
+        return Linearization(
+            cost=cost,
+            gradient=_in_one_piece(gradient),
+            diagonal=_in_one_piece(diagonal),
+            factors=grams,
+        )
+
+    def of_penalty(self, x: Array) -> CurveQuadratic:
+        """Return each curve's share of the penalty on the constraints."""
+        assert self.penalty
+        count = self.curves.form.curve_count
+        weights = self.penalty.weights.reshape(count, -1)
+        shifts = self.penalty.shifts.reshape(count, -1)
+        return self.curves.each(self.one_curve.of_penalty, x, weights, shifts, by_xla=True)
+
+    def information_and_tallies(self, x: Array) -> tuple[Array, CurveSums]:
+        """Return the information matrix of each curve's data, and its tally.
+
+        A curve that is left out has no information, and keeps the tally that it had then.
+        """
+        curves = self.counted_curves
+        curve = curves.form.first_curve
+        if curve.settings.loss or not curve.noise.is_least_squares:
+            grams, tallies = curves.each(self.one_curve.information_and_tally, x)
+        else:  # the kernel that the steps use serves here too
+            data = curves.each(self.one_curve.of_data, x)
+            points = curves.each(point_count, None, by_xla=True)
+            grams = data.gram
+            tallies = CurveSums(
+                cost=data.cost,
+                reported_cost=data.cost,
+                misfit=data.cost,
+                influence=Influence(2 * data.cost, points.astype(data.cost.dtype)),
+                points=points,
+            )
+
+        if self.holding:
+            tallies = select(self.holding.is_left_out, self.holding.tallies, tallies)
+        return grams, tallies
+
+    def weight_of_priors(self, costs: Array) -> Array:
+        """Return the weight of the priors' cost beside these costs of the curves' data.
+
+        It is the variance of the noise if that is not known, and otherwise 1.
+        """
+        if self.curves.form.first_curve.known_noise:
+            return jnp.ones_like(self.dof)
+        return 2 * jnp.sum(costs) / self.dof
+
+    def _of_priors(self, x: Array, by_xla: bool = False) -> CurveQuadratic | None:
+        if not self.has_priors:
+            return None
+        return self.curves.each(self.one_curve.of_priors, x, by_xla=by_xla)
+
+    def _family_cost(self, costs: Array, priors: CurveQuadratic | None) -> _FamilyCost:
+        """Combine the costs of the data and of the priors, as a fit of one curve does.
+
+        If the noise is known they are added. Otherwise the total is data × exp(2 priors / dof).
+        """
+        form = self.curves.form
+        of_data = jnp.sum(costs)
+        of_priors = jnp.sum(priors.cost) if priors else 0
+        if form.first_curve.known_noise or not priors:
+            total, growth = form.first_curve.lifted(of_data + of_priors, form.residual_count)
+            return _FamilyCost(total, growth, weight_of_priors=jnp.ones_like(of_data))
+
+        growth = jnp.exp(2 * of_priors / self.dof)
+        return _FamilyCost(of_data * growth, growth, self.weight_of_priors(costs))
+
+    # The space of the parameters.
+
+    def movable(self, x: Array) -> Array:
+        if self.holding:
+            return self.can_move & ~self.holding.is_held
+        return self.can_move
+
     def audited(self, x: Array) -> Array:
+        """Mark the common unknowns alone, if the curves' refits judge the local ones."""
         if self.holding is None:
             return super().audited(x)
         return jnp.arange(len(x), dtype=jnp.int32) < self.curves.form.common_size
 
-    def measure(self, x: Array) -> tuple[Array, Array]:
-        costs, largest = self.counted.each(self.one.measure, x)
-        cost = self._weighed(costs, self._priors(x))[0]
-        return cost + jnp.sum(self.of_penalty(x).cost) if self.penalty else cost, jnp.max(largest)
-
-    def gradient(self, x: Array) -> Array:
-        costs, rows = self.counted.each(self.one.slope, x, by_xla=True)
-        _, growth, weight = self._weighed(costs, priors := self._priors(x, by_xla=True))
-        rows = growth * (rows + weight * priors.gradient if priors else rows)
-        return self.curves.collect(rows + self.of_penalty(x).gradient if self.penalty else rows)
-
-    def of_penalty(self, x: Array) -> Shares:
-        assert self.penalty
-        tables = (own.reshape(self.curves.form.curve_count, -1) for own in self.penalty[:2])
-        return self.curves.each(self.one.of_penalty, x, *tables, by_xla=True)
-
-    def linearize(self, x: Array, is_early: Array | None = None) -> Linearization:
-        costs, rows, grams = self.counted.each(self.one.of_data, x)
-        cost, growth, weight = self._weighed(costs, priors := self._priors(x))
-        if priors:
-            rows, grams = rows + weight * priors.gradient, grams + weight * priors.gram
-        size, rows, grams = grams.shape[1], growth * rows, growth * grams
-        if self.penalty:
-            more = self.of_penalty(x)
-            cost, rows, grams = cost + jnp.sum(more.cost), rows + more.gradient, grams + more.gram
-        if self.holding:  # by selects, since their columns may have overflowed
-            moves = self.curves.table(~self.holding.is_held)
-            rows = jnp.where(moves, rows, 0)
-            grams = jnp.where(moves[:, :, None] & moves[:, None, :], grams, 0)
-        diagonal = self.curves.collect(grams.reshape(-1, size * size)[:, :: size + 1])
-        return Linearization(cost, _whole(self.curves.collect(rows)), _whole(diagonal), grams)
-
     def settled(self, x: Array) -> Array:
-        x = jnp.clip(x, -self.largest, self.largest)
-        if not any(self.curves.form.is_projected):
+        """Return x within `largest_value`, and with the best values for its projected unknowns."""
+        form = self.curves.form
+        largest = self.largest_value
+        x = jnp.clip(x, -largest, largest)
+        if not any(form.is_projected):
             return x
-        own = self.curves.each(self.one.settled, x, self.curves.table(self.is_projected))
-        own = jnp.clip(own, -self.largest, self.largest)
-        settled = jnp.append(x[: self.curves.form.common_size], own)
-        return _whole(jnp.where(self.holding.is_held, x, settled) if self.holding else settled)
+
+        local = self.curves.each(self.one_curve.project, x, self.curves.table(self.is_projected))
+        settled = form.with_local_part(x, jnp.clip(local, -largest, largest))
+        if self.holding:
+            settled = jnp.where(self.holding.is_held, x, settled)
+        return _in_one_piece(settled)
+
+    # Linear algebra on a model.
 
     def damping(self, model: Linearization, wanted: Array) -> Array:
+        """Return the loop's damping, but for projected unknowns only what keeps their pivots."""
         least = DEPENDENT * epsilon(wanted) * model.diagonal
         return jnp.where(self.is_projected, least, wanted)
 
     def multiply(self, model: Linearization, vector: Array) -> Array:
-        rows = self.curves.map(_times, model.factors, self.curves.table(vector))
-        return _whole(self.curves.collect(rows))
+        products = self.curves.map(_gram_times_vector, model.factors, self.curves.table(vector))
+        return _in_one_piece(self.curves.collect(products))
 
     def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
         solve = functools.partial(self._solve, model.factors, damping, free)
@@ -318,60 +311,262 @@ class ArrowSystem(System):
         are_accurate = keep_half_the_digits(self.curves, inverses, model.diagonal)
         return (inverses.rank == jnp.sum(free)) & jnp.all(are_accurate)
 
-    def weight_of_priors(self, costs: Array) -> Array:
-        """On their cost, beside the curves' costs: the variance of a noise that is not known."""
-        is_known = self.curves.form.parts[0].curve.known_noise
-        return jnp.ones_like(self.dof) if is_known else 2 * jnp.sum(costs) / self.dof
-
-    @property
-    def has_priors(self) -> bool:
-        return self.curves.members.parts[0].data.priors is not None
-
-    def _priors(self, x: Array, by_xla: bool = False) -> Shares | None:
-        return self.curves.each(self.one.of_priors, x, by_xla=by_xla) if self.has_priors else None
-
-    def _weighed(self, costs: Array, priors: Shares | None) -> tuple[Array, Array, Array]:
-        """The whole cost, as for one curve; a factor on its slopes; and one on the priors'."""
-        of_data, of_priors = jnp.sum(costs), jnp.sum(priors.cost) if priors else 0
-        curve = self.curves.form.parts[0].curve
-        if curve.known_noise or not priors:
-            count = sum(part.size * part.curve.residual_count for part in self.curves.form.parts)
-            return *curve.lifted(of_data + of_priors, count), jnp.ones_like(of_data)
-        growth = jnp.exp(2 * of_priors / self.dof)
-        return of_data * growth, growth, self.weight_of_priors(costs)
-
     def _solve(self, grams: Array, damping: Array, free: Array, right: Array) -> Array:
-        curves, size = self.curves, self.curves.form.common_size
+        """Solve (JᵀJ + diag(damping)) δ = right in the free unknowns, by the Schur complement.
+
+        An unknown that is not free gets the equation 1 × δ = 0.
+        """
+        curves = self.curves
+        size = curves.form.common_size
         shared = curves.form.shared_count
 
-        def reduce(gram: Array, damping: Array, free: Array, right: Array) -> tuple[Array, Array]:
-            """A⁻¹[B r] for the own block A, and this curve's part of the reduced system."""
+        def eliminate(
+            gram: Array, damping: Array, free: Array, right: Array
+        ) -> tuple[Array, Array]:
+            """Return A⁻¹[B r] and [C 0] - BᵀA⁻¹[B r], for damped A and the local right side r."""
             gram = jnp.where(free[:, None] & free[None, :], gram, 0)
-            own = gram[shared:, shared:] + diagonal_matrix(jnp.where(free, damping, 1)[shared:])
+            local = gram[shared:, shared:] + diagonal_matrix(jnp.where(free, damping, 1)[shared:])
             sides = jnp.column_stack([gram[shared:, :shared], jnp.where(free, right, 0)[shared:]])
-            solved = solve_definite(own, sides) if len(own) else sides
+            solved = _solve_definite(local, sides) if len(local) else sides
             removed = jnp.sum(sides[:, :-1, None] * solved[:, None, :], axis=0)
             return solved, jnp.pad(gram[:shared, :shared], ((0, 0), (0, 1))) - removed
 
-        solved, parts = curves.map(reduce, grams, *map(curves.table, (damping, free, right)))
-        matrix = curves.summed_blocks(parts[:, :, :-1])
-        matrix += diagonal_matrix(jnp.where(free, damping, 1)[:size])
-        pushed = jnp.where(free[:size], curves.summed(parts[:, :, -1]) + right[:size], 0)
-        common = solve_definite(matrix, pushed)
-        own = solved[:, :, -1] - jnp.sum(solved[:, :, :-1] * curves.spread(common)[:, None], axis=2)
-        return _whole(jnp.append(common, own))
+        solved, reduced = curves.map(eliminate, grams, *map(curves.table, (damping, free, right)))
+
+        # In both results the last column belongs to the right side, and the others to the matrix.
+        schur = curves.summed_blocks(reduced[:, :, :-1])
+        schur += diagonal_matrix(jnp.where(free, damping, 1)[:size])
+        common_right = jnp.where(free[:size], curves.summed(reduced[:, :, -1]) + right[:size], 0)
+        common_step = _solve_definite(schur, common_right)
+
+        # Substitute back: each curve's local step is A⁻¹r - A⁻¹B times its shared step.
+        step_alone = solved[:, :, -1]
+        response = jnp.sum(solved[:, :, :-1] * curves.spread(common_step)[:, None], axis=2)
+        return _in_one_piece(jnp.append(common_step, step_alone - response))
 
 
-def _times(gram: Array, vector: Array) -> Array:
+def _gram_times_vector(gram: Array, vector: Array) -> Array:
     return jnp.sum(gram * vector[None, :], axis=1)
 
 
-def _whole(vector: Array) -> Array:
-    """Otherwise a kernel would repeat the loop's code for each piece that it was joined from."""
+def _in_one_piece(vector: Array) -> Array:
+    """Hide how a vector was joined, or a kernel would repeat the loop's code for each piece."""
     return lax.optimization_barrier(vector)
 
 
-def solve_definite(matrix: Array, right: Array) -> Array:
+def _solve_definite(matrix: Array, right: Array) -> Array:
+    """Solve a system whose matrix is symmetric and positive definite."""
     if len(matrix) <= _MAX_WRITTEN_OUT:
         return unrolled.eliminate(matrix).solve(right)
     return cho_solve((jnp.linalg.cholesky(matrix, symmetrize_input=False), True), right)
+
+
+# The inverse of JᵀJ.
+
+
+def block_inverses(curves: CurveSet, grams: Array, free: Array) -> Inverses:
+    """Return the blocks of (JᵀJ)⁻¹ over the free unknowns, from each curve's Gram matrix.
+
+    With S for the Schur complement and R = [I; -A⁻¹B] for a curve's reach, the curve's block is
+    R S⁻¹ Rᵀ, plus A⁻¹ in the corner of its local scalars.
+    """
+    shared = curves.form.shared_count
+    columns = curves.form.columns
+    tolerance = DEPENDENT * epsilon(grams)
+
+    def eliminate(gram: Array, free: Array) -> _EliminatedCurve:
+        gram = jnp.where(free[:, None] & free[None, :], gram, 0)
+        local = gram[shared:, shared:]
+        coupling = gram[shared:, :shared]
+        inverse = Inverse(local, rank=jnp.int32(0), undetermined=free[shared:])  # if A is empty
+        if len(local):
+            inverse = invert_gram(local, tolerance * diagonal_of(local))
+        pull = matmul(inverse.matrix, coupling)
+        return _EliminatedCurve(
+            local_inverse=inverse,
+            pull=pull,
+            reduced=gram[:shared, :shared] - matmul(coupling.T, pull),
+            diagonal=diagonal_of(gram),
+        )
+
+    def assemble(
+        local: Inverse, pull: Array, diagonal: Array, shared_block: Array, is_unknown: Array
+    ) -> tuple[Array, Array, Array]:
+        """Return a curve's rows of `Inverses`. `is_unknown` marks undetermined shared scalars."""
+        reach = jnp.concatenate([jnp.eye(shared, dtype=pull.dtype), -pull])
+        block = matmul(reach, matmul(shared_block, reach.T)) + jnp.pad(local.matrix, (shared, 0))
+
+        # A scalar is undetermined too if it follows such a shared one by more than rounding.
+        follows = reach**2 * diagonal[:, None] > tolerance * diagonal[None, :shared]
+        undetermined = jnp.any(follows & is_unknown[None, :], 1)
+        undetermined |= jnp.concatenate([is_unknown, local.undetermined]) | (diagonal_of(block) < 0)
+        return pick(block, columns, columns), pick(undetermined, columns), pick(reach, columns)
+
+    eliminated = curves.map(eliminate, grams, curves.table(free))
+    floors = tolerance * curves.summed(eliminated.diagonal[:, :shared])
+    common = _invert_schur(curves, curves.summed_blocks(eliminated.reduced), floors)
+
+    shared_blocks = curves.spread_blocks(common.matrix)
+    are_unknown = curves.spread(common.undetermined)
+    rank = jnp.sum(eliminated.local_inverse.rank, dtype=jnp.int32) + common.rank
+    blocks, undetermined, reach = curves.map(
+        assemble,
+        eliminated.local_inverse,
+        eliminated.pull,
+        eliminated.diagonal,
+        shared_blocks,
+        are_unknown,
+    )
+    return Inverses(
+        blocks=blocks, undetermined=undetermined, reach=reach, common=common.matrix, rank=rank
+    )
+
+
+def _invert_schur(curves: CurveSet, schur: Array, floors: Array) -> Inverse:
+    """Invert the Schur complement. A pivot below its floor counts as lost."""
+    if len(floors) > unrolled.MAX_SIZE:
+        return invert_by_sweeps(schur, floors)
+    # XLA would take seconds to compile this, so it goes to a kernel as a map over one row.
+    inverses = curves.map(invert_gram, schur[None], floors[None])
+    return jax.tree.map(lambda rows: rows[0], inverses)
+
+
+def keep_half_the_digits(curves: CurveSet, inverses: Inverses, diagonal: Array) -> Array:
+    """Return, for each scalar of each curve, whether its variance keeps half of the digits.
+
+    It does if the other unknowns inflate it by less than ε^(-1/2). `diagonal` is that of JᵀJ.
+    """
+    variances = jnp.diagonal(inverses.blocks, axis1=1, axis2=2)
+    inflation = variances * curves.in_model_order(diagonal)
+    return inflation < epsilon(variances) ** -0.5
+
+
+# What a global fit asks of each curve, through `CurveSet.each`.
+
+
+@dataclass(frozen=True)
+class OneCurve:
+    """Functions of one curve of a family.
+
+    Each takes a point in the model's order, and returns vectors and matrices in that of a table.
+    """
+
+    form: FamilyForm
+
+    def measure(self, curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Array, Array]:
+        """Return the cost of the data, and the size of the largest residual."""
+        objective, point = _objective_of_data(curve, inputs, point)
+        return objective.measure(point)  # type: ignore[arg-type]
+
+    def cost_and_gradient(
+        self, curve: CurveProblem, inputs: Inputs, point: Point
+    ) -> tuple[Array, Array]:
+        """Return the cost of the data and its gradient, in a form that can be differentiated."""
+        objective = choose_objective(curve, without_priors(inputs))
+        x = jnp.stack(point)
+        cost, _ = objective.measure(x)
+        return cost, pick(objective.gradient(x), self.form.order)
+
+    def of_data(self, curve: CurveProblem, inputs: Inputs, point: Point) -> CurveQuadratic:
+        """Return the quadratic model of the cost of the data."""
+        objective, point = _objective_of_data(curve, inputs, point)
+        return self._quadratic(objective, point)
+
+    def of_priors(self, curve: CurveProblem, inputs: Inputs, point: Point) -> CurveQuadratic:
+        """Return the quadratic model of the cost of the priors."""
+        scores = functools.partial(curve.scores, inputs)
+        objective = Objective(scores, "forward", can_reverse=True, box=curve.box(inputs))
+        return self._quadratic(objective, jnp.stack(point))
+
+    def of_penalty(
+        self, curve: CurveProblem, inputs: Inputs, point: Point, weights: Array, shifts: Array
+    ) -> CurveQuadratic:
+        """Return the quadratic model of the penalty on the constraints, or zeros without points."""
+        rules = curve.rules(inputs)
+        has_points = curve.point_count(inputs.data) > 0
+
+        def rows(x: Point) -> Array:
+            return jnp.where(has_points, rules.penalty_rows(rules.values(x), weights, shifts), 0)
+
+        objective = Objective(rows, "reverse", can_reverse=True, box=curve.box(inputs))
+        return self._quadratic(objective, jnp.stack(point))
+
+    def project(self, curve: CurveProblem, inputs: Inputs, point: Point, flags: Array) -> Array:
+        """Return the local scalars, with the best values for the linear ones that `flags` marks."""
+        form = self.form
+        linear = [place for place, is_linear in enumerate(form.is_projected) if is_linear]
+        are_free = pick(flags, [form.columns[place] for place in linear])
+
+        # They are solved for from zero, since a start that is far too large would cancel digits.
+        point = list(point)
+        for place, is_free in zip(linear, are_free, strict=True):
+            point[place] = jnp.where(is_free, 0, point[place])
+
+        def residual_at(values: list[Array]) -> Array:
+            changed = dict(zip(linear, values, strict=True))
+            scalars = [changed.get(place, old) for place, old in enumerate(point)]
+            return curve.residual(inputs, scalars)
+
+        residual, columns = linear_parts(residual_at, [point[place] for place in linear])
+        free_columns = [
+            jnp.where(is_free, column, 0) for column, is_free in zip(columns, are_free, strict=True)
+        ]
+        for place, change in zip(linear, coefficients(free_columns, -residual), strict=True):
+            point[place] += change
+        return jnp.stack([point[place] for place in form.local_places])
+
+    def information_and_tally(
+        self, curve: CurveProblem, inputs: Inputs, point: Point
+    ) -> tuple[Array, CurveSums]:
+        """Return the information matrix of the data, and their tally, for any noise and loss."""
+        x = jnp.stack(point)
+        information = curve.noise.information(curve, inputs, x)
+        if information is not None:
+            gram = pick(information, self.form.order, self.form.order)
+        else:  # it is JᵀJ without a robust loss's weights
+            gram = self.of_data(curve, inputs._replace(loss=None), point).gram
+
+        cost, _ = self.measure(curve, inputs, point)
+        points = curve.point_count(inputs.data)
+        misfit = curve.noise.misfit(curve, inputs, x, cost)
+        influence = curve.influence(inputs, x, misfit)
+        tally = CurveSums(
+            cost=cost,
+            reported_cost=curve.reported_cost(inputs.data, cost),
+            misfit=misfit,
+            influence=influence,
+            points=points,
+        )
+        return gram, tally
+
+    def _quadratic(self, objective: Objective, point: Point) -> CurveQuadratic:
+        cost, columns, residual = objective.linearize(point)  # type: ignore[arg-type]
+        ordered = [columns[place] for place in self.form.order]
+        are_few = len(ordered) <= _MAX_SEPARATE
+        model = Cholesky().condense(cost, ordered if are_few else jnp.stack(ordered), residual)
+        return CurveQuadratic(cost, model.gradient, model.factors)
+
+
+# It gives the same object each time, so that its methods are equal, and each is traced once.
+_one_curve_of = functools.lru_cache(maxsize=64)(OneCurve)
+
+
+def point_count(curve: CurveProblem, inputs: Inputs, _: Point) -> Array:
+    """Return how many of a curve's points are in use."""
+    return curve.point_count(inputs.data)
+
+
+def signal(curve: CurveProblem, inputs: Inputs, _: Point) -> Array:
+    """Return the length of a curve's data, in the units of its residual."""
+    return curve.signal(inputs)
+
+
+def _objective_of_data(
+    curve: CurveProblem, inputs: Inputs, point: Point
+) -> tuple[Objective, Point]:
+    """Return a curve's objective without its priors, and the point in the form that it takes."""
+    stage = Stage(curve.settings.method, by_columns=is_small(curve))
+    objective = choose_objective(curve, without_priors(inputs), stage)
+    if objective.mode == "columns":
+        return objective, point
+    return objective, jnp.stack(point)

@@ -2,154 +2,211 @@
 
 An input that differs from fit to fit is `Rows`, and the others are shared. A lone fit is a batch of
 shape (), with no `Rows` at all.
+
+A *table* here is an array of parameters whose last axis runs over the scalars of those that are not
+tied. The *flat order* of the fits is the one that `ravel` would give the batch's axes.
 """
 
 import dataclasses
 import math
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from lmjax.core.named_types import Numbers, PyTree
+from lmjax.core.named_types import AnyArray, DType, Numbers, PyTree, Shape
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.parameters.vectors import joined, parted
 from lmjax.fitting.result import Fit
 from lmjax.inputs.arrays import library
 from lmjax.kernel.row_map import map_by_kernel
-from lmjax.problem.definition import Inputs, with_floats
+from lmjax.problem.definition import Inputs, Result, with_floats
 from lmjax.problem.linearisation import as_at_the_answer
 from lmjax.problem.planning import row_backend, widens
-from lmjax.problem.rows import Rows, as_rows, fit_shape, map_rows, whole
+from lmjax.problem.rows import Leaf, Rows, as_rows, fit_shape, map_rows, whole
 from lmjax.running.batching import Batching
 from lmjax.running.chunks import map_chunks
 from lmjax.running.dispatch import solve_many, solve_one
 
+# A function of one fit, which is called as `function(problem, inputs, *more)`.
+FitFunction = Callable[..., PyTree]
+# Applies such a function to each fit of a chunk. It is called as `_map_chunk_as_given` is.
+ChunkMapper = Callable[[FitFunction, CurveProblem, PyTree, PyTree], PyTree]
+
 
 class Batch(NamedTuple):
+    """Fits that have the same problem.
+
+    Attributes:
+        problem: what they all have in common.
+        inputs: their numbers.
+        shape: the lengths of the batch axes.
+        batching: where the batch runs, and what it shows.
+    """
+
     problem: CurveProblem
     inputs: Inputs
-    shape: tuple[int, ...]
+    shape: Shape
     batching: Batching | None = None
 
-    def solve(self) -> Any:
+    def solve(self) -> Result:
+        """Run the fits, and return what the problem reports, with the batch axes first."""
         if not self.shape:
             return solve_one(self.problem, self.inputs)
         return solve_many(self.problem, self.inputs, self.batching)
 
-    def with_inputs(self, **changes: Any) -> "Batch":
+    @property
+    def values_per_fit(self) -> int:
+        """The size of one fit's y, or of its largest array that is not shared if that is larger."""
+        per_fit_leaves = [leaf for leaf in jax.tree.leaves(self.inputs) if type(leaf) is Rows]
+        return max(math.prod(fit_shape(leaf)) for leaf in (self.inputs.data.y, *per_fit_leaves))
+
+    # The same fits with other inputs.
+
+    def with_inputs(self, **changes: PyTree) -> "Batch":
         return self._replace(inputs=self.inputs._replace(**changes))
 
-    def with_data(self, **changes: Any) -> "Batch":
+    def with_data(self, **changes: PyTree) -> "Batch":
         return self.with_inputs(data=self.inputs.data._replace(**changes))
 
     def with_scale(self, scale: Array | None) -> "Batch":
-        """Of its loss, for each fit."""
+        """Return the batch with this scale of its robust loss for each fit, if there are both."""
         if scale is None or self.inputs.loss is None:
             return self
         return self.with_inputs(loss=self.inputs.loss._replace(scale=self.per_fit(scale)))
 
     def started_at(self, fit: Fit) -> "Batch":
-        # The empty curves of a global fit have NaN, which would spoil the others.
-        values = (
-            jax.tree.map(library(fit.cost).nan_to_num, fit.params) if fit.shared else fit.params
-        )
+        """Return the batch that starts from a result's values, with the scale of its loss."""
+        values = fit.params
+        if fit.shared:  # the empty curves of a global fit have NaN, which would spoil the others
+            values = jax.tree.map(library(fit.cost).nan_to_num, values)
         return self.with_inputs(start=self.by_name(values)).with_scale(fit.loss_scale)
 
     def started_in(self, table: Numbers, names: Collection[str]) -> "Batch":
-        """With the starts of these parameters from a table of all the scalars."""
-        triples = zip(self.problem.names, self.by_column(table), self.inputs.start, strict=True)
-        return self.with_inputs(start=tuple(new if n in names else old for n, new, old in triples))
+        """Return the batch in which these parameters, and no others, start from a table."""
+        choices = zip(self.problem.names, self.by_column(table), self.inputs.start, strict=True)
+        starts = tuple(new if name in names else old for name, new, old in choices)
+        return self.with_inputs(start=starts)
 
-    @property
-    def values_per_fit(self) -> int:
-        """Of the largest array that each fit has of its own."""
-        own = [leaf for leaf in jax.tree.leaves(self.inputs) if type(leaf) is Rows]
-        return max(math.prod(fit_shape(leaf)) for leaf in (self.inputs.data.y, *own))
+    # Some of the fits, or more of them.
 
     def row(self, place: int) -> "Batch":
-        """One fit, by its place in the flat order."""
+        """Return one fit, by its place in the flat order."""
         inputs = map_rows(lambda rows: rows.take(place, place + 1)[0], self.inputs)
-        return Batch(self.problem, inputs, ())
+        return Batch(self.problem, inputs, shape=())
 
     def take(self, places: np.ndarray) -> "Batch":
-        """These fits, by their places in the flat order."""
+        """Return the fits at these places in the flat order, as a batch in the shape of those."""
 
-        def taken(rows: Rows) -> Rows:
+        def take_rows(rows: Rows) -> Rows:
             values = rows.take(0, rows.shape[0])[places]
-            return Rows(values, places.shape, rows.row_shape, rows.dtype)
+            return Rows(values, batch=places.shape, row_shape=rows.row_shape, dtype=rows.dtype)
 
-        return self._replace(inputs=map_rows(taken, self.inputs), shape=places.shape)
+        return self._replace(inputs=map_rows(take_rows, self.inputs), shape=places.shape)
 
     def repeat(self, count: int) -> "Batch":
-        """Each fit this many times, along a new last axis. Nothing is copied."""
+        """Return each fit this many times, along a new last batch axis, with no copy for each."""
         shape = (*self.shape, count)
 
-        def repeated(rows: Rows) -> Rows:
+        def repeat_rows(rows: Rows) -> Rows:
             array = rows.array if rows.is_in_memory else np.asarray(rows.array)
-            given_axes = array.shape[: array.ndim - len(rows.row_shape)]
-            array = array.reshape(*given_axes, 1, *rows.row_shape)
+            batch_axes = array.shape[: array.ndim - len(rows.row_shape)]
+            array = array.reshape(*batch_axes, 1, *rows.row_shape)
             return dataclasses.replace(rows, array=array, batch=shape)
 
-        return self._replace(inputs=map_rows(repeated, self.inputs), shape=shape)
+        return self._replace(inputs=map_rows(repeat_rows, self.inputs), shape=shape)
 
-    def per_fit(self, array: Any, dtype: Any = None) -> Any:
-        """An input, from an array that begins with the batch axes, each whole or of length 1."""
+    # From arrays to inputs, and back.
+
+    def per_fit(self, array: AnyArray, dtype: DType = None) -> Leaf:
+        """Return an input from an array that begins with the batch axes, each whole or of 1."""
         if not self.shape:
             return array
-        return Rows(array, self.shape, array.shape[len(self.shape) :], dtype or array.dtype)
+        row_shape = array.shape[len(self.shape) :]
+        return Rows(array, batch=self.shape, row_shape=row_shape, dtype=dtype or array.dtype)
 
-    def by_name(self, values: Mapping[str, Array]) -> tuple[Any, ...]:
-        """An input for each parameter that is not tied."""
+    def by_name(self, values: Mapping[str, Array]) -> tuple[Leaf, ...]:
+        """Return an input for each parameter that is not tied, from values by name."""
         dtype = self.problem.layout.dtype
         return tuple(self.per_fit(values[name], dtype) for name in self.problem.names)
 
-    def by_column(self, table: Numbers) -> tuple[Any, ...]:
-        """The same, from an array whose last axis runs over their scalars."""
+    def by_column(self, table: Numbers) -> tuple[Leaf, ...]:
+        """Return an input for each parameter that is not tied, from a table."""
         return tuple(map(self.per_fit, parted(table, self.problem.layout.shapes)))
 
     def table(self, values: Mapping[str, Array]) -> Array:
-        """Such an array, from values by name."""
+        """Return a table, from values by name."""
         return joined((values[name] for name in self.problem.names), self.problem.layout.shapes)
 
     def scalars_of(self, field: str, default: float) -> Numbers:
-        """A row of scalars for each fit, from a field of the inputs such as "start"."""
+        """Return a field of the inputs as a table, with a row for each fit in the flat order.
+
+        Args:
+            field: one that has an entry for each parameter, such as "start" or "lower".
+            default: stands in where the field, or a parameter's entry in it, is None.
+        """
         layout = self.problem.layout
-        given = getattr(self.inputs, field) or [None] * len(layout.shapes)
-        leaves = [default if leaf is None else whole(leaf) for leaf in given]
-        xp, count = library(*leaves), math.prod(self.shape)
-        pairs = zip(leaves, layout.shapes, strict=True)
-        columns = [xp.broadcast_to(a, self.shape + own).reshape(count, -1) for a, own in pairs]
+        entries = getattr(self.inputs, field) or [None] * len(layout.shapes)
+        values = [default if entry is None else whole(entry) for entry in entries]
+
+        xp = library(*values)
+        count = math.prod(self.shape)
+        columns = [
+            xp.broadcast_to(value, self.shape + shape).reshape(count, -1)
+            for value, shape in zip(values, layout.shapes, strict=True)
+        ]
         return xp.concatenate(columns, 1).astype(layout.dtype)
 
-    def map(self, function: Callable[..., PyTree], *more: PyTree) -> PyTree:
-        """`function(problem, inputs, *more)` for each fit. `more` may have `Rows` too."""
-        return self._map(_as_given, function, more, "xla")
+    # A function of each fit.
 
-    def map_answers(self, function: Callable[..., PyTree], *more: PyTree) -> PyTree:
-        """As `map`, for a function that linearises. It gets the problem `as_at_the_answer`."""
-        return self._map(_at_the_answers, function, more, row_backend(self.problem))
+    def map(self, function: FitFunction, *more: PyTree) -> PyTree:
+        """Return `function(problem, inputs, *more)` for each fit. `more` may have `Rows` too."""
+        return self._map(_map_chunk_as_given, function, more, "xla")
 
-    def _map(self, way: Callable[..., PyTree], function: Any, more: PyTree, backend: str) -> PyTree:
-        inputs, batching = self.with_data(y=as_rows(self.inputs.data.y)).inputs, self.batching
-        work = self.values_per_fit * self.problem.layout.size
-        quiet = batching and dataclasses.replace(batching, progress=batching.progress and None)
-        static = function, self.problem.unlifted()
-        return jax.device_put(map_chunks(way, static, (inputs, *more), work, quiet, backend))
+    def map_answers(self, function: FitFunction, *more: PyTree) -> PyTree:
+        """Do as `map` for a function that linearises, and give it the form `as_at_the_answer`."""
+        return self._map(_map_chunk_at_answers, function, more, row_backend(self.problem))
+
+    def _map(
+        self, map_chunk: ChunkMapper, function: FitFunction, more: PyTree, backend: str
+    ) -> PyTree:
+        """Apply a function to the fits chunk by chunk. It always gets the problem `unlifted`."""
+        inputs = self.with_data(y=as_rows(self.inputs.data.y)).inputs
+        jacobian_size = self.values_per_fit * self.problem.layout.size
+
+        # Progress that the caller asked for is left to the default here, and False stays False.
+        batching = self.batching
+        if batching:
+            batching = dataclasses.replace(batching, progress=batching.progress and None)
+
+        static = (function, self.problem.unlifted())
+        results = map_chunks(map_chunk, static, (inputs, *more), jacobian_size, batching, backend)
+        return jax.device_put(results)
 
 
-def _as_given(function: Any, problem: CurveProblem, marks: PyTree, arguments: PyTree) -> PyTree:
-    axes = jax.tree.map(lambda flag: 0 if flag else None, marks)
-    return jax.vmap(lambda one: function(problem, *one), (axes,))(arguments)
-
-
-def _at_the_answers(
-    function: Any, problem: CurveProblem, marks: PyTree, arguments: PyTree
+def _map_chunk_as_given(
+    function: FitFunction, problem: CurveProblem, is_per_fit: PyTree, arguments: PyTree
 ) -> PyTree:
-    def one(*arguments: PyTree) -> PyTree:
-        careful, arguments = as_at_the_answer(problem, arguments)
-        return with_floats(function(careful, *arguments), problem.layout.dtype)
+    """Apply a function to each fit of a chunk, by `vmap`.
 
-    return map_by_kernel(one, arguments, marks, row_backend(problem), widens(problem))
+    `is_per_fit` is like `arguments`, and is true at the leaves that have a row for each fit.
+    """
+    axes = jax.tree.map(lambda has_rows: 0 if has_rows else None, is_per_fit)
+    return jax.vmap(lambda fit_arguments: function(problem, *fit_arguments), (axes,))(arguments)
+
+
+def _map_chunk_at_answers(
+    function: FitFunction, problem: CurveProblem, is_per_fit: PyTree, arguments: PyTree
+) -> PyTree:
+    """Apply a function to each fit of a chunk in the form and precision of the careful stage.
+
+    It runs in a kernel where it can, and the results are rounded to the problem's precision.
+    """
+
+    def apply_to_fit(*fit_arguments: PyTree) -> PyTree:
+        careful_problem, careful_arguments = as_at_the_answer(problem, fit_arguments)
+        return with_floats(function(careful_problem, *careful_arguments), problem.layout.dtype)
+
+    return map_by_kernel(apply_to_fit, arguments, is_per_fit, row_backend(problem), widens(problem))

@@ -1,12 +1,17 @@
-"""Negative log densities of points, each with a slope and a curvature that is never negative.
+"""The costs of points under each likelihood, with the slope and the curvature that a step needs.
 
-Their rows are the model's values, followed by whatever else the density depends on. Constants
-that no parameter changes are left out.
+A point's cost is minus the logarithm of its density, less any constant that no parameter changes.
+Each public function takes the *rows*, which are the model's values followed by whatever else the
+density depends on, and returns a `Weighted`. Its curvature is never negative. Where the curvature
+couples two rows it is factored as Uᵀ diag(w²) U, and the triangular U is the `Shear`.
+
+`used` marks the points that count. `for_errors` asks for Fisher's information as the curvature, and
+not for the one that suits a step.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,163 +20,268 @@ from jax import Array
 
 from lmjax.core.linear.base import diagonal_matrix, diagonal_of, matmul, reciprocal, root
 from lmjax.core.losses import Shear, Weighted
+from lmjax.core.named_types import Numbers
 
-_BESSEL_MIDDLE = 6.0  # the argument that is mapped to the middle of the polynomials' range
-_BESSEL_DEGREES = {4: 14, 8: 23}  # by itemsize: they leave 1e-6 and 2e-10 of the density
-_LEAST_INFORMATION = 0.02  # for a step, of a Gaussian's: a mean of zero has none
-_MOST_REVERSED = 100  # times the least curvature
-_LEAST_PIVOT = 1e-3  # of its diagonal entry
+# The argument of the Bessel functions that is mapped to the middle of their polynomials' range.
+_BESSEL_MIDDLE = 6.0
+# The degree of those polynomials, by itemsize. They leave errors of 1e-6 and 2e-10 of the density.
+_BESSEL_DEGREES = {4: 14, 8: 23}
+# Under Rice's noise a mean of zero has no information. So a step assumes at least this share of
+# what Gaussian noise would give.
+_LEAST_INFORMATION = 0.02
+
+# A negative curvature in a density's parameter counts as at most this many `_least_curvature`s.
+_MOST_REVERSED = 100
+# A pivot is at least this share of its diagonal entry.
+_LEAST_PIVOT = 1e-3
+
+
+class _RiceCosts(NamedTuple):
+    """Each point's cost under Rice's noise, with y and the mean in units of the width."""
+
+    costs: Array  # without the term 2 log(width)
+    mean_slope: Array  # of the cost, in the mean
+    width_slope: Array  # of the cost with that term, in the logarithm of the width
 
 
 def gaussian(y: Array, used: Array, rows: Array, for_errors: bool) -> Weighted:
-    """The rows are the means, and then the logarithms of the widths."""
+    """Weigh Gaussian noise, where the rows are the means and then the logarithms of the widths.
+
+    With z = (mean - y) / width, a point costs log(width) + z² / 2. Its true curvature in log(width)
+    is 2z², and the expected one is 2. A step takes 1 + z², which is halfway between them and keeps
+    a far start safe.
+    """
     mean, log_width = jnp.split(rows, 2)
     weight = jnp.where(used, jnp.exp(-log_width), 0)
     score = (mean - y) * weight
-    # Halfway between the expected curvature and the true one, which keeps a far start safe.
-    curvature = jnp.where(used, 2 if for_errors else 1 + score**2, 0).astype(rows.dtype)
+    width_curvature = jnp.where(used, 2 if for_errors else 1 + score**2, 0).astype(rows.dtype)
     return Weighted(
-        jnp.sum(jnp.where(used, log_width + score**2 / 2, 0)),
-        jnp.concatenate([score * weight, jnp.where(used, 1 - score**2, 0)]),
-        jnp.concatenate([weight, root(curvature)]),
+        cost=jnp.sum(jnp.where(used, log_width + score**2 / 2, 0)),
+        slope=jnp.concatenate([score * weight, jnp.where(used, 1 - score**2, 0)]),
+        weight=jnp.concatenate([weight, root(width_curvature)]),
     )
 
 
 def rician(y: Array, used: Array, weight: Array, mean: Array, for_errors: bool) -> Weighted:
-    """For known widths, of which `weight` has the inverses."""
-    costs, slope, _ = _rice(y * weight, mean * weight)
-    weight, ratio = jnp.where(used, weight, 0), jnp.abs(mean * weight)
+    """Weigh Rice's noise of known widths, whose reciprocals are `weight`. The rows are `mean`."""
+    rice = _rice(y * weight, mean * weight)
+    used_weight = jnp.where(used, weight, 0)
+    signal = jnp.abs(mean * weight)
     if for_errors:
-        share = root(rice_information(ratio))
-    else:  # within 7% of that, with no division or root
-        share = jnp.maximum(1 - jnp.maximum(1 - ratio / 3, 0) ** 3, _LEAST_INFORMATION**0.5)
-    return Weighted(jnp.sum(jnp.where(used, costs, 0)), slope * weight, share * weight)
+        root_information = root(rice_information(signal))
+    else:
+        # This cubic is within 7% of that root, and needs no division or square root.
+        cubic = 1 - jnp.maximum(1 - signal / 3, 0) ** 3
+        root_information = jnp.maximum(cubic, _LEAST_INFORMATION**0.5)
+    return Weighted(
+        cost=jnp.sum(jnp.where(used, rice.costs, 0)),
+        slope=rice.mean_slope * used_weight,
+        weight=root_information * used_weight,
+    )
 
 
 def rice_information(signal: Array) -> Array:
-    """Fisher's about a signal, as a share of what it would be under Gaussian noise."""
-    return (signal**2 + _determinant(signal**2)) / (1 + signal**2)
+    """Return Fisher's information about a signal, as a share of that under Gaussian noise.
+
+    The signal is in units of the width.
+    """
+    return (signal**2 + _rice_determinant(signal**2)) / (1 + signal**2)
 
 
 def rician_with_widths(y: Array, used: Array, rows: Array, for_errors: bool) -> Weighted:
-    """With the rows of `gaussian`. A weak signal and a wider noise look much alike."""
+    """Weigh Rice's noise, where the rows are the means and then the logarithms of the widths.
+
+    A weak signal and a wider noise look much alike, so the curvature couples the two. Let s be the
+    mean in units of the width, and L the share of the information about it that is lost, as against
+    Gaussian noise. Fisher's information in s and log(width) is then
+
+        ⎡ 1 - L    2sL        ⎤
+        ⎣ 2sL      4(1 - s²L) ⎦
+
+    The width is eliminated first, which leaves the mean with the determinant over the last entry.
+    """
     mean, log_width = jnp.split(rows, 2)
     weight = jnp.exp(-log_width)
-    costs, slope, width_slope = _rice(y * weight, ratio := mean * weight)
-    determinant = _determinant(square := ratio**2)
-    lost = (1 - determinant) / (1 + square)
-    of_width = 4 * (1 - square * lost)
-    of_mean, coupling = 4 * determinant / of_width, 2 * ratio * lost / of_width * weight
+    scaled_y = y * weight
+    signal = mean * weight
+    costs, mean_slope, width_slope = _rice(scaled_y, signal)
+
+    squared_signal = signal**2
+    determinant = _rice_determinant(squared_signal)
+    lost = (1 - determinant) / (1 + squared_signal)
+    width_curvature = 4 * (1 - squared_signal * lost)
+    mean_curvature = 4 * determinant / width_curvature
+    coupling = 2 * signal * lost / width_curvature * weight
     if not for_errors:
-        of_mean = jnp.maximum(of_mean, _LEAST_INFORMATION)
-        of_width = jnp.maximum(of_width - width_slope, 1)
+        mean_curvature = jnp.maximum(mean_curvature, _LEAST_INFORMATION)
+        width_curvature = jnp.maximum(width_curvature - width_slope, 1)
 
-    def apply(rows: Array) -> Array:
-        means, widths = jnp.split(rows, 2)
-        return jnp.concatenate([means, widths + coupling * means])
+    def shear(rows: Array) -> Array:
+        means, log_widths = jnp.split(rows, 2)
+        return jnp.concatenate([means, log_widths + coupling * means])
 
-    def both(first: Array, second: Array) -> Array:
-        return jnp.concatenate([jnp.where(used, first, 0), jnp.where(used, second, 0)])
+    def as_rows(of_means: Array, of_widths: Array) -> Array:
+        return jnp.concatenate([jnp.where(used, of_means, 0), jnp.where(used, of_widths, 0)])
 
     return Weighted(
-        jnp.sum(jnp.where(used, costs + 2 * log_width, 0)),
-        both(slope * weight, width_slope),
-        both(root(of_mean) * weight, root(of_width)),
-        Shear(apply, both(slope * weight - coupling * width_slope, width_slope)),
+        cost=jnp.sum(jnp.where(used, costs + 2 * log_width, 0)),
+        slope=as_rows(mean_slope * weight, width_slope),
+        weight=as_rows(root(mean_curvature) * weight, root(width_curvature)),
+        shear=Shear(shear, as_rows(mean_slope * weight - coupling * width_slope, width_slope)),
     )
 
 
 def general(costs: Callable[[Array, Array], Array], y: Array, rows: Array) -> Weighted:
-    """The rows are the means, and then the density's own parameters. `costs` takes both."""
-    count, point = len(y), (rows[: len(y)], rows[len(y) :])
-    slopes_at = jax.grad(lambda own: jnp.sum(costs(*own)))
-    (of_means, of_own), push = jax.linearize(slopes_at, point)
-    bends, crossed = push((jnp.ones_like(y), jnp.zeros_like(of_own)))
-    bends = jnp.maximum(bends, _least_curvature(of_means, y - point[0], 1))
-    cost, slope = jnp.sum(costs(*point)), jnp.concatenate([of_means, of_own])
-    if not len(of_own):
-        return Weighted(cost, slope, root(bends))
+    """Weigh any density by its second derivatives, which are made positive where they are not.
+
+    Args:
+        costs: returns the cost of each point, from the means and the density's parameters.
+        rows: the means, and then those parameters.
+    """
+    count = len(y)
+    means = rows[:count]
+    params = rows[count:]
+
+    def total_cost(point: tuple[Array, Array]) -> Array:
+        return jnp.sum(costs(*point))
+
+    # A point's cost depends on no other point's mean. So one product of the Hessian, with a change
+    # of 1 in all the means, gives the curvature in each of them.
+    (mean_slopes, param_slopes), hessian_times = jax.linearize(
+        jax.grad(total_cost), (means, params)
+    )
+    mean_curvatures, mixed = hessian_times((jnp.ones_like(y), jnp.zeros_like(param_slopes)))
+    mean_curvatures = jnp.maximum(mean_curvatures, _least_curvature(mean_slopes, y - means, 1))
+    cost = total_cost((means, params))
+    slope = jnp.concatenate([mean_slopes, param_slopes])
+    if not len(param_slopes):
+        return Weighted(cost=cost, slope=slope, weight=root(mean_curvatures))
+
     # One point's mixed derivative is mostly noise, so all the points take their average.
-    shift = crossed * reciprocal(jnp.sum(bends), jnp.any(bends > 0))
-    units = np.eye(len(of_own), dtype=y.dtype)
-    matrix = jnp.stack([push((jnp.zeros_like(y), unit))[1] for unit in units])
-    least, bend = _least_curvature(of_own, point[1], count), diagonal_of(matrix)
+    coupling = mixed * reciprocal(jnp.sum(mean_curvatures), jnp.any(mean_curvatures > 0))
+
+    identity = np.eye(len(param_slopes), dtype=y.dtype)
+    hessian_rows = []
+    for direction in identity:
+        _, hessian_row = hessian_times((jnp.zeros_like(y), direction))
+        hessian_rows.append(hessian_row)
+    hessian = jnp.stack(hessian_rows)
+
     # Where the cost bends down, no curvature is assumed beyond what its slope implies. A saddle
     # then has none, and cannot pass for a minimum.
-    bend = jnp.where(bend < 0, jnp.maximum(bend, -_MOST_REVERSED * least), bend)
-    matrix = jnp.where(units > 0, diagonal_matrix(bend), matrix)
-    floors = jnp.maximum(least, _LEAST_PIVOT * jnp.abs(bend))
-    left = of_own - shift * jnp.sum(of_means)
-    upper, pivots, left = _made_definite(matrix - shift[:, None] * crossed[None, :], floors, left)
+    least = _least_curvature(param_slopes, params, count)
+    diagonal = diagonal_of(hessian)
+    diagonal = jnp.where(diagonal < 0, jnp.maximum(diagonal, -_MOST_REVERSED * least), diagonal)
+    hessian = jnp.where(identity > 0, diagonal_matrix(diagonal), hessian)
+    floors = jnp.maximum(least, _LEAST_PIVOT * jnp.abs(diagonal))
 
-    def apply(rows: Array) -> Array:
-        means, own = rows[:count], rows[count:]
-        return jnp.concatenate([means + jnp.sum(shift * own), matmul(upper, own)])
+    # Eliminate the means, and factor the Schur complement that is left for the parameters.
+    reduced_slopes = param_slopes - coupling * jnp.sum(mean_slopes)
+    complement = hessian - coupling[:, None] * mixed[None, :]
+    upper, pivots, sheared_slopes = _factor_as_definite(complement, floors, reduced_slopes)
 
-    shear = Shear(apply, jnp.concatenate([of_means, left]))
-    return Weighted(cost, slope, root(jnp.concatenate([bends, pivots])), shear)
+    def apply_shear(rows: Array) -> Array:
+        of_means = rows[:count]
+        of_params = rows[count:]
+        return jnp.concatenate([of_means + jnp.sum(coupling * of_params), matmul(upper, of_params)])
+
+    shear = Shear(apply_shear, jnp.concatenate([mean_slopes, sheared_slopes]))
+    weight = root(jnp.concatenate([mean_curvatures, pivots]))
+    return Weighted(cost=cost, slope=slope, weight=weight, shear=shear)
 
 
 def _least_curvature(slope: Array, distance: Array, count: int) -> Array:
-    """The squared slope near a minimum. Far from one, it lets a step go about this distance."""
+    """Return a floor for the curvature of a cost that is a sum over `count` points.
+
+    Near a minimum it is the squared slope over the count. Far from one it tends to
+    |slope / distance|, which lets a step go about this distance.
+    """
     return slope**2 / (count + jnp.abs(slope * distance))
 
 
-def _made_definite(matrix: Array, floors: Array, right: Array) -> tuple[Array, Array, Array]:
-    """U and positive pivots, with Uᵀ diag(pivots) U near the matrix; and U⁻ᵀ right."""
-    rows, pivots, places = [], [], np.arange(len(matrix))
-    for j, floor in enumerate(floors):
-        pivots.append(pivot := jnp.maximum(jnp.abs(matrix[j, j]), floor))
-        row = jnp.where(places > j, matrix[j] * reciprocal(pivot, pivot > 0), 0)
-        matrix, right = matrix - pivot * row[:, None] * row[None, :], right - row * right[j]
-        rows.append(jnp.where(places == j, 1, row))
+def _factor_as_definite(matrix: Array, floors: Array, right: Array) -> tuple[Array, Array, Array]:
+    """Factor a symmetric matrix as nearly Uᵀ diag(pivots) U, with no negative pivot.
+
+    Each pivot loses its sign, and is raised to its floor.
+
+    Returns:
+        The unit upper triangular U, the pivots, and U⁻ᵀ times `right`.
+    """
+    indices = np.arange(len(matrix))
+    rows = []
+    pivots = []
+    for i, floor in enumerate(floors):
+        pivot = jnp.maximum(jnp.abs(matrix[i, i]), floor)
+        row = jnp.where(indices > i, matrix[i] * reciprocal(pivot, pivot > 0), 0)
+        matrix = matrix - pivot * row[:, None] * row[None, :]
+        right = right - row * right[i]
+        rows.append(jnp.where(indices == i, 1, row))
+        pivots.append(pivot)
     return jnp.stack(rows), jnp.stack(pivots), right
 
 
-def _rice(y: Array, mean: Array) -> tuple[Array, Array, Array]:
-    """In units of the width: the cost, and its slopes in the mean and in the width's logarithm."""
-    gap, argument = jnp.abs(mean) - y, jnp.abs(mean) * y
-    near = 1 / (argument + _BESSEL_MIDDLE)
-    place = 1 - 2 * _BESSEL_MIDDLE * near
-    scaled, difference = (_polynomial(own, place) for own in _bessel_polynomials(y.dtype.itemsize))
-    shortfall = difference * near / scaled  # 1 - I₁ / I₀
-    return (
-        (gap**2 - jnp.log(scaled**2 * near)) / 2,
-        jnp.sign(mean) * (gap + y * shortfall),
-        2 - gap**2 - 2 * argument * shortfall,
+def _rice(y: Array, mean: Array) -> _RiceCosts:
+    """Return Rice's costs and their slopes, for y and the mean in units of the width.
+
+    With z = |mean| y, a point costs (|mean| - y)² / 2 - log(e⁻ᶻ I₀(z)).
+    """
+    gap = jnp.abs(mean) - y
+    argument = jnp.abs(mean) * y
+    decay = 1 / (argument + _BESSEL_MIDDLE)
+    position = 1 - 2 * _BESSEL_MIDDLE * decay
+
+    for_i0, for_difference = _bessel_polynomials(y.dtype.itemsize)
+    scaled_i0 = _polynomial(for_i0, position)
+    scaled_difference = _polynomial(for_difference, position)
+    shortfall = scaled_difference * decay / scaled_i0  # 1 - I₁ / I₀
+    return _RiceCosts(
+        costs=(gap**2 - jnp.log(scaled_i0**2 * decay)) / 2,
+        mean_slope=jnp.sign(mean) * (gap + y * shortfall),
+        width_slope=2 - gap**2 - 2 * argument * shortfall,
     )
 
 
-def _determinant(square: Array) -> Array:
-    """A quarter of that of Rice's information in the mean and the width's logarithm.
+def _rice_determinant(squared_signal: Array) -> Array:
+    """Return a quarter of the determinant of Rice's information in the mean and log(width).
 
     It is a rational function of the squared signal-to-noise ratio, fitted to quadrature to 0.04%.
     """
-    square = jnp.minimum(square, 1e6)  # its fifth power must not overflow
-    above = _polynomial((0.008, 0.0117, 0.2499), square) * square**3
-    return above / _polynomial((0.016, 0.0481, 0.548, 1.6474, 3.0232, 1), square)
+    square = jnp.minimum(squared_signal, 1e6)  # its fifth power must not overflow
+    numerator = _polynomial((0.008, 0.0117, 0.2499), square) * square**3
+    return numerator / _polynomial((0.016, 0.0481, 0.548, 1.6474, 3.0232, 1), square)
 
 
 @functools.cache
-def _bessel_polynomials(itemsize: int) -> tuple[list[float], ...]:
-    """For I₀ and for I₀ - I₁, each without its growth. One range serves, so lanes never part."""
+def _bessel_polynomials(itemsize: int) -> tuple[list[float], list[float]]:
+    """Return the coefficients of polynomials for I₀ and I₀ - I₁, each without its growth.
+
+    With m for `_BESSEL_MIDDLE`, they give e⁻ᶻ I₀(z) (z + m)^½ and e⁻ᶻ (I₀(z) - I₁(z)) (z + m)^1.5
+    at the position (z - m) / (z + m). That maps every z ≥ 0 into the one range from -1 to 1, so the
+    lanes of a vector never need different branches.
+    """
     from scipy.special import i0e, i1e
 
-    def fitted(function: Callable[[np.ndarray], np.ndarray], power: float) -> list[float]:
-        def at(place: np.ndarray) -> np.ndarray:
-            argument = _BESSEL_MIDDLE * (1 + place) / (1 - place)
+    def interpolate(function: Callable[[np.ndarray], np.ndarray], power: float) -> list[float]:
+        def value_at(position: np.ndarray) -> np.ndarray:
+            argument = _BESSEL_MIDDLE * (1 + position) / (1 - position)
             return function(argument) * (argument + _BESSEL_MIDDLE) ** power
 
-        series = np.polynomial.Chebyshev.interpolate(at, _BESSEL_DEGREES[itemsize])
+        series = np.polynomial.Chebyshev.interpolate(value_at, _BESSEL_DEGREES[itemsize])
         return np.polynomial.chebyshev.cheb2poly(series.coef)[::-1].tolist()
 
-    return fitted(i0e, 0.5), fitted(lambda z: i0e(z) - i1e(z), 1.5)
+    return interpolate(i0e, 0.5), interpolate(lambda z: i0e(z) - i1e(z), 1.5)
 
 
-def _polynomial(coefficients: Sequence[float], at: Array) -> Array:
-    """The highest power comes first. Estrin's scheme has few steps that wait for one another."""
-    terms: list[Any] = list(coefficients[::-1])
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Evaluate a polynomial at x, from coefficients that begin with that of the highest power.
+
+    Estrin's scheme joins neighbouring terms in pairs, which leaves a polynomial in x² of half the
+    length. Few of its steps wait for one another.
+    """
+    terms: list[Numbers] = list(reversed(coefficients))
     while len(terms) > 1:
-        pairs = [low + high * at for low, high in zip(terms[::2], terms[1::2], strict=False)]
-        terms, at = pairs + terms[2 * len(pairs) :], at * at
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        unpaired = terms[2 * len(pairs) :]
+        terms = pairs + unpaired
+        x = x * x
     return terms[0]

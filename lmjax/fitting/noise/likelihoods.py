@@ -1,6 +1,13 @@
-"""Noise whose cost is a whole log likelihood: fitted widths, Rice's, and the caller's density.
+"""The kinds of noise whose cost is not a sum of squares.
 
-Poisson's noise. The cost is half the deviance, which is never negative.
+`Counts` is Poisson's noise. Its cost is half the deviance, which is never negative.
+
+The others are each a `WholeLikelihood`, whose cost is minus a log likelihood and may have either
+sign. `FittedWidths` is Gaussian noise with a function as sigma, `Magnitudes` is Rice's noise, and
+`Density` is the caller's `Likelihood`.
+
+The rows of them all begin with the *means*, which are the model's values. The formulas that turn
+those rows into a cost are in `densities`, or for counts in `core.losses`.
 """
 
 from __future__ import annotations
@@ -23,6 +30,7 @@ from lmjax.core.linear.base import Linearization, diagonal_matrix, diagonal_of, 
 from lmjax.core.linear.dense import Columns
 from lmjax.core.linear.inverse import DEPENDENT, Inverse, invert_gram
 from lmjax.core.losses import Weighted, Weighting, poisson
+from lmjax.core.named_types import Shape
 from lmjax.core.objective import Objective, Point
 from lmjax.fitting.noise import densities, kinds
 from lmjax.fitting.noise.gaussian import HALF_LOG_TAU, resampled
@@ -38,14 +46,52 @@ from lmjax.tracing.singular_points import guarded
 if TYPE_CHECKING:
     from lmjax.fitting.curve_problem import CurveData, CurveProblem
 
-_STRAIGHT = 1e-4  # of the squared slopes: a density with less curvature is made of straight lines
-_AS_LIKELY = 1e-3  # of a point's log density
+# A log density whose curvature is less than this share of its squared slopes is taken to be made of
+# straight lines, as Laplace's is.
+_STRAIGHT = 1e-4
+# Two log densities of a point that differ by less than this count as equal.
+_AS_LIKELY = 1e-3
+
+
+@dataclass(frozen=True)
+class Counts(Noise):
+    """Poisson's noise, whose rows are the means.
+
+    A masked point has a mean of 1 and a count of 1, and so no cost.
+    """
+
+    advice_on_negative_data = (
+        "The Poisson loss needs counts, but y has negative values. Put a background in the model "
+        "and do not subtract it"
+    )
+
+    @property
+    def kind(self) -> kinds.NoiseKind:
+        return kinds.POISSON
+
+    def rows(self, curve: CurveProblem, inputs: Inputs, point: Point) -> Array:
+        return curve.masked(inputs.data, curve.predict(inputs, point), 1).ravel()
+
+    def loss(self, curve: CurveProblem, inputs: Inputs) -> Weighting:
+        return lambda means, _: poisson(counts_of(curve, inputs.data), means, curve.resolution)
+
+    def log_constant(self, curve: CurveProblem, data: CurveData) -> Array:
+        """Return the log likelihood of a model that goes through every count."""
+        y = curve.masked(data, data.y, 0)
+        return jnp.sum(xlogy(y, y) - y - gammaln(y + 1))
 
 
 @dataclass(frozen=True)
 class WholeLikelihood(Noise):
-    function: Graph | None = None  # the caller's
-    names: tuple[str, ...] = ()  # of that function's parameters
+    """Noise whose cost is minus a log likelihood, and which may have parameters of its own.
+
+    Attributes:
+        function: the trace of the caller's function for the widths or the density, if there is one.
+        names: the parameters of that function.
+    """
+
+    function: Graph | None = None
+    names: tuple[str, ...] = ()
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -59,14 +105,15 @@ class WholeLikelihood(Noise):
         return dataclasses.replace(self, function=self.function and change(self.function))
 
     def own_values(self, curve: CurveProblem, inputs: Inputs, point: Point) -> tuple[Array, ...]:
-        values = dict(zip(curve.order, curve.all_values(inputs, point), strict=True))
+        """Return the values of the noise's parameters, in the order of `names`."""
+        values = curve.values_by_name(inputs, point)
         return tuple(values[name] for name in self.names)
 
     def arguments(self, curve: CurveProblem, data: CurveData, means: Array) -> NoiseArguments:
-        """For the caller's function."""
+        """Return what the caller's function takes beside its parameters."""
         given = {name: filled(curve, data, values) for name, values in (data.given or {}).items()}
         y = filled(curve, data, data.y) if self.kind == kinds.DENSITY else None
-        return NoiseArguments(y, means, given)
+        return NoiseArguments(y=y, means=means, given=given)
 
     def inverse_information(
         self,
@@ -77,40 +124,52 @@ class WholeLikelihood(Noise):
         model: Linearization,
         rows_of_priors: Array | None,
     ) -> Inverse:
-        gram = self.information(curve, inputs, x)
-        assert gram is not None
+        """Invert the matrix that `information` forms, with that of the priors added."""
+        information = self.information(curve, inputs, x)
+        assert information is not None
         free = movable(curve.box(inputs), x)
         if rows_of_priors is not None:
-            slopes = jnp.where(free[None], rows_of_priors, 0)
-            gram += matmul(slopes.T, slopes)
-        floors = DEPENDENT * epsilon(x) * jnp.abs(diagonal_of(gram))
+            prior_slopes = jnp.where(free[None], rows_of_priors, 0)
+            information += matmul(prior_slopes.T, prior_slopes)
+        floors = DEPENDENT * epsilon(x) * jnp.abs(diagonal_of(information))
+
         if curve.constraints:
-            lower = jnp.linalg.cholesky(gram + diagonal_matrix(jnp.where(floors > 0, floors, 1)))
+            # The plane that the constraints leave free inverts from rows like those of J, so it
+            # gets a Cholesky factor. A parameter with no information keeps a column of zeros.
+            definite = information + diagonal_matrix(jnp.where(floors > 0, floors, 1))
+            lower = jnp.linalg.cholesky(definite)
             rows = jnp.where(floors[None] > 0, lower.T, 0)
             plane = curve.rules(inputs).plane_at(x, free, model, curve.resolution)
             return plane.invert(rows, 2 * (DEPENDENT * epsilon(x)) ** 0.5)
-        inverse = invert_gram(gram, floors)
+
+        inverse = invert_gram(information, floors)
         # At a bound, the observed curvature may be negative.
-        is_lost = inverse.undetermined | (diagonal_of(inverse.matrix) < 0)
-        return inverse._replace(undetermined=is_lost)
+        undetermined = inverse.undetermined | (diagonal_of(inverse.matrix) < 0)
+        return inverse._replace(undetermined=undetermined)
 
 
 @dataclass(frozen=True)
 class _WithWidths(WholeLikelihood):
-    """The rows are the means, and then the logarithms of the widths if a function gives those."""
+    """A likelihood in which each point has a mean and a width, and Fisher's information is known.
+
+    The rows are the means, and then the logarithms of the widths if a function gives those.
+    """
 
     @abc.abstractmethod
-    def _weighted(
+    def _weigh_rows(
         self, curve: CurveProblem, inputs: Inputs, rows: Array, for_errors: bool
     ) -> Weighted:
-        """`for_errors` asks for Fisher's curvature, and not for the one that suits a step."""
+        """Return the cost of the rows, with their slopes and weights.
+
+        `for_errors` asks for Fisher's curvature, and not for the one that suits a step.
+        """
 
     def rows(self, curve: CurveProblem, inputs: Inputs, point: Point) -> Array:
         means = means_at(curve, inputs, point)
         if self.function is None:
             return means.ravel()
-        own = self.own_values(curve, inputs, point)
-        return jnp.append(means, jnp.log(self.widths_for(curve, inputs.data, own, means)))
+        params = self.own_values(curve, inputs, point)
+        return jnp.append(means, jnp.log(self._call_sigma(curve, inputs.data, params, means)))
 
     def row_count(self, curve: CurveProblem) -> int:
         return curve.residual_count * (2 if self.function else 1)
@@ -118,31 +177,36 @@ class _WithWidths(WholeLikelihood):
     def widths(self, curve: CurveProblem, inputs: Inputs, point: Point) -> Array:
         if self.function is None:
             return super().widths(curve, inputs, point)
-        own = self.own_values(curve, inputs, point)
-        return self.widths_for(curve, inputs.data, own, means_at(curve, inputs, point))
+        params = self.own_values(curve, inputs, point)
+        return self._call_sigma(curve, inputs.data, params, means_at(curve, inputs, point))
 
-    def widths_for(
-        self, curve: CurveProblem, data: CurveData, own: tuple[Array, ...], means: Array
+    def _call_sigma(
+        self, curve: CurveProblem, data: CurveData, params: tuple[Array, ...], means: Array
     ) -> Array:
+        """Return the widths that the caller's function gives, and 1 where a point is not used."""
         assert self.function
-        widths = self.function(data.noise_consts, own, self.arguments(curve, data, means))
+        widths = self.function(data.noise_consts, params, self.arguments(curve, data, means))
         widths = jnp.broadcast_to(widths, curve.shape)
         return jnp.where(curve.used_points(data), widths, 1).astype(means.dtype)
 
     def loss(self, curve: CurveProblem, inputs: Inputs) -> Weighting:
-        return lambda rows, _: self._weighted(curve, inputs, rows, for_errors=False)
+        return lambda rows, _: self._weigh_rows(curve, inputs, rows, for_errors=False)
 
     def misfit(self, curve: CurveProblem, inputs: Inputs, x: Array, cost: Array) -> Array:
-        """Half of Pearson's χ², from the slopes in the means."""
-        weighted = self._weighted(curve, inputs, self.rows(curve, inputs, x), for_errors=True)
+        """Return half of Pearson's χ², from the slopes of the cost in the means."""
+        weighted = self._weigh_rows(curve, inputs, self.rows(curve, inputs, x), for_errors=True)
         return jnp.sum(weighted.residual[: curve.residual_count] ** 2) / 2
 
     def information(self, curve: CurveProblem, inputs: Inputs, x: Array) -> Array:
-        """Fisher's."""
+        """Return Fisher's information."""
         columns = self._fisher_columns(curve, inputs, x)
         if isinstance(columns, Array):
             return matmul(columns, columns.T)
-        return jnp.stack([jnp.stack([jnp.sum(a * b) for a in columns]) for b in columns])
+
+        def products_with(other: Array) -> Array:
+            return jnp.stack([jnp.sum(column * other) for column in columns])
+
+        return jnp.stack([products_with(column) for column in columns])
 
     def inverse_information(
         self,
@@ -153,6 +217,7 @@ class _WithWidths(WholeLikelihood):
         model: Linearization,
         rows_of_priors: Array | None,
     ) -> Inverse:
+        """Invert Fisher's information from its rows, which keeps more digits than forming it."""
         if stage.quick:  # its fits are well conditioned, or are handed on
             return super().inverse_information(curve, inputs, stage, x, model, rows_of_priors)
         rows = jnp.asarray(self._fisher_columns(curve, inputs, x)).T
@@ -162,11 +227,14 @@ class _WithWidths(WholeLikelihood):
         return jnp.asarray(self._fisher_columns(curve, inputs, x)).T[: curve.residual_count]
 
     def _fisher_columns(self, curve: CurveProblem, inputs: Inputs, x: Array) -> Columns:
-        def for_errors(rows: Array, _: Array | None) -> Weighted:
-            return self._weighted(curve, inputs, rows, for_errors=True)
+        """Return the columns of the weighted Jacobian J for which JᵀJ is Fisher's information."""
 
-        objective = dataclasses.replace(_objective_of_data(curve, inputs), loss=for_errors)
-        return objective.linearize(x)[1]
+        def fisher_loss(rows: Array, _: Array | None) -> Weighted:
+            return self._weigh_rows(curve, inputs, rows, for_errors=True)
+
+        objective = dataclasses.replace(_objective_of_data(curve, inputs), loss=fisher_loss)
+        _, columns, _ = objective.linearize(x)
+        return columns
 
 
 @dataclass(frozen=True)
@@ -179,7 +247,7 @@ class FittedWidths(_WithWidths):
     def kind(self) -> kinds.NoiseKind:
         return kinds.GAUSSIAN
 
-    def _weighted(
+    def _weigh_rows(
         self, curve: CurveProblem, inputs: Inputs, rows: Array, for_errors: bool
     ) -> Weighted:
         y = filled(curve, inputs.data, inputs.data.y).ravel()
@@ -206,28 +274,35 @@ class Magnitudes(_WithWidths):
     def kind(self) -> kinds.NoiseKind:
         return kinds.RICIAN
 
-    def _weighted(
+    def _weigh_rows(
         self, curve: CurveProblem, inputs: Inputs, rows: Array, for_errors: bool
     ) -> Weighted:
         y = filled(curve, inputs.data, inputs.data.y).ravel()
         used = curve.used_points(inputs.data).ravel()
         if self.function:
             return densities.rician_with_widths(y, used, rows, for_errors)
-        weights = 1 / self.widths(curve, inputs, ()).astype(y.dtype).ravel()
+
+        # With no function for them, the widths depend on no parameter.
+        weights = 1 / self.widths(curve, inputs, point=()).astype(y.dtype).ravel()
         return densities.rician(y, used, weights, rows, for_errors)
 
     def expected_y(self, curve: CurveProblem, inputs: Inputs, x: Array) -> Array:
         return self.distribution(curve, inputs, x).mean
 
     def log_constant(self, curve: CurveProblem, data: CurveData) -> Array:
-        """A magnitude of zero has no density, whatever the parameters, and counts as one."""
-        ratios = jnp.where(data.y > 0, data.y, 1) / (1 if data.sigma is None else data.sigma**2)
+        """Return Σ log(y / sigma²), without sigma if the widths are fitted and so in the cost.
+
+        A magnitude of zero has no density, whatever the parameters are, so it counts as y = 1.
+        """
+        magnitudes = jnp.where(data.y > 0, data.y, 1)
+        variances = 1 if data.sigma is None else data.sigma**2
+        ratios = magnitudes / variances
         return jnp.sum(jnp.log(jnp.where(curve.used_points(data), ratios, 1)))
 
 
 @dataclass(frozen=True)
 class Density(WholeLikelihood):
-    """The caller's `Likelihood`. The rows are the means, and then its own parameters.
+    """The caller's `Likelihood`. The rows are the means, and then the density's parameters.
 
     Nothing says which values y may take, so it has no χ², no quantiles and no samples.
     """
@@ -237,23 +312,26 @@ class Density(WholeLikelihood):
         return kinds.DENSITY
 
     def with_repairs(self) -> Self:
-        """A density's slopes are no part of J, so differences cannot mend them."""
+        """Guard the density's slopes. They are no part of J, so differences cannot mend them."""
         return self.with_graph(guarded)
 
     def rows(self, curve: CurveProblem, inputs: Inputs, point: Point) -> Array:
         means = means_at(curve, inputs, point)
-        own = self.own_values(curve, inputs, point)
-        return jnp.append(means, joined(own, self._shapes(curve))) if own else means.ravel()
+        params = self.own_values(curve, inputs, point)
+        if not params:
+            return means.ravel()
+        return jnp.append(means, joined(params, self._parameter_shapes(curve)))
 
     def row_count(self, curve: CurveProblem) -> int:
-        return curve.residual_count + sum(map(math.prod, self._shapes(curve)))
+        return curve.residual_count + sum(map(math.prod, self._parameter_shapes(curve)))
 
     def loss(self, curve: CurveProblem, inputs: Inputs) -> Weighting:
-        def weighted(rows: Array, _: Array | None) -> Weighted:
+        def weigh_rows(rows: Array, _: Array | None) -> Weighted:
             y = filled(curve, inputs.data, inputs.data.y).ravel()
-            return densities.general(functools.partial(self._costs, curve, inputs.data), y, rows)
+            costs = functools.partial(self._point_costs, curve, inputs.data)
+            return densities.general(costs, y, rows)
 
-        return weighted
+        return weigh_rows
 
     def log_constant(self, curve: CurveProblem, data: CurveData) -> Array:
         return jnp.zeros((), curve.layout.dtype)
@@ -262,10 +340,10 @@ class Density(WholeLikelihood):
         return jnp.full_like(cost, jnp.nan)
 
     def information(self, curve: CurveProblem, inputs: Inputs, x: Array) -> Array:
-        """The observed: the Hessian of the cost.
+        """Return the observed information, which is the Hessian of the cost.
 
-        Laplace's density has all its curvature in a kink, where no derivative sees it. For such a
-        one it is the sum of the squares of the points' gradients, which has the same expectation.
+        Laplace's density has all its curvature in a kink, where no derivative sees it. Such a one
+        gets the sum of the squares of the points' gradients, which has the same expectation.
         """
         objective = _objective_of_data(curve, inputs)
         has_second_derivatives = objective.mode in ("columns", "forward") and not (
@@ -273,106 +351,102 @@ class Density(WholeLikelihood):
         )
         if not has_second_derivatives:
             objective = _with_linear_rows(objective, x)
-        of_rows = dataclasses.replace(objective, loss=None)
-        _, columns, rows = of_rows.linearize(x)
-        slopes, is_straight = self._slopes_of_points(curve.guarded(), inputs.data, rows, columns)
+
+        _, columns, rows = dataclasses.replace(objective, loss=None).linearize(x)
+        gradients, is_straight = self._point_gradients(curve.guarded(), inputs.data, rows, columns)
         hessian = jax.jacfwd(objective.gradient)(x)
+
         free = movable(curve.box(inputs), x)
-        matrix = jnp.where(is_straight, matmul(slopes, slopes.T), hessian)
-        return jnp.where(free[:, None] & free[None, :], matrix, 0)
+        information = jnp.where(is_straight, matmul(gradients, gradients.T), hessian)
+        return jnp.where(free[:, None] & free[None, :], information, 0)
 
     def expected_y(self, curve: CurveProblem, inputs: Inputs, x: Array) -> Array:
-        """The model's values, if each point would be likeliest where they equalled its own.
+        """Return the model's values if they estimate y, and NaN if they do not.
 
-        That is not so where the model is a probability and y a count, or where y is censored.
+        They are taken to do so if no point would be less likely with its own y as the model's
+        value. That fails where the model is a probability and y a count, or where y is censored.
         """
-        means, own = jnp.split(self.rows(curve, inputs, x), [curve.residual_count])
-        at_y = self._costs(curve, inputs.data, filled(curve, inputs.data, inputs.data.y), own)
-        is_alike = jnp.all(at_y <= self._costs(curve, inputs.data, means, own) + _AS_LIKELY)
-        return jnp.where(is_alike, means.reshape(curve.shape), jnp.nan)
+        data = inputs.data
+        means, params = jnp.split(self.rows(curve, inputs, x), [curve.residual_count])
+        costs_at_y = self._point_costs(curve, data, filled(curve, data, data.y), params)
+        fitted_costs = self._point_costs(curve, data, means, params)
+        estimates_y = jnp.all(costs_at_y <= fitted_costs + _AS_LIKELY)
+        return jnp.where(estimates_y, means.reshape(curve.shape), jnp.nan)
 
-    def _shapes(self, curve: CurveProblem) -> list[tuple[int, ...]]:
+    def _parameter_shapes(self, curve: CurveProblem) -> list[Shape]:
         return [curve.shapes_by_name[name] for name in self.names]
 
-    def _costs(self, curve: CurveProblem, data: CurveData, means: Array, own: Array) -> Array:
-        """Of each point."""
+    def _point_costs(
+        self, curve: CurveProblem, data: CurveData, means: Array, flat_params: Array
+    ) -> Array:
+        """Return minus the log density of each point, and zero for a masked one.
+
+        The density is that of `curve`, which may be a guarded form of this one.
+        """
         assert curve.noise.graph
         arguments = self.arguments(curve, data, means.reshape(curve.shape))
-        logs = curve.noise.graph(data.noise_consts, parted(own, self._shapes(curve)), arguments)
-        return -curve.masked(data, logs.astype(means.dtype), 0)
+        params = parted(flat_params, self._parameter_shapes(curve))
+        log_densities = curve.noise.graph(data.noise_consts, params, arguments)
+        return -curve.masked(data, log_densities.astype(means.dtype), 0)
 
-    def _slopes_of_points(
+    def _point_gradients(
         self, curve: CurveProblem, data: CurveData, rows: Array, columns: Columns
     ) -> tuple[Array, Array]:
-        """Of each point's cost in each parameter; and whether none is curved in its mean."""
+        """Return the gradients of the points' costs, and whether no cost is curved in its mean.
+
+        `columns` are those of the Jacobian of the rows. The gradients have a row for each parameter
+        and a column for each point.
+        """
         count = curve.residual_count
 
-        def slopes_along(direction: Array, rows: Array) -> Array:
-            def costs(rows: Array) -> Array:
-                return self._costs(curve, data, rows[:count], rows[count:]).ravel()
+        def costs_at(rows: Array) -> Array:
+            return self._point_costs(curve, data, rows[:count], rows[count:]).ravel()
 
-            return jax.jvp(costs, (rows,), (direction,))[1]
+        def slopes_along(direction: Array, rows: Array) -> Array:
+            _, slopes = jax.jvp(costs_at, (rows,), (direction,))
+            return slopes
 
         all_means = (jnp.arange(len(rows)) < count).astype(rows.dtype)
-        slopes, bends = jax.jvp(functools.partial(slopes_along, all_means), (rows,), (all_means,))
-        is_straight = jnp.sum(jnp.abs(bends)) < _STRAIGHT * jnp.sum(slopes**2)
+        slopes_in_means = functools.partial(slopes_along, all_means)
+        slopes, curvatures = jax.jvp(slopes_in_means, (rows,), (all_means,))
+        is_straight = jnp.sum(jnp.abs(curvatures)) < _STRAIGHT * jnp.sum(slopes**2)
         return jax.vmap(slopes_along, (0, None))(jnp.asarray(columns), rows), is_straight
 
 
+def counts_of(curve: CurveProblem, data: CurveData) -> Array:
+    """Return the flat counts, with 1 at a masked point."""
+    return curve.masked(data, data.y, 1).ravel()
+
+
 def means_at(curve: CurveProblem, inputs: Inputs, point: Point) -> Array:
+    """Return the model's values, `filled` at the points that are not used."""
     return filled(curve, inputs.data, curve.predict(inputs, point))
 
 
 def filled(curve: CurveProblem, data: CurveData, values: Array) -> Array:
-    """A point that is not used takes a value that another has, and so that a density knows."""
+    """Return a value for each point, with a stand-in wherever a mask leaves the point out.
+
+    The stand-in is the largest value in use, or zero if all are negative. A value that another
+    point has is one at which the density is defined.
+    """
     values = jnp.broadcast_to(values, curve.shape)
     if data.mask is None or values.dtype.kind == "b":
         return values
     used = curve.used_points(data)
-    return jnp.where(used, values, lax.stop_gradient(jnp.max(values, where=used, initial=0)))
+    stand_in = lax.stop_gradient(jnp.max(values, where=used, initial=0))
+    return jnp.where(used, values, stand_in)
 
 
 def _objective_of_data(curve: CurveProblem, inputs: Inputs) -> Objective:
+    """Return the objective whose cost is that of the data alone, with guarded derivatives."""
     return choose_objective(curve.unlifted().guarded(), curve.of_data_alone(inputs))
 
 
 def _with_linear_rows(objective: Objective, x: Array) -> Objective:
-    """With its rows taken as linear about x, for a model that has no second derivatives."""
+    """Return the objective with its rows linear about x, for a model with no second derivatives."""
     _, columns, rows = dataclasses.replace(objective, loss=None).linearize(x)
 
-    def residual(point: Point) -> Array:
+    def linear_rows(point: Point) -> Array:
         return rows + matmul(jnp.asarray(point) - x, jnp.asarray(columns))
 
-    return Objective(residual, "forward", True, loss=objective.loss)
-
-
-if TYPE_CHECKING:
-    from lmjax.fitting.curve_problem import CurveData, CurveProblem
-
-
-@dataclass(frozen=True)
-class Counts(Noise):
-    """The rows are the means. A masked point has a mean of 1 and a count of 1, and so no cost."""
-
-    advice_on_negative_data = (
-        "The Poisson loss needs counts, but y has negative values. Put a background in the model "
-        "and do not subtract it"
-    )
-
-    @property
-    def kind(self) -> kinds.NoiseKind:
-        return kinds.POISSON
-
-    def rows(self, curve: CurveProblem, inputs: Inputs, point: Point) -> Array:
-        return curve.masked(inputs.data, curve.predict(inputs, point), 1).ravel()
-
-    def loss(self, curve: CurveProblem, inputs: Inputs) -> Weighting:
-        return lambda means, _: poisson(counts_of(curve, inputs.data), means, curve.resolution)
-
-    def log_constant(self, curve: CurveProblem, data: CurveData) -> Array:
-        y = curve.masked(data, data.y, 0)
-        return jnp.sum(xlogy(y, y) - y - gammaln(y + 1))
-
-
-def counts_of(curve: CurveProblem, data: CurveData) -> Array:
-    return curve.masked(data, data.y, 1).ravel()
+    return Objective(linear_rows, "forward", True, loss=objective.loss)

@@ -109,11 +109,14 @@ def curve_fit(
         warn_caller("Covariance of the parameters could not be estimated", OptimizeWarning)
     if not full_output:
         return result.x, covariance
-    if method == "lm":
-        details = minpack_details(result)
-    else:
-        details = {"nfev": result.nfev, "fvec": result.fun}
+    if method == "lm":  # SciPy's then answers as `leastsq` does
+        return result.x, covariance, minpack_details(result), result.message, _minpack_flag(result)
+    details = {"nfev": result.nfev, "fvec": result.fun}
     return result.x, covariance, details, result.message, result.status
+
+
+def _minpack_flag(result: OptimizeResult) -> int:
+    return _MINPACK_FLAGS.get(result.status, _NO_FURTHER_PROGRESS)
 
 
 def _as_least_squares_options(kwargs: dict[str, Any], method: str) -> dict[str, Any]:
@@ -306,7 +309,7 @@ def leastsq(
         **minpack_tolerances(ftol=ftol, xtol=xtol, gtol=gtol),
     )  # fmt: skip
 
-    flag = _MINPACK_FLAGS.get(result.status, _NO_FURTHER_PROGRESS)
+    flag = _minpack_flag(result)
     if not full_output:
         if not result.success:
             warn_caller(result.message, RuntimeWarning)

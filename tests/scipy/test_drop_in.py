@@ -138,6 +138,13 @@ def test_leastsq_matches_scipys():
     assert_allclose(np.append(*ours[:2]), np.append(*theirs[:2]), rtol=1e-4)
 
 
+@pytest.mark.parametrize("tolerances", [{"ftol": 1e-3, "xtol": 0}, {"ftol": 0, "xtol": 1e-3}])
+def test_curve_fit_names_its_stop_as_minpack_does(tolerances):
+    *_, ours = curve_fit(decay, T, Y, [1, 1], full_output=True, **tolerances)
+    *_, theirs = scipy.optimize.curve_fit(decay, T, Y, [1, 1], full_output=True, **tolerances)
+    assert ours == theirs
+
+
 TIMES = np.linspace(0, 4, 20)
 DECAYED = np.random.default_rng(0).normal(2 * np.exp(-0.7 * TIMES), 0.01)
 

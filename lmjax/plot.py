@@ -16,7 +16,7 @@ from lmjax.fitting.description import describe
 from lmjax.fitting.labels import key_text
 from lmjax.fitting.lowering.arguments import split_mask
 from lmjax.fitting.reading.call import call_of
-from lmjax.fitting.reading.points import Curves, Points, both
+from lmjax.fitting.reading.points import Curves, Points, mask_of_both
 from lmjax.fitting.result import Fit, flat
 from lmjax.stats.drawing import MOST_COLOURS, Axes, DrawnCurve, Style, draw_together, pyplot
 from lmjax.stats.posterior import Posterior
@@ -87,7 +87,7 @@ def _points_of_each_curve(curves: Curves, batch: Shape) -> list[Points]:
         )
 
     mask = given.mask if groups else split_mask(given.mask, batch, y.shape[-1:]).of_points
-    used = both(given.present, mask)
+    used = mask_of_both(given.present, mask)
     used = True if used is None else np.asarray(used, bool)
     points = Points(x=np.asarray(x, float), y=y, sigma=given.sigma, mask=used)
     points = jax.tree.map(lambda values: np.broadcast_to(values, y.shape), points)

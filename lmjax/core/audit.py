@@ -146,7 +146,7 @@ class _AuditState(NamedTuple):
     bisection: squares.Bisection
 
 
-def audited(loop: Loop, state: State, may_go_on: bool) -> State:
+def audit_stopped_fit(loop: Loop, state: State, may_go_on: bool) -> State:
     """Return the state with its final status, or else about to start again from a lower point.
 
     A state that is running, or whose status needs no audit, comes back as it is. If the fit may not
@@ -177,7 +177,7 @@ def audited(loop: Loop, state: State, may_go_on: bool) -> State:
 
 
 def is_in_doubt(loop: Loop, state: State) -> Array:
-    """Return whether `audited` has anything to ask. If not, it changes nothing."""
+    """Return whether `audit_stopped_fit` has anything to ask. If not, it changes nothing."""
     stop = describe(loop, state)
     # A fit that has a spectrum may have a valley too, so it is always audited once it converges.
     has_suspects: Array | bool = True

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lmjax.core.linear.base import reciprocal, root
+from lmjax.core.linear.base import guarded_sqrt, reciprocal
 from lmjax.core.named_types import Numbers
 from lmjax.core.options import check_choice
 
@@ -163,7 +163,7 @@ def robust(
     return Weighted(
         cost=0.5 * scale**2 * jnp.sum(value),
         slope=_per_residual(first, block) * residual,
-        weight=_per_residual(root(curvature), block),
+        weight=_per_residual(guarded_sqrt(curvature), block),
     )
 
 
@@ -207,7 +207,7 @@ def poisson(counts: Array, mean: Array, resolution: float) -> Weighted:
     return Weighted(
         cost=jnp.abs(jnp.sum(terms)),  # a sum near zero may fall just below it
         slope=1 + (below_zero - counts) * information,
-        weight=root(information),
+        weight=guarded_sqrt(information),
     )
 
 

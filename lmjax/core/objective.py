@@ -89,9 +89,9 @@ class Objective:
         return self.cost_of(residual), jnp.max(jnp.abs(residual))
 
     def cost_of(self, residual: Array) -> Array:
-        return self.weighed(residual).cost
+        return self.apply_loss(residual).cost
 
-    def weighed(self, residual: Array, is_early: Array | None = None) -> WeighedRows:
+    def apply_loss(self, residual: Array, is_early: Array | None = None) -> WeighedRows:
         """Apply the loss to a residual. `is_early` marks the first steps from a start."""
         if self.loss is None:
             return WeighedRows(0.5 * jnp.sum(residual**2), residual, weigh=lambda rows: rows)
@@ -104,7 +104,7 @@ class Objective:
         if self.repairs:
             columns = self._repair(jnp.asarray(x), residual, jnp.asarray(columns))
 
-        rows = self.weighed(residual, is_early)
+        rows = self.apply_loss(residual, is_early)
         if isinstance(columns, Sequence):
             return rows.cost, [rows.weigh(column) for column in columns], rows.residual
         return rows.cost, jax.vmap(rows.weigh)(columns), rows.residual
@@ -113,7 +113,7 @@ class Objective:
         """Linearise at x without forming J."""
         residual, push = jax.linearize(self.residual, x)
         pull_back = jax.linear_transpose(push, x)
-        rows = self.weighed(residual)
+        rows = self.apply_loss(residual)
 
         def weighted_push(vector: Array) -> Array:
             return rows.weigh(push(vector))
@@ -170,7 +170,7 @@ class Objective:
             near, middle, far = (self.residual(x + t * velocity) for t in (0.0, 0.1, 0.2))
             second_derivative = 100 * (near - 2 * middle + far)
 
-        weigh = self.weighed(self.residual(x)).weigh
+        weigh = self.apply_loss(self.residual(x)).weigh
         return self._pull_back(x, _apply_transpose(weigh, weigh(second_derivative)))
 
     def _differentiate(self, x: Array) -> tuple[Array, Columns]:

@@ -25,7 +25,7 @@ import numpy as np
 from jax import Array
 
 from lmjax.core.bounds import movable
-from lmjax.core.linear.base import Linearization, matmul, reciprocal, root
+from lmjax.core.linear.base import Linearization, guarded_sqrt, matmul, reciprocal
 from lmjax.core.linear.inverse import Inverse, column_scales
 from lmjax.core.losses import Influence, Weighting
 from lmjax.core.named_types import AnyArray, Numbers, PyTree, Shape
@@ -400,7 +400,7 @@ class CurveProblem(ResidualProblem):
         count = self.point_count(inputs.data)
         dof = self._dof_for_priors(inputs)
         variance = variance_factor(influence, count, dof, self.known_noise)
-        return root(variance) * jax.jacfwd(functools.partial(self.scores, inputs))(x)
+        return guarded_sqrt(variance) * jax.jacfwd(functools.partial(self.scores, inputs))(x)
 
     # Lifting a log likelihood.
 

@@ -33,7 +33,7 @@ from lmjax.fitting.parameters.names import (
     ties_in,
 )
 from lmjax.fitting.parameters.noise_function import NoiseFunction, noise_function_in
-from lmjax.fitting.parameters.vectors import own_shape
+from lmjax.fitting.parameters.vectors import parameter_shape_of
 from lmjax.fitting.reading.arranging import read_arrays
 from lmjax.fitting.reading.call import Argument, Call, Model
 from lmjax.fitting.reading.levels import Level, read_levels
@@ -279,7 +279,7 @@ def _trial_params(
 ) -> dict[str, Numbers]:
     """Return parameters with which the model can be called: ones, and whatever is tied to them."""
     parameters = name_parameters(signature, starts, ties_in(call.fixed))
-    shapes = (own_shape(starts.get(name), name) for name in parameters.names)
+    shapes = (parameter_shape_of(starts.get(name), name) for name in parameters.names)
     values = parameters.by_name([np.ones(shape)[()] for shape in shapes])
     return {name: values[name] for name in parameters.of_model}
 
@@ -306,7 +306,7 @@ def _are_separate_curves(
     # The model reads x as coordinates if it makes one curve from the whole of it.
     parameters = name_parameters(signature, starts, ties_in(call.fixed))
     dtype = arrays.working_dtype(())
-    shapes = tuple(own_shape(starts.get(name), name) for name in parameters.names)
+    shapes = tuple(parameter_shape_of(starts.get(name), name) for name in parameters.names)
     layout = named_layout(shapes, dtype)
     with contextlib.suppress(TypeError, ValueError):
         x_avals = ((np.shape(x), dtype),)

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lmjax.core.linear.base import matmul, root
+from lmjax.core.linear.base import guarded_sqrt, matmul
 from lmjax.core.named_types import AnyArray, Numbers, Shape
-from lmjax.fitting.parameters.vectors import Vector, own_shape, parted
+from lmjax.fitting.parameters.vectors import Vector, parameter_shape_of, parted
 from lmjax.fitting.reading.call import Argument
 from lmjax.inputs import arrays
 from lmjax.problem.layout import Layout
@@ -106,7 +106,7 @@ def scaled_by_noise(scores: Array, squares: Array, dof: Array) -> Array:
     safe = jnp.where(exponent < _SMALL, 1, exponent)
     series = 1 + exponent / 2 * (1 + exponent / 3)
     growth = jnp.where(exponent < _SMALL, series, jnp.expm1(safe) / safe)
-    return scores * root(squares / dof * growth)
+    return scores * guarded_sqrt(squares / dof * growth)
 
 
 def one_by_one(
@@ -127,7 +127,7 @@ def one_by_one(
     whiteners = {}
     for key, pair in priors.items():
         if isinstance(key, tuple):
-            shapes = [own_shape(starts.get(name), name) for name in key]
+            shapes = [parameter_shape_of(starts.get(name), name) for name in key]
             named_priors, whiteners[key] = _split_group(key, shapes, pair)
         else:
             named_priors = [(key, pair)]

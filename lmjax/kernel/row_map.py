@@ -238,7 +238,7 @@ def map_by_kernel(
     graph = intern(closed.jaxpr, output)
     consts = closed.consts
     if is_wide:  # JAX would round constants of float64 on their way in, so the graph keeps them
-        graph = Graph(closed.jaxpr, output, own=consts)
+        graph = Graph(closed.jaxpr, output, fixed_consts=consts)
         consts = []
 
     plan = RowMap(

@@ -18,7 +18,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lmjax.core.linear.base import Linearization, diagonal_of, epsilon, matmul, reciprocal, root
+from lmjax.core.linear.base import (
+    Linearization,
+    diagonal_of,
+    epsilon,
+    guarded_sqrt,
+    matmul,
+    reciprocal,
+)
 from lmjax.core.linear.inverse import Inverse, column_scales, directions_of, invert_root
 from lmjax.core.manifolds import Chart
 from lmjax.core.named_types import AnyArray, Numbers, PyTree
@@ -52,7 +59,7 @@ class Slopes(NamedTuple):
 
         With `diagonal` for diag(JᵀJ), that is √(Σⱼ (∂c/∂xⱼ)² / ‖Jⱼ‖²).
         """
-        return root(self._row_sums(jnp.square, _unit_moves(diagonal)))
+        return guarded_sqrt(self._row_sums(jnp.square, _unit_moves(diagonal)))
 
     def terms(self, sizes: Array) -> Array:
         """Return the size of what each constraint adds up, which sets its rounding.
@@ -289,7 +296,7 @@ class Plane:
 
 def _unit_moves(diagonal: Array) -> Array:
     """Return the move of each parameter that changes the residual by one, or zero if none does."""
-    return reciprocal(root(diagonal), diagonal > 0)
+    return reciprocal(guarded_sqrt(diagonal), diagonal > 0)
 
 
 def _right_inverse(rows: Array) -> Array:

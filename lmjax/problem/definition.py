@@ -237,7 +237,7 @@ class ResidualProblem:
 
         # Among the inputs of the trace, the parameters come after the constants.
         shapes = self.layout.shapes
-        const_count = len(self.function.own) + len(inputs.consts.function)
+        const_count = len(self.function.fixed_consts) + len(inputs.consts.function)
         is_linear = jointly_linear(self.function, const_count, len(shapes))
         if all(is_linear) or not any(is_linear):
             return None
@@ -323,7 +323,7 @@ class ResidualProblem:
 
         return DenseConstraints(self.constraints, inputs.rules, unravel, self.layout.chart)
 
-    def all_rules(self, inputs: Inputs) -> Constraints:
+    def all_constraints(self, inputs: Inputs) -> Constraints:
         """Return the constraints of any problem. A structured one has those of all its blocks."""
         return self.rules(inputs)
 
@@ -397,7 +397,7 @@ class ResidualProblem:
         """
         return None
 
-    def reviewed(self, inputs: Inputs, loop: Loop, state: State) -> State:
+    def review_holding(self, inputs: Inputs, loop: Loop, state: State) -> State:
         """Return the state to go on from, after each step of a state that has a `Holding`."""
         raise NotImplementedError
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lmjax.core.bounds import movable
-from lmjax.core.linear.base import Linearization, diagonal_of, root
+from lmjax.core.linear.base import Linearization, diagonal_of, guarded_sqrt
 from lmjax.core.linear.dense import gram_of
 from lmjax.core.linear.inverse import Inverse, invert_definite, invert_root
 from lmjax.core.losses import Influence
@@ -147,9 +147,9 @@ def finish_errors(
     largest = float(limits.max)
 
     # An error that is not truly zero is kept from underflowing to zero.
-    spreads = root(diagonal_of(inverse))
+    spreads = guarded_sqrt(diagonal_of(inverse))
     is_positive = (spreads > 0) & (variance > 0)
-    positive_errors = jnp.maximum(spreads * root(variance), smallest)
+    positive_errors = jnp.maximum(spreads * guarded_sqrt(variance), smallest)
     errors = jnp.where(is_positive, positive_errors, spreads * variance)
 
     # An error may be in the range of the dtype while its square is not. That covariance is NaN.

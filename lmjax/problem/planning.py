@@ -5,8 +5,8 @@ factorisation, and a careful one by QR, with acceleration and perhaps in float64
 the first leaves unfinished. Any other problem has one stage.
 
 `choose_stages` settles every option that was left at "auto", from the static problem alone.
-`choose_system` then builds the `System` that the loop runs for a stage and its inputs. `objection`
-says whether the kernel, which is lmjax's own compiler, may run it.
+`choose_system` then builds the `System` that the loop runs for a stage and its inputs.
+`kernel_objection` says whether the kernel, which is lmjax's own compiler, may run it.
 """
 
 import dataclasses
@@ -262,10 +262,10 @@ def _may_be_stiff(problem: ResidualProblem, has_pattern: bool) -> bool:
 # The back end.
 
 
-def objection(problem: ResidualProblem) -> str | None:
+def kernel_objection(problem: ResidualProblem) -> str | None:
     """Return what rules the kernel out before any operation is looked at, or None."""
     if problem.members:
-        return next(filter(None, map(objection, problem.members)), None)
+        return next(filter(None, map(kernel_objection, problem.members)), None)
     if problem.sparsity:
         return problem.sparsity.summary
 
@@ -286,7 +286,7 @@ def objection(problem: ResidualProblem) -> str | None:
 
 def row_backend(problem: ResidualProblem) -> str:
     """Return the back end for a map over the problem's fits, such as that of a derivative."""
-    return "xla" if objection(problem) else problem.settings.method.backend
+    return "xla" if kernel_objection(problem) else problem.settings.method.backend
 
 
 # What the loop runs.

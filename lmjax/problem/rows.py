@@ -127,7 +127,7 @@ def one_row(place: int, leaf: Leaf) -> Numbers:
     """Return the value of the fit with this number; or the whole array, if it cannot be read."""
     if not isinstance(leaf, Rows):
         return leaf
-    if is_far(leaf.array):
+    if is_out_of_reach(leaf.array):
         return leaf.array
     return leaf.read(place, place + 1)[0]
 
@@ -171,7 +171,7 @@ def as_read(slab: Numbers) -> np.ndarray:
     return np.asarray(slab)
 
 
-def is_far(array: Numbers) -> bool:
+def is_out_of_reach(array: Numbers) -> bool:
     """Return whether an array cannot be read now: it is traced, or partly in another process."""
     return is_traced(array) or not getattr(array, "is_fully_addressable", True)
 

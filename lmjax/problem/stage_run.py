@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lmjax.core.audit import audited, is_in_doubt
+from lmjax.core.audit import audit_stopped_fit, is_in_doubt
 from lmjax.core.bounds import movable
 from lmjax.core.linear.base import Linearization, epsilon, reciprocal
 from lmjax.core.loop import Loop, best_point, is_running
@@ -76,7 +76,7 @@ def run_stages(problem: ResidualProblem, stages: Sequence[Stage], inputs: Inputs
     first_stage, *later_stages = stages
     result = run_stage(problem, first_stage, inputs)
     for stage in later_stages:
-        result = continued(problem, stage, inputs, result)
+        result = continue_if_unfinished(problem, stage, inputs, result)
     return result
 
 
@@ -88,7 +88,9 @@ def run_stage(
     return run.finish(lax.while_loop(run.continues, run.advance, run.begin(earlier)))
 
 
-def continued(problem: ResidualProblem, stage: Stage, inputs: Inputs, earlier: Result) -> Result:
+def continue_if_unfinished(
+    problem: ResidualProblem, stage: Stage, inputs: Inputs, earlier: Result
+) -> Result:
     """Return the result of a later stage if the earlier result is unfinished, and else that one."""
     go_on = functools.partial(run_stage, problem, stage, inputs)
     return lax.cond(earlier.status == Status.UNFINISHED.value, go_on, lambda done: done, earlier)
@@ -156,9 +158,11 @@ class StageRun:
 
     def review(self, state: State) -> State:
         """Let a state that has stopped go on: from a lower point, or in a new round."""
-        state = audited(self._loop_under(state.penalty, state.holding), state, may_go_on=True)
+        state = audit_stopped_fit(
+            self._loop_under(state.penalty, state.holding), state, may_go_on=True
+        )
         if state.holding:
-            return self.problem.reviewed(self.inputs, self.loop, state)
+            return self.problem.review_holding(self.inputs, self.loop, state)
         if state.penalty:
             return when(~is_running(state), self._end_round, state)
         return state
@@ -194,7 +198,7 @@ class StageRun:
 
     def verdict(self, state: State) -> Array:
         """Return the status of a state that `loop.step` finished, and `advance` has not seen."""
-        state = audited(self.loop, state, may_go_on=False)
+        state = audit_stopped_fit(self.loop, state, may_go_on=False)
         return _final_verdict(self.problem, self.inputs, self.loop, state, rounded=None)
 
     @property
@@ -460,7 +464,7 @@ def first_penalty(
     Args:
         model: the linearisation of the residual alone.
     """
-    constraints = problem.all_rules(inputs)
+    constraints = problem.all_constraints(inputs)
     residual_length = jnp.sqrt(2 * model.cost)
     slopes = constraints.sparse_slopes(x, movable(problem.box(inputs), model.diagonal))
     spread = slopes.spread(model.diagonal)
@@ -527,7 +531,7 @@ def _examine_round(
     Here tol is the relative fall in cost for which the loop stops. Under that last limit, the
     constraint's row is too small for the loop to see. A polished round is not held to it.
     """
-    constraints = problem.all_rules(inputs)
+    constraints = problem.all_constraints(inputs)
     eps = problem.resolution
     slopes = constraints.sparse_slopes(x, movable(problem.box(inputs), model.diagonal))
     spread = slopes.spread(model.diagonal)

@@ -23,11 +23,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from lmjax.core.linear.base import scattered
+from lmjax.core.linear.base import irregular_numbers
 from lmjax.core.named_types import AnyArray, PyTree
 from lmjax.kernel.compiled import Kernel, Worker
 from lmjax.kernel.nodes import UnsupportedError
-from lmjax.problem.rows import is_far, one_row
+from lmjax.problem.rows import is_out_of_reach, one_row
 from lmjax.tracing.graph import Graph
 from lmjax.tracing.host_function import as_argument
 from lmjax.tracing.jax_modes import is_traced
@@ -135,7 +135,7 @@ def points_to_check(
         given: the start and the data, whose leaves may be `Rows`.
     """
     leaves = jax.tree.leaves(solutions)
-    is_at_hand = bool(leaves) and not any(map(is_far, [*leaves, success]))
+    is_at_hand = bool(leaves) and not any(map(is_out_of_reach, [*leaves, success]))
 
     def point_of(row: int) -> Point:
         params, data = jax.tree.map(functools.partial(one_row, row), given)
@@ -367,7 +367,7 @@ def _nudged_params(params: PyTree) -> Iterator[PyTree]:
             directions = np.eye(leaf.size)
         else:
             # Its effects may cancel if all of a large array moves one way.
-            directions = np.array([np.ones(leaf.size), scattered(leaf.size, float)])
+            directions = np.array([np.ones(leaf.size), irregular_numbers(leaf.size, float)])
 
         for direction in directions:
             moved = list(leaves)
@@ -377,7 +377,7 @@ def _nudged_params(params: PyTree) -> Iterator[PyTree]:
 
 def _evaluate_graph(graph: Graph, consts: Sequence[AnyArray], arguments: PyTree) -> np.ndarray:
     """Return the outputs of a trace as one vector."""
-    return _evaluator_for(graph)([*graph.own, *consts, *jax.tree.leaves(arguments)])
+    return _evaluator_for(graph)([*graph.fixed_consts, *consts, *jax.tree.leaves(arguments)])
 
 
 @functools.lru_cache(maxsize=64)

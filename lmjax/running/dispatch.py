@@ -16,7 +16,7 @@ from jax.tree_util import PyTreeDef
 from lmjax.kernel.nodes import UnsupportedError
 from lmjax.problem.definition import Inputs, ResidualProblem, Result
 from lmjax.problem.feasibility import check_feasible
-from lmjax.problem.planning import choose_stages, objection
+from lmjax.problem.planning import choose_stages, kernel_objection
 from lmjax.problem.rows import Leaf, Rows, copied
 from lmjax.problem.stage_run import run_stages
 from lmjax.running import backends
@@ -34,7 +34,7 @@ def solve_one(problem: ResidualProblem, inputs: Inputs) -> Result:
     if problem.is_unrolled:
         return call_unmarked(_differentiable_solver(problem, None), copied(inputs))
     if problem.is_structured and not problem.members:
-        backends.record(problem, objection(problem))
+        backends.record(problem, kernel_objection(problem))
         return call_unmarked(_plain_xla_solver(problem), copied(inputs))
 
     leaves, tree = jax.tree.flatten(inputs)
@@ -97,7 +97,7 @@ def _differentiable_solver(problem: ResidualProblem, per_fit: Flags | None) -> S
     """Return a solver that JAX can transform. `per_fit` is None for a lone fit."""
     if problem.is_unrolled:
         check_feasible(problem)
-        backends.record(problem, objection(problem))
+        backends.record(problem, kernel_objection(problem))
         return functools.partial(solve_unrolled, problem, per_fit)
     solver = functools.partial(solve_traced, problem, per_fit)
     return with_implicit_derivative(problem, solver, per_fit)

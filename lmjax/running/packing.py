@@ -22,7 +22,7 @@ from lmjax.core.state import State, select
 from lmjax.core.status import Status
 from lmjax.problem.definition import Inputs, ResidualProblem, Result, Stage
 from lmjax.problem.planning import choose_stages
-from lmjax.problem.stage_run import StageRun, continued, run_stage
+from lmjax.problem.stage_run import StageRun, continue_if_unfinished, run_stage
 from lmjax.tracing.jax_versions import BATCHED_LAPACK_MAY_HANG
 
 # On an accelerator a pass has a lane for one fit in so many, in the first stage and in a later one.
@@ -159,7 +159,9 @@ def _solve_one_by_one(
         )
         if earlier is None:
             return run_stage(problem, stage, row_inputs)
-        return continued(problem, stage, row_inputs, jax.tree.map(lambda leaf: leaf[row], earlier))
+        return continue_if_unfinished(
+            problem, stage, row_inputs, jax.tree.map(lambda leaf: leaf[row], earlier)
+        )
 
     def fill_row(row: Array, results: Result) -> Result:
         return jax.tree.map(lambda leaf, value: leaf.at[row].set(value), results, solve(row))

@@ -28,7 +28,7 @@ from lmjax.kernel.nodes import UnsupportedError
 from lmjax.kernel.row_map import drafting_ahead
 from lmjax.problem.definition import Inputs, ResidualProblem, Result
 from lmjax.problem.feasibility import check_feasible
-from lmjax.problem.planning import choose_stages, objection
+from lmjax.problem.planning import choose_stages, kernel_objection
 from lmjax.problem.rows import Leaf
 from lmjax.problem.stage_run import StageRun, run_stage
 from lmjax.tracing.jax_versions import options_for_small_fusions
@@ -128,7 +128,7 @@ class Program:
         self._input_shapes: Inputs = signature.tree.unflatten(
             jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in signature.shapes
         )
-        self.refusal = objection(problem)
+        self.refusal = kernel_objection(problem)
         self.stages = choose_stages(problem, "kernel")
         self.x64 = signature.x64 or any(stage.is_wide for stage in self.stages)
 
@@ -209,7 +209,7 @@ class Program:
     @functools.cached_property
     def cuda_kernel(self) -> CudaKernel:
         """The first stage as a kernel for CUDA. Reading this may raise `UnsupportedError`."""
-        reason = objection(self.problem)
+        reason = kernel_objection(self.problem)
         if reason:
             raise UnsupportedError(reason)
         with jax.enable_x64(self.x64), without_bookkeeping():

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from lmjax.core.linear.base import scattered
+from lmjax.core.linear.base import irregular_numbers
 from lmjax.core.named_types import AnyArray
 from lmjax.scipy.host_functions import Differences, OfPoint
 from lmjax.solving.structure import MIN_SIZE
@@ -93,7 +93,7 @@ class SparseWay:
         differences = self.differences
         entries, steps = differences.entries_and_steps(self.colouring, x)
         matrix = self.colouring.matrix(entries)
-        direction = steps * (2 + scattered(len(x), float)) / 3  # from ⅓ to all of each step
+        direction = steps * (2 + irregular_numbers(len(x), float)) / 3  # from ⅓ to all of each step
         low = differences.moved(x, -direction)
         high = differences.moved(x, direction)
         at_high = differences.residual(high)

@@ -139,7 +139,12 @@ def _detect_pattern(
     identity = sparse.eye_array(size, dtype=bool, format="csr")
     ends = np.cumsum([0, *map(math.prod, problem.layout.shapes)])
     parameters = [Dependence(identity[first:last]) for first, last in itertools.pairwise(ends)]
-    inputs = [*map(constant, function.own), *given[:const_count], *parameters, *given[const_count:]]
+    inputs = [
+        *map(constant, function.fixed_consts),
+        *given[:const_count],
+        *parameters,
+        *given[const_count:],
+    ]
 
     most_entries = min(problem.residual_count * size // _MIN_GAIN, _MAX_ENTRIES)
     with jax.enable_x64(True) if is_wide else contextlib.nullcontext():

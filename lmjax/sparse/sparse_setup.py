@@ -80,7 +80,7 @@ class SparseProblem(ResidualProblem):
             penalties=_penalty_of_each_group(inputs.data, inputs.penalty),
         )
 
-    def all_rules(self, inputs: Inputs) -> "BlockConstraints":
+    def all_constraints(self, inputs: Inputs) -> "BlockConstraints":
         return BlockConstraints(self.structured_system(inputs, self.settings.method))
 
     def observe(self, inputs: Inputs, state: State) -> None:

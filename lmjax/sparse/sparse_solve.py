@@ -119,7 +119,7 @@ def _marginals(problem: SparseProblem, family: int, inputs: Inputs, chosen: Arra
     if problem.constraints:
         # Each active constraint becomes a stiff row: a residual of great weight, which holds it on
         # its limit.
-        penalty = problem.all_rules(inputs).holding(x, system.movable(x), model, epsilon(x))
+        penalty = problem.all_constraints(inputs).holding(x, system.movable(x), model, epsilon(x))
 
         def with_rows_weighted_by(share: float) -> Linearization:
             held = inputs._replace(penalty=penalty._replace(weights=share * penalty.weights))

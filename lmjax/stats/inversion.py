@@ -27,7 +27,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lmjax.core.linear.base import epsilon, root
+from lmjax.core.linear.base import epsilon, guarded_sqrt
 from lmjax.core.named_types import Numbers, PyTree
 from lmjax.core.refusals import NEIGHBOURS, check_compatible
 from lmjax.fitting.result import Fit
@@ -310,7 +310,7 @@ def _invert_batch(
                 value=x,
                 lower=jnp.where(jnp.isnan(variance + start), jnp.nan, lower),
                 upper=jnp.where(jnp.isnan(variance + start), jnp.nan, upper),
-                stderr=root(variance) / jnp.abs(curve.slope(x, grid_spacing)),
+                stderr=guarded_sqrt(variance) / jnp.abs(curve.slope(x, grid_spacing)),
             )
             estimate = Estimate._make(jnp.where(is_met, field, jnp.nan) for field in estimate)
             return estimate, is_met & at_x.is_rounded_away

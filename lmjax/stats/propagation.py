@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lmjax.core.linear.base import root
+from lmjax.core.linear.base import guarded_sqrt
 from lmjax.core.named_types import AnyArray, Numbers, PyTree, Shape
 from lmjax.core.refusals import LIKELIHOOD, NO_SIGMA, check_compatible
 from lmjax.fitting.description import table_as_x
@@ -466,7 +466,7 @@ _propagate_compiled = jax.jit(_propagate, static_argnums=(0, 1))
 @jax.jit
 def _symmetric_estimate(value: Array, variance: Array, factor: Array) -> Estimate:
     """Return the estimate value ± factor √variance. The factor has only the batch axes."""
-    error = root(variance)
+    error = guarded_sqrt(variance)
     half_width = factor.reshape(factor.shape + (1,) * (value.ndim - factor.ndim)) * error
     return Estimate(value=value, stderr=error, lower=value - half_width, upper=value + half_width)
 
@@ -478,7 +478,7 @@ def _band_with_noise(curve: Propagated, noise: NewNoise, factor: Array) -> Estim
     def band_for_fit(curve: Propagated, noise_row: PerFitNoise, factor: Array) -> Estimate:
         measurement = noise.for_fit(noise_row).distribution_about(curve.value)
         lower, upper = (measurement.predicted(side * factor, curve.variance) for side in (-1, 1))
-        error = root(curve.variance + measurement.variance)
+        error = guarded_sqrt(curve.variance + measurement.variance)
         return Estimate(value=curve.value, stderr=error, lower=lower, upper=upper)
 
     return for_each_fit(band_for_fit, factor.ndim)(curve, noise.per_fit, factor)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.interpreters import partial_eval
 
-from lmjax.core.linear.dense import coefficients, combined, linear_parts
+from lmjax.core.linear.dense import coefficients, linear_combination, linear_parts
 from lmjax.core.named_types import AnyArray, Numbers, PyTree
 from lmjax.core.objective import Point
 from lmjax.core.refusals import check_compatible
@@ -90,7 +90,7 @@ class _Projected(ResidualProblem):
         zeros = [jnp.zeros((), self.layout.dtype)] * len(self.linear)
         offset, columns = self.columns(inputs, point, zeros)
         values = coefficients(columns, -offset)
-        return offset + combined(columns, values), values
+        return offset + linear_combination(columns, values), values
 
     def _merge(self, nonlinear: Point, linear: Iterable[Array]) -> list[Array]:
         """Return the two kinds of values in the order of the whole fit."""

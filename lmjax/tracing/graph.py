@@ -33,7 +33,7 @@ class Graph:
     Attributes:
         jaxpr: takes the constants in `own`, then those that callers pass, and then the arguments.
         output: a pytree of the results' shapes and dtypes.
-        own: constants that never change, and that callers do not pass.
+        fixed_consts: constants that never change, and that callers do not pass.
         digest: what it was interned under, if it is a trace of the caller's function and not
             derived from one.
         is_trace_of: the code objects of JAX functions that have passed their check against it.
@@ -41,19 +41,23 @@ class Graph:
     """
 
     def __init__(
-        self, jaxpr: AnyJaxpr, output: PyTree, own: Sequence[AnyArray] = (), digest: Hashable = None
+        self,
+        jaxpr: AnyJaxpr,
+        output: PyTree,
+        fixed_consts: Sequence[AnyArray] = (),
+        digest: Hashable = None,
     ) -> None:
         jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
         self._marks = [varying(variable.aval) for variable in jaxpr.invars]
         self.jaxpr: AnyJaxpr = without_casts(jaxpr) if self.is_marked else jaxpr
         self.output = output
-        self.own = own
+        self.fixed_consts = fixed_consts
         self.digest = digest
         self.is_trace_of: set[types.CodeType] = set()
         self.primitives = frozenset(primitives_in(jaxpr))
 
     def __call__(self, consts: Sequence[Array], *arguments: PyTree) -> PyTree:
-        leaves = [*self.own, *consts, *jax.tree.leaves(arguments)]
+        leaves = [*self.fixed_consts, *consts, *jax.tree.leaves(arguments)]
         if self.is_marked:
             # The jaxpr needs the marks that it was traced with, but the solve around it has none.
             results = jax.core.eval_jaxpr(self.jaxpr, (), *map(marked, leaves, self._marks))

@@ -59,7 +59,7 @@ def guarded(graph: Graph) -> Graph:
         call = calls.setdefault(key, jax.jit(functools.partial(_guard, equation)))
         return as_call(call, equation)
 
-    changed = Graph(rewritten(graph.jaxpr, change), graph.output, graph.own)
+    changed = Graph(rewritten(graph.jaxpr, change), graph.output, graph.fixed_consts)
     _already_guarded.add(changed)
     return changed
 

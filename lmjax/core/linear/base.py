@@ -57,7 +57,7 @@ def reciprocal(value: Array, usable: Array) -> Array:
 
 
 @jax.jit
-def root(value: Array) -> Array:
+def guarded_sqrt(value: Array) -> Array:
     """Return a square root whose derivative at zero is zero, and not infinite."""
     is_zero = value == 0
     return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, value)))
@@ -85,6 +85,6 @@ def diagonal_of(matrix: Array) -> Array:
     return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=0)
 
 
-def scattered(count: int, dtype: DType) -> AnyArray:
+def irregular_numbers(count: int, dtype: DType) -> AnyArray:
     """Return a NumPy array of fixed numbers between -1 and 1 that follow no pattern: cos(i²)."""
     return np.cos(np.arange(count, dtype=float) ** 2).astype(dtype)

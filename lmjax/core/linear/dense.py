@@ -25,9 +25,9 @@ from lmjax.core.linear.base import (
     diagonal_matrix,
     diagonal_of,
     epsilon,
+    guarded_sqrt,
     matmul,
     reciprocal,
-    root,
 )
 from lmjax.core.linear.inverse import DEPENDENT, invert_gram
 
@@ -125,7 +125,7 @@ class QR:
         """Factor [R Qᵀr] stacked on [diag(√damping) 0], whose least-squares solution is -δ."""
         size = len(free)
         top = jnp.where(jnp.append(free, True)[None, :], model.factors, 0)
-        bottom = diagonal_matrix(root(jnp.where(free, damping, 1)))
+        bottom = diagonal_matrix(guarded_sqrt(jnp.where(free, damping, 1)))
         stacked = jnp.concatenate([top, jnp.pad(bottom, ((0, 0), (0, 1)))])
 
         if self.unroll:
@@ -170,7 +170,7 @@ class Dual(QR):
 
     def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
         """Factor A Aᵀ + I, where A is J with its columns divided by √damping."""
-        scale = reciprocal(root(damping), free)
+        scale = reciprocal(guarded_sqrt(damping), free)
         scaled = model.factors[:, :-1] * scale[None, :]
         residual = model.factors[:, -1]
         matrix = matmul(scaled, scaled.T) + jnp.eye(len(residual), dtype=scale.dtype)
@@ -192,7 +192,7 @@ class SVD(QR):
 
     def factor(self, model: Linearization, damping: Array, free: Array) -> Factorization:
         """Decompose R with its columns divided by √damping, which leaves a system with λ = 1."""
-        scale = reciprocal(root(damping), free)
+        scale = reciprocal(guarded_sqrt(damping), free)
         left_vectors, values, right_vectors = jnp.linalg.svd(model.factors[:, :-1] * scale[None, :])
 
         def solve_projected(projected: Array) -> Array:
@@ -294,7 +294,10 @@ def _unrolled_upper(matrix: Array, diagonal: Array) -> Array:
         for j, row in enumerate(triangle.rows)
     ]
     is_kept = jnp.stack(triangle.inverse_pivots) != 0
-    return jnp.stack(unit_rows) * root(jnp.where(is_kept, jnp.stack(triangle.pivots), 0))[:, None]
+    return (
+        jnp.stack(unit_rows)
+        * guarded_sqrt(jnp.where(is_kept, jnp.stack(triangle.pivots), 0))[:, None]
+    )
 
 
 # Variable projection.
@@ -326,7 +329,7 @@ def coefficients(columns: Sequence[Array], target: Array) -> Array:
     return matmul(invert_gram(gram, floors).matrix, equations.gradient)
 
 
-def combined(columns: Sequence[Array], values: Array) -> Array:
+def linear_combination(columns: Sequence[Array], values: Array) -> Array:
     """Return the sum of the columns, each multiplied by its value."""
     first, *others = [column * value for column, value in zip(columns, values, strict=True)]
     return sum(others, start=first)

@@ -26,10 +26,10 @@ from lmjax.core.linear.base import (
     diagonal_matrix,
     diagonal_of,
     epsilon,
+    guarded_sqrt,
+    irregular_numbers,
     matmul,
     reciprocal,
-    root,
-    scattered,
 )
 
 # A pivot of JᵀJ is lost if it is within this many roundings of its entry on the diagonal.
@@ -94,7 +94,7 @@ def invert_gram(gram: Array, floors: Array) -> Inverse:
     directions = triangle.back_substitute(list(jnp.eye(len(gram), dtype=gram.dtype)))
     return Inverse(
         undetermined=_undetermined(directions, is_kept, floors),
-        root=directions * root(jnp.maximum(jnp.stack(triangle.inverse_pivots), 0))[None, :],
+        root=directions * guarded_sqrt(jnp.maximum(jnp.stack(triangle.inverse_pivots), 0))[None, :],
         matrix=triangle.inverse(),
         rank=jnp.sum(is_kept, dtype=jnp.int32),
     )
@@ -145,7 +145,7 @@ def invert_definite(gram: Array, unroll: bool = False) -> Inverse:
 
 def _invert_by_eigenvalues(gram: Array, floors: Array) -> Inverse:
     """Invert a large JᵀJ. Scaled so that each floor is 1, it keeps the eigenvalues above 1."""
-    scale = reciprocal(root(floors), floors > 0)
+    scale = reciprocal(guarded_sqrt(floors), floors > 0)
     values, vectors = jnp.linalg.eigh(gram * scale[:, None] * scale[None, :])
     is_kept = values > 1
     directions = vectors * scale[:, None]
@@ -154,7 +154,7 @@ def _invert_by_eigenvalues(gram: Array, floors: Array) -> Inverse:
     is_in_null_vector = ~is_kept[None, :] & (vectors**2 > epsilon(gram) ** 0.5)
     return Inverse(
         matrix=matrix,
-        root=directions * root(reciprocal(values, is_kept))[None, :],
+        root=directions * guarded_sqrt(reciprocal(values, is_kept))[None, :],
         rank=jnp.sum(is_kept, dtype=jnp.int32),
         undetermined=jnp.any(is_in_null_vector, axis=1),
     )
@@ -175,7 +175,7 @@ def _undetermined(combinations: Array, is_kept: Array, floors: Array) -> Array:
 
 def column_scales(matrix: Array) -> Array:
     """Return the factors that give each column unit length, so that no rank depends on units."""
-    lengths = root(jnp.sum(matrix**2, axis=0))
+    lengths = guarded_sqrt(jnp.sum(matrix**2, axis=0))
     return reciprocal(lengths, lengths > 0)
 
 
@@ -222,7 +222,7 @@ def directions_of(matrix: Array, tolerance: float) -> Directions:
     # Each column has its direction below it, so that one update serves both.
     stacked = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)])
     (stacked, _), _ = lax.scan(project, (stacked, jnp.ones(size, bool)), length=size - 1)
-    lengths = root(jnp.sum(stacked[:rows] ** 2, axis=0))
+    lengths = guarded_sqrt(jnp.sum(stacked[:rows] ** 2, axis=0))
     return Directions(stacked[rows:], reciprocal(lengths, ~(lengths <= tolerance)))
 
 
@@ -231,7 +231,7 @@ def spectrum(factors: Array, free: Array, tolerance: float) -> Spectrum:
 
     A column, at unit length, is dependent within `tolerance` of the span of those before it.
     """
-    lengths = root(jnp.sum(factors[:, :-1] ** 2, axis=0))
+    lengths = guarded_sqrt(jnp.sum(factors[:, :-1] ** 2, axis=0))
     scale = reciprocal(lengths, free & (lengths > 0))
     scaled = jnp.concatenate([factors[:, :-1] * scale[None, :], factors[:, -1:]], axis=1)
     directions, inverse_pivots = _orthogonal_directions(scaled, tolerance**2)
@@ -239,7 +239,7 @@ def spectrum(factors: Array, free: Array, tolerance: float) -> Spectrum:
     # The direction that makes the residual orthogonal to every column is the Gauss-Newton step.
     scaled_step = directions[:-1, -1]
     # One vector stands for all the null vectors: their sum, under weights that follow no pattern.
-    mixture = jnp.where(inverse_pivots == 0, scattered(len(free), scale.dtype), 0)
+    mixture = jnp.where(inverse_pivots == 0, irregular_numbers(len(free), scale.dtype), 0)
     return Spectrum(
         pivots=reciprocal(inverse_pivots, inverse_pivots != 0),
         null=scale * jnp.sum(directions[:-1, :-1] * mixture[None, :], axis=1),

@@ -37,9 +37,9 @@ from lmjax.fitting.parameters.model_tracing import (
     trace_ties,
 )
 from lmjax.fitting.parameters.names import Parameters
-from lmjax.fitting.parameters.vectors import own_shape
+from lmjax.fitting.parameters.vectors import parameter_shape_of
 from lmjax.fitting.reading.arranging import stays_integer
-from lmjax.fitting.reading.points import both
+from lmjax.fitting.reading.points import mask_of_both
 from lmjax.inputs import arrays
 from lmjax.inputs.arrays import without_products
 from lmjax.inputs.keywords import Options, limits_for, settle
@@ -143,7 +143,7 @@ class _TemplateBuilder:
         pairs = zip(data, self.curves.untyped, strict=True)
         typed = [values for values, is_untyped in pairs if not is_untyped]
         self.dtype = arrays.working_dtype(jax.tree.leaves((typed, self.starts)))
-        shapes = tuple(own_shape(start, name) for name, start in self.starts.items())
+        shapes = tuple(parameter_shape_of(start, name) for name, start in self.starts.items())
         self.layout = named_layout(shapes, self.dtype)
 
         loss_kind = self.functions.loss
@@ -400,7 +400,7 @@ class _TemplateBuilder:
         present = self.points.present
         if mask and present:
             shape = np.broadcast_shapes(mask.shape, present.shape)
-            mask = self.slots.derived(both, [present, mask], shape, _BOOL)
+            mask = self.slots.derived(mask_of_both, [present, mask], shape, _BOOL)
 
         skipped = self.known.skipped
         if selected:

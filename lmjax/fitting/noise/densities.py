@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lmjax.core.linear.base import diagonal_matrix, diagonal_of, matmul, reciprocal, root
+from lmjax.core.linear.base import diagonal_matrix, diagonal_of, guarded_sqrt, matmul, reciprocal
 from lmjax.core.losses import Shear, Weighted
 from lmjax.core.named_types import Numbers
 
@@ -58,7 +58,7 @@ def gaussian(y: Array, used: Array, rows: Array, for_errors: bool) -> Weighted:
     return Weighted(
         cost=jnp.sum(jnp.where(used, log_width + score**2 / 2, 0)),
         slope=jnp.concatenate([score * weight, jnp.where(used, 1 - score**2, 0)]),
-        weight=jnp.concatenate([weight, root(width_curvature)]),
+        weight=jnp.concatenate([weight, guarded_sqrt(width_curvature)]),
     )
 
 
@@ -68,7 +68,7 @@ def rician(y: Array, used: Array, weight: Array, mean: Array, for_errors: bool) 
     used_weight = jnp.where(used, weight, 0)
     signal = jnp.abs(mean * weight)
     if for_errors:
-        root_information = root(rice_information(signal))
+        root_information = guarded_sqrt(rice_information(signal))
     else:
         # This cubic is within 7% of that root, and needs no division or square root.
         cubic = 1 - jnp.maximum(1 - signal / 3, 0) ** 3
@@ -126,7 +126,7 @@ def rician_with_widths(y: Array, used: Array, rows: Array, for_errors: bool) -> 
     return Weighted(
         cost=jnp.sum(jnp.where(used, costs + 2 * log_width, 0)),
         slope=as_rows(mean_slope * weight, width_slope),
-        weight=as_rows(root(mean_curvature) * weight, root(width_curvature)),
+        weight=as_rows(guarded_sqrt(mean_curvature) * weight, guarded_sqrt(width_curvature)),
         shear=Shear(shear, as_rows(mean_slope * weight - coupling * width_slope, width_slope)),
     )
 
@@ -155,7 +155,7 @@ def general(costs: Callable[[Array, Array], Array], y: Array, rows: Array) -> We
     cost = total_cost((means, params))
     slope = jnp.concatenate([mean_slopes, param_slopes])
     if not len(param_slopes):
-        return Weighted(cost=cost, slope=slope, weight=root(mean_curvatures))
+        return Weighted(cost=cost, slope=slope, weight=guarded_sqrt(mean_curvatures))
 
     # One point's mixed derivative is mostly noise, so all the points take their average.
     coupling = mixed * reciprocal(jnp.sum(mean_curvatures), jnp.any(mean_curvatures > 0))
@@ -186,7 +186,7 @@ def general(costs: Callable[[Array, Array], Array], y: Array, rows: Array) -> We
         return jnp.concatenate([of_means + jnp.sum(coupling * of_params), matmul(upper, of_params)])
 
     shear = Shear(apply_shear, jnp.concatenate([mean_slopes, sheared_slopes]))
-    weight = root(jnp.concatenate([mean_curvatures, pivots]))
+    weight = guarded_sqrt(jnp.concatenate([mean_curvatures, pivots]))
     return Weighted(cost=cost, slope=slope, weight=weight, shear=shear)
 
 

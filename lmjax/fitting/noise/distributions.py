@@ -21,7 +21,7 @@ import scipy.stats
 from jax import Array, lax
 from jax.scipy.special import i0e, i1e, ndtr, ndtri
 
-from lmjax.core.linear.base import epsilon, root
+from lmjax.core.linear.base import epsilon, guarded_sqrt
 from lmjax.fitting.noise import densities, kinds
 from lmjax.solving.crossing import bisected
 
@@ -149,10 +149,10 @@ class Normal(Distribution):
     # These two forms hold for exact data too, whose width is zero.
 
     def predicted(self, score: Array, doubt: Array) -> Array:
-        return self.centre + score * root(self.variance + doubt)
+        return self.centre + score * guarded_sqrt(self.variance + doubt)
 
     def predicted_score(self, y: Array, doubt: Array, count: Array) -> Array:
-        return (y - self.centre) / root(self.variance / count + doubt)
+        return (y - self.centre) / guarded_sqrt(self.variance / count + doubt)
 
 
 class Poisson(Distribution):

@@ -39,7 +39,7 @@ class Vector:
     values: Any
 
 
-def own_shape(start: Numbers | Vector, name: str) -> Shape:
+def parameter_shape_of(start: Numbers | Vector, name: str) -> Shape:
     """Return the shape that a parameter has in one fit, from its start."""
     if not isinstance(start, Vector):
         return ()

@@ -27,7 +27,7 @@ from lmjax.fitting.lowering.templates import Lowered, lower, missing_x
 from lmjax.fitting.parameters.columns import as_model_sees
 from lmjax.fitting.parameters.names import signature_of
 from lmjax.fitting.parameters.vectors import Vector
-from lmjax.fitting.reading.points import Curves, Groups, Points, both
+from lmjax.fitting.reading.points import Curves, Groups, Points, mask_of_both
 from lmjax.fitting.reading.several import Variant, Variants, with_variant_numbers
 from lmjax.fitting.reading.values import Known, plain_starts
 from lmjax.inputs import arrays
@@ -157,7 +157,7 @@ class _Division:
         self.description = description
         self.groups = description.curves.groups
         points = description.curves.points
-        self.points = points._replace(mask=None, present=both(points.present, points.mask))
+        self.points = points._replace(mask=None, present=mask_of_both(points.present, points.mask))
         self.is_wanted = np.ones(len(self.groups.lengths), bool)  # for the probe, which reads it
 
         probe = self._probe(int(self.groups.lengths.max()))
@@ -294,7 +294,9 @@ class _Division:
         points = jax.tree.map(gather, self.points)
         points = points._replace(
             x=jax.tree.map(repeat_if_scalar, points.x),
-            present=both(points.present, is_real & self.is_wanted[length_class.curves, None]),
+            present=mask_of_both(
+                points.present, is_real & self.is_wanted[length_class.curves, None]
+            ),
         )
         curves = Curves(points, x_per_fit=1, untyped=self.description.curves.untyped)
         known = _known_for_curves(self.description.known, self.groups.batch, length_class.curves)
@@ -434,7 +436,7 @@ def _with_guesses(description: Description) -> Description:
     masks_points = (
         mask is not None and arrays.broadcasts(mask.shape, y.shape) and mask.shape[-1:] != (1,)
     )
-    used = both(points.present, mask if masks_points else None)
+    used = mask_of_both(points.present, mask if masks_points else None)
 
     given = {name: known.starts[name] for name in choices.started}
     loss = functions.loss and Loss(functions.loss, known.loss_scale, choices.loss_block)

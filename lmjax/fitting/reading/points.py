@@ -227,7 +227,7 @@ def with_gaps(points: Points, gaps: Sequence[Numbers], nan_policy: str) -> Point
 
     present = None
     for mask in masks:
-        present = both(present, _as_mask_of_y(mask, y.shape))
+        present = mask_of_both(present, _as_mask_of_y(mask, y.shape))
     if is_lazy:
         y = Stored(y)
         present = Present(y, present)
@@ -241,7 +241,7 @@ def checked_mask(mask: Numbers) -> Numbers:
     return mask
 
 
-def both(first: Numbers, second: Numbers) -> Numbers:
+def mask_of_both(first: Numbers, second: Numbers) -> Numbers:
     """Return the logical and of two masks. Either may be None, and the first may be lazy."""
     if first is None:
         return second

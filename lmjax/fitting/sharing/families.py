@@ -125,7 +125,7 @@ class Linked:
             return ()
 
         allowed = tuple(name not in self.levels and name not in with_priors for name in curve.names)
-        const_count = len(curve.function.own) + len(inputs.consts.function)
+        const_count = len(curve.function.fixed_consts) + len(inputs.consts.function)
         flags = jointly_linear(curve.function, const_count, len(allowed), allowed)
         return tuple(name for name, is_linear in zip(curve.names, flags, strict=True) if is_linear)
 

@@ -130,7 +130,7 @@ class GlobalProblem(ResidualProblem):
             holding=inputs.holding,
         )
 
-    def all_rules(self, inputs: Inputs) -> CurveConstraints:
+    def all_constraints(self, inputs: Inputs) -> CurveConstraints:
         return CurveConstraints(self._curves(inputs))
 
     def is_valid(self, inputs: Inputs) -> Array:
@@ -151,7 +151,7 @@ class GlobalProblem(ResidualProblem):
             return refits.no_holding(self.form, self.layout.dtype)
         return lax.stop_gradient(with_floats(earlier.aux.holding, self.layout.dtype))
 
-    def reviewed(self, inputs: Inputs, loop: Loop, state: State) -> State:
+    def review_holding(self, inputs: Inputs, loop: Loop, state: State) -> State:
         return refits.review(loop, state, self.first_point(inputs))
 
     # The result.
@@ -314,7 +314,7 @@ class GlobalProblem(ResidualProblem):
         model = Linearization(
             cost=cost, gradient=jnp.zeros_like(x), diagonal=diagonal, factors=None
         )
-        penalty = self.all_rules(inputs).holding(x, free, model, self.resolution)
+        penalty = self.all_constraints(inputs).holding(x, free, model, self.resolution)
         stiff_grams = dataclasses.replace(system, penalty=penalty).of_penalty(x).gram
         inverses = block_inverses(curves, grams + stiff_grams, free)
 

@@ -23,7 +23,7 @@ import numpy as np
 from jax import Array, lax
 
 from lmjax.core.linear.base import epsilon, reciprocal
-from lmjax.core.linear.dense import coefficients, combined, linear_parts
+from lmjax.core.linear.dense import coefficients, linear_combination, linear_parts
 from lmjax.core.named_types import AnyArray
 from lmjax.fitting.curve_problem import CurveProblem
 from lmjax.fitting.noise import kinds
@@ -117,7 +117,7 @@ class Candidates:
         starts = zip(problem.layout.unravel(self.start), roles.is_sought, strict=True)
         parameters = [None if is_sought else value for value, is_sought in starts]
         x_leaves = jax.tree.leaves(problem.finite_x(inputs.data))
-        leaves = [*problem.function.own, *inputs.consts.function, *parameters, *x_leaves]
+        leaves = [*problem.function.fixed_consts, *inputs.consts.function, *parameters, *x_leaves]
         self.hints = hints_for(problem.function, leaves, self.y)
 
     @property
@@ -336,7 +336,7 @@ class Candidates:
                 for place, value, unit in zip(places, values, units, strict=True)
             ]
             values = jnp.stack(clipped)
-        return point_with(values), offset + combined(slopes, values)
+        return point_with(values), offset + linear_combination(slopes, values)
 
     def _best_linear_values(
         self, slopes: list[Array], offset: Array, offset_for: Callable[[Inputs], Array]
@@ -389,8 +389,8 @@ def _lift_mean(slopes: Sequence[Array], values: Array, baseline: Array, counts: 
     The mean is baseline + Σ value × slope. The new values are returned.
     """
     flat_values = coefficients(slopes, jnp.ones_like(slopes[0]))
-    flat_curve = combined(slopes, flat_values)
-    mean = combined(slopes, values) + baseline
+    flat_curve = linear_combination(slopes, flat_values)
+    mean = linear_combination(slopes, values) + baseline
     shortfall = jnp.where(flat_curve > 0, _LEAST_MEAN * jnp.mean(counts) - mean / flat_curve, 0)
     return values + flat_values * jnp.max(shortfall, initial=0)
 
@@ -426,7 +426,7 @@ def _with_noise_values(
     values = zip(noise.names, noise.own_values(problem, inputs, point), strict=True)
     parameters = [None if name in sought else value for name, value in values]
     arguments = jax.tree.leaves(noise.arguments(problem, data, mean))
-    leaves = [*noise.graph.own, *data.noise_consts, *parameters, *arguments]
+    leaves = [*noise.graph.fixed_consts, *data.noise_consts, *parameters, *arguments]
     is_density = noise.kind == kinds.DENSITY
     hints = hints_for(noise.graph, leaves, jnp.ones_like(y) if is_density else y - mean)
 

@@ -142,7 +142,7 @@ class Roles:
         """
         names = problem.names
         graph = problem.function
-        first_parameter = len(graph.own) + len(inputs.consts.function)
+        first_parameter = len(graph.fixed_consts) + len(inputs.consts.function)
         noise_names = problem.of_noise or ()
         is_sought_in_model = tuple(name in sought and name not in noise_names for name in names)
 

@@ -32,7 +32,9 @@ class CudaKernel:
         self._per_row, self._results = per_row, closed.out_avals
 
     def __call__(self, *leaves: Array) -> list[Array]:
-        rows = next((a.shape[:1] for a, own in zip(leaves, self._per_row, strict=True) if own), ())
+        rows = next(
+            (a.shape[:1] for a, has_rows in zip(leaves, self._per_row, strict=True) if has_rows), ()
+        )
         ptx, count = self.ptx, math.prod(rows)
         results = [jnp.zeros(rows + aval.shape, aval.dtype) for aval in self._results]
         if not count:

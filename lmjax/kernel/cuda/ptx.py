@@ -91,8 +91,8 @@ class _ThreadStorage(Storage):
 
     def __init__(self, code: Code, scratch: Value, memories: set[Memory]) -> None:
         super().__init__(code, scratch, _TARGET, 1)
-        own = (memory for memory in memories if memory.values is None)
-        self.size = BLOCK * sum(bytes_of(memory, 1) for memory in own)
+        in_scratch = (memory for memory in memories if memory.values is None)
+        self.size = BLOCK * sum(bytes_of(memory, 1) for memory in in_scratch)
         self._thread, self._taken = _register(code, "tid"), 0
         self.scratch = self.scratch.after(_register(code, "ctaid") * self.size)
         self._operands: dict[Memory, Cells] = {}
@@ -109,8 +109,8 @@ class _ThreadStorage(Storage):
         if memory not in self._places:
             self._places[memory] = self._taken
             self._taken += BLOCK * bytes_of(memory, 1)
-        own = self._thread * np.dtype(memory.type).itemsize + int(self._places[memory])
-        return Cells(self.scratch.at(own), self.element_type(memory.type), BLOCK)
+        offset = self._thread * np.dtype(memory.type).itemsize + int(self._places[memory])
+        return Cells(self.scratch.at(offset), self.element_type(memory.type), BLOCK)
 
     def copy(self, target: Memory, source: Memory) -> None:
         for k in self.code.each(0, target.size):

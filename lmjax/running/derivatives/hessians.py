@@ -26,10 +26,10 @@ from lmjax.core.linear.base import (
     diagonal_matrix,
     diagonal_of,
     epsilon,
+    guarded_sqrt,
+    irregular_numbers,
     matmul,
     reciprocal,
-    root,
-    scattered,
 )
 from lmjax.core.linear.cg import Operator, conjugate_gradients
 from lmjax.core.linear.inverse import directions_of, invert_definite
@@ -221,9 +221,9 @@ def whitened_at(point: Stationary) -> Whitened:
         lead = _refine_lead(point, jnp.where(directions.is_kept[None, :], basis, 0), lead)
 
     # Where J itself vanishes at a minimum, Gauss-Newton's step is huge, and r is not its work.
-    size_of_terms = jnp.sum(root(model.diagonal) * magnitude)
+    size_of_terms = jnp.sum(guarded_sqrt(model.diagonal) * magnitude)
     rounding = _ROUNDINGS * point.problem.resolution * size_of_terms
-    leeway = _SMALL_STEP * magnitude + rounding * root(jnp.sum(basis**2, axis=1))
+    leeway = _SMALL_STEP * magnitude + rounding * guarded_sqrt(jnp.sum(basis**2, axis=1))
     lead = jnp.where(jnp.all(jnp.abs(lead) <= leeway), lead, 0)
 
     # A residual that is nothing but rounding has no curvature, though H would show some.
@@ -259,7 +259,7 @@ def _whiten_and_check(point: Stationary) -> tuple[Whitened, Array]:
     the model is compiled once.
     """
     system = point.system()
-    shares = _NUDGE * point.problem.resolution * scattered(len(point.free), point.x.dtype)
+    shares = _NUDGE * point.problem.resolution * irregular_numbers(len(point.free), point.x.dtype)
     nudge = jnp.where(point.free, shares * system.magnitude(point.x), 0)
 
     @jax.jit  # traced once, for its shapes and for the loop
@@ -286,7 +286,7 @@ def _whiten_and_check(point: Stationary) -> tuple[Whitened, Array]:
 def _inverses_agree(first: Whitened, other: Whitened) -> Array:
     """Return whether each element Cᵢⱼ of C = H⁻¹ is the same in both, to a share of √|Cᵢᵢ Cⱼⱼ|."""
     inverse = first.hessian_inverse
-    sizes = root(jnp.abs(diagonal_of(inverse)))
+    sizes = guarded_sqrt(jnp.abs(diagonal_of(inverse)))
     allowed = _SETTLED * sizes[:, None] * sizes[None, :]
     return jnp.all((jnp.abs(other.hessian_inverse - inverse) <= allowed) | (allowed == 0))
 
@@ -303,7 +303,7 @@ def _unit_moves(model: Linearization, magnitude: Array) -> Array:
 
     Where J has no column, a move by the parameter's own size stands for the whole residual.
     """
-    residual_norm = root(2 * model.cost)
+    residual_norm = guarded_sqrt(2 * model.cost)
     by_size = jnp.maximum(magnitude, 1) * reciprocal(residual_norm, residual_norm > 0)
     return jnp.where(model.diagonal > 0, lax.rsqrt(model.diagonal), by_size)
 

@@ -377,7 +377,7 @@ class _Motion:
         """
         x = self._x
         system = point.system()
-        constraints = self._problem.all_rules(self._inputs)
+        constraints = self._problem.all_constraints(self._inputs)
         model = system.linearize(lax.stop_gradient(x))
         penalty = constraints.holding(x, point.free, model, self._problem.resolution)
         weights = penalty.weights

@@ -24,7 +24,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from lmjax.core.linear.base import Linearization, scattered
+from lmjax.core.linear.base import Linearization, irregular_numbers
 from lmjax.core.linear.cg import Operator
 from lmjax.core.named_types import PyTree
 from lmjax.core.state import System
@@ -128,7 +128,7 @@ class Stationary:
 
     def gaps(self, is_active: Array, changes: Leaves) -> Array:
         """Return how far each active constraint is from its limit, after the step in `changes`."""
-        constraints = self.problem.all_rules(with_leaves(self.inputs, changes))
+        constraints = self.problem.all_constraints(with_leaves(self.inputs, changes))
         x = self.system().retract(self.x, changes[STEP])
         return jnp.where(is_active, constraints.gap(constraints.values(x)), 0)
 
@@ -279,7 +279,7 @@ def twice_differentiable(
     inputs, x = lax.stop_gradient((inputs, x))
     residual, pull_back = jax.vjp(functools.partial(problem.residual, inputs), x)
     jacobian = jax.jacfwd(functools.partial(plain.residual, inputs))(x)
-    probe = scattered(len(residual), x.dtype)
+    probe = irregular_numbers(len(residual), x.dtype)
     (by_rules,) = pull_back(probe)
     gap = by_rules - jnp.sum(jacobian * probe[:, None], axis=0)
     return plain, jnp.all(jnp.abs(gap) <= _AGREEMENT * jnp.linalg.norm(jacobian, axis=0))

@@ -21,7 +21,7 @@ from jax import Array, lax
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from lmjax.core.linear.base import Factorization, Linearization, epsilon, scattered
+from lmjax.core.linear.base import Factorization, Linearization, epsilon, irregular_numbers
 from lmjax.core.linear.cg import DampedSystem, Operator, conjugate_gradients
 from lmjax.core.objective import Objective
 from lmjax.core.options import Method
@@ -262,7 +262,7 @@ class PatternSystem(WholeSystem):
             entries = host_call(self.pattern.entries_at, shape, x)
         else:
             residual, entries = self._differentiate(x)
-        cost, residual, weigh = self.objective.weighed(residual, is_early)
+        cost, residual, weigh = self.objective.apply_loss(residual, is_early)
         if self.objective.loss:
             entries *= _take(weigh(jnp.ones_like(residual)), self._rows)
         terms = jnp.stack([entries * _take(residual, self._rows), entries**2], axis=1)
@@ -317,7 +317,7 @@ class PatternSystem(WholeSystem):
         colouring = self.pattern.colouring
         objective = self.objective
         colours = _opaque(colouring.colours)
-        probe = jnp.asarray(2 + scattered(len(x), x.dtype))
+        probe = jnp.asarray(2 + irregular_numbers(len(x), x.dtype))
         box = objective.box
         is_free = jnp.ones(x.shape, bool) if box is None else box.lower != box.upper
 

@@ -202,7 +202,7 @@ def _graph_of(function: Callable[..., PyTree], *shapes: PyTree) -> Graph:
     """Trace a function of lmjax's own."""
     closed, output = jax.make_jaxpr(function, return_shape=True)(*shapes)
     if closed.consts:
-        return Graph(closed.jaxpr, output, own=closed.consts)
+        return Graph(closed.jaxpr, output, fixed_consts=closed.consts)
     return intern(closed.jaxpr, output)
 
 

@@ -157,7 +157,9 @@ def _words(value: Any) -> Iterator[str]:
     elif isinstance(value, np.ndarray | jax.Array):
         yield from _words((value.shape, value.dtype, np.asarray(value).tobytes()))
     elif kind is Graph:
-        yield from _words((value.digest or _digest_of(value.jaxpr, value.output), value.own))
+        yield from _words(
+            (value.digest or _digest_of(value.jaxpr, value.output), value.fixed_consts)
+        )
     elif package == "lmjax" and dataclasses.is_dataclass(value):
         yield from _words([getattr(value, field.name) for field in dataclasses.fields(value)])
     elif kind is types.FunctionType and _is_our_own(value):  # the disk cache knows our source

@@ -9,7 +9,9 @@ that `points_to_check` gives. If the check fails, `verify` raises, and the decor
 public function again with less trust in traces.
 
 A function has a *jump* if it compares or rounds its data, since float32 may then decide otherwise
-than the data do. What remains to be checked of a trace is kept in its `Doubt`.
+than the data do. What remains to be checked of a trace is kept in its `Doubt`, which is *open*
+while the next answer must be checked. A `Subject` is the caller's function, with the way to call
+it. Its *role* says which of the caller's functions it is, such as the model.
 """
 
 import contextlib
@@ -51,8 +53,8 @@ _Result = TypeVar("_Result")
 # A function from the leaves of a graph's inputs to all of its outputs, as one vector.
 _Evaluator = Callable[[Sequence[AnyArray]], np.ndarray]
 
-# The difference that is allowed, by the bytes of a number. It is a share of the size of the result
-# and of each parameter's effect on it.
+# The trace and the function may differ by this much, by the bytes of a number. It is a share of the
+# size of the result and of each parameter's effect on it.
 _TOLERANCES = {4: 1e-4, 8: 1e-8}
 # A new trace is checked as well with its parameters multiplied by each of these.
 _FACTORS = (1.003, 1.07, 0.61)
@@ -60,7 +62,7 @@ _FACTORS = (1.003, 1.07, 0.61)
 _NUDGE = 1e-6
 # An array of more parameters than this is nudged whole, and not one element at a time.
 _MOST_NUDGED = 64
-# So many fits of a batch are checked.
+# At most this many fits of a batch are checked.
 _CHECKED_FITS = 3
 
 
@@ -151,6 +153,7 @@ def points_to_check(
 def verify(subject: Subject, traced: UserFunction, points: list[Point]) -> None:
     """Raise if the trace and the function differ at these points, so that `faithfully` retries."""
     doubt = traced.doubt
+    # A marked graph is one that was traced inside a `shard_map`, with inputs that vary over it.
     if not doubt.is_open or traced.graph.is_marked or any(map(is_traced, traced.consts)):
         return
 
@@ -160,7 +163,8 @@ def verify(subject: Subject, traced: UserFunction, points: list[Point]) -> None:
         if data_hash == doubt.settled_on:
             return
 
-    # A function may count its calls. The memo must follow that, or it would be traced again.
+    # The memo keeps a function's traces under its state, which our calls change if it counts them.
+    # `follow` then files the traces under the new state, or the function would be traced again.
     may_count_calls = doubt.is_new or doubt.counts_calls
     memo = Memo(subject.function, *subject.reads) if may_count_calls else None
 
@@ -178,7 +182,8 @@ def verify(subject: Subject, traced: UserFunction, points: list[Point]) -> None:
 
     if memo:
         doubt.counts_calls |= memo.follow()
-    # If nothing but a jump is left in doubt, that is settled for these data, and for no others.
+    # If nothing but a jump is left in doubt, that is settled for these data, and for no others. So
+    # the doubt stays open, and a later call skips the check only if its data have the same hash.
     if doubt.has_jump and (doubt.settled_on is not None or not doubt.is_open):
         doubt.is_open = True
         doubt.settled_on = data_hash
@@ -217,6 +222,7 @@ def _check_new_trace(subject: Subject, traced: UserFunction, points: list[Point]
     """Return a point at which a new trace is wrong; or else None, and note what it has passed."""
     doubt = traced.doubt
     code = getattr(subject.function, "__code__", None)
+    # JAX code that has passed against this same graph before need not be checked again.
     if code in traced.graph.is_trace_of and not doubt.has_jump:
         doubt.is_open = False
         return None
@@ -232,6 +238,7 @@ def _check_new_trace(subject: Subject, traced: UserFunction, points: list[Point]
             doubt.is_open = doubt.is_lasting
         return mismatch
 
+    # The function returns JAX's arrays, so its part in JAX is compiled too, and not called.
     of_trace = _evaluate_graph(traced.graph, traced.consts, first)
     of_function = _evaluate_graph(jax_part.graph, jax_part.consts, ())
     if not _is_close(of_trace, of_function, 10 * _tolerance(of_trace) * _largest(of_function)):
@@ -348,6 +355,7 @@ def _is_close(of_trace: np.ndarray, of_function: np.ndarray, allowed: float) -> 
     """Return whether the trace is within `allowed` of the function, wherever that is finite."""
     if of_trace.size != of_function.size:
         return False
+    # The product with 1.0 lets booleans be subtracted.
     is_near = np.abs(of_trace * 1.0 - of_function) <= allowed + 1e-30
     return bool(np.all(is_near | ~np.isfinite(of_function)))
 

@@ -9,6 +9,9 @@ The volume is that under a Gaussian of height 1 with the fit's covariance C, whi
 Bounds cut it. So it is computed as the product of each parameter's width between its bounds, times
 the root of the determinant of the correlation. The last two terms of the sum are together known as
 the logarithm of Occam's factor.
+
+The evidence exists only if each prior is *proper*, which means that it can be scaled to integrate
+to 1. A Gaussian prior is, and so is a flat one between two finite bounds.
 """
 
 import math
@@ -48,7 +51,7 @@ class _OccamFactors(NamedTuple):
     """The logarithm of prior density times posterior volume, for each curve."""
 
     of_local: Array  # for the parameters that the curve does not share
-    of_shared: Array  # for those that it shares, whole
+    of_shared: Array  # for those that it shares, before the curves divide it between them
     is_proper: Array  # for each parameter, whether its prior can be normalised
 
 
@@ -150,6 +153,7 @@ def _cost_constant_and_count(problem: CurveProblem, inputs: Inputs) -> tuple[Arr
 
 def _gradient_of_data(problem: CurveProblem, inputs: Inputs) -> Array:
     """Return the gradient of one curve's cost without priors."""
+    # The guarded problem takes 0 × ∞ as zero in its derivatives.
     objective = choose_objective(problem.guarded(), without_priors(inputs))
     return jnp.nan_to_num(objective.gradient(problem.layout.ravel(inputs.start)))
 
@@ -161,6 +165,8 @@ def _occam_factors(part: SolvedPiece, gradients: Array, is_shared: np.ndarray) -
     if fit.covariance is None:
         raise ValueError("log_evidence needs the covariance, and this fit has errors=False.")
 
+    # A `Spread` holds the flat errors and covariance. If that may be ill conditioned, it also gets
+    # a root of the correlation, which gives a more accurate determinant.
     correlation_root = correlation_root_of(part) if needs_a_root(fit) else None
     spread = jax.tree.map(prepared.per_fit, Spread.of(fit, correlation_root))
     of_all, of_shared, is_proper = prepared.map(
@@ -197,8 +203,10 @@ def _occam_factors_of_curve(
 
     # On a bound the posterior's peak lies beyond it, and the gradient tells how far.
     is_on_bound = is_free & ~box.has_inside(x)
+    # The posterior's cost is the data's cost less the log prior.
     gradient -= jax.grad(_log_prior, argnums=3)(problem, inputs, is_free, x)
     errors = jnp.where(is_free, errors, 1)
+    # The flank is integrated as far as the other bound, or for `_FAR_FLANK` errors if that is less.
     room = jnp.where(is_free, jnp.minimum(box.upper - box.lower, _FAR_FLANK * errors), 1)
     log_ratios = jnp.where(
         is_on_bound,

@@ -28,7 +28,8 @@ _HALLEY_STEPS = 4
 
 # Beyond this many Gaussian widths from the Lorentzian's pole, Voigt's profile is a series.
 _FAR = 10.0
-# How many terms that series takes, by the itemsize of the floats.
+# That series takes this many terms, by the bytes of a float. At `_FAR` widths, the first term that
+# is left out is then smaller than the float's precision.
 _SERIES_TERMS = {4: 6, 8: 16}
 
 # By SciPy's name, the derivative as a function of the order if there is one, x, and the value at x.

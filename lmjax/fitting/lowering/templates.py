@@ -1,10 +1,12 @@
 """Lowering a description to a problem and its inputs, by a template that like calls share.
 
 Building a template traces the caller's functions and checks every shape, so `lower` caches it by
-the structure of the call: all that the call says, apart from the values of its numbers.
+the structure of the call: all that the call says, apart from the values of its numbers. The cache
+is a *memo*, which belongs to the caller's functions as they are now, with all that they read.
 
-Those values are checked at each call, but only where they are at hand. A fit whose traced numbers
-are wrong gets the status INVALID_INPUT instead.
+Those values are checked at each call, but only where they are at hand, as arrays in memory. `whole`
+gives an input's values for all the fits at once. A fit whose traced numbers are wrong gets the
+status INVALID_INPUT instead.
 """
 
 from typing import NamedTuple
@@ -72,26 +74,32 @@ def lower(description: Description) -> Lowered:
     """Find the template of a call in the cache of its functions, or else build it."""
     curves = description.curves
     numbers, tree = jax.tree.flatten((curves.points, description.known))
-    # As text, since an `x_per_fit` of True does not mean what 1 does.
+    # `x_per_fit` is keyed as text, since True equals 1 and does not mean the same.
     arrangement = repr(curves.x_per_fit), curves.untyped, curves.chosen_rank
     structure = description.choices, arrangement, trace_settings(), tree, *map(_kind_of, numbers)
 
+    # A function also sees the classes and static fields of the data's pytree, so they key it too.
     memo = Memo(*_owners_of_memo(description.functions), *beside_the_leaves(tree))
     try:
         template = memo.get(structure)
     except TypeError:  # an option is an array, which cannot be hashed
         return Lowered(description, template_of(description, tree, numbers), numbers)
 
+    # After a trace has failed its check, the call is made again with `is_fresh`, to use no cache.
     if template is None or distrust.get().is_fresh:
         template = template_of(description, tree, numbers)
         if template.is_reusable:
             memo.put(structure, template)
+            # Tracing changes a function that counts its calls, so the memo moves to its new state.
             memo.follow()
     return Lowered(description, template, numbers)
 
 
 def _owners_of_memo(functions: Functions) -> tuple[object, ...]:
-    """Return the functions whose state keys the memo. A lone model shares that of its traces."""
+    """Return the functions whose state keys the memo.
+
+    A model with no other function is keyed alone, and so shares the memo that holds its traces.
+    """
     has_more_than_model = any(functions[1:])
     return tuple(functions) if has_more_than_model else (functions.model,)
 
@@ -112,6 +120,7 @@ def _kind_of(number: Numbers) -> object:
 def missing_x(problem: CurveProblem, inputs: Inputs) -> np.ndarray | None:
     """Return the masked points whose NaN in x might reach other points, or None if none might."""
     data = inputs.data
+    # With `fills_x`, no point reads another's x, and a masked NaN is simply replaced.
     if data.mask is None or problem.fills_x or not arrays.is_in_memory(whole(data.mask)):
         return None
 
@@ -137,6 +146,7 @@ def _check_numbers(problem: CurveProblem, inputs: Inputs) -> None:
         advice = problem.noise.advice_on_negative_data
         if advice:
             _check_not_negative(whole(data.y), used, advice)
+    # `missing_x` finds points only if the model may read its neighbours' x, so that is a given.
     check_compatible({NEIGHBOURS: True, MISSING_X: missing_x(problem, inputs) is not None})
 
     bounds = zip(problem.names, inputs.lower or (), inputs.upper or (), strict=False)

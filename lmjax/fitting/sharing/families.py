@@ -7,6 +7,11 @@ curves that share it.
 `Linked` holds a call's pieces with those levels. It gathers the families of about one size into a
 *run*, which is one batch of `GlobalProblem`s. `solve_runs` solves the runs, `fits_of` puts their
 curves back into the pieces, and `between` gives the covariance of two curves.
+
+A family's *unknowns* are one vector. The *common* ones come first, with one for each level of each
+shared scalar. Then come each curve's *local* ones, which it does not share. A curve's *slots* are
+the places of its shared scalars among the common unknowns. A *part* is the curves that a family has
+in one piece. A curve is *real* unless it only pads a family to the size of its run.
 """
 
 import dataclasses
@@ -116,7 +121,10 @@ class Linked:
 
     @functools.cached_property
     def projected(self) -> tuple[str, ...]:
-        """The names of the local parameters in which the cost is a plain parabola."""
+        """The names of the local parameters in which the cost is a plain parabola.
+
+        The solver finds their best values directly at every point, which is variable projection.
+        """
         curve = self.curve
         inputs = self.pieces[0].inputs
         with_priors = inputs.data.priors.names if inputs.data.priors else ()
@@ -208,6 +216,7 @@ class Linked:
             is_projected=tuple(np.isin(self.scalars, self.projected).tolist()),
             common_size=common_size,
         )
+        # If each shared scalar has only one level, every curve has the same slots and needs none.
         slots = None if common_size == form.shared_count else _by_family(families.slots)
 
         fields: dict[str, Any] = {}
@@ -346,6 +355,7 @@ def _problem_of(form: FamilyForm) -> GlobalProblem:
     """Return the problem of a family. It has no loss of its own, since each curve applies that."""
     curve = form.first_curve
     method = curve.settings.method
+    # A family has the usual scaling of a small problem, however many unknowns it has.
     scaling = "decaying" if method.scaling == "auto" else method.scaling
     method = dataclasses.replace(method, scaling=scaling)
     settings = curve.settings._replace(method=method, loss=None)
@@ -420,7 +430,8 @@ def _covariance_within(
     with jax.enable_x64(True):
         first_block, cross_block = _blocks_of_inverse(run.problem, inputs, first, second)
 
-    # The fit's covariance is the first block times the variance of the noise.
+    # The fit's covariance is the first block times the variance of the noise, so the ratio of their
+    # diagonals is that variance. A parameter with no variance gives NaN, and is passed over.
     diagonal = np.diagonal(first_block)
     ratios = np.diagonal(np.asarray(fit.covariance)) / np.where(diagonal, diagonal, np.nan)
     return jnp.asarray(np.asarray(cross_block) * np.nanmin(ratios), fit.cost.dtype)
@@ -440,7 +451,8 @@ def _blocks_of_inverse(
     inverses = problem.examine(inputs, system, x).inverses
     slopes = system.curves.each(_tie_slopes, x, by_xla=True)
 
-    # Two curves covary only through the common unknowns, which each of them follows.
+    # Two curves covary only through the common unknowns. A curve's reach is the derivative of its
+    # scalars by the shared ones, when its local ones adapt to them.
     slots = system.curves.spread(jnp.arange(problem.form.common_size))
     first_reach = slopes[first] @ inverses.reach[first]
     second_reach = slopes[second] @ inverses.reach[second]

@@ -1,5 +1,8 @@
 """What the search knows of the parameters before it draws any.
 
+The search for a start tries many *candidates*, each of which is a value for every parameter. It
+*draws* the nonlinear parameters, and solves for the linear ones by least squares.
+
 A ready-made curve *proposes* where the parameters of each of its terms lie: given the `Extent` of
 x, a `ProposedTerm` returns a `Range` for each width and rate. `Roles` says, for any model, which
 parameters the search draws and which it solves for.
@@ -89,9 +92,11 @@ class ProposedTerm(NamedTuple):
     Attributes:
         prefix: stands before each of its parameters' names.
         names: those of its nonlinear parameters, with the prefix.
-        ranges: gives their ranges. Positions and frequencies need none, as the trace shows them.
-        candidates: how many candidates leave no valley of the cost out.
-        has_aliases: whether it is a wave, whose aliases only a run can tell from the truth.
+        ranges: gives their ranges. Positions and frequencies need none, since the search knows
+            them from the model's trace.
+        candidates: how many candidates it needs, so that one lies in each valley of the cost.
+        has_aliases: whether it is a wave. Other frequencies, its aliases, may then match it at the
+            points, and only a run of the solver can tell them from the true one.
     """
 
     prefix: str
@@ -109,7 +114,8 @@ class Roles:
         names: those of the parameters. The next four fields have an entry for each.
         is_sought: whether the search finds its value.
         is_linear: whether it is sought, and is solved for by least squares rather than drawn.
-        is_share: whether it is linear while those are held, as f is in a (f g + (1 - f) h).
+        is_share: whether it is not among the linear ones, but enters linearly while they are held.
+            An example is f in a (f g + (1 - f) h), where a is linear.
         sizes: the number of its scalars.
         proposals: what the terms of a ready-made curve propose.
         has_x_per_fit: whether each fit has its own x. If not, all share their candidates' curves.
@@ -142,6 +148,7 @@ class Roles:
         """
         names = problem.names
         graph = problem.function
+        # The graph's inputs are the arrays that the model closes over, and then the parameters.
         first_parameter = len(graph.fixed_consts) + len(inputs.consts.function)
         noise_names = problem.of_noise or ()
         is_sought_in_model = tuple(name in sought and name not in noise_names for name in names)
@@ -202,7 +209,10 @@ class Roles:
 
     @functools.cached_property
     def hint_of(self) -> dict[int, int]:
-        """For each sought place, its parameter's index among the sought ones, and so in `Hints`."""
+        """For each sought place, its parameter's index among the sought ones.
+
+        That is its index in the `Hints` too, which hold what the trace suggests about each.
+        """
         indices = np.repeat(np.cumsum(self.is_sought) - 1, self.sizes)
         return {place: int(indices[place]) for place in (*self.linear, *self.drawn)}
 

@@ -4,6 +4,9 @@ Most are a function from elements to an element, which `_each` applies to arrays
 the end hold those functions: the first for any kind of number, and the second for reals alone. They
 give what XLA gives in the corners too, such as a division by zero or a shift by too many bits.
 
+The arrays are *lazy*: each is a function from an index to an *element*, which is a `Node` of the
+kernel's graph or a `Complex` pair of them. Each axis has a *walk*, the plan of the loops along it.
+
 The zeta and polygamma functions are series, and are written in JAX instead.
 """
 
@@ -26,9 +29,9 @@ from lmjax.kernel.positions import Index, Walk, finest
 from lmjax.kernel.translation import Aval, Rule, Translator, unsupported, written_in_jax
 from lmjax.tracing.graph import shape_of
 
-# The terms of the zeta function that are summed, and the corrections to the integral of the rest.
-# They reach float64's precision for a positive q.
+# The zeta function sums this many terms, and takes the rest as an integral.
 _ZETA_TERMS = 10
+# That integral gets this many corrections, which reach float64's precision for a positive q.
 _ZETA_CORRECTIONS = 12
 
 
@@ -109,6 +112,7 @@ def _broadcast_reader(x: LazyArray, shape: Shape) -> Callable[[Index], Element]:
         return lambda index: x.at(())
 
     repeated = [axis for axis, length in enumerate(shape) if x.shape[axis] != length]
+    # If its elements are dear and are read many times, x is stored, so each is worked out once.
     source = x.for_repeats([shape[axis] for axis in repeated])
 
     def read(index: Index) -> Element:
@@ -162,10 +166,11 @@ def _quotient(dividend: Element, divisor: Element) -> Element:
 
     # The instruction would trap on a divisor of 0, and on -1 under the lowest signed integer.
     is_signed = dividend.type.startswith("int")
-    is_special = divisor.eq(-1 if is_signed else 0)
+    # An unsigned divisor is never -1, so for it the test only repeats that for zero.
+    is_minus_one = divisor.eq(-1 if is_signed else 0)
     is_zero = divisor.eq(0)
-    quotient = dividend / where(is_zero | is_special, 1, divisor)
-    return where(is_zero, ~dividend.like(0), where(is_special, -dividend, quotient))
+    quotient = dividend / where(is_zero | is_minus_one, 1, divisor)
+    return where(is_zero, ~dividend.like(0), where(is_minus_one, -dividend, quotient))
 
 
 def _remainder(dividend: Node, divisor: Node) -> Node:
@@ -226,6 +231,7 @@ def _next_after(x: Node, toward: Node) -> Node:
     bits = _bits_of(x)
     is_away_from_zero = (x < toward) ^ (x < 0)
     neighbour = where(is_away_from_zero, bits + 1, bits - 1).view(x.type)
+    # The float whose bits are those of the integer 1 is the smallest that is above zero.
     next_to_zero = maths.copysign(bits.like(1).view(x.type), toward)
     neighbour = where(x.eq(toward), toward, where(x.eq(0), next_to_zero, neighbour))
     return where(x.ne(x) | toward.ne(toward), math.nan, neighbour)

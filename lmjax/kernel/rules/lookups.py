@@ -5,9 +5,11 @@ Each index is clamped, or its access is dropped, so no input makes a kernel leav
 A gather or a scatter has a batch of *index vectors*, which are the last axis of its `indices`. Each
 gives the *corner* of a window in the operand, which is the index of the window's first element.
 
-A write makes a new lazy array, in which each element asks whether a window covers it. For a scatter
-of many updates that would take too long. A large sum is then added by a routine, and any other
-large scatter is refused. A loop may also write in place, by the `Patch` that an equation makes.
+A *lazy array* is a function from an index to an element, and has no memory until it is `stored`.
+A write makes a new one, in which each element asks whether a window covers it. For a scatter of
+many updates that would take too long. A large sum is then added by a *routine*, which is a loop
+over memory, and any other large scatter is refused. A loop may also write in place, by the `Patch`
+that an equation makes.
 """
 
 import functools
@@ -28,9 +30,10 @@ from lmjax.kernel.rules.reductions import COMBINE, axes_except, fold, identity
 from lmjax.kernel.translation import Rule, Translator, call_routine, unsupported
 from lmjax.tracing.graph import shape_of
 
-# In a scatter, each element looks at each update. The scatter is large if that makes more pairs
-# than this, and also more than this many times the values written, which spares a few wide windows.
+# In a scatter, each element looks at each update. It is large only with more such pairs than this.
 _MAX_SCATTER_PAIRS = 2**14
+# The pairs of a large scatter also outnumber the values written by more than this factor. A scatter
+# of a few wide windows has many pairs but wastes few, and so does not count as large.
 _MAX_SCATTER_WASTE = 16
 
 # How each scatter combines an update with what is there: by a key of `COMBINE`, or by replacing it.
@@ -140,7 +143,8 @@ def _gather(
             return value
         return choose(is_valid, value, constant_element(x.graph, params["fill_value"], x.type))
 
-    # The result is visited as the index vectors are. An axis that is taken whole keeps its loops.
+    # A walk is the plan of the loops along one axis. The result takes those of the index vectors,
+    # and that of x for an axis which is taken whole and is visited by a loop.
     walks = dict(zip(picking_axes, indices.walks, strict=False))
     for axis, result_axis in window_axes:
         if sizes[axis] == x.shape[axis] and loops(x.walks[axis], sizes[axis]):
@@ -203,6 +207,7 @@ def _scatter(
             covers, value = look_at_update(number, index)
             return choose(covers, value, identity(graph, kind, x.type))
 
+        # The fold runs over the updates' numbers, with loop counters other than those in `index`.
         total = fold(graph, kind, x.type, [count], [None], value_if_covering, around=index)
         return COMBINE[kind](x.at(index), total)
 

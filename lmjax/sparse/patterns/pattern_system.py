@@ -1,11 +1,16 @@
 """A plain residual with a known pattern, as a `System` for the loop.
 
+A *colour* is a group of columns that share no row, so that one pass of differentiation gives all
+their entries. The colouring ignores the *dense* rows, which take a reverse pass each. The other
+rows are *thin*.
+
 `PatternSystem` takes the Jacobian's entries in a pass for each colour, and keeps them as one flat
 array. On a CPU, `HostSteps` then solves the damped normal equations on the host, in float64.
 
-Conjugate gradients are far the cheaper where JᵀJ is well conditioned, as in deblurring, and never
-arrive where it is not, as on a long chain. The pattern tells what a factorisation would cost, but
-not which case this is. So they get a share of that cost, and the factor takes over if they fail.
+Conjugate gradients are far cheaper than a Cholesky factor where JᵀJ is well conditioned, as in
+deblurring, and never converge where it is not, as on a long chain. The pattern tells what a
+factorisation would cost, but not which case this is. So they get a share of that cost, and the
+factor takes over if they fail.
 """
 
 import dataclasses
@@ -33,26 +38,47 @@ from lmjax.sparse.host_cholesky import Factorizer, free_in, with_held_marked
 from lmjax.sparse.patterns.detection import Colouring, pushed
 from lmjax.tracing.host_function import host_call
 
-# A model of the time that each way takes. These are nanoseconds, which matter only as ratios.
-_CG_CALLS = 30_000  # for an iteration of conjugate gradients, whatever its size
-_CG_ENTRY = 2  # and for each entry of J
-_CG_UNKNOWN = 8  # and for each unknown
-_PAIR = 3  # for each product of two entries, in forming JᵀJ
-_OPERATION = 0.1  # for each operation on the dense part of the factor
-_IN_A_COLUMN = 30  # for each entry of its thin part
-_USUAL_COLUMN = 33  # entries of the factor of a grid, outside its densest part
-_SHARE = 1 / 3  # of a factorisation's cost, that conjugate gradients may spend before it
-_FEWEST_ITERATIONS = 10  # that are worth a try
+# The next six constants model the time that each way takes, in nanoseconds. Only ratios matter.
+# An iteration of conjugate gradients takes this long for its calls, whatever its size.
+_CG_CALLS = 30_000
+# It takes this much more for each entry of J.
+_CG_ENTRY = 2
+# It takes this much more for each unknown.
+_CG_UNKNOWN = 8
+# Forming JᵀJ takes this long for each product of two entries.
+_PAIR = 3
+# Each operation on the dense part of the factor takes this long.
+_OPERATION = 0.1
+# Each entry in the rest of the factor takes this long.
+_IN_A_COLUMN = 30
 
-_FULL_COLUMN = 10  # times the root of the unknowns: an ordering leaves such a column to the end
-_MAX_PAIRS = 2**26  # of entries that share a row
+# Outside its densest part, the factor of a grid has about this many entries in a column.
+_USUAL_COLUMN = 33
+# Conjugate gradients may spend this share of a factorisation's time before it takes over.
+_SHARE = 1 / 3
+# They are not worth trying if that share buys fewer iterations than this.
+_FEWEST_ITERATIONS = 10
+
+# With n unknowns, a column of JᵀJ is full if it has more entries than this times √n. An ordering
+# leaves such a column to the end.
+_FULL_COLUMN = 10
+# JᵀJ is never formed if more pairs of J's entries than this share a row.
+_MAX_PAIRS = 2**26
+# Forming it takes this many bytes for each such pair.
 _PAIR_BYTES = 24
-_EXACT = 1e-8  # the error that iterations on the dense rows may leave
-_LEAST_DAMPING = 1e-13  # of the factor, whose rows may leave a direction to the dense ones
+# The iterations that add the dense rows to the factor's solution may leave this relative error.
+_EXACT = 1e-8
+# The factor is damped by at least this share of its diagonal. Its thin rows alone may be singular,
+# where only the dense rows determine some direction.
+_LEAST_DAMPING = 1e-13
 
-_TOGETHER = 2**24  # entries that are worked out in one pass
-_VERDICT_TOLERANCE = 1e-2  # of conjugate gradients, for the step that decides convergence
-_DEAR_FACTOR = 2000  # iterations: a derivative needs fewer than this without one
+# Colours are differentiated together, as many at a time as give this many values.
+_TOGETHER = 2**24
+# The step that decides convergence is solved by conjugate gradients to this tolerance, or better.
+_VERDICT_TOLERANCE = 1e-2
+# A factor that costs more iterations than this does not pay as a preconditioner, since the solve
+# for a derivative needs fewer without it.
+_DEAR_FACTOR = 2000
 
 
 class FactorCost(NamedTuple):
@@ -71,6 +97,7 @@ def factor_cost(colouring: Colouring) -> FactorCost:
     """
     thin = _without_dense_rows(colouring, colouring.pattern)
     size = thin.shape[1]
+    # A row of k entries adds about k² / 2 products of two of them to the upper triangle of JᵀJ.
     pairs = np.sum(np.diff(thin.indptr).astype(float) ** 2) / 2
     if pairs > _MAX_PAIRS:
         return FactorCost(np.inf, np.inf)
@@ -128,8 +155,8 @@ class HostSteps:
         Args:
             tolerance: of conjugate gradients. With none, the factor is used at once.
             limit: on their iterations, if there can be no factor.
-            vectors: the right side, the damping with the held parameters marked, and the diagonal
-                of JᵀJ. They come as one array, since each would cost a transfer.
+            vectors: the right side, the damping, and the diagonal of JᵀJ. They come as one array,
+                since each would cost a transfer. A damping of -1 marks a held parameter.
             entries: of J.
         """
         right, damping, diagonal = vectors.astype(float, copy=False)
@@ -164,6 +191,8 @@ class HostSteps:
         def precondition(rest: np.ndarray) -> np.ndarray:
             return self._factorizer.solve(rest, damping, entries)
 
+        # The last argument says that the preconditioner, which lacks rows, is no larger than the
+        # matrix. The limit is ten times the iterations that exact arithmetic would need.
         limit = 10 * (len(self.colouring.dense_rows) + 1)
         iteration = conjugate_gradients(system.multiply, precondition, right, _EXACT, limit, True)  # type: ignore[arg-type]
         return iteration.solution + 0 * iteration.energy  # NaN, if there was no factor
@@ -175,7 +204,7 @@ class HostSteps:
 
 
 class _EntryProducts:
-    """JᵀJ of the rows that are not dense, as a `Gram`."""
+    """The upper triangle of JᵀJ for the thin rows, as the `Gram` that a `Factorizer` takes."""
 
     def __init__(self, colouring: Colouring) -> None:
         size = colouring.pattern.shape[1]
@@ -189,7 +218,9 @@ class _EntryProducts:
         keys = colouring.columns[right].astype(np.int64) * size + colouring.columns[left]
         distinct = np.union1d(keys, np.arange(size) * (size + 1))
         self.columns, self.rows = np.divmod(distinct, size)
-        # With each number replaced by its entry, this matrix times the entries sums the products.
+        # `_partners` has a row for each entry of JᵀJ, and a column for each entry of J. For each
+        # pair, it holds the number of the left entry in the column of the right one. `values` puts
+        # the entries in place of those numbers, and a product with the entries then sums the pairs.
         places = np.searchsorted(distinct, keys), right
         self._partners = sparse.csr_array((left, places), (len(distinct), len(colouring.rows)))
 
@@ -207,7 +238,7 @@ class Pattern:
 
     colouring: Colouring
     host: HostSteps | None  # with none, the steps are conjugate gradients in XLA
-    # A host's own way to the entries. Otherwise the residual is differentiated.
+    # This computes the entries of J on the host. If it is None, the residual is differentiated.
     entries_at: Callable[[np.ndarray], np.ndarray] | None = None
 
     @classmethod
@@ -249,6 +280,7 @@ class PatternSystem(WholeSystem):
 
     is_explicit = False
     has_cheap_gradient = False
+    # Each solve is dear, so in this many first steps λ falls faster, and no step is accelerated.
     swift_steps = 10
 
     def least_damping(self, x: Array) -> float:
@@ -278,7 +310,10 @@ class PatternSystem(WholeSystem):
         return Factorization(solve(-model.gradient), solve)
 
     def undamped(self, *arguments: Any) -> tuple[Array, Array, Array]:  # type: ignore[override]
-        """Solve more exactly: a rough step may miss the soft directions and their fall."""
+        """Return the Gauss-Newton step as `System` does, but with a stricter tolerance.
+
+        A rough step may miss the directions of low curvature, and the fall in cost along them.
+        """
         stricter = dataclasses.replace(self, tolerance=min(self.tolerance, _VERDICT_TOLERANCE))
         return System.undamped(stricter, *arguments)
 
@@ -289,6 +324,7 @@ class PatternSystem(WholeSystem):
             return super().preconditioner(model, free)
         if host.allowance and host.cost.iterations > _DEAR_FACTOR:
             return super().preconditioner(model, free)
+        # `least_damping` reads only the dtype of its argument, so the cost serves in place of x.
         return self._solver(model, self.least_damping(model.cost) * model.diagonal, free, None)
 
     def _solver(
@@ -317,6 +353,7 @@ class PatternSystem(WholeSystem):
         colouring = self.pattern.colouring
         objective = self.objective
         colours = _opaque(colouring.colours)
+        # The probe's entries lie between 1 and 3, so every parameter moves.
         probe = jnp.asarray(2 + irregular_numbers(len(x), x.dtype))
         box = objective.box
         is_free = jnp.ones(x.shape, bool) if box is None else box.lower != box.upper
@@ -325,6 +362,7 @@ class PatternSystem(WholeSystem):
             seed = jnp.where(colour == colouring.colour_count, probe, colours == colour) * is_free
             return pushed(objective.residual, [x], [seed], objective.mode == "reverse")
 
+        # Each colour has a pass, and the pass after the last colour's is the probe's.
         numbers = jnp.arange(colouring.colour_count + 1, dtype=jnp.int32)
         together = max(_TOGETHER // colouring.pattern.shape[0], 1)
         passes = lax.map(one_pass, numbers, batch_size=together)
@@ -336,7 +374,8 @@ class PatternSystem(WholeSystem):
 
         terms = entries * _take(probe, self._columns)
         slope, size = self._row_sums(jnp.stack([terms, jnp.abs(terms)], axis=1)).T
-        allowed = epsilon(x) ** 0.25 * (size + jnp.mean(size))  # terms of one entry may cancel
+        # The terms within one entry may cancel, so each row is allowed the mean row's error too.
+        allowed = epsilon(x) ** 0.25 * (size + jnp.mean(size))
         is_wrong = jnp.any(jnp.abs(slope - passes[-1]) > allowed)
         return objective.residual(x), jnp.where(is_wrong, jnp.nan, entries)
 

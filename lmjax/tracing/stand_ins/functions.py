@@ -2,11 +2,12 @@
 
 While a function is traced, `numpy_calls` puts each of `STAND_INS` in the place of its original. A
 stand-in takes that original first, and then the original's own arguments. Traced arrays reach it
-*wrapped* for NumPy's protocols, and it wraps its result again.
+*wrapped*, in objects that answer NumPy's functions with JAX's, and it wraps its result again.
 
-A distribution has its standard form in methods such as `_pdf`, most of them in plain NumPy, and
-those are traced as they are. What cannot be traced is SciPy's code around them, which checks the
-arguments and the support, and that is what is written again here.
+A distribution's *standard form* has a location of 0 and a scale of 1, and depends only on its
+*shapes*, which is SciPy's word for its other parameters. That form is in methods such as `_pdf`,
+most of them in plain NumPy, and those are traced as they are. What cannot be traced is SciPy's code
+around them, which checks the arguments and the support, and that is what is written again here.
 """
 
 import functools
@@ -28,7 +29,8 @@ if TYPE_CHECKING:
 
 Distribution = Any  # one of SciPy's, whose private methods are read
 
-# Above both of these, a convolution is faster by Fourier transforms.
+# A convolution is faster by Fourier transforms if it has more products than the first of these,
+# and its smaller array has more elements than the second.
 _MOST_PRODUCTS = 2**16
 _MOST_TAPS = 100
 
@@ -66,7 +68,8 @@ def _distribution_method(
     shapes, loc, scale = unwrapped(distribution._parse_args(*args, **keywords))
     shapes = [1.0 * jnp.asarray(shape) for shape in shapes]
     x = unwrapped(x)
-    if not isinstance(x, np.ndarray):  # NumPy's keeps its digits beside loc
+    # An x in NumPy stays there, so that it is not rounded to float32 before loc is subtracted.
+    if not isinstance(x, np.ndarray):
         x = jnp.asarray(x)
     z = jnp.asarray((x - loc) / scale)
 
@@ -94,15 +97,15 @@ def _standard_form_anywhere(
         is_smooth = (low <= z) & (z <= high) & (z == jnp.floor(z))
 
     # SciPy counts the ends of most densities as inside. The value there may be 0 or ∞, by way of
-    # a logarithm of zero that leaves no derivative.
+    # a logarithm of zero that leaves no derivative. Such an end takes its value as a constant.
     if kind == "pdf":
         finite_ends = [end for end in (low, high) if isinstance(end, Array) or np.isfinite(end)]
         for end in finite_ends:
             held_end, held_shapes = lax.stop_gradient((1.0 * jnp.asarray(end), shapes))
             is_inside = unwrapped(distribution._support_mask(*wrapped([held_end, *held_shapes])))
             at_end = _standard_form(distribution, method, held_end, held_shapes)
-            is_usual = jnp.isfinite(at_end if is_logarithm else jnp.log(at_end))
-            is_smooth |= (z == end) & is_inside & is_usual
+            has_finite_log = jnp.isfinite(at_end if is_logarithm else jnp.log(at_end))
+            is_smooth |= (z == end) & is_inside & has_finite_log
             constant = jnp.where((z == end) & is_inside, at_end, constant)
 
     # Any other point is worked out at one inside, so that its derivative stays finite.
@@ -138,7 +141,8 @@ def _is_a_generic_logarithm(distribution: Distribution, method: str) -> bool:
 
 def _are_valid(distribution: Distribution, shapes: list[Array]) -> AnyArray:
     """Say whether the shape parameters are allowed. By default they must be positive."""
-    if distribution._argcheck.__qualname__.startswith("rv_generic"):  # which takes plain arrays
+    # SciPy's default check takes only plain arrays, so it is written again here.
+    if distribution._argcheck.__qualname__.startswith("rv_generic"):
         return functools.reduce(operator.and_, (shape > 0 for shape in shapes), True)
     return unwrapped(distribution._argcheck(*wrapped(shapes)))
 
@@ -218,7 +222,7 @@ _DISTRIBUTION_METHODS: dict[tuple[str, str], Callable[..., Any]] = {
     for method in (kind, f"log{kind}")
 }
 
-# By the module and the name of the original.
+# Each stand-in is listed under the module and the name of its original.
 STAND_INS: dict[tuple[str, str], Callable[..., Any]] = {
     **_DISTRIBUTION_METHODS,
     **{("scipy.signal", name): _convolve for name in ("convolve", "fftconvolve", "oaconvolve")},

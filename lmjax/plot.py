@@ -25,7 +25,8 @@ from lmjax.strategies.regularization import LCurve
 
 __all__ = ["fit", "history", "l_curve", "pairs", "parameter_map"]
 
-_MOST_DOTS = 2000  # of a scatter of draws
+# A scatter of a posterior's draws shows at most this many.
+_MOST_DOTS = 2000
 
 
 def fit(
@@ -57,6 +58,7 @@ def fit(
         **options: the other keywords that `fit` was given.
     """
     _check_is_fit(result, "fit")
+    # A batch with more curves than there are colours is refused, with the advice to pick one fit.
     if np.size(result.status) > MOST_COLOURS:
         _check_single(result, "fit")
     batch = np.shape(result.status)
@@ -115,7 +117,8 @@ def history(result: Any, *, ax: Axes | None = None) -> Axes:
         values = np.asarray(getattr(result.history, name))[:count]
         ax.semilogy(np.where(values > 0, values, np.nan), ".-", label=name.replace("_", " "))
 
-    # A step that was taken can leave the cost as it is too, by rounding, but it has a good gain.
+    # Rounding can leave the cost as it is after a step that was taken, but its gain ratio is good.
+    # With its defaults, no rule of damping rejects a step whose ratio is above 0.25.
     cost = np.asarray(result.history.cost)[:count]
     stayed = np.diff(cost, prepend=np.nan) == 0
     rejected = np.flatnonzero(stayed & (np.asarray(result.history.gain_ratio)[:count] <= 0.25))
@@ -161,6 +164,7 @@ def parameter_map(
     if image.ndim != 2:
         raise ValueError(f"The map has shape {image.shape}. Make it 2-D with mask= or index=.")
     ax = _axes(ax)
+    # The colours leave out 1% at each end, so that a few wild fits do not take up their range.
     low, high = np.nanpercentile(image, [1, 99]) if np.isfinite(image).any() else (0, 1)
     limits: dict[str, Any] = {} if "norm" in style else {"vmin": low, "vmax": high}
     picture = ax.imshow(image, **(limits | style))

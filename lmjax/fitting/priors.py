@@ -36,7 +36,8 @@ class Priors(NamedTuple):
     Attributes:
         terms: the mean and the width of each parameter's prior, by name. A scalar whose width is
             infinite has no prior.
-        held: the caller's `fixed` flags. A profile fixes a further parameter, but leaves these.
+        held: the caller's `fixed` flags. A profile of the cost along a parameter fixes that one
+            too, but leaves these as they are.
         whiteners: for each group of names whose priors are correlated, the matrix L⁻¹, where L Lᵀ
             is their correlation. It is flat, and `as_matrix` restores it.
     """

@@ -58,6 +58,7 @@ class Chunking:
                     value if axis is None else jnp.expand_dims(value, axis)
                     for value, axis in zip(values, self.axes, strict=True)
                 ]
+                # The trace on one example closes over arrays of its own.
                 example_inputs = inputs._replace(
                     data=jax.tree.unflatten(tree, example_leaves),
                     consts=inputs.consts._replace(function=inputs.consts.example),
@@ -74,6 +75,7 @@ class Chunking:
             rows = map_examples(jax.jacrev(self.example.residual, argnums=1), x)
             return rows.reshape(-1, len(x)).T
 
+        # If the residual has a reverse derivative, that replaces forward mode here too.
         by_example = whole.mode == "reverse" or (whole.mode == "forward" and whole.can_reverse)
         return dataclasses.replace(
             whole, residual=residual, columns=columns if by_example else None

@@ -2,7 +2,12 @@
 
 Concrete inputs are solved at once, with none of JAX's machinery in between. Inputs that are traced,
 or that lie on a mesh of devices, go through a function that JAX can transform: the primitive of
-`solve_primitive` with its implicit derivative, or else the unrolled steps.
+`solve_primitive` with its implicit derivative. An *unrolled* problem instead takes a fixed number
+of steps, and is differentiated through them.
+
+Inside a `shard_map`, JAX *marks* each array with the axes of the mesh over which it varies.
+`call_unmarked` takes those marks off the inputs of a solve, and puts them on its results. NumPy's
+arrays are first `copied`, since XLA may still read them after the call has returned.
 """
 
 import contextlib
@@ -33,6 +38,8 @@ def solve_one(problem: ResidualProblem, inputs: Inputs) -> Result:
     """Solve a lone fit."""
     if problem.is_unrolled:
         return call_unmarked(_differentiable_solver(problem, None), copied(inputs))
+    # A structured problem has a `System` of its own. Only XLA runs it, unless it is made of plain
+    # problems, its members, as a global fit is made of its curves.
     if problem.is_structured and not problem.members:
         backends.record(problem, kernel_objection(problem))
         return call_unmarked(_plain_xla_solver(problem), copied(inputs))

@@ -4,8 +4,9 @@ None of these knows which noise the fit had. They ask the problem's `Noise` for 
 point, for its term of χ², or for its score. A point's score is the standard normal number that is
 as likely to be exceeded as the point is. Under Gaussian noise that is the weighted residual.
 
-Outliers are sought among the studentised scores. Setting a point aside needs no further solve,
-because the linearised fit can be updated exactly.
+Outliers are sought among the *studentised* scores, each of which is divided by its own standard
+deviation. Setting a point aside needs no further solve, because the linearised fit can be updated
+exactly.
 """
 
 from typing import NamedTuple
@@ -43,7 +44,7 @@ class _ChiSquareSums(NamedTuple):
 
     value: Array
     mean: Array
-    variance: Array  # less what the fit takes away by following the terms' pull
+    variance: Array  # less the part that the fit absorbs, as `_chi_square_sums` explains
 
 
 class _Trimmed(NamedTuple):
@@ -56,11 +57,11 @@ class _Trimmed(NamedTuple):
 
     def without(self, point: Array, jacobian: Array) -> "_Trimmed":
         """Return the fit with one more point set aside, by Sherman and Morrison's formula."""
-        pull = matmul(self.inverse, jacobian[point])
-        gain = 1 / (1 - jnp.sum(jacobian[point] * pull))
+        direction = matmul(self.inverse, jacobian[point])
+        gain = 1 / (1 - jnp.sum(jacobian[point] * direction))
         return _Trimmed(
-            residual=self.residual + matmul(jacobian, pull) * gain * self.residual[point],
-            inverse=self.inverse + gain * pull[:, None] * pull[None, :],
+            residual=self.residual + matmul(jacobian, direction) * gain * self.residual[point],
+            inverse=self.inverse + gain * direction[:, None] * direction[None, :],
             is_kept=self.is_kept.at[point].set(False),
             dof=self.dof - 1,
         )
@@ -145,9 +146,10 @@ def _r_squared(problem: CurveProblem, inputs: Inputs) -> Array:
 def _chi_square_sums(problem: CurveProblem, inputs: Inputs) -> _ChiSquareSums:
     """Return the sum of one curve's terms of χ², with its mean and its variance.
 
-    A term is correlated with its point's pull on the fit, so the fit follows some of its variation.
-    With those covariances c, and an orthonormal basis Q of the Jacobian's columns, that takes
-    ‖Qᵀc‖² from the variance.
+    A point's pull on the fit is the slope of its log likelihood, scaled to a variance of 1. Its
+    term is correlated with that pull, so the fit follows some of the term's variation. With those
+    covariances c, and an orthonormal basis Q of the Jacobian's columns, that takes ‖Qᵀc‖² from the
+    variance.
     """
     x = problem.layout.ravel(inputs.start)
     data = inputs.data
@@ -212,6 +214,7 @@ def _studentised_scores(
         is_kept=is_used,
     )
 
+    # `resolution` is the ε of the results, and `signal` is the length of the weighted data.
     rounding = _EXACT_ROUNDINGS * problem.resolution * problem.signal(inputs)
     least_variance = rounding**2 / len(basis)
     # Bonferroni's limit: a normal score passes it, on either side, with the chance rate / N.

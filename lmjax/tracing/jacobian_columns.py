@@ -5,8 +5,15 @@ JAX linearises the function once. Its linear part is then run on the `Tangent`s 
 for the rest. So an array of parameters costs what the same parameters cost as scalars, and neither
 pays for derivatives that are plainly zero.
 
-That is forward mode, in which each weight of a network's early layers passes through all the later
-ones. The transposed linear part runs on tangents too, with the residuals as the owners of their
+A *tangent* holds an array's derivatives by all the parameters, as a sum of *blocks*. A block has a
+derivative for each element of the array, and notes its *owner*, the parameter by which it is taken.
+Where an element depends on several parameters, a block has several *layers* of the array's shape,
+and its *depth* is the number of its axes of layers. Blocks with the same owners have one *pattern*,
+and can be added directly. A sum over peaks or the like is *written out* term by term, so that its
+terms share their work with those of the Jacobian.
+
+All this is forward mode, in which each weight early in a network passes through all the rest of
+it. The transposed linear part runs on tangents too, with the residuals as the owners of their
 elements. If each residual has an example of its own, that gives all the columns for the price of
 one gradient.
 """
@@ -65,10 +72,10 @@ _Operand = Any
 _MIN_REVERSED = 17
 # Nor is it tried unless forward mode takes more than this many products for each entry of J.
 _MAX_FORWARD_WORK = 4
-# These may have an infinite slope.
+# These primitives may have an infinite slope.
 _SINGULAR = frozenset({"div", "log", "log1p", "pow", "rsqrt", "sqrt", "exp", "acos", "asin"})
 
-# These leave each element in its place.
+# These primitives leave each element in its place.
 _ELEMENTWISE = frozenset(
     {"complex", "conj", "convert_element_type", "copy", "imag", "real", "select_n"}
 )
@@ -202,7 +209,10 @@ class _Rules:
         self.parameter_count = parameter_count
 
     def takes_whole(self, call: JaxprEqn, operands: Sequence[_Operand]) -> bool:
-        """Enter a call with no custom rule if it takes a tangent or has a sum to write out."""
+        """Return whether a call goes to `apply` as one equation, rather than being entered.
+
+        It is entered if it has no custom derivative, and takes a tangent or has a sum to write out.
+        """
         if has_own_derivative(call):
             return True
         inner = equations_in(without_consts(body_of(call)))
@@ -231,6 +241,7 @@ class _Rules:
             return _moved(equation, *operands)
         if name in _ELEMENTWISE:
             return [_pattern_by_pattern(equation, operands)]
+        # The padding's derivative is zero. `NOTHING` is -0, which costs nothing to add.
         if name == "pad" and not isinstance(operands[1], Tangent):
             operands = [operands[0], jnp.full((), NOTHING, dtype_of(equation.outvars[0]))]
         return _by_any_linear_map(equation, operands)

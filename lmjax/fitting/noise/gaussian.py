@@ -3,6 +3,9 @@
 `Gaussian` is noise in y alone. Its relative sizes are given, and it may be correlated or have
 outliers. Its new data are `resampled` from the fit's residuals.
 
+A *whitener* is L⁻¹, where L Lᵀ is the covariance of the points. It makes correlated noise *white*,
+which means independent and of one size.
+
 `Distances` has noise in x too, which makes the fit an orthogonal distance regression. Each
 uncertain coordinate of a point is *shifted* by u of its standard deviations. If e(u) is the
 weighted error in y that is then left, the point's squared distance from the curve is the least
@@ -114,8 +117,11 @@ def resampled(
     """Return new data made from the fit's residuals, which need not be Gaussian for this to hold.
 
     The residuals are whitened, so that they are all alike. They are then drawn with replacement,
-    and given the widths or the covariance of the data again. The arguments are those of
-    `Noise.new_data`.
+    and given the widths or the covariance of the data again. The result has `count` sets of y.
+
+    Args:
+        x: the fitted parameters.
+        spare: the share of the noise's variance that the fit has left in its residuals.
     """
     data = inputs.data
     fitted = curve.predict(inputs, x).ravel()
@@ -239,6 +245,7 @@ class Distances(Gaussian):
         With s = ∂e/∂u, that is (e - s·u) / √(1 + s·s). It equals the distance from the curve, in a
         form that rounding does not upset.
         """
+        # The search for the shifts is not differentiated, and needs no penalty for constraints.
         constants = lax.stop_gradient((inputs._replace(penalty=None), jnp.asarray(point)))
         shifts = _nearest_shifts(self, curve, *constants)
         if self.is_twice_differentiable:
@@ -271,7 +278,7 @@ class Distances(Gaussian):
         geometry_at = functools.partial(self._geometry, curve, inputs, point)
         (error, slopes), change_along = jax.linearize(geometry_at, shifts)
         indices = range(len(shifts))
-        bends = [change_along(_unit_vector(shifts, i)).slopes for i in indices]
+        bends = [change_along(_unit_vector(shifts, i)).slopes for i in indices]  # ∂s/∂u
 
         gradient = [shift + error * slope for shift, slope in zip(shifts, slopes, strict=True)]
         gram = [[float(i == j) + slopes[i] * slopes[j] for j in indices] for i in indices]

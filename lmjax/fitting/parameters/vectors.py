@@ -16,7 +16,7 @@ from jax import Array
 from lmjax.core.named_types import AnyArray, Numbers, Shape
 from lmjax.inputs import arrays
 
-# For each parameter, () or (length,).
+# Each parameter's shape is (), or else (length,) for a vector.
 Shapes = Sequence[Shape]
 
 

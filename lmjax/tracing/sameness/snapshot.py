@@ -17,7 +17,8 @@ from lmjax.tracing.sameness.bytecode import reads_of
 
 _Value = TypeVar("_Value")
 
-_MAX_ITEMS = 64  # of a tuple; a longer one holds data
+# A tuple with more items than this is taken to hold data, and is not searched for functions.
+_MAX_ITEMS = 64
 
 
 def snapshot(value: _Value) -> _Value:
@@ -34,6 +35,7 @@ class _Copier:
     def copy(self, value: Any) -> Any:
         """Copy a value that is or holds the caller's functions. Return any other as it is."""
         kind = type(value)
+        # A pure module is a known library, such as NumPy, whose functions need no copy.
         if kind is types.FunctionType and not bytecode.is_pure(value.__globals__.get("__name__")):
             return self._functions.get(value) or self._function(value)
         if kind is types.MethodType:

@@ -166,17 +166,26 @@ class Batch(NamedTuple):
         return self._map(_map_chunk_as_given, function, more, "xla")
 
     def map_answers(self, function: FitFunction, *more: PyTree) -> PyTree:
-        """Do as `map` for a function that linearises, and give it the form `as_at_the_answer`."""
+        """Do as `map`, for a function that linearises the problem at a solution.
+
+        The function gets the problem in the last stage's precision, and with derivatives that take
+        0 × ∞ as zero, so that it agrees with the solver.
+        """
         return self._map(_map_chunk_at_answers, function, more, row_backend(self.problem))
 
     def _map(
         self, map_chunk: ChunkMapper, function: FitFunction, more: PyTree, backend: str
     ) -> PyTree:
-        """Apply a function to the fits chunk by chunk. It always gets the problem `unlifted`."""
+        """Apply a function to the fits chunk by chunk.
+
+        It gets the problem `unlifted`. That has the true cost, where the loop may have minimised a
+        rising function of it.
+        """
+        # With y as `Rows`, even a lone fit has a row to map over.
         inputs = self.with_data(y=as_rows(self.inputs.data.y)).inputs
         jacobian_size = self.values_per_fit * self.problem.layout.size
 
-        # Progress that the caller asked for is left to the default here, and False stays False.
+        # True becomes None, which shows a bar only if the work takes long. False stays False.
         batching = self.batching
         if batching:
             batching = dataclasses.replace(batching, progress=batching.progress and None)

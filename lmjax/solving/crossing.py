@@ -19,6 +19,7 @@ from jax import Array, lax
 from lmjax.core.named_types import Numbers, PyTree
 from lmjax.tracing.jax_modes import is_traced
 
+# A search that has not ended after this many rounds has failed.
 _MAX_ROUNDS = 60
 
 
@@ -125,6 +126,7 @@ def _next_point(
     low, high = limits
     is_below = value < 0  # NaN counts as above, so the search backs away from it
     side = jnp.where(is_below, -1, 1).astype(jnp.int32)
+    # By the Illinois rule, the end that stays has its value halved if it stayed last time too.
     fade = jnp.where(side == search.last_side, 0.5, 1).astype(at.dtype)
     below = _BracketEnd(
         jnp.where(is_below, at, search.below.at),
@@ -174,4 +176,5 @@ def bisected(
         holds = is_first(middle)
         return jnp.where(holds, middle, passing), jnp.where(holds, failing, middle)
 
+    # Each halving gains a bit, and the rounds cover all the bits of the mantissa.
     return lax.fori_loop(0, jnp.finfo(first.dtype).nmant + 2, halve, (first, second))

@@ -28,28 +28,31 @@ Term = tuple[int, ...]
 # Like terms, whose scalars correspond one to one.
 Group = tuple[Term, ...]
 
-# These are linear in all their operands together, and the products in each operand alone.
+# These primitives are linear in all their operands together.
 _LINEAR = frozenset(
     """add add_any broadcast_in_dim complex concatenate conj convert_element_type copy cumsum
     dynamic_slice fft gather imag neg pad real reduce_sum reshape rev select_n slice split squeeze
     stack sub transpose unstack""".split()  # noqa: SIM905
 )
+# These are linear in each operand alone.
 _PRODUCTS = ("mul", "dot_general", "conv_general_dilated")
 
 # These can jump at the smallest change in an operand.
 _COMPARISONS = frozenset({"eq", "ge", "gt", "le", "lt", "ne", "eq_to", "le_to", "lt_to"})
 _JUMPS = _COMPARISONS | {"ceil", "floor", "rem", "round", "sign"}
 
-# Two trials of other signs, which flip the even vectors and then the odd ones.
+# Other signs are tried twice, by flipping the even vectors and then the odd ones.
 _FLIPS = np.array([[True, False], [False, True]])
 # This share of the largest result is far above rounding, and far below what a sign does.
 _SIGN_EFFECT = 1e-3
 
-# Forms are loose: they ignore signs, and the order and grouping of terms and of factors. So nested
-# sums are read as one chain with many links, and so are nested products.
+# A value's *form* is its expression, with the parameters left nameless. Forms ignore signs, and the
+# order and grouping of terms and of factors. So nested sums are read as one *chain*, whose *links*
+# are all their terms, and so are nested products.
 _CHAINS = {"add": "sum", "add_any": "sum", "sub": "sum", "mul": "product", "div": "product"}
 _IGNORED = ("neg", "convert_element_type", "copy")
-_MAX_LINKS = 16  # a chain that feeds on itself would otherwise double at each step
+# A chain keeps at most this many links. One that feeds on itself would double at each step.
+_MAX_LINKS = 16
 _STACKING = ("concatenate", "stack")
 
 
@@ -257,11 +260,14 @@ def like_terms(graph: Graph, first: int, parameters: tuple[Input, ...]) -> tuple
     walk(graph.jaxpr, inputs, lambda value: reader.expression(repr(value)), reader.apply)
 
     groups = [_without_common_scalars(list(terms)) for terms in reader.terms_by_form.values()]
+    # Arrays of one length, such as the heights and the centres of some peaks, are the columns of a
+    # table that has a row for each term.
     groups += [tuple(zip(*columns, strict=True)) for columns in reader.columns_by_length.values()]
     groups = [_in_order(group, reader.exponents) for group in groups if _are_apart(group)]
     whole = [group for group in groups if not any(_is_part_of(group, other) for other in groups)]
 
-    # Sums of several terms come first, so that the order of the terms themselves is what lasts.
+    # The search sorts the groups in this order. A group of sums has fewer members than that of the
+    # terms in them, and so comes first. It then cannot undo the sorting of the terms themselves.
     return tuple(sorted(set(whole), key=lambda group: (len(group), group)))
 
 

@@ -3,7 +3,11 @@
 A candidate is a value for every scalar of the parameters. The nonlinear scalars are *drawn*: from
 the range that a ready-made curve proposes, or else where the hints from the model's trace suggest.
 A position is drawn among the x, a frequency at a peak of the data's spectrum, a phase within a
-turn, and anything else around its likely size. Priors and bounds then have their say.
+turn, and anything else around its likely size. A prior may then replace the value, and it is last
+moved within any bounds.
+
+The *leftover* is what the best curve so far leaves of the data. A frequency p enters the model in
+an angle carrier × p^power, where the *carrier* is a known array such as x.
 
 The candidate is then *completed*. Its linear parameters are solved for by least squares, and the
 parameters of its noise are made to suit its residuals. Under a robust loss the data first lose
@@ -33,10 +37,12 @@ from lmjax.problem.definition import Inputs
 from lmjax.problem.planning import choose_objective
 from lmjax.tracing.magnitudes import hints_for
 
-# The roundings that a model's value is taken to hold. An angle adds one for each of its radians.
+# A model's value is taken to hold this many roundings. An angle adds one for each of its radians.
 ROUNDINGS = 16
 
-# Thresholds on `Draw.kind`, which share out the draws among the ways of making them.
+# The next five constants are thresholds on `Draw.kind`, which is uniform between 0 and 1. They
+# share out the draws among the ways of making them.
+
 # Below this, a position is put where the data, or what is left of them, are furthest from zero.
 _AT_THE_EXTREME = 0.25
 # Above this, a parameter that has a prior is drawn from it.
@@ -48,23 +54,23 @@ _BY_ROLE = 0.8
 # Above this, a draw all but ignores the hints, which a loop in the model may hide.
 _ANYTHING = 0.9
 
-# The standard deviation, in decades, of a draw that ignores the hints.
+# A draw that ignores the hints has this standard deviation, in decades.
 _WIDE_SPREAD = 4.0
-# The same for the parameters of a density that the caller wrote.
+# The parameters of a density that the caller wrote are drawn with this one.
 _DENSITY_SPREAD = 0.3
 
-# How many times the parameters of the noise's widths are rescaled to suit the residuals.
+# The parameters of the noise's widths are rescaled this many times, to suit the residuals.
 _REFINEMENTS = 2
 # If ∂ log(width) / ∂ log(parameter) reaches this, the parameter is no scale of that width.
 _MAX_ELASTICITY = 1.01
 # A mean count is lifted to this share of the data's mean, so that no stray count is impossible.
 _LEAST_MEAN = 0.02
 
-# How many peaks of the spectrum are offered as frequencies.
+# This many peaks of the spectrum are offered as frequencies.
 _PEAKS = 6
 # The spectrum is taken this much finer than its resolution, so that a phase holds across the data.
 _OVERSAMPLING = 4
-# The most points to which the data are resampled for it.
+# For the spectrum, the data are resampled to at most this many points.
 _MAX_GRID = 2**16
 
 # A running median takes this many points on each side, so that a spike may be two points wide.
@@ -248,6 +254,7 @@ class Candidates:
         elif hint in self.hints.positions:
             value = self._draw_position(self.hints.positions[hint], draw, leftover)
         elif hint in self.hints.phases:
+            # The hint is the change in the phase that makes a full turn.
             value = self.hints.phases[hint] * (draw.share - 0.5)
         else:
             value = by_size
@@ -328,7 +335,9 @@ class Candidates:
         offset, slopes = linear_parts(lambda values: residual(values, self.inputs), zeros)
         values = self._best_linear_values(slopes, offset, functools.partial(residual, zeros))
 
-        if draw is not None and self.inputs.data.x_sigma:  # a line may be best past the vertical
+        # With errors in x, the best line may slope the other way than this one, for which x is
+        # exact, and to get there it would have to turn past the vertical. So signs are drawn too.
+        if draw is not None and self.inputs.data.x_sigma:
             values *= jnp.stack([draw.sign[place] for place in places])
         if self.box is not None:
             clipped = [
@@ -489,6 +498,7 @@ def _strongest_rates(x: Array, values: Array) -> Array:
     resampled = _interpolate(x, values, grid)
 
     next_power_of_two = 1 << (count - 1).bit_length()
+    # Even for a few points, the spectrum must have enough bins to choose `_PEAKS` from.
     length = max(_OVERSAMPLING * next_power_of_two, 4 * _PEAKS)
     spectrum = jnp.abs(jnp.fft.rfft(resampled, length))
     interior = spectrum[1:-1]
@@ -502,7 +512,8 @@ def _strongest_rates(x: Array, values: Array) -> Array:
 def _interpolate(x: Array, values: Array, grid: Array) -> Array:
     """Interpolate linearly from a sorted x to a grid.
 
-    `jnp.interp` would gain a branch for even knots, and so be repeated for each candidate.
+    `tracing/replacements.py` would give `jnp.interp` a branch for evenly spaced knots. Its work
+    would then be repeated for each candidate, and so it is not used here.
     """
     after = jnp.searchsorted(x, grid, "right", method="scan_unrolled")
     after = jnp.clip(after, 1, len(x) - 1)
@@ -530,6 +541,6 @@ def _without_spikes(x: Array | None, y: Array, used: Array) -> Array:
     median = jnp.sort(windows, axis=1)[:, _NEIGHBOURS]
 
     distances = jnp.where(indices <= last_used, jnp.abs(ordered - median), jnp.inf)
-    # The upper quartile, because many a point is its own median.
+    # Many a point is its own median, at a distance of zero, so the upper quartile is taken.
     typical = jnp.sort(distances)[3 * last_used // 4]
     return jnp.where(distances > _SPIKE * typical, median, ordered)[jnp.argsort(order)]

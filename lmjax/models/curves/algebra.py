@@ -39,8 +39,10 @@ class Term:
         linear: the names of those in which the function is linear.
         ranges: gives the range of each width or rate from the extent of x, if the term is
             ready-made.
-        candidates: how many candidates the search needs in order to leave no valley out.
-        has_aliases: whether it is a wave, whose aliases only a run can tell from the truth.
+        candidates: how many starts the search must try, so that one lies in each valley of the
+            cost.
+        has_aliases: whether it is a wave. Other frequencies, its aliases, may then match it at the
+            points, and only a run of the solver can tell them from the true one.
         prefix: is put before each name in the curve's signature.
     """
 

@@ -36,15 +36,16 @@ from lmjax.problem.messages import warn_caller
 from lmjax.sparse.statement import Problem, Residuals, Variables
 
 _FIX = "FIX"
-# The records of formats that look like this one, which get an error that names them.
+# These tell the records of formats that look like this one, which get an error that names them.
 _TORO_RECORDS = ("VERTEX", "VERTEX2", "VERTEX3", "EDGE", "EDGE2", "EDGE3", "EQUIV")
 _LANDMARK_ENDINGS = ("_XY", "_XYZ", "XYZ", "_BEARING", "LANDMARK", "OFFSET")
 
-# The words of a line: the kind of record, one id or two, and then the pose.
+# A line's words are the kind of record, one id or two, and then the pose. These slices cut the ids.
 _ID_OF_VERTEX = slice(1, 2)
 _IDS_OF_EDGE = slice(1, 3)
 _IDS_OF_FIX = slice(1, None)
 
+# A warning names at most this many parts of the graph that have no fixed pose.
 _MOST_PARTS_NAMED = 5
 
 Poses = jaxlie.SE2 | jaxlie.SE3  # one, or a batch
@@ -93,6 +94,7 @@ def _homogeneous(rotations: np.ndarray, translations: np.ndarray) -> np.ndarray:
 
 
 def _plane_as_matrices(rows: np.ndarray) -> np.ndarray:
+    """Return the matrix of each (cos θ, sin θ, x, y), in which R is [[cos, -sin], [sin, cos]]."""
     rotations = (rows[:, [0, 1, 1, 0]] * [1, -1, 1, 1]).reshape(-1, 2, 2)
     return _homogeneous(rotations, rows[:, 2:])
 
@@ -160,6 +162,7 @@ def _logarithm(pose: Poses) -> Array:
         return pose.log()
     half = pose.rotation().as_radians() / 2
     x, y = pose.translation()
+    # Below this limit the first term that the series leaves out, 2h⁶ / 945, is less than ε.
     is_small = half**2 < jnp.finfo(half.dtype).eps ** 0.4
     safe_half = jnp.where(is_small, 1, half)
     ratio = jnp.where(is_small, 1 - half**2 / 3 - half**4 / 45, safe_half / jnp.tan(safe_half))
@@ -205,7 +208,7 @@ def read_g2o(path: FilePath, *, loss: Any = None, clip_information: bool = False
     """Read a 2-D or 3-D g2o file as a `pose_graph`, with its poses in the order of their ids.
 
     The ids become the variables' `labels`. The lowest is held, unless the file has FIX lines. A
-    file of edges alone starts from its chained odometry.
+    file of edges alone starts from its odometry: the edges between consecutive poses, chained.
 
     Args:
         path: of a plain, .gz or .bz2 file.

@@ -1,7 +1,13 @@
 """`mixed_effects`: reading the call, choosing a first population, and running the ascent.
 
+Each curve's random parameters are z = μ + L u, with u standard normal, and a lognormal one is eᶻ.
+The means μ are the *typical* values, and the standard deviations of z are the *spreads*. A *common*
+parameter has one value for all curves. A *location* is the value of a common scalar, or the μ of a
+random one. The population's *vector* holds the locations, the entries of L, and any level of noise.
+
 The call is read and divided as one of `fit` is. Each piece then becomes a batch of *members*, whose
-unknowns are the curves' u. The package's docstring gives the model and its words.
+unknowns are the curves' u. A `Marginal` fits those at a given vector, and gives each curve's
+*share* of the likelihood. The *ascent* moves the vector to the maximum of that likelihood.
 """
 
 import itertools
@@ -38,15 +44,21 @@ from lmjax.strategies.population import Population
 from lmjax.tracing.jax_modes import with_own_settings
 
 _DISTRIBUTIONS = ("normal", "lognormal")
-_UNIT = 0.25  # of its first value: below this, a spread is stepped as it is, and not as a logarithm
+# Below this share of its first value, a spread is stepped as it is, and not as a logarithm.
+_UNIT = 0.25
 
-# Of the first population.
-_MOST_CANDIDATES = 16  # curves whose own starts are tried as the typical values
-_WIDEST_LOG = 1.0  # first spread of a logarithm
-_USUAL_SHARE = 0.3  # of a typical value: its first spread, if the data do not suggest one
+# The starts of at most this many curves are tried as the first typical values.
+_MOST_CANDIDATES = 16
+# The first spread of a logarithm is at most this.
+_WIDEST_LOG = 1.0
+# If the data suggest no first spread, it is this share of the typical value.
+_USUAL_SHARE = 0.3
+# A spread of this share of the typical value has no effect, and serves to probe the data.
 _TINY = 1e-12
-_MAD = 1.483  # turns a median deviation into a standard one
-_FARTHEST = 30  # spreads, from which a curve's own start is tried
+# This turns the median absolute deviation of a normal variable into its standard deviation.
+_MAD = 1.483
+# A curve's own start is moved to within this many spreads of the typical values.
+_FARTHEST = 30
 
 
 @with_own_settings
@@ -85,13 +97,14 @@ def mixed_effects(
     >>> [round(float(a), 1) for a in (study.params["slope"], study.spread["level"], study.noise)]
     [2.0, 1.0, 0.5]
     """
-    note_fall(None)
+    note_fall(None)  # forgets why XLA ran a part of the last call
     distributions = _read_random(random)
     arrays.check_flag("correlated", correlated)
     description = describe(call_of(model, x, y, p0, keywords))
     _check_call(description, distributions)
     pieces = pieces_of(_with_every_curve(description, distributions))
     warn_of_pieces(pieces)
+    # The infinitely wide priors have now kept the short curves, and are dropped again.
     batches = [piece.lowered.prepared().with_data(priors=None) for piece in pieces]
     for batch in batches:
         _check_batch(batch, pieces[0], distributions)
@@ -297,6 +310,7 @@ def first_population(marginal: Marginal, starts: np.ndarray) -> PopulationStart:
         locations = _best_typical(marginal, starts)
 
     is_logarithm = np.isin(effects.random, effects.lognormal)
+    # A change of 1 in a logarithm is like a change in the value by its own size.
     sizes = np.where(is_logarithm, 1, np.abs(locations[effects.of_means]))
     sizes = np.where(sizes > 0, sizes, 1)
     # Spreads that are too small to have an effect still show the information about z.
@@ -307,6 +321,8 @@ def first_population(marginal: Marginal, starts: np.ndarray) -> PopulationStart:
         variance = np.nanmedian(2 * probe.misfit / points)
         variance = variance if variance > 0 else 1.0
         explained = variance if effects.has_noise_level else max(variance, 1)
+        # The information is about u, for each point. It grows as the square of the spread, so the
+        # tiny spreads are scaled until each explains its share of the variance.
         information = np.diagonal(probe.information, axis1=1, axis2=2) / points[:, None]
         spreads = tiny * np.sqrt(explained / count / np.nanmedian(information, axis=0))
         if z_of_curves is not None:

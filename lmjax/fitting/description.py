@@ -165,6 +165,7 @@ def describe(call: Call) -> Description:
     signature = signature_of(call.model).with_noise(noise)
     p0 = call.p0 if call.by is None else with_keys_as_index(call.p0, key_names(call.by))
     starts = starts_by_name(signature, p0, call.fixed)
+    # The checks are skipped in the usual call, which leaves all four at their defaults.
     if call.search or call.sort_x or call.x_per_fit or call.batching is not None:
         for name in ("search", "sort_x", "x_per_fit"):
             check_flag(name, getattr(call, name))
@@ -244,8 +245,8 @@ def _read_curves(call: Call, signature: ModelSignature, starts: Mapping[str, Arg
     if call.data is not None or call.by is not None:
         call = with_columns(call)
 
-    # Random keys in x are held as their words. A raw key is two integers, so beside curves of two
-    # points it is taken for a plain x.
+    # A random key in x is held as its plain 32-bit integers. An untyped key is just two of those,
+    # so beside curves of two points it is taken for a plain x.
     if is_raw_key(call.x) and np.shape(call.y)[-1:] != (2,):
         call = call._replace(x=KeyWords(jnp.asarray(call.x)))
     elif type(call.x) is not np.ndarray:
@@ -310,6 +311,7 @@ def _are_separate_curves(
     layout = named_layout(shapes, dtype)
     with contextlib.suppress(TypeError, ValueError):
         x_avals = ((np.shape(x), dtype),)
+        # The structure of 0 is that of a single leaf, so the whole list goes in as one array.
         traced = trace_model(call.model, parameters, layout, jax.tree.structure(0), x_avals)
         return bool(traced.graph.output.shape != np.shape(y[0]))
     return True

@@ -175,7 +175,8 @@ def expm1(x: Node) -> Node:
     scale = _times_power_of_two(x.like(1), exponent)
     value = fma(_expm1_over_x(reduced) * reduced, scale, scale - 1)
 
-    # A zero keeps its sign. Far from zero nothing cancels, and `exp` sees to overflow.
+    # A zero keeps its sign. Beyond ±40 nothing cancels, since one of eˣ and 1 is below the other's
+    # rounding even in float64, and there `exp` sees to overflow.
     return where(x.eq(0), x, where(abs(x) < 40, value, exp(x) - 1))
 
 
@@ -275,6 +276,7 @@ def _log_with_tail(x: Node) -> tuple[Node, Node]:
     f = mantissa - 1
     inverse = 1 / (mantissa + 1)
     s = f * inverse
+    # The tail of s is the remainder f - s (2 + f) of that division, over its divisor.
     s_tail = fma(-s, f, f - 2 * s) * inverse
 
     two_thirds, two_thirds_tail = _split_constant(Fraction(2, 3), x.type, 2)
@@ -286,6 +288,8 @@ def _log_with_tail(x: Node) -> tuple[Node, Node]:
     of_mantissa, mantissa_tail = _exact_sum(2 * s, cubic_term)
     total, total_tail = _exact_sum(of_exponent, of_mantissa)
 
+    # The tail gathers what the cubic term lost, then the effect of the tail of s, and then what the
+    # sums and k ln 2 lost.
     tail = (cube_tail + square_tail * s) * two_thirds + cube * two_thirds_tail + cubic_tail
     from_s_tail = 2 * s_tail * (1 + square)
     tail += from_s_tail + mantissa_tail + total_tail + exponent_tail + exponent * ln2_tail

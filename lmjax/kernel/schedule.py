@@ -1,9 +1,12 @@
 """The order of work within the body of one loop.
 
-A node is worked out in the outermost loop that it changes with. A *pass* is a loop over an axis,
-and it computes folds: sums, other reductions, or stores. All folds over the same counter that are
-ready together share one pass, so what they have in common is computed once. `steps` gives that
-order, and a `Trip` describes the body of a pass.
+A *node* is one scalar operation. A loop's *counter* is the node for its index, and a *trip* is one
+run of its body. Each counter has a bit, and a node's `counters` holds the bits of the loops that it
+changes with. A node is worked out as soon as all of those loops are open.
+
+A *pass* is a loop over an axis, and it computes *folds*: sums, other reductions, or stores. All
+folds over the same counter that are ready together share one pass, so what they have in common is
+computed once. `steps` gives that order, and a `Trip` describes the body of a pass.
 
 A point of a curve is one long chain of dependent instructions, and a processor looks too short a
 way ahead to overlap it with the next. So several trips may be written *abreast*, with their
@@ -22,8 +25,8 @@ from lmjax.kernel.rules.reductions import COMBINE
 # A single node, or the folds of one pass.
 Step = Node | list[Node]
 
-# How many trips are written abreast: the first of these that leaves no remainder, or else the first
-# of all. More would only spill registers.
+# The number of trips that are written abreast is the first of these that leaves no remainder, or
+# else the first of all. More would only spill registers.
 _ABREAST = (4, 5, 3)
 # The processor overlaps chains of fewer operations than this by itself.
 _MIN_CHAIN = 16
@@ -68,7 +71,8 @@ def steps(roots: Sequence[Node], counters: int, known: Container[Node]) -> Itera
     done = 0
     while pending:
         ready = [fold for fold in pending if not awaited[fold] & ~done]
-        # Counters sort by length. Short passes go first, since they may let more join a long one.
+        # A counter's `data` begins with its length. Short passes go first, since they may let more
+        # folds join a long one.
         counter = min((fold.fold_counter for fold in ready), key=lambda counter: counter.data)
         in_pass = [fold for fold in ready if fold.fold_counter is counter]
         terms = (term for fold in in_pass for term in fold.args)
@@ -99,7 +103,7 @@ class Trip:
         totals: For each of those, a node that stands for its total at the start of the trip.
         sums: For each of those, its total at the end of the trip.
         roots: All the work of the trip: the sums, and the arguments of the other folds.
-        tables: The product table of each fold that fills one.
+        tables: For each fold that fills one, its table of the sums Σₖ aᵢₖ bⱼₖ for all i and j.
     """
 
     def __init__(self, folds: list[Node], known: Container[Node]) -> None:

@@ -1,8 +1,11 @@
 """Steps by a sparse Cholesky factorisation on the host, in float64 whatever the dtype.
 
-JᵀJ is formed here too: in float32 its rounding would swamp the soft modes of a long chain. A `Gram`
-forms it, and a `Factorizer` factors it by whichever of two methods suits its pattern. The ordering
-and the symbolic analysis are done once for each pattern.
+JᵀJ is formed here too: in float32 its rounding would swamp its smallest eigenvalues, such as those
+of a long chain of poses. A `Gram` forms it, and a `Factorizer` factors it by whichever of two
+methods suits its pattern. The ordering and the symbolic analysis are done once for each pattern.
+
+In a problem in blocks, a *group* is one function that gives a block of residuals for each row of
+its data. A *slot* is one of that function's arguments, and picks from one family of variables.
 
 Each array that goes to the host costs a transfer. So the damping also says which parameters are
 held: `with_held_marked` writes that, and `held_in` and `free_in` read it.
@@ -28,8 +31,10 @@ from lmjax.sparse.block_jacobian import Structure
 from lmjax.sparse.multifrontal import Multifrontal, tree_of_fronts
 from lmjax.tracing.host_function import host_call
 
-_DENSE_ADVANTAGE = 8  # of LAPACK's speed over that of a column at a time
-_HELD = -1  # in place of the damping of a parameter that may not move
+# LAPACK does an operation this many times as fast as a factorisation that takes a column at a time.
+_DENSE_ADVANTAGE = 8
+# This stands in place of the damping of a parameter that may not move.
+_HELD = -1
 
 
 def with_held_marked(damping: Array, free: Array) -> Array:
@@ -99,6 +104,7 @@ class Factorizer:
         with np.errstate(all="ignore"):
             values = self._gram.values(*jacobian)
         held = held_in(damping)
+        # A held parameter whose diagonal is zero has a column of zeros, and so nothing to clear.
         if np.any(values[self._diagonal[held]]):
             values[held[self._gram.rows] | held[self._gram.columns]] = 0
         values[self._diagonal] += np.abs(damping)
@@ -123,7 +129,11 @@ class ByColumns:
 
 
 def _best_solver(gram: Gram) -> Multifrontal | ByColumns:
-    """Return the factorisation that should take less time on this pattern."""
+    """Return the factorisation that should take less time on this pattern.
+
+    The multifrontal one works on dense matrices, its fronts. It takes `work` operations where the
+    other takes `plain_work`, but each is faster.
+    """
     block_of = np.repeat(np.arange(len(gram.widths)), gram.widths)
     tree = tree_of_fronts(block_of[gram.rows], block_of[gram.columns], gram.widths)
     if tree.work < _DENSE_ADVANTAGE * tree.plain_work:

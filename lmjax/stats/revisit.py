@@ -8,6 +8,10 @@ There are two ways to a `Fitted`. `revisit` builds one from arguments that the c
 and checks that those reproduce the fit. An `Analysis` keeps the one that it fitted, and its
 `KeptFunctions` check that the caller's functions have not changed since.
 
+A fit's *limits* are its bounds and constraints. Its *fingerprint* is a few numbers that the `Fit`
+keeps: a checksum of its points, a checksum of its limits, and the distance to the nearest limit.
+That distance is in *units*, which are the standard errors, or with no errors the parameters' sizes.
+
 `like_y` and `points_of` lead back from the padded pieces to the points as the caller gave them.
 """
 
@@ -46,10 +50,10 @@ from lmjax.tracing.numpy_calls import name_of
 from lmjax.tracing.sameness.snapshot import snapshot
 from lmjax.tracing.trace import UserFunction
 
-# The relative difference within which two costs, or two checksums of the points, are the same.
+# Two costs, or two checksums of the points, are the same to within this relative difference.
 _SUM_TOLERANCE = 1e-3
 
-# The difference within which two fingerprints show the same bounds and constraints.
+# Two fingerprints show the same bounds and constraints if they differ by no more than this.
 _LIMITS_TOLERANCE = 1e-2
 
 # A cost may owe this many roundings of the model's values to the order of operations.
@@ -114,7 +118,7 @@ class Fitted(NamedTuple):
     """A whole call of `fit`, started at its solution."""
 
     pieces: list[Piece]
-    parts: list[SolvedPiece]  # one for each piece
+    parts: list[SolvedPiece]  # each piece with its results
 
     def each(self, function: Callable[[SolvedPiece], PyTree]) -> PyTree:
         """Apply a function to each part, and merge the results into the batch of the call."""
@@ -364,6 +368,7 @@ def _check_reproduces(part: SolvedPiece) -> SolvedPiece:
     with np.errstate(all="ignore"):
         gaps = np.abs(now.fingerprint - stored)
         has_other_cost = _has_other_cost(fit, now)
+    # The fit had more free parameters if its rank is higher, and fewer if fewer have a variance.
     has_other_free = (fit.rank > now.free_count) | (
         (_varied_count(fit) < now.free_count) & (now.cost != 0)  # an exact fit's errors are all 0
     )
@@ -397,7 +402,8 @@ def _has_other_cost(fit: Fit, now: _Remeasured) -> np.ndarray:
     The margin is a share of the cost, plus the square of the weighted model's rounding. The cost
     of a degenerate fit cannot be had again, and says nothing of the keywords.
     """
-    # A log likelihood may be near zero, so it is judged against the dof too.
+    # `_of_noise` is None for least squares. Any other cost is a log likelihood, which may be near
+    # zero, and so is judged against the dof too.
     least_size = np.zeros_like(fit.dof) if fit._of_noise is None else fit.dof
     margin = _SUM_TOLERANCE * (np.abs(now.cost) + least_size)
     margin += (_MODEL_ROUNDINGS * np.finfo(now.cost.dtype).eps * now.model_size) ** 2

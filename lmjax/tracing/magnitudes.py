@@ -29,13 +29,17 @@ _Value = Any
 # The place of an unknown that was added to a value, and the factor that multiplies it there.
 _Offset = tuple[int, Numbers]
 
-# How far each kind of equation is trusted, as a variance in squared decades.
-_LOOSE = 0.8  # of a term beside another, or of a function's argument
-_EXPONENT = 0.15  # of a power's exponent
-_WEAK = 4.0  # of a logarithm's argument, which may be anything
-_UNSEEN = 3.0  # of a combination of unknowns that no equation holds
+# Each kind of equation is trusted to within a variance, in squared decades.
+# This holds for a term beside another, and for the argument of a function such as exp.
+_LOOSE = 0.8
+# The exponent of a power lies nearer to 1.
+_EXPONENT = 0.15
+# The argument of a logarithm may be almost anything.
+_WEAK = 4.0
+# A combination of unknowns that appears in no equation is given this variance.
+_UNSEEN = 3.0
 
-# The distances from a position that matter are a tenth of the span: this many decades of it.
+# The distances from a position that matter are a tenth of the span, which is -1 decade.
 _NEAR_A_PLACE = -1.0
 
 _WAVES = ("sin", "cos", "tan")
@@ -51,6 +55,7 @@ _ALIKE = frozenset(
     sub""".split()  # noqa: SIM905
 )
 _POWERS = {"square": 2.0, "sqrt": 0.5, "rsqrt": -0.5, "cbrt": 1 / 3}
+# These keep the magnitude of each element, and so keep a carrier too.
 _KEEPING_VALUES = ("broadcast_in_dim", "convert_element_type", "copy", "neg", "reshape", "squeeze")
 
 
@@ -150,6 +155,7 @@ def _solve_for_sizes(
     rows = [equation.ratio.powers / equation.variance**0.5 for equation in equations]
     matrix = np.array(rows).reshape(-1, unknown_count)
     inverse = np.linalg.pinv(matrix, 1e-6) if len(matrix) else matrix.T
+    # For each unknown, this is the share of its axis that lies in the null space of the equations.
     unseen_shares = 1 - np.diag(inverse @ matrix)
 
     centres = []
@@ -158,6 +164,7 @@ def _solve_for_sizes(
         terms = [
             (float(entry / equation.variance**0.5), equation)
             for entry, equation in zip(row, equations, strict=True)
+            # A smaller entry is only the rounding of the pseudoinverse.
             if abs(entry) > 1e-9
         ]
         centres.append(-sum(weight * equation.ratio.level for weight, equation in terms))
@@ -411,7 +418,10 @@ def _as_offset(bare: Size) -> _Offset:
 
 
 def _scaled(offsets: Sequence[_Offset], by: _Value, power: int) -> list[_Offset]:
-    """Return the offsets of a value times `by ** power`. Only a known number leaves a period."""
+    """Return the offsets of a value times `by ** power`.
+
+    They are dropped unless `by` is one known number, since only then has a phase a known period.
+    """
     if isinstance(by, Size) or np.size(by) != 1:
         return []
     return [(place, factor * (1.0 * jnp.squeeze(by)) ** power) for place, factor in offsets]

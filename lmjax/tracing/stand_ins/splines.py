@@ -4,7 +4,8 @@ A spline is linear in its values. So one through traced values is built by SciPy
 matrix, which gives a spline for each knot, and is their sum with the values as weights.
 
 Every kind is evaluated in one way, by `_piecewise`. A stand-in takes its original first, and then
-the original's own arguments.
+the original's own arguments. Traced arrays reach it *wrapped*, in objects that answer NumPy's
+functions with JAX's, and it wraps its result again.
 """
 
 import functools
@@ -20,10 +21,12 @@ from jax import Array
 from lmjax.core.named_types import AnyArray, Numbers
 from lmjax.tracing.numpy_arrays import NeedsValuesError, unwrapped, wrapped
 
-_ENDS = ("clamped", "natural", "not-a-knot")  # the conditions that keep it linear
-_NO_FILLS = (np.nan, np.nan)  # the values below the first knot and above the last
+# Under these conditions at its ends, a spline is linear in its values.
+_ENDS = ("clamped", "natural", "not-a-knot")
+# A spline that does not extrapolate has these values below its first knot and above its last.
+_NO_FILLS = (np.nan, np.nan)
 
-# FITPACK's numbers for what a spline does beyond its knots.
+# These are FITPACK's numbers for what a spline does beyond its knots.
 _EXTRAPOLATE, _ZEROS, _RAISE, _CONSTANT = range(4)
 _EXTENSIONS = {"extrapolate": _EXTRAPOLATE, "zeros": _ZEROS, "raise": _RAISE, "const": _CONSTANT}
 
@@ -40,7 +43,7 @@ class _WeightedSplines(NamedTuple):
 class ThroughTracedValues:
     """A spline through traced values, which takes over the attributes of SciPy's object.
 
-    That object would answer for the identity matrix, in silence.
+    That object was built on the identity matrix, and so would give wrong answers with no error.
     """
 
     __slots__ = ()
@@ -145,6 +148,7 @@ def _piecewise(
     else:  # piecewise polynomials
         degree = len(spline.c) - 1
         knots = np.asarray(spline.x)
+    # The series has a row of Taylor coefficients for each power, with a column for each interval.
     orders = range(order, max(degree, order) + 1)
     series: Any = np.stack([spline(knots[:-1], k) / math.factorial(k - order) for k in orders])
     series = jnp.asarray(series) if parts.values is None else series @ parts.values

@@ -3,6 +3,10 @@
 `State` is the carry of the loop. `System` is all that the loop sees of a problem: a new kind of
 problem is a new `System`, and never a second loop. `select` and `when` are the two ways in which
 traced code chooses between states.
+
+The loop of the quick stage is *hasty*: it departs from the textbook to save steps. A *milestone*
+comes at a regular interval of steps, and progress is measured from the last one. A system is
+*explicit* if it can afford a matrix with a row and a column for each parameter.
 """
 
 import math
@@ -17,9 +21,11 @@ from lmjax.core.linear.base import Factorization, Linearization, Spectrum, epsil
 from lmjax.core.manifolds import Chart
 from lmjax.core.named_types import PyTree
 
-# The shares of a step's descent that the least λ must hold back for the step to count as damped.
-_PARTLY_HELD = 1e-4  # for an explicit system
-_MOSTLY_HELD = 0.99  # for any other; any less, and the far points of a bundle would never rest
+# In an explicit system, a step counts as damped if the least λ holds back more than this share of
+# its descent.
+_PARTLY_HELD = 1e-4
+# Any other system has this limit. With less, the far points of a bundle adjustment would not rest.
+_MOSTLY_HELD = 0.99
 
 
 class Proposal(NamedTuple):
@@ -99,9 +105,9 @@ class State(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """What one of the audit's probes finds at a point."""
+    """What the audit finds at one of its probes, which are the other points that it tries."""
 
-    cost: Array  # after the step below
+    cost: Array  # after `step` has been taken
     step: Array  # the best one in the linear parameters, or zeros
     rank: Array  # how many of the free columns are clearly independent
     model: Linearization | None = None  # at the point, if the system linearised there

@@ -70,6 +70,7 @@ class Slopes(NamedTuple):
 
     def _row_sums(self, function: Callable[[Array], Array], vector: Array) -> Array:
         """Return Σⱼ function(vectorⱼ ∂c/∂xⱼ) for each constraint."""
+        # Places of None give the whole vector a leading axis, so that it meets each whole row.
         sums = [
             jnp.sum(function(rows * vector[places]), axis=-1).ravel()
             for rows, places in self.groups
@@ -281,6 +282,7 @@ class Plane:
         inverse = invert_root(jnp.concatenate([in_plane, self.across]), tolerance)
         assert inverse.root is not None
 
+        # This diagonal holds the squared length of each parameter's axis within the plane.
         can_move = diagonal_of(self.along) > tolerance
         onto_plane = jnp.where(can_move[:, None], self.along, 0) * self.scale[:, None]
         inverse_root = matmul(onto_plane, inverse.root)

@@ -7,6 +7,12 @@ the first leaves unfinished. Any other problem has one stage.
 `choose_stages` settles every option that was left at "auto", from the static problem alone.
 `choose_system` then builds the `System` that the loop runs for a stage and its inputs.
 `kernel_objection` says whether the kernel, which is lmjax's own compiler, may run it.
+
+A *structured* problem brings a `System` of its own, as a sparse problem or a global fit does. The
+*members* of a global fit are the plain problems of its curves. A stage that *unrolls* writes its
+factorisations out as scalar code. One that goes *by columns* leaves out of each column of J the
+terms that its parameter does not reach. A function is *long* if a copy of it for each parameter
+would take seconds to compile.
 """
 
 import dataclasses
@@ -35,15 +41,17 @@ from lmjax.tracing.properties import depends_on_signs
 # Where a fit runs: in XLA, alone or in a batch; or else in the kernel.
 Place = Literal["alone", "batch", "kernel"]
 
-# Limits on the number of parameters.
-MAX_SMALL_SIZE = 64  # above this, QR costs several times what the Jacobian does
-_MAX_UNROLLED_IN_KERNEL = 8  # beyond this the sums outgrow the registers, and LLVM gets slow
-_MAX_KERNEL_SIZE = 256  # beyond this, the JᵀJ of a vector of fits outgrows the caches
+# Above this many parameters, QR costs several times what the Jacobian does.
+MAX_SMALL_SIZE = 64
+# Above this many, unrolled sums outgrow the registers, and LLVM gets slow.
+_MAX_UNROLLED_IN_KERNEL = 8
+# Above this many, the JᵀJ of a vector of fits outgrows the caches.
+_MAX_KERNEL_SIZE = 256
 
 # For a Jacobian of this many entries, a loop over the parameters takes a few milliseconds.
 _MAX_ENTRIES_BY_TURNS = 2**17
 
-# The linear solvers that keep a QR factor of J.
+# These linear solvers keep a QR factor of J.
 _BY_QR = ("qr", "svd")
 
 
@@ -110,7 +118,8 @@ def _takes_turns(problem: ResidualProblem, quick: bool) -> bool:
     layout = problem.layout
     if layout.size <= 2 or not is_small(problem) or problem.settings.method.linear_solver != "auto":
         return False
-    # Many scalars mostly belong to one term each, and a turn would work out every term for each.
+    # If the parameters are many separate scalars, most belong to one term of the model each. A
+    # column then needs only that term, where a turn would work out all of them.
     if layout.size > _MAX_UNROLLED_IN_KERNEL and not any(layout.shapes):
         return False
     if quick:
@@ -250,9 +259,9 @@ def widens(problem: ResidualProblem, has_pattern: bool = False) -> bool:
 def _may_be_stiff(problem: ResidualProblem, has_pattern: bool) -> bool:
     """Return whether a large problem is solved in float64, which it is only on a CPU.
 
-    In float32, its JᵀJ would lose the smooth modes unnoticed. The layers of a network are left in
-    float32, since their training never gets that far. Those are several arrays with a matrix among
-    them, and a dense Jacobian.
+    In float32, the smallest eigenvalues of its JᵀJ would be lost unnoticed. The layers of a network
+    are left in float32, since their training never gets that far. A problem is taken for a network
+    if it has several arrays with a matrix among them, and a dense Jacobian.
     """
     shapes = problem.layout.shapes
     has_layers = _may_be_a_network(problem) and len(shapes) > 1 and max(map(len, shapes)) > 1
@@ -313,7 +322,7 @@ def choose_system(problem: ResidualProblem, stage: Stage, inputs: Inputs) -> Sys
     if method.linear_solver == "cg":
         return MatrixFreeSystem(objective, method)
     if problem.chunking and method.linear_solver == "dual":
-        # There is only one chunk, which is there for its way to J.
+        # There is only one chunk. It serves to find J by one reverse pass for each example.
         objective = problem.chunking.objective(objective, inputs, jnp.int32(0))
         return DenseSystem(objective, dense_solver("dual", False))
 

@@ -49,6 +49,7 @@ class ResidualSetup(NamedTuple):
 
         They are compared at a few of the solutions, or at the start if none is at hand.
         """
+        # A trace's doubt is open for as long as its answers must be checked.
         if not any(traced.doubt.is_open for _, traced in self.traces):
             return
         data = list(self.inputs.data)
@@ -98,7 +99,8 @@ def prepare(
     arguments.host = _host(start, arguments, options, is_kept) if may_use_host else None
     layout, traced = _trace_at_widest(residual, arguments, layout)
 
-    # The loss is read apart from the other options, since it may follow the residual's pytree.
+    # `settle` fills in the defaults, and parts the static settings from the numbers. The loss is
+    # read apart from the other options, since it may follow the residual's pytree.
     settled = settle(dataclasses.replace(options, loss=None), layout.dtype)
     loss, loss_inputs = read_loss(options.loss, traced.graph.output, layout.dtype)
     settings = settled.settings._replace(loss=loss)
@@ -165,6 +167,7 @@ def _host(
     def of_the_first_fit() -> PyTree:
         return jax.tree.map(functools.partial(one_row, 0), values)
 
+    # Under the caller's trace too, the function may be called after the public call has returned.
     return Host(of_the_first_fit, is_traced or is_kept)
 
 
@@ -172,6 +175,7 @@ def _trace_at_widest(
     residual: Callable[..., PyTree], arguments: Arguments, layout: Layout
 ) -> tuple[Layout, UserFunction]:
     """Trace the residual, and once more in a wider dtype if it closes over wider numbers."""
+    # Integer arguments that the residual multiplies become floats, so that they cannot overflow.
     arguments.avoid_wrapping(residual, layout)
     traced = arguments.trace(residual, layout)
     widest = arrays.working_dtype([layout, *jax.tree.leaves(traced.graph.output)])
@@ -192,6 +196,7 @@ def read_loss(loss: PyTree, residual: PyTree, dtype: np.dtype) -> tuple[Any, Any
     """
     if not isinstance(loss, dict | list | tuple):
         return _read_one_loss(loss, dtype)
+    # The rows that a residual sets apart as a prior are under no loss.
     data = residual.data if isinstance(residual, WithPrior) else residual
     sizes = []
     kinds = []
@@ -251,7 +256,7 @@ def _check_poses(
     """Raise if a pose has a finite bound, or is fixed only in part."""
     assert problem.layout.chart
     for place, group in enumerate(problem.layout.chart.groups):
-        if not group:
+        if not group:  # the leaf holds plain numbers, and no kind of pose
             continue
         ends = [side[place] for side in bounds if side and side[place] is not None]
         if not all(arrays.is_in_memory(end) and np.isinf(end).all() for end in ends):

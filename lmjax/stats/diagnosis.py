@@ -183,6 +183,7 @@ def diagnosis_of(fitted: Fitted) -> Diagnosis:
     """Return the diagnosis of each curve. A global fit is refused."""
 
     def diagnose_part(part: SolvedPiece) -> Diagnosis:
+        # This raises if bounds or constraints other than the fit's lie near its solution.
         part.check_reach(None)
         is_on_plateau = part.fit.status == Status.FLAT_JACOBIAN.value
         return replace(part.prepared.map_answers(_diagnose_fit), is_on_plateau=is_on_plateau)
@@ -200,6 +201,8 @@ def _diagnose_fit(problem: CurveProblem, inputs: Inputs) -> Diagnosis:
     stage = by_qr(answer_stage(problem))
     is_free = movable(box, x)
     is_moving = is_free if box is None else box.has_inside(x)
+    # The problem is linearised, and its Hessian H is formed in coordinates that make JᵀJ the
+    # identity. The `excess` of the result is H - JᵀJ in those coordinates.
     whitened = whitened_at(Stationary(problem, stage, inputs, x, is_moving))
 
     # The factors are [R Qᵀr], where J = QR. So R has the singular values of J.

@@ -33,7 +33,8 @@ _Result = TypeVar("_Result")
 # The names of the axes of a mesh over which a value varies.
 _MeshAxes = frozenset[Hashable]
 
-# NaN marks a rejected step and a failed fit's errors, and data must reach the kernel's memory.
+# lmjax needs these settings at their defaults. A NaN must not raise, for example, since it marks a
+# rejected step and a failed fit's errors.
 _DEFAULTS = {
     "debug_nans": False,
     "debug_infs": False,
@@ -41,6 +42,8 @@ _DEFAULTS = {
     "numpy_dtype_promotion": "standard",
     "numpy_rank_promotion": "allow",
 }
+# These guards must allow transfers, since data must reach the kernel's memory. Each is None if
+# the caller has not set it.
 _TRANSFER_GUARDS = [
     f"transfer_guard_{way}" for way in ("host_to_device", "device_to_host", "device_to_device")
 ]

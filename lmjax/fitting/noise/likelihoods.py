@@ -7,7 +7,8 @@ sign. `FittedWidths` is Gaussian noise with a function as sigma, `Magnitudes` is
 `Density` is the caller's `Likelihood`.
 
 The rows of them all begin with the *means*, which are the model's values. The formulas that turn
-those rows into a cost are in `densities`, or for counts in `core.losses`.
+those rows into a cost are in `densities`, or for counts in `core.losses`. A point's *width* is the
+standard deviation of its noise, or under Rice's noise that of each channel.
 """
 
 from __future__ import annotations
@@ -131,6 +132,7 @@ class WholeLikelihood(Noise):
         if rows_of_priors is not None:
             prior_slopes = jnp.where(free[None], rows_of_priors, 0)
             information += matmul(prior_slopes.T, prior_slopes)
+        # A pivot below its floor is only rounding, and its parameter then depends on the others.
         floors = DEPENDENT * epsilon(x) * jnp.abs(diagonal_of(information))
 
         if curve.constraints:
@@ -140,6 +142,7 @@ class WholeLikelihood(Noise):
             lower = jnp.linalg.cholesky(definite)
             rows = jnp.where(floors[None] > 0, lower.T, 0)
             plane = curve.rules(inputs).plane_at(x, free, model, curve.resolution)
+            # These rows are a root of the information, so their tolerance is a root of the floors'.
             return plane.invert(rows, 2 * (DEPENDENT * epsilon(x)) ** 0.5)
 
         inverse = invert_gram(information, floors)
@@ -312,7 +315,10 @@ class Density(WholeLikelihood):
         return kinds.DENSITY
 
     def with_repairs(self) -> Self:
-        """Guard the density's slopes. They are no part of J, so differences cannot mend them."""
+        """Return the density with derivatives that take 0 × ∞ as zero.
+
+        Finite differences mend such a product in J, but the density's slopes are no part of J.
+        """
         return self.with_graph(guarded)
 
     def rows(self, curve: CurveProblem, inputs: Inputs, point: Point) -> Array:
@@ -438,7 +444,11 @@ def filled(curve: CurveProblem, data: CurveData, values: Array) -> Array:
 
 
 def _objective_of_data(curve: CurveProblem, inputs: Inputs) -> Objective:
-    """Return the objective whose cost is that of the data alone, with guarded derivatives."""
+    """Return the objective whose cost is that of the data alone.
+
+    It is unlifted, so its cost is the true one and no rising function of that. It is guarded, so
+    its derivatives take 0 × ∞ as zero.
+    """
     return choose_objective(curve.unlifted().guarded(), curve.of_data_alone(inputs))
 
 

@@ -1,18 +1,25 @@
 """Judging each curve of a global fit by itself, so that one bad curve does not fail the others.
 
-The loop has one λ and one verdict for a whole family. An inactive compound, whose midpoint runs
-away, would so fail its plate. When the careful stage stops or slows down, each curve is therefore
-*refitted*: it is fitted alone, with the shared parameters held, by the careful stage of an ordinary
-fit. A curve that fails there keeps that status. Its nonlinear local parameters are then *held*, and
-the loop goes on with the rest. That alternates, in rounds, until neither kind of step gains any
-more. `review` is the entry point, and a `Holding` records what it has decided.
+The loop has one λ and one verdict for a whole family, so one curve could fail all the rest. In a
+plate of dose responses, for example, the midpoint of an inactive compound runs away. When the
+careful stage stops or slows down, each curve is therefore *refitted*: it is fitted alone, with the
+shared parameters held, by the careful stage of an ordinary fit. A curve that fails there keeps that
+status. Its nonlinear *local* parameters, which it does not share, are then *held*, and the loop
+goes on with the rest. That alternates, in rounds, until neither kind of step gains any more.
+`review` is the entry point, and a `Holding` records what it has decided.
 
-A failed curve still has its say in the shared parameters, as an inactive compound has in the top.
-But one that has run far, to terms much larger than its data, is *left out* of the steps: its local
-parameters can make up for any shared values, and while they are held it would pin those.
+A failed curve still helps to determine the shared parameters, as an inactive compound does the
+upper plateau. But one that has run far, to terms much larger than its data, is *left out* of the
+steps: its local parameters can make up for any shared values, and while they are held it would pin
+those.
 
 The shared parameters can run away too, in two ways that no stopping test sees. `have_terms_merged`
 and `is_at_a_limit` look for them at the answer.
+
+The family's vector of *unknowns* has the *common* ones first, which are the values of the shared
+scalars, and then each curve's local ones. A *table* has a row for each curve, with its shared
+scalars first. Local parameters that enter linearly are *projected*, which means that they are
+solved for at every point. A curve's *tally* is what it adds to its family's cost and noise.
 """
 
 import dataclasses
@@ -51,7 +58,7 @@ from lmjax.problem.stage_run import StageRun
 _SLOW = 3e-4
 # After this many steps it crawls, whatever its step promises.
 _MANY_STEPS = 128
-# The failures of the loop after which the curves are refitted.
+# After these failures of the loop, the curves are refitted.
 _MAY_BE_ONE_CURVES_FAULT = (
     Status.NONFINITE_JACOBIAN,
     Status.FLAT_JACOBIAN,
@@ -62,7 +69,7 @@ _MAY_BE_ONE_CURVES_FAULT = (
 # The loop may stop and go on again this many times.
 _MAX_ROUNDS = 40
 
-# A gain in log likelihood that is too small to matter. A move of 0.014 standard errors gives it.
+# This gain in log likelihood is too small to matter. A move of 0.014 standard errors gives it.
 _NO_GAIN = 1e-4
 # A residual within this many roundings of the data is taken for rounding alone.
 _ROUNDINGS = 16
@@ -71,11 +78,12 @@ _ROOM = 0.9
 # Terms of this many times the data leave a cost that is too rough to descend.
 _HALF_THE_DIGITS = 1e7
 
-# The shared parameters leave an amplitude open if they cause all but this share of its variance,
+# The shared parameters leave an amplitude open only if they cause all but this share of its
+# variance.
 _LOCAL_SHARE = 1e-3
-# and if they alone put it within this many standard errors of zero.
+# The variance that they cause must also put it within this many standard errors of zero.
 _SIGNIFICANT = 3
-# The factors by which `is_at_a_limit` scales the undetermined parameters.
+# `is_at_a_limit` scales the undetermined parameters by each of these, which span float32's range.
 _FACTORS = [10.0**decades for decades in range(-36, 37, 3) if decades]
 
 
@@ -136,6 +144,7 @@ def review(loop: Loop, state: State, start: Array) -> State:
     has_stopped = is_success(state.status)
     has_stopped |= jnp.any(state.status == jnp.array(_MAY_BE_ONE_CURVES_FAULT, jnp.int32))
 
+    # A crawl is looked for only at milestones, which come at a regular interval of steps.
     is_crawling = is_running(state) & is_milestone(state) & (state.steps > 0)
     is_slow = state.proposal.predicted < _SLOW * state.model.cost
     is_crawling &= is_slow | (state.steps >= _MANY_STEPS)
@@ -184,6 +193,8 @@ def _is_near_enough(loop: Loop, state: State, no_gain: Array) -> Array:
 
     Such a loop crawls because the residuals of a few weak curves keep its λ high.
     """
+    # Free parameters are those that no bound blocks. `is_hidden` says that even the least damping
+    # shortens the step, whose fall then proves nothing.
     free = loop.unblocked(state) & (state.model.diagonal > 0)
     _, fall, is_hidden = loop.system.undamped(state.x, state.model, free)
     return is_running(state) & (fall <= no_gain) & ~is_hidden
@@ -467,6 +478,7 @@ def have_terms_merged(
     is_large = is_projected & (jnp.abs(values) * column_lengths > CANCELLING * signals[:, None])
 
     # The shared parameters induce this part of each scalar's variance: the diagonal of R S⁻¹ Rᵀ.
+    # The reach R says how each scalar follows the shared ones, and S⁻¹ is their block of (JᵀJ)⁻¹.
     reach = inverses.reach
     shared_blocks = curves.spread_blocks(inverses.common)
     induced = jnp.sum(reach[:, :, :, None] * shared_blocks[:, None] * reach[:, :, None, :], (2, 3))

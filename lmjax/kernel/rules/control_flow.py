@@ -1,9 +1,14 @@
 """Rules for calls, branches and loops.
 
-A call is translated where it stands. Lanes may take different branches and need different numbers
-of trips, so all lanes run the same code, and each keeps the results that its own flags choose. A
-loop goes on while any lane wants another trip. A costly branch is a loop of one trip at most, so it
-is skipped if no lane takes it.
+A call is translated where it stands. A *trip* is one run of a loop's body, and the arrays that pass
+from trip to trip are *carried*. Lanes may take different branches and need different numbers of
+trips, so all lanes run the same code, and each keeps the results that its own flags choose. The
+*active* lanes are those whose results matter, and a loop goes on while any of them wants another
+trip. A costly branch is a loop of one trip at most, so it is skipped if no lane takes it.
+
+Work that a loop does not change is normally moved out of it. An array is *pinned* to keep the work
+on it inside. A *depth* is the number of loops that enclose something. A loop that is *written out*
+has separate code for each trip. An *effect* is a node with no value, which orders uses of memory.
 
 A loop normally copies each large array that it carries, on every trip. An ODE solver changes only a
 few of its saved values at a time, and the copies would make its time the square of their number.
@@ -47,17 +52,17 @@ _Arrays = list[LazyArray]
 # arrays and a row of each output.
 _ScanTrip = Callable[[_Arrays, _Arrays], tuple[_Arrays, _Arrays]]
 
-# The primitives that only call the jaxpr among their parameters.
+# These primitives only call the jaxpr among their parameters.
 _CALLS = "jit closed_call core_call eval_jaxpr remat2 custom_jvp_call custom_vjp_call"
 
 # A branch of up to this many operations always runs. A larger one is skipped if no lane takes it.
 _MAX_CHEAP_BRANCH = 24
 # A scan over integers is written out if all its trips together have at most this many operations.
 _MAX_UNROLLED_SCAN = 320
-# The primitives that may stand for any number of operations.
+# These primitives may stand for any number of operations.
 _OF_ANY_SIZE = {"while", "scan", "call_hi_primitive", HOST_PRIMITIVE, ROWS_PRIMITIVE}
 
-# The primitives that may read an array which is changed in place.
+# These primitives may read an array which is changed in place.
 _PARTIAL_READS = ("dynamic_slice", "gather", "slice")
 # If more than this share of an array is read or written at a time, a copy of it is as fast.
 _MAX_SHARE_IN_PLACE = 0.25
@@ -207,7 +212,8 @@ def _while(
         # Work that the loop does not change must stay inside it, or it would never be skipped.
         parts.body_constants = list(map(loop.pinned, parts.body_constants))
 
-    if flags.shape:  # under the row's own `vmap`, each member of that batch has a test
+    # A `vmap` inside the function of one lane gives the test a flag for each member of its batch.
+    if flags.shape:
         going = reduced("or", flags, range(len(flags.shape))).at(()) & translator.active
         pairs = zip(parts.trip(loop.carried, going), loop.carried, strict=True)
         followings = [_blend_members(flags, new, old) for new, old in pairs]
@@ -425,7 +431,8 @@ class InPlace:
         is_written = patch.is_valid
         if self._is_masked:
             is_written &= translator.active
-        # The flag is never left a constant. So the old value is read, and the write waits for that.
+        # A constant flag would drop the old value from the choice below. Pinned, it keeps that
+        # read, and through it the write waits until the array is ready.
         is_written = graph.node("pin", BOOL, is_written, ready)
 
         def element(index: Index) -> Element:
@@ -502,7 +509,7 @@ def _test_needs_a_copy(loop: JaxprEqn, carry: int) -> bool:
     if loop.primitive.name != "while":
         return False
     test = loop.params["cond_jaxpr"].jaxpr
-    if shape_of(test.outvars[0]):  # under the row's own `vmap`
+    if shape_of(test.outvars[0]):  # under a `vmap` inside the function of one lane
         return True
     variable = test.invars[loop.params["cond_nconsts"] + carry]
     return any(_places_of(variable, equation.invars) for equation in test.eqns)

@@ -1,8 +1,11 @@
 """A solve of a fixed number of steps, which are differentiated as they were taken.
 
 The steps are those of the usual loop, in a `lax.scan`, which JAX can reverse. A fit that stops
-early keeps its state through the steps that are left. Gates keep out of the derivatives any start
-or trial point at which the cost or the Jacobian is not finite.
+early keeps its state through the steps that are left.
+
+A *gate* passes values on unchanged, and lets their derivatives through only if a flag is set. Gates
+keep out of the derivatives any start or trial point at which the cost or the Jacobian is not
+finite.
 """
 
 import dataclasses
@@ -30,7 +33,8 @@ from lmjax.running.derivatives.implicit import Flags
 def solve_unrolled(problem: ResidualProblem, per_fit: Flags | None, inputs: Inputs) -> Result:
     """Take the steps of each fit. `per_fit` marks the leaves with rows, and is None for a lone fit.
 
-    The steps are a plain function of each fit, so they run, with their derivatives, as a `RowMap`.
+    The steps are a plain function of each fit. So they run, with their derivatives, as a `RowMap`,
+    which is a `vmap` that the kernel can compile.
     """
     leaves, tree = jax.tree.flatten(inputs)
     per_fit = per_fit or (False,) * len(leaves)
@@ -67,7 +71,9 @@ def _jitted_steps(problem: ResidualProblem) -> Any:
 
 def _take_steps(problem: ResidualProblem, inputs: Inputs) -> Result:
     """Return the result of one fit after the number of steps in `settings.derivative`."""
-    problem = problem.guarded()  # differences, with which other steps mend 0 × ∞, have no reverse
+    # Other solves mend 0 × ∞ in a derivative by finite differences, which have no reverse mode. The
+    # guarded problem takes it as zero instead.
+    problem = problem.guarded()
     stage = _unrolled_stage(problem)
     frozen_run = StageRun(problem, stage, lax.stop_gradient(inputs))
 

@@ -1,9 +1,13 @@
 """Work that a running kernel shares among threads of its own.
 
-A kernel of one lane does that in two ways. It may divide one long pass into parts, by `each_part`.
-Or it may call other kernels, its *callees*, each on many rows, by `write_call`. That is how a loop
-with long maps in its body runs whole in machine code, as a global fit's and a search's do. The
-caller takes the steps, and each callee fills the lanes and the threads.
+A kernel of one lane does that in two ways. It may divide one long *pass*, which is a loop over an
+axis, into parts, by `each_part`. Or it may call other kernels, its *callees*, each on many *rows*,
+the items of a batch, by `write_call`. That is how a loop with long maps in its body runs whole in
+machine code, as a global fit's and a search's do. The caller takes the steps, and each callee fills
+the lanes and the threads.
+
+A *job* is an array of 64-bit *words* that tells a kernel where its rows are, and which are still to
+do. All the threads share it, and each has its own working memory, its *scratch space*.
 
 The caller's code names no callee. It reads what it needs of each from a table that is filled in
 when it is loaded, so that LLVM can work on it while the callees are still being translated.
@@ -25,23 +29,23 @@ if TYPE_CHECKING:
 
 # A long pass has this many parts, whatever the number of cores, so that its sums round alike.
 PARTS = 16
-# The operations times points of a pass that repay the start of a thread.
+# A thread repays its start if it gets this much of a pass, counted as operations times points.
 WORK_OF_A_THREAD = 2**22
-# The most threads that run one callee.
+# At most this many threads run one callee.
 MAX_THREADS = 256
 
-# The name of the caller's table of callees.
+# The caller's table of callees has this name.
 TABLE = "lmjax_callees"
 
-# The names of the function that runs a callee on its threads, and of the one that each thread runs.
+# The first of these functions runs a callee on its threads, and each thread runs the second.
 _RUNNER = "run_callee"
 _HELPER = "work_on_rows"
 
-# A type that is large enough for any value, or for a vector of them.
+# This type is large enough for any value, or for a vector of them.
 _SLOT = "<8 x i64>"
 
-# The owner's words in a callee's job: the number of threads that have begun it, the address of the
-# callee's entry in the table, and the address of the first thread's scratch space.
+# A job leaves three words to its maker. Here they hold how many threads have begun it, the
+# address of the callee's entry in the table, and the address of the first thread's scratch space.
 _TICKETS, _ENTRY, _SCRATCH = range(Job.OWNER, Job.OPERANDS)
 
 
@@ -71,6 +75,7 @@ def each_part(code: Code, visible: Iterable[Value], most_threads: int) -> Iterat
     name = f"parts_{code.fresh()}"
     next_part = code.local(WORD)
     available = {value.name: value for value in (*visible, *code.arguments, *code.locals)}
+    # The caller writes the body at this one `yield`, and it is set aside for the thread's function.
     with code.set_aside() as body, code.repeat() as claims:
         part = next_part.fetch_add(0, 1)
         claims.only_while(part < PARTS)
@@ -83,6 +88,7 @@ def each_part(code: Code, visible: Iterable[Value], most_threads: int) -> Iterat
         Cells(slots.at(place), value.type)[0] = value
     next_part[0] = 0
 
+    # This variable is set to the number of cores when the kernel is loaded.
     code.module.definitions[CORES] = f"@{CORES} = weak global i64 1"
     cores = words_at(code.symbol(CORES))[0]
     helpers = cores.at_most(min(PARTS, most_threads)) - 1

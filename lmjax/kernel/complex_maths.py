@@ -1,7 +1,8 @@
 """Complex numbers as pairs of nodes, and their elementary functions.
 
-The graph of a kernel holds only real scalars. A `Complex` has the operators of a `Node`, so most
-rules serve both. `parts_of`, `from_parts` and `choose` help those that treat each part by itself.
+The graph of a kernel holds only real scalars, each of which is a *node*. A `Complex` has the
+operators of a `Node`, so most of the rules that translate JAX's primitives serve both. `parts_of`,
+`from_parts` and `choose` help those that treat each part by itself.
 
 In the formulae here, z is x + iy.
 """

@@ -51,15 +51,15 @@ def _source_stamps() -> list[tuple[str, int, int]]:
     return sorted(stamps)
 
 
-# The source as it was when it was imported.
+# This records the source as it was when it was imported.
 _IMPORTED = _source_stamps()
 
 
 def is_on() -> bool:
-    """Return whether the cache may be used for an entry that is named by less than its own code.
+    """Return whether the cache may be used for an entry that is named by its problem, not its code.
 
-    Such an entry depends on lmjax's source. If that has changed since the import, the code that is
-    running is not the code that the names of the files would cover.
+    What such an entry holds depends on lmjax's source. If that has changed since the import, the
+    names of the files would stand for other source than the one that is running.
     """
     return _folder() is not None and _source_stamps() == _IMPORTED
 

@@ -1,11 +1,17 @@
 """A kernel's entry point, with its loop over rows.
 
+A *row* is one item of a batch, such as one fit, and the lanes are a *pool* with a row in each. A
+*trip* is one run of a loop's body. A *round* starts the new rows, takes trips of the function's
+main loop, and finishes the rows that are done. Its *patience* is how many trips the lanes may idle
+in all, before it leaves that loop so that they can be refilled.
+
 The function `run(job, scratch)` claims rows from a `Job`, puts them in its empty lanes, runs a
 `Round`, writes the finished rows back, and repeats that until no row is left. Any number of threads
-may run it on one job, each with its own scratch space.
+may run it on one job, each with its own working memory, its *scratch space*.
 
-A kernel of one lane has no rows to fill a vector with, so its long passes put their points in the
-lanes instead. The longest passes are divided among threads too.
+A *pass* is a loop over an axis that computes *folds*, such as sums, and may fill a *product table*
+of the sums Σₖ aᵢₖ bⱼₖ. A kernel of one lane has no rows to fill a vector with, so its long passes
+put their points in the lanes instead. The longest passes are divided among threads too.
 """
 
 import contextlib
@@ -31,7 +37,7 @@ from lmjax.kernel.rules.reductions import COMBINE
 from lmjax.kernel.schedule import Trip
 from lmjax.kernel.storage import Storage, memories_of, room_for
 
-# The name of the entry point.
+# The entry point has this name.
 ENTRY = "run"
 
 # A pass over fewer points gains less from the lanes than adding them up costs.
@@ -39,14 +45,17 @@ MIN_POINTS = 96
 
 # The lanes may idle for at most this many trips of the whole pool, before it is refilled.
 _MAX_IDLE_TRIPS = 8
+# With no row left to refill a lane, the patience is the largest int32, so that the loop runs on.
 _ENDLESS_PATIENCE = 2**31 - 1
+# This stands for the number of a row when none is left.
 _NO_ROW = -1
 
-# A row of up to this many elements is moved with no loop, and a longer one in groups.
+# A row of up to this many elements is moved with no loop.
 _MAX_WRITTEN_OUT = 16
+# A longer one is moved in a loop, this many elements at a time.
 _MOVED_TOGETHER = 8
 
-# The bits that flush subnormal numbers to zero: FTZ and DAZ of x86's MXCSR, and FZ of Arm's FPCR.
+# These bits flush subnormal numbers to zero: FTZ and DAZ of x86's MXCSR, and FZ of Arm's FPCR.
 _FLUSH_ON_X86 = 0x8040
 _FLUSH_ON_ARM = 1 << 24
 
@@ -271,7 +280,8 @@ class LoneEmitter(Emitter):
 def _can_put_points_in_lanes(trip: Trip, length: int) -> bool:
     """Return whether a pass is long and straight, and its accesses can be those of vectors.
 
-    Every load and store must have an address, and that of a store must move by even steps.
+    A straight pass holds no loop, and reads nothing that another trip writes. Every load and store
+    must have an address, and that of a store must move by even steps.
     """
     if length < MIN_POINTS or not trip.is_straight:
         return False

@@ -265,6 +265,7 @@ def _trace_jax_part(subject: Subject, doubt: Doubt, point: Point) -> UserFunctio
         is_output_traced.extend(map(is_traced, jax.tree.leaves(output)))
         return output
 
+    # JAX reuses its traces of jitted functions only within one era, so this takes the trace's own.
     with contextlib.suppress(Exception), era(doubt.era), jax.default_matmul_precision("highest"):
         closed, output_shapes = jax.make_jaxpr(call, return_shape=True)()
         if any(is_output_traced) and not any(map(is_traced, closed.consts)):

@@ -5,7 +5,12 @@ and B their own part, the reduced system is S = B - E C⁻¹ Eᵀ. Where C⁻¹ 
 a sum of products of the blocks Y = Qᵀ Eᵀ.
 
 `Elimination` reduces a right-hand side and substitutes back. In between, `dense_solver` forms S and
-factors it, or `iterative_solver` only multiplies by it. `block_jacobian` explains the words.
+factors it, or `iterative_solver` only multiplies by it.
+
+A *group* is one function that gives a block of residuals for each row of its data. A *slot* is one
+of its arguments, and picks from one family of variables. Two slots of a group are a *coupling*, or
+a *link* if one of them picks from the eliminated family. A *plan* lists which blocks to multiply,
+and the *target* to which each product is added. To *push* is to multiply by J, and to *pull* by Jᵀ.
 """
 
 import functools
@@ -41,6 +46,7 @@ from lmjax.sparse.block_jacobian import (
 # LAPACK's threads spin after each call, and hold up XLA's for longer than a small factor takes.
 # So a matrix of these sizes is factored in the kernel, in square blocks.
 _SIZES_BY_BLOCKS = range(64, 800)
+# Each block has this many rows and columns.
 _BLOCK = 48
 
 _cholesky = functools.partial(jnp.linalg.cholesky, symmetrize_input=False)
@@ -191,6 +197,7 @@ def _half_of_reduced_system(system: Elimination, plans: SchurPlans) -> Array:
         return structure.slots[first_slot].family, structure.slots[second_slot].family
 
     def diagonal_of(family: int) -> slice:
+        """Return the places of the diagonal blocks in a family's flattened square grid."""
         return slice(None, None, counts[family] + 1)
 
     # For each family down and each across, a flattened grid of blocks.
@@ -230,6 +237,7 @@ def cholesky(matrix: Array) -> Array:
     rest = jnp.eye(padded_size, dtype=matrix.dtype).at[:size, :size].set(matrix)
     columns = []
     for first in range(0, padded_size, _BLOCK):
+        # The diagonal block is factored as a batch of one, and the rows below it as a batch too.
         (column,) = map_by_kernel(_cholesky, (rest[None, :_BLOCK, :_BLOCK],), (True,))
         if len(rest) > _BLOCK:
             below = map_by_kernel(_substitute, (column, rest[_BLOCK:, :_BLOCK]), (False, True))
@@ -258,6 +266,7 @@ def block_jacobi(system: Elimination) -> Operator:
     for link in structure.links:
         family = structure.slots[link.kept].family
         y_blocks = system.link_blocks(link)
+        # `add_products` can only add, so the two negations make it subtract YᵀY.
         blocks[family] = -add_products(-blocks[family], plans[link.kept], y_blocks, y_blocks)
     roots = {family: system.factor_blocks(family, block) for family, block in blocks.items()}
 

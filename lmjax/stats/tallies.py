@@ -5,7 +5,8 @@ criterion or an F test needs. `tallies_of` makes the tallies of several fits com
 batch that stands beside a global or a pooled fit, and it turns a sum of squares into a log
 likelihood where another fit has one. `are_alike` then checks that the fits had the same points.
 
-A family is a set of curves that shared parameters link, and that are therefore one fit.
+A *family* is a set of curves that shared parameters link, and that are therefore one fit. A
+*pooled* fit takes the points of a whole batch as one curve.
 """
 
 import itertools
@@ -27,8 +28,8 @@ from lmjax.tracing.jax_modes import is_traced
 # A `Fit`, an `Analysis` or a `Population`. The last two cannot be imported from here.
 FitHolder = Any
 
-# The relative difference within which two checksums are of the same points. They may be sums in
-# float32, taken in different orders.
+# Two checksums within this relative difference are of the same points. They may be sums in float32,
+# taken in different orders.
 _CHECKSUM_TOLERANCE = 2e-5
 
 
@@ -80,7 +81,7 @@ class Tally:
         return cls(
             shape=fit.cost.shape,
             known_noise=fit.known_noise,
-            has_constants=fit._of_noise is not None,
+            has_constants=fit._of_noise is not None,  # only a whole likelihood has that field
             is_poisson=fit._noise == kinds.POISSON,
             cost=fit.cost,
             squares=squares,
@@ -181,6 +182,7 @@ def are_alike(tallies: Mapping[str, Tally]) -> Array:
     """
     all_alike = jnp.array(True)
     for (name, first), (other_name, second) in itertools.combinations(tallies.items(), 2):
+        # The counts are floats, so they are equal if they round to the same whole number.
         is_alike = jnp.abs(first.points - second.points) < 0.5
         checksum_gap = jnp.abs(first.checksum - second.checksum)
         # The test is negated so that a checksum of NaN, which is not known, passes.
@@ -237,6 +239,7 @@ def _check_same_loss_scale(scales: list[AnyArray]) -> None:
     """Raise if robust losses found different scales. A checksum cannot tell small ones apart."""
     if any(map(is_traced, scales)) or len(set(map(np.shape, scales))) != 1:
         return
+    # Scales within 0.1% of each other count as the same.
     if not all(np.allclose(scale, scales[0], 1e-3, atol=0, equal_nan=True) for scale in scales):
         raise ValueError(
             "These fits differ in their points, errors or loss: each found a scale of its own. "

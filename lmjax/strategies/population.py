@@ -11,7 +11,8 @@ from lmjax.fitting.parameters.vectors import flat_names
 from lmjax.fitting.result import Fit
 from lmjax.problem import messages
 
-_MOST_NAMED = 8  # curves, in a message
+# A message names at most this many curves.
+_MOST_NAMED = 8
 _ENDINGS = {
     Status.MAX_STEPS: (
         "The population's parameters were still moving. Try a closer start, centre x, or pass a "

@@ -20,7 +20,7 @@ from lmjax.tracing.jax_versions import may_be_searchsorted
 from lmjax.tracing.jaxprs import AnyJaxpr, Atom, rewritten
 from lmjax.tracing.replacements import INCOMPLETE_GAMMAS, with_all_derivatives, with_computed_places
 
-# The name of the primitive that calls a Python function on the host.
+# The primitive that calls a Python function on the host has this name.
 HOST_PRIMITIVE = "lmjax_python"
 
 # A graph of more equations than this is long.
@@ -31,7 +31,8 @@ class Graph:
     """A jaxpr whose first inputs are the arrays that it closed over. It is compared by identity.
 
     Attributes:
-        jaxpr: takes the constants in `own`, then those that callers pass, and then the arguments.
+        jaxpr: takes the `fixed_consts`, then the constants that callers pass, and then the
+            arguments.
         output: a pytree of the results' shapes and dtypes.
         fixed_consts: constants that never change, and that callers do not pass.
         digest: what it was interned under, if it is a trace of the caller's function and not
@@ -48,6 +49,7 @@ class Graph:
         digest: Hashable = None,
     ) -> None:
         jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+        # An input's marks are the axes of a `shard_map` over which it varies.
         self._marks = [varying(variable.aval) for variable in jaxpr.invars]
         self.jaxpr: AnyJaxpr = without_casts(jaxpr) if self.is_marked else jaxpr
         self.output = output
@@ -68,7 +70,10 @@ class Graph:
 
     @functools.cached_property
     def faster(self) -> AnyJaxpr:
-        """The jaxpr to run, with the changes of `replacements`. `jaxpr` is the one to read."""
+        """The jaxpr to run, with better forms of `searchsorted` and the incomplete gamma function.
+
+        Code that analyses the function reads `jaxpr` instead.
+        """
         jaxpr = self.jaxpr
         if any(map(may_be_searchsorted, equations_in(jaxpr))):
             jaxpr = rewritten(jaxpr, with_computed_places)

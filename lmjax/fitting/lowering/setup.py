@@ -1,9 +1,10 @@
 """Building the template that all calls of one structure share.
 
-The numbers of a description are replaced by slots, which have only shapes and dtypes. From those
+The numbers of a description are replaced by *slots*, which have only shapes and dtypes. From those
 the model is traced, the shapes and the features of the call are checked, and a `CurveProblem` is
 made. Its `Inputs` are made of slots too, so a `Binding` can fill them with the numbers of any call
-that is like this one.
+that is like this one. Unlike an array, a slot is always true, so `if slot` asks whether there is
+one.
 """
 
 import dataclasses
@@ -164,6 +165,7 @@ class _TemplateBuilder:
             raise ValueError(f"y is empty (shape {y.shape}): there is nothing to fit.")
 
         self.x_leaves, self.x_tree = jax.tree.flatten(self.points.x)
+        # Integers in x that the model multiplies become floats, so that they cannot overflow.
         x_dtypes = without_products(
             self._x_dtypes(), self.dtype, lambda dtypes: self._match(dtypes).traced.graph
         )
@@ -174,6 +176,7 @@ class _TemplateBuilder:
         self.y_dtype = arrays.like_dtype(y, self.dtype)
         batch_shape = y.shape[: y.ndim - len(self.shape)]
         self.batch = RowReader(batch_shape, self.parameters.names, self.layout)
+        # The first `x_axes` axes of x belong to the batch, and one fit does not see them.
         self.x_avals = tuple(
             (leaf.shape[self.matched.x_axes :], dtype)
             for leaf, dtype in zip(self.x_leaves, x_dtypes, strict=True)
@@ -192,7 +195,7 @@ class _TemplateBuilder:
         if points.sigma is not None:
             if points.sigma.dtype.kind == "c" and y.dtype.kind != "c":
                 raise TypeError("sigma must be real, since y is.")
-            target = "y's"
+            target = "y's"  # this goes into the message, as what sigma does not broadcast to
             if points.sigma.ndim == 2:
                 target = "(pass a covariance matrix as data_covariance) the shape of y,"
             arrays.check_broadcasts(points.sigma.shape, y.shape, "sigma", target)
@@ -295,6 +298,7 @@ class _TemplateBuilder:
 
         if self.functions.constraints:
             reader = constraint_reader(self.parameters, self.layout, self.batch.shape)
+            # These `limits` are the constraints' lower and upper ones, and not those of stopping.
             traces, rules = reader.read(self.functions.constraints, self.known.limits, self.host)
             graphs = tuple(traced.graph for traced in traces)
             problem = dataclasses.replace(problem, constraints=graphs)
@@ -441,7 +445,7 @@ class _TemplateBuilder:
 
     def _is_pointwise(self, data: CurveData) -> bool:
         """Return whether the trace proves that no point depends on another's x."""
-        if self.matched.reads_x:
+        if self.matched.reads_x:  # x is then a constant of the trace, and cannot be followed
             return False
         rank = len(self.shape)
         for curve_axis in range(rank):

@@ -2,8 +2,12 @@
 
 A point's cost is minus the logarithm of its density, less any constant that no parameter changes.
 Each public function takes the *rows*, which are the model's values followed by whatever else the
-density depends on, and returns a `Weighted`. Its curvature is never negative. Where the curvature
+density depends on, and returns a `Weighted`. It holds the total cost, its *slope* in each row, and
+each row's *weight*, which is the root of the curvature. The curvature is never negative. Where it
 couples two rows it is factored as Uᵀ diag(w²) U, and the triangular U is the `Shear`.
+
+A *width* is the standard deviation of a point's noise. Rice's noise is that of the length of a
+signal with Gaussian noise of that width in each of two channels.
 
 `used` marks the points that count. `for_errors` asks for Fisher's information as the curvature, and
 not for the one that suits a step.
@@ -22,15 +26,16 @@ from lmjax.core.linear.base import diagonal_matrix, diagonal_of, guarded_sqrt, m
 from lmjax.core.losses import Shear, Weighted
 from lmjax.core.named_types import Numbers
 
-# The argument of the Bessel functions that is mapped to the middle of their polynomials' range.
+# This argument of the Bessel functions is mapped to the middle of their polynomials' range.
 _BESSEL_MIDDLE = 6.0
-# The degree of those polynomials, by itemsize. They leave errors of 1e-6 and 2e-10 of the density.
+# Those polynomials have these degrees, by the bytes of a float. They leave errors of 1e-6 and 2e-10
+# of the density.
 _BESSEL_DEGREES = {4: 14, 8: 23}
 # Under Rice's noise a mean of zero has no information. So a step assumes at least this share of
 # what Gaussian noise would give.
 _LEAST_INFORMATION = 0.02
 
-# A negative curvature in a density's parameter counts as at most this many `_least_curvature`s.
+# A negative curvature in a density's parameter is cut off at this many times `_least_curvature`.
 _MOST_REVERSED = 100
 # A pivot is at least this share of its diagonal entry.
 _LEAST_PIVOT = 1e-3
@@ -230,6 +235,7 @@ def _rice(y: Array, mean: Array) -> _RiceCosts:
     decay = 1 / (argument + _BESSEL_MIDDLE)
     position = 1 - 2 * _BESSEL_MIDDLE * decay
 
+    # The polynomials leave out powers of `decay`, so e⁻ᶻ I₀(z) is scaled_i0 × √decay.
     for_i0, for_difference = _bessel_polynomials(y.dtype.itemsize)
     scaled_i0 = _polynomial(for_i0, position)
     scaled_difference = _polynomial(for_difference, position)

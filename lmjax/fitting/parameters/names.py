@@ -46,7 +46,8 @@ class ModelSignature(NamedTuple):
         positional_only: those that must be.
         variadic: the name of its *args. For *p, the parameters of a fit are p0, p1 and so on.
         any_keyword: whether it takes **kwargs.
-        defaults: those that are numbers, if every parameter has one.
+        defaults: the default values that are numbers, which are the starts if p0 is left out. It
+            is empty if any parameter is required.
         of_noise: the last of the named ones, which are the noise's. The model does not get them.
     """
 
@@ -144,6 +145,7 @@ def signature_of(model: Callable[..., Numbers]) -> ModelSignature:
         numeric_defaults = defaults and repr(
             [value if isinstance(value, numbers.Real) else None for value in defaults]
         )
+        # A method lacks its function's first argument, so the key says which of the two this is.
         key: Hashable = function.__code__, model is function, numeric_defaults
         signature = _signatures_by_code.get(key)
         if signature is None:
@@ -277,6 +279,7 @@ def caller_of(model: Callable[..., Numbers], names: tuple[str, ...]) -> Callable
 
     signature = signature_of(model)
     is_variadic = signature.variadic and f"{signature.variadic}0" in names
+    # A function with attributes may be a wrapper, which takes other arguments than it shows.
     is_in_order = (
         type(model) is types.FunctionType
         and not model.__dict__

@@ -1,7 +1,13 @@
 """The linear algebra of a global fit, whose JᵀJ has the shape of a block arrow.
 
+A scalar of the model is either *shared* between curves or *local* to one. The vector of *unknowns*
+has the *common* ones first, which are the values of the shared scalars, and then each curve's local
+ones. A *table* has a row for each curve, with its shared scalars first, where *model order* is that
+of the model's own scalars. `curves.each` calls a function for each curve, in a kernel if it can, or
+with `by_xla` by a plain `vmap`.
+
 A curve's local parameters meet those of other curves only through the shared ones. In the order of
-a table (see `curve_set`), one curve's part of JᵀJ, its *Gram matrix*, is
+a table, one curve's part of JᵀJ, its *Gram matrix*, is
 
     [ C  Bᵀ ]   shared scalars
     [ B  A  ]   local scalars
@@ -255,6 +261,8 @@ class ArrowSystem(System):
         of_data = jnp.sum(costs)
         of_priors = jnp.sum(priors.cost) if priors else 0
         if form.first_curve.known_noise or not priors:
+            # A log likelihood may have either sign, so the loop gets a positive, rising function of
+            # it, whose slope is the growth. Any other cost stays as it is.
             total, growth = form.first_curve.lifted(of_data + of_priors, form.residual_count)
             return _FamilyCost(total, growth, weight_of_priors=jnp.ones_like(of_data))
 
@@ -304,6 +312,7 @@ class ArrowSystem(System):
         return Factorization(solve(-model.gradient), solve)
 
     def preconditioner(self, model: Linearization, free: Array) -> Operator:
+        # `least_damping` reads only the dtype of its argument, so the cost serves in place of x.
         return self.factor(model, self.least_damping(model.cost) * model.diagonal, free).solve
 
     def is_well_conditioned(self, model: Linearization, free: Array) -> Array:

@@ -11,6 +11,10 @@ take it out first. The step whose linear effect does so is the *lead*, as in `Ob
 
 A parameter's *inflation* is its variance over what that would be if the others were known. A fit is
 *easy* if no inflation is large.
+
+A `Stationary` is a solution, with the equations that hold there. Its `curvature` multiplies by H,
+and its *plane* is that of the moves which keep the active constraints. A *force* is a right-hand
+side for H, such as a change in the gradient.
 """
 
 import dataclasses
@@ -36,26 +40,28 @@ from lmjax.core.linear.inverse import directions_of, invert_definite
 from lmjax.core.state import select
 from lmjax.running.derivatives.stationary import Stationary
 
+# Conjugate gradients take at most this many iterations for a solve with H.
 MAX_CG_STEPS = 5000
 # The true residual that conjugate gradients leave may be this share of their first.
 _SOLVED = 1e-2
-# So many products with the Hessian are taken at once, where there are more.
+# At most this many products with the Hessian are taken at once.
 _PRODUCTS_AT_ONCE = 64
 
 # An inflation below this leaves the tolerances of a fit no effect on H⁻¹.
 _EASY = 1e5
-_EASY_IF_ROUGH = 3e3  # in float32, or with differences
+# This is the limit in float32, or where derivatives are finite differences.
+_EASY_IF_ROUGH = 3e3
 
-# The neighbours of a hard fit's solution lie so many roundings of each parameter away.
+# The neighbours of a hard fit's solution lie up to this many roundings of each parameter away.
 _NUDGE = 4
-# This share of H⁻¹ may be rounding.
+# H⁻¹ is trusted only if rounding makes up no more than this share of it.
 _SETTLED = 3e-3
 
 # A lead may move each parameter by this share of its size, beyond what rounding explains.
 _SMALL_STEP = 1e-2
-# A residual may owe so many roundings of the model's terms to those terms alone.
+# A residual may owe this many roundings of the model's terms to those terms alone.
 _ROUNDINGS = 16
-# Under a loss the lead is refined at most so many times, and only while the cost falls by more than
+# Under a loss the lead is refined at most this many times, and only while the cost falls by over
 # this share of itself.
 _MAX_REFINEMENTS = 30
 _REFINED = 1e-14
@@ -220,7 +226,8 @@ def whitened_at(point: Stationary) -> Whitened:
     if any(term.loss for term in point.problem.terms(point.inputs)):
         lead = _refine_lead(point, jnp.where(directions.is_kept[None, :], basis, 0), lead)
 
-    # Where J itself vanishes at a minimum, Gauss-Newton's step is huge, and r is not its work.
+    # Where J itself vanishes at a minimum, Gauss-Newton's step is huge, and r is not left over from
+    # an early stop. So a lead that is larger than tolerances and rounding explain is dropped.
     size_of_terms = jnp.sum(guarded_sqrt(model.diagonal) * magnitude)
     rounding = _ROUNDINGS * point.problem.resolution * size_of_terms
     leeway = _SMALL_STEP * magnitude + rounding * guarded_sqrt(jnp.sum(basis**2, axis=1))
@@ -294,6 +301,7 @@ def _inverses_agree(first: Whitened, other: Whitened) -> Array:
 def _is_easy(point: Stationary, inflation: Array) -> Array:
     """Return whether an inflation is small enough for the precision of this problem."""
     function = point.problem.function
+    # The limit of 1e-10 only tells the ε of float32 from that of float64.
     is_rough = point.problem.resolution > 1e-10 or function.is_on_host or function.is_opaque
     return inflation < (_EASY_IF_ROUGH if is_rough else _EASY)
 
@@ -351,6 +359,7 @@ def _invert(hessian: Array, least_rank: Array, tolerance: float) -> tuple[Array,
     symmetric = (hessian + hessian.T) / 2 * scales
 
     directions = directions_of(symmetric, tolerance)
+    # With the root W, W Wᵀ inverts MᵀM. So W (M W)ᵀ inverts the symmetric M, even if indefinite.
     one_sided = matmul(directions.root, matmul(symmetric, directions.root).T)
     inverse = (one_sided + one_sided.T) / 2
 

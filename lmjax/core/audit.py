@@ -53,8 +53,10 @@ CANCELLING = 30  # terms of this many times the data are on their way to infinit
 # Kinks, and walls of overflow.
 _LEFT_ON_A_KINK = 1e-3  # the share of the cost that may be left where no probe can find it
 _ACROSS_A_KINK = 1000  # a step whose fall is this many times the noise surely crosses the kink
-_FARTHEST_ACROSS = 0.1  # of the Gauss-Newton step, so that the other gradient is still a neighbour
-_TO_A_WALL = 1e-2  # of the reach: derivatives overflow this much sooner than values do
+# That step is at most this share of the Gauss-Newton step, so that it ends beside the kink.
+_FARTHEST_ACROSS = 0.1
+# A wall is sought this share of the reach away: derivatives overflow that much sooner than values.
+_TO_A_WALL = 1e-2
 _BESIDE_A_WALL = 0.1  # a λ that shortens a step much only where columns are nearly parallel
 
 # The probes along the ridge, as multiples of its step. The long ones are for a fit that crawls,

@@ -29,15 +29,24 @@ from lmjax.core.state import State, System, when
 from lmjax.core.status import Status, first_that_holds
 
 # Falls, as shares of the cost.
-FALL_LEFT = 1e-2  # no success may leave so large a promised fall unexplained
-LEAST_FALL = 1e-9  # less than this, from a probe or over a window, is not worth going on for
-_NEWTON_SHARE = 0.9  # a step that would remove more is still finding a root
-_CRAWL = 1e-6  # less than this over a window is no progress
-_LITTLE_GAIN = 1e-3  # less than this over a window may be the way to infinity
+
+# No success may leave a promised fall of this share unexplained.
+FALL_LEFT = 1e-2
+# A smaller fall than this, from a probe or over a window, is not worth going on for.
+LEAST_FALL = 1e-9
+# A step that would remove more of the cost than this is still finding a root.
+_NEWTON_SHARE = 0.9
+# A smaller fall than this over a window is no progress.
+_CRAWL = 1e-6
+# A smaller fall than this over a window may be the way to infinity.
+_LITTLE_GAIN = 1e-3
 
 # Rounding.
-_SUM_ROUNDING = 4  # units in the last place that adding up the squares may lose
-_STUCK_ROUNDING = 1000  # roundings of the model's terms that a gradient may keep when no step helps
+
+# Adding up the squares may lose this many units in the last place.
+_SUM_ROUNDING = 4
+# When no step helps, a gradient may keep this many roundings of the model's terms.
+_STUCK_ROUNDING = 1000
 _INEXACT = 1e4  # above this many times the cost of rounding, what is left is residual and not noise
 
 # Damping that gets in the way.
@@ -46,11 +55,15 @@ _FLAT_REJECTIONS = 2  # after more than these, a flat cost under the least λ wi
 _MANY_COLUMNS = 64  # up to this many columns, the audit has a QR factor that shows any fall
 
 # What a window of steps between two milestones shows.
-_WINDOW = 32  # its length, which must be a power of two
+
+# A window has this many steps, which must be a power of two.
+_WINDOW = 32
 _SLOW_ROOT = 0.5  # with more than this share of the cost left, a root is being neared at a crawl
-_GROWTH = 1.25  # a parameter that grows by this factor may be running away
-_SHRINKAGE = 100  # and so may one that shrinks by this factor,
-_LASTING_EFFECT = 1e-3  # if its effect is still this share of the residual
+# A parameter that grows by this factor may be running away.
+_GROWTH = 1.25
+# So may one that shrinks by this factor, if its effect is still this share of the residual.
+_SHRINKAGE = 100
+_LASTING_EFFECT = 1e-3
 _GOOD_FIT = 0.2  # a residual under this share of the data leaves little for another valley to gain
 _BEYOND = 30  # an undamped step of this many times a parameter aims past infinity
 

@@ -38,9 +38,12 @@ from lmjax.tracing.promotion import FLOAT64, promoted, with_precision
 from lmjax.tracing.sameness.memo import LatestUsed
 
 MIN_SIZE = 257  # fewer parameters take milliseconds anyway
-_MIN_GAIN = 4  # times fewer passes, or entries, than a dense Jacobian has
-_MAX_ENTRIES = 2**28  # of a pattern
-_CHUNK_ENTRIES = 2**22  # of the Jacobian of one chunk of examples
+# A pattern must need this many times fewer passes and entries than a dense Jacobian.
+_MIN_GAIN = 4
+# A pattern may have this many entries.
+_MAX_ENTRIES = 2**28
+# The Jacobian of one chunk of examples has about this many entries.
+_CHUNK_ENTRIES = 2**22
 _CHEAP_STEP = 2**31  # operations of a dense step, dozens of which take as long as compiling
 
 _deciding_places = LatestUsed[list[int]](8)  # among a function's constants and data

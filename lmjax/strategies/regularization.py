@@ -40,9 +40,11 @@ _HIGHEST = math.log(1e8)
 # A solution becomes the search's next start only if its misfit is above this factor of the target.
 # From a start nearer the target, a solve with loose tolerances may stop at once, whatever β is.
 _STILL_SMOOTH = math.log(1.5)
-_MOST_FILLED = 0.05  # of a matrix: with more entries, a dense product is the faster
+# If more than this share of a matrix is filled, a dense product is the faster.
+_MOST_FILLED = 0.05
 _TOLERANCE = 1e-3  # on the misfit, relative
-_CROWDED = 0.02  # of the longest span of three points on an L-curve: a shorter one has no bend
+# Three points of an L-curve have no bend if they span less than this share of the longest span.
+_CROWDED = 0.02
 
 Operator = Any  # L: a function of the parameters, a dense or a sparse matrix, or None
 

@@ -32,7 +32,8 @@ from lmjax.strategies.mixed.curvature import Coordinates
 from lmjax.strategies.mixed.marginal import Marginal
 from lmjax.strategies.population import Population, names_of_failed
 
-_AT_ZERO = 0.02  # of its error: a spread that is nearer zero than the ascent can tell
+# A spread under this share of its error is nearer to zero than the ascent can tell.
+_AT_ZERO = 0.02
 
 
 def _root_for(slopes: np.ndarray, coordinates: Coordinates, summit: Summit) -> np.ndarray:

@@ -10,6 +10,9 @@ errors through to the rest. The x of the points is always `data.x`.
 
 A cost is *lifted* when the loop minimises a positive, rising function of it in its place.
 `CurveProblem.lifted` says why.
+
+A fit's *fingerprint* is a few numbers, its *marks*, that sum up its points, weights and limits. By
+them a later call, such as one for a statistic, can tell whether it was given what the fit was.
 """
 
 import dataclasses
@@ -47,9 +50,10 @@ from lmjax.problem.rows import fit_shape
 from lmjax.problem.terms import CostTerm, as_one_term
 from lmjax.tracing.graph import Graph
 
-# Where only the fit can tell the widths of the noise, each point is taken to be this many of them.
+# Where the widths of the noise are fitted, the ratio of signal to noise is not known beforehand.
+# This guess at it serves to judge the rounding of the residuals.
 _USUAL_SIGNAL = 100.0
-# A squared residual at which the robust losses differ, so that a fingerprint tells them apart.
+# A fingerprint takes a robust loss at this squared residual, of three scales, where losses differ.
 _OUTLYING = 9.0
 
 
@@ -93,7 +97,7 @@ class Estimates(NamedTuple):
         errors: their standard errors, if those were asked for.
         covariance: that of all their scalars, likewise.
         cost: the curve's cost, as it is reported.
-        marks: the fingerprint, in the order of `Mark`.
+        marks: the fingerprint, in the order of `result.Mark`.
     """
 
     values: tuple[Array, ...]
@@ -151,7 +155,9 @@ class CurveProblem(ResidualProblem):
     fills_x: bool
     may_lift: bool = True
 
+    # The problem is more than a residual function of the caller's, which is all that `solve` has.
     is_bare = False
+    # An array among its parameters is no layer of a network, whose scalars would share one scale.
     pools_arrays = False
 
     @property
@@ -217,6 +223,7 @@ class CurveProblem(ResidualProblem):
         return jax.jacfwd(lambda point: joined(self.all_values(inputs, point), self.all_shapes))(x)
 
     def amplitudes(self, inputs: Inputs) -> np.ndarray | None:
+        """Mark the scalars in which the residual is linear. For a log likelihood, return None."""
         return super().amplitudes(inputs) if self.of_noise is None else None
 
     def first_point(self, inputs: Inputs) -> Array:
@@ -301,7 +308,11 @@ class CurveProblem(ResidualProblem):
         return valid & (self.point_count(data) > 0)
 
     def signal(self, inputs: Inputs) -> Array:
-        """Return the length of the data in widths of the noise, or a guess if those are fitted."""
+        """Return the norm of the data in the units of the residual, by which rounding is judged.
+
+        If the noise has a function of the caller's, whose trace is its `graph`, those units depend
+        on the fit, and the norm is a guess.
+        """
         if self.noise.graph:
             return jnp.asarray(_USUAL_SIGNAL * self.residual_count**0.5, self.layout.dtype)
         return self.length_of_data(inputs)
@@ -524,9 +535,11 @@ class CurveProblem(ResidualProblem):
         )
 
     def position(self, result: Fit) -> Array:
+        """Return a fit's flat point, which leaves out the tied parameters."""
         return self.layout.ravel([result.params[name] for name in self.names])
 
     def parameter_places(self, result: Fit) -> set[int]:
+        """Return the indices of the leaves of a `Fit` that `with_point` sets, which come first."""
         return set(range(len(self.order)))
 
     def with_point(self, inputs: Inputs, result: Fit, x: Array) -> Fit:
@@ -622,7 +635,11 @@ class CurveProblem(ResidualProblem):
     # The fingerprint, by which a later call can tell whether it has the keywords that a fit had.
 
     def fingerprint(self, inputs: Inputs, x: Array, errors: Sequence[Array] | None) -> Array:
-        """Return the marks in the order of `Mark`. `errors` leaves out the tied parameters."""
+        """Return the marks in the order of `result.Mark`.
+
+        They are a sum over the points, a sum over the bounds and constraints, the distance to the
+        nearest of those, and whether the data are weighted. `errors` leaves out tied parameters.
+        """
         inputs, x, errors = jax.lax.stop_gradient((inputs, x, errors))
         # A fit that takes its points in chunks makes no pass over them all at once.
         points = jnp.nan if self.chunking else self.sum_of_points(inputs)
@@ -640,7 +657,9 @@ class CurveProblem(ResidualProblem):
         Errors in x and a robust loss each multiply it by a factor, whose only purpose is to differ.
         """
         data = inputs.data
-        if self.of_noise is not None:  # the cost holds the widths, so fits with others are alike
+        # A log likelihood accounts for the widths of the noise, so fits of the same y can be
+        # compared whatever their sigmas are.
+        if self.of_noise is not None:
             data = data._replace(sigma=None)
         weighted = self._weigh(data, data.y)
         total = jnp.sum(jnp.abs(weighted) + weighted / 2)  # the signs count, and nothing cancels

@@ -21,8 +21,8 @@ DataFrame = Any
 Coords = Any
 Dataset = Any
 
-# The marker of fit i is 3 + 7i. A map that does arithmetic then spoils the markers, since zero, a
-# sum of two markers and a small multiple of one are no markers.
+# The marker of fit i is 3 + 7i, so every marker leaves 3 when divided by 7. A map that does
+# arithmetic then spoils them: zero, a sum of two markers and 2 to 7 times one are no markers.
 _FIRST = 3
 _STRIDE = 7
 
@@ -132,6 +132,7 @@ def as_dataset(
     coords = labels.coords if labels else None
     if labels and labels.coords is None and dims:  # they are pandas's, and have one axis
         (index,) = labels.indexes
+        # The array is made only so that xarray turns the index into coordinates.
         coords = xr.DataArray(np.zeros(shape), [(dims[0], index)]).coords
 
     variables = {

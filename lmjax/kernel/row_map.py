@@ -1,8 +1,11 @@
 """`vmap` as a JAX primitive that a kernel runs.
 
+A *row* here is one slice along the axis that is mapped over, such as one fit of a batch.
+
 The primitive has one parameter, its *plan*: a `RowMap`, which holds a function of one row and says
 which operands have rows. Its derivatives and its own `vmap` are the same primitive with other
-plans, so they run as kernels too. Where the kernel cannot take the function, XLA runs it.
+plans, so they run as kernels too. Where the kernel cannot take the function, XLA runs it. That is
+a *fall*, and its reason is recorded.
 
 The function is a `RowFunction`, which is traced only when it is known which of its results are
 wanted. Each is hashable, and so keys its compiled code. A derivative of one is another.
@@ -47,12 +50,14 @@ from lmjax.tracing.sameness.digest import intern
 # Indices into a flat list of operands or of results.
 Places = tuple[int, ...]
 
-# The fewest rows that are worth a thread.
+# Fewer rows than this are not worth another thread, nor LLVM's longest optimisation.
 _MIN_SHARE = 128
-# The cotangent of a shared operand is a sum over rows. At most this many of its terms are held.
+# The cotangent of a shared operand is a sum over rows, whose terms are as large as a copy of that
+# operand for each row. To bound the memory, they are summed in blocks of about this many numbers.
 _MAX_UNSUMMED = 2**24
 
-# For each back end, the one that is the same on a CPU, and that takes XLA on a GPU.
+# This changes a choice of back end so that no kernel is written in PTX, the code of NVIDIA's GPUs.
+# For a map, "kernel" and "auto" mean the same on a CPU, but on a GPU "auto" takes XLA.
 _NO_PTX = {"auto": "auto", "kernel": "auto", "xla": "xla"}
 
 _is_drafting_ahead = contextvars.ContextVar("is_drafting_ahead", default=False)
@@ -179,6 +184,7 @@ class MapOfRows:
         if plan.backend == "xla":
             raise UnsupportedError("a map that is meant for XLA")
 
+        # The more that the code will run, the longer LLVM may work on it.
         if isinstance(plan.function, Mended):
             use = Use.RARE
         elif self.count >= _MIN_SHARE:
@@ -193,7 +199,11 @@ class MapOfRows:
 
 @functools.lru_cache(maxsize=32)
 def _draft(plan: RowMap, shapes: tuple[ShapeDtypeStruct, ...], has_lanes: bool, use: Use) -> Draft:
-    """Trace a map's function and write its kernel, whose lanes are as wide as its widest result."""
+    """Trace a map's function and write its kernel.
+
+    With `has_lanes`, the kernel takes as many rows at once as a vector holds numbers of `itemsize`
+    bytes, which follows the widest result. Without, it takes one row at a time.
+    """
     widest = max(shape.dtype.itemsize for shape in plan.result_shapes)
     itemsize = 8 if plan.is_wide or widest > 4 else 4
     with without_bookkeeping(), _precision(plan.is_wide):
@@ -581,7 +591,10 @@ def join_rows(
 
 
 def _drop_unused_results(used: list[bool], *rest: Any) -> tuple[list[bool], core.JaxprEqn | None]:
-    """Return which operands an equation needs, and the equation with only its `used` results."""
+    """Return which operands an equation needs, and the equation with only its `used` results.
+
+    This is the rule for eliminating dead code. The `rest` of its arguments depend on JAX's version.
+    """
     equation = equation_of_dce(rest)
     if not any(used):
         return [False] * len(equation.invars), None
@@ -611,7 +624,7 @@ def _lower_for_cpu(
     context: mlir.LoweringRuleContext, *operands: MlirValue, plan: RowMap
 ) -> Sequence[MlirValue]:
     """Lower a map to the call of its kernel, or else to XLA's own operations."""
-    if availability.platform == "cuda":
+    if availability.platform == "cuda":  # a test is making the CPU take the plans of a GPU
         return _lower_for_cuda(context, *operands, plan=plan)
     if plan.backend != "xla" and not is_for_export(context):
         try:
@@ -669,7 +682,7 @@ ad.primitive_jvps[_rows_p] = _jvp
 ad.primitive_transposes[_rows_p] = _transpose
 batching.primitive_batchers[_rows_p] = _vmap
 partial_eval.dce_rules[_rows_p] = _drop_unused_results
-# XLA's program may hold a callback, which a cached lowering would repeat.
+# The first lowering serves all other platforms. JAX must not cache it, as it may hold a callback.
 mlir.register_lowering(_rows_p, functools.partial(_lower, _lower_for_xla), cacheable=False)
 mlir.register_lowering(_rows_p, functools.partial(_lower, _lower_for_cpu), platform="cpu")
 mlir.register_lowering(_rows_p, functools.partial(_lower, _lower_for_cuda), platform="cuda")

@@ -43,7 +43,8 @@ class CostTerm(NamedTuple):
     size: int  # how many rows it has
     rows: Callable[[Point, Array], Array]  # from a point, and the problem's residual there
     loss: Weighting | None = None  # None is half the sum of squares
-    is_curved: bool = False  # whether it is far from quadratic although the residual is linear
+    # Whether its rows may be nonlinear even where the residual is linear, as those of a prior may.
+    is_curved: bool = False
 
     @property
     def is_plain(self) -> bool:
@@ -67,7 +68,8 @@ def summed(terms: Sequence[CostTerm], residual: Residual) -> tuple[Residual, Wei
 def as_one_term(terms: Sequence[CostTerm], lift: Lift | None = None) -> CostTerm:
     """Return a term whose cost is the sum of theirs, or else `lift` of that sum.
 
-    Only the first term's loss may have a `Shear`.
+    Only the first term's loss may have a `Shear`, which mixes rows whose curvature is not diagonal.
+    A shear acts on the leading rows, and those are the first term's.
     """
     if len(terms) == 1 and lift is None:
         return terms[0]
@@ -88,7 +90,11 @@ def as_one_term(terms: Sequence[CostTerm], lift: Lift | None = None) -> CostTerm
 
 
 def _side_by_side(sizes: Sequence[int], losses: Sequence[Weighting | None]) -> Weighting:
-    """Return the loss that applies each of `losses` to the next run of that many rows."""
+    """Return the loss that applies each of `losses` to the next run of rows, of its own size.
+
+    Like every loss, it takes the rows and `is_early`, which says whether the step is one of the
+    first from a start. A robust loss is more cautious then.
+    """
     spans = list(itertools.pairwise(itertools.accumulate(sizes, initial=0)))
 
     def joint_loss(rows: Array, is_early: Array | None) -> Weighted:

@@ -4,7 +4,10 @@ A *family* is one array of variables, such as the cameras of a bundle. A *group*
 some variables, which gives a block of residuals for each of its rows of data. A *slot* is one
 argument of one group. It picks from a family, and has a block of J for each block of residuals.
 
-`Structure` analyses those picks once, on the host. `Jacobian` multiplies by J and by Jᵀ.
+A Schur complement *eliminates* one family, such as the points of a bundle, and leaves a *reduced
+system* in the families that are *kept*.
+
+`Structure` analyses the picks once, on the host. `Jacobian` multiplies by J and by Jᵀ.
 `add_products` forms blocks of JᵀJ, as sums Σ AᵢᵀBⱼ that a `ProductPlan` has gathered by where each
 belongs.
 """
@@ -26,15 +29,20 @@ from lmjax.core.named_types import AnyArray
 from lmjax.kernel.row_map import map_by_kernel
 from lmjax.sparse.statement import Integers
 
-# Forming and factoring a dense reduced system beats CG up to about these sizes.
+# Forming and factoring a dense reduced system beats conjugate gradients up to about these sizes.
 _MAX_DENSE_SIZE = 2500  # unknowns
 _MAX_PAIRS = 2 * 10**7  # products of blocks
-_MIN_ELIMINATED_SHARE = 0.5  # of the unknowns: to eliminate fewer is not worth it
+# It is not worth eliminating a family that has less than this share of the unknowns.
+_MIN_ELIMINATED_SHARE = 0.5
 
+# A chunk of a `ProductPlan` has about this many terms at most, which bounds its memory.
 _CHUNK_TERMS = 2**15
+# A tile has at most this many terms. Each target's last tile is padded, so the tiles are halved
+# until all of them together hold no more than `_MOST_PADDED` times the real terms.
 _MAX_TILE = 32
-_MOST_PADDED = 1.3  # times the terms: tiles that would hold more than this are halved
-_MIN_DOT_LENGTH = 16  # a shorter contraction is faster written out
+_MOST_PADDED = 1.3
+# A sum of fewer products than this is faster term by term than as a matrix product.
+_MIN_DOT_LENGTH = 16
 
 ByFamily = dict[int, Array]  # a vector, as a [variables, size] array for each of some families
 ByGroup = dict[int, Array]  # residuals, as a [blocks, rows] array for each of some groups
@@ -92,14 +100,15 @@ class Structure:
     """The sparsity of a problem.
 
     Attributes:
-        counts: of the variables in each family.
-        sizes: of a step in one variable of each family.
-        slots: those of all the groups, in order.
+        counts: the number of variables in each family.
+        sizes: the length of a step in one variable of each family.
+        slots: the slots of all the groups, in order.
         offsets: where each family begins in a flat step, and last the step's length.
         couplings: every two slots of one group.
         eliminated: the family that a Schur complement would eliminate, if there is one.
         kept: the other families.
         links: the couplings of a kept family with the eliminated one.
+        indices: what the compiled code needs of all this, as arrays on the device.
     """
 
     def __init__(
@@ -130,7 +139,7 @@ class Structure:
 
     @staticmethod
     def plan_by_row(targets: np.ndarray) -> ProductPlan:
-        """Plan the product of each row's two blocks, to be added at that row's target."""
+        """Plan to add the product of the i-th left and right blocks at `targets[i]`, for each i."""
         rows = np.arange(len(targets))
         return plan_products(rows, rows, targets)
 
@@ -227,6 +236,7 @@ def plan_products(left: np.ndarray, right: np.ndarray, targets: np.ndarray) -> P
     tiles_in_a_chunk = _ceil_div(needed_tiles, chunks)
     all_tiles = _ceil_div(needed_tiles, tiles_in_a_chunk) * tiles_in_a_chunk
 
+    # The terms are sorted by target, and those of each target begin a new tile.
     by_target = np.argsort(targets, kind="stable")
     places = ranges((np.cumsum(tile_counts) - tile_counts) * tile, term_counts)
 
@@ -246,6 +256,7 @@ def add_products(total: Array, plan: ProductPlan, left: Array, right: Array) -> 
     """Add AᵀB to `total[target]` for each term. The blocks A and B are [count, rows, columns]."""
 
     def sum_of_tile(of_left: Array, of_right: Array, left: Array, right: Array) -> Array:
+        """Return Σ AᵀB over one tile, whose blocks have the numbers `of_left` and `of_right`."""
         left = jnp.take(left, of_left, axis=0, mode="clip")
         right = jnp.take(right, of_right, axis=0, mode="clip")
         is_a_term = of_left[:, None, None] >= 0
@@ -280,7 +291,10 @@ def transposed_times(blocks: Array, vectors: Array) -> Array:
 
 
 def inverse_roots(blocks: Array, damping: Array, free: Array) -> Array:
-    """Return for each block a Q with Q Qᵀ = (block + damping)⁻¹, with zeros in the held rows."""
+    """Return for each block a Q with Q Qᵀ = (block + diag(damping))⁻¹.
+
+    Only the `free` unknowns take part, and Q has a row of zeros for each of the others.
+    """
 
     def of_one_block(block: Array, damping: Array, free: Array) -> Array:
         matrix = jnp.where(free[:, None] & free[None, :], block, 0)
@@ -290,6 +304,7 @@ def inverse_roots(blocks: Array, damping: Array, free: Array) -> Array:
             lower = jnp.linalg.cholesky(matrix)
             result = jax.scipy.linalg.solve_triangular(lower, identity, lower=True).T
         else:
+            # The matrix is Uᵀ diag(pivots) U, and so Q = U⁻¹ diag(pivots)^(-1/2).
             triangle = unrolled.eliminate(matrix)
             scale = jnp.sqrt(jnp.stack(triangle.inverse_pivots))
             result = triangle.back_substitute(list(identity)) * scale[None, :]
@@ -304,7 +319,7 @@ def times_inverse(roots: Array, vectors: Array) -> Array:
 
 
 def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Return runs of consecutive integers, end to end."""
+    """Return `arange(start, start + length)` for each start and length, joined end to end."""
     return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
 
 

@@ -5,6 +5,11 @@ runs so far are kept in a pool. Later rounds take their *parents* from it, and d
 neighbouring parameters anew, which finds a model's terms one after another. The random numbers are
 fixed, and are the same for every fit, so the search is deterministic.
 
+A parameter's *role* says whether the search keeps it, draws it, or solves for it as a linear one.
+Where many points give one curve, the *usual form* is the one with positive widths and rates, and
+with like terms in order. An *alias* of a wave is another frequency that matches it at the points.
+The *leaders* of a global fit are the few curves that are searched alone, to propose shared values.
+
 The entry points take a prepared `Batch`, choose an `Effort` for it, and hand it chunk by chunk to
 one of `search`, `minima` and `usual_forms`, which are traced. In those, `marks` is like `inputs`,
 and is true at the leaves that have a row for each fit.
@@ -52,13 +57,13 @@ from lmjax.tracing.host_function import with_exceptions_as_nan
 _FEW_FITS = 16
 _MANY_FITS = 4096
 
-# The share of the drawn signs that are negative.
+# This share of the drawn signs is negative.
 _NEGATIVE_SHARE = 0.25
-# The normal draws are taken from this many quantiles.
+# A uniform draw becomes a normal one by a table of this many quantiles.
 _QUANTILES = 1024
 # Later rounds start from this many of the best runs.
 _PARENTS = 4
-# The most passes over the terms of a sum of ready-made curves.
+# In a sum of ready-made curves, each term is drawn anew in at most this many rounds.
 _PASSES = 3
 # A round that lowers the cost by less than this share has found nothing new.
 _PROGRESS = 1e-3
@@ -71,7 +76,8 @@ class Sought(NamedTuple):
         names: those of the parameters to find.
         proposals: what the terms of a ready-made curve propose.
         has_start: whether the caller's start is among the candidates.
-        levels: if the curves belong to a global fit, the items of its `level_numbers`.
+        levels: if the curves belong to a global fit, the name of each shared parameter, with a
+            number that is the same for parameters that are shared among the same curves.
         global_count: the number of curves in that fit, or zero if there is none.
     """
 
@@ -141,7 +147,8 @@ class Effort(NamedTuple):
     ) -> "Effort":
         """Return the effort for a ready-made curve.
 
-        Its candidates lie so densely that few need to be run, or for one term that is no wave none.
+        Its candidates lie so densely that few need to be run. If it has one term and is no wave,
+        none is run, unless `needs_runs` says so.
         """
         is_few = fit_count <= _FEW_FITS
         candidates = max(term.candidates for term in terms)
@@ -241,9 +248,12 @@ def started_at_best(prepared: Batch, search_result: Found) -> Batch:
 
 
 def minima_of(prepared: Batch, proposals: tuple[ProposedTerm, ...], count: int) -> Numbers:
-    """Return `count` points for each fit: its start, the other minima that a search meets, NaN."""
+    """Return `count` points for each fit: its start, and then the other minima that a search meets.
+
+    NaN fills the rows for which no minimum is left.
+    """
     roles = roles_of(prepared, Sought(sought_in(prepared, (), seeks_all=True), proposals))
-    if not roles.drawn:
+    if not roles.drawn:  # with nothing to draw, a search would meet no other minimum
         start = prepared.scalars_of("start", 0).reshape(*prepared.shape, 1, -1)
         first_only = np.where(np.arange(count) == 0, 1, np.nan).astype(start.dtype)
         return start * first_only[:, None]
@@ -404,15 +414,16 @@ class _SearchChunk(NamedTuple):
     def run_rounds(self, has_start: bool) -> Runs:
         """Return the pool of each fit after the last round.
 
-        The rounds stop early once as many in a row have gained nothing as there are terms, or else
-        drawn scalars.
+        The rounds stop early once `patience` of them in a row have improved no fit. That is the
+        number of terms of a ready-made curve, and otherwise the number of drawn scalars.
         """
         effort = self.effort
         draws = _random_draws(self.roles, effort, self.problem.layout.dtype)
         pools = self._empty_pools()
         first_round = 0
         if not effort.by_candidate:
-            # With no parents, what the fits share is worked out once.
+            # The first round is traced apart. It has no parents, which would differ from fit to
+            # fit, so whatever the fits have in common is worked out once for them all.
             pools = self._run_round(pools, None, _draws_of_first_round(draws), has_start)
             first_round = 1
         if effort.rounds <= first_round:
@@ -497,7 +508,7 @@ class _SearchChunk(NamedTuple):
         """Return the best candidate of each block of one fit.
 
         The first block gives way to the caller's start if that is used, or else to the best run so
-        far, which so goes on.
+        far, so that this run is continued.
         """
         blocks = self.effort.blocks
         block_size = self.effort.block_size
@@ -535,7 +546,7 @@ class _SearchChunk(NamedTuple):
             return candidates.complete(candidates.draw_point(draw, None, None), draw)
 
         is_orphan = jnp.isnan(parents[parent_rank, 0])
-        leftover = candidates.leftover_of(parents[0])
+        leftover = candidates.leftover_of(parents[0])  # the data less the best run's curve
         parent = jnp.where(is_orphan, candidates.start, parents[parent_rank])
         draw = draw._replace(is_redrawn=draw.is_redrawn | is_orphan)
         return candidates.complete(candidates.draw_point(draw, parent, leftover), draw)
@@ -550,7 +561,10 @@ def _random_draws(roles: Roles, effort: Effort, dtype: DType) -> Draw:
     shape = rounds, effort.blocks, effort.block_size, scalar_count
 
     def stratified() -> np.ndarray:
-        """Return uniform numbers that form a Latin hypercube in each block."""
+        """Return uniform numbers that form a Latin hypercube in each block.
+
+        Each keeps clear of the edges of its stratum, so none is 0 or 1.
+        """
         strata = np.broadcast_to(np.arange(effort.block_size)[:, None], shape)
         ranks = rng.permuted(strata, axis=2)
         return (ranks + rng.uniform(0.01, 0.99, shape)) / effort.block_size

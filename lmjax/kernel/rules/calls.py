@@ -1,7 +1,11 @@
 """Rules that call out of a kernel: to a Python function, or to another kernel.
 
 A function that could not be traced is called on the host, with its arguments and its result in
-memory. A map over rows inside a kernel becomes a call of another kernel, as `callees` describes.
+memory. A `RowMap`, which is the kernel's `vmap`, becomes a call of another kernel when it is inside
+one, as `callees` describes.
+
+Either call is an *effect*: a node that fills memory and has no value. It is named `ready` here,
+because every load of a result waits for it.
 """
 
 import itertools
@@ -35,6 +39,7 @@ def _call_python(
     The request is one flat array: the handle that names the function, the derivatives that are
     wanted of it, and then its arguments.
     """
+    # Such a trace holds the function itself, to keep it alive, and only XLA can run it.
     if equation.params["held"]:
         return unsupported(translator, equation, what="a Python function inside a transformation")
     graph = translator.graph
@@ -69,7 +74,11 @@ def _cast(x: LazyArray, type: str) -> LazyArray:
 def _call_kernel(
     translator: Translator, equation: JaxprEqn, *operands: LazyArray
 ) -> list[LazyArray]:
-    """Return the results of a `RowMap`. One with a shortcut becomes two maps, which return here."""
+    """Return the results of a `RowMap`, from a call of its kernel.
+
+    A map may have a `shortcut`, a quicker function to try first. It is then traced as two maps that
+    have none, and this rule is applied to each.
+    """
     plan = equation.params["plan"]
     shapes = operand_shapes(equation)
     if plan.shortcut:

@@ -1,7 +1,11 @@
 """Rules for matrix products and convolutions.
 
-An element of either is a sum of products, which `fold` writes out or makes a loop of. A product of
-two large real matrices has too many such sums for the registers, and is taken in tiles instead.
+An element of either is a sum of products, which `fold` builds. The *walk* of a summed axis divides
+it into *runs*, and so says which terms become a loop, and which are *written out*, with code for
+each. An array is *stored* when its elements are worked out once into memory, and not at each use.
+
+A product of two large real matrices has too many such sums for the registers, and is taken in
+*tiles* instead: a loop gathers the factors of several terms, and a routine then multiplies them.
 """
 
 import functools
@@ -18,7 +22,8 @@ from lmjax.kernel.rules.reductions import axes_except, fold
 from lmjax.kernel.rules.reindexing import padded, transposed
 from lmjax.kernel.translation import Rule, Translator, unsupported
 
-# The longest side of a result that is taken in tiles. Each row of its operands is written out.
+# A result is taken in tiles only up to this side, since each row of its operands is written out.
+# It is one more than the 256 parameters of the largest problem that the kernel takes.
 _MAX_TILED_SIDE = 257
 
 
@@ -44,6 +49,7 @@ def _dot_general(
     left_end = batch_end + len(left_free)
     right_end = batch_end + len(right_free)
 
+    # An axis that both sides have takes the finer of their walks, which is the one with more runs.
     summed_shape = left.shape[left_end:]
     summed_walks = finest([left.walks[left_end:], right.walks[right_end:]])
     sums_in_loops = any(map(loops, summed_walks, summed_shape))
@@ -51,7 +57,8 @@ def _dot_general(
     if are_matrices and sums_in_loops and _suits_tiles(left, right, type):
         return _tiled_product(left, right, *summed_walks)
 
-    # A side that takes work is stored, if it is read again on each trip of a loop over the other.
+    # A loop over the free axes of one side reads the other side again on each trip. So that other
+    # is stored, if each read would repeat more than one operation, which is what `work` counts.
     left_loops = any(map(loops, left.walks[batch_end:left_end], left.shape[batch_end:]))
     right_loops = any(map(loops, right.walks[batch_end:right_end], right.shape[batch_end:]))
     if left.work > 1 and right_loops:
@@ -80,7 +87,11 @@ def _suits_tiles(left: LazyArray, right: LazyArray, type: str) -> bool:
 
 
 def _tiled_product(left: LazyArray, right: LazyArray, walk: Walk) -> LazyArray:
-    """Return left × rightᵀ, as the sum of a `ProductTable` for each run of the summed axis."""
+    """Return left × rightᵀ, in tiles.
+
+    Each run of the summed axis becomes a loop that fills a `ProductTable`, which holds that run's
+    part of every element. The result is the sum of those tables.
+    """
     graph = left.graph
     rows, length = left.shape
     columns, _ = right.shape
@@ -93,6 +104,7 @@ def _tiled_product(left: LazyArray, right: LazyArray, walk: Walk) -> LazyArray:
         is_symmetric = left_factors == right_factors
         factors = left_factors if is_symmetric else left_factors + right_factors
         table = ProductTable.of(left.type, rows, columns, is_symmetric)
+        # This node stands for the loop that fills the table, and every load from that waits for it.
         ready = graph.node("fold", EFFECT, *factors, data=(counter, table), binds=counter.counters)
         return from_buffer(Buffer(table.total, ready), table.shape, left.type)
 

@@ -1,7 +1,8 @@
 """Rules for sums, and for the other *folds*, which combine all the elements along some axes.
 
-Along an axis that is written out, the terms are combined one by one in the graph. Along a loop they
-become a "fold" node, which the schedule may put in one pass with others.
+The *walk* of an axis says whether it becomes a loop, or is *written out*, with code for each
+position. Along an axis that is written out, the terms are combined one by one in the graph. Along a
+loop they become a "fold" node, and several such nodes may later be given one loop to share.
 """
 
 import functools
@@ -28,7 +29,7 @@ from lmjax.kernel.nodes import (
 from lmjax.kernel.positions import Index, Walk, as_node, loops, visit, written_out
 from lmjax.kernel.translation import Rule, Translator
 
-# The most factors in a complex product, all of which are written out.
+# A complex product cannot be a loop, so each factor has its own code. This bounds that code.
 _MAX_COMPLEX_FACTORS = 256
 
 # How each kind of fold combines two elements.
@@ -76,7 +77,8 @@ def fold(
         shape: The lengths of the axes that are folded.
         walks: How each of them is visited.
         term: A function that gives the term at an index.
-        around: The index of the element that the fold is for. Its counters are not used again.
+        around: The index of the element that the fold is for. The fold's loops lie inside the
+            loops of this index, and so take other counters.
     """
     # A loop folds the real and imaginary parts apart, which serves only for a sum.
     if type.startswith("complex") and kind != "add":
@@ -94,7 +96,7 @@ def fold(
 
 
 def reduced(kind: str, x: LazyArray, axes: Sequence[int]) -> LazyArray:
-    """Return the fold of x over these axes. It is stored if that takes a loop."""
+    """Return the fold of x over these axes. If that takes a loop, it is kept in memory."""
     folded_shape = [x.shape[axis] for axis in axes]
     folded_walks = [x.walks[axis] for axis in axes]
     kept = axes_except(x, axes)
@@ -160,6 +162,7 @@ def _arg_extreme(kind: str, translator: Translator, equation: JaxprEqn, x: LazyA
         value = x.at(index)
         extreme = extremes.at(index[:axis] + index[axis + 1 :])
         is_extreme = value.eq(extreme) | value.ne(value)
+        # Any other element gives the last position, which cannot come before the first extreme.
         return where(is_extreme, as_node(x.graph, index[axis]), x.shape[axis] - 1)
 
     positions = LazyArray(x.graph, x.shape, INDEX, position_if_extreme, x.walks)

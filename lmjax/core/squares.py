@@ -6,6 +6,9 @@ curvature, and at zero the gradient vanishes whether that is a minimum or a sadd
 The loop puts a parameter at zero when its steps overshoot (`overshoots_zero`, `move_to_zero`). The
 audit then tells a minimum from a saddle, by the probes of a `Bisection`. Neither needs to know
 which parameters are squares: for any other, what they try is merely not taken.
+
+A *probe* is one evaluation of the cost, with a parameter moved off zero. The cost is *level* there
+if it has not risen. Below, gₚ is the gradient of the cost in p.
 """
 
 from typing import NamedTuple
@@ -16,12 +19,14 @@ from jax import Array
 from lmjax.core.bounds import Box
 from lmjax.core.state import Proposal, State, System, select
 
-# A parameter's own Gauss-Newton step has lost the curvature if it is this many times the parameter.
+# A parameter's own Gauss-Newton step overshoots if it is over this many times the parameter. That
+# shows that JᵀJ has lost the curvature.
 _OVERSHOOT = 4
-# The most that there may be to gain on the way to zero, as a share of the cost.
+# A parameter is put at zero only late in a fit, when gₚ p is less than this share of the cost.
 _END_GAME = 1e-2
 
-# The number of probes for each parameter at zero.
+# Each parameter at zero gets this many probes. Nine bisect the range below, which finds its size to
+# within a factor of 1.2, and the last goes to where a saddle would be deepest.
 PROBES = 10
 # The size of such a parameter is sought within this factor of 1, on either side.
 _RANGE = 1e18

@@ -19,9 +19,10 @@ from lmjax.kernel.nodes import INDEX, Node, NodeGraph, maximum, minimum
 SHORT = 9
 # A matrix of this many elements is written out too: a pose, or the table of a quaternion product.
 _SMALL_MATRIX = 16
-# An axis of this length or less, such as the channels of an image, is never a loop in the data.
+# An input or a constant that is larger than that is visited by loops, even along its short axes.
+# But an axis of this length or less, such as the channels of an image, is still written out.
 _FEW_CHANNELS = 3
-# The most copies of an expression that one array may take.
+# Each combination of an array's runs is a copy of its code, and it may take this many at most.
 _MAX_RUNS = 256
 
 
@@ -151,6 +152,7 @@ def _divide_at_run_time(position: Affine, divisor: int) -> tuple[Position, Posit
     """Return the quotient and the remainder as new nodes, from an unsigned division."""
     graph = position.terms[0].node.graph
     _, highest = extremes(position)
+    # The position is not negative, so its bits give the same number as an unsigned integer.
     dividend = as_node(graph, position).view("uint32")
     quotient = dividend / divisor
     return (

@@ -1,11 +1,15 @@
 """A function of one row as a graph of nodes, from which each target writes its code.
 
+A *row* is one item of a batch, such as one fit. A *trip* is one run of a loop's body. An *effect*
+is a node that has no value, and only changes memory or orders such changes.
+
 A `RowGraph` is the plain form, which takes a row from its inputs to its outputs. A GPU uses it.
 
 A `Round` is the form for a CPU, whose vector lanes are a pool with a row in each. Rows need
 different numbers of trips of the function's main `while` loop, so that loop is left as soon as the
 lanes that have finished it have idled for as long as a round costs. Those lanes then get new rows,
-and in the next round the others go on where they were.
+and in the next round the others go on where they were. The *driver* is the code around the rounds,
+which puts rows into lanes and takes their results out.
 """
 
 import functools
@@ -24,7 +28,7 @@ from lmjax.kernel.schedule import reachable
 from lmjax.kernel.sequential import Carry, SequentialLoop, blend, is_carried_as_scalars
 from lmjax.kernel.translation import Aval, Translator
 
-# The trips that a row is taken to make of the main loop, when its work is estimated.
+# To estimate the work of a row before it has run, its main loop is taken to make this many trips.
 _USUAL_TRIPS = 10
 
 
@@ -46,7 +50,8 @@ class RowGraph:
         self.counter = graph.counter(1, "round")
         self._each_round = graph.after(adds=self.counter.counters)
         self._effects: list[Node] = []  # that are needed besides the outputs
-        self._saves: dict[Node, Node] = {}  # by a carried scalar, the store for its next round
+        # For each scalar that the main loop carries, the store that keeps it for the next round.
+        self._saves: dict[Node, Node] = {}
 
         self.inputs: list[Memory] = []
         operands = [
@@ -123,7 +128,12 @@ class Round(RowGraph):
 
     @functools.cached_property
     def _costs(self) -> _RoundCosts:
-        """The costs, with each node counted once for each trip of its loops over axes."""
+        """The costs, with each node counted once for each trip of its loops over axes.
+
+        Each loop has a bit, and a node's `counters` has the bits of the loops that it changes with.
+        A node that changes with neither the main loop nor the round is worked out once, and is left
+        out.
+        """
         lengths = {
             node.counters: node.length
             for node in self.nodes
@@ -199,7 +209,7 @@ class Round(RowGraph):
             return
         for store in written.args:
             (last_value,) = store.args
-            carry = last_value.data
+            carry = last_value.data  # a "last" node names the "carry" node whose final value it is
             self._saves[carry] = store
 
     def _read_scalar(self, memory: Memory) -> Node:
@@ -217,7 +227,8 @@ def drop_unread_carries(roots: Iterable[Node]) -> set[Node]:
     """Remove from each loop that the roots need the scalars that it carries and nothing reads.
 
     JAX carries whole arrays, such as both triangles of a symmetric matrix. Each scalar that a loop
-    carries costs a register or a place on the stack, and a blend on every trip.
+    carries costs a register or a place on the stack, and on every trip a choice in each lane
+    between its old and its new value.
 
     Returns:
         The "carry" nodes that remain.

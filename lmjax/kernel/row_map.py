@@ -682,7 +682,8 @@ ad.primitive_jvps[_rows_p] = _jvp
 ad.primitive_transposes[_rows_p] = _transpose
 batching.primitive_batchers[_rows_p] = _vmap
 partial_eval.dce_rules[_rows_p] = _drop_unused_results
-# The first lowering serves all other platforms. JAX must not cache it, as it may hold a callback.
+# The first lowering serves the platforms that have none of their own. It is not cached, since XLA's
+# program may hold a callback, which a cached lowering would repeat.
 mlir.register_lowering(_rows_p, functools.partial(_lower, _lower_for_xla), cacheable=False)
 mlir.register_lowering(_rows_p, functools.partial(_lower, _lower_for_cpu), platform="cpu")
 mlir.register_lowering(_rows_p, functools.partial(_lower, _lower_for_cuda), platform="cuda")

@@ -5,6 +5,9 @@ them. The whole of such a loop is one "loop" node, whose data are its `LoopParts
 
 A small array is carried as separate scalars, each of which is a `Carry`. A larger one is carried in
 memory, which a `Copy` fills before the loop and again after each trip.
+
+A *trip* is one run of a loop's body. An *effect* is a node that has no value, and only changes
+memory or orders such changes. A node *changes with* a loop if it must be worked out on each trip.
 """
 
 import math
@@ -18,7 +21,8 @@ from lmjax.kernel.lazy_arrays import Buffer, Element, LazyArray, from_buffer, me
 from lmjax.kernel.nodes import EFFECT, Memory, Node, NodeGraph
 from lmjax.kernel.positions import SHORT, Index, position_of, written_out
 
-# An array with more elements than this is carried in memory.
+# An array with more elements than this is carried in memory, since each scalar that a loop carries
+# costs a register or a place on the stack.
 _MAX_CARRIED_SCALARS = 90
 # The largest int32, which stands for a number of trips that is not known.
 _UNBOUNDED = 2**31 - 1
@@ -122,7 +126,7 @@ class SequentialLoop:
 
     def pinned(self, array: LazyArray) -> LazyArray:
         """Return the array as if it changed in the loop, so that no work on it is moved out."""
-        if array.depth == 0:  # what all rows share is worked out once, before any of them
+        if array.depth == 0:  # it is the same for the whole batch, and is worked out once before it
             return array
 
         def pin(node: Node) -> Node:
@@ -154,6 +158,8 @@ class SequentialLoop:
             if memory is None:
                 carries += _scalar_carries(carried, first, following)
                 continue
+            # A new value that is not in the array's own memory gets a copy. It may lie in that of
+            # another carried array, which is overwritten after the trip too.
             first_buffer = first.in_lanes()
             is_in_place = share_memory(carried, following)
             following_buffer = following.in_lanes() if is_in_place else following.copy()
@@ -170,6 +176,7 @@ class SequentialLoop:
             filled=tuple(filled),
             effects=self.graph.after(*effects),
         )
+        # The node binds the counter: it stands for all the trips, and so changes with none.
         loop = self.graph.node(
             "loop", EFFECT, *parts.arguments, data=parts, binds=self.counter.counters
         )

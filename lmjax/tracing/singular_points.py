@@ -27,8 +27,9 @@ from lmjax.tracing.graph import (
 from lmjax.tracing.jaxprs import as_call, rewritten
 from lmjax.tracing.pointwise import ELEMENTWISE
 
-# These are singular wherever their operand or their result is not finite, and the first also at 0.
+# These are singular where their operand is 0, and wherever it or their result is not finite.
 _SINGULAR_AT_ZERO = ("sqrt", "rsqrt", "cbrt", "log")
+# These count as singular only where an operand or their result is not finite.
 _SINGULAR_AT_INFINITY = """acos acosh asin atan atanh cosh div erf erfc exp expm1 integer_pow log1p
     logistic sinh tanh""".split()  # noqa: SIM905
 # The result of these is not finite if an operand is not, so only the result needs a test.
@@ -65,7 +66,12 @@ def guarded(graph: Graph) -> Graph:
 
 
 def _may_start_singularity(equation: JaxprEqn) -> bool:
-    """Return whether an equation may have an infinite slope at one point of many, or hide one."""
+    """Return whether an equation may have an infinite slope at one point of many, or hide one.
+
+    A `where`, which is `select_n`, can hide one: the branch that it does not take is left out of
+    the value, but can still spoil the derivatives. The critical operand is the divisor, the base or
+    the condition, and counts only if it has several elements, as a value for each point has.
+    """
     name = equation.primitive.name
     is_inverse = name == "integer_pow" and equation.params["y"] < 0
     if not (name in ("div", "pow", "select_n", *_SINGULAR_AT_ZERO) or is_inverse):
@@ -140,7 +146,11 @@ def _at_zero(result: Array, *operands: Array) -> Array:
 
 
 def _power_at_zero(result: Array, *operands: Array) -> Array:
-    """Mark where xⁿ is singular: at x = 0 the second derivative has xⁿ⁻², unless n is 1."""
+    """Mark where xⁿ is singular.
+
+    Its second derivative has the factor xⁿ⁻², which is infinite at x = 0 if n < 2. The exception is
+    n = 1, where the function is a straight line.
+    """
     base, exponent = operands
     is_steep = (base == 0) & (exponent < 2) & (exponent != 1)
     return is_steep | _at_infinity(result, base)

@@ -4,6 +4,10 @@
 function reads has changed. If the function cannot be traced, `trace_or_host` makes a graph that
 calls it on the host, which is to say in Python, from inside the compiled loop.
 
+The *state* of a function is a key made of all the values that it reads. A function has none if it
+reads something that can change unseen. Its code is *plain* if it calls only JAX, NumPy's ufuncs and
+other plain code, and so does to concrete arrays what it does to tracers.
+
 A trace can differ from its function without any error. So each carries a `Doubt`, which tells
 `running.checking` what is left to compare. If a check fails, the call is made again with `distrust`
 set, which changes how this module traces. docs/tracing.md tells the whole story.
@@ -67,8 +71,10 @@ class Subject(NamedTuple):
 class Doubt:
     """What is still to be checked of a trace, against its function.
 
-    Plain code in JAX is its own trace. Plain code in NumPy takes one course whatever its numbers
-    are, so one check settles it. Neither holds if float32 may decide a comparison of the data.
+    Plain code in JAX is its own trace, and needs no check. Plain code in NumPy takes one course
+    whatever its numbers are, so one check settles it. Other code is checked at every answer. Even
+    plain code stays in doubt if it compares its data with a limit, since rounding the data to
+    float32 may change the outcome.
 
     Attributes:
         is_open: whether the next answer must be checked.
@@ -150,6 +156,7 @@ class Host(NamedTuple):
             failure = refusal(subject.function, failure)
 
         example = example_of(shapes, self.values())
+        # An exception in a later call waits for the end of the public call, if that is still open.
         is_deferring = not self.is_transformed
         try:
             with jax.core.eval_context():
@@ -160,6 +167,7 @@ class Host(NamedTuple):
         def call(traced_handle: Array, *arguments: PyTree) -> PyTree:
             return call_on_host(function, traced_handle, arguments, self.is_transformed)
 
+        # The handle is a number that names the function. It is an input, and no part of the graph.
         handle = function.handle
         closed, output = jax.make_jaxpr(call, return_shape=True)(np.asarray(handle), *shapes)
         return UserFunction(
@@ -216,7 +224,7 @@ def trace(subject: Subject, signature: Hashable, shapes: Callable[[], PyTree]) -
 
     if not any(map(is_traced, traced.consts)):
         memo.put(key, _recaller(traced))
-        memo.follow()
+        memo.follow()  # tracing called the function, and that may have changed its state
     return traced
 
 
@@ -233,8 +241,8 @@ def as_traced(closed: ClosedJaxpr, output: PyTree, doubt: Doubt) -> UserFunction
         closed = in_plain_jax(closed)
     graph = intern(closed.jaxpr, output)
 
-    # While JAX's own form of a NumPy array lives, it stands for that array, stale or not. So only a
-    # plain copy is kept.
+    # JAX turns a NumPy array into a form of its own, and reuses that form for as long as it lives,
+    # even if the array has since changed. So the form is dropped, and only a NumPy copy is kept.
     consts = (const if isinstance(const, Array) else np.array(const) for const in closed.consts)
     return UserFunction(graph, tuple(consts), doubt)
 
@@ -250,7 +258,7 @@ def _example_array(like: jax.ShapeDtypeStruct, value: Numbers) -> np.ndarray:
     if is_traced(value) or not getattr(value, "is_fully_addressable", True):
         if like.dtype.kind in "iu":
             return np.zeros(like.shape, like.dtype)
-        rising = np.linspace(1, 0.1, like.size)[::-1]
+        rising = np.linspace(1, 0.1, like.size)[::-1]  # it ends at 1, so a single value is 1
         return rising.astype(like.dtype, order="C").reshape(like.shape)
 
     first_fit = (0,) * (np.ndim(value) - like.ndim)

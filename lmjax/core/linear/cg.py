@@ -51,8 +51,9 @@ def conjugate_gradients(
         multiply: the product with A.
         precondition: the product with M⁻¹.
         limit: the most iterations to take.
-        is_bound: whether M is no larger than A, so that the norm bounds the error. It is then
-            measured against the solution, since at first it may be enormous.
+        is_bound: whether M is no larger than A, so that the residual's norm is a bound on the error
+            of x in the norm of A. The first such bound may be enormous, so `tolerance` is then
+            relative to the size of the solution, √(xᵀ right), and not to the first residual.
     """
     xp: ModuleType = np if isinstance(right, np.ndarray) else jnp
 
@@ -73,7 +74,7 @@ def conjugate_gradients(
             solution=solution,
             residual=residual,
             direction=preconditioned + energy / state.energy * state.direction,
-            energy=xp.where(curvature > 0, energy, 0),
+            energy=xp.where(curvature > 0, energy, 0),  # zero ends the iteration
             target=tolerance**2 * dot(solution, right) if is_bound else state.target,
             steps=state.steps + 1,
         )

@@ -5,7 +5,10 @@ The curves of either may differ in length. So all their points are read as one l
 
 A table is pandas's, Polars's or astropy's, an xarray Dataset, or any mapping from names to columns.
 `with_columns` first puts its columns in place of their names in the call. If the call has `by`,
-`read_groups` then makes a curve of each set of rows whose keys agree.
+`read_groups` then makes a curve of each *group*, which is a set of rows whose keys agree.
+
+To *take apart* an argument is to make a `Given` of it, with its bare numbers, its labels and its
+unit. To *lay* it along y, as a `Frame` does, is to put its axes and its labels in the order of y's.
 """
 
 import functools
@@ -114,7 +117,8 @@ def _read_end_to_end(call: Call, groups: Groups, labels: Labels | None, y_form: 
                     f"{name} has shape {leaf.shape}, but there are {count} points in all."
                 )
 
-    # Starts and bounds are laid along the groups, so the frame's y stands for a row of each.
+    # Starts and bounds may have a value for each group, and are laid along the batch axes of the
+    # frame's y. The real y is one long curve, so the frame gets a dummy with one point a group.
     stand_in = Given(
         name="the groups",
         values=np.broadcast_to(False, (*groups.batch, 1)),
@@ -135,7 +139,8 @@ def with_columns(call: Call) -> Call:
     changes = {name: columns_in(call.data, getattr(call, name), name) for name in _POINT_ARGUMENTS}
     mask = changes["mask"]
     if isinstance(call.mask, str) and isinstance(mask, Given):
-        changes["mask"] = replace(mask, values=np.nan_to_num(mask.values))  # null is false
+        # An empty cell has been read as NaN, and counts as false.
+        changes["mask"] = replace(mask, values=np.nan_to_num(mask.values))
     return call._replace(**changes)
 
 
@@ -153,7 +158,7 @@ def with_fixed_columns(call: Call) -> Call:
         given = take_apart(_as_numbers(column_of(call.data, column, "fixed"), column), column)
         values = np.ravel(given.values).astype(float)
         order, group_numbers = _sort_by_group(codes or [np.zeros(len(values), int)])
-        firsts = np.flatnonzero(np.diff(group_numbers, prepend=-1))
+        firsts = np.flatnonzero(np.diff(group_numbers, prepend=-1))  # where each group begins
 
         # These ignore NaN, so a group's value need not be in all of its rows.
         least = np.fmin.reduceat(values[order], firsts)
@@ -163,6 +168,7 @@ def with_fixed_columns(call: Call) -> Call:
                 f"The column {column!r} changes within a curve, so it cannot fix {name!r}. Make it "
                 f"a covariate: pass x=[..., {column!r}], and read x[{column!r}] in the model."
             )
+        # Like a Python float, an `Untyped` array has no say in the precision of the fit.
         fixed[name] = least.view(Untyped) if keys else float(least[0])
     return call._replace(fixed=fixed)
 
@@ -312,6 +318,7 @@ def factorize(column: TableColumn, name: Hashable) -> FactorizedKeys:
             column = column.fill_nan(None)
         is_missing = np.asarray(column.is_null())
         levels = np.asarray(column.unique().sort())
+        # Dense ranks count the distinct keys from 1.
         codes = np.asarray(column.rank("dense").fill_null(0)).astype(np.int64) - 1
     else:
         values = np.asarray(column).ravel()
@@ -347,6 +354,7 @@ def _labelled_y(call: Call, key: TableColumn) -> Given:
     if y.indexes is None:
         return replace(y, indexes=rows.indexes, dims=rows.dims)
 
+    # If y is a Series in another order than the table, a plain array could be in either order.
     if rows.indexes and not y.dims and not y.indexes[0].equals(rows.indexes[0]):
         for name in ("x", *OF_POINTS):
             leaves = (take_apart(leaf, name) for leaf in arrays_in(getattr(call, name)))

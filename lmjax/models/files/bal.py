@@ -32,8 +32,10 @@ def reprojection_error(camera: Array, point: Array, pixel: Array) -> Array:
     rotation = list(camera[:3])
     squared_angle = jnp.sum(camera[:3] ** 2)
 
-    # Rodrigues' formula in the half angle h: R p = p + sinc h (cos h ω × p + ½ sinc h ω × ω × p).
-    # Near zero it takes their series, so that the derivatives stay finite.
+    # For the rotation vector ω and the half angle h = ‖ω‖ / 2, Rodrigues' formula is
+    #     R p = p + sinc h (cos h ω × p + ½ sinc h ω × (ω × p)).
+    # Near zero, sinc and cos are two terms of their series, so that the derivatives stay finite.
+    # Where ‖ω‖² < √ε, the next terms are below the rounding.
     is_small = squared_angle < jnp.finfo(camera.dtype).eps ** 0.5
     half = jnp.sqrt(jnp.where(is_small, 1, squared_angle)) / 2
     sinc = jnp.where(is_small, 1 - squared_angle / 24, jnp.sin(half) / half)
@@ -57,6 +59,7 @@ def reprojection_error(camera: Array, point: Array, pixel: Array) -> Array:
 
 def _cross(a: list[Array], b: list[Array]) -> list[Array]:
     """Return the cross product of two vectors that are lists of scalars."""
+    # The indices wrap round, so k - 2 and k - 1 are the two axes that follow k.
     return [a[k - 2] * b[k - 1] - a[k - 1] * b[k - 2] for k in range(3)]
 
 
@@ -72,9 +75,9 @@ def bundle(
 
     Args:
         cameras: [n, 9]: a rotation vector, a translation, the focal length and two distortions.
-        points: [m, 3].
-        camera_index: of each observation.
-        point_index: of each observation.
+        points: [m, 3]: the position of each point in space.
+        camera_index: the number of the camera that made each observation.
+        point_index: the number of the point that it saw.
         pixels: the two coordinates of each observation.
         loss: a robust loss on the norm of each block, as for `lmjax.solve`.
     """
@@ -89,7 +92,7 @@ def read_bal(path: FilePath, *, loss: Any = None) -> Problem:
     """Read a BAL file as a `bundle`.
 
     Args:
-        path: of a plain, .gz or .bz2 file.
+        path: the path of a plain, .gz or .bz2 file.
         loss: a robust loss on the norm of each block, as for `lmjax.solve`.
     """
     header, *lines = read_lines(path)
@@ -100,6 +103,7 @@ def read_bal(path: FilePath, *, loss: Any = None) -> Problem:
     seen = lines[:observations]
     check_width(path, seen, 4, "an observation (camera, point, x, y)")
 
+    # An observation has four values, a camera nine and a point three.
     promised = 4 * observations + 9 * cameras + 3 * points
     present = sum(len(line.words) for line in lines)
     if present != promised:
@@ -133,11 +137,11 @@ def read_bal(path: FilePath, *, loss: Any = None) -> Problem:
 
 
 def write_bal(path: FilePath, problem: Problem) -> None:
-    """Write a `bundle`.
+    """Write a `bundle` as a BAL file.
 
     Args:
-        path: of the file.
-        problem: for a solved one, pass `problem.with_params(solution.params)`.
+        path: the path of the file.
+        problem: the bundle. For a solved one, pass `problem.with_params(solution.params)`.
     """
     if [group.function for group in problem.residuals] != [reprojection_error]:
         raise ValueError("The BAL format holds only a problem from read_bal or bundle.")

@@ -1,7 +1,11 @@
 """The one cache of what has been worked out from the caller's functions: traces and templates.
 
-A `Memo` holds the entries for some functions in their present state, as the watch sees it. When a
-value that they read changes, so does the state, and the next `Memo` starts empty.
+A *template* is the problem that `fit` has built for one structure of call. The *state* of some
+functions is a key that `watch.state_of` makes of all the values that they read. They have no state
+if they read something that can change unseen, such as a file.
+
+A `Memo` holds the entries for some functions in their present state. When a value that they read
+changes, so does the state, and the next `Memo` starts empty.
 
 `LatestUsed` is the bounded cache underneath. `functools.lru_cache` cannot serve, since a key here
 may be known only after its value.
@@ -15,8 +19,10 @@ from lmjax.tracing.sameness.watch import state_of
 
 _Value = TypeVar("_Value")
 
+# The cache keeps at least this many of the states that were used last.
 _STATES = 128
-_ENTRIES = 512  # of each state; a loop over curves has a template for each length
+# Each state keeps at least this many entries. A loop over curves needs a template for each length.
+_ENTRIES = 512
 
 
 class LatestUsed(Generic[_Value]):
@@ -80,8 +86,9 @@ class Memo:
 
         It returns whether the state has changed.
 
-        A function may count its calls, and is the same function for all that. It is then not plain,
-        so its answers are checked.
+        A function that counts its calls has a new state after each, and would else be traced anew
+        every time. Keeping its entries is safe, since a function that changes its own state fails
+        `watch.is_plain`, and each of its answers is then checked.
         """
         later = state_of(*self._functions) if self.state else None
         if later is None or later == self.state:

@@ -105,6 +105,8 @@ def levenberg_marquardt(
                 "levenberg_marquardt needs the parameters and the residuals: call "
                 "update(grads, state, params, residual_fn=f)."
             )
+        # A module, as of Equinox or NNX, may hold more than parameters. Only the `moving` leaves of
+        # this partition are solved for.
         parts = Partition(params)
         residual = residual_fn
         if all_params is not None:
@@ -123,6 +125,8 @@ def levenberg_marquardt(
             raise
         floor = min_damping(state.steps) if callable(min_damping) else min_damping
         step, state = _step(problem, inputs, state, floor)
+
+        # Each update takes its parameter's dtype, or a float if the parameter is an integer.
         step = jax.tree.map(
             lambda change, value: change.astype(jnp.result_type(value, 0.0)), step, parts.moving
         )
@@ -179,7 +183,10 @@ def _step(
     planned = loop.plan(here._replace(damping=damping, rejections=carried.rejections))
     moved = loop.step(planned)
 
-    # A batch of NaN must not spoil the later ones, nor a run of rejections freeze them.
+    # A batch of NaN must not spoil the later ones, so λ and D are kept only if they are finite.
+    # After a rejection D stays as it was, since the next update takes in the same point again. If
+    # the loop had stopped and tried no step, the count of rejections is reset, so that a run of
+    # them does not freeze the later batches.
     is_sound = jnp.isfinite(moved.damping) & jnp.all(jnp.isfinite(moved.scale))
     state = LevenbergMarquardtState(
         steps=carried.steps + 1,

@@ -16,12 +16,14 @@ from jax import Array
 
 from lmjax.core.linear.base import at_least, at_most
 
+# These are the ways to choose D, which `next_scale` spells out. "more" is named for Moré.
 SCALINGS = ("levenberg", "marquardt", "more", "decaying", "pooled")
 
-# Column norms may fall by 0.7 a step. A parameter cannot run onto a plateau as its column
-# fades, and yet one early large column does not damp it for ever.
+# D holds squared norms of J's columns, and each norm may fall to 0.7 of itself in a step. If D
+# followed a fading column at once, its parameter would lose its damping and run onto a plateau. If
+# D never fell, one early large column would damp that parameter for ever.
 _DECAY = 0.7**2
-# How far pooling may raise an entry above its own peak, in case an array mixes units.
+# Pooling raises an entry to at most this many times its own peak, in case an array mixes units.
 _MAX_POOLING = 1e4
 
 

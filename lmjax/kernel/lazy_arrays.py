@@ -6,6 +6,10 @@ An element that nothing looks at costs nothing.
 
 An array is stored in memory only when a rule asks for that, or when it is looked at in so many
 places that its code would multiply. Its elements are then loads from a `Buffer`.
+
+The *walk* of an axis says whether it becomes a loop, or is *written out*, with code for each
+position. An index is *fixed* if it holds no loop's counter, and so names a single element. An
+*effect* is a node that has no value, and only changes memory or orders such changes.
 """
 
 import functools
@@ -37,16 +41,19 @@ from lmjax.kernel.positions import (
 # A `Node`, or a `Complex` of two.
 Element = Any
 
-# The most looks that may wait for each other, within Python's limit on recursion.
+# At most this many looks may be nested, which keeps within Python's limit on recursion.
 _MAX_NESTING = 70
 
-# An array with loops is stored if each of its elements takes this many operations, and its code...
+# An array is stored to save code only if each of its elements takes at least this many operations.
 _WORTH_ONE_STORE = 24
-_MAX_COPIES = 3  # stands in this many loops over the same elements,
-_MAX_LONE_ELEMENTS = 16  # or has been written out for this many single elements,
-_MAX_ROWS = 2048  # or for this many of its rows.
+# Such an array is stored once its code already stands in this many loops over the same elements.
+_MAX_COPIES = 3
+# It is also stored at a look at a single element, once it has been worked out at this many indices.
+_MAX_LONE_ELEMENTS = 16
+# For a look in a loop, such as one along a row of a matrix, that limit is this instead.
+_MAX_ROWS = 2048
 
-# The most values in one array, so that an index times the number of lanes is an int32.
+# An array may have at most this many values, so that an index times the lanes fits in an int32.
 _MAX_SIZE = 2**26
 
 # The type of the real and imaginary parts of each complex type. In memory the two alternate.
@@ -76,7 +83,7 @@ class LazyArray:
         walks: How each axis is best visited.
         buffer: The memory that it loads its elements from, if that is all that it does.
         depth: How deeply the innermost sequential loop that it changes with is nested. It is zero
-            for what all rows share, and None until the translator has set it.
+            for what is the same for the whole batch, and None until the translator has set it.
         work: Roughly, the operations that one more look at an element would repeat.
     """
 
@@ -171,6 +178,8 @@ class LazyArray:
         if is_fixed(index):
             return len(self._known) >= _MAX_LONE_ELEMENTS
 
+        # Looks that agree in their fixed positions count as loops over the same elements. The first
+        # few of them get their own copies of the code, and the later ones read from memory.
         fixed_part = tuple(None if isinstance(position, Affine) else position for position in index)
         copies = self._looped_indices.setdefault(fixed_part, [])
         if index not in copies:
@@ -202,7 +211,7 @@ class LazyArray:
         return self.graph.after(*stores)
 
     def copy(self, varies: bool = True) -> Buffer:
-        """Return new memory that holds the elements."""
+        """Return new memory that holds the elements, for each lane if it `varies`, or else once."""
         memory = memory_for(self.shape, self.type, varies)
         return Buffer(memory, self.write(memory))
 
@@ -219,7 +228,10 @@ class LazyArray:
         return self._in_memory
 
     def for_repeats(self, lengths: Sequence[int]) -> "LazyArray":
-        """Return the array to read once for each position along new axes of these lengths."""
+        """Return the array to read once for each position along new axes of these lengths.
+
+        It is stored if there are many such positions, and each read would repeat some work.
+        """
         if self.work > 1 and math.prod(lengths) > SHORT:
             return self.stored()
         return self

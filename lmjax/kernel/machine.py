@@ -5,7 +5,8 @@ for an arithmetic node. `ObjectCode` is a module's text once it has been compile
 on disk, and `MachineCode` is that code loaded into this process.
 
 The rarer maths functions are calls, to the C library or to SciPy's C interface. The code names them
-with `SYMBOL_PREFIX`, and they are looked up when it is loaded.
+with `SYMBOL_PREFIX`, and they are looked up when it is loaded. A *routine* is a function that the
+module defines for itself: a piece of linear algebra, written as loops over memory.
 """
 
 import ctypes
@@ -40,10 +41,10 @@ PYTHON = "python"
 # How the symbols of C functions begin, and those of routines.
 SYMBOL_PREFIX = "lmjax_c_"
 ROUTINE_PREFIX = "routine_"
-# A variable of any kernel that starts threads. It is set to the number of cores on loading.
+# Any kernel that starts threads has this variable, which is set to the number of cores on loading.
 CORES = "lmjax_cores"
 
-# The most lines that LLVM compiles in full, which takes two seconds. In a hurry, without its
+# LLVM compiles up to this many lines in full, which takes two seconds. In a *hurry*, without its
 # register allocator and its scheduler, it takes a fifth of the time.
 _MAX_POLISHED = 35_000
 
@@ -134,7 +135,7 @@ def instruction(code: Code, node: Node, type: str, args: list[Value]) -> Value:
     """Write an arithmetic node on the values of its arguments, and return its value of `type`."""
     op = node.op
     first = args[0]
-    kind = node.args[0].type[0]
+    kind = node.args[0].type[0]  # of the operand, since a comparison or a cast gives another
     if op == "select":
         return first.choose(*args[1:])
     if op in _INTRINSICS:
@@ -218,7 +219,7 @@ def _call_c_function(code: Code, node: Node, needed: Value, args: list[Value]) -
             vectors[place] = arg if type == wide else arg.convert("fpext", wide)
         for lane in code.each(0, lanes):
             values = [scalars[lane + place * lanes] for place in range(len(args))]
-            if _is_from_scipy(name):  # Cython adds an integer argument
+            if _is_from_scipy(name):  # Cython's functions end with an integer flag of its own
                 values.append(code.constant(0, "i32"))
             scalars[lane] = code.call("double", SYMBOL_PREFIX + name, *values)
 
@@ -232,9 +233,9 @@ def _call_c_function(code: Code, node: Node, needed: Value, args: list[Value]) -
 class Use(enum.IntEnum):
     """How much some code will run, and so how long LLVM may work on it."""
 
-    RARE = 0  # perhaps never
-    PLAIN = 1
-    HOT = 2  # on rows enough to repay any time
+    RARE = 0  # it may never run, and is compiled in a hurry
+    PLAIN = 1  # it is compiled in full, unless it is long
+    HOT = 2  # it runs on a batch large enough to repay compiling in full, however long it is
 
 
 @dataclass(frozen=True)
@@ -256,7 +257,8 @@ class ObjectCode:
         if use != Use.RARE and text.count("\n") <= _MAX_POLISHED:
             return cls((_object_file(text),), c_names)
 
-        # LLVM's search for stores to merge takes time with the square of their number.
+        # LLVM's search for stores to merge takes time with the square of their number. It leaves
+        # volatile stores alone.
         unmerged = text.replace("\nstore ", "\nstore volatile ")
         if use == Use.HOT:
             return cls((_object_file(unmerged),), c_names)

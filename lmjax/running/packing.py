@@ -25,13 +25,14 @@ from lmjax.problem.planning import choose_stages
 from lmjax.problem.stage_run import StageRun, continue_if_unfinished, run_stage
 from lmjax.tracing.jax_versions import BATCHED_LAPACK_MAY_HANG
 
-# On an accelerator a pass has a lane for one fit in so many, in the first stage and in a later one.
+# On an accelerator, the size of the batch is divided by these to give the *width* of a pass, or its
+# number of lanes. A later stage is narrower, as it takes only the fits that the first one left.
 # Each stage has a single width, since a copy of the step for another would be compiled too.
 _FIRST_SHARE = 16
 _LATER_SHARE = 256
-# An accelerator takes as long over fewer lanes than this.
+# A pass with fewer lanes than this would be no quicker on an accelerator.
 _NARROWEST = 256
-# A loop whose fits can be handed off to the CPU does not wait for the last fit in so many.
+# Where the CPU can take over the slowest fits, `solve_most` leaves one fit in this many to it.
 _SLOW_SHARE = 64
 
 # On a CPU a pass should stay in the cache, so it has at most so many bytes and lanes.
@@ -133,9 +134,11 @@ def _lane_count(problem: ResidualProblem, is_later: bool, capacity: int, platfor
     size = problem.layout.size
     solver = problem.settings.method.linear_solver
     calls_lapack = solver in ("svd", "dual") or (size > unrolled.MAX_SIZE and solver != "cg")
-    if calls_lapack and BATCHED_LAPACK_MAY_HANG:
+    if calls_lapack and BATCHED_LAPACK_MAY_HANG:  # as it can in some versions of JAX
         return 1
 
+    # Roughly, a lane holds J and a square matrix, each with two columns more. A later stage has few
+    # fits left to run, and gets fewer lanes.
     lane_bytes = (problem.residual_count + size) * (size + 2) * problem.layout.dtype.itemsize
     most_lanes = _CPU_LANES // 4 if is_later else _CPU_LANES
     return max(1, min(_CPU_BYTES // lane_bytes, most_lanes, capacity))

@@ -9,6 +9,9 @@
 
 A `KernelWorkspace` runs the kernels of a solve on rows where they lie. The others run code that was
 compiled for one length of chunk, and so pad each chunk to that length.
+
+A *row* here is one fit of the batch. A `Worker` is one thread's means to run one kernel, and its
+*job* is the arrays that are bound to it. Other threads may join a job, and take some of its rows.
 """
 
 import contextlib
@@ -34,8 +37,9 @@ from lmjax.running.program import InputSignature, LeafFunction, Program
 _CPU_VALUES = 2**20
 _CPU_FITS = 8192
 
+# On an accelerator a chunk has at most this many fits, however much memory there is.
 _MAX_ACCELERATOR_FITS = 2**20
-# A wide pass on an accelerator may hold so many copies of a fit's Jacobian and state.
+# The memory that a fit needs there is estimated as this many copies of its Jacobian and state.
 _COPIES = 16
 # One chunk may take this share of an accelerator's memory. Two are in flight at a time.
 _MEMORY_SHARE = 0.25
@@ -46,10 +50,12 @@ Arrays = Sequence[np.ndarray]
 def chunk_capacity(program: Program, device: "jax.Device | None") -> int:
     """Return the number of fits in a chunk. With no device, it is for a CPU."""
     problem = program.problem
+    # Such a problem has no dense Jacobian to size it by, so it counts 16 values for each residual.
     if problem.is_structured or problem.sparsity:
         return min(max(_CPU_VALUES // 16 // problem.residual_count, 1), _CPU_FITS)
 
-    # Beside its residuals, a fit has a square matrix, a history, and perhaps a longer input.
+    # Beside its residuals, a fit has a square matrix, a `History` of five numbers for each step,
+    # and perhaps an input that is longer than the residuals.
     size = problem.layout.size
     pairs = zip(program.signature.shapes, program.signature.per_fit, strict=True)
     longest_row = max((math.prod(shape) for (shape, _), has_rows in pairs if has_rows), default=0)
@@ -57,10 +63,12 @@ def chunk_capacity(program: Program, device: "jax.Device | None") -> int:
     other_values = size**2 + 5 * problem.settings.history_length + surplus_input
 
     if device is None or device.platform == "cpu":
+        # A chunk of fits with few parameters has at least 64, however long their curves are.
         fewest_fits = 64 if size <= 64 else 1
         fits = _CPU_VALUES // (problem.residual_count + other_values)
         return min(max(fits, fewest_fits), _CPU_FITS)
 
+    # Each residual has its row of the Jacobian, and two values more.
     fit_values = problem.residual_count * (size + 2) + other_values
     fit_bytes = _COPIES * fit_values * problem.layout.dtype.itemsize
     fits = int(_MEMORY_SHARE * device_memory(device) / fit_bytes)
@@ -174,7 +182,7 @@ class KernelWorkspace:
         self.is_stopped = True
         for worker in list(self._workers.values()):
             worker.stop()
-        with self._writing:
+        with self._writing:  # `solve` holds this lock for as long as a kernel runs
             pass
 
     def _worker_for(self, stage: int) -> Worker:

@@ -20,7 +20,8 @@ from lmjax.inputs import arrays
 _STATIC = {"static": True}
 
 
-Manifold.__module__ = __name__  # the name in pickles
+# `Manifold` is defined in `core`, but pickles know it by this module.
+Manifold.__module__ = __name__
 
 
 class Integers:
@@ -55,7 +56,7 @@ class Variables:
     """Variables of one kind.
 
     Attributes:
-        values: an array with one row a variable, or a batched jaxlie group such as `SE3`.
+        values: an array with a row for each variable, or a batched jaxlie group such as `SE3`.
         fixed: true for each variable that keeps its value. For a plain array it may also
             have the shape of `values`.
         manifold: how to step. None means addition, or the group's own for jaxlie.
@@ -84,7 +85,7 @@ class Residuals:
     Attributes:
         function: gives one block of residuals, in `jax.numpy`.
         variables: a pair (name, index array) for each variable that it takes.
-        data: arrays with one row a block.
+        data: arrays with a row for each block.
         shared: arrays that every block sees whole.
         loss: a robust loss on the norm of each block, as for `lmjax.solve`.
         within: (lower, upper) makes the group a constraint, which adds no cost. Each is None or
@@ -144,7 +145,7 @@ class Problem:
         """Return the same problem with other values.
 
         Args:
-            params: by name, such as a solution's.
+            params: the new values by name, such as a solution's. Any that are left out stay.
         """
         changed = {
             name: dataclasses.replace(self.variables[name], values=values)

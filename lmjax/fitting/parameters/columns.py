@@ -72,7 +72,10 @@ def is_table(x: object) -> bool:
 
 
 def as_columns(table: Table, call: Callable[[Table], object]) -> Columns | Matrix:
-    """Return the columns that `call` reads by name, or the whole table if it reads none."""
+    """Return the columns that a model reads by name, or the whole table if it reads none.
+
+    `call` calls the model with its argument as x.
+    """
     probe = _Probe(table)
     with contextlib.suppress(Exception):  # the fit itself will meet it, and say more
         call(probe)
@@ -84,6 +87,7 @@ def as_columns(table: Table, call: Callable[[Table], object]) -> Columns | Matri
     if names:
         return Columns.of(names, (table[name] for name in names))
 
+    # Once transposed, the table has its rows on the second axis, which keeps pandas's labels.
     indexes = (None, table.index) if hasattr(table, "iloc") else None
     return Matrix(Given("x", arrays.as_array(table, "x").T, indexes=indexes))
 
@@ -104,6 +108,7 @@ class _Probe:
         if not isinstance(key, str):
             raise TypeError("The model reads x as a matrix.")
         self._asked[key] = None
+        # The model gets bare numbers with NaN in any gaps, as a copy that it is free to change.
         return take_apart(self._table[key], f"x[{key!r}]").filled().copy()
 
     def __getattr__(self, name: str) -> np.ndarray:

@@ -24,15 +24,15 @@ from lmjax.inputs import arrays
 from lmjax.problem.definition import Inputs
 from lmjax.problem.messages import warn_caller
 
-# The efficiency, for Gaussian noise, of a loss whose scale is found.
+# A loss whose scale is found has this efficiency on Gaussian noise.
 EFFICIENCY = 0.95
-# The scale at which each loss has that efficiency, in standard deviations.
+# Each loss has that efficiency at a scale of this many standard deviations.
 _TUNING = {"huber": 1.345, "soft_l1": 1.287, "cauchy": 2.385, "arctan": 2.571, "tukey": 4.685}
-# That which is taken for any other loss.
+# Any other loss, such as the caller's own, is given a scale of this many.
 _USUAL_TUNING = 2.0
-# The median size of a standard normal number.
+# The absolute value of a standard normal number has this median.
 _MEDIAN_SIZE = 0.6745
-# The most refits. They stop sooner once no scale changes by more than the share `_SETTLED`.
+# The refits stop at this many, or once no scale changes by more than the share `_SETTLED`.
 _MAX_REFITS = 20
 _SETTLED = 1e-4
 # A residual of less than this many roundings of the data is no noise.
@@ -42,9 +42,10 @@ _EXACT_ROUNDINGS = 100
 _TOO_SMALL = 1.5
 # With a scale of more than this many times the residuals, the loss does nothing.
 _TOO_LARGE = 100
-# Under any loss, too small a scale costs more than this for each point.
+# Under any loss, too small a scale gives a reduced χ² above this. So a fit with less needs no look
+# at its residuals to rule that out.
 _COST_OF_OUTLIERS = 0.15
-# The most fits by which a warning judges.
+# To decide on a warning, at most this many fits of a batch are looked at.
 _SAMPLE = 8
 
 # Solves the pieces of a call, and returns a fit for each.
@@ -61,7 +62,8 @@ def refit_until_scales_settle(
 ) -> list[Fit]:
     """Fit the pieces again until each scale is that of its residuals, and return the last fits.
 
-    Curves that are `linked` share a scale. Traced fits take the greatest number of refits.
+    Curves that are `linked` by shared parameters share a scale too. Traced fits cannot be tested
+    here, so they are always refitted `_MAX_REFITS` times.
     """
     loss = pieces[0].problem.settings.loss
     assert loss
@@ -119,7 +121,8 @@ def warn_of_scale(lowered: Lowered, fit: Fit) -> None:
         size = np.nanmedian([sizes for sizes, _ in measured])
         is_far = size > _TOO_SMALL
     else:
-        # The scale may be too large, unless the data are exact.
+        # The scale may be too large, unless the data are exact. The size of the data is at hand in
+        # each fit's fingerprint, one of whose numbers is about the sum of |y| over the points.
         fingerprints = np.asarray(fit._fingerprint).reshape(fit.cost.size, -1)
         data_size = np.abs(fingerprints[rows, Mark.POINTS]).max()
         rounding = np.finfo(np.float32).eps * data_size / problem.residual_count
@@ -220,9 +223,10 @@ def _typical_sizes_of_families(
 def _typical_size(sizes: Array, fitted_share: Array) -> Array:
     """Return the median along the last axis, without NaN, or on a short curve a size above it.
 
-    A fit can pass through as many points as it has parameters. If that is near half of them, the
-    median would shrink to nothing, refit by refit. So twice that many sizes lie below this one,
-    though it is no higher than the median of those that the fit cannot remove.
+    A fit of rank p can pass through p of its n points. If that is near half of them, the median
+    would shrink to nothing, refit by refit. So this takes the sorted size at index 2p. That index
+    is kept between (n - 1) / 2, which is the plain median, and (n + p - 1) / 2, which is the median
+    of the n - p sizes that the fit cannot remove.
 
     Args:
         fitted_share: the rank of the fit, as a share of its points.

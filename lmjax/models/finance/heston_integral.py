@@ -1,8 +1,12 @@
 """The value of an option under Heston's model, as a contour integral of its moments.
 
-With M(z) = E[(S/F)^z] and the moneyness k = log(F/K), the time value comes from
+S is the price at expiry, F is its forward, and K is the strike. With the moments M(z) = E[(S/F)^z]
+and the moneyness k = log(F/K), the time value comes from
 
     1/π Re ∫ M(z) exp((z - ½) k) / (z (z - 1)) du,  where z = order + iu and u > 0.
+
+The *order* of the moments so places the contour, a vertical line that must avoid the poles at 0
+and 1.
 
 `Heston` gives M, `time_value` chooses the order, and `fourier_integral` integrates. That uses
 Filon's method, whose error does not grow with the frequency k. It divides u into panels. On each,
@@ -24,14 +28,21 @@ from jax import Array, lax
 from lmjax.core.linear.base import epsilon
 from lmjax.core.named_types import Numbers
 
-_DECAY = 28.0  # the integral stops where its integrand has fallen by this many e-folds
-_ROUGH = 1e-3  # a bound on the relative error above which an option gets its own contour
-_DISTANCES = np.geomspace(0.25, 3e4, 224)  # from a pole, at which a contour may pass
-_CLEARANCE = _DISTANCES[1] / _DISTANCES[0] - 1  # how much further the moments must exist
+# The integral stops where its integrand has fallen by this many factors of e, or to about 10⁻¹².
+_DECAY = 28.0
+# An option gets its own contour if the bound on its relative error is above this on the shared one.
+_ROUGH = 1e-3
+# Such a contour passes at one of these distances from a pole, each about 5% beyond the last.
+_DISTANCES = np.geomspace(0.25, 3e4, 224)
+# The moments must still exist this share further out, which is at the next of those distances.
+_CLEARANCE = _DISTANCES[1] / _DISTANCES[0] - 1
 
+# The range of u is divided into this many panels.
 _PANELS = 12
-_ORDER = 12  # Legendre polynomials, and so nodes, on each panel
-_SERIES_REACH = 5.0  # below this argument, Bessel functions come from their series
+# Each panel has this many Legendre polynomials, and as many nodes. It is not a contour's order.
+_ORDER = 12
+# Below this argument, Bessel functions come from their series, taken to `_SERIES_TERMS` terms.
+_SERIES_REACH = 5.0
 _SERIES_TERMS = 12
 
 
@@ -109,6 +120,7 @@ def time_value(
     def through_saddles() -> tuple[Array, Array]:
         expiry = expiries[group]
         order = _saddle(*lax.stop_gradient((model, moneyness, expiry)))
+        # The bracket is the distance from the nearer pole. It is negative if there is no saddle.
         clearance = _CLEARANCE * (jnp.abs(order - 0.5) - 0.5)
         each_alone = jnp.arange(len(order))
         value, error = _integral_along(
@@ -181,7 +193,7 @@ def fourier_integral(
         first: for each group, the end of the first panel. f must be smooth on the scale of this
             plus u.
         last: for each group, the u beyond which f is negligible.
-        frequency: of each integral.
+        frequency: that of the wave in each integral.
         group: for each integral, which f it takes.
     """
     # There is a row for each panel of each group. The panels grow geometrically.
@@ -192,7 +204,9 @@ def fourier_integral(
     half_width = jnp.where(panel == 0, end, end - end / growth) / 2
     middle = end - half_width
 
-    # Take out the wave that f has on each panel, and expand the rest in Legendre polynomials.
+    # Take out the wave that f has on each panel, and expand the rest in Legendre polynomials. With
+    # t from -1 to 1 across the panel, that wave is exp(i turn t), and `calm` is f without it, times
+    # the panel's width.
     nodes, projection = (jnp.asarray(array, first.dtype) for array in _legendre_rule())
     factor, exponent = integrand(middle[:, None] + jnp.outer(half_width, nodes), group_of_row)
     phase = lax.stop_gradient(exponent.imag)
@@ -210,7 +224,7 @@ def fourier_integral(
     value = jnp.sum(real * jnp.cos(angle) - imaginary * jnp.sin(angle), axis=1)
 
     # The last two terms stand for those that are left out, which matter as far as the wave is
-    # fast. Whatever the wave, there are aliases of the terms beyond twice the order, rounding, and
+    # fast. Whatever the wave, there are aliases of the terms beyond twice `_ORDER`, rounding, and
     # the tail beyond the last panel.
     size = jnp.abs(terms[:, 0])
     left_out = jnp.abs(terms[:, -1]) + jnp.abs(terms[:, -2])

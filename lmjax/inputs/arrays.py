@@ -27,13 +27,13 @@ from lmjax.tracing.jax_modes import is_traced
 # The range of float32's normal numbers.
 _SMALLEST = float(np.finfo(np.float32).tiny)
 _LARGEST = float(np.finfo(np.float32).max)
-# Two values are too far apart for rounding to blur if they differ by this share of one of them,
+# Two values are too far apart for rounding to blur if they differ by more than the share
+# `_SURELY_WIDE` of one of them, plus `_LEAST_SPAN`, below which float32 would underflow.
 _SURELY_WIDE = 1e-3
-# and by this much besides.
 _LEAST_SPAN = 2 * _SMALLEST
 # Rounding may move the values of an array by this share of their span, without a warning.
 _HARMLESS_SHARE = 1e-3
-# How many values of an array are looked at for a loss of precision.
+# Only this many values of an array are looked at for a loss of precision.
 _SAMPLE_SIZE = 4096
 
 # The primitives under which integers soon wrap around.
@@ -118,6 +118,7 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
         raise TypeError(_HOLDS_DATES.format(name))
     if array.ndim and isinstance(culprit, list | tuple | np.ndarray | jax.Array):
         raise ValueError(RAGGED.format(name))
+    # None may stand for a missing value within an array, but not for the whole argument.
     is_none_itself = array[()] is None
     if culprit is not None or is_none_itself:
         raise TypeError(f"{name} must hold numbers, not {type(culprit).__name__}: {culprit!r:.60}.")
@@ -278,7 +279,7 @@ def _check_rounding(values: np.ndarray, dtype: np.dtype, name: str) -> None:
 
 
 def safe_dtype(array: Numbers, real: np.dtype) -> np.dtype:
-    """Return a dtype that holds an array of integers, or `Rows` of them, without wrapping around.
+    """Return a dtype that holds an array of integers, or a batch's `Rows`, without wrapping around.
 
     That is JAX's default signed integer if the values fit it. If not, it is their own dtype if JAX
     has that, and else `real`.

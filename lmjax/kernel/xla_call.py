@@ -5,6 +5,9 @@ The handler is itself written here as LLVM code. A call names its kernel by a ha
 that a program from JAX's disk cache finds the right one. The handler looks that key up in a linked
 list, which the `_Registry` keeps, makes a `Job` of XLA's buffers, and shares it among the threads.
 
+A *row* is one item of a batch, such as one fit, and a *word* has 64 bits. A *job* is an array of
+words that says where the rows are, and which are still to do. Each thread claims a few at a time.
+
 The handler reads the structures of xla/ffi/api/c_api.h, which keeps their fields in place within a
 major version. Their layouts are repeated here, and are checked against the header that jaxlib has.
 """
@@ -53,8 +56,8 @@ _MISMATCH = "XLA's call frame is not the one that lmjax knows. Use Method(backen
 _NO_MEMORY = "An lmjax kernel could not allocate its working memory."
 _INTERNAL = 13
 
-# The owner's words in a job: the number of threads that hold it, of which the last frees it, the
-# number that are working on it, and the address of its kernel's plan.
+# A job has three words for its maker to define. Here they are the number of threads that hold it,
+# of which the last frees it; the number that are working on it; and the address of its plan.
 _HOLDERS, _WORKING, _PLAN = range(Job.OWNER, Job.OPERANDS)
 
 
@@ -482,11 +485,12 @@ class _Handler:
         code = self.code
         frame = self.frame
         inputs = frame.part("args")["size"]
+        # After its heading, a job has two words for each buffer: its address and its stride.
         size = (inputs + frame.part("rets")["size"]) * 2 + Job.OPERANDS
         job = words_at(code.call("ptr", "calloc", size, code.constant(8)))
         self._fail_if(as_word(job.pointer).eq(0), _NO_MEMORY, entry)
 
-        claim = claim_for(count, threads)
+        claim = claim_for(count, threads)  # how many rows a thread takes at a time
         job[Job.COUNT] = count
         job[Job.CLAIM] = claim
         job[_HOLDERS] = 1

@@ -32,7 +32,8 @@ AnyProblem = TypeVar("AnyProblem", bound=ResidualProblem)
 def as_at_the_answer(problem: AnyProblem, arrays: PyTree) -> tuple[AnyProblem, PyTree]:
     """Return the problem with guarded derivatives, and its arrays, in the last stage's precision.
 
-    If the problem `widens`, call this with float64 enabled.
+    A problem `widens` if its hard float32 fits are finished in float64. For such a one, call this
+    with float64 enabled.
     """
     if not widens(problem):
         return problem.guarded(), arrays
@@ -42,8 +43,8 @@ def as_at_the_answer(problem: AnyProblem, arrays: PyTree) -> tuple[AnyProblem, P
 def answer_stage(problem: ResidualProblem) -> Stage:
     """Return the stage that linearises at an answer.
 
-    Its dense systems keep a factor of J, and do not form JᵀJ. It runs only once for a fit, so it
-    takes the forms whose code is short.
+    Its dense systems keep a factor of J, and do not form the Gram matrix JᵀJ. It runs only once for
+    a fit, so it takes the forms whose code is short.
     """
     stage = plain_stage(problem)._replace(unroll=False, by_columns=False)
     forms_gram = stage.method.linear_solver == "cholesky" and not problem.is_structured
@@ -146,7 +147,8 @@ def finish_errors(
     smallest = float(limits.tiny)
     largest = float(limits.max)
 
-    # An error that is not truly zero is kept from underflowing to zero.
+    # An error that is not truly zero is kept from underflowing to zero. For the others, the plain
+    # product gives zero, or passes on a NaN.
     spreads = guarded_sqrt(diagonal_of(inverse))
     is_positive = (spreads > 0) & (variance > 0)
     positive_errors = jnp.maximum(spreads * guarded_sqrt(variance), smallest)

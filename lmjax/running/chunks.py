@@ -1,8 +1,10 @@
 """Running a function of a chunk of rows on a whole batch, as searches and statistics do.
 
-On a CPU the function is one kernel, which calls a kernel for each of its maps, and which the disk
-cache keeps. The chunks go through `feeding`, as those of a batch of solves do. Arrays that are
-traced cannot be fed from the host, and are sliced where they are.
+A *row* is one fit's part of an array. On a CPU the function is one kernel, which the disk cache
+keeps. It calls a further kernel for each of its *maps*, which are its calls of `map_by_kernel`.
+
+The chunks go through `feeding`, as those of a batch of solves do. Arrays that are traced cannot be
+fed from the host, and are sliced where they are.
 """
 
 import functools
@@ -31,9 +33,9 @@ from lmjax.running.workspaces import ChunkWorkspace
 from lmjax.tracing.jax_modes import is_traced
 from lmjax.tracing.sameness.digest import lasting_name
 
-# A chunk may work on so many values.
+# A chunk works on at most this many values, which bounds its memory, unless one fit has more.
 _CHUNK_VALUES = 2**23
-# So few values are done before Ctrl-C could matter.
+# A batch of at most this many values ends before Ctrl-C could matter, so it needs no other thread.
 _BRIEF_VALUES = 2**12
 
 
@@ -83,6 +85,7 @@ def map_chunks(
         arrays = [leaf.on_device() if type(leaf) is Rows else leaf for leaf in leaves]
         results = in_equal_chunks(program.jitted, arrays, per_fit, chunk_size)
     else:
+        # `availability.platform` is set only where a test makes the CPU stand for another platform.
         is_plain_cpu = not (mesh or availability.platform or backends.is_accelerator(device))
         kernel = program.kernel(meanwhile) if is_plain_cpu and backend != "xla" else None
         work = Work(
@@ -164,6 +167,7 @@ class _ChunkProgram:
         else:
             self._function = jax.jit(of_chunk)
 
+        # If a map falls back from the kernel to XLA, both forms record the reason at every run.
         self.compiled = noting_falls(self._call_executable)
         self.jitted = noting_falls(self._call_jitted)
         self._row_results: PyTree = None

@@ -3,6 +3,10 @@
 `solve_now` chooses the way on a CPU, and `solve_on_device` where the default device is an
 accelerator. Batches and long fits go on to `feeding`.
 
+Fits are *brief* if they are sure to end too soon for threads or Ctrl-C to matter, and a program's
+`brief_count` says how many of its fits together still are. Its `refusal` says what the kernel
+cannot take, once that is known.
+
 In one brief fit, the time goes on getting in and out of the kernel. Such a fit runs on a `Bench`,
 which is a set of buffers that stay bound to the kernels from one call to the next.
 """
@@ -40,7 +44,8 @@ def solve_now(
         try:
             if program.is_batch:
                 return solve_in_chunks(program, leaves, None, progress)
-            # A bench has XLA compile a small program, which would not repay a global fit.
+            # A bench has XLA compile a small program to unpack its results. That would not repay a
+            # global fit, which is a problem with `members`.
             if not program.problem.members and program.brief_count:
                 return solve_brief(program, leaves)
             return solve_in_chunks(program, leaves, None, progress=False)
@@ -61,7 +66,7 @@ def solve_on_device(
     rows = [leaf for leaf in leaves if isinstance(leaf, Rows)]
     count = rows[0].shape[0] if rows else 1
 
-    host = backends.host_device()
+    host = backends.host_device()  # JAX's CPU, if it has one
     is_on_device = any(
         isinstance(array, jax.Array) and array.devices() != {host} for array in arrays
     )
@@ -198,7 +203,8 @@ def _run_stage_in_parts(
 ) -> Result:
     """Do as `run_stage` does, but compile each of its parts when that is first needed.
 
-    The review is half of the compilation, and is seldom needed.
+    The review audits a fit that has stopped, and may let it go on. It is half of the compilation,
+    and is seldom needed.
     """
 
     def call(part: Callable[[StageRun, PyTree], PyTree], argument: PyTree) -> PyTree:

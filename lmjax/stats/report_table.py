@@ -2,6 +2,9 @@
 
 Each parameter and each derived value has a column, and further ones for its standard error and
 for the ends of its interval. `INTERVALS` lists the ways in which those ends can be found.
+
+A *derived value* is a function of the parameters that the caller has asked for. Throughout, `fit`
+is the result alone, and `fitted` is its call with the model and the data, ready to be solved again.
 """
 
 from collections.abc import Mapping, Sequence
@@ -25,7 +28,7 @@ if TYPE_CHECKING:
 # What follows a quantity's name in the names of its columns, in the order of an `Estimate`.
 _SUFFIXES = ("", "_stderr", "_lower", "_upper")
 
-# The size and the seed of a bootstrap or a posterior.
+# A table's bootstrap or posterior has this many samples, and a fixed seed so that it is repeatable.
 _SAMPLES = 1000
 _SEED = 0
 
@@ -100,6 +103,8 @@ def table_of(
         for suffix, values in zip(suffixes, estimate, strict=False):
             columns[name + suffix] = values
 
+    # A curve that was never fitted gets NaN, and a figure with a parameter's name gets a prefix.
+    # The summaries, such as the cost and the status, come last.
     columns = {name: fit._where_fitted(np.asarray(values)) for name, values in columns.items()}
     columns |= {fit._unclashing(name): values for name, values in figures.items()}
     columns |= fit._summaries()

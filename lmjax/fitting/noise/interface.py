@@ -80,11 +80,11 @@ class Noise(abc.ABC):
         return self
 
     def with_repairs(self) -> Self:
-        """Return the form that `ResidualProblem.with_repairs` needs."""
+        """Return the form for the careful stage, which repairs derivatives that are not finite."""
         return self
 
     def for_derivatives(self) -> Self:
-        """Return the form that `ResidualProblem.for_derivatives` needs."""
+        """Return the form with true second derivatives, which the steps can do without."""
         return self
 
     # What the solver asks.
@@ -158,7 +158,10 @@ class Noise(abc.ABC):
         return jnp.where(curve.used_points(inputs.data), scores, 0).ravel()
 
     def score_slopes(self, curve: CurveProblem, inputs: Inputs, x: Array) -> Array:
-        """Return a row for each score, of how the parameters shift its mean, but for the sign."""
+        """Return how the mean of each score moves with each parameter, up to a common sign.
+
+        It has a row for each score. Under least squares it is the Jacobian of the residuals.
+        """
         _, columns, _ = choose_objective(curve, curve.of_data_alone(inputs)).linearize(x)
         return jnp.asarray(columns).T[: curve.residual_count]
 

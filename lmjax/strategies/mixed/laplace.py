@@ -1,5 +1,10 @@
 """One curve's share of the marginal likelihood, by Laplace's formula, and its gradient.
 
+The curves come from a *population*. Each one's *random* scalars, or *effects*, are μ + L u, where u
+is standard normal, and a *lognormal* one is the exponential of that. Its *common* scalars are the
+same for all curves. The population's *vector* holds all that is to be estimated of it. A curve's
+*share* is its term in minus the log of the likelihood, with u integrated out.
+
 With g the cost of the data and of the prior, and F the data's information about u, the share is
 
     f = g(û) + ½ log det(I + F(û)),    where û minimises g.
@@ -40,10 +45,10 @@ class Effects:
 
     shapes: tuple[Shape, ...]  # of the curve's parameters that are not tied
     free: tuple[int, ...]  # the places, among their scalars, of those that are not fixed
-    random: tuple[int, ...]  # likewise, in the caller's order
-    lognormal: tuple[int, ...]  # likewise
-    is_correlated: bool
-    has_noise_level: bool
+    random: tuple[int, ...]  # the places of the random ones, in the caller's order
+    lognormal: tuple[int, ...]  # the places of the lognormal ones
+    is_correlated: bool  # whether L is a full lower triangle, rather than a diagonal
+    has_noise_level: bool  # whether the level of the noise is estimated
 
     @functools.cached_property
     def entries(self) -> tuple[tuple[int, int], ...]:
@@ -123,8 +128,8 @@ class Share(NamedTuple):
     slopes: Numbers  # of those in u
     own_cost: Numbers  # g, as a `Fit` reports it
     misfit: Numbers  # half of χ², or NaN for a noise that has none
-    points: Numbers
-    mark: Numbers  # of those, for a comparison of models
+    points: Numbers  # how many residuals carry weight
+    mark: Numbers  # a sum over the points, which shows whether two models had the same data
     gaps: Numbers  # how many of its arrays of data have a value that is not finite
 
     @classmethod
@@ -163,13 +168,14 @@ def share_of(
         u = u_and_vector[:count]
         inputs = inputs_at(u_and_vector[count:])
         cost, gradient, information = _of_data(member, inputs, u)
+        # The product of the pivots is det(I + F).
         pivots = jnp.stack(unrolled.eliminate(information + identity).pivots)
         of_u = (jnp.sum(u**2) + jnp.sum(jnp.log(pivots))) / 2
         whole = cost + of_u - member.noise.log_constant(member, inputs.data)
         return _AtAPoint(whole, gradient + u), (cost, information)
 
     value, push, (cost, information) = jax.linearize(at, jnp.append(u, vector), has_aux=True)
-    # In a loop, so that the model is compiled once.
+    # The directions are taken in a loop, so that the model is compiled once.
     slopes = lax.map(push, jnp.eye(count + len(vector), dtype=u.dtype))
 
     # `pull` is G⁻¹ ∂f/∂u, by which the movement of û enters the score.
@@ -182,6 +188,7 @@ def share_of(
     mark = member.sum_of_points(inputs._replace(data=inputs.data._replace(sigma=None)))
     known = member.finite_x(inputs.data), inputs.data.given, inputs.consts.function
     data = [mark, *jax.tree.leaves(known)]
+    # A member's parameters end with the entries of u, which are cut from the values and slopes.
     return Share(
         cost=value.cost,
         score=slopes.cost[count:] - matmul(slopes.gradient[count:], pull),

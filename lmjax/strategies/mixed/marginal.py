@@ -1,5 +1,10 @@
 """The marginal likelihood of all the curves, at one value of the population's vector.
 
+Each curve's random parameters are z = μ + L u, where u is standard normal. So a unit of u is one
+*spread*, or standard deviation of the population. The population's *vector* holds μ and the common
+parameters, then the entries of L, and last any level of noise. A curve's *share* is its term in
+minus the log of the marginal likelihood.
+
 The curves are fitted as an ordinary batch of *members*. A member's parameters are its u, each with
 a standard normal prior. The model's own parameters are tied to those, and the population's vector
 is a constant that the model and the ties close over. So a new vector compiles nothing.
@@ -40,13 +45,19 @@ from lmjax.tracing.graph import Graph
 from lmjax.tracing.promotion import FLOAT64, with_precision
 from lmjax.tracing.sameness.digest import intern
 
-_COST_TOL = 1e-13  # which leaves u within 1e-6 of its error
+# In float64 a member is fitted to this tolerance, which finds u to 1e-6 of its standard error.
+_COST_TOL = 1e-13
+# A member that ends with one of these statuses has no share.
 _NOT_FITTED = [Status.SKIPPED, Status.INVALID_INPUT, Status.NONFINITE_START]
-_CLEARLY_LOWER = 1e-2  # of log likelihood
-_FARTHEST = 10  # spreads: no start is moved by more
-_SCATTERED = 32  # starts of a search for a curve's better minimum
-_REACH = 3.5  # spreads, within which they lie
-_WORST = 8  # curves, which show whether the search is worth making
+# A curve moves to another minimum only if that gains this much log likelihood.
+_CLEARLY_LOWER = 1e-2
+# When the vector changes, no curve's start is moved by more than this many spreads.
+_FARTHEST = 10
+# The search for a curve's better minimum has this many starts, within `_REACH` spreads of μ.
+_SCATTERED = 32
+_REACH = 3.5
+# It is tried on this many of a piece's worst curves first, to show whether it is worth making.
+_WORST = 8
 
 
 class Closure(NamedTuple):
@@ -58,7 +69,10 @@ class Closure(NamedTuple):
 
 
 class Packed(NamedTuple):
-    """A member's result, in two arrays: each costs as much to hand over as a hundred fits do."""
+    """A member's result, packed into just two arrays.
+
+    To hand one array of results over costs as much as a hundred fits do.
+    """
 
     status: Array
     row: Array  # its steps, its u and its `Share`
@@ -146,6 +160,7 @@ def in_population(inputs: Inputs, effects: Effects, vector: Numbers) -> Inputs:
     """Return the inputs under another vector, for a whole batch or for one curve in a trace."""
     data = inputs.data._replace(tie_consts=(vector, *inputs.data.tie_consts[1:]))
     if effects.has_noise_level:
+        # Sigma already holds the old level, which is the last entry of the old vector.
         old_vector = inputs.consts.function[0]
         data = data._replace(sigma=_times(data.sigma, vector[-1] / old_vector[-1]))
     consts = inputs.consts._replace(function=(vector, *inputs.consts.function[1:]))
@@ -269,6 +284,7 @@ class Marginal:
         member = self.pieces[0].problem
         assert isinstance(member, Member)
         status, steps, u, shares = member.unpacked(*map(self._joined, zip(*solutions, strict=True)))
+        # The sum is finite only if the cost and every entry of its gradient are.
         is_usable = np.isfinite(shares.cost + np.einsum("nj->n", shares.score))
         for code in _NOT_FITTED:
             is_usable &= status != code.value
@@ -280,6 +296,8 @@ class Marginal:
         A curve with good data so keeps its parameters, and stays in its own minimum. One with poor
         data keeps its u.
         """
+        # The first change would keep z as it is. It is then multiplied by I - C, where C is the
+        # covariance of u, which is near zero for good data and near I for poor ones.
         change = self.u_for(self.z_of(old.vector, old.u), vector) - old.u
         change -= np.einsum("njk,nk->nj", old.shares.covariance, change)
         starts = old.u + np.clip(change, -_FARTHEST, _FARTHEST)
@@ -301,8 +319,9 @@ class Marginal:
         return old if u is old.u else self.at(old.vector, u)
 
     def with_searched_minima(self, old: Evaluation) -> Evaluation:
-        """Do likewise from starts all over the population, if those help the worst curves."""
+        """Try every curve from starts all over the population, if those help the worst curves."""
         rng = np.random.default_rng(0)
+        # The starts form a Latin hypercube: each entry of u takes every level once.
         levels = np.linspace(-_REACH, _REACH, _SCATTERED)
         starts = np.transpose([rng.permutation(levels) for _ in self.effects.random])
         misfits = np.where(old.is_usable, old.costs / old.shares.points, -np.inf)

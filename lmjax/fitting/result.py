@@ -34,14 +34,15 @@ from lmjax.tracing.jax_modes import is_traced
 _MOST_LISTED = 20
 # A curve that has one of these statuses was never fitted, and its values are only its start.
 _UNFITTED = [Status.INVALID_INPUT, Status.NONFINITE_START, Status.SKIPPED]
-# The failures that a better start might mend.
+# A better start might mend these failures.
 _FROM_A_POOR_START = [
     status
     for status in Status
     if not status.success and status.name not in ("UNFINISHED", "INVALID_INPUT", "SKIPPED")
 ]
 
-# The multiples of the golden ratio, less their whole parts, lie evenly between 0 and 1.
+# The multiples of the golden ratio, less their whole parts, lie evenly between 0 and 1. So they
+# give each bound and constraint a distinct weight in a fingerprint.
 _GOLDEN = 0.618034
 
 # Values or errors by the name of each scalar, such as "rate" or "heights[0]". Each array has the
@@ -114,7 +115,8 @@ class Fit:
     ambiguous: Array | None = None
     # Its last axis is in the order of `Mark`.
     _fingerprint: Array | None = None
-    # The place of each fit among the labels. A tree map that moves the fits moves these too.
+    # A marker of each fit's place among the labels, from `Labels.places`. The labels are static, so
+    # a `jax.tree.map` that sorts or thins the fits leaves them behind, but it moves these too.
     _places: Array | None = None
     loss_scale: Array | None = None
     # The parameters that are not the model's. None unless the cost is a whole log likelihood.
@@ -420,7 +422,7 @@ def limit_marks(
     reaches = []
 
     # The limits are numbered with the bounds first, and a constraint has the same number whether
-    # there are bounds or not.
+    # there are bounds or not. Each scalar has two bounds.
     first_number = 2 * len(x)
     if box is not None and (inputs.lower or inputs.upper):
         first_number = 0

@@ -1,8 +1,9 @@
 """Functions of the parameters, in a form that a profile, a bootstrap and a posterior can follow.
 
-`Analysis.table` takes such functions by the names of their columns. Each is traced once, and gets
-an estimate from the covariance. For the other kinds of interval, the traces are joined into one
-graph, which can be evaluated at replicates or draws, or be held by a constraint.
+`Analysis.table` takes such functions by the names of their columns, and their results are *derived
+values*. Each is traced once, and gets an estimate from the covariance. For the other kinds of
+interval, the traces are joined into one graph. That can be evaluated at the replicates of a
+bootstrap or the draws of a posterior, or be held at a value by a profile's constraint.
 """
 
 import functools
@@ -84,8 +85,8 @@ class Derived:
             values = jax.vmap(function, (0, None))(jnp.where(is_known, trials, centre), params)
             extremes = jnp.stack([jnp.nanmin(values), jnp.nanmax(values)])
 
-            # The first two trials are the ends. One that is not known leaves open the side of the
-            # range that the function moves to as it goes there.
+            # The first two trials are the ends. If one is not known, one side of the range is not
+            # known either: the same side if the function rises, and the other side if it falls.
             is_end_lost = ~is_known[:2] | jnp.isnan(values[:2])
             at_lower, at_upper = jnp.where(is_end_lost, function(centre, params), values[:2])
             is_side_open = jnp.where(at_upper >= at_lower, is_end_lost, is_end_lost[::-1])

@@ -30,15 +30,15 @@ from lmjax.core.linear.base import epsilon
 from lmjax.solving.crossing import Crossing, find_crossing
 from lmjax.tracing.jax_modes import is_traced
 
-# The logarithms of how far the search looks, in half widths of the linear interval, and of the
-# factor by which it strides. A blind search, which has no guide to the size, goes further and
-# faster.
+# The search looks up to a million half widths of the linear interval away, in strides of a factor
+# of 2. A *blind* search, which has no guide to the size, goes further and faster. All four are
+# logarithms, as the places along a `_Path` are.
 _REACH = math.log(1e6)
 _STRIDE = math.log(2)
 _BLIND_REACH = math.log(1e18)
 _BLIND_STRIDE = math.log(30)
 
-# The most by which rounding may miss an end, as a share of the way to that end.
+# Rounding may excuse missing an end by at most this share of the way to that end.
 _COARSEST_TOLERANCE = 0.1
 
 # A path toward a bound ends when exp(-32), or 1e-14, of the way is left.
@@ -57,7 +57,8 @@ _MAX_GUIDE_EXCESS = 0.5
 # A parameter has run off if it is this many times its estimate.
 _RUN_OFF_FACTOR = 1e4
 
-# The most searches for one end. A trace cannot stop early, and always has the smaller number.
+# One end is sought at most this many times. A trace cannot stop early, so it always makes the
+# smaller number of searches.
 _MAX_PASSES = 3
 _TRACED_PASSES = 2
 
@@ -93,7 +94,9 @@ class _Path(NamedTuple):
     origin: Array
     unit: Array  # the step from the origin at t = 0, which is downward for a lower end
     bound: Array
-    is_blind: Array  # whether nothing tells the quantity's size, as for a square that rests at zero
+    # Whether nothing tells the quantity's size, as for a parameter that enters by its square and
+    # has been fitted as zero.
+    is_blind: Array
 
     @classmethod
     def toward(
@@ -217,6 +220,7 @@ class Profiles:
             place = jnp.where(is_lost, 0, place)
 
         values = jnp.where(status == Crossing.FOUND.value, path.value_at(place), jnp.nan)
+        # If the cost never rose enough, the interval reaches the bound, which may be infinite.
         values = jnp.where(status == Crossing.STAYS_BELOW.value, path.bound, values)
         # An end that a constraint sets is like one that a bound sets.
         is_at_constraint = is_lost & inside.is_blocked & ~inside.has_run_off

@@ -1,7 +1,8 @@
 """Calling a function on traced values, whether it is written in `jax.numpy` or in NumPy.
 
-`call_traced` tries JAX's own arrays first, and then the `NumpyLike` arrays of `numpy_arrays`. If
-neither works, `refusal` tells the caller which line needs concrete values, and what to write there.
+`call_traced` tries JAX's own arrays first, and then the `NumpyLike` arrays of `numpy_arrays`, which
+wrap tracers so that NumPy's functions take them. If neither works, `refusal` tells the caller which
+line needs concrete values, and what to write there.
 
 Much of SciPy accepts neither kind of array. So for the second try, such functions give way to the
 *stand-ins* of `stand_ins/`, without disturbing other threads. A module shows its stand-ins to the
@@ -124,6 +125,7 @@ def call_traced(function: Callable[..., PyTree], /, *args: Any, **keywords: Any)
             return function(*args, **keywords)
         if isinstance(jax_error, UntraceableError):  # from a function within, and with its line
             raise jax_error from jax_error.__cause__
+        # If neither try failed for want of concrete values, the function has a fault of its own.
         if not isinstance(jax_error, _NEEDS_VALUES) and _need_for_values(error) is None:
             raise jax_error from None
         raise refusal(function, error) from error
@@ -206,6 +208,8 @@ def _standing_in(function: object) -> Iterator[None]:
                 continue
             dispatcher = _Dispatcher(original, stand_in)
 
+            # A module keeps its function, but gets a class that shows this thread its `overlay`
+            # instead. A method is replaced for all threads.
             if isinstance(holder, types.ModuleType):
                 _this_thread.overlay[id(original)] = dispatcher
                 undo.callback(setattr, holder, "__class__", type(holder))
@@ -214,6 +218,7 @@ def _standing_in(function: object) -> Iterator[None]:
                 undo.callback(setattr, holder, name, original)
                 setattr(holder, name, dispatcher)
 
+            # The function may also know the original by a global name of its own.
             for alias, value in imported.items():
                 if type(value) is types.MethodType and value.__func__ is original:
                     undo.callback(scope.__setitem__, alias, value)

@@ -3,6 +3,9 @@
 `starts_by_name` first gives `p0`, in any of its forms, as a dict. `read_known` then makes a plain
 array of each start, bound, prior and limit. One that has labels is laid along the batch axes of y,
 and one that has a unit is converted to the unit of its parameter's start.
+
+To *lay* a value along those axes, as a `Frame` does, is to put its own axes and its labels in their
+order. A `Given` is a value that has been taken apart into its numbers, its labels and its unit.
 """
 
 from collections.abc import Mapping
@@ -27,9 +30,9 @@ ByName = dict[str, Numbers | Vector]
 
 # This stands in place of a name, for a bound on all the parameters.
 EVERY = "*"
-# The usual scalars, which can have no labels and no unit.
+# These usual types of scalar can have no labels and no unit, and so are passed on as they are.
 _PLAIN = frozenset({bool, int, float, np.float32, np.float64})
-# The columns of a table of results that are neither parameters nor their errors.
+# When `p0` is a table of results, these columns are left out, as are those of the errors.
 _OF_RESULTS = "cost reduced_chi_square dof rank loss_scale steps success status ambiguous".split()  # noqa: SIM905
 
 
@@ -192,10 +195,11 @@ class _ValueReader:
         given = self._along_batch(take_apart(value, f"{argument}[{name!r}]"))
         if argument == "p0":
             self.starts[name] = given
+        # A plain start was not kept, and counts as having no unit.
         start = self.starts.get(name) or Given(f"p0[{name!r}]", None)
         values = given.in_unit_of(start, is_spread).filled()
 
-        # Python's numbers leave the precision open.
+        # A list of Python's numbers has no say in the precision of the fit, as `Untyped` records.
         is_untyped = kind is list and all(type(item) in (int, float) for item in value)
         return values.view(Untyped) if is_untyped else values
 

@@ -8,8 +8,10 @@ family's *common* unknowns. Numbers for the parameters come in three layouts:
 - A *table* has a row for each curve, with its shared scalars before its local ones.
 - In *model order*, each row of a table is rearranged to follow the model's own scalars.
 
-`CurveSet` converts between them, and calls a function for each curve. `CurveConstraints` joins the
-constraints of all the curves.
+The curves of one length have one problem, and are a *part* of the family.
+
+`CurveSet` converts between the layouts, and calls a function for each curve. `CurveConstraints`
+joins the constraints of all the curves.
 """
 
 import functools
@@ -32,7 +34,7 @@ from lmjax.problem.definition import Inputs
 
 
 class CurveGroup(NamedTuple):
-    """The curves of a family that have one length, and so one problem."""
+    """A part of a family: those of its curves that have one length, and so one problem."""
 
     curve: CurveProblem
     per_curve: tuple[bool, ...]  # for each leaf of their inputs, whether it has a row for each
@@ -44,7 +46,7 @@ class FamilyForm(NamedTuple):
 
     parts: tuple[CurveGroup, ...]
     is_common: tuple[bool, ...]  # for each scalar of the model, whether it is shared
-    is_projected: tuple[bool, ...]  # likewise, whether it is local and enters linearly
+    is_projected: tuple[bool, ...]  # for each scalar, whether it is local and enters linearly
     common_size: int  # how many common unknowns there are
 
     @property
@@ -276,6 +278,7 @@ class CurveConstraints(Constraints):
     def sparse_slopes(self, x: Array, free: Array) -> Slopes:
         curves = self._curves
         slopes = curves.each(_constraint_slopes, x, by_xla=True)  # (curves, constraints, scalars)
+        # The table of the numbers 0, 1, 2, … says where each curve's scalars lie in the vector.
         places = curves.table(jnp.arange(len(x)))[:, None]
 
         by_column = pick(jnp.moveaxis(slopes, 2, 0), curves.form.order)

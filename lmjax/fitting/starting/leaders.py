@@ -4,8 +4,8 @@ A *level* is a set of curves that have one value of a shared parameter, and its 
 of them, which the search fits alone. With a leader's values for the shared parameters, the search
 then finds the local ones of every curve, which are those that are not shared. That is one start.
 
-The first leader is the mean of its level's curves, which has less noise than any, and has each term
-that some have.
+The first leader is the mean of its level's curves. It has less noise than any of them, and it shows
+every term of the model that at least some of them show.
 
 A *table* has a row for each curve of the call and a column for each scalar. Levels differ from one
 parameter to the next, so leaders too are given as a table, of the curve that leads for each entry.
@@ -27,11 +27,12 @@ from lmjax.fitting.starting.rounds import Found, Sought, in_usual_forms, search_
 from lmjax.inputs.arrays import library_of
 from lmjax.problem.rows import whole
 
-# The leaders that follow the mean lie at these quantiles of their level's curves.
+# The leaders that follow the mean lie these shares of the way through their level's curves, which
+# are taken in the order of the call.
 _QUANTILES = (0.5, 0.15, 0.85)
 # These serve instead for a fit that is large or is traced.
 _FEW_QUANTILES = (0.7,)
-# The quantile that picks the last curve of a level.
+# This picks the last curve of a level. A quantile of exactly 1 would fall past its end.
 _LAST_QUANTILE = 1 - 1e-9
 # With more points than this in all, a fit is large, and each proposal is dear.
 _LARGE = 2**18
@@ -82,7 +83,10 @@ class Leaders:
 
     @property
     def draws_local_values(self) -> bool:
-        """Whether local values need a search. If not, they follow from the shared ones linearly."""
+        """Whether local values need a search.
+
+        They do not if all are `projected`, and so follow from the shared ones by a linear solve.
+        """
         return bool(set(self.local_names) - set(self.linked.projected))
 
     def starts(self) -> Iterator[GlobalStart]:
@@ -112,9 +116,10 @@ class Leaders:
     def in_usual_form(self, solved: Linked) -> Linked | None:
         """Return the fit started in its usual form, or None if it is known to be in that form.
 
-        Each curve proposes a form, with like terms in order and the usual signs. Where that changes
-        shared values, as when a slope changes sign and the top and the bottom change places, all
-        the curves of a level must do what most of them do.
+        Of the points that give one curve, the *usual form* is the one with like terms in order, and
+        with positive widths and rates. Each curve proposes its own. Where that changes shared
+        values, as when a slope changes sign and the top and the bottom change places, all the
+        curves of a level must do what most of them do.
         """
         old = solved.table("start")
         forms = [in_usual_forms(piece, self.sought) for piece in solved.pieces]
@@ -219,7 +224,8 @@ def _scatter_results(results: list[Found], rows: np.ndarray, row_count: int) -> 
     """Join the results of several searches, and put them at these rows of a longer one."""
     xp = library_of(results)
     joined = jax.tree.map(lambda *parts: xp.concatenate(parts), *results)
-    # A curve that has no points, or no finite cost, takes the start of one that has.
+    # A curve that has no points, or no finite cost, takes the start of one that has. If none has,
+    # any value that is still NaN becomes 1.
     is_lost = xp.isnan(joined.points).any((1, 2))
     points = xp.where(is_lost[:, None, None], joined.points[xp.argmin(is_lost)], joined.points)
 

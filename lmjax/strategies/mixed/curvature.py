@@ -3,7 +3,12 @@
 The gradient is exact, so the Hessian is taken by differences of that. A `Curvature` holds it by its
 eigenvectors, which give a safe step, and show the directions that the data leave undetermined.
 
-A curve's *score* is its share of the gradient, and their *scatter* is Σ score scoreᵀ.
+The unknowns are the population's *vector*. It has the *locations*, which are the means of the
+random parameters and the values of the common ones; then the entries of L, a root of the random
+ones' covariance; and last any level of noise.
+
+A curve's *score* is its share of the gradient, and their *scatter* is Σ score scoreᵀ. A *ridge* is
+a line, perhaps bent, along which the likelihood stays at its peak.
 """
 
 from collections.abc import Callable
@@ -13,12 +18,21 @@ import numpy as np
 
 from lmjax.strategies.mixed.laplace import Effects
 
-_LEAST_SCATTER = 1e-4  # of the scaled scores, in any direction
-_SMOOTH = 0.1  # of the largest second derivative: the most by which two mixed ones may differ
-_SMALL = 0.1  # a value of the scaled Hessian that may be a ridge's
-_UNSEEN = 0.03  # of such a value: what is left of the scores along it, if it is
-_EXACTLY = 1.5  # a power of what may be zero in the Hessian, since the scores are more exact
-_TAKES_PART = 0.05  # of a quantity's slopes, in a flat direction: it is then undetermined
+# The scaled scores are given at least this scatter in every direction, which bounds the moves.
+_LEAST_SCATTER = 1e-4
+# The likelihood is rough if the two estimates of a mixed second derivative differ by more than this
+# share of the largest second derivative.
+_SMOOTH = 0.1
+# A direction may run along a ridge only if its eigenvalue in the scaled Hessian is below this.
+_SMALL = 0.1
+# It does so if the share of the scores' scatter that does not cancel along it is less than this
+# times that eigenvalue.
+_UNSEEN = 0.03
+# The scores are more exact than the Hessian, so an eigenvalue of their scatter counts as zero only
+# below `Curvature.flat` to this power.
+_EXACTLY = 1.5
+# A quantity is undetermined if more than this share of its slopes lies in the flat directions.
+_TAKES_PART = 0.05
 
 
 class Coordinates(NamedTuple):
@@ -91,8 +105,8 @@ class Curvature(NamedTuple):
     """A Hessian H = S V diag(values) Vᵀ S, in the coordinates that no bound holds."""
 
     directions: np.ndarray  # S⁻¹ V, with a row for every coordinate
-    values: np.ndarray
-    flat: float  # a value that may be zero
+    values: np.ndarray  # the eigenvalues, in ascending order
+    flat: float  # an eigenvalue up to this cannot be told from zero
 
     @classmethod
     def of(cls, hessian: np.ndarray, is_free: np.ndarray, flat: float) -> "Curvature":
@@ -120,6 +134,8 @@ class Curvature(NamedTuple):
         of_scores = Curvature.of(scatter, np.diagonal(scatter) > 0, self.flat).values
         if len(scores) <= len(scatter) or not np.any(of_scores < self.flat**_EXACTLY):
             return self
+
+        # The scatter along each direction, and what it would be if no parts of a score cancelled.
         together = np.sum((scores @ self.directions) ** 2, axis=0)
         apart = np.diagonal(scatter) @ self.directions**2
         is_ridge = (self.values < _SMALL) & (together < _UNSEEN * self.values * apart)
@@ -145,10 +161,14 @@ def even_moves(
 
     Along the axes, the errors of the differences would swamp a narrow valley's curvature. Only a
     coordinate near a bound keeps to its axis, and moves towards the farther one.
+
+    The moves are the rows of the result. They whiten the scatter of the scores, so that each
+    changes a typical curve's likelihood by about as much. `sizes` caps each coordinate's unit.
     """
     units = np.minimum(1 / np.sqrt(np.mean(scores**2, axis=0)), sizes)
     scatter = (scores.T @ scores) * np.outer(units, units) / len(scores)
     may_mix = coordinates.room(point) > share * units / _LEAST_SCATTER**0.5
+    # With no more than two curves for each coordinate, all the moves keep to their axes.
     may_mix &= len(scores) > 2 * len(point)
     scatter = np.where(np.outer(may_mix, may_mix), scatter, 0)
     np.fill_diagonal(scatter, 1 + _LEAST_SCATTER)
@@ -168,7 +188,7 @@ def hessian_of(
         taken[row] = ahead.point - behind.point
         changes[row] = ahead.gradient - behind.gradient
 
-    # A smooth function has a symmetric Hessian.
+    # A smooth function has a symmetric Hessian H, and `mixed` holds moveᵢᵀ H moveⱼ.
     mixed = changes @ taken.T
     has_jumps = np.max(np.abs(mixed - mixed.T)) > _SMOOTH * np.max(np.abs(mixed))
     taken += np.diag(np.diagonal(taken) == 0)  # equal bounds allow no move

@@ -2,6 +2,9 @@
 
 Within a process the digest is a nested tuple, by which traces share one `Graph`. Its text names a
 kernel on disk, unless it holds something, such as a callback, whose behaviour no text gives.
+
+A *rule* is the custom derivative of a `custom_jvp` or a `custom_vjp`. It is a Python function, so
+it is digested by tracing it.
 """
 
 import dataclasses
@@ -22,8 +25,11 @@ from lmjax.tracing.graph import Graph, Identity, bind, hashable, operand_shapes
 from lmjax.tracing.jax_modes import is_traced
 from lmjax.tracing.jaxprs import AnyJaxpr, Atom, without_consts
 
-_RULE_PARAMS = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")  # made anew by each trace
+# These parameters of an equation hold its rule. Each trace makes them anew, so they never match.
+_RULE_PARAMS = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+# The `repr` of a value of these types says all that there is to it.
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, np.dtype, enum.Enum)
+# So does that of an object from these packages, unless it is callable or shows an address.
 _SELF_DESCRIBING = ("jax", "jaxlib")
 
 _graphs: weakref.WeakValueDictionary[Hashable, Graph] = weakref.WeakValueDictionary()
@@ -123,6 +129,7 @@ def _rule(equation: core.JaxprEqn) -> Hashable:
             return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)]
 
         moving = tuple(operands[place] for place in places)
+        # Only the trace is wanted, so copies of the values serve as tangents or as cotangents.
         if "bwd" not in params:
             return jax.jvp(call, moving, jax.tree.map(jnp.copy, moving))
         results, pull_back = jax.vjp(call, *moving)
@@ -148,6 +155,7 @@ def _words(value: Any) -> Iterator[str]:
     kind = type(value)
     package = kind.__module__.partition(".")[0]
     yield kind.__qualname__
+    # An `Identity` is an integer, but is an `id`, which means nothing in another process.
     if isinstance(value, _PLAIN) and kind is not Identity:
         yield repr(value)
     elif isinstance(value, tuple | list):

@@ -47,10 +47,11 @@ Result = PyTree
 # A value for each leaf of the parameters.
 PerLeaf = tuple[Numbers, ...]
 
-# Above this many parameters, the linear ones are not looked for.
+# *Amplitudes*, the parameters in which the residual is linear, are not looked for among more
+# parameters than this.
 _MAX_WITH_AMPLITUDES = 64
-# The least tolerance for the rank of a Jacobian that comes from one-sided differences. It is some
-# tens of times their error.
+# The rank of a Jacobian that comes from one-sided differences has at least this tolerance, which is
+# some tens of times their error.
 _ONE_SIDED_RANK = 5e-7
 
 
@@ -76,7 +77,7 @@ class Inputs(NamedTuple):
 
     start: PerLeaf
     data: PyTree  # what the function takes beside the parameters
-    limits: Array  # the fields of `Limits`, as `pack_limits` gives them
+    limits: Array  # the tolerances and the most steps, as `pack_limits` gives them
     lower: PerLeaf | None = None  # a leaf with no bound is None
     upper: PerLeaf | None = None
     fixed: PerLeaf | None = None  # true where a parameter stays at its start
@@ -85,9 +86,11 @@ class Inputs(NamedTuple):
     loss: Any = None  # `LossInputs`, or a tuple with those of each term
     skipped: Array | None = None  # true for a fit that is not wanted
     centre: Array | None = None  # of the chart, for a problem that is `in_a_chart`
-    rules: tuple[ConstraintArrays, ...] = ()  # one for each constraint
+    rules: tuple[ConstraintArrays, ...] = ()  # the limits and the consts of each constraint
     penalty: Penalty | None = None  # with none, the cost leaves the constraints out
-    lead: Array | None = None  # as in `Objective`
+    # A step whose linear effect is added to the residual, so that a point near the minimum becomes
+    # a true one. See `Objective`.
+    lead: Array | None = None
     holding: Holding | None = None  # the curves that a global fit holds or leaves out
 
 
@@ -103,7 +106,7 @@ class Stage(NamedTuple):
     by_columns: bool = False  # leaves out of each column of J the terms that it lacks
     by_turns: bool = False  # differentiates in a loop, so that the function is compiled once
     repairs: bool = False  # takes differences where a derivative is not finite
-    rescales: bool = False  # moves amplitudes that are far off before anything else
+    rescales: bool = False  # first moves the linear parameters, if they are far off
     is_wide: bool = False  # runs a float32 problem in float64
     steps_with_care: bool = False  # is quick, but the later stage would take the very same steps
 
@@ -171,9 +174,11 @@ class ResidualProblem:
     # Whether it tries the step that passed the test of the cost. Under a loose `cost_tol`, that
     # step still gains digits.
     takes_last_step: ClassVar[bool] = False
-    # Whether its arrays of parameters may be the layers of a network.
+    # Whether its arrays of parameters may be the layers of a network. The scalars of such an array
+    # are *pooled*: they share one scale in the damping.
     pools_arrays: ClassVar[bool] = True
-    # Whether the residual holds a loop of lmjax's, which derivatives pass by.
+    # Whether working out the residual takes an iteration of lmjax's own. That is dear, as a loop in
+    # the caller's function is, though derivatives do not go through its steps.
     has_inner_solve: ClassVar[bool] = False
 
     # What the problem is like.

@@ -10,7 +10,13 @@ results supports it.
 
 The second is the augmented Lagrangian, which meets constraints. Each constraint adds a stiff row to
 the residual. Whenever the loop stops, a round has ended: the rows are shifted by their multipliers
-and perhaps stiffened, and the loop goes on.
+and perhaps stiffened, and the loop goes on. A constraint is *open* while it calls for another
+round. Its *spread* is how far it moves while the residual moves by one, and its *terms* are the
+sizes of what it adds up, which set its rounding. A round is *polishing* if the one before converged
+and left only the last digits to mend.
+
+In a global fit, a state also has a `Holding`. That records which curves have failed when they were
+fitted alone, and which the steps are to leave as they are.
 """
 
 import dataclasses
@@ -40,7 +46,8 @@ from lmjax.problem.definition import (
 from lmjax.problem.planning import choose_system, pooled_groups, widens
 from lmjax.tracing.promotion import FLOAT64
 
-# The most steps of a quick stage. A fit that needs more gains from the careful stage's dearer ones.
+# A quick stage takes at most this many steps. A fit that needs more gains from the careful stage's
+# dearer ones.
 _QUICK_STEPS = 30
 # An entry of diag(JᵀJ) has collapsed if a step leaves less than this of its ratio to the cost.
 _COLLAPSE = 1e-2
@@ -48,7 +55,8 @@ _COLLAPSE = 1e-2
 # Rounding the parameters may move the curve by these shares of the residual and of the data.
 _OF_RESIDUAL = 0.2
 _OF_DATA = 1e-3
-# How many multiples of a float64 answer are tried as its rounding to float32, and their spacing.
+# This many multiples of a float64 answer are tried as its rounding to float32. They are closer
+# together than float32's own numbers, so that its scalars round in different combinations.
 _ROUNDING_TRIES = 32
 _ROUNDING_SPACING = 0.3 * float(np.finfo(np.float32).eps)
 
@@ -56,16 +64,18 @@ _ROUNDING_SPACING = 0.3 * float(np.finfo(np.float32).eps)
 _STIFFNESS = 10
 # A slow round multiplies the weights by this.
 _GROWTH = 10
-# A round is slow if it leaves more than this share of a violation,
+# A round is slow if it leaves more than this share of any open constraint's violation.
 _FAST = 1e-3
-# and has done nothing if it leaves more than this share of them all.
+# A round is stuck if it leaves more than this share of all the weighted violations together.
 _STUCK = 0.5
 # That is judged only after this many rounds, when a constraint outweighs the residual 1e8 times.
 _PATIENCE = 7
+# A fit that still has an open constraint after this many rounds has stalled.
 _MAX_ROUNDS = 16
-# A constraint may be off by this many roundings of its terms,
+# A constraint that is met may be off by this many roundings of its terms.
 _TERM_ROUNDINGS = 4
-# and by this share of the move at which `Constraints.are_active` still counts it as on its limit.
+# It may also be off by this share of the move within which `Constraints.are_active` still counts it
+# as on its limit.
 _SHARE_OF_ACTIVE = 0.01
 # After a round that ends in one of these, no other is tried.
 _HOPELESS = (Status.MAX_STEPS, Status.NONFINITE_START, Status.NONFINITE_JACOBIAN)
@@ -603,6 +613,8 @@ def _restart(state: State, penalty: Penalty, tau: float) -> State:
     assert state.penalty is not None
     old_weights = state.penalty.weights
     unknown_cost = jnp.full_like(state.model.cost, jnp.nan)
+    # Costs under the old penalty say nothing of the new one, so the milestone, by which the loop
+    # measures its progress, keeps only the size of x. A `fresh` proposal is taken without judging.
     milestone_size, _ = state.milestone
     return state._replace(
         penalty=penalty,

@@ -2,7 +2,8 @@
 
 A `PosteriorDensity` is one fit's posterior. It also tells what the chains need to know before they
 start: which minima matter, how wide each is, and whether the posterior is improper. The chains
-themselves are in `chains`.
+themselves are in `chains`. The *energy* is minus the logarithm of the density, and a posterior is
+*improper* if its density has no finite integral.
 
 All the fits of a chunk run side by side, in the lanes of the kernel. Each starts at a low effort,
 which is the number of pairs of steps for each draw that is kept. Those whose chains have not
@@ -57,19 +58,21 @@ _FAR_DISTANCE = 1e4
 # A parameter has a definite sign if it is this many standard errors from zero.
 _CLEAR_OF_ZERO = 2.0
 
-# The tests of convergence, as Vehtari et al. (2021) advise.
+# Chains have converged only within these limits, as Vehtari et al. (2021) advise.
 _MAX_R_HAT = 1.01
 _MIN_EFFECTIVE_SIZE = 400
 
-# The effort of the first run, the factor by which it grows, and that of the last.
+# The effort triples from run to run, so a fit has at most five runs: 2, 6, 18, 54 and 162.
 _FIRST_EFFORT = 2
 _EFFORT_GROWTH = 3
 _MAX_EFFORT = 162
 
-# The most fits that advance together, and the parts into which threads may divide a chunk.
+# At most this many fits advance together, in the lanes of one vector.
 _LANES = 16
+# A chunk is taken as this many *stretches* of consecutive fits, which threads may share out.
 _STRETCHES = 16
 
+# A call that asks for fewer samples than this is refused.
 _MIN_SAMPLES = 100
 # By default the draws are kept if they have no more values than this.
 _MAX_KEPT_VALUES = 2**25
@@ -238,7 +241,8 @@ class PosteriorDensity:
     def box_for_jumps(self, centre: Array, errors: Array) -> Box:
         """Return the bounds of far jumps, which also end at zero for a parameter of definite sign.
 
-        What lies beyond zero may be the same curve with another sign.
+        A *far jump* is a chain's proposal to go well beyond the Gaussian of its minimum. What lies
+        beyond zero may be the same curve with another sign.
         """
         is_clear = jnp.abs(centre) > _CLEAR_OF_ZERO * errors
         lower = jnp.where(is_clear & (centre > 0), jnp.maximum(self.box.lower, 0), self.box.lower)

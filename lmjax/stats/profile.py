@@ -8,6 +8,9 @@ A profile need not know whether the fit was global, because it works on `Solves`
 curve, or a family of curves that shared parameters link. Its unknowns are the scalars of all its
 curves, with each shared one counted once. Each solve is repeated for every end that is sought, so
 arrays have a first axis that runs over the solves, and often a second that runs over the repeats.
+
+The `parts` of a `Fitted` are the pieces of its call, each with its results. Those of a family are
+its groups of curves of one length.
 """
 
 import dataclasses
@@ -63,8 +66,8 @@ _DERIVATIVE_ADVICE = (
 class ProfileInterval(NamedTuple):
     """The profile interval of one parameter. Batch axes come first.
 
-    Where the profile STAYS_BELOW its threshold, the end is the parameter's bound, or infinite if it
-    has none. Where the search FAILED, it is NaN.
+    Where an end has the status STAYS_BELOW, the cost never rose enough, and the end is the
+    parameter's bound, or infinite if it has none. Where it has the status FAILED, it is NaN.
 
     Attributes:
         lower: the lower end of the interval.
@@ -132,7 +135,9 @@ class Solves(NamedTuple):
         """Solve each repeat from its start, without moving the unknowns that are fixed."""
         shape = (*repeats.shape, self.size)
         is_fixed = jnp.broadcast_to(is_fixed, start.shape)
-        if self._is_global:  # whose report would work through every curve, even from a start of NaN
+        # A start of NaN asks for no work. A global fit's report would still go through every curve,
+        # unless the fit is marked as skipped.
+        if self._is_global:
             is_idle = jnp.any(jnp.isnan(start), axis=-1).reshape(repeats.shape)
             repeats = repeats.with_inputs(skipped=repeats.per_fit(is_idle))
 

@@ -2,7 +2,9 @@
 
 A parameter's interval is its value, plus or minus a multiple of its standard error. A derived value
 or a curve at new x is traced as a function of the parameters, and `spread.propagated` gives its
-variance from its slopes.
+variance from its slopes. That starts from a `Spread`, which is a fit's parameters with their errors
+and their covariance. The multiple comes from the fit's *allowance*, which corrects for the way in
+which it estimated its level of noise.
 
 A prediction band also needs the noise of measurements that were not fitted, and so does `invert`.
 A `NewNoise` describes that, from a given sigma or from the fit's function for sigma.
@@ -314,6 +316,7 @@ def model_at(
     host = Host(values=lambda: (params, x), is_transformed=True)
     traced, reads_x = trace_somehow(model, parameters, layout, tree, avals, known_x, host)
 
+    # The model itself is called at the example, and must give what the trace does.
     abstract_x = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*aval) for aval in avals])
     subject = model_subject(model, parameters, layout, known_x=x if reads_x else None)
     example = example_of((layout.abstract(), abstract_x), (params, x))

@@ -9,6 +9,9 @@ its condition number. The first two give a root B of (JᵀJ)⁻¹ = B Bᵀ. A st
 column of B changes the residual by one, so a problem is well conditioned in those coordinates,
 whatever it is in its own.
 
+A column's *pivot* is its squared distance from the span of the columns before it. The column is
+*kept* if that is above its *floor*, and is otherwise dropped as dependent.
+
 A test for a column that is kept is written `~(size <= floor)`, so that NaN is kept and spreads.
 """
 
@@ -35,7 +38,8 @@ from lmjax.core.linear.base import (
 # A pivot of JᵀJ is lost if it is within this many roundings of its entry on the diagonal.
 DEPENDENT = 64
 
-# This is the kernel's limit on columns. LAPACK's SVD is far faster above it.
+# Gram-Schmidt serves up to this many columns, which is the most parameters that the kernel takes.
+# LAPACK's SVD is far faster above it.
 _MAX_GRAM_SCHMIDT_SIZE = 256
 
 
@@ -229,6 +233,7 @@ def directions_of(matrix: Array, tolerance: float) -> Directions:
 def spectrum(factors: Array, free: Array, tolerance: float) -> Spectrum:
     """Return the spectrum of the free columns, from the QR factor [R Qᵀr].
 
+    A `Spectrum` has their pivots, a null vector, and the Gauss-Newton step with its predicted fall.
     A column, at unit length, is dependent within `tolerance` of the span of those before it.
     """
     lengths = guarded_sqrt(jnp.sum(factors[:, :-1] ** 2, axis=0))

@@ -29,7 +29,8 @@ from lmjax.solving.crossing import bisected
 _LEAST_COUNT = 1e-6
 # Beyond this score, the chance of a tail underflows in float32.
 _FARTHEST_SCORE = 12.0
-# The integral over the second channel of a magnitude reaches this many widths, in this many nodes.
+# A magnitude has noise in two *channels*, along its signal and across it. The integral over the
+# second reaches this many widths from zero, and has `_CHANNEL_NODES` nodes.
 _CHANNEL_REACH = 9.0
 _CHANNEL_NODES = 16
 # From this squared signal-to-noise ratio on, the variance of a magnitude comes from a series.
@@ -206,6 +207,7 @@ class Poisson(Distribution):
 
     def value_at(self, score: Array) -> Array:
         """Search for the quantile within `reach` of the mean. It is never negative."""
+        # The first term brackets a normal quantile, and the rest allows for the skew of few counts.
         reach = (jnp.abs(score) + 2) * jnp.sqrt(self.mean) + score**2 + 2
         lowest = jnp.maximum(self.mean - reach, -0.5)
         return jnp.maximum(_invert_rising(self.score, score, lowest, self.mean + reach), 0)
@@ -376,7 +378,7 @@ def _moments_of_deviance() -> _Moments:
     """Tabulate the moments of a count's deviance by the logarithm of its mean, up to 1,000."""
     log_means = np.linspace(np.log(_LEAST_COUNT), np.log(1000), 800)
     means = np.exp(log_means)[:, None]
-    counts = np.arange(1300)[None, :]
+    counts = np.arange(1300)[None, :]  # over nine standard deviations beyond the largest mean
     deviances = 2 * (scipy.special.xlogy(counts, counts / means) - counts + means)
     chances = scipy.stats.poisson.pmf(counts, means)
     return _tabulate_moments(log_means, chances, terms=deviances, pulls=counts - means)

@@ -3,7 +3,11 @@
 To the rest of lmjax, a `GlobalProblem` is a problem with one vector of unknowns (laid out as
 `curve_set` says) that brings its own `System`. At the answer it inverts JᵀJ block by block,
 estimates one level of noise for the family, and reports a `Fit` for each curve. A curve may fail
-while the family succeeds; `refits` decides that.
+while the family succeeds. `refits` decides that by fitting each curve alone, and records in a
+`Holding` which curves have failed, and which the steps are to leave as they are.
+
+An unknown is *local* if it belongs to one curve, and *common* if curves share it. A local one is
+*projected* if it enters linearly and has no bounds, so that a linear solve can give its value.
 """
 
 import dataclasses
@@ -41,8 +45,9 @@ from lmjax.problem.linearisation import variance_factor
 from lmjax.problem.outcome import Solution
 from lmjax.tracing.singular_points import may_be_singular
 
-# A stiff row that stands for an active constraint still yields a little. A parameter that can move
-# no more than this many times as far is pinned by the constraints, and has no error.
+# For the errors, an active constraint becomes a *stiff* row of J, which far outweighs the data but
+# still yields a little. A parameter that can move no more than this many times as far as one such
+# row lets it is pinned by the constraints, and has no error.
 _GIVE = 4
 
 
@@ -242,6 +247,8 @@ class GlobalProblem(ResidualProblem):
         failures = state.holding.statuses if state.holding else jnp.zeros_like(answer.points)
 
         if any(self.form.is_projected):
+            # Two terms have *merged* if their rates have met, so that their amplitudes grow and
+            # cancel. The projected cost has a minimum there, but the model itself has none.
             signals = system.curves.each(signal, None)
             has_merged = refits.have_terms_merged(system, state, inverses, answer.variance, signals)
             has_merged &= failures == 0
@@ -283,6 +290,8 @@ class GlobalProblem(ResidualProblem):
         if system.has_priors:
             priors = curves.each(system.one_curve.of_priors, x)
             grams += variance_with(system.dof) * priors.gram
+            # Under an unknown noise, priors multiply the cost by exp(Σ scores² / dof), as
+            # `priors.scaled_by_noise` explains. Under a known one they add to it.
             growth = jnp.exp(2 * jnp.sum(priors.cost) / system.dof)
             costs = costs + priors.cost if is_noise_known else costs * growth
 

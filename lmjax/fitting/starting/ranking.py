@@ -7,6 +7,11 @@ minimum that fits about as well.
 Many points may draw one curve, with other signs, other phases, or like terms in another order.
 `in_usual_form` turns a point into the one that a person would write. It proves no symmetry: it
 tries each change, and keeps those that leave the cost as it is.
+
+*Like terms* are parts of the model that have one form, such as two decays in a sum. The *shaping*
+scalars are those that the search draws and that are no phases, such as widths and rates. The
+*sampling limit* is the highest frequency that the spacing of the points resolves, and a wave above
+it has an *alias* below it that fits as well. A *ridge* is a rise of the cost between two minima.
 """
 
 import dataclasses
@@ -33,11 +38,11 @@ from lmjax.tracing.properties import Term
 
 # A run takes at most this many steps, after which the best go on in the next round.
 _RUN_STEPS = 40
-# The least `cost_tol` of a run, which need only be ranked.
+# A run need only be ranked, so its `cost_tol` is no tighter than this.
 _RANKING_COST_TOL = 1e-7
-# The share of the cost by which a run may miss its minimum.
+# A run may miss its minimum by this share of the cost, so a change of form may add as much.
 _COST_SLACK = 1e-6
-# The cost of a run above the sampling limit is multiplied by this, so that its equal below wins.
+# The cost of a run above the sampling limit is multiplied by this, so that its alias wins.
 _ALIAS_PENALTY = 1.01
 
 # A fit is about as good as the best if its χ² is within this, which is two standard errors.
@@ -400,6 +405,8 @@ def _values_differ(candidates: Candidates, first: Array, second: Array) -> Array
     first = jnp.abs(first)
     second = jnp.abs(second)
     is_permuted = ~are_apart(jnp.sort(first[non_phases]), jnp.sort(second[non_phases]))
+    # A permutation is only another order if the amplitudes moved too, or are taken to belong to the
+    # terms. They are if like terms are known to have them, or if there are more than two.
     has_amplitudes = len(linear) > 2 or candidates.roles.like_terms_have_amplitudes
     takes_amplitudes = are_apart(first[linear], second[linear], _SAME) | has_amplitudes
     is_reordered = is_permuted & takes_amplitudes

@@ -13,6 +13,10 @@ setting cost nothing. If the walk meets what it cannot see into, such as a file 
 A *state* is a flat tuple of *words*, which the walk writes as it meets each value. A *label* is the
 name or the constant key by which code gets at a value, as `bytecode` reads it. This runs at every
 call of lmjax, so its main loop avoids calls and allocations where it can.
+
+A library is *pure* if `bytecode` lists it as one whose own code needs no watching, as JAX and NumPy
+are. Its functions and classes are *published*, and are known by their identity alone. Code
+*reflects* if it may read attributes without naming them, as `dataclasses.asdict` does.
 """
 
 import builtins
@@ -32,21 +36,28 @@ from lmjax.tracing.jax_modes import is_traced
 from lmjax.tracing.sameness import bytecode
 from lmjax.tracing.sameness.bytecode import MEMBERS, WHOLE, Item, Label, Reads, reads_of
 
-# Beyond these, tracing is cheaper than watching.
+# Beyond this many values, or bytes of arrays, tracing is cheaper than watching.
 _MAX_VALUES = 5000
 _MAX_BYTES = 2**26
 
-# Values that enter the state as they are.
+# Values of these types enter the state as they are.
 _BY_VALUE = frozenset(
     {*map(type, (None, ..., NotImplemented)), bool, int, str, bytes, range, jax.tree_util.PyTreeDef}
 )
-_BY_BYTES = (float, complex, np.number, np.bool_, np.str_)  # since -0.0 equals 0.0
-_SCALARS = (int, float, complex, str, bytes)  # from which an enum or the caller's class may derive
-_UNBOUND = (types.MethodDescriptorType, types.WrapperDescriptorType)  # such as `int.__format__`
+# These enter by their bytes, since equal values may differ, as -0.0 and 0.0 do.
+_BY_BYTES = (float, complex, np.number, np.bool_, np.str_)
+# An enum or a class of the caller's may derive from one of these, and then has its value too.
+_SCALARS = (int, float, complex, str, bytes)
+# These are the unbound methods of built-in types, such as `int.__format__`. Their names suffice.
+_UNBOUND = (types.MethodDescriptorType, types.WrapperDescriptorType)
+# These nodes of a pytree have no class or static field that needs watching.
 _CONTAINERS = (dict, list, tuple, type(None))
-_FORMATTERS = ("format", "format_map")  # whose templates may name any attribute
-_BACK_DOORS = ("__subclasses__", "__globals__", "__closure__")  # through which anything is reached
-_INERT = ("getset_descriptor", "member_descriptor", "_tuplegetter")  # they hold no values
+# Code that calls one of these reflects, since a template may name any attribute.
+_FORMATTERS = ("format", "format_map")
+# Anything can be reached through these attributes, so code that names one has no state.
+_BACK_DOORS = ("__subclasses__", "__globals__", "__closure__")
+# Descriptors of these types hold no values of their own.
+_INERT = ("getset_descriptor", "member_descriptor", "_tuplegetter")
 # For each kind of wrapper, the attributes that hold what it wraps.
 _WRAPPERS: dict[type, tuple[str, ...]] = {
     functools.cached_property: ("func",),
@@ -56,15 +67,19 @@ _WRAPPERS: dict[type, tuple[str, ...]] = {
     classmethod: ("__func__",),
     slice: ("start", "stop", "step"),
 }
-_OF_A_LAYOUT = ("shape", "ndim", "size", "dtype")  # which read none of an array's elements
+# These attributes of an array read none of its elements.
+_OF_A_LAYOUT = ("shape", "ndim", "size", "dtype")
+# These methods are followed only where code may call a class. The dict serves as an ordered set.
 _CONSTRUCTORS = dict.fromkeys(("__new__", "__init__", "__post_init__"))
-# Special methods that give no numbers. A dataclass's own would read every field.
+# These special methods give no numbers, and are not followed. A dataclass's would read every field.
 _IDLE_METHODS = frozenset(
     """__annotate_func__ __del__ __delattr__ __eq__ __getstate__ __hash__ __init_subclass__
     __replace__ __setattr__ __setstate__ __str__""".split()  # noqa: SIM905
 )
-_PLAIN_BASES = ("object", "ABC", "Generic", "Protocol", "SimpleNamespace")  # these read nothing
-_HEAP_TYPE = 1 << 9  # the flag of a class that was made at run time
+# These bases come from libraries, but read no attribute of a subclass's objects.
+_PLAIN_BASES = ("object", "ABC", "Generic", "Protocol", "SimpleNamespace")
+# CPython sets this flag on a class that was made at run time.
+_HEAP_TYPE = 1 << 9
 
 _counter = itertools.count()
 _serials: dict[int, tuple[weakref.ref[object], int]] = {}  # by the id of each live object
@@ -185,6 +200,7 @@ class _Walk:
                     self.reflects = True
                     self.has_news = True
             elif (id(value), label) in seen:
+                # A value that is met again only refers back, which also ends any cycle.
                 place, _ = seen[id(value), label]
                 words += "again", place
             else:
@@ -192,13 +208,14 @@ class _Walk:
                 first_place, _ = seen.setdefault(id(value), (len(words), value))
                 seen[id(value), label] = len(words), value
                 words += self._visit(value, label), first_place, len(waiting)
-                if len(seen) + len(waiting) > 2 * _MAX_VALUES:
+                if len(seen) + len(waiting) > 2 * _MAX_VALUES:  # each value is in `seen` twice
                     raise _UnknownError
         return tuple(words)
 
     def _take_more(self) -> bool:
         """Queue the parts that the code so far asks for, and say whether there are any."""
         self.has_news = False
+        # Code that gets hold of an object's class may call it.
         if "type" in self.names or "__class__" in self.names:
             self.names |= _CONSTRUCTORS
         if not self.names.keys().isdisjoint(_BACK_DOORS):

@@ -6,7 +6,7 @@ on disk, and `MachineCode` is that code loaded into this process.
 
 The rarer maths functions are calls, to the C library or to SciPy's C interface. The code names them
 with `SYMBOL_PREFIX`, and they are looked up when it is loaded. A *routine* is a function that the
-module defines for itself: a piece of linear algebra, written as loops over memory.
+module defines for itself, such as a factorisation that is written as loops over memory.
 """
 
 import ctypes

@@ -2,11 +2,11 @@
 
 A *routine* is a Python function that writes the body of an LLVM function. It is given the `Code`,
 then sizes and flags that are known as it writes, and then its arrays. The emitter writes it once
-for each type and set of sizes. Every operator on a `Value`, and every index into `Cells`, appends
-an instruction.
+for each type and set of sizes. A `Value` is a number in that code, and `Cells` are an array in its
+memory. Every operator on the first, and every index into the second, appends an instruction.
 
 Matrices are stored by rows, unless a routine says otherwise. Each element is a vector with one
-problem in each lane.
+problem in each lane. A *strip* is several consecutive elements, taken as one longer vector.
 """
 
 import itertools
@@ -19,17 +19,17 @@ from lmjax.kernel.assembly import WORD, Cells, Code, Value, as_word, element_of,
 from lmjax.kernel.machine import PYTHON, SYMBOL_PREFIX
 from lmjax.kernel.nodes import Memory
 
-# The number of terms of a product table that are stored at a time.
+# A `ProductTable` stores the factors of this many terms at a time, which are one *tile*.
 TILE = 32
-# The side of the block of a product table whose sums stay in registers.
+# It then adds them up in blocks of this side, whose sums stay in registers.
 _BLOCK = 4
 
-# The most elements in one of the `_Strips`, in a kernel of one lane and in a kernel of several.
+# A strip has at most this many elements in a kernel of one lane, and in a kernel of several.
 _STRIP_OF_SCALARS = 16
 _STRIP_OF_VECTORS = 4
-# A row is subtracted in strips of the first length if it may have as many elements as the second.
-# A shorter row would be mostly remainder.
+# In a kernel of one lane, a row is subtracted in strips of this length.
 _STRIP_OF_A_ROW = 8
+# That is done only if it may have this many elements. A shorter row would be mostly remainder.
 _MIN_ROW_FOR_STRIPS = 24
 
 
@@ -393,6 +393,7 @@ def add_tile(
     """
     tile_width = rows if is_symmetric else rows + columns
     start_of_b = tile_width - columns
+    # The 16 sums of a whole block would leave none of 16 registers for the factors.
     block_width = _BLOCK if has_many_registers else _BLOCK // 2
     block = list(itertools.product(range(_BLOCK), range(block_width)))
     zeros = [code.constant(0, total.type)] * len(block)

@@ -5,6 +5,9 @@ space*. That is one block from the heap, so that a long curve needs no more stac
 
 An array that varies between lanes holds a whole vector for each element, so an index that the lanes
 share is one load. An index that differs between them is a gather or a scatter. A flag takes a byte.
+
+A `Memory` is the graph's record of an array. Its *cells* are that array in the code being written,
+where reading or assigning to an index appends a load or a store.
 """
 
 from collections.abc import Callable, Iterable
@@ -28,7 +31,8 @@ from lmjax.kernel.routines import ProductTable
 # Every array in the scratch space begins at a multiple of this many bytes: the widest vector.
 ALIGNMENT = 64
 
-# The suffix of AVX-512's instruction that permutes two registers, by their type and their lanes.
+# A short table is read by AVX-512's instruction that permutes two registers. These are the suffixes
+# of its name, by the type of the elements and the number of lanes.
 _PERMUTES = {("float", 16): "ps", ("double", 8): "pd"}
 # A table that fills more registers than this is gathered from instead.
 _MAX_PERMUTED = 32
@@ -42,7 +46,7 @@ def memories_of(nodes: Iterable[Node]) -> list[Memory]:
             memories.append(node.memory)
         elif node.op == "routine":
             memories += (node.data.source, *node.data.memories)
-        elif node.op == "rows":
+        elif node.op == "rows":  # a call of another kernel
             memories += node.data.memories
         elif node.op == "loop":
             for copy in node.data.copies:

@@ -1,5 +1,9 @@
 """Evaluating a jaxpr on lazy arrays, by a table with a rule for each primitive.
 
+A *lazy array* holds no elements, but builds the node of one when that is *looked at*. It is
+*stored* when its elements are instead worked out once, into memory. A *sequential loop* is one
+whose trips depend on each other, as those of `while` and `scan` do.
+
 A `Translator` takes the equations in order, and calls the rule of each. It also tracks how costly
 each array is and which loops it changes with, and so decides what to store before a loop.
 
@@ -43,13 +47,15 @@ Aval = Any
 # An array with this many operations for each element is stored before a loop that does not change
 # it. A division, a maths function or any other primitive not listed below counts as this many.
 _WORTH_STORING = 8
-_MAX_WORK = 1000  # where the count of operations stops
+# The count stops here. It adds up those of all the operands, and so could double at every equation.
+_MAX_WORK = 1000
 
-# The primitives that count as no operation, and those that count as one.
+# These primitives only pick or rearrange elements, and count as no operation.
 _FREE = frozenset(
     """broadcast_in_dim concatenate copy real imag reshape rev slice split squeeze stack
     stop_gradient transpose unstack""".split()  # noqa: SIM905
 )
+# These count as one operation.
 _CHEAP = frozenset(
     """abs add add_any and convert_element_type eq ge gt integer_pow iota le lt max min mul ne neg
     not or select_n square sub""".split()  # noqa: SIM905
@@ -164,6 +170,8 @@ class Translator:
         for result in results:
             if result.depth is None:
                 result.depth = depth
+                # A second look repeats nothing if the array is in memory, or has no loops and so
+                # has one node for each element.
                 result.work = work if result.has_loops and not result.is_stored else 0
         self._translated[key] = (results, equation)
         return results

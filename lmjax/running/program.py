@@ -34,11 +34,13 @@ from lmjax.problem.stage_run import StageRun, run_stage
 from lmjax.tracing.jax_versions import options_for_small_fusions
 from lmjax.tracing.sameness.digest import lasting_name
 
-# A batch of fewer rows than this, with at least so many values in each, has few and long rows.
+# A batch of fewer than `_FEW_ROWS` fits cannot fill the lanes of a vector. If an input has at least
+# `_LONG_ROW` values for each, the points of one fit take the lanes instead.
 _FEW_ROWS = 16
 _LONG_ROW = 2048
 
-# A batch is brief if its Jacobians have at most so many values in all.
+# A batch is *brief*, and so ends too soon for threads or Ctrl-C to matter, if its Jacobians have at
+# most about this many values in all.
 _BRIEF_WORK = 2**16
 # A lone fit may have more. It has no use for threads, and such a step takes a millisecond.
 _BRIEF_WORK_ALONE = 2**21
@@ -174,6 +176,7 @@ class Program:
             return 0
 
         size = self.problem.layout.size
+        # This is the size of J, with a margin on each side for the rest of the work of a step.
         work = (self.problem.residual_count + 8 * size) * (size + 8)
         count = _BRIEF_WORK // work
         if not self.is_batch and work <= _BRIEF_WORK_ALONE:
@@ -242,10 +245,12 @@ class Program:
             gate = None
         else:
             jaxpr, _ = self._trace_stage(number, self.result_shapes)
-            # Only the rows with a status of zero are run, and that is UNFINISHED.
+            # The kernel runs only the rows in which its input at the place `gate` is zero. That
+            # input is the earlier status, and zero is UNFINISHED.
             gate = len(per_fit) + self.status_place
             per_fit += [True] * len(self.result_leaves)
 
+        # The size of a number sets how many lanes a vector has. With None, the kernel has one.
         itemsize = None
         if self._has_fit_in_each_lane:
             itemsize = 8 if self.stages[number].is_wide else self.problem.layout.dtype.itemsize
@@ -275,6 +280,7 @@ class Program:
         A later stage is given the shapes of the `earlier` result.
         """
         run = functools.partial(run_stage, self.problem, self.stages[number])
+        # A global fit calls further kernels for its curves, which LLVM can compile meanwhile.
         with drafting_ahead() if self.problem.members else contextlib.nullcontext():
             return jax.make_jaxpr(run, return_shape=True)(self._input_shapes, *earlier)
 

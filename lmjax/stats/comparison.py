@@ -94,6 +94,7 @@ def compare(fits: Mapping[str, Fit], criterion: str = "aicc") -> Comparison:
     # Each array has a first axis that runs over the models.
     tallies = tallies_of(fits)
     values = jnp.stack([_CRITERIA[criterion](tally) for tally in tallies.values()])
+    # Fits of different points raise, or under `jit`, where that cannot be seen, give NaN.
     values = jnp.where(are_alike(tallies), values, jnp.nan)
     batch_shapes = {tally.shape for tally in tallies.values()}
     if len(batch_shapes) == 1:  # each curve repeats the value of a batch that counted as one fit
@@ -105,6 +106,7 @@ def compare(fits: Mapping[str, Fit], criterion: str = "aicc") -> Comparison:
     # Exact fits have the value -∞. They tie, where a subtraction would give NaN.
     differences = jnp.where(is_ranked & (values == lowest), 0, values - lowest)
     odds = jnp.where(is_ranked, jnp.exp(-differences / 2), 0)
+    # The best model has odds of 1, so the sum is below that only where no model is ranked.
     weights = odds / jnp.maximum(jnp.sum(odds, axis=0, keepdims=True), 1)
     index = jnp.where(jnp.any(is_ranked, axis=0), jnp.argmin(ranked, axis=0), -1)
 
@@ -198,6 +200,7 @@ def bic(fit: Fit) -> Array:
 @jax.jit
 def _test_fall(fall: Array, extra_rank: Array, noise_dof: Array, is_valid: Array) -> FTest:
     """Return the F test of a fall in χ², which is in units of the estimated noise."""
+    # The tail of F is an incomplete beta function, and that of χ² an incomplete gamma function.
     f_tail = betainc(noise_dof / 2, extra_rank / 2, noise_dof / (noise_dof + fall))
     p_value = jnp.where(noise_dof < _CHI_SQUARE_DOF, f_tail, gammaincc(extra_rank / 2, fall / 2))
     is_defined = is_valid & (extra_rank > 0)

@@ -241,8 +241,8 @@ class PosteriorDensity:
     def box_for_jumps(self, centre: Array, errors: Array) -> Box:
         """Return the bounds of far jumps, which also end at zero for a parameter of definite sign.
 
-        A *far jump* is a chain's proposal to go well beyond the Gaussian of its minimum. What lies
-        beyond zero may be the same curve with another sign.
+        A *far jump* is a proposal that is drawn from the whole of these bounds, and not near the
+        chain's point. What lies beyond zero may be the same curve with another sign.
         """
         is_clear = jnp.abs(centre) > _CLEAR_OF_ZERO * errors
         lower = jnp.where(is_clear & (centre > 0), jnp.maximum(self.box.lower, 0), self.box.lower)

@@ -4,7 +4,10 @@ Its operations are promoted one by one. To trace the caller's function again wou
 remembers each NumPy array in one precision only.
 
 Most operations only need wider operands. The rest have a rule in `_RULES`: those that must stay in
-float32, and those with inner jaxprs, which are built again around their promoted bodies.
+float32, and those with inner jaxprs, which are built again around their promoted bodies. A plain
+call, such as of a jitted function, needs no rule. It is *entered*: its body is promoted in place.
+
+What is promoted is `Graph.faster`, the form of the jaxpr that is run.
 """
 
 import functools
@@ -31,7 +34,7 @@ from lmjax.tracing.jaxprs import (
 
 FLOAT64 = np.dtype(np.float64)
 
-# The parameters in which an equation may name a dtype.
+# An equation may name a dtype in any of these parameters, which must then be widened too.
 _DTYPE_PARAMS = ("dtype", "new_dtype", "out_dtype", "preferred_element_type")
 # These stay in float32: those on its bits, and those where a rounding decides a whole number.
 _NARROW = ("bitcast_convert_type", "nextafter", "reduce_precision", "ceil", "floor", "round")
@@ -75,6 +78,7 @@ def _is_promotable(equation: JaxprEqn) -> bool:
     is_entered = body_of(equation) is not None and not has_own_derivative(equation)
     if name in _RULES or is_entered:
         return True
+    # A callback or a foreign call hides its code too, as does a solve of lmjax's within the graph.
     has_body = any(True for _ in jaxprs_in_params(equation.params))
     return not (has_body or "call" in name or name == "lmjax_solve")
 

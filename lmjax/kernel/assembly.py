@@ -27,7 +27,7 @@ WORD = "i64"
 
 # The attributes of a function that align its stack to the widest vector, and let it use those.
 _FOR_VECTORS = 'alignstack=64 "prefer-vector-width"="512" "min-legal-vector-width"="512"'
-# The metadata of a branch that is seldom taken.
+# The metadata of a branch that is seldom taken, which refers to it as !0.
 _RARELY = '!0 = !{!"branch_weights", i32 1, i32 1000}'
 
 _NAMED_TYPES = {"bool": "i1", "float32": "float", "float64": "double"}
@@ -322,6 +322,7 @@ class Module:
         self.definitions[name] = ""  # the name is taken while the body is written
         yield code, code.arguments
 
+        # #0 refers to the attributes, which `__str__` writes once for all the functions.
         head = f"define {result} @{name}({', '.join(map(str, code.arguments))}) #0 {{"
         last = ["ret void"] if result == "void" else []
         self.definitions[name] = "\n".join([head, "entry:", *code.stack, *code.lines, *last, "}"])

@@ -31,7 +31,7 @@ def check_feasible(problem: ResidualProblem) -> None:
         return
 
     function = problem.function
-    method = choose_stages(problem)[-1].method
+    method = choose_stages(problem)[-1].method  # that of the careful stage
     solver = method.linear_solver
     if solver in ("schur", "direct"):
         raise ValueError(
@@ -53,7 +53,8 @@ def check_feasible(problem: ResidualProblem) -> None:
             refusals.WHILE_LOOP: "while" in function.primitives,
         }
     )
-    # Chunks are checked apart from the solver: those that lmjax made unasked do go with "dual".
+    # Chunks are checked apart from the solver. The "dual" solver refuses the caller's `chunk_rows`,
+    # but lmjax may itself give it a single chunk, as a means to find J.
     refusals.check_compatible(features | {"chunk_rows": problem.chunking})
 
     if solver != "cg":

@@ -196,16 +196,21 @@ class _ChunkProgram:
     def _load_or_compile(self, meanwhile: Callable[[], None]) -> Kernel | None:
         """Return the kernel from the disk cache; or else compile it, and store it there."""
         try:
+            # The name must be the same in another process. `host()` is the kind of processor.
             name = lasting_name((self._disk_key, host())) if disk_cache.is_on() else None
             stored = disk_cache.load(name) if name else None
             if stored:
                 image, self._row_results = stored
                 return Kernel(image)
 
+            # Both of these only save time: the first suspends garbage collection, and the second
+            # has LLVM compile each map as soon as it is traced.
             with without_bookkeeping(), drafting_ahead():
-                # Its own code only moves rows about. The work is in its callees.
+                # This kernel only moves rows about, and the work is in those of its maps. So it
+                # takes each array whole, in a single lane, and is compiled in a hurry.
                 per_row = [False] * len(self._shapes)
                 draft = Draft(self._traced.jaxpr, per_row, itemsize=None, use=Use.RARE)
+            # LLVM compiles the draft on another thread, until its kernel is asked for.
             meanwhile()
             kernel = draft.kernel
         except UnsupportedError:

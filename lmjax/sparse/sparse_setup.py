@@ -7,6 +7,8 @@ differs from a dense one in its `System`, its constraints and its progress bar.
 A *family* is one named array of variables. A *group* is one of the caller's `Residuals`: a function
 that is applied many times, each time to a few variables and one row of data. Each application is a
 *block*. A group that has `within` is a constraint, whose values must lie between those two limits.
+The loop keeps constraints by a *penalty*: extra residuals, whose weights and shifts are corrected
+after each *round*, which is one run of the loop to a stop.
 """
 
 import contextlib
@@ -48,7 +50,8 @@ from lmjax.tracing.trace import Subject, trace
 # A step is dear and the last digits are rarely wanted, so λ falls faster and the stop is sooner.
 _METHOD = Method(scaling="marquardt", damping=Nielsen(shrink=100), tau=1e-4)
 _COST_TOL = 1e-5
-# The soft modes of a long chain lie far below any usual λ, which would freeze them.
+# `tau` sets the first λ. A long chain of poses bends at so little cost that any usual λ would
+# freeze those moves, so the direct solver starts lower.
 _DIRECT_TAU = 1e-10
 
 _bars: dict[int, tqdm] = {}  # by their handles
@@ -169,7 +172,7 @@ def prepare_sparse(problem: statement.Problem, options: Options) -> tuple[Sparse
     traced_groups = [_trace_group(group, layout) for group in groups]
     static_groups, group_inputs = zip(*traced_groups, strict=True)
     constraints = tuple(group.function for group, inputs in traced_groups if inputs.within)
-    # The multipliers of constraints need all the digits of each round.
+    # The penalty is corrected from the end of each round, which so needs all its digits.
     cost_tol = None if constraints else _COST_TOL
     settled = settle(dataclasses.replace(options, method=method), dtype, cost_tol)
 
@@ -185,7 +188,8 @@ def prepare_sparse(problem: statement.Problem, options: Options) -> tuple[Sparse
     functions = [group.function for group in static_groups]
     sparse_problem = SparseProblem(
         layout=layout,
-        # The derivative rule asks this one function whether it can run forward.
+        # The derivative rule asks this one function whether it can run forward. So it is one that
+        # cannot, if any group has such a function.
         function=max(functions, key=lambda function: function.is_reverse_only),
         jacobian=None,
         settings=settled.settings,
@@ -235,6 +239,7 @@ def _choose_method(method: Method, structure: Structure, dtype: np.dtype) -> Met
 
     changes = {}
     for name in ("scaling", "damping"):
+        # The attribute of the class is the dense default.
         if getattr(method, name) == getattr(Method, name):
             changes[name] = getattr(_METHOD, name)
     solver: str = method.linear_solver
@@ -243,6 +248,7 @@ def _choose_method(method: Method, structure: Structure, dtype: np.dtype) -> Met
     if method.tau is Method.tau:  # and not an equal number that the caller gave
         changes["tau"] = _DIRECT_TAU if solver == "direct" else _METHOD.tau
     if method.linear_solver == "schur":
+        # This solver eliminates one family, and forms a dense *reduced* system in the others.
         size = structure.kept_size
         check_fits(
             size**2 * dtype.itemsize, f"A reduced system of size {size:,}", "Use 'cg' or 'direct'."
@@ -361,6 +367,8 @@ def _trace_group(group: Residuals, layout: Layout) -> tuple[Group, GroupInputs]:
 
     size = traced.graph.output.size
     kind, loss = split_loss(group.loss, layout.dtype, size)
+    # These two are likelihoods, which only `fit` takes. A loss's own `block` is the number of
+    # residuals that it takes as one point.
     if kind in (POISSON, RICE) or (kind and size % kind.block):
         raise ValueError(
             "A sparse loss must be a robust one, with a block that divides the residual."

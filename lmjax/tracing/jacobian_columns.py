@@ -12,10 +12,10 @@ and its *depth* is the number of its axes of layers. Blocks with the same owners
 and can be added directly. A sum over peaks or the like is *written out* term by term, so that its
 terms share their work with those of the Jacobian.
 
-All this is forward mode, in which each weight early in a network passes through all the rest of
-it. The transposed linear part runs on tangents too, with the residuals as the owners of their
-elements. If each residual has an example of its own, that gives all the columns for the price of
-one gradient.
+All this is forward mode. It is dear for a neural network, since the derivative by each early weight
+must pass through all the rest of the network. So there is a reverse mode too, in which the
+transposed linear part runs on tangents, with the residuals as the owners. If each residual depends
+on its own row of the data alone, that gives all the columns for the price of one gradient.
 """
 
 import functools
@@ -72,7 +72,7 @@ _Operand = Any
 _MIN_REVERSED = 17
 # Nor is it tried unless forward mode takes more than this many products for each entry of J.
 _MAX_FORWARD_WORK = 4
-# These primitives may have an infinite slope.
+# These primitives may have an infinite slope, which "exp" has where it overflows.
 _SINGULAR = frozenset({"div", "log", "log1p", "pow", "rsqrt", "sqrt", "exp", "acos", "asin"})
 
 # These primitives leave each element in its place.
@@ -153,12 +153,13 @@ def _as_rows(block: Block, row_count: int, parameter_count: int) -> Array:
         ValueError: if its layers cannot be laid out as one run of consecutive rows.
     """
     block = with_one_owner_a_layer(block, (parameter_count,))
-    owners = block.owners[..., 0]
+    owners = block.owners[..., 0]  # the residual that each layer belongs to
 
     # The axis of layers along which the residuals lie furthest apart goes first.
     gaps = [np.diff(owners, axis=axis).max(initial=0) for axis in range(block.depth)]
     order = np.argsort(gaps)[::-1].tolist()
     rows = owners.transpose(order).ravel()
+    # A negative owner is `NOBODY`, which marks elements that are no derivative at all.
     if rows[0] < 0 or np.any(np.diff(rows) != 1):
         raise ValueError("The block's residuals do not lie in one run.")
 
@@ -428,6 +429,8 @@ def _gathered(equation: JaxprEqn, tangent: Tangent, indices: Array) -> Tangent:
         block = with_layers_along(block, shape, mixed)
         (values,) = _in_layers(equation, [tangent, indices], {0: [block]})
 
+        # The owners now change only along the whole axes. Drop the others, and move each whole axis
+        # to the place that it has in the result.
         owners = block.owners.squeeze(in_each_layer(block, mixed))
         owners = owners.reshape(owners.shape + (1,) * (values.ndim - owners.ndim))
         sources = in_each_layer(block, range(len(whole)))

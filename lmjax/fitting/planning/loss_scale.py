@@ -3,6 +3,9 @@
 Under `scale="mad"` the scale is c × median |r| / 0.6745. The quotient estimates the standard
 deviation of Gaussian noise, and the constant c makes the loss 95% efficient on such noise. The
 residuals r depend on the scale, so the fit is repeated until the two agree.
+
+A *rounding* of the data is ε times their size. A problem's `signal` is the norm of its data in the
+units of the residual, and its `resolution` is the ε of its results.
 """
 
 import dataclasses
@@ -77,6 +80,7 @@ def refit_until_scales_settle(
             dataclasses.replace(fit, loss_scale=scale)
             for fit, scale in zip(fits, scales, strict=True)
         ]
+        # A refit starts at the last answer and makes no search, so `ambiguous` is carried over.
         refitted = solve(list(map(Batch.started_at, pieces, rescaled)))
         return [
             dataclasses.replace(
@@ -104,9 +108,11 @@ def refit_until_scales_settle(
 def warn_of_scale(lowered: Lowered, fit: Fit) -> None:
     """Warn if the residuals are far from a loss's default scale, which is 1 in whatever units."""
     scale = lowered.description.known.loss_scale
+    # Only the default scale is judged, and only for a fit whose numbers can be read now.
     if type(scale) is not float or scale != 1 or not arrays.is_in_memory(fit.cost):
         return
     problem = lowered.template.problem
+    # A fit has a `loss_scale` if that was found from its residuals.
     if problem.settings.loss is None or fit.loss_scale is not None:
         return
     rows = sample_of(fit.success)
@@ -121,8 +127,9 @@ def warn_of_scale(lowered: Lowered, fit: Fit) -> None:
         size = np.nanmedian([sizes for sizes, _ in measured])
         is_far = size > _TOO_SMALL
     else:
-        # The scale may be too large, unless the data are exact. The size of the data is at hand in
-        # each fit's fingerprint, one of whose numbers is about the sum of |y| over the points.
+        # The scale may be too large, unless the data are exact. A fit keeps no data, but has a
+        # *fingerprint*, a few numbers by which they are known again. One of those is about the sum
+        # of |y| over the points.
         fingerprints = np.asarray(fit._fingerprint).reshape(fit.cost.size, -1)
         data_size = np.abs(fingerprints[rows, Mark.POINTS]).max()
         rounding = np.finfo(np.float32).eps * data_size / problem.residual_count

@@ -85,10 +85,12 @@ def _factor(call: Call, curves: Curves, argument: str, key: Argument) -> Factor:
     if isinstance(key, int | np.integer):
         return int(key)
     if isinstance(key, str):
+        # Where `by` has split a table into curves, a name is one of its columns.
         if curves.groups and call.by is not None:
             return _factor_of_column(call, curves.groups, argument, key)
         return _factor_of_label(labels, argument, key)
 
+    # An array of xarray's, or else a series of pandas, is matched to y by label and not by place.
     if labels and has_dims(key) and labels.coords is not None:
         key = key.reindex_like(labels.coords.to_dataset())
         return _along_batch(_codes_like(key, argument), key.dims, labels.dims)
@@ -172,6 +174,7 @@ def families_of(levels: np.ndarray, parts: Sequence[np.ndarray]) -> list[Familie
 
     # A curve links its first unknown to each of its others. The families are the components.
     family_of_unknown = np.zeros(total, int)
+    # If every parameter has a single level, all the curves are in family zero.
     if counts.max() > 1:
         # Each edge is coded as one number, from × total + to, so that repeats can be dropped.
         edges = np.unique(unknowns[:, :1] * total + unknowns)

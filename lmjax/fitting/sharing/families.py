@@ -133,13 +133,14 @@ class Linked:
             return ()
 
         allowed = tuple(name not in self.levels and name not in with_priors for name in curve.names)
+        # The graph's inputs are its consts, and then the parameters.
         const_count = len(curve.function.fixed_consts) + len(inputs.consts.function)
         flags = jointly_linear(curve.function, const_count, len(allowed), allowed)
         return tuple(name for name, is_linear in zip(curve.names, flags, strict=True) if is_linear)
 
     @property
     def level_numbers(self) -> dict[str, int]:
-        """For each shared parameter, a number that those which are shared alike have in common."""
+        """A number for each shared parameter. Two have the same if their levels are the same."""
         groupings = [codes.tobytes() for codes in self.levels.values()]
         return dict(zip(self.levels, map(groupings.index, groupings), strict=True))
 
@@ -198,6 +199,7 @@ class Linked:
         return list(map(self._build_run, self.families))
 
     def _build_run(self, families: Families) -> FamilyBatch:
+        # All the families of a run have room for the common unknowns of the one that has most.
         common_size = max(int(families.slots.max()) + 1, int(self.is_common.sum()))
 
         # Each piece that has curves in these families gives them one part.
@@ -248,6 +250,7 @@ class Linked:
                 return _by_family(values.reshape((*rows.shape, *leaf.row_shape)))
             return _by_family(values[rows])
 
+        # For each leaf of the inputs, this says whether it differs from curve to curve.
         per_curve = tuple(jax.tree.leaves(mark_rows(inputs)))
         part = CurveGroup(piece.problem.unlifted(), per_curve, size=curves.shape[1])
         return part, map_rows(gather, inputs)
@@ -261,6 +264,8 @@ class Linked:
         if priors is None:
             return inputs
 
+        # `whiteners` has a key for each set of parameters whose priors are correlated. Those must
+        # all have the same levels, or all be local.
         for correlated_names in priors.whiteners or ():
             groupings = set(map(self.level_numbers.get, correlated_names))
             check_compatible({CORRELATED: True, MIXED_SHARING: len(groupings) > 1})
@@ -449,7 +454,7 @@ def _blocks_of_inverse(
     system = problem.structured_system(inputs, problem.settings.method)
     (x,) = inputs.start
     inverses = problem.examine(inputs, system, x).inverses
-    slopes = system.curves.each(_tie_slopes, x, by_xla=True)
+    slopes = system.curves.each(_tie_slopes, x, by_xla=True)  # a matrix for each curve
 
     # Two curves covary only through the common unknowns. A curve's reach is the derivative of its
     # scalars by the shared ones, when its local ones adapt to them.
@@ -463,4 +468,5 @@ def _blocks_of_inverse(
 
 
 def _tie_slopes(curve: CurveProblem, inputs: Inputs, point: Point) -> Array:
+    """Return the Jacobian of all the scalars of a curve, by those that are not tied."""
     return curve.tie_slopes(inputs, jnp.stack(point))

@@ -39,7 +39,8 @@ def _call_python(
     The request is one flat array: the handle that names the function, the derivatives that are
     wanted of it, and then its arguments.
     """
-    # Such a trace holds the function itself, to keep it alive, and only XLA can run it.
+    # A trace made inside a transformation holds the function itself, to keep it alive, and only XLA
+    # can run it.
     if equation.params["held"]:
         return unsupported(translator, equation, what="a Python function inside a transformation")
     graph = translator.graph
@@ -48,8 +49,10 @@ def _call_python(
     derivatives = from_values(graph, np.array(request_of(equation.params["wrt"]), float))
     parts = [handle, derivatives, *arguments]
     *starts, size = itertools.accumulate((math.prod(part.shape) for part in parts), initial=0)
+    # The call is a *routine*, a function of the kernel's that works on memory. The parts are
+    # written to `source`, which is copied to `request` before the routine runs.
     source = memory_for((size,), _HOST_TYPE)
-    request = memory_for((size,), _HOST_TYPE)  # a routine works on a copy of its source
+    request = memory_for((size,), _HOST_TYPE)
     answer = memory_for(shape_of(result), _HOST_TYPE)
     writes = [
         _cast(part, _HOST_TYPE).write(source, start)
@@ -79,7 +82,7 @@ def _call_kernel(
     A map may have a `shortcut`, a quicker function to try first. It is then traced as two maps that
     have none, and this rule is applied to each.
     """
-    plan = equation.params["plan"]
+    plan = equation.params["plan"]  # the `RowMap`
     shapes = operand_shapes(equation)
     if plan.shortcut:
         return translator.run(jax.make_jaxpr(plan.both_passes)(*shapes), operands)

@@ -77,12 +77,13 @@ def _call(translator: Translator, equation: JaxprEqn, *operands: LazyArray) -> _
 
 
 def _expand(translator: Translator, equation: JaxprEqn, *operands: LazyArray) -> _Arrays:
-    """Return the results of a primitive that JAX itself defines by simpler ones."""
+    """Return the results of a primitive that JAX defines by simpler ones, in its `to_lojax`."""
     function = functools.partial(equation.primitive.to_lojax, **equation.params)
     return translator.run(jax.make_jaxpr(function)(*operand_shapes(equation)), operands)
 
 
 def _expand_equinox(translator: Translator, equation: JaxprEqn, *operands: LazyArray) -> _Arrays:
+    """Return the results of one of Equinox's primitives, from its form in plain JAX."""
     return translator.run(expanded(equation), operands)
 
 
@@ -258,14 +259,15 @@ def _scan(translator: Translator, equation: JaxprEqn, *operands: LazyArray) -> _
     constants = operands[:constant_count]
     firsts = list(operands[constant_count:input_start])
     inputs = operands[input_start:]
-    if length == 0:
+    if length == 0:  # the outputs have no elements, and so need no value
         return firsts + [
             _full(translator.graph, shape_of(empty), type_of(empty), None)
             for empty in equation.outvars[carry_count:]
         ]
 
-    # A search over integers, as in an interpolation, is best kept with the work on its point.
-    # Written out, it joins the loop around it.
+    # A short scan over integers is taken for a search, such as an interpolation makes for the
+    # interval of each point. Written out, it joins the loop over the points, and so stays with the
+    # rest of the work on each.
     carries_integers = all("int" in first.type for first in firsts)
     is_search = carries_integers and length * _count_operations(body) <= _MAX_UNROLLED_SCAN
     is_written_out = length == 1 or is_search
@@ -331,6 +333,7 @@ def _scan_in_a_loop(
     loop = SequentialLoop(translator.graph, firsts, translator.depth + 1, trips=length)
     position = loop.position * -1 + (length - 1) if reverse else loop.position
     with translator.inside(translator.active):
+        # `stored` works each input out once, into memory, from which the trips read their rows.
         input_rows = [_row(x.stored(), position, loop.depth) for x in inputs]
         followings, rows = trip(loop.carried, input_rows)
 
@@ -431,8 +434,8 @@ class InPlace:
         is_written = patch.is_valid
         if self._is_masked:
             is_written &= translator.active
-        # A constant flag would drop the old value from the choice below. Pinned, it keeps that
-        # read, and through it the write waits until the array is ready.
+        # The write must wait until the array is ready, which it does by reading the old value. A
+        # constant flag would let the choice below drop that read, so the flag is pinned.
         is_written = graph.node("pin", BOOL, is_written, ready)
 
         def element(index: Index) -> Element:

@@ -190,7 +190,7 @@ def pose_graph(
         information: the inverse covariance of each edge.
         fixed: a boolean for each pose; by default, the first one is held.
         labels: an id for each pose, which a file keeps.
-        loss: a robust loss on the norm of each block, as for `lmjax.solve`.
+        loss: a robust loss on the norm of each edge's residual, as for `lmjax.solve`.
     """
     # The root is taken by eigenvalues, since real information matrices can be singular.
     values, vectors = np.linalg.eigh(np.asarray(information, float))
@@ -212,7 +212,7 @@ def read_g2o(path: FilePath, *, loss: Any = None, clip_information: bool = False
 
     Args:
         path: of a plain, .gz or .bz2 file.
-        loss: a robust loss on the norm of each block, as for `lmjax.solve`.
+        loss: a robust loss on the norm of each edge's residual, as for `lmjax.solve`.
         clip_information: sets the negative eigenvalues of an information matrix to zero, and does
             not refuse it.
     """
@@ -395,6 +395,7 @@ def chained(count: int, ends: np.ndarray, measured: np.ndarray) -> np.ndarray:
                 continue
             poses[place] = pose
             is_placed[place] = True
+            # In reverse, so that the earliest edge of odometry ends up at the front of the queue.
             for neighbour, step in reversed(neighbours[place]):
                 if abs(neighbour - place) == 1:  # odometry jumps the queue
                     waiting.appendleft((neighbour, pose @ step))

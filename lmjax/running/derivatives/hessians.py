@@ -1,9 +1,10 @@
 """Solving with the Hessian H at a solution, in three ways.
 
-H is about JᵀJ, so to form it costs twice the digits that the fit lost. That is harmless for most
-fits, and they take `formed_solver`. The others take `whitened_solver`, which works in the
-coordinates z of δ = B z, where B comes from the fit's own QR factor and makes JᵀJ the identity.
-`iterative_solver` is for problems too large for a matrix.
+H is about JᵀJ, whose condition number is the square of J's, so forming it loses twice as many
+digits as the fit did. That is harmless for most fits, and they take `formed_solver`. The others
+take `whitened_solver`, which writes a step δ as B z and works in the coordinates z. B comes from
+the fit's own QR factor, and makes JᵀJ the identity. `iterative_solver` is for problems too large
+for a matrix.
 
 H also has the term Σ rᵢ ∇²rᵢ. At the true minimum r has no part in the range of J, but rounding and
 tolerances leave one. In a narrow, curved valley that part alone would decide H, so the last two
@@ -14,7 +15,8 @@ A parameter's *inflation* is its variance over what that would be if the others 
 
 A `Stationary` is a solution, with the equations that hold there. Its `curvature` multiplies by H,
 and its *plane* is that of the moves which keep the active constraints. A *force* is a right-hand
-side for H, such as a change in the gradient.
+side for H, such as a change in the gradient. A *rounding* of a number is ε times its size, and a
+problem's `resolution` is the ε of its results.
 """
 
 import dataclasses
@@ -59,7 +61,8 @@ _SETTLED = 3e-3
 
 # A lead may move each parameter by this share of its size, beyond what rounding explains.
 _SMALL_STEP = 1e-2
-# A residual may owe this many roundings of the model's terms to those terms alone.
+# The terms that the model adds up are rounded, which may leave a residual of this many roundings of
+# their size.
 _ROUNDINGS = 16
 # Under a loss the lead is refined at most this many times, and only while the cost falls by over
 # this share of itself.
@@ -173,7 +176,8 @@ def iterative_solver(point: Stationary) -> HessianSolver:
     free = point.free & (model.diagonal > 0)
     precondition = system.preconditioner(model, free)
 
-    if point.problem.result_dtype:  # the point was rounded, and one step undoes that
+    # The solution of a wide problem was rounded to the caller's dtype, and one step undoes that.
+    if point.problem.result_dtype:
         step = -precondition(jnp.where(free, model.gradient, 0))
         closer = system.retract(frozen.x, step)
         closer_cost = system.measure(closer)[0]
@@ -188,7 +192,7 @@ def iterative_solver(point: Stationary) -> HessianSolver:
 
     def by_cg(multiply: Operator, right: Array) -> Array:
         right = jnp.where(free, right, 0)
-        tolerance = epsilon(right) ** 0.6
+        tolerance = epsilon(right) ** 0.6  # 4e-10 in float64, and 7e-5 in float32
         run = conjugate_gradients(multiply, precondition, right, tolerance, MAX_CG_STEPS)
 
         # The residual that CG carries along falls for ever. The true one shows what was reached.
@@ -211,7 +215,9 @@ def whitened_at(point: Stationary) -> Whitened:
     magnitude = system.magnitude(point.x)
     plane = point.plane
 
-    # The factors are [R Qᵀr], where J = QR. B makes the columns of R orthonormal.
+    # The factors are [R Qᵀr], where J = QR. The columns of R are scaled to unit length, and
+    # projected onto the plane by `along`. The `root` of their directions then makes them
+    # orthonormal, and is B in those units.
     units = plane.scale if plane else _unit_moves(model, magnitude)
     units = jnp.where(free, units, 0)
     columns = jnp.where(free[None, :], model.factors[:, :-1], 0) * units[None, :]
@@ -241,11 +247,13 @@ def whitened_at(point: Stationary) -> Whitened:
     excess = matmul(gram, matmul(hessian - gram, gram))
     inverse, is_sound = _invert(hessian, directions.rank, point.problem.resolution**0.5)
 
+    # `across` projects onto the moves that change the constraints, so its trace is their rank.
     constraint_rank = jnp.round(jnp.trace(plane.across)) if plane else 0
     has_full_rank = directions.rank + constraint_rank == jnp.sum(free)
     inflation = jnp.max(jnp.sum(directions.root**2, axis=1))
     is_easy = has_full_rank & _is_easy(point, inflation)
-    is_sound &= epsilon(inflation) * jnp.sqrt(inflation) <= _SETTLED  # the rounding of J itself
+    # The rounding of J itself changes H⁻¹ by a share of about ε √inflation.
+    is_sound &= epsilon(inflation) * jnp.sqrt(inflation) <= _SETTLED
 
     return Whitened(
         model=model,

@@ -11,8 +11,10 @@ setting cost nothing. If the walk meets what it cannot see into, such as a file 
 `functools.cache`, the function has no state, and is traced at each call.
 
 A *state* is a flat tuple of *words*, which the walk writes as it meets each value. A *label* is the
-name or the constant key by which code gets at a value, as `bytecode` reads it. This runs at every
-call of lmjax, so its main loop avoids calls and allocations where it can.
+name or the constant key by which code gets at a value, as `bytecode` reads it. A *part* is
+what code takes from a value: an attribute, an `Item` at a constant key, the `MEMBERS` that a `for`
+or an `in` reads, or else the `WHOLE`. An ellipsis stands for a value that is missing. The walk runs
+at every call of lmjax, so its main loop avoids calls and allocations where it can.
 
 A library is *pure* if `bytecode` lists it as one whose own code needs no watching, as JAX and NumPy
 are. Its functions and classes are *published*, and are known by their identity alone. Code
@@ -52,7 +54,7 @@ _SCALARS = (int, float, complex, str, bytes)
 _UNBOUND = (types.MethodDescriptorType, types.WrapperDescriptorType)
 # These nodes of a pytree have no class or static field that needs watching.
 _CONTAINERS = (dict, list, tuple, type(None))
-# Code that calls one of these reflects, since a template may name any attribute.
+# Code that calls one of these reflects, since a format string may name any attribute.
 _FORMATTERS = ("format", "format_map")
 # Anything can be reached through these attributes, so code that names one has no state.
 _BACK_DOORS = ("__subclasses__", "__globals__", "__closure__")
@@ -207,6 +209,8 @@ class _Walk:
                 self.has_news = True
                 first_place, _ = seen.setdefault(id(value), (len(words), value))
                 seen[id(value), label] = len(words), value
+                # The first place shows whether this object was met under another label. The length
+                # of the queue shows how many parts it added, which a flat tuple would lose.
                 words += self._visit(value, label), first_place, len(waiting)
                 if len(seen) + len(waiting) > 2 * _MAX_VALUES:  # each value is in `seen` twice
                     raise _UnknownError
@@ -294,7 +298,7 @@ class _Walk:
         if kind in _UNBOUND:
             return value.__qualname__
         if kind in _WRAPPERS:
-            if kind is classmethod:
+            if kind is classmethod:  # it is given the class, and so may call it
                 self.names |= _CONSTRUCTORS
             self._follow(getattr(value, name) for name in _WRAPPERS[kind])
             return _serial(kind)
@@ -377,6 +381,8 @@ class _Walk:
         for base in kind.__mro__:
             if bytecode.is_pure(base.__module__):
                 continue
+            # Python's own records in a class, such as `__doc__` and `_abc_impl`, are left out, as
+            # is `__repr__`.
             members = {
                 name: member
                 for name, member in vars(base).items()
@@ -413,6 +419,8 @@ class _Walk:
         slots = {name: getattr(value, name, ...) for name in _slots_of(kind)}
         attributes = slots | getattr(value, "__dict__", {})
         if _is_read_by_name(kind):
+            # An `__eq__` of its own may read every field. Code gets at the object by its label, or
+            # as "self" in its methods.
             labels = () if kind.__eq__ is object.__eq__ else (label, "self")
             is_hashable = kind.__hash__ is not None
             self.namespaces.append(

@@ -1,5 +1,7 @@
 """Stand-ins for SciPy's splines in one dimension. Their knots are fixed; x and y may be traced.
 
+A *stand-in* takes the place of a function of SciPy's during a trace, and does its work in JAX.
+
 A spline is linear in its values. So one through traced values is built by SciPy on the identity
 matrix, which gives a spline for each knot, and is their sum with the values as weights.
 
@@ -154,7 +156,7 @@ def _piecewise(
     series = jnp.asarray(series) if parts.values is None else series @ parts.values
     _require(series.ndim == 2 and knots[0] < knots[-1])
 
-    x = 1.0 * jnp.asarray(unwrapped(x))
+    x = 1.0 * jnp.asarray(unwrapped(x))  # the product makes integers floats
     low, high = knots[[0, -1]].tolist()
     if extrapolate == "periodic":
         x = low + (x - low) % (high - low)
@@ -184,6 +186,8 @@ def _splev(_: object, x: Numbers, tck: Any, der: int = 0, ext: int = 0) -> AnyAr
     """Stand in for `splev`. Where that would raise, it gives NaN."""
     from scipy.interpolate import BSpline
 
+    # A tuple is (knots, coefficients, degree). A parametric curve has a list of coefficient arrays,
+    # and is not traced.
     _require(isinstance(tck, BSpline) or isinstance(tck[1], np.ndarray))
     spline = tck if isinstance(tck, BSpline) else BSpline(*tck)
     if der and ext == _CONSTANT:  # as FITPACK's derivatives do
@@ -209,6 +213,7 @@ def _interp1d(_: object, interpolant: Spline, x: Numbers) -> AnyArray:
     spline = getattr(table, "_spline", None) or make_interp_spline(table.x, table._y, 1)
     if values is None:
         _require(table.y.ndim == 1)
+        # `interp1d` keeps its values as a column, whose axis is dropped here.
         spline = type(spline)(spline.t, spline.c[:, 0], spline.k)
     fills: Any = _NO_FILLS
     if not (table._extrapolate or table.bounds_error):
